@@ -1,0 +1,22 @@
+"""Smoothing spline ANOVA from a formula and a data frame.
+
+>>> result = ssanova.SSANOVA("y ~ s(x1) + s(x2) + s(x1, x2)", data).fit()
+>>> print(result.summary())
+"""
+
+from ssanova import datasets
+from ssanova._messages import SSANOVAError, SSANOVAWarning
+from ssanova._model import SSANOVA
+from ssanova._results.prediction import Prediction
+from ssanova._results.results import SSANOVAResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SSANOVA",
+    "Prediction",
+    "SSANOVAError",
+    "SSANOVAResults",
+    "SSANOVAWarning",
+    "datasets",
+]

@@ -1,0 +1,1 @@
+"""From a data frame to clean columns, and from those to S and the subspaces."""

@@ -1,0 +1,62 @@
+"""Check that the unpenalised columns can be told apart, and find a well-conditioned basis."""
+
+from functools import partial
+
+import numpy as np
+
+from ssanova._design.design import Design
+from ssanova._design.rows import Rows, Source, apply
+from ssanova._design.survey import Survey
+from ssanova._linalg import Array, slices, solve_lower, thin_qr
+from ssanova._messages import SSANOVAError, listing
+
+# Of a column's length. An intercept and x + 1.7e9 are still well clear of it.
+_COLLINEAR = 3e-14
+
+
+def weighted_null(design: Design, rows: Rows) -> Array:
+    """Return S for these observations, with its rows scaled by the roots of their weights."""
+    return apply(rows.operator, design.null(rows.columns)) * np.sqrt(rows.weights)[:, None]
+
+
+def _stack(A: Array, B: Array) -> Array:
+    return thin_qr(np.vstack([A, B]))[1]
+
+
+def _triangle(rows: Rows, design: Design) -> Array:
+    M = len(design.column_names)
+    R = np.zeros((M, M))
+    for block in slices(len(rows), 2**22 // max(M, 1)):
+        R = _stack(R, weighted_null(design, rows.take(block)))
+    return R
+
+
+def first_dependent(R: Array) -> int | None:
+    """Return the first column that those before it span, given the R of a QR decomposition."""
+    R = R / np.maximum(np.linalg.norm(R, axis=0), 1e-300)
+    tiny = np.flatnonzero(np.abs(R.diagonal()) <= _COLLINEAR)
+    usable = int(tiny[0]) if len(tiny) else len(R)
+    growth = np.abs(solve_lower(R[:usable, :usable].T, np.eye(usable))).max(axis=1, initial=0)
+    weak = np.flatnonzero(~(growth < 1 / _COLLINEAR))
+    return int(weak[0]) if len(weak) else usable if usable < R.shape[1] else None
+
+
+def whitener(design: Design, source: Source, survey: Survey) -> Array:
+    """Return an upper triangular R such that S R⁻¹ is well conditioned, or refuse collinear S."""
+    R = _triangle(survey.sample, design)
+    if first_dependent(R) is not None and not survey.is_whole:  # the sample may miss a rare level
+        R = source.fold(partial(_triangle, design=design), _stack, "unpenalised columns")
+    if (j := first_dependent(R)) is None:
+        return R
+    lengths = np.linalg.norm(R, axis=0)
+    name, term = design.column_names[j], design.column_terms[j]
+    if not lengths[j]:
+        raise SSANOVAError(f"The column {name} is zero in every usable row. Simplify {term}.")
+    shares = np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) * lengths[:j]
+    others = list(dict.fromkeys(design.column_terms[:j][shares > 1e-6 * shares.max()]))
+    if others == ["Intercept"]:
+        raise SSANOVAError(f"{name} is constant, so collinear with the intercept. Remove {term}.")
+    raise SSANOVAError(
+        f"{name} is collinear with {listing(others)}, so their effects cannot be told apart. "
+        "Remove one of these terms. Note that s(x) and tp(x, z) already include a line in x."
+    )

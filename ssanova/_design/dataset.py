@@ -1,0 +1,54 @@
+"""A design together with the observations that it was built on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ssanova._design.build import build_design
+from ssanova._design.collinearity import whitener
+from ssanova._design.design import Design
+from ssanova._design.rows import Rows, Source
+from ssanova._design.schema import Schema
+from ssanova._design.survey import Survey, survey
+from ssanova._linalg import Array
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """All that an engine needs. S R⁻¹ is well conditioned for the upper triangular ``whitener``."""
+
+    design: Design
+    source: Source
+    survey: Survey
+    whitener: Array
+
+    @classmethod
+    def of(cls, schema: Schema, source: Source) -> "Dataset":
+        surveyed = survey(source)
+        design = build_design(schema, surveyed)
+        return cls(design, source, surveyed, whitener(design, source, surveyed))
+
+    def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
+        """Change the response or the weights of every row, in the sample too."""
+        source = self.source.map(change)
+        same = self.survey.sample is self.source and isinstance(source, Rows)
+        sample = source if same else change(self.survey.sample)
+        return replace(self, source=source, survey=replace(self.survey, sample=sample))
+
+    def responding(self, y: Array) -> "Dataset":
+        """Return data in memory with another response."""
+        rows = replace(self.rows, y=y)
+        return replace(self, source=rows, survey=survey(rows))
+
+    @property
+    def rows(self) -> Rows:
+        """The observations, which must be in memory."""
+        assert isinstance(self.source, Rows)
+        return self.source
+
+    def sampled(self) -> "Dataset":
+        """Return the data set with its sample in place of its rows."""
+        return replace(self, source=self.survey.sample)
+
+    @property
+    def n(self) -> int:
+        return len(self.source) if isinstance(self.source, Rows) else self.survey.n

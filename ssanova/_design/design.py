@@ -1,0 +1,159 @@
+"""The design: S and the subspaces as tensor products of marginals, at any inputs."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import TypeAlias
+
+import numpy as np
+import scipy.linalg
+
+from ssanova._design.marginals import Marginal
+from ssanova._design.rows import Columns, count, take
+from ssanova._design.schema import Schema
+from ssanova._formula.parser import find_term
+from ssanova._linalg import Array, matmul, row_products, slices
+
+# A marginal's index, and whether its penalised part is meant.
+Piece: TypeAlias = tuple[int, bool]
+# The names of some parts of a design.
+Selection: TypeAlias = frozenset[str]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A tensor product of pieces: a subspace, a block of columns of S, or an offset."""
+
+    name: str
+    term: str
+    pieces: tuple[Piece, ...]
+    columns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Inputs in the form that the kernel of each piece reads, with the points on the last axis."""
+
+    arrays: dict[Piece, Array]
+
+    def __getitem__(self, index: object) -> "Prepared":
+        """Index the points, as in ``[:, None]``."""
+        index = index if isinstance(index, tuple) else (index,)
+        return Prepared({piece: x[(slice(None), *index)] for piece, x in self.arrays.items()})
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a formula became on meeting the data. It holds no rows."""
+
+    schema: Schema
+    marginals: tuple[Marginal, ...]
+    fixed: tuple[Part, ...]
+    subspaces: tuple[Part, ...]
+    offsets: tuple[Part, ...]
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (*self.fixed, *self.subspaces, *self.offsets)
+
+    @cached_property
+    def everything(self) -> Selection:
+        return frozenset(part.name for part in self.parts)
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the terms, with any intercept first and with the offsets."""
+        formula = self.schema.formula
+        return ["Intercept"] * formula.intercept + [term.label for term in formula.terms]
+
+    @cached_property
+    def column_names(self) -> list[str]:
+        return [name for part in self.fixed for name in part.columns]
+
+    @cached_property
+    def column_terms(self) -> Array:
+        """The label of the term of each column of S."""
+        return np.array([part.term for part in self.fixed for _ in part.columns], dtype=object)
+
+    @cached_property
+    def units(self) -> Array:
+        """The matrix that takes the coefficients of S to the data's units."""
+        blocks = [
+            reduce(np.kron, [self.marginals[index].space.null_units for index, _ in part.pieces])
+            for part in self.fixed
+        ]
+        return scipy.linalg.block_diag(np.empty((0, 0)), *blocks)
+
+    def select(self, terms: Iterable[str]) -> Selection:
+        """Return the parts of the terms that these spellings name."""
+        labels = {find_term(self.schema.formula, spelling) for spelling in terms}
+        return frozenset(part.name for part in self.parts if part.term in labels)
+
+    def keys(self, selection: Collection[str]) -> list[str]:
+        """Return the variables that some parts read."""
+        used = [index for part in self.parts if part.name in selection for index, _ in part.pieces]
+        return list(dict.fromkeys(key for index in used for key in self.marginals[index].keys))
+
+    def _product(self, part: Part, columns: Columns) -> Array:
+        marginals = [self.marginals[index] for index, _ in part.pieces]
+        return reduce(row_products, [m.space.null(m.values(columns)).T for m in marginals])
+
+    def null(self, columns: Columns, selection: Collection[str] | None = None) -> Array:
+        """Return S, (n, M), with zeros in the columns of parts that are not selected."""
+        S, start = np.zeros((len(self.column_names), count(columns))), 0
+        for part in self.fixed:
+            if selection is None or part.name in selection:
+                S[start : start + len(part.columns)] = self._product(part, columns)
+            start += len(part.columns)
+        return S.T
+
+    def offset(self, columns: Columns, selection: Collection[str] | None = None) -> Array:
+        total = np.zeros(count(columns))
+        for part in self.offsets:
+            if selection is None or part.name in selection:
+                total += self._product(part, columns)[0]
+        return total
+
+    def fixed_values(
+        self, columns: Columns, d: Array, selection: Collection[str] | None = None
+    ) -> Array:
+        """Return Sd plus the offset, without ever holding all of S."""
+        values = np.empty(count(columns))
+        for block in slices(len(values), max(2**17 // (len(d) + 1), 1024)):
+            some = take(columns, block)
+            values[block] = matmul(self.null(some, selection), d) + self.offset(some, selection)
+        return values
+
+    def prepare(self, columns: Columns, subspaces: Iterable[int]) -> Prepared:
+        arrays = {}
+        for index, penalised in {piece for i in subspaces for piece in self.subspaces[i].pieces}:
+            space, x = self.marginals[index].space, self.marginals[index].values(columns)
+            arrays[index, penalised] = space.prepare(x) if penalised else space.null(x).T
+        return Prepared(arrays)
+
+    def kernels(self, a: Prepared, b: Prepared, subspaces: Iterable[int]) -> Iterable[Array]:
+        """Yield the kernel of each subspace, broadcasting a against b. Do not write to them."""
+        known: dict[Piece, Array] = {}
+
+        def marginal_kernel(piece: Piece) -> Array:
+            if piece not in known:
+                x, y = a.arrays[piece], b.arrays[piece]
+                if piece[1]:
+                    known[piece] = self.marginals[piece[0]].space.kernel(x, y)
+                else:
+                    known[piece] = x[0] * y[0] if len(x) == 1 else np.einsum("i...,i...->...", x, y)
+            return known[piece]
+
+        for i in subspaces:
+            yield reduce(np.multiply, map(marginal_kernel, self.subspaces[i].pieces))
+
+    def active(self, theta: Array, selection: Collection[str]) -> list[int]:
+        """Return the selected subspaces that have θ_i > 0."""
+        return [i for i, part in enumerate(self.subspaces) if theta[i] and part.name in selection]
+
+    def combined_kernel(
+        self, a: Prepared, b: Prepared, theta: Array, subspaces: list[int]
+    ) -> Array:
+        """Return Σ θ_i R_i over some subspaces, of which there must be at least one."""
+        kernels = self.kernels(a, b, subspaces)
+        return reduce(np.add, (theta[i] * R for i, R in zip(subspaces, kernels, strict=True)))

@@ -1,0 +1,235 @@
+"""Choose the marginal space of each factor, from its options and the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import comb
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova import _limits
+from ssanova._design.dtypes import as_floats
+from ssanova._design.rows import Columns
+from ssanova._design.schema import Schema, keys_of
+from ssanova._design.survey import Survey
+from ssanova._design.variables import Variable
+from ssanova._formula.expressions import evaluate
+from ssanova._formula.terms import Factor
+from ssanova._linalg import EPS, Array
+from ssanova._messages import SSANOVAError
+from ssanova._spaces.levels import Nominal, Ordinal, RandomEffect
+from ssanova._spaces.parametric import Coded, Linear
+from ssanova._spaces.space import Space, distinct
+from ssanova._spaces.sphere import Sphere
+from ssanova._spaces.spline import Spline
+from ssanova._spaces.thin_plate import ThinPlate
+
+_MARGIN = 0.05
+_MOST_NODES = 5_000
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """A space, and the variables that are its input: one, or its coordinates if ``stacked``."""
+
+    keys: tuple[str, ...]
+    space: Space
+    stacked: bool = False
+
+    def values(self, columns: Columns) -> Array:
+        if self.stacked:
+            return np.column_stack([columns[key] for key in self.keys])
+        return columns[self.keys[0]]
+
+
+@dataclass(frozen=True)
+class _Request:
+    """All that is known about a factor when its space is chosen."""
+
+    factor: Factor
+    variables: list[Variable]
+    options: dict[str, Any]
+    survey: Survey
+
+    def error(self, complaint: str) -> SSANOVAError:
+        return SSANOVAError(f"In {self.factor.label}, {complaint}.")
+
+    def range(self, axis: int = 0) -> tuple[float, float]:
+        return self.survey.extent.ranges[self.factor.sources[axis]]
+
+    def require_varying(self) -> None:
+        for axis, variable in enumerate(self.variables):
+            low, high = self.range(axis)
+            if high - low <= 8 * EPS * abs(high):
+                raise self.error(f"{variable.label} is constant. Remove it from the formula")
+
+    def sites(self) -> Array:
+        return np.column_stack([self.survey.points[key] for key in self.factor.sources])
+
+    def order(self, default: int, allowed: range) -> int:
+        m = self.options.get("m", default)
+        if isinstance(m, bool) or not isinstance(m, Real) or m not in allowed:
+            raise self.error(
+                f"m must be a whole number from {allowed[0]} to {allowed[-1]}, not {m!r}"
+            )
+        return int(m)  # type: ignore[call-overload]
+
+    def quantity(self, name: str, value: Any, kind: str) -> float:
+        """Return an option on the scale of the encoded variable."""
+        try:
+            if kind == "date" and not isinstance(value, Real):
+                date = pd.Timestamp(value)
+                date = date if date.tz else date.tz_localize(self.variables[0].zone)
+                value = as_floats(pd.Series([date]), kind)[0]
+            elif kind == "duration" and not isinstance(value, Real):
+                value = pd.Timedelta(value) / pd.Timedelta(days=1)
+            elif kind == "date" or isinstance(value, str | bool):
+                raise ValueError
+            if np.isfinite(number := float(value)):
+                return number
+        except (TypeError, ValueError):
+            pass
+        raise self.error(f"{name} needs a finite {kind}, not {value!r}")
+
+
+def _domain(request: _Request) -> tuple[float, float]:
+    (low, high), variable = request.range(), request.variables[0]
+    if "domain" not in request.options:
+        return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    given = request.options["domain"]
+    if isinstance(given, str) or np.shape(given) != (2,):
+        raise request.error(f"domain must be a pair (lower, upper), not {given!r}")
+    lower, upper = (request.quantity("domain", end, variable.kind) for end in given)
+    if not lower <= low < high <= upper:
+        first, last = variable.decode(np.array([low, high]))
+        raise request.error(f"the domain {given!r} must cover the data, from {first} to {last}")
+    return lower, upper
+
+
+def _spline(request: _Request) -> Space:
+    variable, options = request.variables[0], request.options
+    if variable.is_factor:
+        if options:
+            raise request.error(f"{variable.label} is a factor, so it takes no {min(options)}=")
+        return _levels(variable, variable.ordered)
+    request.require_varying()
+    m = request.order(2, range(1, 4))
+    if "period" not in options:
+        # Two distinct values cannot determine an unpenalised parabola.
+        two_valued = m == 3 and np.isin(request.sites(), request.range()).all()
+        return Spline(*_domain(request), m=2 if two_valued else m)
+    if "domain" in options:
+        raise request.error("period= sets the domain. Give one of period= and domain=")
+    kind = "number" if variable.kind == "number" else "duration"
+    period = request.quantity("period", options["period"], kind)
+    if period <= 0:
+        raise request.error(f"period must be positive, not {options['period']!r}")
+    turns = (np.append(request.sites(), request.range()) - request.range()[0]) / period
+    if np.abs(turns - turns.round()).max() < 1e-12:
+        raise request.error(f"{variable.label} is constant modulo the period. Check its units")
+    return Spline(0.0, period, m, periodic=True)
+
+
+def _levels(variable: Variable, ordered: bool) -> Space:
+    count = len(variable.levels)
+    if count == 2:
+        return Coded((f"{variable.levels[1]} - {variable.levels[0]}",), np.array([[-0.5], [0.5]]))
+    if not ordered:
+        return Nominal(count)
+    remedy = "Smooth its codes as numbers."
+    _limits.require(count, _limits.ORDERED_LEVELS, f"Ordered levels of {variable.label}", remedy)
+    return Ordinal(count)
+
+
+def _thin_plate(request: _Request) -> Space:
+    sites, counts, options = request.sites(), request.survey.counts, request.options
+    d = sites.shape[1]
+    request.require_varying()
+    m = request.order(max(2, d // 2 + 1), range(d // 2 + 1, d // 2 + 6))
+    remedy = "Use fewer coordinates or a lower m."
+    _limits.require(comb(m + d - 1, d), _limits.FIXED_COLUMNS, "Polynomials in tp()", remedy)
+    nodes, shares = distinct(sites, counts)
+    if len(nodes) > _MOST_NODES:
+        spread = np.linspace(0, len(nodes) - 1, _MOST_NODES).round().astype(int)
+        nodes, shares = nodes[spread], shares[spread] / shares[spread].sum()
+    if not isinstance(options.get("scale", False), bool | np.bool_):
+        raise request.error(f"scale must be True or False, not {options['scale']!r}")
+    units = np.sqrt(shares @ (nodes - shares @ nodes) ** 2) if options.get("scale") else np.ones(d)
+    names = tuple(variable.label for variable in request.variables)
+    space = ThinPlate(names, m, nodes, shares, units, _knots(request, names))
+    if not (units.all() and space.determines(nodes)):
+        raise request.error(
+            f"the {len(nodes):,} sites are collinear, or too few to determine a polynomial of "
+            f"degree {m - 1}. Use fewer coordinates or a lower m"
+        )
+    if space.knots is not None and not space.determines(space.knots):
+        raise request.error("the knots are collinear or too few. Spread more over the data")
+    return space
+
+
+def _knots(request: _Request, names: tuple[str, ...]) -> Array | None:
+    if (given := request.options.get("knots")) is None:
+        return None
+    try:
+        labelled = isinstance(given, pd.DataFrame) and set(names) <= set(given.columns)
+        knots = np.asarray(given[list(names)] if labelled else given, dtype=float)
+        knots = knots[:, None] if knots.ndim == 1 else knots
+        if knots.ndim == 2 and knots.shape[1] == len(names) and np.isfinite(knots).all():
+            _limits.require(len(knots), _limits.FEATURES, "Knots", "Give fewer.")
+            return np.unique(knots, axis=0)
+    except TypeError:
+        pass
+    raise request.error(f"knots must be a matrix of finite numbers with {len(names)} columns")
+
+
+def _sphere(request: _Request) -> Space:
+    (south, north), (west, east) = request.range(0), request.range(1)
+    if south < -90 or north > 90:
+        raise request.error(
+            f"the latitude runs from {south:g} to {north:g}. It comes first, in degrees within ±90"
+        )
+    if south == north and west == east:
+        raise request.error("the position is constant. Remove it from the formula")
+    return Sphere()
+
+
+def _plain(request: _Request) -> Space:
+    """Return the space of a bare variable inside a smooth term, or of an offset."""
+    variable = request.variables[0]
+    return (
+        _levels(variable, ordered=False) if variable.is_factor else Linear(variable.names or ("",))
+    )
+
+
+_SPACES: dict[str, Callable[[_Request], Space]] = {
+    "s": _spline,
+    "tp": _thin_plate,
+    "sphere": _sphere,
+    "re": lambda request: RandomEffect(len(request.variables[0].levels)),
+    "plain": _plain,
+    "offset": _plain,
+}
+
+
+def _options(factor: Factor, schema: Schema, is_factor: bool) -> dict[str, Any]:
+    """Gather the options given for a factor anywhere in the formula."""
+    found: dict[str, Any] = {}
+    for option in schema.formula.options:
+        if option.factor.key == factor.key and not (option.shared and is_factor):
+            value = evaluate(option.source, {}, schema.context)
+            first = found.setdefault(option.name, value)
+            if first is not value and not np.array_equal(first, value):
+                raise SSANOVAError(
+                    f"{factor.label} has conflicting options: {option.name}={first!r} "
+                    f"and {option.name}={value!r}. An option holds wherever the variable appears."
+                )
+    return found
+
+
+def marginal_of(factor: Factor, schema: Schema, survey: Survey) -> Marginal:
+    keys = keys_of(factor)
+    variables = [schema.variables[key] for key in keys]
+    request = _Request(factor, variables, _options(factor, schema, variables[0].is_factor), survey)
+    return Marginal(keys, _SPACES[factor.kind](request), factor.kind in ("tp", "sphere"))

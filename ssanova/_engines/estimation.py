@@ -1,0 +1,127 @@
+"""One fit from start to finish, and the record of it that the results read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ssanova._design.dataset import Dataset
+from ssanova._engines.gaussian import Smoother
+from ssanova._engines.generalized import fit_family
+from ssanova._engines.growth import Grown
+from ssanova._engines.posterior import Fit, Posterior, Setup
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
+from ssanova._solvers.criteria import Criterion
+from ssanova._solvers.families import Family
+from ssanova._solvers.newton import Descent, Iterate
+from ssanova._solvers.options import warn_unless_converged
+from ssanova._solvers.search import Search
+
+# Told the score and the posterior at the start values and after each accepted step.
+Watcher: TypeAlias = Callable[[float, Posterior], None]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the caller asked for. ``sizes`` is (k,), NaN where the rank is automatic."""
+
+    family: Family
+    search: Search
+    engine: str
+    sizes: Array
+    constraints: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A finished fit. It holds no observations beyond what the posterior needs.
+
+    Attributes
+    ----------
+    family : with any dispersion at its estimate.
+    edf : (k,) the degrees of freedom of each subspace.
+    trace : tr A.
+    ranks : (k,) the features of each subspace, under the low-rank engine.
+    scores, thetas : (steps,) and (steps, k), from the start values to the optimum.
+    """
+
+    posterior: Posterior
+    family: Family
+    engine: str
+    n: int
+    scale: float
+    edf: Array
+    trace: float
+    ranks: Array | None
+    scores: Array
+    thetas: Array
+    converged: bool
+
+
+class Estimator:
+    """Fits a data set, and then other responses at the same points with the same weights."""
+
+    def __init__(self, data: Dataset, settings: Settings) -> None:
+        search = settings.search
+        if not settings.family.is_linear and (
+            search.method == "ml" or search.algorithm != "newton"
+        ):
+            raise SSANOVAError(
+                f"The {settings.family.name} family with the {settings.family.link.label} link does "
+                "not support method='ml' or algorithm='gu-wahba'. Use 'reml', 'gcv' or 'ubre'."
+            )
+        self.settings = settings
+        self._smoother = Smoother(data, search, settings.engine, settings.sizes)
+        self._template: Fit | None = None
+
+    def estimate(
+        self, data: Dataset, watch: Watcher | None = None, like: Dataset | None = None
+    ) -> Estimate:
+        """Fit the data, reusing the matrices of a fit to ``like``, which has another response."""
+        search, family = self.settings.search, self.settings.family
+        criterion = Criterion(search.method, data.n, len(data.whitener), search.alpha, search.scale)
+
+        def observe(setup: Setup, at: Iterate) -> None:
+            if watch:
+                watch(float(criterion.score(at.loss.value)), setup.posterior(at.solution))
+
+        if family.is_linear:
+            if like is None:
+                fit = self._smoother.fit(data, observe)
+            else:
+                self._template = self._template or self._smoother.fit(like, thorough=False)
+                fit = self._smoother.refit(data, self._template)
+            solution, descent = fit.solution, fit.descent
+            scale = criterion.estimate_scale(solution.rss, solution.penalty, solution.trace)
+        else:
+            found = fit_family(self._smoother, data, family)
+            fit, descent, family, scale = found.fit, found.descent, found.family, found.scale
+            if search.method == "reml":
+                criterion = Criterion("reml", data.n, len(data.whitener), scale=scale)
+            for iterate, posterior in (
+                zip(descent.path, found.posteriors, strict=True) if watch else ()
+            ):
+                watch(float(criterion.score(iterate.loss.value)), posterior)  # type: ignore[misc]
+        self._smoother.warn_of_limits(fit)
+        warn_unless_converged(fit.descent.converged, search.maxiter)
+        return _record(fit, descent, criterion, family, scale)
+
+
+def _record(
+    fit: Fit, descent: Descent, criterion: Criterion, family: Family, scale: float
+) -> Estimate:
+    return Estimate(
+        posterior=fit.posterior(),
+        family=family,
+        engine=fit.setup.engine,
+        n=int(criterion.n),
+        scale=float(scale),
+        edf=fit.solution.edf,
+        trace=fit.solution.trace,
+        ranks=fit.setup.features.ranks if isinstance(fit, Grown) else None,
+        scores=np.array([criterion.score(at.loss.value) for at in descent.path]),
+        thetas=np.array([at.theta for at in descent.path]),
+        converged=fit.descent.converged,
+    )

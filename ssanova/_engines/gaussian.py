@@ -1,0 +1,145 @@
+"""The Gaussian fit: choose an engine by cost, and search for θ with it."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from ssanova import _limits
+from ssanova._design.dataset import Dataset
+from ssanova._engines.exact import ExactSetup, exact_sites, refuse_exact
+from ssanova._engines.growth import TOLERANCE, Grower, Grown
+from ssanova._engines.posterior import Fit, Setup
+from ssanova._engines.sites import Sites
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, listing, warn
+from ssanova._solvers.newton import Iterate
+from ssanova._solvers.options import run_search
+from ssanova._solvers.search import Search
+
+_ALWAYS_EXACT = 400  # rows, up to which the exact engine is as quick as anything
+_WARM_START = 300  # rows, from which a low-rank fit pays for itself as the exact engine's start
+_WARM_TOLERANCE = 0.3
+_PILOT_TOLERANCE = 1.0
+
+
+class Smoother:
+    """Gaussian fits at the points of one data set, for any response and weights.
+
+    Parameters
+    ----------
+    engine : "auto", "exact" or "lowrank".
+    sizes : (k,) the ranks that the caller chose, NaN elsewhere.
+    """
+
+    def __init__(self, data: Dataset, search: Search, engine: str, sizes: Array) -> None:
+        self.data, self.search, self.sizes = data, search, sizes
+        published, ranked = search.algorithm == "gu-wahba", np.isfinite(sizes).any()
+        if engine == "exact" and ranked:
+            raise SSANOVAError("rank= applies to the low-rank engine, not to engine='exact'.")
+        if published and (engine == "lowrank" or ranked):
+            raise SSANOVAError("algorithm='gu-wahba' does not support the low-rank engine.")
+        knots = any(getattr(m.space, "knots", None) is not None for m in data.design.marginals)
+        if engine == "auto" and not (published or data.survey.is_whole or ranked or knots):
+            # With many rows the exact engine is only the way out for very many features.
+            grower = self._grower
+            many = grower.truncation.features(grower.first_sizes) > _limits.FEATURES / 4
+            engine = "auto" if many else "lowrank"
+        elif engine == "auto":
+            engine = "exact" if published else "lowrank" if ranked or knots else "auto"
+        self.engine = engine
+        if engine == "exact" and self._sites is None:
+            raise refuse_exact(data, "algorithm='gu-wahba'" if published else "engine='exact'")
+
+    @cached_property
+    def _sites(self) -> Sites | None:
+        return None if self.engine == "lowrank" else exact_sites(self.data)
+
+    @cached_property
+    def _grower(self) -> Grower:
+        return Grower(self.data, self.sizes)
+
+    def _exact_rows(self) -> float:
+        """Return the order of the exact engine's matrices; infinite where it cannot be used."""
+        return np.inf if self._sites is None else min(len(self._sites), self.data.n)
+
+    def wants_pilot(self, data: Dataset) -> bool:
+        return self._sites is None and self._grower.wants_pilot(data)
+
+    def anticipate(self, data: Dataset, pilot: Fit) -> Fit:
+        """Size a fit to the sample for all the rows."""
+        assert isinstance(pilot, Grown)
+        return self._grower.anticipate(data, pilot, _limits.FEATURES)
+
+    def _low_rank(self, data: Dataset, previous: Grown | None, thorough: bool) -> Grown | None:
+        """Fit with no more features than the exact engine is worth; None if it cannot start."""
+        grower, rows, warm = self._grower, self._exact_rows(), self.engine == "exact"
+        most = int(min(rows * (0.5 if warm else 0.75), _limits.FEATURES))
+        features = grower.truncation.features(grower.first_sizes)
+        if rows == np.inf:
+            remedy = "Pool levels, drop interactions, or lower rank=."
+            _limits.require(features, most, "Features in the low-rank engine", remedy)
+        elif features > most:
+            return None
+        if previous is None and self.wants_pilot(data):
+            pilot = grower.fit(data.sampled(), self.search, most, tolerance=_PILOT_TOLERANCE, give_up=True, thorough=False)
+            previous = grower.anticipate(data, pilot, most)
+        tolerance = _WARM_TOLERANCE if warm else TOLERANCE
+        return grower.fit(
+            data,
+            self.search,
+            most,
+            previous,
+            tolerance=tolerance,
+            give_up=rows < np.inf,
+            thorough=thorough,
+        )
+
+    def fit(
+        self,
+        data: Dataset,
+        observe: Callable[[Setup, Iterate], None] | None = None,
+        previous: Fit | None = None,
+        thorough: bool = True,
+    ) -> Fit:
+        """Fit from scratch, or continue from a fit to similar data."""
+        rows, starts = self._exact_rows(), [] if previous is None else [previous.solution.theta]
+        grown = previous if isinstance(previous, Grown) else None
+        if self._tries_low_rank(rows, previous) and (fit := self._low_rank(data, grown, thorough)):
+            if self.engine != "exact" and (rows == np.inf or not fit.cramped.any()):
+                if observe:
+                    for iterate in fit.descent.path:
+                        observe(fit.setup, iterate)
+                return fit
+            starts, thorough = [fit.solution.theta], thorough and bool(fit.cramped.any())
+            del fit
+        assert self._sites is not None
+        setup = ExactSetup.of(data, self._sites)
+        observer = partial(observe, setup) if observe else None
+        return Fit(setup, run_search(setup.problem, self.search, observer, starts, thorough))
+
+    def refit(self, data: Dataset, template: Fit) -> Fit:
+        """Fit another response with the matrices of an earlier fit."""
+        if isinstance(template, Grown):
+            return self._grower.fit(data, self.search, _limits.FEATURES, template, respond=True)
+        setup = template.setup.responding(data)
+        return Fit(setup, run_search(setup.problem, self.search))
+
+    def _tries_low_rank(self, rows: float, previous: Fit | None) -> bool:
+        if previous is not None:
+            return isinstance(previous, Grown)
+        if self.engine != "exact":
+            return rows > _ALWAYS_EXACT
+        search = self.search
+        own_start = search.has_start or search.subsample or search.algorithm == "gu-wahba"
+        return rows > _WARM_START and not own_start and bool(np.isnan(search.fixed).any())
+
+    def warn_of_limits(self, fit: Fit) -> None:
+        """Warn where the limit on features, or of double precision, held the fit back."""
+        names = np.array([part.name for part in self.data.design.subspaces], dtype=object)
+        if isinstance(fit, Grown) and fit.cramped.any():
+            warn(
+                f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features "
+                f"before {listing(names[fit.cramped])} had enough, so the fit may be too smooth. "
+                "Simplify the model."
+            )

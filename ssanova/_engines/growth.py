@@ -1,0 +1,165 @@
+"""Fit with the low-rank engine, growing each subspace until its truncation no longer matters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssanova._design.dataset import Dataset
+from ssanova._design.rows import count
+from ssanova._engines.lowrank import LowRankSetup
+from ssanova._engines.posterior import Fit, linear_predictor
+from ssanova._engines.residual_scan import ResidualScan
+from ssanova._engines.sites import find_sites
+from ssanova._engines.truncation import Truncation
+from ssanova._linalg import Array
+from ssanova._solvers.options import run_search
+from ssanova._solvers.search import Search
+
+# The leverage allowed at the edge of a subspace, and how far below it a new size aims.
+TOLERANCE = 0.12
+_HEADROOM = 2.0
+_MOST_ON_SUSPICION = 1_200  # features that residuals alone may ask for, in one subspace
+_PILOT_ROWS = 40_000
+_CHEAP_PASS = 1e9  # rows × features²
+_MOST_SLACK = 12.0
+
+
+@dataclass(frozen=True)
+class Grown(Fit):
+    """A low-rank fit, with its sizes and the subspaces that the limit kept too small."""
+
+    setup: LowRankSetup
+    sizes: Array
+    cramped: Array
+
+
+class Grower:
+    """Low-rank fits at the points of one data set.
+
+    Parameters
+    ----------
+    fixed_sizes : (k,) the sizes that the caller chose, NaN elsewhere.
+    """
+
+    def __init__(self, data: Dataset, fixed_sizes: Array) -> None:
+        self.data, self.truncation = data, Truncation(data)
+        self.automatic = np.isnan(fixed_sizes)
+        first = self.truncation.first_sizes()
+        self.first_sizes = self.truncation.bounded(np.where(self.automatic, first, fixed_sizes))
+
+    @cached_property
+    def _scans(self) -> dict[str, ResidualScan]:
+        design, sample = self.data.design, self.data.survey.sample
+        pairs = zip(design.subspaces, self.truncation.shapes, strict=True)
+        terms = {
+            part.term: part for part, shape in pairs if shape.truncated and sample.operator is None
+        }
+        return {
+            term: ResidualScan(design, [index for index, _ in part.pieces], sample.columns)
+            for term, part in terms.items()
+        }
+
+    def _suspects(self, data: Dataset, fit: Grown, open_to_growth: Array) -> Array:
+        """Mark the subspaces of the simplest terms whose residuals show finer detail."""
+        parts, ranks, sample = data.design.subspaces, fit.setup.features.ranks, data.survey.sample
+        terms = np.array([part.term for part in parts])
+        suspects = open_to_growth & (ranks < _MOST_ON_SUSPICION / 2)
+        if not suspects.any() or not self._scans:
+            return np.zeros_like(suspects)
+        residuals = sample.weights * (sample.y - linear_predictor(fit.posterior(), sample))
+        for term in set(terms[suspects]):
+            if not self._scans[term].finds_detail(residuals, int(ranks[terms == term].sum())):
+                suspects[terms == term] = False
+        orders = np.array([len(part.pieces) for part in parts])
+        return suspects & (orders == orders[suspects].min(initial=99))
+
+    def _within(self, sizes: Array, wanted: Array, most: int) -> Array:
+        """Scale growth back until the features are no more than ``most``."""
+        room = most - self.truncation.features(sizes)
+        share = min(1.0, room / max(self.truncation.features(wanted - sizes), 1))
+        return sizes + (max(share, 0) * (wanted - sizes)).astype(int)
+
+    @cached_property
+    def _has_few_sites(self) -> bool:
+        points = self.data.survey.points
+        return find_sites(self.data.design, points, 3 * count(points) // 4) is not None
+
+    def _slack(self, data: Dataset, sizes: Array) -> float:
+        """Return the factor by which a costly pass over the rows loosens the tolerance.
+
+        The last features fit little but noise, and are most of the cost. Data that the exact
+        engine could take get no slack, so that the two engines always agree.
+        """
+        truncated = [bool(shape.truncated) for shape in self.truncation.shapes]
+        work = data.n * max(self.truncation.features(sizes * truncated) - 150, 0) ** 2
+        if data.survey.is_whole or work < _CHEAP_PASS or self._has_few_sites:
+            return 1.0
+        return min((work / _CHEAP_PASS) ** 0.6, _MOST_SLACK)
+
+    def wants_pilot(self, data: Dataset) -> bool:
+        """Whether a pass over the rows costs enough to try ranks on the sample first."""
+        return data.n > max(_PILOT_ROWS, 100 * self.truncation.features(self.first_sizes))
+
+    def _leverage_per_theta(self, fit: Grown) -> Array:
+        squares = fit.setup.problem.reduced.G.diagonal()
+        return self.truncation.edge(fit.setup.features, fit.sizes, squares) * self.automatic
+
+    def anticipate(self, data: Dataset, pilot: Grown, most: int) -> Grown:
+        """Give a fit to the sample the sizes that all the rows should need."""
+        more = data.survey.extent.weight / data.survey.sample.weights.sum()
+        excess = self._leverage_per_theta(pilot) * pilot.solution.theta * more / TOLERANCE
+        excess[pilot.solution.edf < 1] = 0  # it is fitting the sample's noise, and θ will fall
+        sizes = pilot.sizes
+        for _ in range(3):  # the sizes and their slack depend on each other
+            sizes = self.truncation.grown(pilot.sizes, excess / self._slack(data, sizes))
+        sizes = self._within(pilot.sizes, sizes, most)
+        return replace(pilot, sizes=sizes)
+
+    def fit(
+        self,
+        data: Dataset,
+        search: Search,
+        most: int,
+        previous: Grown | None = None,
+        *,
+        tolerance: float = TOLERANCE,
+        give_up: bool = False,
+        thorough: bool = True,
+        respond: bool = False,
+    ) -> Grown:
+        """Fit with at most ``most`` features, or ``give_up`` as soon as more are wanted.
+
+        A ``previous`` fit gives the first sizes. It gives the start for θ too, unless the data
+        only ``respond`` differently, in which case it gives its Gram matrix instead.
+        """
+        truncation, explored = self.truncation, False
+        sizes = self.first_sizes if previous is None else previous.sizes
+        starts = [previous.solution.theta] if previous and not respond else []
+        setup = previous.setup.responding(data) if previous and respond else None
+        while True:
+            setup = setup or LowRankSetup.of(data, truncation.feature_map(sizes))
+            descent = run_search(setup.problem, search, starts=starts, thorough=explored)
+            fit = Grown(setup, descent, sizes, np.zeros(len(sizes), dtype=bool))
+            theta, edge = descent.best.theta, self._leverage_per_theta(fit)
+            excess = edge * theta / (tolerance * self._slack(data, sizes))
+            import os
+            if os.environ.get('DBG'): print(data.n, sizes, (edge*theta).round(2), descent.best.solution.edf.round(1), len(descent.path))
+            wanted = truncation.grown(sizes, np.where(excess > 1, _HEADROOM * excess, 0))
+            starts = [theta]
+            if np.array_equal(wanted, sizes):
+                suspects = self._suspects(data, fit, (edge > 0) & search.free(setup.problem))
+                if suspects.any() and not search.has_start:
+                    starts.append(np.where(suspects, 100 / np.maximum(edge, 1e-280), theta))
+                wanted = truncation.bounded(np.where(suspects, 3 * sizes, sizes))
+            allowed = self._within(sizes, wanted, most)
+            if give_up and (allowed < wanted).any():
+                return replace(fit, cramped=allowed < wanted)
+            if truncation.features(allowed - sizes) > (
+                0 if (allowed == wanted).all() else most / 50
+            ):
+                sizes, setup = allowed, None
+            elif thorough and not explored:
+                explored = True
+            else:
+                return replace(fit, cramped=excess > 1)

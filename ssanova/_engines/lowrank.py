@@ -1,0 +1,160 @@
+"""The low-rank engine: one pass over the rows gives the Gram matrix of the features."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ssanova._design.collinearity import weighted_null
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design, Selection
+from ssanova._design.rows import Columns, Rows, apply
+from ssanova._engines.feature_map import FeatureMap
+from ssanova._engines.patches import GramSum
+from ssanova._linalg import Array, cholesky, gram, log_determinant, matmul, solve_lower
+from ssanova._solvers.features import FeatureProblem, Reduced
+from ssanova._solvers.problem import Solution
+
+# Past this θ_i tr Q_i, the kernel less its features is mostly rounding error.
+_TAIL_CEILING = 1e11
+
+
+def _pilot(data: Dataset) -> Array:
+    """Regress the sample on whitened S. Taking that from y saves the digits of y + 1e8."""
+    rows = data.survey.sample
+    S = solve_lower(data.whitener.T, weighted_null(data.design, rows).T).T
+    y = (rows.y - apply(rows.operator, data.design.offset(rows.columns))) * np.sqrt(rows.weights)
+    G = gram(S)
+    L = cholesky(G + 1e-13 * G.diagonal().max(initial=0) * np.eye(len(G)))
+    return solve_lower(L, solve_lower(L, matmul(y, S)), transpose=True)
+
+
+def _reduced_response(rows: Rows, features: FeatureMap, pilot: Array) -> Array:
+    design, d = features.design, solve_lower(features.whitener.T, pilot, transpose=True)
+    return rows.y - apply(rows.operator, design.fixed_values(rows.columns, d))
+
+
+def _magnitude(rows: Rows) -> float:
+    return float(np.einsum("i,i,i->", rows.weights, rows.y, rows.y))
+
+
+def _gram_pass(rows: Rows, features: FeatureMap, pilot: Array) -> tuple[Array, float]:
+    total = GramSum(features.width + 1)
+    for positions, patch in features.observations(rows, _reduced_response(rows, features, pilot)):
+        total.add(patch, rows.weights[positions])
+    return total.total(), _magnitude(rows)
+
+
+def _response_pass(rows: Rows, features: FeatureMap, pilot: Array) -> tuple[Array, float]:
+    total, y = np.zeros(features.width + 1), _reduced_response(rows, features, pilot)
+    for positions, patch in features.observations(rows, y):
+        patch.add_projection(total, rows.weights[positions] * y[positions])
+    return total, _magnitude(rows)
+
+
+def _add(a: tuple[Array, float], b: tuple[Array, float]) -> tuple[Array, float]:
+    return a[0] + b[0], a[1] + b[1]
+
+
+@dataclass(frozen=True)
+class LowRankSetup:
+    features: FeatureMap
+    pilot: Array
+    problem: FeatureProblem
+
+    engine = "lowrank"
+
+    @classmethod
+    def of(cls, data: Dataset, features: FeatureMap) -> "LowRankSetup":
+        pilot = _pilot(data)
+        summarise = partial(_gram_pass, features=features, pilot=pilot)
+        products, magnitude = data.source.fold(summarise, _add, "Gram matrix")
+        reduced = Reduced.of(products[:-1, :-1], features.ranks)
+        return cls(features, pilot, FeatureProblem(reduced, products[-1].copy(), data.n, magnitude))
+
+    def fixed_log_determinant(self) -> float:
+        return log_determinant(self.problem.reduced.R) + log_determinant(self.features.whitener)
+
+    def reweighted(self, data: Dataset) -> "LowRankSetup":
+        return LowRankSetup.of(data, self.features)
+
+    def responding(self, data: Dataset) -> "LowRankSetup":
+        pilot = _pilot(data)
+        summarise = partial(_response_pass, features=self.features, pilot=pilot)
+        response, magnitude = data.source.fold(summarise, _add, "response")
+        problem = FeatureProblem(self.problem.reduced, response, data.n, magnitude)
+        return replace(self, pilot=pilot, problem=problem)
+
+    def posterior(self, solution: Solution) -> "LowRankPosterior":
+        d = solve_lower(self.features.whitener.T, solution.d + self.pilot, transpose=True)
+        return LowRankPosterior(
+            self.features, solution.theta, d, solution.coefficients, self.problem.reduced
+        )
+
+
+@dataclass(frozen=True)
+class LowRankPosterior:
+    """f = φ'd + z'β.
+
+    The variance is that of the ridge regression, plus the prior variance θ_i (R_i - z_i'z_i) of
+    the tail that the features leave out, which the data hardly reduce. That tail also covers
+    extrapolation, and groups that the fit has not seen.
+    """
+
+    features: FeatureMap
+    theta: Array
+    d: Array
+    beta: Array
+    reduced: Reduced
+
+    @property
+    def design(self) -> Design:
+        return self.features.design
+
+    def mean(self, columns: Columns, selection: Selection) -> Array:
+        design = self.design
+        beta = np.append(np.zeros(len(self.d)), self.beta * self.features.mask(selection))
+        values = design.fixed_values(columns, self.d, selection - {p.name for p in design.offsets})
+        if active := frozenset(
+            design.subspaces[i].name for i in design.active(self.theta, selection)
+        ):
+            values += self.features.evaluate(columns, active, beta)
+        return values
+
+    def priors(self, selection: Selection, tail: bool) -> list[int]:
+        traces = self.reduced.by_subspace(self.reduced.G.diagonal())
+        active = self.design.active(self.theta, selection) if tail else []
+        return [i for i in active if self.theta[i] * traces[i] < _TAIL_CEILING]
+
+    @cached_property
+    def _decomposition(self) -> tuple[Array, Array]:
+        root, H = self.reduced.scaled(self.theta)
+        H[np.diag_indices_from(H)] += 1
+        return root, cholesky(H)
+
+    def _plus(self, phi: Array, z: Array) -> Array:
+        """Return ``plus`` for whitened unpenalised parts φ and features z."""
+        root, L = self._decomposition
+        psi = solve_lower(self.reduced.R.T, phi)
+        return np.vstack([psi, solve_lower(L, root[:, None] * (z - matmul(self.reduced.C.T, psi)))])
+
+    def factors(self, columns: Columns, selection: Selection, tail: bool) -> tuple[Array, Array]:
+        features = self.features
+        phi, z = np.split(features.patch(columns, selection).dense(features.width), [len(self.d)])
+        z *= features.mask(selection)[:, None]
+        tails = frozenset(self.design.subspaces[i].name for i in self.priors(selection, tail))
+        return self._plus(phi, z), (self._decomposition[0][:, None] * z)[features.mask(tails)]
+
+    def fixed_root(self) -> Array:
+        phi = solve_lower(self.features.whitener.T, np.eye(len(self.d)))
+        return self._plus(phi, np.zeros((len(self.beta), len(self.d))))
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return gram(self._plus(*np.split(np.eye(self.features.width), [len(self.d)])))
+
+    def leverage(self, rows: Rows) -> Array:
+        result = np.empty(len(rows))
+        for positions, patch in self.features.observations(rows):
+            result[positions] = patch.quadratic(self._covariance)
+        return rows.weights * result

@@ -1,0 +1,107 @@
+"""Penalised iteratively reweighted least squares at fixed θ, with step control."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ssanova._design.dataset import Dataset
+from ssanova._design.rows import Rows
+from ssanova._engines.posterior import Posterior, Setup, linear_predictor
+from ssanova._engines.totals import scored, total, working
+from ssanova._linalg import Array
+from ssanova._solvers.families import Family
+from ssanova._solvers.problem import Evaluation
+
+_STEPS = 60
+_HALVINGS = 30
+
+
+def _sums(rows: Rows, family: Family) -> Array:
+    """Return the deviance, and the working sum of squares, at each row's linear predictor."""
+    if not family.admits(rows.eta):
+        return np.full(2, np.inf)
+    z, weights = family.working(rows.y, rows.eta, observed=True)
+    deviance = family.deviance(rows.y, family.link.mean(rows.eta))
+    return np.array([total(rows, deviance), total(rows, weights * (z - rows.eta) ** 2)])
+
+
+def _part_way(rows: Rows, posterior: Posterior, fraction: float) -> Rows:
+    return replace(rows, eta=rows.eta + fraction * (linear_predictor(posterior, rows) - rows.eta))
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Data with a linear predictor on every row, and its sums.
+
+    ``penalty`` is that of the last full step, or an upper bound after a shortened one. It is
+    infinite if the predictor did not come from a fit at the current θ.
+    """
+
+    data: Dataset
+    deviance: float
+    working_rss: float
+    penalty: float = np.inf
+
+    @classmethod
+    def of(cls, data: Dataset, family: Family, penalty: float = np.inf) -> "Predictor":
+        deviance, rss = data.source.fold(partial(_sums, family=family), np.add, "deviance")
+        return cls(data, float(deviance), float(rss), penalty)
+
+    def toward(
+        self, data: Dataset, family: Family, posterior: Posterior, penalty: float, ceiling: float
+    ) -> "Predictor":
+        """Move to a new fit, halving the step until the penalised deviance is under the ceiling."""
+        moved = Predictor.of(scored(data, posterior), family, penalty)
+        for halvings in range(1, _HALVINGS):
+            if (
+                moved.deviance + min(moved.penalty, penalty if np.isinf(self.penalty) else np.inf)
+                < ceiling
+            ):
+                return moved
+            fraction = 0.5**halvings
+            nearer = self.data.map(partial(_part_way, posterior=posterior, fraction=fraction))
+            moved = Predictor.of(nearer, family, fraction * penalty + (1 - fraction) * self.penalty)
+        return self
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The minimum of the penalised deviance, with the least-squares problem that describes it."""
+
+    predictor: Predictor
+    setup: Setup
+    evaluation: Evaluation
+    shortfall: float  # what one more step would gain
+
+
+def find_mode(
+    data: Dataset,
+    family: Family,
+    theta: Array,
+    method: str,
+    start: Predictor,
+    setup: Setup,
+    scale: float,
+) -> Mode:
+    """Take Newton steps from ``start``, whose working problem is ``setup``."""
+    at, shortfall = start, np.inf
+    for _ in range(_STEPS):
+        found = setup.problem.evaluate(theta, method)
+        solution = found.solution
+        shortfall = (at.working_rss + at.penalty - solution.rss - solution.penalty) / scale
+        # What matters is the error in the weights, which shrinks as the rows outnumber the edf.
+        if (
+            shortfall
+            < min(1e-11 * max(data.n / solution.trace**2, 1), 1e-4)
+            + 1e-13 * found.misfit.value / scale
+        ):
+            break
+        ceiling = min(
+            at.deviance + at.penalty, 2 * at.deviance + solution.penalty + 10 * data.n * scale
+        )
+        moved = at.toward(data, family, setup.posterior(solution), solution.penalty, ceiling)
+        if moved is at:
+            break
+        at, setup = moved, setup.reweighted(working(moved.data, family, observed=True))
+    return Mode(at, setup, found, max(shortfall, 0.0))

@@ -1,0 +1,97 @@
+"""Read one operand of a formula, such as ``s(x1, x2, m=1)`` or ``np.log(z)``."""
+
+import ast
+
+from ssanova._formula.names import identifier, to_text
+from ssanova._formula.terms import Factor, Option
+from ssanova._messages import SSANOVAError, suggestion
+
+# The options of each call, and how many variables it takes at least and at most.
+_CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
+    "s": (("m", "domain", "period"), 1, 99),
+    "tp": (("m", "scale", "knots"), 1, 99),
+    "sphere": ((), 2, 2),
+    "re": ((), 1, 99),
+    "offset": ((), 1, 1),
+}
+_FOREIGN_CALLS = {
+    "te": "Write s(x) * s(z) for main effects with their interaction.",
+    "t2": "Write s(x) * s(z) for main effects with their interaction.",
+    "ti": "Write s(x, z) for a pure interaction, and s(x) for a main effect.",
+    "cbind": "Write successes + failures ~ ... for a binomial response.",
+    "factor": "Write C(x) for a factor.",
+}
+_FOREIGN_OPTIONS = {
+    "k": "There is no basis size to choose: write s(x), or pass rank= to fit().",
+    "bs": "Write s(x) for 'cr', s(x, period=...) for 'cc', tp(x, z) for 'tp', sphere(lat, lon) for "
+    "'sos', re(g) for 're' and re(g):s(x) for 'fs'.",
+    "by": "Write s(x) * g for a curve for each level of g, or z + s(x):z for a varying coefficient.",
+    "sp": "Pass smoothing= to fit().",
+}
+
+
+class _Unquote(ast.NodeTransformer):
+    """Turn formulaic's Q("name") into the name."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return ast.Name(identifier(name), ast.Load())
+        return self.generic_visit(node)
+
+
+def _variables(call: ast.Call, kind: str, shown: str) -> tuple[str, ...]:
+    _, fewest, most = _CALLS[kind]
+    if not fewest <= len(call.args) <= most:
+        wanted = f"{fewest}" if fewest == most else f"at least {fewest}"
+        raise SSANOVAError(f"{shown} has {len(call.args)} variables, but {kind}() takes {wanted}.")
+    sources = tuple(ast.unparse(argument) for argument in call.args)
+    for argument, source in zip(call.args, sources, strict=True):
+        if isinstance(argument, ast.Constant | ast.Starred | ast.Tuple | ast.List):
+            raise SSANOVAError(
+                f"In {shown}, {to_text(source)} is not a variable. Write column names without "
+                "quotes, in backticks if they have spaces, and give options by keyword."
+            )
+    if len(set(sources)) < len(sources):
+        raise SSANOVAError(f"{shown} names a variable twice. Name each once.")
+    return sources
+
+
+def _option_sources(call: ast.Call, kind: str, shown: str) -> dict[str, str]:
+    allowed = _CALLS[kind][0]
+    for keyword in call.keywords:
+        if keyword.arg not in allowed:
+            remedy = _FOREIGN_OPTIONS.get(keyword.arg or "") or suggestion(keyword.arg, allowed)
+            raise SSANOVAError(f"In {shown}, {kind}() has no option {keyword.arg!r}. {remedy}")
+    return {str(keyword.arg): ast.unparse(keyword.value) for keyword in call.keywords}
+
+
+def _called(node: ast.AST) -> str | None:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
+    """Return the factors whose product the operand is, and the options that it gives them."""
+    node = _Unquote().visit(ast.parse(code.strip(), mode="eval").body)
+    kind, shown = _called(node), to_text(ast.unparse(node))
+    if kind in _FOREIGN_CALLS:
+        raise SSANOVAError(f"{shown} is R's spelling. {_FOREIGN_CALLS[kind]}")
+    for inner in ast.walk(node):
+        if inner is not node and _called(inner) in _CALLS:
+            raise SSANOVAError(
+                f"In {shown}, {_called(inner)}() is inside an expression. It must be a term of "
+                "its own, or a factor of a product such as s(x):z."
+            )
+    if kind not in _CALLS:
+        return [Factor("plain", (ast.unparse(node),))], []
+    sources = _variables(node, kind, shown)
+    if kind in ("s", "re"):
+        factors = [Factor(kind, (source,)) for source in sources]
+    else:
+        factors = [Factor(kind, sources)]
+    options = [
+        Option(factor, name, source, len(factors) > 1)
+        for name, source in _option_sources(node, kind, shown).items()
+        for factor in factors
+    ]
+    return factors, options

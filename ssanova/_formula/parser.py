@@ -1,0 +1,199 @@
+"""Parse a formula. formulaic does the algebra of terms, on placeholders for our factors."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from math import comb
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+
+from ssanova import _limits
+from ssanova._formula.calls import read_operand
+from ssanova._formula.names import column_name, identifier, to_code, to_text
+from ssanova._formula.terms import Factor, Formula, Option, Term
+from ssanova._messages import SSANOVAError, suggestion
+
+_OPERATORS = re.compile(r"[-+*/:^]+|in")
+_MOST_PRODUCTS = 30_000
+
+
+@contextmanager
+def _own_errors(text: str) -> Iterator[None]:
+    try:
+        yield
+    except SSANOVAError:
+        raise
+    except (RecursionError, MemoryError):
+        raise SSANOVAError(f"The formula {text[:80]!r} is nested too deeply.") from None
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        IndexError,
+    ) as error:
+        reason = to_text(str(getattr(error, "msg", error)).split("\n")[0].rstrip("."))
+        reason = re.sub(r"`?_f\d+`?", "a term", reason)
+        raise SSANOVAError(
+            f"Cannot read the formula {text[:200]!r}: {reason}. A formula looks like "
+            "'y ~ s(x1) * s(x2) + z'; put names with spaces, dots or keywords in backticks."
+        ) from None
+
+
+class _Placeholders:
+    """One name for every spelling of a factor, so that ``-`` and repeats work on all of them."""
+
+    def __init__(self) -> None:
+        self.names: dict[Any, str] = {}
+        self.factors: dict[str, Factor] = {}
+        self.options: list[Option] = []
+
+    def _product(self, code: str) -> str:
+        factors, options = read_operand(code)
+        self.options += options
+        for factor in factors:
+            name = self.names.setdefault(factor.key, f"_f{len(self.names)}")
+            self.factors.setdefault(name, factor)
+        return "(" + ":".join(self.names[factor.key] for factor in factors) + ")"
+
+    def rewrite(self, token: Any) -> str:
+        kind, code = token.kind.value, token.token
+        if code == ".":
+            raise SSANOVAError("A formula cannot use '.' for all columns. Name each term.")
+        if kind == "operator" and "|" in code:
+            raise SSANOVAError(
+                "'|' is lme4's spelling. Write re(g) for (1|g), and re(g) + re(g):x for (x||g)."
+            )
+        if kind == "operator" and not _OPERATORS.fullmatch(code):
+            raise SyntaxError(f"{code!r} is not an operator")
+        if kind == "value" and not code.isdecimal():
+            raise SyntaxError(f"{code} is neither a column nor a term")
+        if kind == "name":
+            return self._product(identifier(".".join(map(column_name, code.split(".")))))
+        return self._product(code) if kind == "python" else code
+
+    def term(self, product: Any) -> Term:
+        """Return formulaic's term as ours, with its random effects joined into one factor."""
+        if any(factor.expr not in self.factors for factor in product.factors):
+            raise SyntaxError("a number cannot be a term or multiply one, except in I(2 * x)")
+        factors = [self.factors[factor.expr] for factor in product.factors]
+        groups = [factor for factor in factors if factor.kind == "re"]
+        joined = Factor("re", tuple(factor.sources[0] for factor in groups))
+        term = Term(tuple(dict.fromkeys(joined if f.kind == "re" else f for f in factors)))
+        if "offset" in term.kinds and len(factors) > 1:
+            raise SSANOVAError(f"In {term.label}, an offset is in a product. Add it with '+'.")
+        return term
+
+
+def _count_terms(node: Any) -> float:
+    """Bound the number of terms that a syntax tree expands to, refusing a runaway product."""
+    if not hasattr(node, "operator"):
+        return 1
+    counts, symbol = [_count_terms(child) for child in node.args], node.operator.symbol
+    if symbol == "-":
+        return counts[0]
+    if symbol == "+" or len(counts) < 2:
+        return sum(counts)
+    if symbol in ("**", "^"):
+        power = str(getattr(node.args[1], "token", ""))
+        if not power.isdecimal() or not 1 <= int(power) <= 30:
+            raise SyntaxError("the power after ** must be a whole number from 1 to 30")
+        work = max(counts[0], 2) ** int(power)
+        count = sum(comb(int(counts[0]), size + 1) for size in range(int(power)))
+    else:
+        work = count = counts[0] * counts[1] + (0 if symbol == ":" else sum(counts))
+    if work > _MOST_PRODUCTS or count > 10 * _limits.TERMS:
+        raise SSANOVAError(
+            f"The formula expands to too many terms: the limit is {_limits.TERMS}. Cross fewer "
+            "variables, for example with (s(a) + s(b) + s(c))**2."
+        )
+    return count
+
+
+def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Option]]:
+    """Expand one side of the formula into its intercept, terms and options."""
+    placeholders = _Placeholders()
+    code = " ".join(placeholders.rewrite(token) for token in tokens)
+    _limits.require(
+        len(placeholders.names), _limits.TERMS, "Variables in the formula", "Use fewer."
+    )
+    parser = DefaultFormulaParser(include_intercept=intercept)
+    _count_terms(parser.get_ast(code))
+    products = list(parser.get_terms(code))
+    terms = [placeholders.term(product) for product in products if str(product) != "1"]
+    _limits.require(len(terms), _limits.TERMS, "Terms in the formula", "Cross fewer variables.")
+    return len(terms) < len(products), terms, placeholders.options
+
+
+def _tokens(text: Any) -> list[list[Any]]:
+    """Split text into tokens, in a list for each side of any '~'."""
+    sides: list[list[Any]] = [[]]
+    for token in tokenize(to_code(text)):
+        if token.kind.value == "operator" and token.token.startswith("~"):
+            sides.append([])
+            token.token = token.token[1:]
+        if token.token:
+            sides[-1].append(token)
+    return sides
+
+
+def parse(text: str) -> Formula:
+    """Parse ``response ~ terms``. The response may be left out."""
+    if not isinstance(text, str):
+        raise SSANOVAError(
+            f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}."
+        )
+    _limits.require(
+        len(text), _limits.FORMULA_CHARACTERS, "Characters in the formula", "Shorten it."
+    )
+    return _parse(text)
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Formula:
+    with _own_errors(text):
+        sides = _tokens(text)
+        if len(sides) != 2 or not sides[1]:
+            raise SyntaxError("it needs one '~' with terms to its right")
+        constant, left, _ = _side(sides[0], intercept=False) if sides[0] else (False, [], [])
+        intercept, terms, options = _side(sides[1], intercept=True)
+    operators = {token.token for token in sides[0] if token.kind.value == "operator"}
+    if constant or len(left) > 2 or operators - {"+"} or any(t.kinds != {"plain"} for t in left):
+        raise SSANOVAError(
+            f"The response of {text[:200]!r} must be one column or expression, such as np.log(y) "
+            "or I(a / b), or successes + failures for a binomial model."
+        )
+    terms.sort(key=lambda term: len(term.sources) if term.kinds <= {"re"} else len(term.factors))
+    response = tuple(term.sources[0] for term in left)
+    return Formula(text, response, intercept, tuple(terms), tuple(options))
+
+
+def find_term(formula: Formula, spelling: str) -> str:
+    """Return the label of the term, or of the intercept, that any spelling of it selects."""
+    labels = [term.label for term in formula.terms] + ["Intercept"] * formula.intercept
+    if spelling in labels:
+        return spelling
+    if spelling == "1" and formula.intercept:
+        return "Intercept"
+    try:
+        named = parse(f"~ {spelling}").terms
+    except SSANOVAError:
+        named = ()
+    if len(named) == 1:
+        # s(x):g and s(x, g) are the same space, so either selects the other as a second choice.
+        for term in sorted(formula.terms, key=lambda term: term.key != named[0].key):
+            if _loose_key(term) == _loose_key(named[0]):
+                return term.label
+    raise SSANOVAError(f"The model has no term {spelling!r}. {suggestion(spelling, labels)}")
+
+
+def _loose_key(term: Term) -> frozenset[Any]:
+    return frozenset(
+        ("s", factor.key[1]) if factor.kind == "plain" and term.is_smooth else factor.key
+        for factor in term.factors
+    )

@@ -1,0 +1,81 @@
+"""A parsed formula: terms that are products of factors."""
+
+from dataclasses import dataclass
+
+from ssanova._formula.names import to_text
+
+SMOOTH_KINDS = ("s", "tp", "sphere", "re")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One of ``s(x)``, ``tp(x, y)``, ``sphere(lat, lon)``, ``re(g)``, ``offset(z)`` or plain ``z``.
+
+    ``sources`` holds the arguments as Python code. A random effect with several is their product.
+    """
+
+    kind: str
+    sources: tuple[str, ...]
+
+    @property
+    def key(self) -> tuple[str, frozenset[str]]:
+        """What every spelling of the factor shares."""
+        return self.kind, frozenset(self.sources)
+
+    @property
+    def label(self) -> str:
+        names = [to_text(source) for source in self.sources]
+        if self.kind == "re":
+            return ":".join(f"re({name})" for name in names)
+        return names[0] if self.kind == "plain" else f"{self.kind}({', '.join(names)})"
+
+
+@dataclass(frozen=True)
+class Term:
+    """A tensor product of factors."""
+
+    factors: tuple[Factor, ...]
+
+    @property
+    def key(self) -> frozenset[tuple[str, frozenset[str]]]:
+        """What every spelling of the term shares."""
+        return frozenset(factor.key for factor in self.factors)
+
+    @property
+    def kinds(self) -> set[str]:
+        return {factor.kind for factor in self.factors}
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(source for factor in self.factors for source in factor.sources)
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.kinds.isdisjoint(SMOOTH_KINDS)
+
+    @property
+    def label(self) -> str:
+        if self.kinds == {"s"}:
+            return Factor("s", self.sources).label
+        return ":".join(factor.label for factor in self.factors)
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword given to a factor; ``shared`` if the call named other variables too."""
+
+    factor: Factor
+    name: str
+    source: str
+    shared: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The response's sources (none, one, or successes and failures) and the right-hand side."""
+
+    text: str
+    response: tuple[str, ...]
+    intercept: bool
+    terms: tuple[Term, ...]
+    options: tuple[Option, ...]

@@ -1,0 +1,27 @@
+"""The sizes past which a model is refused, before anything large is allocated."""
+
+from ssanova._messages import SSANOVAError
+
+FORMULA_CHARACTERS = 10_000
+TERMS = 300
+SUBSPACES = 256
+LEVELS = 20_000
+ORDERED_LEVELS = 2_000
+FIXED_COLUMNS = 2_000
+EXACT_POINTS = 12_000
+EXACT_DOUBLES = 2**30  # (k + 5) n², which is 8 GiB
+FEATURES = 8_000
+JOINT_POINTS = 5_000
+GRID_POINTS = 10_000_000
+
+
+def require(count: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse a count that is past its limit."""
+    if count > limit:
+        shown = f"{count:,.0f}" if count < 1e15 else "far too many"
+        raise SSANOVAError(f"{what}: {shown}, and the limit is {limit:,}. {remedy}")
+
+
+def exact_points(subspaces: int) -> int:
+    """Return the most distinct points that the exact engine takes with this many subspaces."""
+    return min(EXACT_POINTS, int((EXACT_DOUBLES / (subspaces + 5)) ** 0.5))

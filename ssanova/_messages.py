@@ -1,0 +1,101 @@
+"""What the package says to its user: errors, warnings and the progress bar."""
+
+import difflib
+import inspect
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+_PATIENCE = 2.0  # seconds before the bar appears by itself
+
+
+class SSANOVAError(ValueError):
+    """A formula, data set, argument or file that cannot be used. The message says why."""
+
+    __module__ = "ssanova"
+
+
+class SSANOVAWarning(UserWarning):
+    """A fit that went through but may not be what was meant, or did not converge."""
+
+    __module__ = "ssanova"
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SSANOVAWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few items."""
+    quoted = [repr(item)[:60] for item in items]
+    more = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def suggestion(name: Any, choices: Iterable[Any]) -> str:
+    """Return a sentence with the nearest of the choices, or with all of them if none is near."""
+    folded = {str(choice).strip("\ufeff \t\xa0").lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"The choices are {listing(folded.values(), 12)}." if folded else "There are none."
+
+
+def choose(argument: str, value: Any, choices: Iterable[str]) -> str:
+    """Return the choice that ``value`` names, in any letter case."""
+    choices = list(choices)
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise SSANOVAError(f"Unknown {argument} {value!r}. {suggestion(value, choices)}")
+
+
+class _Bar:
+    """A tqdm bar that is not created until the work has gone on for a while."""
+
+    def __init__(self, delay: float) -> None:
+        self.due = time.monotonic() + delay
+        self.steps = 0
+        self.shown: Any = None
+
+    def advance(self, stage: str) -> None:
+        self.steps += 1
+        if self.shown is None and time.monotonic() >= self.due:
+            from tqdm.auto import tqdm
+
+            self.shown = tqdm(desc=stage, initial=self.steps - 1, unit=" steps", leave=False)
+        if self.shown is not None:
+            self.shown.set_description_str(stage, refresh=False)
+            self.shown.update()
+
+
+_bar: ContextVar[_Bar | None] = ContextVar("bar", default=None)
+
+
+@contextmanager
+def progress_bar(wanted: bool | None = None) -> Iterator[None]:
+    """Show the enclosed work always, never, or (None) once it is long and someone is watching."""
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    bar = _Bar(0 if wanted else _PATIENCE) if wanted or (wanted is None and watched) else None
+    token = _bar.set(bar)
+    try:
+        yield
+    finally:
+        _bar.reset(token)
+        if bar is not None and bar.shown is not None:
+            bar.shown.close()
+
+
+def advance(stage: str) -> None:
+    """Count one step of work on the bar, if there is one."""
+    if (bar := _bar.get()) is not None:
+        bar.advance(stage)

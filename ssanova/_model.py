@@ -1,0 +1,208 @@
+"""The model that users write."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+from ssanova._design.frames import as_frame, is_dask
+from ssanova._design.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
+from ssanova._design.schema import Schema
+from ssanova._engines.estimation import Estimator, Settings
+from ssanova._engines.posterior import Posterior, linear_predictor
+from ssanova._formula.parser import parse
+from ssanova._messages import SSANOVAError, choose, progress_bar
+from ssanova._results.attributes import Facts
+from ssanova._results.observed import Observed
+from ssanova._results.results import SSANOVAResults
+from ssanova._solvers.families import as_family
+from ssanova._solvers.options import Step, make_search, per_subspace
+
+
+class SSANOVA:
+    """A smoothing spline ANOVA model.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ s(x1) + s(x2) + s(x1, x2)"``.
+    data : DataFrame
+        From pandas, polars or Dask; or an Arrow table, or a dict of arrays. It is never changed.
+    family : str or statsmodels family
+        "gaussian", "binomial", "poisson", "gamma" or "negativebinomial".
+    weights : str or array_like, optional
+        A row's error variance is ``scale / weight``. A row of weight zero is dropped.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value that the model uses.
+    constraints : sequence
+        Of `Bounds`, `Monotone`, `Convex`, `Concave` and `LinearConstraint`.
+    operator : array or sparse matrix, optional
+        W in ``y = W f(data) + error``, with a column for each row of the data.
+    response : array_like, optional
+        y, for a formula with no left side.
+    context : mapping, optional
+        Functions and constants for the formula, beyond ``np`` and formulaic's transforms.
+
+    Raises
+    ------
+    SSANOVAError
+        If the formula or the data cannot be used. It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> data = ssanova.datasets.load_interaction()
+    >>> result = SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+    >>> print(result.summary())
+    """
+
+    __module__ = "ssanova"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = "gaussian",
+        weights: Any = None,
+        missing: str = "drop",
+        constraints: Sequence[Any] = (),
+        operator: Any = None,
+        response: Any = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        parsed, self._family = parse(formula), as_family(family)
+        self._constraints = tuple(constraints)
+        if bool(parsed.response) == (response is not None):
+            raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
+        arrays = {} if response is None else {RESPONSE: response}
+        if weights is not None and not isinstance(weights, str):
+            arrays[WEIGHTS], weights = weights, WEIGHTS
+        frame = data if is_dask(data) else as_frame(data)
+        schema = Schema.of(parsed, frame.columns, dict(context or {}))
+        missing = choose("missing", missing, ["drop", "raise"])
+        outcome = Outcome.of(
+            schema, frame.columns, weights, missing, self._family.name == "binomial"
+        )
+
+        with progress_bar():
+            if is_dask(frame):
+                from ssanova._results.lazy import observe_lazily
+
+                observed, absent, weightless = observe_lazily(
+                    frame, schema, outcome, arrays, operator
+                )
+            else:
+                read = (
+                    read_table if operator is None else partial(read_functionals, operator=operator)
+                )
+                schema, outcome, table = read(frame, schema, outcome, arrays)
+                observed = Observed(Dataset.of(schema, table.rows), outcome, table)
+                absent, weightless = table.absent, int(np.sum(~table.kept)) - table.absent
+        label, levels = observed.outcome.label, observed.outcome.response[0].levels
+        self._family.check_response(*observed.data.survey.extent.ranges[None], label)
+        self._observed = observed
+        self._facts = Facts(label, levels[-1] if levels else None, absent, weightless)
+
+    def __repr__(self) -> str:
+        data = self._observed.data
+        return f"<SSANOVA: {data.design.schema.formula.text}, {data.n:,} observations>"
+
+    def fit(
+        self,
+        method: str = "reml",
+        *,
+        engine: str = "auto",
+        algorithm: str = "newton",
+        alpha: float = 1.0,
+        scale: float | None = None,
+        rank: Any = None,
+        smoothing: Any = None,
+        start: Any = None,
+        callback: Callable[[Step], Any] | None = None,
+        tol: float | None = None,
+        maxiter: int = 100,
+        progress: bool | None = None,
+    ) -> SSANOVAResults:
+        """Choose the smoothing parameters and fit.
+
+        Parameters
+        ----------
+        method : {"reml", "gml", "gcv", "ml", "ubre"}
+            The criterion, in any letter case. "gml" is "reml".
+        engine : {"auto", "exact", "lowrank"}
+            "auto" takes the cheaper; the two agree to a tenth of a standard error.
+        algorithm : {"newton", "gu-wahba"}
+            The latter is Algorithms 1 and 2 of Gu and Wahba (1988), step for step.
+        alpha : float
+            Multiplies tr A in GCV and UBRE. ``gss::ssanova`` uses 1.4.
+        scale : float, optional
+            The error variance, if it is known. Gaussian UBRE needs it.
+        rank : int, sequence or mapping, optional
+            The low-rank engine's features in each subspace (for each level of any factor), in
+            place of the automatic number. It is given as ``smoothing`` is.
+        smoothing : float, sequence or mapping, optional
+            Fix λ_i: for every subspace, for each in order, or by the name of a subspace or term.
+            ``result.smoothing`` is accepted, and ``inf`` drops a subspace.
+        start : as ``smoothing``, or "subsample"
+            Descend from these λ_i alone, or from those of a fit to a subsample.
+        callback : callable, optional
+            Called at the start values and after each accepted step, with a record that has
+            ``iteration``, ``score`` and ``fitted``.
+        tol : float, optional
+            Stop when a step would gain less than this, on the scale of a deviance; 1e-6 by
+            default. Under "gu-wahba" it is the paper's ε_A.
+        maxiter : int
+            The most Newton steps in one descent.
+        progress : bool, optional
+            Show a progress bar. By default one appears on a terminal or in a notebook after 2 s.
+        """
+        data, family = self._observed.data, self._family
+        k, resolve = len(data.design.subspaces), partial(_subspaces_named, data.design)
+        if scale is None and str(method).lower() != "gcv":
+            scale = family.scale
+        search = make_search(
+            data.n, k, resolve, method=method, algorithm=algorithm, alpha=alpha, scale=scale,
+            smoothing=smoothing, start=start, tol=tol, maxiter=maxiter,
+        )  # fmt: skip
+        sizes = per_subspace("rank", rank, k, resolve)
+        if np.any(np.nan_to_num(sizes, posinf=0.5) % 1):
+            raise SSANOVAError(f"rank= must be whole numbers, not {rank!r}.")
+        engine = choose("engine", engine, ["auto", "exact", "lowrank"])
+        settings = Settings(family, search, engine, sizes, self._constraints)
+        with progress_bar(progress):
+            estimate = Estimator(data, settings).estimate(data, self._watcher(callback))
+        return SSANOVAResults(estimate, settings, self._facts, self._observed)
+
+    def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
+        if callback is None:
+            return None
+        if not callable(callback):
+            raise SSANOVAError(f"callback must be a function of one record, not {callback!r}.")
+        iterations = count()
+
+        def watch(score: float, posterior: Posterior) -> None:
+            callback(Step(next(iterations), score, partial(self._fitted, posterior)))
+
+        return watch
+
+    def _fitted(self, posterior: Posterior) -> pd.Series:
+        table = self._observed.in_memory("A callback's fitted")
+        return pd.Series(
+            self._family.link.mean(linear_predictor(posterior, table.rows)), table.index
+        )
+
+
+def _subspaces_named(design: Design, name: Any) -> list[int]:
+    """Return the subspace of this name, or those of the term that it spells."""
+    names = [part.name for part in design.subspaces]
+    if name in names:
+        return [names.index(name)]
+    selection = design.select([name])
+    if not (found := [i for i, own in enumerate(names) if own in selection]):
+        raise SSANOVAError(f"{name} has no penalised part, so it has no smoothing parameter.")
+    return found

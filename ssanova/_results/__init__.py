@@ -1,0 +1,1 @@
+"""What a fit returns: its attributes, predictions, inference, summary, plots and files."""

@@ -1,0 +1,92 @@
+"""The range or the levels of each of the data's columns, and the grids that are made from them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova import _limits
+from ssanova._design import labels
+from ssanova._design.dtypes import as_floats, from_floats, kind_of, zone_of
+from ssanova._design.schema import Schema
+from ssanova._formula.expressions import is_name, split_factor
+from ssanova._messages import SSANOVAError, suggestion
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A column's levels, or its least, mean and greatest value over ``count`` rows."""
+
+    kind: str
+    count: int
+    levels: tuple[Any, ...] = ()
+    low: float = 0.0
+    mean: float = 0.0
+    high: float = 0.0
+    zone: str | None = None
+
+    @classmethod
+    def of(cls, column: pd.Series, is_factor: bool) -> "Profile":
+        kind = kind_of(column)
+        if is_factor or kind in ("text", "levels"):
+            return cls("levels", len(column), tuple(labels.factorize(column, str(column.name))[1]))
+        x, zone = as_floats(column, kind), zone_of(column) if kind == "date" else None
+        x = x[np.isfinite(x)]
+        return cls(kind, len(x), (), float(x.min()), float(x.mean()), float(x.max()), zone)
+
+    def __add__(self, other: "Profile") -> "Profile":
+        count, levels = self.count + other.count, tuple(dict.fromkeys(self.levels + other.levels))
+        mean = self.mean + (other.mean - self.mean) * other.count / count
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return Profile(self.kind, count, levels, low, mean, high, self.zone)
+
+    def typical(self) -> Sequence[Any]:
+        if self.kind == "levels":
+            return self.levels[:1]
+        return from_floats(np.array([self.mean]), self.kind, self.zone)
+
+    def span(self, n: int) -> Sequence[Any]:
+        if self.kind == "levels":
+            return self.levels
+        return from_floats(np.linspace(self.low, self.high, n), self.kind, self.zone)
+
+
+def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, Profile]:
+    """Profile the columns that the terms read. Numbers that name levels count as levels."""
+    factors = {
+        name
+        for variable in schema.variables.values()
+        for name in variable.columns
+        if variable.grouping
+        or (variable.is_factor and is_name((split_factor(variable.source) or [variable.source])[0]))
+    }
+    return {name: Profile.of(frame[name], name in factors) for name in schema.columns()}
+
+
+def make_grid(
+    profiles: Mapping[str, Profile], varied: Sequence[str], n: int, given: Mapping[str, Any]
+) -> pd.DataFrame:
+    """Cross the spans of some columns with the given values, and hold the rest at typical ones."""
+    for name in [*varied, *given]:
+        if not isinstance(name, str) or name not in profiles:
+            raise SSANOVAError(f"The model has no column {name!r}. {suggestion(name, profiles)}")
+    axes: dict[str, Any] = {name: profiles[name].span(n) for name in varied}
+    axes |= {
+        name: value if pd.api.types.is_list_like(value) else [value]
+        for name, value in given.items()
+    }
+    axes |= {name: profile.typical() for name, profile in profiles.items() if name not in axes}
+    size = prod(map(len, axes.values()))
+    _limits.require(
+        size, _limits.GRID_POINTS, "Rows in the grid", "Lower n, or vary fewer columns."
+    )
+    columns, stride = {}, size
+    for name, values in axes.items():
+        stride //= max(len(values), 1)
+        columns[name] = pd.Series(values).array[
+            np.arange(size) // max(stride, 1) % max(len(values), 1)
+        ]
+    return pd.DataFrame(columns, index=range(size))

@@ -1,0 +1,90 @@
+"""Link functions, in forms that stay finite for any linear predictor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ssanova._linalg import Array
+
+_Function = Callable[[Array], Array]
+
+
+class _Formulas(NamedTuple):
+    link: _Function
+    mean: _Function
+    slope: _Function  # dμ/dη
+    bend: _Function  # (d²μ/dη²) / (dμ/dη)
+    limits: tuple[float, float]  # of η; beyond them μ is at the end of its range, to rounding
+
+
+_LINKS = {
+    "logit": _Formulas(
+        special.logit, special.expit, lambda e: 0.25 / np.cosh(e / 2) ** 2,
+        lambda e: -np.tanh(e / 2), (-30, 30),
+    ),
+    "probit": _Formulas(
+        special.ndtri, special.ndtr, lambda e: np.exp(-e * e / 2) / np.sqrt(2 * np.pi),
+        np.negative, (-7.3, 7.3),
+    ),
+    "cloglog": _Formulas(
+        lambda m: np.log(-np.log1p(-m)), lambda e: -np.expm1(-np.exp(e)),
+        lambda e: np.exp(e - np.exp(e)), lambda e: -np.expm1(e), (-30, 3.4),
+    ),
+    "loglog": _Formulas(
+        lambda m: -np.log(-np.log(m)), lambda e: np.exp(-np.exp(-e)),
+        lambda e: np.exp(-e - np.exp(-e)), lambda e: np.expm1(-e), (-3.4, 30),
+    ),
+    "cauchy": _Formulas(
+        lambda m: np.tan(np.pi * (m - 0.5)), lambda e: np.arctan(e) / np.pi + 0.5,
+        lambda e: 1 / (np.pi * (1 + e * e)), lambda e: -2 * e / (1 + e * e), (-1e12, 1e12),
+    ),
+    "log": _Formulas(np.log, np.exp, np.exp, np.ones_like, (-150, 150)),
+    "identity": _Formulas(np.positive, np.positive, np.ones_like, np.zeros_like, (-np.inf, np.inf)),
+}  # fmt: skip
+NAMES = tuple(_LINKS)
+
+
+@dataclass(frozen=True)
+class Link:
+    """One of ``NAMES``, or "power" for η = μ^power."""
+
+    name: str
+    power: float = 1.0
+
+    @property
+    def label(self) -> str:
+        if self.name != "power":
+            return self.name
+        return {-1.0: "inverse", 0.5: "sqrt"}.get(self.power, f"power {self.power:g}")
+
+    @property
+    def _formulas(self) -> _Formulas:
+        if self.name != "power":
+            return _LINKS[self.name]
+        p, q = self.power, 1 / self.power
+        tiny = 1e-50 ** min(abs(p), 1)
+        return _Formulas(
+            lambda m: m**p,
+            lambda e: e**q,
+            lambda e: q * e ** (q - 1),
+            lambda e: (q - 1) / e,
+            (tiny, np.inf),
+        )
+
+    def clipped(self, eta: Array) -> Array:
+        return eta if self.name == "identity" else np.clip(eta, *self._formulas.limits)
+
+    def of(self, mean: Array) -> Array:
+        return self._formulas.link(mean)
+
+    def mean(self, eta: Array) -> Array:
+        return self._formulas.mean(self.clipped(eta))
+
+    def slope(self, eta: Array) -> Array:
+        return self._formulas.slope(self.clipped(eta))
+
+    def bend(self, eta: Array) -> Array:
+        return self._formulas.bend(self.clipped(eta))

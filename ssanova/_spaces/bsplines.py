@@ -1,0 +1,206 @@
+"""Low-rank features of a polynomial spline: its leading eigenfunctions, as B-splines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+import scipy.linalg
+from numpy.polynomial import legendre, polynomial
+
+from ssanova._linalg import Array, cholesky, matmul, solve_lower, square_root
+from ssanova._spaces.space import distinct
+
+
+_BINS = 4096
+
+
+def _clamped(breaks: Array, order: int) -> Array:
+    return np.concatenate([np.zeros(order - 1), breaks, np.ones(order - 1)])
+
+
+def _pieces(breaks: Array, order: int) -> Array:
+    """Return the B-splines as polynomials in the position t ∈ [0, 1] within each interval.
+
+    Entry [r, j, c] is the coefficient of t^r in the j-th of the splines that are non-zero on
+    interval c. This is de Boor's recurrence, applied to coefficients.
+    """
+    knots, left, width = _clamped(breaks, order), breaks[:-1], np.diff(breaks)
+    cells = np.arange(len(width)) + order - 1
+    pieces = np.zeros((order, order, len(width)))
+    pieces[0, 0] = 1
+    for degree in range(1, order):
+        j = np.arange(degree)[:, None]
+        first, last = knots[cells + j - degree + 1], knots[cells + j + 1]
+        share = pieces[:, :degree] / (last - first)
+        times_t = np.roll(share, 1, axis=0) * width
+        pieces[:, :degree] = share * (last - left) - times_t
+        pieces[:, degree] = 0
+        pieces[:, 1 : degree + 1] += share * (left - first) + times_t
+    return pieces
+
+
+def _values(pieces: Array, cell: Array, t: Array) -> Array:
+    """Return the B-splines that are non-zero at each point, (order, n), by Horner's rule."""
+    coefficients = pieces.take(cell, axis=2, mode="clip")
+    values = coefficients[-1]
+    for lower in coefficients[-2::-1]:
+        values *= t
+        values += lower
+    return values
+
+
+def _gram(pieces: Array, cell: Array, t: Array, weights: Array) -> Array:
+    """Return the weighted Gram matrix of the B-splines at these points."""
+    order, _, cells = pieces.shape
+    values, first = _values(pieces, cell, t), np.arange(cells)
+    G = np.zeros((cells + order - 1, cells + order - 1))
+    for i in range(order):
+        for j in range(i + 1):
+            G[first + i, first + j] += np.bincount(cell, weights * values[i] * values[j], cells)
+    return G + np.tril(G, -1).T
+
+
+def _kernel_root(breaks: Array, m: int, periodic: bool) -> Array:
+    """Return B-spline coefficients of an orthonormal basis of the penalised splines.
+
+    Their m-th derivatives are orthonormal in L₂. Integrating m times, and subtracting the mean
+    each time, meets the side conditions without ever inverting the ill-conditioned penalty.
+    """
+    nodes, weights = legendre.leggauss(m)
+    cell = np.repeat(np.arange(len(breaks) - 1), m)
+    t, weights = np.resize((nodes + 1) / 2, len(cell)), np.resize(weights / 2, len(cell))
+    L = cholesky(_gram(_pieces(breaks, m), cell, t, weights * np.diff(breaks)[cell]))
+    T = solve_lower(L, np.eye(len(L)), transpose=True)
+    for order in range(m, 2 * m + 1):
+        knots = _clamped(breaks, order)
+        integrals = (knots[order:] - knots[:-order]) / order
+        if order > m or periodic:
+            T = T - matmul(integrals, T)
+        if order < 2 * m:
+            T = np.vstack([np.zeros(len(L)), np.cumsum(integrals[:, None] * T, axis=0)])
+    return T
+
+
+def _as_bsplines(breaks: Array, order: int, centred: Sequence[float]) -> Array:
+    """Return the B-spline coefficients of a polynomial in u - 1/2 of degree at most two."""
+    inner = np.lib.stride_tricks.sliding_window_view(_clamped(breaks, order)[1:-1], order - 1) - 0.5
+    total, degree = inner.sum(axis=1), order - 1
+    blossoms = [np.ones(len(inner)), total / degree, (total**2 - (inner**2).sum(axis=1)) / (degree * (degree - 1))]
+    return np.array(centred) @ np.array(blossoms[: len(centred)])
+
+
+def _place_breaks(values: Array, shares: Array, count: int, m: int) -> Array:
+    """Place about ``count`` intervals as a smoothing spline needs them.
+
+    Its bandwidth goes as density^(-1/2m) (Silverman, 1984), so each interval gets an equal part of
+    ∫ density^(1/2m), except that knots are never closer than the data are.
+    """
+    if len(values) <= count + 1:
+        return values
+    need = np.diff(values) ** (1 - 0.5 / m) * (shares[1:] + shares[:-1]) ** (0.5 / m)
+    ordered = np.sort(need)[::-1]
+    left_over = np.cumsum(ordered[::-1])[::-1][:count]
+    rate = np.max((count - np.arange(count)) / left_over)
+    reached = np.concatenate([[0], np.cumsum(np.minimum(rate * need, 1))])
+    wanted = np.linspace(0, reached[-1], count + 1)
+    return values[np.unique(np.interp(wanted, reached, np.arange(len(values))).round()).astype(int)]
+
+
+@dataclass(frozen=True)
+class SplineBasis:
+    """Features that are B-splines of order 2m in u = (x - lower) / length, with these breaks."""
+
+    lower: float
+    length: float
+    m: int
+    periodic: bool
+    breaks: Array
+    loadings: Array
+    rank: int
+
+    @property
+    def band(self) -> tuple[int, int]:
+        return 2 * self.m, len(self.loadings)
+
+    @cached_property
+    def _table(self) -> Array:
+        return _pieces(self.breaks, 2 * self.m)
+
+    @cached_property
+    def _guide(self) -> tuple[Array, Array] | None:
+        """The interval where each of many equal bins starts, and its end; None if bins hold more."""
+        inner = self.breaks[1:-1]
+        cells = np.searchsorted(inner, np.arange(_BINS + 2) / _BINS, side="right")
+        return (cells, np.append(inner, np.inf)[cells]) if np.diff(cells).max() <= 1 else None
+
+    def _unit(self, x: Array) -> Array:
+        u = (x - self.lower) / self.length
+        return u - np.floor(u) if self.periodic else u
+
+    def _cell(self, u: Array) -> Array:
+        if self._guide is None:
+            return np.searchsorted(self.breaks[1:-1], u, side="right")
+        spot = (np.clip(u, 0, 1) * _BINS).astype(np.intp)  # ten times quicker than a search
+        return self._guide[0][spot] + (u >= self._guide[1][spot])
+
+    def position(self, x: Array) -> Array:
+        return self._cell(self._unit(x))
+
+    def local(self, x: Array) -> tuple[Array, Array]:
+        u, order = self._unit(x), 2 * self.m
+        cell = self._cell(u)
+        t = (u - self.breaks[cell]) / np.diff(self.breaks)[cell]
+        values, first, last = _values(self._table, cell, t), cell.min(), cell.max()
+        if u.min() < 0 or u.max() > 1:
+            self._continue(values, t, u < 0, u > 1)
+        if last > first:
+            spread = np.zeros((last - first + order, len(u)))
+            spot = (cell - first) * len(u) + np.arange(len(u))
+            for j in range(order):
+                spread[j:].reshape(-1)[spot] = values[j]
+            values = spread
+        return values, self.loadings[first : last + order]
+
+    def _continue(self, values: Array, t: Array, below: Array, above: Array) -> None:
+        """Beyond either end, put in the Taylor polynomials of degree m - 1."""
+        for end, beyond in enumerate([below, above]):
+            piece = self._table[:, :, -end]
+            values[:, beyond] = sum(
+                np.outer(
+                    polynomial.polyval(end, polynomial.polyder(piece, r)),
+                    (t[beyond] - end) ** r / factorial(r),
+                )
+                for r in range(self.m)
+            )
+
+
+def spline_basis(
+    lower: float,
+    length: float,
+    m: int,
+    periodic: bool,
+    null: Sequence[Sequence[float]],
+    x: Array,
+    weights: Array,
+    rank: int,
+) -> SplineBasis:
+    """Return the leading eigenfunctions of the kernel under the distribution of x.
+
+    ``null`` holds the unpenalised polynomials, in powers of u - 1/2.
+    """
+    u = (x - lower) / length
+    values, shares = distinct(np.round(u - np.floor(u) if periodic else u, 13), weights)
+    intervals = int((2 if m == 1 else 1) * rank) + 4
+    inner = _place_breaks(values, shares, intervals, m)
+    breaks = np.unique(np.concatenate([[0], inner[(inner > 1e-12) & (inner < 1 - 1e-12)], [1]]))
+
+    T = _kernel_root(breaks, m, periodic)
+    cell = np.searchsorted(breaks[1:-1], values, side="right")
+    t = (values - breaks[cell]) / np.diff(breaks)[cell]
+    root = square_root(_gram(_pieces(breaks, 2 * m), cell, t, shares))
+    _, singular, directions = scipy.linalg.svd(matmul(root, T), full_matrices=False)
+    T = matmul(T, directions[singular > 1e-14 * singular[0]].T)
+    loadings = np.column_stack([*(_as_bsplines(breaks, 2 * m, k) for k in null), T])
+    return SplineBasis(lower, length, m, periodic, breaks, loadings, T.shape[1])

@@ -1,0 +1,94 @@
+"""Low-rank features for spaces of several coordinates: kernel sections at space-filling knots."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+
+from ssanova._linalg import Array, gram, matmul, slices
+
+_SPECTRUM_ROWS = 4096
+
+
+class Radial(Protocol):
+    """A space whose kernel comes from a function of the distance between inputs."""
+
+    def null(self, x: Array) -> Array: ...
+
+    def sections(self, knots: Array, x: Array) -> Array:
+        """Return the raw functions, (·, n): one for each knot, then any polynomials."""
+
+
+@dataclass(frozen=True)
+class KnotBasis:
+    """Features that are dense combinations of a space's sections at the knots."""
+
+    space: Radial
+    knots: Array
+    loadings: Array
+
+    @property
+    def rank(self) -> int:
+        return self.loadings.shape[1]
+
+    @property
+    def band(self) -> tuple[int, int]:
+        return self.rank, self.rank
+
+    def position(self, x: Array) -> Array:
+        return np.zeros(len(x), dtype=int)
+
+    def local(self, x: Array) -> tuple[Array, None]:
+        # Sections are too nearly collinear to be squared, so they become features first.
+        pieces = slices(len(x), 2**17 // len(self.knots))
+        sections = np.vstack([self.space.sections(self.knots, x[rows]).T for rows in pieces])
+        return np.vstack([self.space.null(x).T, matmul(self.loadings.T, sections.T)]), None
+
+
+def squared_distance(a: Array, b: Array) -> Array:
+    """Return ‖a - b‖², with the coordinates on the first axis."""
+    total = (a[0] - b[0]) ** 2
+    for s, t in zip(a[1:], b[1:], strict=True):
+        total += (s - t) ** 2
+    return total
+
+
+def space_filling(sites: Array, shares: Array, count: int) -> Array:
+    """Return the indices of ``count`` sites that leave no well-observed place far from one.
+
+    Each pick is the site farthest from those before it, with distance stretched where the data are
+    dense, as a smoothing spline's bandwidth shrinks there.
+    """
+    if count >= len(sites):
+        return np.arange(len(sites))
+    from scipy.spatial import cKDTree
+
+    reach, neighbours = cKDTree(sites).query(sites, min(12, len(sites)))
+    density = shares[neighbours].sum(axis=1) / np.maximum(reach[:, -1], 1e-12) ** sites.shape[1]
+    stretch, coordinates = np.sqrt(density), np.ascontiguousarray(sites.T)
+    gap, chosen = np.full(len(sites), np.inf), [0]
+    for _ in range(count - 1):
+        np.minimum(gap, squared_distance(coordinates, sites[chosen[-1]]) * stretch, out=gap)
+        chosen.append(int(np.argmax(gap)))
+    return np.array(chosen)
+
+
+def inverse_root(K: Array) -> Array:
+    """Return T with T'KT = I, leaving out the directions in which K vanishes."""
+    L, pivots, rank, _ = scipy.linalg.lapack.dpstrf(K, lower=True, tol=1e-13 * K.diagonal().max())
+    T = np.zeros((len(K), rank))
+    if rank:
+        T[pivots[:rank] - 1] = np.tril(scipy.linalg.lapack.dtrtri(L[:rank, :rank], True)[0]).T
+    return T
+
+
+def smoothest_first(
+    space: Radial, knots: Array, loadings: Array, sites: Array, shares: Array
+) -> KnotBasis:
+    """Rotate orthonormal features into the eigenfunctions of the kernel over the sites."""
+    step = -(-len(sites) // max(_SPECTRUM_ROWS, 2 * len(knots)))
+    unsorted = KnotBasis(space, knots, loadings)
+    Z = unsorted.local(sites[::step])[0][-unsorted.rank :] * np.sqrt(shares[::step])
+    _, vectors = scipy.linalg.eigh(gram(Z.T), driver="evd")
+    return KnotBasis(space, knots, matmul(loadings, vectors[:, ::-1].copy()))

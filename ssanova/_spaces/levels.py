@@ -1,0 +1,105 @@
+"""Spaces on a finite set of levels: nominal, ordinal, random effects and coded factors.
+
+Inputs are codes 0 ... K - 1. A random effect also accepts larger codes, for levels that the
+fit has not seen.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ssanova._linalg import Array, gram
+
+
+@dataclass(frozen=True)
+class LevelBasis:
+    """Features that are a table with a row for each level; the identity if there is no table."""
+
+    count: int
+    rank: int
+    table: Array | None
+
+    @property
+    def band(self) -> tuple[int, int]:
+        return 1, self.count
+
+    def position(self, x: Array) -> Array:
+        return np.minimum(x, self.count - 1)
+
+    def local(self, x: Array) -> tuple[Array, Array]:
+        used = np.flatnonzero(np.bincount(x[x < self.count]))
+        values = (used[:, None] == x).astype(float)
+        if self.table is not None:
+            return values, self.table[used]
+        return values, (used[:, None] == np.arange(self.count)).astype(float)
+
+
+@dataclass(frozen=True)
+class _Penalised:
+    """K levels, with no unpenalised part."""
+
+    count: int
+
+    penalised = True
+    decay = 0.0
+
+    @property
+    def null_names(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def null_units(self) -> Array:
+        return np.empty((0, 0))
+
+    def null(self, x: Array) -> Array:
+        return np.empty((len(x), 0))
+
+    def prepare(self, x: Array) -> Array:
+        return x[None]
+
+
+@dataclass(frozen=True)
+class RandomEffect(_Penalised):
+    """Independent effects: the kernel is I."""
+
+    def kernel(self, a: Array, b: Array) -> Array:
+        return (a[0] == b[0]).astype(float)
+
+    def basis(self, x: Array, weights: Array, rank: int) -> LevelBasis:
+        return LevelBasis(self.count, self.count, None)
+
+
+@dataclass(frozen=True)
+class Nominal(_Penalised):
+    """Effects that sum to zero: the kernel is I - 11'/K."""
+
+    def kernel(self, a: Array, b: Array) -> Array:
+        return (a[0] == b[0]) - 1 / self.count
+
+    def basis(self, x: Array, weights: Array, rank: int) -> LevelBasis:
+        return LevelBasis(self.count, self.count - 1, scipy.linalg.helmert(self.count).T)
+
+
+@dataclass(frozen=True)
+class Ordinal(_Penalised):
+    """Effects that sum to zero, with the penalty Σ (f(j + 1) - f(j))².
+
+    The kernel is the penalty's pseudo-inverse, which is the covariance of a centred random walk.
+    """
+
+    @cached_property
+    def _steps(self) -> Array:
+        steps = np.tri(self.count, self.count - 1, -1)
+        return steps - steps.mean(axis=0)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return gram(self._steps.T)
+
+    def kernel(self, a: Array, b: Array) -> Array:
+        return self._covariance[a[0], b[0]]
+
+    def basis(self, x: Array, weights: Array, rank: int) -> LevelBasis:
+        return LevelBasis(self.count, self.count - 1, self._steps)

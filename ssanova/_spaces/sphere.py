@@ -1,0 +1,61 @@
+"""Splines on the sphere (Wahba, 1981)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssanova._linalg import Array
+from ssanova._spaces.knots import (
+    KnotBasis,
+    inverse_root,
+    smoothest_first,
+    space_filling,
+    squared_distance,
+)
+from ssanova._spaces.space import distinct
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """Functions of latitude and longitude in degrees, with mean zero over the globe.
+
+    The kernel is q(z) - 1/3, where z is the cosine of the angle between two points and
+    q(z) = ∫₀¹ (1 - h)² (1 - 2hz + h²)^(-1/2) dh. With w = (1 - z) / 2,
+
+        2 q = (12 w² - 4 w) log(1 + w^(-1/2)) - 12 w^(3/2) + 6 w + 1.
+    """
+
+    penalised = True
+    decay = 2.0
+
+    @property
+    def null_names(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def null_units(self) -> Array:
+        return np.empty((0, 0))
+
+    def null(self, x: Array) -> Array:
+        return np.empty((len(x), 0))
+
+    def prepare(self, x: Array) -> Array:
+        """Return unit vectors."""
+        latitude, longitude = np.radians(x.T)
+        ring = np.cos(latitude)
+        return np.array([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+    def kernel(self, a: Array, b: Array) -> Array:
+        w = squared_distance(a, b) / 4
+        root = np.sqrt(w)
+        return w * ((6 * w - 2) * np.log1p(1 / (root + 1e-150)) - 6 * root + 3) + 1 / 6
+
+    def sections(self, knots: Array, x: Array) -> Array:
+        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None]).T
+
+    def basis(self, x: Array, weights: Array, rank: int) -> KnotBasis:
+        """Return Nyström features."""
+        sites, shares = distinct(x, weights)
+        knots = sites[space_filling(self.prepare(sites).T, shares, rank)]
+        loadings = inverse_root(self.sections(knots, knots))
+        return smoothest_first(self, knots, loadings, sites, shares)

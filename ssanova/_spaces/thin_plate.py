@@ -1,0 +1,156 @@
+"""Thin-plate splines in any dimension (Duchon, 1977; Gu and Wahba, 1993)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+from math import factorial, gamma, pi
+
+import numpy as np
+import scipy.linalg
+
+from ssanova._linalg import Array, matmul, slices, solve_lower, thin_qr
+from ssanova._spaces.knots import (
+    KnotBasis,
+    inverse_root,
+    smoothest_first,
+    space_filling,
+    squared_distance,
+)
+from ssanova._spaces.space import distinct
+
+
+@dataclass(frozen=True)
+class ThinPlate:
+    """Functions on Rᵈ whose penalty integrates the squares of all derivatives of order m.
+
+    The unpenalised functions are the non-constant polynomials of degree below m, orthonormal over
+    the nodes. The kernel is (I - P) E_m (I - P), where P projects on those polynomials and the
+    constant over the nodes.
+
+    Attributes
+    ----------
+    names : a name for each coordinate.
+    nodes, shares : the distinct sites (nodes, d) and the share of the rows at each.
+    units : (d,) the length that counts as one along each coordinate.
+    knots : the knots of the low-rank basis, if the caller gave them.
+    """
+
+    names: tuple[str, ...]
+    m: int
+    nodes: Array
+    shares: Array
+    units: Array
+    knots: Array | None = None
+
+    penalised = True
+
+    @property
+    def decay(self) -> float:
+        return 2 * self.m / len(self.names)
+
+    @cached_property
+    def _frame(self) -> tuple[Array, float]:
+        """The centre and radius of the nodes, by which all arithmetic is kept near one."""
+        centre = self.shares @ self.nodes
+        return centre, float(
+            np.sqrt(self.shares @ (((self.nodes - centre) / self.units) ** 2).sum(1))
+        )
+
+    def _standard(self, x: Array) -> Array:
+        centre, radius = self._frame
+        return np.ascontiguousarray(((x - centre) / (self.units * radius)).T)
+
+    @cached_property
+    def _powers(self) -> list[tuple[int, ...]]:
+        axes = range(len(self.names))
+        return [p for degree in range(self.m) for p in combinations_with_replacement(axes, degree)]
+
+    def _monomials(self, x: Array) -> Array:
+        u = self._standard(x)
+        return np.array([u[list(power)].prod(axis=0) for power in self._powers])
+
+    @cached_property
+    def _R(self) -> Array:
+        return thin_qr((self._monomials(self.nodes) * np.sqrt(self.shares)).T)[1]
+
+    def determines(self, sites: Array) -> bool:
+        """Whether values at these sites determine a polynomial of degree below m."""
+        if len(sites) < len(self._powers):
+            return False
+        R = thin_qr(self._monomials(sites).T)[1]
+        return bool(np.all(np.abs(R.diagonal()) > 1e-7 * np.linalg.norm(R, axis=0)))
+
+    def _polynomials(self, x: Array) -> Array:
+        """Return the orthonormal polynomials, the constant first, (·, n)."""
+        return solve_lower(self._R.T, self._monomials(x))
+
+    @property
+    def null_names(self) -> tuple[str, ...]:
+        return tuple("*".join(self.names[axis] for axis in power) for power in self._powers[1:])
+
+    @property
+    def null_units(self) -> Array:
+        lengths = [np.prod(self.units[list(power)] * self._frame[1]) for power in self._powers[1:]]
+        return np.linalg.inv(self._R)[1:, 1:] / np.array(lengths)[:, None]
+
+    def null(self, x: Array) -> Array:
+        return self._polynomials(x)[1:].T
+
+    def _green(self, a: Array, b: Array) -> Array:
+        """Return E_m (Bates et al., 1987, eq. 2.3) at standardised inputs.
+
+        Standardising changes E_m by a factor, restored here, and by a polynomial that P removes.
+        """
+        m, d = self.m, len(self.names)
+        factor = self._frame[1] ** (2 * m - d) / (4**m * pi ** (d / 2) * factorial(m - 1))
+        squared = squared_distance(a, b)
+        if d % 2:
+            return factor * gamma(d / 2 - m) * np.sqrt(squared) * squared ** (m - (d + 1) // 2)
+        E = np.log(squared + 1e-300)
+        E *= factor * (-1) ** (1 + m + d // 2) / factorial(m - d // 2)
+        E *= squared if 2 * m == d + 2 else squared ** (m - d // 2)
+        return E
+
+    def _moments(self, x: Array) -> Array:
+        """Return the mean over the nodes of E_m(x, node) times each polynomial, (·, n)."""
+        nodes, u = self._standard(self.nodes)[:, None, :], self._standard(x)[:, :, None]
+        weighted = self._polynomials(self.nodes) * self.shares
+        moments = np.empty((len(weighted), len(x)))
+        for rows in slices(len(x), 2**16 // len(self.nodes)):
+            moments[:, rows] = matmul(weighted, self._green(u[:, rows], nodes).T)
+        return moments
+
+    @cached_property
+    def _double_moments(self) -> Array:
+        return matmul(self._moments(self.nodes), (self._polynomials(self.nodes) * self.shares).T)
+
+    def prepare(self, x: Array) -> Array:
+        """Return the coordinates, φ, and the ψ for which R(x, y) = E - φ(x)'ψ(y) - ψ(x)'φ(y)."""
+        phi = self._polynomials(x)
+        psi = self._moments(x) - matmul(self._double_moments, phi) / 2
+        return np.vstack([self._standard(x), phi, psi])
+
+    def kernel(self, a: Array, b: Array) -> Array:
+        d, M = len(self.names), len(self._powers)
+        swapped = np.concatenate([b[d + M :], b[d : d + M]])
+        R = self._green(a[:d], b[:d])
+        R -= np.einsum("i...,i...->...", a[d:], swapped)
+        return R
+
+    def sections(self, knots: Array, x: Array) -> Array:
+        E = self._green(self._standard(knots)[:, None, :], self._standard(x)[:, :, None])
+        return np.hstack([E, self._polynomials(x).T]).T
+
+    def basis(self, x: Array, weights: Array, rank: int) -> KnotBasis:
+        """Return Wahba's (1980) thin-plate basis functions, projected as the kernel is."""
+        sites, shares = distinct(x, weights)
+        M, knots = len(self._powers), self.knots
+        if knots is None:
+            knots = sites[space_filling(self._standard(sites).T, shares, rank + M)]
+        contrasts = scipy.linalg.qr(self._polynomials(knots).T)[0][:, M:]
+        E = self.sections(knots, knots)[: len(knots)]
+        if not contrasts.size:
+            return KnotBasis(self, knots, np.zeros((len(knots) + M, 1)))
+        delta = matmul(contrasts, inverse_root(matmul(contrasts.T, matmul(E, contrasts))))
+        loadings = np.vstack([delta, -matmul(self._moments(knots), delta)])
+        return smoothest_first(self, knots, loadings, sites, shares)
