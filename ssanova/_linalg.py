@@ -14,6 +14,8 @@ Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
 
+_ABOVE = ~np.tri(128, dtype=bool)
+
 
 def _column_major(A: Array) -> tuple[Array, bool]:
     """Return A or its transpose, whichever BLAS reads without a copy, and which it was."""
@@ -46,12 +48,11 @@ def squared_norm(x: Array) -> float:
 
 def mirror(A: Array) -> Array:
     """Copy the lower triangle of A over the upper, in place, in tiles that fit the cache."""
-    tile = 128
-    above = ~np.tri(min(tile, len(A)), dtype=bool)
+    tile = len(_ABOVE)
     for start in range(0, len(A), tile):
         stop = start + tile
         corner = A[start:stop, start:stop]
-        np.copyto(corner, corner.T.copy(), where=above[: len(corner), : len(corner)])
+        np.copyto(corner, corner.T.copy(), where=_ABOVE[: len(corner), : len(corner)])
         A[start:stop, stop:] = A[stop:, start:stop].T
     return A
 

@@ -104,7 +104,8 @@ class SSANOVA:
                 observed = Observed(Dataset.of(schema, table.rows), outcome, table)
                 absent, weightless = table.absent, int(np.sum(~table.kept)) - table.absent
         label, levels = observed.outcome.label, observed.outcome.response[0].levels
-        self._family.check_response(*observed.data.survey.extent.ranges[None], label)
+        lowest, highest = observed.data.survey.extent.ranges[None]
+        self._family.check_response(lowest, highest, label)
         self._observed = observed
         self._facts = Facts(label, levels[-1] if levels else None, absent, weightless)
 
@@ -154,8 +155,8 @@ class SSANOVA:
             Called at the start values and after each accepted step, with a record that has
             ``iteration``, ``score`` and ``fitted``.
         tol : float, optional
-            Stop when a step would gain less than this, on the scale of a deviance; 1e-6 by
-            default. Under "gu-wahba" it is the paper's ε_A.
+            Stop when a step would gain less than this, on the scale of a deviance: by default
+            1e-8 up to 400 rows and 3e-5 beyond. Under "gu-wahba" it is the paper's ε_A.
         maxiter : int
             The most Newton steps in one descent.
         progress : bool, optional

@@ -1,7 +1,9 @@
 """A design together with the observations that it was built on."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ssanova._design.build import build_design
 from ssanova._design.collinearity import whitener
@@ -30,8 +32,8 @@ class Dataset:
     def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
         """Change the response or the weights of every row, in the sample too."""
         source = self.source.map(change)
-        same = self.survey.sample is self.source and isinstance(source, Rows)
-        sample = source if same else change(self.survey.sample)
+        same = self.survey.sample is self.source
+        sample = source if same and isinstance(source, Rows) else change(self.survey.sample)
         return replace(self, source=source, survey=replace(self.survey, sample=sample))
 
     def responding(self, y: Array) -> "Dataset":
@@ -44,6 +46,10 @@ class Dataset:
         """The observations, which must be in memory."""
         assert isinstance(self.source, Rows)
         return self.source
+
+    def sum(self, summarise: Callable[[Rows], Any], stage: str) -> Any:
+        """Add up a number, or an array, over the blocks of rows."""
+        return self.source.fold(summarise, operator.add, stage)
 
     def sampled(self) -> "Dataset":
         """Return the data set with its sample in place of its rows."""

@@ -230,7 +230,7 @@ def read_new_response(values: Any, table: Table, outcome: Outcome) -> Array:
     frame = pd.DataFrame({"y": column[table.kept] if whole else column})
     if (absent := incomplete(frame)).any():
         raise SSANOVAError(
-            f"y is missing in {absent.sum():,} of the rows of the fit. Fill them in, or fit a new model."
+            f"y is missing in {absent.sum():,} of the rows of the fit. Fill them in."
         )
     variable, y = column_variable("y").learn(frame, {})
     if variable.is_factor and (levels := outcome.response[0].levels):

@@ -56,12 +56,12 @@ class _Request:
     def error(self, complaint: str) -> SSANOVAError:
         return SSANOVAError(f"In {self.factor.label}, {complaint}.")
 
-    def range(self, axis: int = 0) -> tuple[float, float]:
+    def span(self, axis: int = 0) -> tuple[float, float]:
         return self.survey.extent.ranges[self.factor.sources[axis]]
 
     def require_varying(self) -> None:
         for axis, variable in enumerate(self.variables):
-            low, high = self.range(axis)
+            low, high = self.span(axis)
             if high - low <= 8 * EPS * abs(high):
                 raise self.error(f"{variable.label} is constant. Remove it from the formula")
 
@@ -95,7 +95,7 @@ class _Request:
 
 
 def _domain(request: _Request) -> tuple[float, float]:
-    (low, high), variable = request.range(), request.variables[0]
+    (low, high), variable = request.span(), request.variables[0]
     if "domain" not in request.options:
         return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
     given = request.options["domain"]
@@ -118,7 +118,7 @@ def _spline(request: _Request) -> Space:
     m = request.order(2, range(1, 4))
     if "period" not in options:
         # Two distinct values cannot determine an unpenalised parabola.
-        two_valued = m == 3 and np.isin(request.sites(), request.range()).all()
+        two_valued = m == 3 and np.isin(request.sites(), request.span()).all()
         return Spline(*_domain(request), m=2 if two_valued else m)
     if "domain" in options:
         raise request.error("period= sets the domain. Give one of period= and domain=")
@@ -126,7 +126,7 @@ def _spline(request: _Request) -> Space:
     period = request.quantity("period", options["period"], kind)
     if period <= 0:
         raise request.error(f"period must be positive, not {options['period']!r}")
-    turns = (np.append(request.sites(), request.range()) - request.range()[0]) / period
+    turns = (np.append(request.sites(), request.span()) - request.span()[0]) / period
     if np.abs(turns - turns.round()).max() < 1e-12:
         raise request.error(f"{variable.label} is constant modulo the period. Check its units")
     return Spline(0.0, period, m, periodic=True)
@@ -185,7 +185,7 @@ def _knots(request: _Request, names: tuple[str, ...]) -> Array | None:
 
 
 def _sphere(request: _Request) -> Space:
-    (south, north), (west, east) = request.range(0), request.range(1)
+    (south, north), (west, east) = request.span(0), request.span(1)
     if south < -90 or north > 90:
         raise request.error(
             f"the latitude runs from {south:g} to {north:g}. It comes first, in degrees within ±90"

@@ -85,7 +85,7 @@ class Variable:
 
     def _not_finite(self, bad: Array, what: str) -> SSANOVAError:
         return SSANOVAError(
-            f"{self.label} is {what} in {bad.sum():,} of the rows, and must be finite. Remove "
+            f"{self.label} is {what} in {bad.reshape(len(bad), -1).any(axis=1).sum():,} of the rows, and must be finite. Remove "
             f"those rows, or set {listing(self.columns)} to NaN there."
         )
 
@@ -168,7 +168,7 @@ class Variable:
         else:
             raise SSANOVAError(f"{self.label} gives several columns, which must all be numbers.")
         if not np.isfinite(floats).all():
-            raise self._not_finite(~np.isfinite(floats).reshape(len(floats), -1).all(1), "infinite")
+            raise self._not_finite(np.isinf(floats) | np.isnan(floats), "infinite")
         if floats.size and max(floats.max(), -floats.min()) > 1e60:
             raise SSANOVAError(f"{self.label} has values beyond 1e60. Check them, or rescale it.")
         return floats

@@ -69,8 +69,8 @@ class Estimator:
             search.method == "ml" or search.algorithm != "newton"
         ):
             raise SSANOVAError(
-                f"The {settings.family.name} family with the {settings.family.link.label} link does "
-                "not support method='ml' or algorithm='gu-wahba'. Use 'reml', 'gcv' or 'ubre'."
+                f"The {settings.family.name} family with the {settings.family.link.label} link "
+                "does not support method='ml' or algorithm='gu-wahba'. Use 'reml', 'gcv' or 'ubre'."
             )
         self.settings = settings
         self._smoother = Smoother(data, search, settings.engine, settings.sizes)

@@ -1,8 +1,8 @@
 """The features of a design: S, then for each subspace some products of marginal features."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from math import prod
 
@@ -11,24 +11,12 @@ import numpy as np
 from ssanova._design.design import Design, Selection
 from ssanova._design.rows import Columns, Rows, apply, count, take
 from ssanova._engines.patches import Block, Patch
-from ssanova._linalg import Array, matmul, row_products, slices, solve_lower
+from ssanova._engines.products import Product, localise
+from ssanova._linalg import Array, slices, solve_lower
 from ssanova._messages import advance
 from ssanova._spaces.space import Basis
 
 _PATCH_DOUBLES = 2**20
-
-
-@dataclass(frozen=True)
-class _Product:
-    """The subspaces of one term, which share their marginals.
-
-    Feature ``features[j]`` is the product over v of feature ``choices[v, j]`` of ``marginals[v]``.
-    """
-
-    marginals: tuple[int, ...]
-    choices: Array
-    features: Array
-    names: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -39,12 +27,14 @@ class FeatureMap:
     ----------
     bases : by marginal; None where no subspace uses it.
     choices : for each subspace, the marginal features (marginals, rank) of each of its features.
+    wider_choices : the same, with more products of cubic splines; see ``wider``.
     """
 
     design: Design
     whitener: Array
     bases: tuple[Basis | None, ...]
     choices: tuple[Array, ...]
+    wider_choices: tuple[Array, ...]
 
     @cached_property
     def ranks(self) -> Array:
@@ -53,6 +43,15 @@ class FeatureMap:
     @cached_property
     def width(self) -> int:
         return len(self.whitener) + int(self.ranks.sum())
+
+    @cached_property
+    def wider(self) -> "FeatureMap":
+        """The map whose remainder is the tail that counts as unexplained variance.
+
+        The products just past the edge are no such tail. Where inputs are correlated they are large
+        at outlying rows, but there the features that are kept can stand in for them.
+        """
+        return replace(self, choices=self.wider_choices)
 
     def basis(self, marginal: int) -> Basis:
         basis = self.bases[marginal]
@@ -65,7 +64,7 @@ class FeatureMap:
         return np.repeat(np.array(chosen, dtype=bool), self.ranks)
 
     @cached_property
-    def _products(self) -> list[_Product]:
+    def _products(self) -> list[Product]:
         products, start = [], len(self.whitener)
         pairs = zip(self.design.subspaces, self.choices, strict=True)
         for _, group in groupby(pairs, key=lambda pair: pair[0].term):
@@ -73,29 +72,37 @@ class FeatureMap:
             joined = np.hstack(choices)
             features = np.arange(start, start + joined.shape[1])
             marginals = tuple(index for index, _ in parts[0].pieces)
-            products.append(_Product(marginals, joined, features, frozenset(p.name for p in parts)))
+            products.append(
+                Product(
+                    marginals,
+                    tuple(map(self.basis, marginals)),
+                    joined,
+                    features,
+                    frozenset(p.name for p in parts),
+                )
+            )
             start += len(features)
         return products
 
-    def _selected(self, selection: Selection) -> list[_Product]:
+    def _selected(self, selection: Selection) -> list[Product]:
         return [product for product in self._products if product.names & selection]
 
     def patch(self, columns: Columns, selection: Selection, *more: Block) -> Patch:
         """Evaluate the selected columns of S, and every term with a selected subspace."""
         products = self._selected(selection)
-        local = {
-            index: self.basis(index).local(self.design.marginals[index].values(columns))
-            for index in {index for product in products for index in product.marginals}
-        }
+        local = {i: localise(basis, x) for i, (basis, x) in self._inputs(products, columns).items()}
         S = solve_lower(self.whitener.T, self.design.null(columns, selection).T)
-        blocks = [Block(S, None, np.arange(len(S)))]
-        blocks += [_block(product, [local[i] for i in product.marginals]) for product in products]
-        return Patch([*blocks, *more])
+        blocks = [product.block(local) for product in products]
+        return Patch([Block(S, None, np.arange(len(S))), *blocks, *more])
+
+    def _inputs(self, products: list[Product], columns: Columns) -> dict[int, tuple[Basis, Array]]:
+        used = {index for product in products for index in product.marginals}
+        return {i: (self.basis(i), self.design.marginals[i].values(columns)) for i in used}
 
     def runs(
         self, columns: Columns, selection: Selection
     ) -> Iterator[tuple[Array | slice, Columns]]:
-        """Cut the points into runs that make small patches. Yield each one's positions and inputs."""
+        """Cut the points into runs that make small patches; yield their positions and inputs."""
         size = count(columns)
         cuts, longest = self._plan(self._selected(selection), size)
         if not cuts:
@@ -104,7 +111,7 @@ class FeatureMap:
         cell = np.zeros(size, dtype=np.uint16)
         for index, pieces in cuts.items():
             x, basis = self.design.marginals[index].values(columns), self.basis(index)
-            position = np.concatenate([basis.position(x[some]) for some in slices(size, 2**14)])
+            position = np.concatenate([basis.first(x[some]) for some in slices(size, 2**14)])
             cell *= pieces
             cell += _pieces(position, pieces)
         order = np.argsort(cell, kind="stable")
@@ -114,7 +121,7 @@ class FeatureMap:
                 positions = order[start:stop][run]
                 yield positions, take(columns, positions)
 
-    def _plan(self, products: list[_Product], size: int) -> tuple[dict[int, int], int]:
+    def _plan(self, products: list[Product], size: int) -> tuple[dict[int, int], int]:
         """Choose how many pieces to cut which marginals into, and the longest run.
 
         Cutting makes patches lower but more numerous. Double one marginal's pieces at a time,
@@ -122,7 +129,9 @@ class FeatureMap:
         favours.
         """
         bands = {index: self.basis(index).band for p in products for index in p.marginals}
-        sparse = {index for index in bands if getattr(self.basis(index), "table", 0) is None}
+        sparse = {
+            index for index in bands if self.basis(index).loadings is None and bands[index][1] > 32
+        }
 
         def forecast(cuts: dict[int, int]) -> tuple[float, float, float]:
             """Return the time in flops, the height, and the height were no term ever dense."""
@@ -154,17 +163,23 @@ class FeatureMap:
                 break
             cuts = min(options, key=lambda cuts: forecast(cuts)[2])
             best = min(best, cuts, key=forecast)
-        import os
-        if os.environ.get('DBG'): print(best,forecast(best),bands)
         return best, max(int(_PATCH_DOUBLES / forecast(best)[1]), 256)
 
     def evaluate(self, columns: Columns, selection: Selection, coefficients: Array) -> Array:
-        """Return the features times their coefficients."""
-        values = np.empty(count(columns))
-        for block in slices(len(values), 2**20):
+        """Return the Z_i of the terms with a selected subspace, times their coefficients."""
+        values, products = np.zeros(count(columns)), self._selected(selection)
+        tables = [product.table(coefficients) for product in products]
+        height = max(product.height for product in products)
+        for block in slices(len(values), max(_PATCH_DOUBLES // 8 // height, 256)):
             advance("predictions")
-            for positions, some in self.runs(take(columns, block), selection):
-                values[block][positions] = self.patch(some, selection).times(coefficients)
+            inputs = self._inputs(products, take(columns, block))
+            raw = {index: basis.raw(x) for index, (basis, x) in inputs.items()}
+            for product, table in zip(products, tables, strict=True):
+                if table is None:
+                    local = {index: localise(*inputs[index]) for index in product.marginals}
+                    values[block] += Patch([product.block(local)]).times(coefficients)
+                else:
+                    values[block] += product.look_up(table, raw)
         return values
 
     def observations(
@@ -188,29 +203,6 @@ class FeatureMap:
                     part.operator[:, positions], self.patch(some, everything).dense(self.width).T
                 )
             yield block, Patch([Block(Z.T, None, np.arange(self.width)), *response(block)])
-
-
-def _block(product: _Product, local: list[tuple[Array, Array | None]]) -> Block:
-    """Return a term as products of raw functions or as its features, whichever are fewer."""
-    live = np.ones(len(product.features), dtype=bool)
-    for (_, loadings), choice in zip(local, product.choices, strict=True):
-        if loadings is not None:
-            live &= loadings.any(axis=0)[choice]
-    pieces = list(zip(local, product.choices[:, live], strict=True))
-    raw = prod(len(values) for values, _ in local)
-    if raw <= live.sum() * (1.5 if len(local) == 1 else 1) and all(L is not None for _, L in local):
-        loadings = reduce(row_products, [L[:, choice] for (_, L), choice in pieces])  # type: ignore[index]
-        return Block(reduce(row_products, [v for v, _ in local]), loadings, product.features[live])
-    values = reduce(np.multiply, [_features(*marginal, choice) for marginal, choice in pieces])
-    return Block(values, None, product.features[live])
-
-
-def _features(values: Array, loadings: Array | None, choice: Array) -> Array:
-    if loadings is None:
-        return values[choice]
-    needed, repeats = np.unique(choice, return_inverse=True)
-    features = matmul(loadings[:, needed].T, values)
-    return features if np.array_equal(needed, choice) else features[repeats]
 
 
 def _pieces(position: Array, pieces: int) -> Array:

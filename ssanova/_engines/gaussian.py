@@ -8,7 +8,7 @@ import numpy as np
 from ssanova import _limits
 from ssanova._design.dataset import Dataset
 from ssanova._engines.exact import ExactSetup, exact_sites, refuse_exact
-from ssanova._engines.growth import TOLERANCE, Grower, Grown
+from ssanova._engines.growth import Grower, Grown
 from ssanova._engines.posterior import Fit, Setup
 from ssanova._engines.sites import Sites
 from ssanova._linalg import Array
@@ -19,8 +19,8 @@ from ssanova._solvers.search import Search
 
 _ALWAYS_EXACT = 400  # rows, up to which the exact engine is as quick as anything
 _WARM_START = 300  # rows, from which a low-rank fit pays for itself as the exact engine's start
-_WARM_TOLERANCE = 0.3
-_PILOT_TOLERANCE = 1.0
+_WARM_SLACK = 2.0
+_PILOT_SLACK = 10.0
 
 
 class Smoother:
@@ -82,15 +82,17 @@ class Smoother:
         elif features > most:
             return None
         if previous is None and self.wants_pilot(data):
-            pilot = grower.fit(data.sampled(), self.search, most, tolerance=_PILOT_TOLERANCE, give_up=True, thorough=False)
+            pilot = grower.fit(
+                data.sampled(), self.search, most, slack=_PILOT_SLACK, give_up=True, thorough=False
+            )
             previous = grower.anticipate(data, pilot, most)
-        tolerance = _WARM_TOLERANCE if warm else TOLERANCE
+        slack = _WARM_SLACK if warm else 1.0
         return grower.fit(
             data,
             self.search,
             most,
             previous,
-            tolerance=tolerance,
+            slack=slack,
             give_up=rows < np.inf,
             thorough=thorough,
         )
@@ -104,17 +106,22 @@ class Smoother:
     ) -> Fit:
         """Fit from scratch, or continue from a fit to similar data."""
         rows, starts = self._exact_rows(), [] if previous is None else [previous.solution.theta]
-        grown = previous if isinstance(previous, Grown) else None
+        grown, surrogate = previous if isinstance(previous, Grown) else None, None
         if self._tries_low_rank(rows, previous) and (fit := self._low_rank(data, grown, thorough)):
             if self.engine != "exact" and (rows == np.inf or not fit.cramped.any()):
                 if observe:
                     for iterate in fit.descent.path:
                         observe(fit.setup, iterate)
                 return fit
-            starts, thorough = [fit.solution.theta], thorough and bool(fit.cramped.any())
+            # Features that ran out may have missed a rough signal, which the paper's start finds.
+            cramped = bool(fit.cramped.any())
+            starts = [fit.solution.theta, *[self.search.start] * (cramped and fit.suspect)]
+            thorough = thorough and cramped
+            surrogate = None if cramped else fit.setup.problem
             del fit
         assert self._sites is not None
         setup = ExactSetup.of(data, self._sites)
+        setup.problem.surrogate = surrogate
         observer = partial(observe, setup) if observe else None
         return Fit(setup, run_search(setup.problem, self.search, observer, starts, thorough))
 

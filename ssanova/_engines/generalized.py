@@ -77,7 +77,7 @@ def _with_best_dispersion(data: Dataset, family: Family, trace: float) -> Family
     for _ in range(30):
         near = [replace(family, dispersion=family.dispersion * np.exp(h)) for h in (-0.05, 0, 0.05)]
         summarise = partial(_dispersion_losses, families=near, leverage=trace / data.n)
-        below, here, above = data.source.fold(summarise, np.add, "dispersion")
+        below, here, above = data.sum(summarise, "dispersion")
         slope, curvature = (above - below) / 0.1, (above - 2 * here + below) / 0.05**2
         step = -slope / max(curvature, abs(slope) / 2, 1e-3)
         dispersion = float(np.clip(family.dispersion * np.exp(step), *_DISPERSIONS))
@@ -176,9 +176,7 @@ def _fit(smoother: Smoother, data: Dataset, family: Family, guarded: bool) -> Ge
             break
         family, at = revised, Predictor.of(at.data, revised, at.penalty)
 
-    pearson, skew, wrong = at.data.source.fold(
-        partial(_residual_sums, family=family), np.add, "residuals"
-    )
+    pearson, skew, wrong = at.data.sum(partial(_residual_sums, family=family), "residuals")
     if guarded and family.name == "binomial" and not wrong:
         raise _Separated
     converged = descent.converged and objective.mode.shortfall < 1e-3
@@ -212,6 +210,6 @@ def fit_family(smoother: Smoother, data: Dataset, family: Family) -> Generalized
     warn(
         "The data are separated: the model can predict some responses perfectly, so the "
         "likelihood has no finite maximum. The fit was kept finite by spreading one average "
-        "observation over all rows. Distrust its estimates and tests where the fitted mean is extreme."
+        "observation over all rows. Distrust it where the fitted mean is extreme."
     )
     return result

@@ -14,15 +14,13 @@ from ssanova._engines.sites import find_sites
 from ssanova._engines.truncation import Truncation
 from ssanova._linalg import Array
 from ssanova._solvers.options import run_search
-from ssanova._solvers.search import Search
+from ssanova._solvers.search import Search, rival_starts
 
-# The leverage allowed at the edge of a subspace, and how far below it a new size aims.
-TOLERANCE = 0.12
-_HEADROOM = 2.0
+_HEADROOM = 2.0  # by which a new size aims below the tolerance
 _MOST_ON_SUSPICION = 1_200  # features that residuals alone may ask for, in one subspace
 _PILOT_ROWS = 40_000
 _CHEAP_PASS = 1e9  # rows × features²
-_MOST_SLACK = 12.0
+_LOOSEST = 1.4
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,7 @@ class Grown(Fit):
     setup: LowRankSetup
     sizes: Array
     cramped: Array
+    suspect: bool = False  # whether it was the residuals, and not θ, that asked for more
 
 
 class Grower:
@@ -85,17 +84,18 @@ class Grower:
         points = self.data.survey.points
         return find_sites(self.data.design, points, 3 * count(points) // 4) is not None
 
-    def _slack(self, data: Dataset, sizes: Array) -> float:
-        """Return the factor by which a costly pass over the rows loosens the tolerance.
+    def _tolerances(self, data: Dataset, sizes: Array, slack: float = 1.0) -> Array:
+        """Return the leverage allowed at each edge: more, if a pass over the rows is costly.
 
         The last features fit little but noise, and are most of the cost. Data that the exact
-        engine could take get no slack, so that the two engines always agree.
+        engine could take get no such allowance, so that the two engines always agree.
         """
-        truncated = [bool(shape.truncated) for shape in self.truncation.shapes]
-        work = data.n * max(self.truncation.features(sizes * truncated) - 150, 0) ** 2
-        if data.survey.is_whole or work < _CHEAP_PASS or self._has_few_sites:
-            return 1.0
-        return min((work / _CHEAP_PASS) ** 0.6, _MOST_SLACK)
+        shapes = self.truncation.shapes
+        truncated = self.truncation.features(sizes * [bool(shape.truncated) for shape in shapes])
+        work = data.n * max(truncated - 150, 0) ** 2
+        if not data.survey.is_whole and work > _CHEAP_PASS and not self._has_few_sites:
+            slack = max(slack, (work / _CHEAP_PASS) ** 0.7)
+        return np.minimum(slack * np.array([shape.tolerance for shape in shapes]), _LOOSEST)
 
     def wants_pilot(self, data: Dataset) -> bool:
         """Whether a pass over the rows costs enough to try ranks on the sample first."""
@@ -108,11 +108,11 @@ class Grower:
     def anticipate(self, data: Dataset, pilot: Grown, most: int) -> Grown:
         """Give a fit to the sample the sizes that all the rows should need."""
         more = data.survey.extent.weight / data.survey.sample.weights.sum()
-        excess = self._leverage_per_theta(pilot) * pilot.solution.theta * more / TOLERANCE
+        excess = self._leverage_per_theta(pilot) * pilot.solution.theta * more
         excess[pilot.solution.edf < 1] = 0  # it is fitting the sample's noise, and θ will fall
         sizes = pilot.sizes
         for _ in range(3):  # the sizes and their slack depend on each other
-            sizes = self.truncation.grown(pilot.sizes, excess / self._slack(data, sizes))
+            sizes = self.truncation.grown(pilot.sizes, excess / self._tolerances(data, sizes))
         sizes = self._within(pilot.sizes, sizes, most)
         return replace(pilot, sizes=sizes)
 
@@ -123,14 +123,14 @@ class Grower:
         most: int,
         previous: Grown | None = None,
         *,
-        tolerance: float = TOLERANCE,
+        slack: float = 1.0,
         give_up: bool = False,
         thorough: bool = True,
         respond: bool = False,
     ) -> Grown:
         """Fit with at most ``most`` features, or ``give_up`` as soon as more are wanted.
 
-        A ``previous`` fit gives the first sizes. It gives the start for θ too, unless the data
+        ``slack`` multiplies the tolerance, for a fit that is only a start. A ``previous`` fit gives the first sizes. It gives the start for θ too, unless the data
         only ``respond`` differently, in which case it gives its Gram matrix instead.
         """
         truncation, explored = self.truncation, False
@@ -142,24 +142,22 @@ class Grower:
             descent = run_search(setup.problem, search, starts=starts, thorough=explored)
             fit = Grown(setup, descent, sizes, np.zeros(len(sizes), dtype=bool))
             theta, edge = descent.best.theta, self._leverage_per_theta(fit)
-            excess = edge * theta / (tolerance * self._slack(data, sizes))
-            import os
-            if os.environ.get('DBG'): print(data.n, sizes, (edge*theta).round(2), descent.best.solution.edf.round(1), len(descent.path))
+            excess = edge * theta / self._tolerances(data, sizes, slack)
             wanted = truncation.grown(sizes, np.where(excess > 1, _HEADROOM * excess, 0))
             starts = [theta]
-            if np.array_equal(wanted, sizes):
+            if suspect := np.array_equal(wanted, sizes):
                 suspects = self._suspects(data, fit, (edge > 0) & search.free(setup.problem))
                 if suspects.any() and not search.has_start:
                     starts.append(np.where(suspects, 100 / np.maximum(edge, 1e-280), theta))
                 wanted = truncation.bounded(np.where(suspects, 3 * sizes, sizes))
             allowed = self._within(sizes, wanted, most)
             if give_up and (allowed < wanted).any():
-                return replace(fit, cramped=allowed < wanted)
+                return replace(fit, cramped=allowed < wanted, suspect=suspect)
             if truncation.features(allowed - sizes) > (
                 0 if (allowed == wanted).all() else most / 50
             ):
                 sizes, setup = allowed, None
-            elif thorough and not explored:
+            elif thorough and not explored and rival_starts(setup.problem):
                 explored = True
             else:
                 return replace(fit, cramped=excess > 1)

@@ -78,7 +78,7 @@ class LaplaceObjective:
         return (energy - solution.energy) / (2 * size)
 
     def _profile_scale(self, misfit: float) -> tuple[float, float]:
-        """Return the REML estimate of an unknown scale, and the terms of the loss that only it has."""
+        """Return the REML estimate of an unknown scale, and what it adds to the loss."""
         survey, M = self.data.survey, len(self.data.whitener)
         sample = survey.sample
         counts = survey.counts if sample.operator is None else np.ones(len(sample))

@@ -122,7 +122,7 @@ class LowRankPosterior:
         return values
 
     def priors(self, selection: Selection, tail: bool) -> list[int]:
-        traces = self.reduced.by_subspace(self.reduced.G.diagonal())
+        traces = self.reduced.traces
         active = self.design.active(self.theta, selection) if tail else []
         return [i for i in active if self.theta[i] * traces[i] < _TAIL_CEILING]
 
@@ -139,11 +139,18 @@ class LowRankPosterior:
         return np.vstack([psi, solve_lower(L, root[:, None] * (z - matmul(self.reduced.C.T, psi)))])
 
     def factors(self, columns: Columns, selection: Selection, tail: bool) -> tuple[Array, Array]:
-        features = self.features
-        phi, z = np.split(features.patch(columns, selection).dense(features.width), [len(self.d)])
-        z *= features.mask(selection)[:, None]
+        def selected(features: FeatureMap, selection: Selection) -> list[Array]:
+            phi, z = np.split(
+                features.patch(columns, selection).dense(features.width), [len(self.d)]
+            )
+            return [phi, z * features.mask(selection)[:, None]]
+
+        phi, z = selected(self.features, selection)
         tails = frozenset(self.design.subspaces[i].name for i in self.priors(selection, tail))
-        return self._plus(phi, z), (self._decomposition[0][:, None] * z)[features.mask(tails)]
+        wider = self.features.wider if tails else self.features
+        explained = z if wider.width == self.features.width else selected(wider, tails)[1]
+        root = np.repeat(np.sqrt(self.theta), wider.ranks)[:, None]
+        return self._plus(phi, z), (root * explained)[wider.mask(tails)]
 
     def fixed_root(self) -> Array:
         phi = solve_lower(self.features.whitener.T, np.eye(len(self.d)))

@@ -49,14 +49,14 @@ class ResidualScan:
         self.order = order[np.argsort(sites[order, -1], kind="stable")]
 
     def finds_detail(self, residuals: Array, features: int) -> bool:
-        """Whether sums over runs of sites are too large, at any scale the features cannot follow."""
+        """Whether sums over runs of sites are too large, at a scale finer than the features."""
         sums = np.bincount(self.site, residuals * self.multiplier)[self.order]
-        sums = sums / max(np.abs(sums).max(), 1e-300)
+        sums = sums / (np.abs(sums).max() or 1.0)
         squares, fourths = sums**2, np.sum(sums**4)
         while len(sums) >= max(features, 16):
             pairs = np.arange(0, len(sums), 2)
             sums, squares = np.add.reduceat(sums, pairs), np.add.reduceat(squares, pairs)
-            spread = np.sqrt(2 * max(np.sum(squares**2) - fourths, 1e-300))
+            spread = np.sqrt(2 * max(float(np.sum(squares**2) - fourths), 1e-300))
             if np.sum(sums**2 - squares) > _THRESHOLD * spread:
                 return True
         return False

@@ -45,7 +45,7 @@ class Predictor:
 
     @classmethod
     def of(cls, data: Dataset, family: Family, penalty: float = np.inf) -> "Predictor":
-        deviance, rss = data.source.fold(partial(_sums, family=family), np.add, "deviance")
+        deviance, rss = data.sum(partial(_sums, family=family), "deviance")
         return cls(data, float(deviance), float(rss), penalty)
 
     def toward(

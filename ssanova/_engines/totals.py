@@ -59,15 +59,13 @@ def _saturated(rows: Rows, family: Family, scale: float) -> float:
 
 def goodness(data: Dataset, family: Family, scale: float, scale_known: bool) -> Goodness:
     """Describe scored data. As in least squares, a Gaussian's variance is put at its maximum."""
-    weighted, weight = data.source.fold(_moments, np.add, "mean")
+    weighted, weight = data.sum(_moments, "mean")
     constant = weighted / weight
     if family.name != "gaussian":
         constant = np.clip(constant, 1e-300, 1 - 1e-16 if family.name == "binomial" else np.inf)
     summarise = partial(_deviances, family=family, constant=constant)
-    deviance, null_deviance = map(float, data.source.fold(summarise, np.add, "deviance"))
+    deviance, null_deviance = map(float, data.sum(summarise, "deviance"))
     if family.name == "gaussian" and not scale_known:
         scale = max(deviance / data.n, 1e-6 * scale)
-    saturated = data.source.fold(
-        partial(_saturated, family=family, scale=scale), np.add, "likelihood"
-    )
+    saturated = data.sum(partial(_saturated, family=family, scale=scale), "likelihood")
     return Goodness(deviance, null_deviance, float(saturated - deviance / (2 * scale)))

@@ -19,6 +19,7 @@ from ssanova._spaces.space import Basis, distinct
 
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
 _MOST_GROWTH = 4
+_WIDER = 8
 
 
 @lru_cache(maxsize=256)
@@ -44,10 +45,26 @@ class _Shape:
     decays: tuple[float, ...]
     limits: tuple[int, ...]
     copies: int
+    on_knots: bool
 
     @property
     def full(self) -> int:
         return min(prod(self.limits), 10**9)
+
+    @property
+    def is_smooth_product(self) -> bool:
+        return len(self.decays) > 1 and min(self.decays) >= 4
+
+    @property
+    def tolerance(self) -> float:
+        """The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one.
+
+        Products can bear more, as their edge is judged by the largest of many features. Knots can
+        bear less, as their last features are smaller than the eigenfunctions they stand for.
+        """
+        if len(self.decays) > 1:
+            return 0.25 if self.is_smooth_product else 0.08
+        return 0.012 if self.on_knots else 0.03
 
     def leading(self, size: int) -> tuple[Array, Array]:
         return _leading(self.decays, self.limits, int(size))
@@ -57,7 +74,7 @@ class Truncation:
     """Builds the feature map of any sizes for one data set, and judges the sizes of a fit."""
 
     def __init__(self, data: Dataset) -> None:
-        self.design, self.whitener = data.design, data.whitener
+        self.design, self.whitener, self._n = data.design, data.whitener, data.n
         self._samples: dict[int, tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, int], Basis] = {}
         used = {index for part in self.design.subspaces for index, _ in part.pieces}
@@ -86,7 +103,8 @@ class Truncation:
             len(self._samples[index][0] if (knots := self._knots(index)) is None else knots)
             for index in truncated
         )
-        return _Shape(tuple(truncated), decays, limits, copies)
+        on_knots = any(self.design.marginals[index].stacked for index in truncated)
+        return _Shape(tuple(truncated), decays, limits, copies, on_knots)
 
     def bounded(self, sizes: Array) -> Array:
         return np.minimum(sizes, [shape.full for shape in self.shapes]).astype(int)
@@ -103,6 +121,8 @@ class Truncation:
                 * (3 if slow else 1)
                 * 3 ** max(len(shape.decays) - 1, 0)
             )
+            if len(shape.decays) == 2:
+                size = int(size * np.clip(self._n / 150, 1, 150) ** 0.3)
             size = min(size, 200, max(_FIRST_FEATURES // shape.copies, 3))
             given = main_effect and self._knots(part.pieces[0][0]) is not None
             sizes.append(shape.full if given else size)
@@ -121,7 +141,13 @@ class Truncation:
                 self._bases[index, rank] = space.basis(*self._samples[index], rank)
             bases[index] = self._bases[index, rank]
         choices = [self._choices(i, indices, bases) for i, indices in enumerate(leading)]
-        return FeatureMap(self.design, self.whitener, tuple(bases), tuple(choices))
+        wider = [
+            self._choices(i, shape.leading(_WIDER * sizes[i])[0], bases)
+            if shape.is_smooth_product
+            else choices[i]
+            for i, shape in enumerate(self.shapes)
+        ]
+        return FeatureMap(self.design, self.whitener, tuple(bases), tuple(choices), tuple(wider))
 
     def _choices(self, i: int, leading: Array, bases: list) -> Array:
         """Cross the leading products with every feature of the marginals that are kept whole."""
@@ -158,7 +184,7 @@ class Truncation:
         return edges
 
     def grown(self, sizes: Array, excess: Array) -> Array:
-        """Return sizes at which the leverage at each edge should be lower by the factor ``excess``."""
+        """Return sizes that should lower the leverage at each edge by the factor ``excess``."""
         sizes = sizes.copy()
         for i in np.flatnonzero(excess > 1):
             costs = self.shapes[i].leading(_MOST_GROWTH * sizes[i])[1]

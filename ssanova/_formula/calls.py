@@ -25,7 +25,7 @@ _FOREIGN_OPTIONS = {
     "k": "There is no basis size to choose: write s(x), or pass rank= to fit().",
     "bs": "Write s(x) for 'cr', s(x, period=...) for 'cc', tp(x, z) for 'tp', sphere(lat, lon) for "
     "'sos', re(g) for 're' and re(g):s(x) for 'fs'.",
-    "by": "Write s(x) * g for a curve for each level of g, or z + s(x):z for a varying coefficient.",
+    "by": "Write s(x) * g for a curve at each level, or z + s(x):z for a varying coefficient.",
     "sp": "Pass smoothing= to fit().",
 }
 

@@ -90,7 +90,7 @@ class _Placeholders:
         return term
 
 
-def _count_terms(node: Any) -> float:
+def _count_terms(node: Any) -> int:
     """Bound the number of terms that a syntax tree expands to, refusing a runaway product."""
     if not hasattr(node, "operator"):
         return 1
@@ -104,7 +104,7 @@ def _count_terms(node: Any) -> float:
         if not power.isdecimal() or not 1 <= int(power) <= 30:
             raise SyntaxError("the power after ** must be a whole number from 1 to 30")
         work = max(counts[0], 2) ** int(power)
-        count = sum(comb(int(counts[0]), size + 1) for size in range(int(power)))
+        count = sum(comb(counts[0], size + 1) for size in range(int(power)))
     else:
         work = count = counts[0] * counts[1] + (0 if symbol == ":" else sum(counts))
     if work > _MOST_PRODUCTS or count > 10 * _limits.TERMS:

@@ -31,7 +31,7 @@ class Facts:
 
 
 class Attributes:
-    """The attributes of `SSANOVAResults`. Each access gives a new object, which is safe to change."""
+    """The attributes of `SSANOVAResults`. Each access gives a copy."""
 
     def __init__(
         self, estimate: Estimate, settings: Settings, facts: Facts, observed: Observed | None

@@ -132,8 +132,8 @@ def slope_of(
     if kind == "number":
         # Stay on the same side of zero, where logarithms and roots end.
         raw = all(is_name(design.schema.variables[key].source) for key in _readers(design, wrt))
-        step = step if raw else np.where(x == 0, step, np.minimum(step, 1e-3 * np.abs(x)))
-        ends = [x + step, x - step]
+        steps = np.where(raw | (x == 0), step, np.minimum(step, 1e-3 * np.abs(x)))
+        ends = [x + steps, x - steps]
     else:
         ends = [
             pd.Series(from_floats(x + h, kind, zone_of(column) if kind == "date" else None))

@@ -56,7 +56,7 @@ class Family:
 
     def check_response(self, lowest: float, highest: float, label: str) -> None:
         if self.name == "binomial" and (lowest < 0 or highest > 1):
-            wanted = "0 or 1, two labels, a proportion with its trials as weights, or successes + failures"
+            wanted = "0 or 1, two labels, a proportion, or successes + failures"
         elif self.name == "gamma" and lowest <= 0:
             wanted = "positive"
         elif self.name != "gaussian" and lowest < 0:
@@ -141,7 +141,7 @@ def as_family(given: Any) -> Family:
     name, link = type(given).__name__.lower(), getattr(given, "link", None)
     if name not in _FAMILIES or link is None:
         raise SSANOVAError(
-            f"The family {type(given).__name__} is not supported. Use one of {', '.join(_FAMILIES)}."
+            f"The family {type(given).__name__} is not supported. Use {', '.join(_FAMILIES)}."
         )
     dispersion = float(given.alpha) if name == "negativebinomial" else 0.0
     power, link_name = getattr(link, "power", None), type(link).__name__.lower()

@@ -6,6 +6,7 @@ Z'P²Z = H⁻¹(I - H⁻¹) turn each trace of the exact problem into a sum over
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,6 +60,11 @@ class Reduced:
         G[np.diag_indices_from(G)] += _GRAM_ERROR * products.diagonal()[M:]
         return cls(L.T, C, G, ranks)
 
+    @cached_property
+    def traces(self) -> Array:
+        """tr Z_i'Z_i, before the projection."""
+        return self.by_subspace(self.G.diagonal() + np.einsum("mp,mp->p", self.C, self.C))
+
     def scaled(self, theta: Array) -> tuple[Array, Array]:
         """Return √θ for each feature, and G scaled by it."""
         root = np.repeat(np.sqrt(theta), self.ranks)
@@ -93,8 +99,7 @@ class FeatureProblem:
         self.total = misfit + floor
         self._floor = floor
 
-        projected = reduced.by_subspace(reduced.G.diagonal())
-        whole = projected + reduced.by_subspace(np.einsum("mp,mp->p", reduced.C, reduced.C))
+        projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
         self.sizes = usable_sizes(projected - 2 * _GRAM_ERROR * whole, whole, misfit, floor)
         self._traces = np.maximum(whole, 1e-250)
         self.ceiling = _CEILING / self._traces

@@ -6,6 +6,7 @@ gives the score and its whole gradient: Gu and Wahba's (1988) lemmas 1 and 2.
 """
 
 from copy import copy
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -26,12 +27,12 @@ from ssanova._linalg import (
     thin_qr,
 )
 from ssanova._solvers.criteria import Jet
-from ssanova._solvers.problem import Evaluation, Solution, rounding_floor, usable_sizes
+from ssanova._solvers.problem import Evaluation, Problem, Solution, rounding_floor, usable_sizes
 from ssanova._solvers.ray import Decompositions, Ray
 
 _CEILING = 1e14  # of θ_i tr Q_i: beyond it the identity in V is lost to rounding
-_EXACT_HESSIAN_ROWS = 160
-_PROBES = 32
+_EXACT_HESSIAN_FLOPS = 1.5e6
+_PROBES = 24
 
 
 def project_off(F: Array, Q: Array) -> Array:
@@ -41,6 +42,11 @@ def project_off(F: Array, Q: Array) -> Array:
         W = QF - matmul(F, matmul(F.T, QF)) / 2
         add_product(Q if Q.flags.c_contiguous else Q.T, -np.hstack([F, W]), np.hstack([W, F]).T)
     return Q
+
+
+@lru_cache(maxsize=8)
+def _random_signs(rows: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (rows, _PROBES)) / np.sqrt(_PROBES)
 
 
 class KernelProblem:
@@ -59,6 +65,7 @@ class KernelProblem:
     exact_hessian : whether the Hessian's traces are exact, at 4k rows³ flops, or estimated from
         fixed Girard-Hutchinson probes. It starts true only while that is cheap. The optimum is the
         same either way.
+    surrogate : a low-rank form of the same problem, whose traces then replace the probes.
     """
 
     def __init__(
@@ -72,11 +79,12 @@ class KernelProblem:
         self.S, self.Q = S, Q
         rows, self.n_fixed = S.shape
         self.n = rows if n is None else n
-        self.exact_hessian = rows <= _EXACT_HESSIAN_ROWS
+        self.exact_hessian = len(Q) * rows**3 <= _EXACT_HESSIAN_FLOPS
+        self.surrogate: Problem | None = None
         self.cost = 3.0 * rows**3 + 300.0 * len(Q) * rows**2
         self.F, self.R = thin_qr(S)
         self._traces = np.einsum("kii->k", Q)
-        self._outside = self._traces - np.einsum("knm,nm->k", self._times(self.F), self.F)
+        self._outside = self._traces - np.einsum("kmn,nm->k", self._times(self.F.T), self.F)
         self.ceiling = _CEILING / np.maximum(self._traces, 1e-290)
         self._rays = Decompositions()
         self._respond(y, rest)
@@ -93,6 +101,7 @@ class KernelProblem:
         """Return the problem for another response, sharing the matrices."""
         self._rays.keep = True
         other = copy(self)
+        other.surrogate = None
         other._respond(y, rest)
         return other
 
@@ -103,13 +112,15 @@ class KernelProblem:
         chosen = np.sort(np.random.default_rng(0).permutation(rows)[:size])
         share = size / rows
         S = scipy.linalg.orth(self.F[chosen]) if self.n_fixed else self.F[chosen]
-        Q = self.Q[np.ix_(range(len(self.Q)), chosen, chosen)]
+        Q = np.ascontiguousarray(self.Q[:, chosen[:, None], chosen])
         return KernelProblem(self.y[chosen], S, Q, self.n * share, self.rest * share)
 
     def _times(self, X: Array) -> Array:
-        """Return every Q_i X, shaped (k, rows, columns)."""
-        k, rows, _ = self.Q.shape
-        return matmul(self.Q.reshape(k * rows, rows), X).reshape(k, rows, X.shape[1])
+        """Return every X Q_i, shaped (k, len(X), rows)."""
+        products = np.zeros((len(self.Q), *X.shape))
+        for product, Q in zip(products, self.Q, strict=True) if X.size else ():
+            add_product(product, X, Q)
+        return products
 
     def _traces_with(self, lower: Array) -> Array:
         """Return every tr(B Q_i), given B's lower triangle with zeros above it."""
@@ -126,11 +137,11 @@ class KernelProblem:
         return Ray(T, self.z, self.rest, features=False)
 
     def _probes(self) -> Array:
-        """U with E[UU'] = I."""
+        """Return U with E[UU'] = I, or no probes if a surrogate does their work."""
         rows = len(self.y)
         if self.exact_hessian:
             return np.eye(rows)
-        return np.random.default_rng(0).choice([-1.0, 1.0], (rows, _PROBES)) / np.sqrt(_PROBES)
+        return _random_signs(rows) if self.surrogate is None else np.empty((rows, 0))
 
     def evaluate(self, theta: Array, method: str) -> Evaluation:
         k, rows, _ = self.Q.shape
@@ -147,34 +158,38 @@ class KernelProblem:
 
         likelihood = method in ("reml", "ml")
         logdet = log_determinant(L) + (log_determinant(R) if method == "reml" else 0.0)
-        U = blas.dtrmm(1.0, L, self._probes(), lower=True) if likelihood else self._probes()
+        U = self._probes()
+        U = blas.dtrmm(1.0, L, U, lower=True) if likelihood and U.size else U
         P = lower_gram(E.T, add_to=invert_cholesky(L), sign=-1.0)
         exposure = np.maximum(self._traces_with(P), 0)
         mirror(P)
 
-        # The probes W have covariance P (REML), V⁻¹ (ML) or P² (GCV and UBRE).
-        extra = E if method == "ml" else E[:, :0]
-        W = matmul(P, U) + matmul(extra, matmul(extra.T, U))
-        products = self._times(np.column_stack([c, matmul(P, c), extra, W]))
-        Qc, QPc = products[:, :, 0], products[:, :, 1]
-        QE, QW = np.split(products[:, :, 2:], [extra.shape[1]], axis=2)
-        QW = QW.transpose(0, 2, 1).reshape(-1, rows)
-        PQW = matmul(QW, P)
-        if extra.size:
-            PQW += matmul(matmul(QW, extra), extra.T)
-        flat = (k, rows * W.shape[1])
-        cross = matmul(QW.reshape(flat), PQW.reshape(flat).T)
+        # ML differentiates log det V, so its traces have V⁻¹ where the others have P.
+        extra = E.T if method == "ml" else E.T[:0]
+
+        def weigh(X: Array) -> Array:
+            return matmul(X, P) + matmul(matmul(X, extra.T), extra) if extra.size else matmul(X, P)
+
+        own = self._times(np.vstack([c, matmul(P, c), extra]))
+        Qc, QPc, QE = own[:, 0], own[:, 1], own[:, 2:]
+        if U.size:  # the weighed probes have covariance P (REML), V⁻¹ (ML) or P² (GCV and UBRE)
+            QW = self._times(weigh(U.T)).reshape(k, U.size)
+            curvature = matmul(QW, weigh(QW.reshape(-1, rows)).reshape(k, U.size).T)
+            curvature *= -1 if likelihood else -2
+        else:
+            assert self.surrogate is not None
+            curvature = self.surrogate.evaluate(theta, method).complexity.hessian
 
         PQc, energy = matmul(Qc, P), np.maximum(matmul(Qc, c), 0)
         rss = squared_norm(c) + self.rest
         solution = Solution(theta, d, c, rss, energy, exposure)
         if likelihood:
             misfit = Jet(squared_norm(whitened) + self.rest, -energy, 2 * matmul(PQc, Qc.T))
-            complexity = Jet(logdet, exposure + np.einsum("knm,nm->k", QE, extra), -cross)
+            complexity = Jet(logdet, exposure + np.einsum("kmn,mn->k", QE, extra), curvature)
         else:
             mixed = matmul(QPc, PQc.T)
             hessian = 2 * (mixed + mixed.T + matmul(PQc, PQc.T))
             misfit = Jet(rss, -2 * matmul(QPc, c), hessian)
-            complexity = Jet(rows - np.trace(P), self._traces_with(lower_gram(P)), -2 * cross)
+            complexity = Jet(rows - np.trace(P), self._traces_with(lower_gram(P)), curvature)
         error = EPS * (rows + float(theta @ self._traces) / np.sqrt(rows))
         return Evaluation(solution, misfit, complexity, error * misfit.value / rows, error)

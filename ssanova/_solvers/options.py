@@ -103,6 +103,7 @@ def make_search(
         raise SSANOVAError(
             "algorithm='gu-wahba' does not support method='ml' or smoothing=. Use 'newton'."
         )
+    default_tol = 1e-6 if algorithm == "gu-wahba" else 1e-8 if n <= 400 else 3e-5
     subsample = isinstance(start, str) and bool(choose("start", start, ["subsample"]))
     return Search(
         method=method,
@@ -112,7 +113,7 @@ def make_search(
         scale=None if scale is None else positive("scale", scale),
         algorithm=algorithm,
         subsample=subsample,
-        tol=1e-6 if tol is None else positive("tol", tol),
+        tol=default_tol if tol is None else positive("tol", tol),
         maxiter=whole_number("maxiter", maxiter, 0),
     )
 

@@ -11,7 +11,7 @@ from ssanova._solvers.criteria import Criterion
 from ssanova._solvers.newton import Descent, Iterate, Observer, descend, objective_of
 from ssanova._solvers.problem import Problem
 
-_RESTART_FLOPS = 3e9  # spent on further starts; large problems seldom have rival minima
+_RESTART_FLOPS = 2e9  # spent on further starts; large problems seldom have rival minima
 _CALL_FLOPS = 2e7  # what the interpreter's share of one evaluation is worth
 _EVALUATIONS_PER_START = 6
 
@@ -79,6 +79,12 @@ def start_values(
     return best_multiple(problem, criterion, norms / (norms @ problem.sizes), precision)
 
 
+def rival_starts(problem: Problem) -> int:
+    """Return how many further starts the size of the problem affords."""
+    budget = _RESTART_FLOPS * min(1, 400 / problem.n)
+    return int(budget / _EVALUATIONS_PER_START / (problem.cost + _CALL_FLOPS))
+
+
 def _rivals(best: Iterate, free: Array) -> Iterator[Array]:
     """Yield starts in the basins where a lower minimum than ``best`` usually lies.
 
@@ -129,7 +135,7 @@ class _Contest:
         except np.linalg.LinAlgError:
             return False
         self.minima.append(rival.best)
-        margin = 100 * max(self.search.tol, rival.best.error)
+        margin = max(100 * self.search.tol, 100 * rival.best.error, 1e-4)
         if rival.best.loss.value > self.descent.best.loss.value - margin:
             return False
         self.descent = Descent((*self.descent.path, rival.best), rival.converged)
@@ -147,21 +153,25 @@ def minimize(
 ) -> Descent:
     """Choose θ by the default algorithm.
 
-    The descent begins at the first of ``starts``, or else at the caller's or the paper's start
-    values, and the other ``starts`` challenge its result. Unless the caller chose the start, a
+    The descent begins at the first of ``starts``, or else at the caller's, and the other
+    ``starts`` challenge its result. NaN stands for the paper's start value. Unless the caller chose the start, a
     thorough search then tries as many rival starts as the size of the problem affords.
     """
-    free, start = search.free(problem), starts[0] if starts else search.start
-    if np.isnan(start[free]).any():
-        start = np.where(
+    free = search.free(problem)
+
+    def filled(start: Array) -> Array:
+        if not np.isnan(start[free]).any():
+            return start
+        return np.where(
             np.isnan(start), start_values(problem, search.criterion(problem), free), start
         )
-    contest = _Contest(problem, search, start, observe)
+
+    contest = _Contest(problem, search, filled(starts[0] if starts else search.start), observe)
     for start in starts[1:]:
-        contest.challenge(start)
+        contest.challenge(filled(start))
     if thorough and contest.descent.converged and not search.has_start:
         rivals = _rivals(contest.descent.best, free)
-        for _ in range(int(_RESTART_FLOPS / _EVALUATIONS_PER_START / (problem.cost + _CALL_FLOPS))):
+        for _ in range(rival_starts(problem)):
             if (rival := next(rivals, None)) is None:
                 break
             if contest.challenge(rival):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg
@@ -12,8 +13,11 @@ from numpy.polynomial import legendre, polynomial
 from ssanova._linalg import Array, cholesky, matmul, solve_lower, square_root
 from ssanova._spaces.space import distinct
 
+if TYPE_CHECKING:
+    from ssanova._spaces.spline import Spline
 
 _BINS = 4096
+_LONGEST_INTERVAL = 1 / 12
 
 
 def _clamped(breaks: Array, order: int) -> Array:
@@ -39,6 +43,12 @@ def _pieces(breaks: Array, order: int) -> Array:
         pieces[:, degree] = 0
         pieces[:, 1 : degree + 1] += share * (left - first) + times_t
     return pieces
+
+
+def _locate(breaks: Array, u: Array) -> tuple[Array, Array]:
+    """Return the interval of each u and its position there."""
+    cell = np.searchsorted(breaks[1:-1], u, side="right")
+    return cell, (u - breaks[cell]) / np.diff(breaks)[cell]
 
 
 def _values(pieces: Array, cell: Array, t: Array) -> Array:
@@ -83,11 +93,15 @@ def _kernel_root(breaks: Array, m: int, periodic: bool) -> Array:
     return T
 
 
-def _as_bsplines(breaks: Array, order: int, centred: Sequence[float]) -> Array:
+def _as_bsplines(breaks: Array, order: int, centred: Sequence[float] | Array) -> Array:
     """Return the B-spline coefficients of a polynomial in u - 1/2 of degree at most two."""
     inner = np.lib.stride_tricks.sliding_window_view(_clamped(breaks, order)[1:-1], order - 1) - 0.5
     total, degree = inner.sum(axis=1), order - 1
-    blossoms = [np.ones(len(inner)), total / degree, (total**2 - (inner**2).sum(axis=1)) / (degree * (degree - 1))]
+    blossoms = [
+        np.ones(len(inner)),
+        total / degree,
+        (total**2 - (inner**2).sum(axis=1)) / max(degree * (degree - 1), 1),
+    ]
     return np.array(centred) @ np.array(blossoms[: len(centred)])
 
 
@@ -110,23 +124,20 @@ def _place_breaks(values: Array, shares: Array, count: int, m: int) -> Array:
 
 @dataclass(frozen=True)
 class SplineBasis:
-    """Features that are B-splines of order 2m in u = (x - lower) / length, with these breaks."""
+    """Features that are B-splines of order 2m on the spline's unit interval, with these breaks."""
 
-    lower: float
-    length: float
-    m: int
-    periodic: bool
+    spline: "Spline"
     breaks: Array
     loadings: Array
     rank: int
 
     @property
     def band(self) -> tuple[int, int]:
-        return 2 * self.m, len(self.loadings)
+        return 2 * self.spline.m, len(self.loadings)
 
     @cached_property
     def _table(self) -> Array:
-        return _pieces(self.breaks, 2 * self.m)
+        return _pieces(self.breaks, 2 * self.spline.m)
 
     @cached_property
     def _guide(self) -> tuple[Array, Array] | None:
@@ -135,33 +146,23 @@ class SplineBasis:
         cells = np.searchsorted(inner, np.arange(_BINS + 2) / _BINS, side="right")
         return (cells, np.append(inner, np.inf)[cells]) if np.diff(cells).max() <= 1 else None
 
-    def _unit(self, x: Array) -> Array:
-        u = (x - self.lower) / self.length
-        return u - np.floor(u) if self.periodic else u
-
     def _cell(self, u: Array) -> Array:
         if self._guide is None:
             return np.searchsorted(self.breaks[1:-1], u, side="right")
         spot = (np.clip(u, 0, 1) * _BINS).astype(np.intp)  # ten times quicker than a search
         return self._guide[0][spot] + (u >= self._guide[1][spot])
 
-    def position(self, x: Array) -> Array:
-        return self._cell(self._unit(x))
+    def first(self, x: Array) -> Array:
+        return self._cell(self.spline.unit(x))
 
-    def local(self, x: Array) -> tuple[Array, Array]:
-        u, order = self._unit(x), 2 * self.m
+    def raw(self, x: Array) -> tuple[Array, Array]:
+        u = self.spline.unit(x)
         cell = self._cell(u)
         t = (u - self.breaks[cell]) / np.diff(self.breaks)[cell]
-        values, first, last = _values(self._table, cell, t), cell.min(), cell.max()
+        values = _values(self._table, cell, t)
         if u.min() < 0 or u.max() > 1:
             self._continue(values, t, u < 0, u > 1)
-        if last > first:
-            spread = np.zeros((last - first + order, len(u)))
-            spot = (cell - first) * len(u) + np.arange(len(u))
-            for j in range(order):
-                spread[j:].reshape(-1)[spot] = values[j]
-            values = spread
-        return values, self.loadings[first : last + order]
+        return cell, values
 
     def _continue(self, values: Array, t: Array, below: Array, above: Array) -> None:
         """Beyond either end, put in the Taylor polynomials of degree m - 1."""
@@ -172,35 +173,50 @@ class SplineBasis:
                     polynomial.polyval(end, polynomial.polyder(piece, r)),
                     (t[beyond] - end) ** r / factorial(r),
                 )
-                for r in range(self.m)
+                for r in range(self.spline.m)
             )
 
 
+def _with_gaps_divided(inner: Array) -> Array:
+    """Add the ends of the interval, and breaks in any long stretch that has none."""
+    breaks = np.concatenate([[0], inner[(inner > 1e-12) & (inner < 1 - 1e-12)], [1]])
+    pieces = np.ceil(np.diff(breaks) / _LONGEST_INTERVAL).astype(int)
+    ends = np.append(0, np.cumsum(pieces))
+    return np.interp(np.arange(ends[-1] + 1), ends, breaks)
+
+
+def _side_condition_features(spline: "Spline", breaks: Array, T: Array) -> Array:
+    """Return the polynomial features that the kernel has beyond the splines T.
+
+    What splines miss between their breaks has a mean, and the side conditions subtract that from
+    the function everywhere. It shows as the kernel's excess at the breaks themselves.
+    """
+    order = 2 * spline.m
+    nodes = breaks[[0, len(breaks) // 2, -1] if spline.m == 3 else [0]]
+    cell, t = _locate(breaks, nodes)
+    values = _values(_pieces(breaks, order), cell, t)
+    Z = np.einsum("jn,jnp->np", values, T[cell + np.arange(order)[:, None]])
+    at = spline.prepare(spline.lower + nodes * (spline.upper - spline.lower))
+    excess, vectors = np.linalg.eigh(spline.kernel(at[:, :, None], at[:, None, :]) - Z @ Z.T)
+    root = vectors * np.sqrt(np.maximum(excess, 0))
+    coefficients = np.linalg.solve(np.vander(nodes - 0.5, increasing=True), root)
+    return np.column_stack([_as_bsplines(breaks, order, column) for column in coefficients.T])
+
+
 def spline_basis(
-    lower: float,
-    length: float,
-    m: int,
-    periodic: bool,
-    null: Sequence[Sequence[float]],
-    x: Array,
-    weights: Array,
-    rank: int,
+    spline: "Spline", null: Sequence[Sequence[float]], x: Array, weights: Array, rank: int
 ) -> SplineBasis:
     """Return the leading eigenfunctions of the kernel under the distribution of x.
 
     ``null`` holds the unpenalised polynomials, in powers of u - 1/2.
     """
-    u = (x - lower) / length
-    values, shares = distinct(np.round(u - np.floor(u) if periodic else u, 13), weights)
-    intervals = int((2 if m == 1 else 1) * rank) + 4
-    inner = _place_breaks(values, shares, intervals, m)
-    breaks = np.unique(np.concatenate([[0], inner[(inner > 1e-12) & (inner < 1 - 1e-12)], [1]]))
-
-    T = _kernel_root(breaks, m, periodic)
-    cell = np.searchsorted(breaks[1:-1], values, side="right")
-    t = (values - breaks[cell]) / np.diff(breaks)[cell]
-    root = square_root(_gram(_pieces(breaks, 2 * m), cell, t, shares))
+    m = spline.m
+    values, shares = distinct(np.round(spline.unit(x), 13), weights)
+    breaks = _with_gaps_divided(_place_breaks(values, shares, (2 if m == 1 else 1) * rank + 4, m))
+    T = _kernel_root(breaks, m, spline.periodic)
+    T = np.hstack([T, _side_condition_features(spline, breaks, T)])
+    root = square_root(_gram(_pieces(breaks, 2 * m), *_locate(breaks, values), shares))
     _, singular, directions = scipy.linalg.svd(matmul(root, T), full_matrices=False)
     T = matmul(T, directions[singular > 1e-14 * singular[0]].T)
     loadings = np.column_stack([*(_as_bsplines(breaks, 2 * m, k) for k in null), T])
-    return SplineBasis(lower, length, m, periodic, breaks, loadings, T.shape[1])
+    return SplineBasis(spline, breaks, loadings, T.shape[1])

@@ -8,16 +8,14 @@ import scipy.linalg
 
 from ssanova._linalg import Array, gram, matmul, slices
 
-_SPECTRUM_ROWS = 4096
+_SPECTRUM_ROWS = 2048
 
 
 class Radial(Protocol):
     """A space whose kernel comes from a function of the distance between inputs."""
 
-    def null(self, x: Array) -> Array: ...
-
     def sections(self, knots: Array, x: Array) -> Array:
-        """Return the raw functions, (·, n): one for each knot, then any polynomials."""
+        """Return the raw functions, (n, ·): one for each knot, then any polynomials."""
 
 
 @dataclass(frozen=True)
@@ -27,23 +25,20 @@ class KnotBasis:
     space: Radial
     knots: Array
     loadings: Array
-
-    @property
-    def rank(self) -> int:
-        return self.loadings.shape[1]
+    rank: int
 
     @property
     def band(self) -> tuple[int, int]:
-        return self.rank, self.rank
+        return len(self.loadings), len(self.loadings)
 
-    def position(self, x: Array) -> Array:
+    def first(self, x: Array) -> Array:
         return np.zeros(len(x), dtype=int)
 
-    def local(self, x: Array) -> tuple[Array, None]:
-        # Sections are too nearly collinear to be squared, so they become features first.
-        pieces = slices(len(x), 2**17 // len(self.knots))
-        sections = np.vstack([self.space.sections(self.knots, x[rows]).T for rows in pieces])
-        return np.vstack([self.space.null(x).T, matmul(self.loadings.T, sections.T)]), None
+    def raw(self, x: Array) -> tuple[Array, Array]:
+        values = np.empty((len(x), len(self.loadings)))
+        for rows in slices(len(x), 2**16 // len(self.knots)):
+            values[rows] = self.space.sections(self.knots, x[rows])
+        return self.first(x), values.T
 
 
 def squared_distance(a: Array, b: Array) -> Array:
@@ -84,11 +79,14 @@ def inverse_root(K: Array) -> Array:
 
 
 def smoothest_first(
-    space: Radial, knots: Array, loadings: Array, sites: Array, shares: Array
+    space: Radial, knots: Array, null: Array, loadings: Array, sites: Array, shares: Array
 ) -> KnotBasis:
-    """Rotate orthonormal features into the eigenfunctions of the kernel over the sites."""
-    step = -(-len(sites) // max(_SPECTRUM_ROWS, 2 * len(knots)))
-    unsorted = KnotBasis(space, knots, loadings)
-    Z = unsorted.local(sites[::step])[0][-unsorted.rank :] * np.sqrt(shares[::step])
-    _, vectors = scipy.linalg.eigh(gram(Z.T), driver="evd")
-    return KnotBasis(space, knots, matmul(loadings, vectors[:, ::-1].copy()))
+    """Rotate orthonormal features into the kernel's eigenfunctions over the sites.
+
+    ``null`` and ``loadings`` give the unpenalised functions and the features in the raw functions.
+    """
+    step, rank = -(-len(sites) // max(_SPECTRUM_ROWS, 2 * len(knots))), loadings.shape[1]
+    sections = KnotBasis(space, knots, loadings, rank).raw(sites[::step])[1]
+    Z = matmul(sections.T, loadings) * np.sqrt(shares[::step, None])
+    vectors = scipy.linalg.eigh(gram(Z), driver="evd")[1][:, ::-1].copy()
+    return KnotBasis(space, knots, np.hstack([null, matmul(loadings, vectors)]), rank)

@@ -15,25 +15,21 @@ from ssanova._linalg import Array, gram
 
 @dataclass(frozen=True)
 class LevelBasis:
-    """Features that are a table with a row for each level; the identity if there is no table."""
+    """Features whose raw functions are the indicators of the levels."""
 
     count: int
     rank: int
-    table: Array | None
+    loadings: Array | None
 
     @property
     def band(self) -> tuple[int, int]:
         return 1, self.count
 
-    def position(self, x: Array) -> Array:
+    def first(self, x: Array) -> Array:
         return np.minimum(x, self.count - 1)
 
-    def local(self, x: Array) -> tuple[Array, Array]:
-        used = np.flatnonzero(np.bincount(x[x < self.count]))
-        values = (used[:, None] == x).astype(float)
-        if self.table is not None:
-            return values, self.table[used]
-        return values, (used[:, None] == np.arange(self.count)).astype(float)
+    def raw(self, x: Array) -> tuple[Array, Array]:
+        return self.first(x), (x < self.count).astype(float)[None]
 
 
 @dataclass(frozen=True)

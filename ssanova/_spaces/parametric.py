@@ -31,6 +31,7 @@ class Linear(_Unpenalised):
     """The columns of the input themselves. The space is its own basis."""
 
     rank = 0
+    loadings = None
 
     def null(self, x: Array) -> Array:
         return x.reshape(len(x), len(self.null_names))
@@ -42,11 +43,11 @@ class Linear(_Unpenalised):
     def band(self) -> tuple[int, int]:
         return len(self.null_names), len(self.null_names)
 
-    def position(self, x: Array) -> Array:
+    def first(self, x: Array) -> Array:
         return np.zeros(len(x), dtype=int)
 
-    def local(self, x: Array) -> tuple[Array, Array]:
-        return self.null(x).T, self.null_units
+    def raw(self, x: Array) -> tuple[Array, Array]:
+        return self.first(x), self.null(x).T
 
 
 @dataclass(frozen=True)

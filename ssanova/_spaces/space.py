@@ -9,14 +9,14 @@ from typing import Protocol
 
 import numpy as np
 
-from ssanova._linalg import Array, matmul
+from ssanova._linalg import Array
 
 
 class Basis(Protocol):
     """Features of a space: its unpenalised functions, then z_j with Σ z_j(x) z_j(y) ≈ R(x, y).
 
-    The z_j are ordered from the smoothest. They are combinations of *raw* functions of which only
-    a few are non-zero at any one x, so that neighbouring rows need only a small matrix.
+    The z_j are ordered from the smoothest. They are combinations of *raw* functions, of which a
+    consecutive band is non-zero at any one x: four cubic B-splines, one indicator, or all of them.
     """
 
     @property
@@ -25,16 +25,17 @@ class Basis(Protocol):
 
     @property
     def band(self) -> tuple[int, int]:
-        """The number of raw functions that are non-zero at one x, and their number in all."""
+        """The number of raw functions in the band, and their number in all."""
 
-    def position(self, x: Array) -> Array:
-        """Return the first raw function that is non-zero at each input."""
+    @property
+    def loadings(self) -> Array | None:
+        """The (raw, features) matrix of the combinations; None for the identity."""
 
-    def local(self, x: Array) -> tuple[Array, Array | None]:
-        """Return the raw functions in use (w, n), and their loadings on the features (w, ·).
+    def first(self, x: Array) -> Array:
+        """Return the first raw function of each input's band."""
 
-        The loadings are None if the raw functions are the features.
-        """
+    def raw(self, x: Array) -> tuple[Array, Array]:
+        """Return ``first``, and the values of the band, (band, n)."""
 
 
 class Space(Protocol):
@@ -67,12 +68,6 @@ class Space(Protocol):
 
     def basis(self, x: Array, weights: Array, rank: int) -> Basis:
         """Return a basis with about ``rank`` accurate features for inputs distributed as x."""
-
-
-def features(basis: Basis, x: Array) -> Array:
-    """Evaluate every feature of a basis, (features, n)."""
-    values, loadings = basis.local(x)
-    return values if loadings is None else matmul(loadings.T, values)
 
 
 def distinct(x: Array, weights: Array) -> tuple[Array, Array]:

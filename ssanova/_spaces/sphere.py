@@ -51,11 +51,11 @@ class Sphere:
         return w * ((6 * w - 2) * np.log1p(1 / (root + 1e-150)) - 6 * root + 3) + 1 / 6
 
     def sections(self, knots: Array, x: Array) -> Array:
-        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None]).T
+        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
 
     def basis(self, x: Array, weights: Array, rank: int) -> KnotBasis:
         """Return Nyström features."""
         sites, shares = distinct(x, weights)
         knots = sites[space_filling(self.prepare(sites).T, shares, rank)]
         loadings = inverse_root(self.sections(knots, knots))
-        return smoothest_first(self, knots, loadings, sites, shares)
+        return smoothest_first(self, knots, loadings[:, :0], loadings, sites, shares)

@@ -64,7 +64,11 @@ class Spline:
 
     def null(self, x: Array) -> Array:
         u = self.unit(x)
-        return np.array([_k(r + 1, u) for r in range(len(self.null_names))]).reshape(len(self.null_names), len(x)).T
+        return (
+            np.array([_k(r + 1, u) for r in range(len(self.null_names))])
+            .reshape(len(self.null_names), len(x))
+            .T
+        )
 
     def prepare(self, x: Array) -> Array:
         """Return u clipped to the interval, the distance beyond it, and k_m continued."""
@@ -108,5 +112,4 @@ class Spline:
 
     def basis(self, x: Array, weights: Array, rank: int) -> SplineBasis:
         null = [_K[r + 1] for r in range(len(self.null_names))]
-        length = self.upper - self.lower
-        return spline_basis(self.lower, length, self.m, self.periodic, null, x, weights, rank)
+        return spline_basis(self, null, x, weights, rank)

@@ -139,7 +139,7 @@ class ThinPlate:
 
     def sections(self, knots: Array, x: Array) -> Array:
         E = self._green(self._standard(knots)[:, None, :], self._standard(x)[:, :, None])
-        return np.hstack([E, self._polynomials(x).T]).T
+        return np.hstack([E, self._polynomials(x).T])
 
     def basis(self, x: Array, weights: Array, rank: int) -> KnotBasis:
         """Return Wahba's (1980) thin-plate basis functions, projected as the kernel is."""
@@ -148,9 +148,10 @@ class ThinPlate:
         if knots is None:
             knots = sites[space_filling(self._standard(sites).T, shares, rank + M)]
         contrasts = scipy.linalg.qr(self._polynomials(knots).T)[0][:, M:]
-        E = self.sections(knots, knots)[: len(knots)]
+        E = self.sections(knots, knots)[:, : len(knots)]
+        null = np.eye(len(knots) + M, M - 1, -len(knots) - 1)
         if not contrasts.size:
-            return KnotBasis(self, knots, np.zeros((len(knots) + M, 1)))
+            return KnotBasis(self, knots, np.pad(null, ((0, 0), (0, 1))), 1)
         delta = matmul(contrasts, inverse_root(matmul(contrasts.T, matmul(E, contrasts))))
         loadings = np.vstack([delta, -matmul(self._moments(knots), delta)])
-        return smoothest_first(self, knots, loadings, sites, shares)
+        return smoothest_first(self, knots, null, loadings, sites, shares)
