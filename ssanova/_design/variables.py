@@ -84,8 +84,9 @@ class Variable:
         return column
 
     def _not_finite(self, bad: Array, what: str) -> SSANOVAError:
+        rows = bad.reshape(len(bad), -1).any(axis=1).sum()
         return SSANOVAError(
-            f"{self.label} is {what} in {bad.reshape(len(bad), -1).any(axis=1).sum():,} of the rows, and must be finite. Remove "
+            f"{self.label} is {what} in {rows:,} of the rows, and must be finite. Remove "
             f"those rows, or set {listing(self.columns)} to NaN there."
         )
 

@@ -130,8 +130,9 @@ class Grower:
     ) -> Grown:
         """Fit with at most ``most`` features, or ``give_up`` as soon as more are wanted.
 
-        ``slack`` multiplies the tolerance, for a fit that is only a start. A ``previous`` fit gives the first sizes. It gives the start for θ too, unless the data
-        only ``respond`` differently, in which case it gives its Gram matrix instead.
+        ``slack`` multiplies the tolerance, for a fit that is only a start. A ``previous`` fit gives
+        the first sizes. It gives the start for θ too, unless the data only ``respond`` differently,
+        in which case it gives its Gram matrix instead.
         """
         truncation, explored = self.truncation, False
         sizes = self.first_sizes if previous is None else previous.sizes

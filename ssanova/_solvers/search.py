@@ -153,9 +153,9 @@ def minimize(
 ) -> Descent:
     """Choose θ by the default algorithm.
 
-    The descent begins at the first of ``starts``, or else at the caller's, and the other
-    ``starts`` challenge its result. NaN stands for the paper's start value. Unless the caller chose the start, a
-    thorough search then tries as many rival starts as the size of the problem affords.
+    The descent begins at the first of ``starts``, or else at the caller's, and the other ``starts``
+    challenge its result. NaN stands for the paper's start value. Unless the caller chose the start,
+    a thorough search then tries as many rival starts as the size of the problem affords.
     """
     free = search.free(problem)
 

@@ -141,7 +141,7 @@ class SplineBasis:
 
     @cached_property
     def _guide(self) -> tuple[Array, Array] | None:
-        """The interval where each of many equal bins starts, and its end; None if bins hold more."""
+        """Each of many equal bins' first interval and its end; None if a bin spans three."""
         inner = self.breaks[1:-1]
         cells = np.searchsorted(inner, np.arange(_BINS + 2) / _BINS, side="right")
         return (cells, np.append(inner, np.inf)[cells]) if np.diff(cells).max() <= 1 else None
