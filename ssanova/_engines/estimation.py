@@ -45,6 +45,8 @@ class Estimate:
     trace : tr A.
     ranks : (k,) the features of each subspace, under the low-rank engine.
     scores, thetas : (steps,) and (steps, k), from the start values to the optimum.
+    curve : where constraints moved the fit and λ was searched, multiples t of the final θ and the
+        constrained score at each.
     """
 
     posterior: Posterior
@@ -58,6 +60,7 @@ class Estimate:
     scores: Array
     thetas: Array
     converged: bool
+    curve: tuple[Array, Array] | None = None
 
 
 class Estimator:
