@@ -15,7 +15,7 @@ class Inference(Predicting):
     @cached_property
     def _tests(self) -> pd.DataFrame:
         with progress_bar():
-            return term_tests(self._working, self._estimate, self._settings, self.edf)
+            return term_tests(self._working, self._estimate, self.edf, self._df)
 
     def anova(self) -> pd.DataFrame:
         """Return the ``edf``, ``statistic`` and ``pvalue`` of a test that each term is zero."""
