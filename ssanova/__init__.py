@@ -8,7 +8,7 @@ from ssanova import datasets
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
 from ssanova._results.prediction import Prediction
-from ssanova._results.results import SSANOVAResults
+from ssanova._results.results import SSANOVAResults, load
 
 __version__ = "0.1.0"
 
@@ -19,4 +19,5 @@ __all__ = [
     "SSANOVAResults",
     "SSANOVAWarning",
     "datasets",
+    "load",
 ]

@@ -3,6 +3,7 @@
 Dates and durations are counted in days, dates from 1970 in UTC.
 """
 
+from datetime import timezone, tzinfo
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -54,7 +55,16 @@ def as_dates(column: pd.Series) -> pd.Series:
 def zone_of(column: pd.Series) -> str | None:
     """Return the name of the dates' time zone, if they have one."""
     zone = as_dates(column).dt.tz
-    return None if zone is None else str(zone)
+    return None if zone is None else zone_name(zone)
+
+
+def zone_name(zone: tzinfo) -> str:
+    """Return a name that pandas reads, for a zone from zoneinfo, pytz or dateutil."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(timezone(offset))
+    if file := getattr(zone, "_filename", None):  # dateutil keeps no other name
+        return str(file).rpartition("zoneinfo/")[2]
+    return "tzlocal()" if type(zone).__name__ == "tzlocal" else str(zone)
 
 
 def as_floats(column: pd.Series, kind: str) -> Array:

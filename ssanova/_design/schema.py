@@ -11,7 +11,7 @@ from ssanova._design import labels
 from ssanova._design.frames import as_frame, incomplete, select
 from ssanova._design.rows import Columns
 from ssanova._design.variables import Context, Variable, refuse_text
-from ssanova._formula.expressions import columns_of
+from ssanova._formula.expressions import columns_of, used_context
 from ssanova._formula.terms import Factor, Formula
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
@@ -49,7 +49,7 @@ class Schema:
             sources = [", ".join(sorted(factor.sources))] if grouping else factor.sources
             for key, source in zip(keys_of(factor), sources, strict=True):
                 variables[key] = Variable(source, columns_of(source, header, context), grouping)
-        return cls(formula, variables, context)
+        return cls(formula, variables, used_context(formula, header, context))
 
     def columns(self, keys: Iterable[str] | None = None) -> list[str]:
         """Return the data's columns that these variables read, by default all of them."""

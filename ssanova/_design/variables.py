@@ -33,6 +33,7 @@ class Variable:
     names : a name for each column, if it gives several.
     state : what transforms such as ``center`` have learned.
     rowwise : whether each row's value comes from that row alone, so that new data can be encoded.
+    column_zones : the time zone, or None, of each column of dates that an expression reads.
     """
 
     source: str
@@ -45,6 +46,7 @@ class Variable:
     names: tuple[str, ...] = ()
     state: dict[str, Any] = field(default_factory=dict)
     rowwise: bool = True
+    column_zones: dict[str, str | None] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -54,14 +56,26 @@ class Variable:
     def is_factor(self) -> bool:
         return self.kind in ("text", "levels")
 
+    @property
+    def expression(self) -> str:
+        """The source, less any ``C()`` around it."""
+        return (split_factor(self.source) or (self.source,))[0]
+
+    @property
+    def _is_column(self) -> bool:
+        return is_name(self.expression)
+
     def _values(self, frame: pd.DataFrame, context: Context, state: dict[str, Any]) -> Any:
         """Return a Series, a tuple of them for combined levels, or a frame of several columns."""
-        source = (split_factor(self.source) or (self.source,))[0]
-        if is_name(source):
+        if self._is_column:
             return frame[self.columns[0]]
         columns = {name: _operand(frame[name], self.grouping) for name in self.columns}
+        for name, zone in self.column_zones.items():
+            _require_like(columns[name], repr(name), "date", zone)
+            # The hour and the day of a moment depend on its zone.
+            columns[name] = columns[name] if zone is None else columns[name].dt.tz_convert(zone)
         try:
-            value = evaluate(source, columns, context, state)
+            value = evaluate(self.expression, columns, context, state)
         except SSANOVAError:
             for name in self.columns:
                 if kind_of(frame[name]) == "text":
@@ -95,9 +109,10 @@ class Variable:
         state: dict[str, Any] = {}
         values = self._values(frame, context, state)
         declared = split_factor(self.source)
-        learned = replace(
-            self, state=state, rowwise=self._is_rowwise(frame, context, state, values)
-        )
+        rowwise = self._is_rowwise(frame, context, state, values)
+        dates = [name for name in self.columns if not self._is_column and _has_dates(frame[name])]
+        zones = {name: zone_of(frame[name]) for name in dates}
+        learned = replace(self, state=state, rowwise=rowwise, column_zones=zones)
         if isinstance(values, pd.DataFrame):
             learned = replace(learned, names=tuple(map(str, values.columns)))
             return learned, learned._floats(values)
@@ -119,7 +134,7 @@ class Variable:
         self, frame: pd.DataFrame, context: Context, state: dict[str, Any], values: Any
     ) -> bool:
         """Catch the likes of ``x - x.mean()``, by evaluating a few rows on their own."""
-        if is_name(self.source) or isinstance(values, tuple):
+        if self._is_column or isinstance(values, tuple):
             return True
         rows = np.unique([len(frame) // 3, len(frame) // 2, len(frame) - 1])
         try:
@@ -147,18 +162,7 @@ class Variable:
         if isinstance(values, pd.Series):
             if kind_of(values) == "levels":
                 values = values.astype(object)
-            if (kind := kind_of(values)) != self.kind:
-                if kind == "text":
-                    refuse_text(values.unique(), self.label)
-                raise SSANOVAError(
-                    f"{self.label} held {self.kind}s in the fit, but here it has "
-                    f"{listing(values.unique()[:3].tolist())}. Convert it."
-                )
-            if kind == "date" and (zone_of(values) is None) != (self.zone is None):
-                raise SSANOVAError(
-                    f"The dates of {self.label} have a time zone in only one of the fit and the "
-                    f"new data. Use .dt.tz_localize({self.zone!r})."
-                )
+            _require_like(values, self.label, self.kind, self.zone)
         return self._floats(values)
 
     def _floats(self, values: pd.Series | pd.DataFrame) -> Array:
@@ -201,6 +205,26 @@ class Variable:
         known = set(self.levels)
         extra = [level for level in other.levels if level not in known]
         return replace(self, levels=(*self.levels, *extra), rowwise=self.rowwise and other.rowwise)
+
+
+def _has_dates(column: pd.Series) -> bool:
+    return kind_of(column) == "date"
+
+
+def _require_like(column: pd.Series, name: str, kind: str, zone: str | None) -> None:
+    """Refuse new values that are not of the kind that the fit had."""
+    if (found := kind_of(column)) != kind:
+        if found == "text":
+            refuse_text(column.unique(), name)
+        raise SSANOVAError(
+            f"{name} held {kind}s in the fit, but here it has "
+            f"{listing(column.unique()[:3].tolist())}. Convert it."
+        )
+    if kind == "date" and (zone_of(column) is None) != (zone is None):
+        raise SSANOVAError(
+            f"The dates of {name} have a time zone in only one of the fit and the new data. Use "
+            f".dt.tz_localize({zone!r})."
+        )
 
 
 def _operand(column: pd.Series, keep_integers: bool) -> pd.Series:

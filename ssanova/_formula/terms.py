@@ -79,3 +79,8 @@ class Formula:
     intercept: bool
     terms: tuple[Term, ...]
     options: tuple[Option, ...]
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """Every expression that reads the data."""
+        return (*self.response, *(source for term in self.terms for source in term.sources))

@@ -1,14 +1,19 @@
 """The results of a fit."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from ssanova._design.intake import read_new_response
 from ssanova._engines.estimation import Estimator
-from ssanova._messages import progress_bar
+from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._results.inference import Inference
 from ssanova._results.plotting import Plotting
+
+# The cached properties that stand in for the rows in a file without them, by their names there.
+_DIGEST = {"goodness": "_goodness", "tests": "_tests", "profiles": "_profiles"}
 
 
 class SSANOVAResults(Inference, Plotting):
@@ -60,3 +65,64 @@ class SSANOVAResults(Inference, Plotting):
         result = SSANOVAResults(estimate, self._settings, self._facts, observed)
         result._estimator = self._estimator
         return result
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write the model to a file that `ssanova.load` opens, in this and every later release.
+
+        The file is a zip of JSON and arrays, with no pickle. It appears whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to create or replace.
+        rows : bool
+            Keep the observations, which residuals, `refit` and ``data=None`` need. Only a low-rank
+            model can do without them. A fit to a Dask frame never keeps them.
+        """
+        from ssanova._results.storage import models
+
+        if not rows and self.engine == "exact":
+            raise SSANOVAError(
+                "An exact fit is a sum over its rows, so it cannot be saved with rows=False. Fit "
+                "with engine='lowrank', or keep the rows."
+            )
+        observed, digest = self._kept, {}
+        if not rows or observed is None or observed.table is None:
+            observed, digest = None, {tag: getattr(self, name) for tag, name in _DIGEST.items()}
+        saved = models.Saved(self._estimate, self._settings, self._facts, observed, digest)
+        models.write(path, saved)
+
+
+def load(
+    path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None, trusted: bool = False
+) -> SSANOVAResults:
+    """Open a model that `SSANOVAResults.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    context : mapping, optional
+        The functions and modules of your own that the model uses, as they were given to `SSANOVA`.
+        Constants are in the file.
+    trusted : bool
+        Accept any Python expression in the formula. By default the file may use only arithmetic,
+        known functions of numpy, pandas and formulaic, and what is in ``context``.
+
+    Raises
+    ------
+    SSANOVAError
+        If the file is damaged, is not a saved model, comes from a newer release, or needs
+        ``context`` or ``trusted``.
+    """
+    from ssanova._results.storage import archive, models
+
+    saved = models.read(path, context or {}, trusted)
+    result = SSANOVAResults(saved.estimate, saved.settings, saved.facts, saved.observed)
+    if saved.observed is None:
+        with archive.blaming(path):
+            vars(result).update({name: saved.digest[tag] for tag, name in _DIGEST.items()})
+    return result
+
+
+load.__module__ = "ssanova"

@@ -1,0 +1,1 @@
+"""Saved models, in the format that docs/saved-models.md describes."""
