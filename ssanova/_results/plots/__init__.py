@@ -1,0 +1,1 @@
+"""The plots. Importing any module here imports matplotlib."""

@@ -1,0 +1,102 @@
+"""Axes to draw on, colours, and text that is shown as it was written."""
+
+import textwrap
+from collections.abc import Sequence
+from math import ceil
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+from ssanova._messages import SSANOVAError
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# So that groups also differ in black and white.
+DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), "-")
+MARKERS = "os^Dv<>"
+GREY = "0.45"
+
+# Properties of any text that holds a user's names, in which $ and _ mean nothing.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_PANEL = (4.0, 3.1)  # inches
+_ALONE = (5.6, 3.7)
+
+
+def wrapped(text: str, width: int = 36) -> str:
+    return textwrap.fill(text, width, max_lines=3, placeholder=" …")
+
+
+def axes_for(count: int, given: Any) -> list[Axes]:
+    """Return the first of the caller's axes, or those of a new figure."""
+    if given is None:
+        return _new_axes(count)
+    axes = list(np.ravel(given))
+    if not all(isinstance(ax, Axes) for ax in axes):
+        raise SSANOVAError(f"ax= must be a matplotlib Axes or several, not {type(given).__name__}.")
+    if len(axes) < count:
+        raise SSANOVAError(
+            f"This plot has {count} panels, but ax= has {len(axes)}. Pass {count} axes, or none."
+        )
+    return axes[:count]
+
+
+def _new_axes(count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    columns = 2 if count == 4 else min(count, 3 if count <= 12 else 4)
+    rows, (width, height) = ceil(count / columns), _ALONE if count == 1 else _PANEL
+    layout = ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.09)
+    figure = plt.figure(figsize=(width * columns, height * rows), layout=layout)
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def label_values(ax: Axes, text: str) -> None:
+    ax.set_ylabel(wrapped(text), **LITERAL)
+
+
+def subtitle(ax: Axes, *phrases: str) -> None:
+    """Put phrases above the axes, and break lines only between them."""
+    if text := ", ".join(phrase.replace(" ", "\xa0") for phrase in phrases if phrase):
+        ax.set_title(wrapped(text, 48).replace("\xa0", " "), fontsize="medium", **LITERAL)
+
+
+def zero_line(ax: Axes) -> None:
+    ax.axhline(0, color="0.7", linewidth=0.7, zorder=0.5)
+
+
+def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str = "") -> None:
+    """Add a legend across the top, and raise the upper limit so that it hides nothing."""
+    names = [name if len(name) <= 40 else f"{name[:39]}…" for name in names]
+    columns = int(np.clip(52 // (max(map(len, names)) + 7), 1, len(names)))
+    # The names go in afterwards, as matplotlib would skip one that starts with an underscore.
+    box = ax.legend(
+        handles,
+        ["-"] * len(handles),
+        title=title,
+        fontsize="small",
+        title_fontsize="small",
+        loc="upper center",
+        ncols=columns,
+        columnspacing=1.2,
+        borderaxespad=0.1,
+        frameon=False,
+    )
+    box.get_title().update(LITERAL)
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set(text=name, **LITERAL)
+    (low, high), lines = ax.get_ylim(), ceil(len(names) / columns) + bool(title)
+    ax.set_ylim(low, high + 0.075 * lines * (high - low))
+
+
+def share_values(axes: Sequence[Axes]) -> None:
+    """Give the axes the vertical range that covers them all."""
+    ends = np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set_ylim(ends.min(), ends.max())
