@@ -1,0 +1,1 @@
+"""What `ssanova.matrix` is made of: checks of the caller's matrices, their forms, and results."""
