@@ -9,9 +9,9 @@ from ssanova import _limits
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Prepared, Selection
 from ssanova._design.rows import Columns, Rows, apply, count, take
-from ssanova._engines.posterior import covariance, variance
+from ssanova._engines.posterior import Shift, covariance, variance
 from ssanova._engines.sites import Merged, Sites, find_sites, merge
-from ssanova._linalg import Array, cholesky, log_determinant, matmul, slices, solve_lower, thin_qr
+from ssanova._linalg import Array, cholesky, matmul, slices, solve_lower, thin_qr
 from ssanova._messages import SSANOVAError, advance
 from ssanova._solvers.kernels import KernelProblem
 from ssanova._solvers.problem import Solution
@@ -82,8 +82,8 @@ class ExactSetup:
         Q = _kernel_matrices(data.design, merged, list(range(len(data.design.subspaces))))
         return cls(data.design, sites, merged, KernelProblem(y, merged.S, Q, data.n, rest))
 
-    def fixed_log_determinant(self) -> float:
-        return log_determinant(self.problem.R)
+    def fixed_triangle(self) -> Array:
+        return self.problem.R
 
     def reweighted(self, data: Dataset) -> "ExactSetup":
         return ExactSetup.of(data, self.sites)
@@ -158,6 +158,20 @@ class ExactPosterior:
         R = self._sections(columns, self.priors(selection, tail), count(self.merged.points))
         minus = solve_lower(L, self.merged.from_sites(R.T))
         return self._whitened(self.design.null(columns, selection).T) - matmul(B.T, minus), minus
+
+    def shifted(self, points: Columns, loadings: Array, move: Array) -> Shift:
+        L, B, _, _ = self._decomposition
+        design, merged = self.design, self.merged
+        plus, minus = (matmul(x, loadings) for x in self.factors(points, design.everything, False))
+        K = solve_lower(L, minus + matmul(B, plus), transpose=True)
+        d = self.d + matmul(matmul(plus, move), self.fixed_root())
+        c = np.append(self.c - merged.to_sites(matmul(K, move)), matmul(loadings, move))
+        centres = {key: np.concatenate([x, points[key]]) for key, x in self.centres.items()}
+        # The residuals are orthogonal to S, so they meet K through the penalised part alone.
+        smooth = self.mean(centres, frozenset(part.name for part in design.subspaces))
+        at_rows = merged.from_sites(smooth[: len(self.c), None])[:, 0]
+        overlap = matmul(smooth[len(self.c) :], loadings) - matmul(at_rows, K)
+        return Shift(replace(self, d=d, centres=centres, c=c), matmul(K.T, K), overlap)
 
     def fixed_root(self) -> Array:
         return self._whitened(np.eye(len(self.d)))

@@ -71,6 +71,10 @@ class Smoother:
         assert isinstance(pilot, Grown)
         return self._grower.anticipate(data, pilot, _limits.FEATURES)
 
+    def enlarged(self, data: Dataset, fit: Fit) -> Fit:
+        """Return the fit itself, or posed anew with the features that its θ needs."""
+        return self._grower.enlarged(data, fit, _limits.FEATURES) if isinstance(fit, Grown) else fit
+
     def _low_rank(self, data: Dataset, previous: Grown | None, thorough: bool) -> Grown | None:
         """Fit with no more features than the exact engine is worth; None if it cannot start."""
         grower, rows, warm = self._grower, self._exact_rows(), self.engine == "exact"

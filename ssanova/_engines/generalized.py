@@ -13,16 +13,17 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.rows import Rows
 from ssanova._engines.gaussian import Smoother
 from ssanova._engines.laplace import LaplaceObjective
-from ssanova._engines.posterior import Fit, Posterior
-from ssanova._engines.reweighting import Predictor
+from ssanova._engines.posterior import Fit, Posterior, Setup
+from ssanova._engines.reweighting import Predictor, loss_tolerance
 from ssanova._engines.totals import scored, total, working
-from ssanova._linalg import Array, matmul
+from ssanova._linalg import Array, solve_lower
 from ssanova._messages import SSANOVAError, warn
 from ssanova._solvers.families import Family
 from ssanova._solvers.newton import Descent, Iterate, descend
 from ssanova._solvers.problem import Problem
 
 _ROUNDS = 8
+_REVISIONS = 20  # of the dispersion and the ranks, each followed by another descent
 _DISPERSIONS = (1e-6, 1e3)
 _UNBOUNDED = 1e3  # mean variance of the unpenalised part of a logit or a logarithm
 
@@ -98,11 +99,11 @@ def _residual_sums(rows: Rows, family: Family) -> Array:
     return np.array([total(rows, scaled * (rows.y - mean)), skew, wrong])
 
 
-def _is_unbounded(data: Dataset, family: Family, posterior: Posterior) -> bool:
-    """Whether the unpenalised part is running off to infinity."""
+def _is_unbounded(data: Dataset, family: Family, setup: Setup) -> bool:
+    """Whether the unpenalised part is running off to infinity, where the weights vanish."""
     if family.scale is None or family.link.name in ("power", "identity"):
         return False
-    spread = matmul(posterior.fixed_root(), data.whitener.T)
+    spread = solve_lower(setup.fixed_triangle().T, data.whitener.T)
     sample = data.survey.sample
     return bool(np.sum(spread**2) * min(len(sample), data.n) > _UNBOUNDED * sample.weights.sum())
 
@@ -139,58 +140,64 @@ def _finish(
 
     def observe(at: Iterate) -> None:
         setup = objective.mode.setup
-        if guarded and _is_unbounded(data, objective.family, setup.posterior(at.solution)):
+        if guarded and _is_unbounded(data, objective.family, setup):
             raise _Separated
         posteriors.append(setup.posterior(at.solution))
 
-    tol = max(search.tol, 1e-5 if data.survey.is_whole else 1e-3)
+    tol = max(search.tol, loss_tolerance(data))
     free = search.free(problem)
     return descend(
         objective, theta, free, problem.ceiling, tol, search.maxiter, observe
     ), posteriors
 
 
-def _fit(smoother: Smoother, data: Dataset, family: Family, guarded: bool) -> GeneralizedFit:
-    search, fit = smoother.search, None
+def _start(smoother: Smoother, data: Dataset, family: Family) -> tuple[Fit, Predictor, Family]:
+    """Run the rounds, first on the sample if the rows are many."""
     guess = partial(_first_guess, family=family, mean=_typical_mean(data, family))
-    if smoother.wants_pilot(data):
-        sample = data.sampled()
-        fit, at, family = _rounds(
-            smoother, sample, family, Predictor.of(sample.map(guess), family), None
-        )
-        at = Predictor.of(scored(data, fit.posterior()), family)
-        fit = smoother.anticipate(data, fit)
-    if fit is None or not np.isfinite(at.deviance):
+    if not smoother.wants_pilot(data):
+        return _rounds(smoother, data, family, Predictor.of(data.map(guess), family), None)
+    sample = data.sampled()
+    pilot, _, family = _rounds(
+        smoother, sample, family, Predictor.of(sample.map(guess), family), None
+    )
+    at = Predictor.of(scored(data, pilot.posterior()), family)
+    if not np.isfinite(at.deviance):
         at = Predictor.of(data.map(guess), family)
-    fit, at, family = _rounds(smoother, data, family, at, fit)
+    return _rounds(smoother, data, family, at, smoother.anticipate(data, pilot))
 
-    theta, setup = fit.solution.theta, fit.setup
-    for _ in range(20):
+
+def _fit(smoother: Smoother, data: Dataset, family: Family, guarded: bool) -> GeneralizedFit:
+    search = smoother.search
+    fit, at, family = _start(smoother, data, family)
+    for _ in range(_REVISIONS):
         scale = search.scale or fit.solution.rss / data.n
-        objective = LaplaceObjective(data, family, search, at, setup, scale)
-
-        descent, posteriors = _finish(objective, theta, setup.problem, guarded)
-        theta, at, setup = descent.best.theta, objective.mode.predictor, objective.mode.setup
-        revised = _with_best_dispersion(at.data, family, descent.best.solution.trace)
-        if abs(revised.dispersion - family.dispersion) <= 2e-3 * family.dispersion:
+        objective = LaplaceObjective(data, family, search, at, fit.setup, scale)
+        descent, posteriors = _finish(objective, fit.solution.theta, fit.setup.problem, guarded)
+        at, found = (
+            objective.mode.predictor,
+            replace(fit, setup=objective.mode.setup, descent=descent),
+        )
+        fit = smoother.enlarged(working(at.data, family), found)
+        revised = _with_best_dispersion(at.data, family, fit.solution.trace)
+        if fit is found and abs(revised.dispersion - family.dispersion) <= 2e-3 * family.dispersion:
             break
-        family, at = revised, Predictor.of(at.data, revised, at.penalty)
+        family, at = revised, Predictor.of(at.data, revised)
 
     pearson, skew, wrong = at.data.sum(partial(_residual_sums, family=family), "residuals")
     if guarded and family.name == "binomial" and not wrong:
         raise _Separated
-    converged = descent.converged and objective.mode.shortfall < 1e-3
-    solution = descent.best.solution
+    converged = descent.converged and objective.mode.shortfall < 100 * loss_tolerance(data)
+    setup, solution = found.setup, found.solution
     if not family.is_canonical:  # standard errors use the expected information, as mgcv's do
         setup = setup.reweighted(working(at.data, family))
-        solution = setup.problem.evaluate(theta, "reml").solution
-    final = Descent((replace(descent.best, solution=solution),), converged)
+        solution = setup.problem.evaluate(solution.theta, "reml").solution
+    final = replace(
+        found, setup=setup, descent=Descent((replace(descent.best, solution=solution),), converged)
+    )
     # Fletcher's (2012) refinement of the Pearson estimate.
     fletcher = pearson / (data.n - solution.trace) / (1 + max(skew / data.n, -0.9))
     scale = search.scale or family.scale or max(float(fletcher), 1e-200)
-    return GeneralizedFit(
-        replace(fit, setup=setup, descent=final), descent, posteriors, family, scale
-    )
+    return GeneralizedFit(final, descent, posteriors, family, scale)
 
 
 def fit_family(smoother: Smoother, data: Dataset, family: Family) -> GeneralizedFit:

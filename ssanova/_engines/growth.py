@@ -105,14 +105,30 @@ class Grower:
         squares = fit.setup.problem.reduced.G.diagonal()
         return self.truncation.edge(fit.setup.features, fit.sizes, squares) * self.automatic
 
+    def _wanted(self, data: Dataset, sizes: Array, leverage: Array, slack: float = 1.0) -> Array:
+        excess = leverage / self._tolerances(data, sizes, slack)
+        return self.truncation.grown(sizes, np.where(excess > 1, _HEADROOM * excess, 0))
+
+    def enlarged(self, data: Dataset, fit: Grown, most: int) -> Grown:
+        """Pose the data with more features if the fit's θ, found by another search, needs them."""
+        wanted = self._wanted(data, fit.sizes, self._leverage_per_theta(fit) * fit.solution.theta)
+        sizes = self._within(fit.sizes, wanted, most)
+        if np.array_equal(sizes, fit.sizes):
+            return fit
+        setup = LowRankSetup.of(data, self.truncation.feature_map(sizes))
+        return replace(fit, setup=setup, sizes=sizes, cramped=sizes < wanted)
+
     def anticipate(self, data: Dataset, pilot: Grown, most: int) -> Grown:
         """Give a fit to the sample the sizes that all the rows should need."""
         more = data.survey.extent.weight / data.survey.sample.weights.sum()
         excess = self._leverage_per_theta(pilot) * pilot.solution.theta * more
-        excess[pilot.solution.edf < 1] = 0  # it is fitting the sample's noise, and θ will fall
+        # Signal that the sample cannot see may show in all the rows.
+        unseen = self.automatic * (pilot.sizes < 24) * more / 10
         sizes = pilot.sizes
         for _ in range(3):  # the sizes and their slack depend on each other
-            sizes = self.truncation.grown(pilot.sizes, excess / self._tolerances(data, sizes))
+            sizes = self.truncation.grown(
+                pilot.sizes, np.maximum(excess / self._tolerances(data, sizes), unseen)
+            )
         sizes = self._within(pilot.sizes, sizes, most)
         return replace(pilot, sizes=sizes)
 
@@ -143,8 +159,8 @@ class Grower:
             descent = run_search(setup.problem, search, starts=starts, thorough=explored)
             fit = Grown(setup, descent, sizes, np.zeros(len(sizes), dtype=bool))
             theta, edge = descent.best.theta, self._leverage_per_theta(fit)
-            excess = edge * theta / self._tolerances(data, sizes, slack)
-            wanted = truncation.grown(sizes, np.where(excess > 1, _HEADROOM * excess, 0))
+            wanted = self._wanted(data, sizes, edge * theta, slack)
+            short = wanted > sizes
             starts = [theta]
             if suspect := np.array_equal(wanted, sizes):
                 suspects = self._suspects(data, fit, (edge > 0) & search.free(setup.problem))
@@ -161,4 +177,4 @@ class Grower:
             elif thorough and not explored and rival_starts(setup.problem):
                 explored = True
             else:
-                return replace(fit, cramped=excess > 1)
+                return replace(fit, cramped=short)

@@ -18,9 +18,9 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._design.rows import Rows
 from ssanova._engines.posterior import Posterior, Setup
-from ssanova._engines.reweighting import Mode, Predictor, find_mode
+from ssanova._engines.reweighting import Mode, Predictor, find_mode, loss_tolerance
 from ssanova._engines.totals import working
-from ssanova._linalg import Array
+from ssanova._linalg import Array, log_determinant
 from ssanova._solvers.families import Family
 from ssanova._solvers.newton import Iterate
 from ssanova._solvers.ray import grid_minimum
@@ -62,6 +62,14 @@ class LaplaceObjective:
         self._lowest = np.inf
         self.mode: Mode  # of the lowest loss
 
+    def _weights_matter(self, mode: Mode) -> bool:
+        """Whether their term, which goes as tr A times the variance of η, is worth two passes."""
+        if self.data.survey.is_whole:
+            return True
+        sample = mode.predictor.data.survey.sample
+        information = self.data.n * np.mean(self.family.information(sample.eta) * sample.weights)
+        return bool(mode.evaluation.solution.trace**2 > 0.2 * information / self.scale)
+
     def _weights_gradient(self, mode: Mode) -> Array:
         solution = mode.evaluation.solution
         factors = [1.0] if self.search.method == "reml" else np.exp([-0.01, 0.01])
@@ -91,7 +99,7 @@ class LaplaceObjective:
 
         near = misfit / (self.data.n - M)
         scale = grid_minimum(
-            lambda s: misfit / s + np.array([*map(rest, s)]), near / 3, 2 * near, 1e-5
+            lambda s: misfit / s + np.array([*map(rest, s)]), near / 3, 2 * near, 1e-3
         )
         return scale, rest(scale)
 
@@ -106,18 +114,20 @@ class LaplaceObjective:
         misfit = found.misfit.value + mode.predictor.deviance - mode.predictor.working_rss
         misfit = max(misfit, found.misfit_error, 1e-200)
         complexity = found.complexity
-        if search.free(mode.setup.problem).any():
+        if search.free(mode.setup.problem).any() and self._weights_matter(mode):
             complexity = complexity._replace(
                 gradient=complexity.gradient + self._weights_gradient(mode)
             )
         if search.method == "reml":
             scale, rest = (search.scale, 0.0) if search.scale else self._profile_scale(misfit)
             criterion = replace(criterion, scale=scale)
-            rest += mode.setup.fixed_log_determinant()
+            rest += log_determinant(mode.setup.fixed_triangle())
             complexity = complexity._replace(value=complexity.value + rest)
         error = (
             found.complexity_error + np.sqrt(mode.shortfall / self.data.n) * found.solution.trace
         )
+        if not self.data.survey.is_whole:
+            error += 2 * loss_tolerance(self.data)
         found = replace(
             found,
             misfit=found.misfit._replace(value=misfit),

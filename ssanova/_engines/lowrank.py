@@ -11,7 +11,8 @@ from ssanova._design.design import Design, Selection
 from ssanova._design.rows import Columns, Rows, apply
 from ssanova._engines.feature_map import FeatureMap
 from ssanova._engines.patches import GramSum
-from ssanova._linalg import Array, cholesky, gram, log_determinant, matmul, solve_lower
+from ssanova._engines.posterior import Shift
+from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower
 from ssanova._solvers.features import FeatureProblem, Reduced
 from ssanova._solvers.problem import Solution
 
@@ -72,8 +73,8 @@ class LowRankSetup:
         reduced = Reduced.of(products[:-1, :-1], features.ranks)
         return cls(features, pilot, FeatureProblem(reduced, products[-1].copy(), data.n, magnitude))
 
-    def fixed_log_determinant(self) -> float:
-        return log_determinant(self.problem.reduced.R) + log_determinant(self.features.whitener)
+    def fixed_triangle(self) -> Array:
+        return matmul(self.problem.reduced.R, self.features.whitener)
 
     def reweighted(self, data: Dataset) -> "LowRankSetup":
         return LowRankSetup.of(data, self.features)
@@ -151,6 +152,15 @@ class LowRankPosterior:
         explained = z if wider.width == self.features.width else selected(wider, tails)[1]
         root = np.repeat(np.sqrt(self.theta), wider.ranks)[:, None]
         return self._plus(phi, z), (root * explained)[wider.mask(tails)]
+
+    def shifted(self, points: Columns, loadings: Array, move: Array) -> Shift:
+        root, L = self._decomposition
+        plus = matmul(self.factors(points, self.design.everything, False)[0], loadings)
+        scaled = solve_lower(L, plus[len(self.d) :], transpose=True)
+        d = self.d + matmul(matmul(plus, move), self.fixed_root())
+        moved = replace(self, d=d, beta=self.beta + root * matmul(scaled, move))
+        overlap = matmul(self.beta / np.where(root > 0, root, 1), scaled)
+        return Shift(moved, gram(plus) - gram(scaled), overlap)
 
     def fixed_root(self) -> Array:
         phi = solve_lower(self.features.whitener.T, np.eye(len(self.d)))

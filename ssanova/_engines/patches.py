@@ -5,7 +5,6 @@ with the number of rows is done on X, whose height hardly depends on the number 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -27,10 +26,7 @@ class Patch:
     def __init__(self, blocks: list[Block]) -> None:
         self.blocks = blocks
         self.features = np.concatenate([block.features for block in blocks])
-
-    @cached_property
-    def X(self) -> Array:
-        return np.concatenate([block.values for block in self.blocks])
+        self.X = np.concatenate([block.values for block in blocks])
 
     def expand(self, A: Array) -> Array:
         """Return L'A for A of shape (w, ·)."""

@@ -7,7 +7,7 @@ In units of σ², the covariance of two linear functionals F and G of f is
 where ``prior`` is Σ θ_i R_i, and ``plus`` and ``minus`` are linear in the functional.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -16,7 +16,7 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
 from ssanova._design.rows import Columns, Rows, apply, count, take
-from ssanova._linalg import Array, matmul, slices
+from ssanova._linalg import EPS, Array, gram, matmul, slices
 from ssanova._messages import advance
 from ssanova._solvers.newton import Descent
 from ssanova._solvers.problem import Problem, Solution
@@ -57,6 +57,22 @@ class Posterior(Protocol):
     def leverage(self, rows: Rows) -> Array:
         """Return the diagonal of the hat matrix, for rows with the weights that the fit used."""
 
+    def shifted(self, points: Columns, loadings: Array, move: Array) -> "Shift":
+        """Add Cov(f, F) @ move to an unshifted estimate, for F = loadings' f(points)."""
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A posterior with its mean moved, and its covariance as it was.
+
+    With K the covariance between the rows and the functionals that moved it, and r the residuals
+    before the move, ``squares`` is K'WK and ``overlap`` is K'Wr.
+    """
+
+    posterior: Posterior
+    squares: Array
+    overlap: Array
+
 
 class Setup(Protocol):
     """A data set posed as a problem by one of the engines."""
@@ -69,8 +85,8 @@ class Setup(Protocol):
 
     def posterior(self, solution: Solution) -> Posterior: ...
 
-    def fixed_log_determinant(self) -> float:
-        """Return log det S'WS."""
+    def fixed_triangle(self) -> Array:
+        """Return the upper triangular R with R'R = S'WS."""
 
     def reweighted(self, data: Dataset) -> "Setup":
         """Pose the same points with another response and other weights."""
@@ -155,3 +171,41 @@ def covariance(
     plus, minus = _factors(posterior, combination, selection, tail)
     prior = _prior(posterior, combination, posterior.priors(selection, tail), paired=False)
     return prior - matmul(minus.T, minus) + matmul(plus.T, plus)
+
+
+def functional_covariance(
+    posterior: Posterior, points: Columns, matrix: Any
+) -> tuple[Array, Array]:
+    """Return the covariance of matrix @ f(points) over σ², and each variance's rounding error.
+
+    The matrix is sparse. Only what the fit can represent counts, so there is no tail.
+    """
+    everything = posterior.design.everything
+    plus, minus = posterior.factors(points, everything, False)
+    C = gram((matrix @ plus.T).T)
+    rounding = (8 * EPS * (abs(matrix) @ np.linalg.norm(plus, axis=0))) ** 2 * 1e6
+    if subspaces := posterior.priors(everything, False):
+        prior = np.asarray(_prior(posterior, [(1.0, points)], subspaces, paired=False))
+        C += matrix @ (matrix @ prior).T - gram((matrix @ minus.T).T)
+        rounding += 2 * EPS * (abs(matrix) @ np.sqrt(np.abs(prior.diagonal()))) ** 2
+    return C, rounding
+
+
+def cross_covariance(
+    posterior: Posterior,
+    columns: Columns,
+    selections: Sequence[Selection],
+    points: Columns,
+    loadings: Array,
+) -> Iterator[Array]:
+    """Yield the covariance of each selection at ``columns`` with loadings' f(points), over σ²."""
+    design = posterior.design
+    plus, minus = (matmul(x, loadings) for x in posterior.factors(points, design.everything, False))
+    for selection in selections:
+        more, less = posterior.factors(columns, selection, False)
+        K = matmul(more.T, plus)
+        if subspaces := posterior.priors(selection, False):
+            a, b = design.prepare(columns, subspaces), design.prepare(points, subspaces)
+            prior = design.combined_kernel(a[:, None], b[None, :], posterior.theta, subspaces)
+            K += matmul(prior, loadings) - matmul(less.T, minus)
+        yield K

@@ -17,6 +17,11 @@ _STEPS = 60
 _HALVINGS = 30
 
 
+def loss_tolerance(data: Dataset) -> float:
+    """Return the gain in the criterion that is not worth more passes over the rows."""
+    return float(np.clip(1e-5 * (data.n / 2_000) ** 2, 1e-5, 2e-2))
+
+
 def _sums(rows: Rows, family: Family) -> Array:
     """Return the deviance, and the working sum of squares, at each row's linear predictor."""
     if not family.admits(rows.eta):
@@ -85,17 +90,14 @@ def find_mode(
     scale: float,
 ) -> Mode:
     """Take Newton steps from ``start``, whose working problem is ``setup``."""
-    at, shortfall = start, np.inf
+    at, shortfall, tolerance = start, np.inf, loss_tolerance(data)
     for _ in range(_STEPS):
         found = setup.problem.evaluate(theta, method)
         solution = found.solution
         shortfall = (at.working_rss + at.penalty - solution.rss - solution.penalty) / scale
-        # What matters is the error in the weights, which shrinks as the rows outnumber the edf.
-        if (
-            shortfall
-            < min(1e-11 * max(data.n / solution.trace**2, 1), 1e-4)
-            + 1e-13 * found.misfit.value / scale
-        ):
+        # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).
+        enough = min(data.n * (tolerance / (3 * max(solution.trace, 1))) ** 2, tolerance)
+        if shortfall < enough + 1e-13 * found.misfit.value / scale:
             break
         ceiling = min(
             at.deviance + at.penalty, 2 * at.deviance + solution.penalty + 10 * data.n * scale

@@ -88,7 +88,7 @@ class Family:
         if not self.dispersion:
             return 2 * (xlogy(y, y / mean) - (y - mean))
         size = 1 / self.dispersion
-        return 2 * (xlogy(y, y / mean) - (y + size) * np.log1p((y - mean) / (mean + size)))
+        return 2 * (xlogy(y, y / mean) - (y + size) * (np.log1p(y / size) - np.log1p(mean / size)))
 
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
         """Return each observation's log likelihood at μ = y."""

@@ -11,7 +11,7 @@ from ssanova._solvers.newton import Descent, Iterate, Observer, objective_of
 from ssanova._solvers.problem import Problem
 from ssanova._solvers.search import Search, best_multiple, start_values
 
-_PRECISION = 1e-6  # of the search in log λ
+_PRECISION = 1e-3  # the spacing in log λ at which a parabola ends its search
 _GAMMA = 0.7  # step 3(a): a last step below -γ sends θ_i to zero
 _HALVINGS = 40
 

@@ -101,16 +101,28 @@ class Ray:
         return grid_minimum(lambda t: self.loss(criterion, t), lowest, highest, precision)
 
 
+def _vertex(values: Array) -> float:
+    """Return where the parabola through three values at -1, 0 and 1 is lowest, if it is between."""
+    if len(values) < 3 or not values[1] < min(values[0], values[2]):
+        return 0.0
+    return float((values[0] - values[2]) / (2 * (values[0] - 2 * values[1] + values[2])))
+
+
 def grid_minimum(
     loss: Callable[[Array], Array], lowest: float, highest: float, precision: float
 ) -> float:
-    """Minimise over a logarithmic grid, then over ever finer grids around its best point."""
+    """Minimise over a logarithmic grid, then over ever finer grids around its best point.
+
+    Once their spacing is within ``precision``, a parabola finishes, to about its square.
+    """
     low, high = np.log(lowest), np.log(highest)
     count = int(1.5 * (high - low)) + 3
     while True:
         grid = np.linspace(low, high, count)
         values = loss(np.exp(grid))
         best = int(np.argmax(values <= values.min() + 1e-14 * abs(values.min())))
-        if grid[1] - grid[0] <= precision:
-            return float(np.exp(grid[best]))
+        if (spacing := grid[1] - grid[0]) <= precision:
+            return float(
+                np.exp(grid[best] + spacing * _vertex(values[max(best - 1, 0) : best + 2]))
+            )
         low, high, count = grid[max(best - 1, 0)], grid[min(best + 1, count - 1)], 17

@@ -71,7 +71,7 @@ def start_values(
     """
     direction = np.divide(1, problem.sizes, out=np.zeros(len(free)), where=free)
     if free.sum() < 2:  # then this search is the whole one
-        return best_multiple(problem, criterion, direction, min(precision, 1e-4))
+        return best_multiple(problem, criterion, direction, min(precision, 2e-3))
     even = best_multiple(problem, criterion, direction, precision)
     norms = even**2 * problem.evaluate(even, "reml").solution.energy
     if not norms.any():

@@ -1,0 +1,133 @@
+"""Races against gss, mgcv, fields and pyGAM. Run on an otherwise idle machine.
+
+python tests/benchmarks/speed.py [RACE ...]
+"""
+
+import sys
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ssanova.datasets import simulate_interaction
+
+from peers import BAM, INTERACTION, Run, here, in_r, race
+
+
+def exact(n, method, turns=3):
+    data = simulate_interaction(n, seed=1)
+    call = f'ssanova0(y ~ x1 + x2 + x3 + x1:x2, data=d, method="{"v" if method == "gcv" else "m"}")'
+    race(
+        f"exact, n = {n:,}, {method}, gss::ssanova0",
+        data,
+        partial(here, INTERACTION, data, method=method, engine="exact"),
+        partial(in_r, "gss", call, data, "fit$score"),
+        turns,
+    )
+
+
+def ten_thousand():
+    data = simulate_interaction(10_000, seed=1)
+    theirs = partial(in_r, "gss", "{set.seed(1); ssanova(y ~ x1 + x2 + x3 + x1:x2, data=d)}", data)
+    race("n = 10,000, gss::ssanova", data, partial(here, INTERACTION, data), theirs)
+
+
+def pygam():
+    from pygam import LinearGAM, s, te
+
+    data = simulate_interaction(10_000, seed=1)
+    X = data[["x1", "x2", "x3"]].to_numpy()
+
+    def theirs():
+        start = time.perf_counter()
+        fit = LinearGAM(s(0) + s(1) + s(2) + te(0, 1)).gridsearch(X, data.y, progress=False)
+        return Run(time.perf_counter() - start, np.nan, fit.predict(X))
+
+    race("n = 10,000, pyGAM gridsearch", data, partial(here, INTERACTION, data), theirs)
+
+
+def million():
+    data = simulate_interaction(1_000_000, seed=1)
+    theirs = partial(in_r, "mgcv", BAM.format(""), data, warm_up=2000)
+    race("n = 1,000,000, bam", data, partial(here, INTERACTION, data), theirs, turns=5)
+
+
+def binomial(divisor):
+    data = simulate_interaction(1_000_000, seed=1)
+    data["truth"] = expit((data.truth - data.truth.mean()) / divisor)
+    data["y"] = np.random.default_rng(2).binomial(1, data.truth)
+    race(
+        f"binomial, n = 1,000,000, logit = centred truth / {divisor}, bam",
+        data,
+        partial(here, INTERACTION, data, "binomial"),
+        partial(in_r, "mgcv", BAM.format(", family=binomial"), data, warm_up=2000),
+    )
+
+
+def many_terms():
+    rng, numbers, pairs = np.random.default_rng(1), range(10), [(0, 1), (2, 3), (4, 5)]
+    x = rng.random((10, 100_000))
+    truth = sum(np.sin((2 + i) * x[i]) for i in numbers[:8])
+    truth += sum(np.cos(2 * np.pi * (x[i] - x[j])) for i, j in pairs)
+    data = pd.DataFrame({f"x{i}": x[i] for i in numbers}).assign(truth=truth, y=rng.normal(truth))
+    ours = [f"s(x{i})" for i in numbers] + [f"s(x{i}, x{j})" for i, j in pairs]
+    theirs = [f's(x{i}, bs="cr")' for i in numbers] + [f"ti(x{i}, x{j}, k=10)" for i, j in pairs]
+    race(
+        "10 smooths and 3 interactions, n = 100,000, bam",
+        data,
+        partial(here, "y ~ " + " + ".join(ours), data),
+        partial(in_r, "mgcv", f"bam(y ~ {' + '.join(theirs)}, data=d, discrete=TRUE)", data),
+    )
+
+
+def surface(n):
+    rng = np.random.default_rng(1)
+    a, b = rng.random((2, n))
+    truth = np.sin(6 * a) * np.cos(5 * b) + 2 * np.exp(-50 * ((a - 0.3) ** 2 + (b - 0.6) ** 2))
+    return pd.DataFrame({"a": a, "b": b, "truth": truth, "y": rng.normal(truth, 0.3)})
+
+
+def thin_plate():
+    data = surface(2000)
+    theirs = partial(in_r, "fields", 'Tps(cbind(d$a, d$b), d$y, scale.type="unscaled")', data)
+    for engine in ("auto", "exact"):
+        ours = partial(here, "y ~ tp(a, b)", data, method="gcv", engine=engine)
+        a, b = race(f"thin plate, n = 2,000, {engine}, fields::Tps", data, ours, theirs)
+        print(f"  largest difference in fitted values: {np.abs(a.fitted - b.fitted).max():.1e}")
+
+
+def large_surface():
+    data = surface(100_000)
+    for k in (100, 200, 400):
+        theirs = partial(in_r, "mgcv", f"bam(y ~ s(a, b, k={k}), data=d, discrete=TRUE)", data)
+        ours = partial(here, "y ~ tp(a, b)", data)
+        race(f"thin plate, n = 100,000, bam with k = {k}", data, ours, theirs, turns=1)
+
+
+def random_effect():
+    data = simulate_interaction(50_000, seed=1).assign(g=lambda d: d.index % 2000)
+    effects = np.random.default_rng(2).normal(size=2000)[data.g]
+    data = data.assign(truth=data.truth + effects, y=data.y + effects)
+    run = here(INTERACTION + " + re(g)", data)
+    print(f"2,000 random levels beside the smooths, n = 50,000: {run.seconds:.3g} s")
+
+
+RACES = {
+    "small": lambda: [exact(100, method, turns=7) for method in ("gcv", "reml")],
+    "exact": lambda: [exact(1000, method) for method in ("gcv", "reml")],
+    "exact-3000": partial(exact, 3000, "gcv", turns=1),
+    "ten-thousand": ten_thousand,
+    "pygam": pygam,
+    "million": million,
+    "binomial": lambda: [binomial(divisor) for divisor in (2, 5)],
+    "many-terms": many_terms,
+    "thin-plate": thin_plate,
+    "large-surface": large_surface,
+    "random-effect": random_effect,
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or RACES:
+        RACES[name]()

@@ -1,0 +1,166 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy.special import expit
+
+from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
+
+R_OUTPUT = Path(__file__).parents[1] / "r_output"
+DATA = pd.read_csv(R_OUTPUT / "simulated.csv")
+links = sm.families.links
+FAMILIES = {
+    "probit": sm.families.Binomial(links.Probit()),
+    "cloglog": sm.families.Binomial(links.CLogLog()),
+    "inverse gamma": sm.families.Gamma,
+    "log gaussian": sm.families.Gaussian(links.Log()),
+    "sqrt poisson": sm.families.Poisson(links.Sqrt()),
+}
+pytestmark = pytest.mark.filterwarnings("ignore:The InversePower link")
+
+
+@pytest.mark.parametrize("engine", ["exact", "lowrank"])
+@pytest.mark.parametrize(
+    "case",
+    json.loads((R_OUTPUT / "mgcv.json").read_text()),
+    ids=lambda c: f"{c['name']} {c['method']}",
+)
+def test_against_mgcv(case, engine):
+    model = SSANOVA(case["formula"], DATA, family=FAMILIES.get(case["name"], case["name"]))
+    result = model.fit(case["method"], engine=engine)
+    got = result.get_prediction(DATA[:25])
+    assert result.converged
+    assert np.max(np.abs(got.predicted_mean - case["mean"]) / case["se"]) < 0.05
+    np.testing.assert_allclose(got.se_mean, case["se"], rtol=0.03)
+    assert result.scale == pytest.approx(case["scale"], rel=5e-3)
+    assert getattr(result.family, "alpha", 0) == pytest.approx(case["dispersion"], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "response, family",
+    [
+        ("count", sm.families.Poisson()),
+        ("binary", sm.families.Binomial()),
+        ("binary", sm.families.Binomial(links.LogLog())),
+        ("binary", sm.families.Binomial(links.Cauchy())),
+        ("spread", sm.families.NegativeBinomial(alpha=0.4)),
+    ],
+)
+def test_without_smooth_terms_it_is_a_glm(response, family):
+    formula = f"{response} ~ x + z + g"
+    got, wanted = (
+        SSANOVA(formula, DATA, family=family).fit(),
+        smf.glm(formula, DATA, family=family).fit(tol=1e-13),
+    )
+    for name in ("params", "bse", "tvalues"):
+        np.testing.assert_allclose(
+            getattr(got, name)[wanted.params.index], getattr(wanted, name), rtol=1e-4
+        )
+    assert (got.deviance, got.llf, got.aic) == pytest.approx(
+        (wanted.deviance, wanted.llf, wanted.aic)
+    )
+    np.testing.assert_allclose(got.hat_diag, wanted.get_hat_matrix_diag(observed=False), rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["reml", "gcv", "ubre"])
+def test_the_optimum_is_a_minimum_of_the_score(method):
+    model = SSANOVA("binary ~ s(x) + s(z)", DATA, family="binomial")
+    result = model.fit(method)
+    for change in ([1.1, 1], [0.9, 1], [1, 1.1], [1, 0.9]):
+        assert model.fit(method, smoothing=result.smoothing * change).score > result.score
+
+
+def test_every_form_of_a_binomial_response():
+    data = DATA.assign(
+        flag=DATA.binary == 1, label=np.where(DATA.binary, "yes", "no"), rest=1 - DATA.binary
+    )
+    fits = [
+        SSANOVA(f"{left} ~ s(x)", data, family="binomial").fit().fittedvalues
+        for left in ("binary", "flag", "label", "binary + rest")
+    ]
+    np.testing.assert_allclose(fits[1:], [fits[0]] * 3, rtol=1e-9)
+    counts = SSANOVA("hits + I(5 - hits) ~ s(x)", DATA, family="binomial").fit()
+    shares = SSANOVA("I(hits / 5) ~ s(x)", DATA, family="binomial", weights=np.full(150, 5)).fit()
+    single = DATA.loc[DATA.index.repeat(5)].assign(y=lambda d: np.arange(750) % 5 < d.hits)
+    trials = SSANOVA("y ~ s(x)", single, family="binomial").fit()
+    np.testing.assert_allclose(shares.predict(DATA), counts.predict(DATA), rtol=1e-9)
+    np.testing.assert_allclose(trials.predict(DATA), counts.predict(DATA), rtol=1e-3)
+
+
+def test_intervals_map_through_the_link():
+    result = SSANOVA("binary ~ s(x) + re(g)", DATA, family="binomial").fit()
+    mean, linear = (
+        result.get_prediction(which=which).summary_frame() for which in ("mean", "linear")
+    )
+    limits = ["mean", "mean_ci_lower", "mean_ci_upper"]
+    np.testing.assert_allclose(mean[limits], expit(linear[limits]))
+    np.testing.assert_allclose(result.components().sum(axis=1), linear["mean"], atol=1e-10)
+
+
+@pytest.mark.parametrize("engine", ["exact", "lowrank"])
+@pytest.mark.parametrize(
+    "formula, family, y",
+    [
+        ("y ~ s(x)", "binomial", DATA.x > 0.5),
+        ("y ~ s(x)", "binomial", DATA.x.between(0.3, 0.6)),
+        ("y ~ s(x)", "binomial", 0 * DATA.x),
+        ("y ~ s(x) + g", "binomial", DATA.binary * (DATA.g != "b")),
+        ("y ~ s(x) + g", "poisson", DATA["count"] * (DATA.g != "b")),
+    ],
+    ids=["by a line", "by a curve", "no events", "by a level", "zero counts"],
+)
+def test_separated_data_give_a_finite_fit_and_a_warning(formula, family, y, engine):
+    with pytest.warns(SSANOVAWarning, match="separated"):
+        result = SSANOVA(formula, DATA.assign(y=y), family=family).fit(engine=engine)
+    assert result.converged
+    assert np.isfinite(result.get_prediction().summary_frame()).all(axis=None)
+    assert np.isfinite([*result.params, *result.bse, result.aic]).all()
+    assert result.fittedvalues[y == 0].mean() < max(0.5 * y.mean(), 0.01) or "g" in formula
+    assert result.fittedvalues[DATA.g == "b"].max() < 0.05 or "g" not in formula
+
+
+def test_poisson_data_give_a_negative_binomial_no_dispersion():
+    formula = "count ~ s(x) + s(z) + offset(np.log(w))"
+    spread, poisson = (SSANOVA(formula, DATA, family=name).fit() for name in ("nb", "poisson"))
+    assert spread.family.alpha < 0.02
+    np.testing.assert_allclose(spread.fittedvalues, poisson.fittedvalues, rtol=0.05)
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma", "negative binomial"])
+def test_many_rows(family):
+    rng = np.random.default_rng(0)
+    x = rng.random(50_000)
+    mean = expit(np.sin(8 * x)) if family == "binomial" else np.exp(1 + np.sin(8 * x))
+    y = {
+        "binomial": lambda: rng.binomial(1, mean),
+        "gamma": lambda: rng.gamma(2, mean / 2),
+        "negative binomial": lambda: rng.poisson(rng.gamma(2, mean / 2)),
+    }[family]()
+    result = SSANOVA("y ~ s(x)", {"x": x, "y": y}, family=family).fit()
+    errors = (result.fittedvalues - mean) / result.get_prediction().se_mean
+    assert result.converged
+    assert np.sqrt(np.mean(errors**2)) < 1.4
+    if family != "binomial":
+        assert getattr(result.family, "alpha", result.scale) == pytest.approx(0.5, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    "formula, family, options, message",
+    [
+        ("count ~ s(x)", "binomial", {}, "0 or 1"),
+        ("g ~ s(x)", "binomial", {}, "levels"),
+        ("y ~ s(x)", "poisson", {}, "counts"),
+        ("count ~ s(x)", "gamma", {}, "positive"),
+        ("count ~ s(x)", "poison", {}, "Did you mean 'poisson'"),
+        ("size ~ s(x)", sm.families.Tweedie(), {}, "Tweedie is not supported"),
+        ("count ~ s(x)", "poisson", {"method": "ml"}, "does not support"),
+        ("size ~ s(x)", "gamma", {"method": "ubre"}, "scale="),
+    ],
+)
+def test_refusals(formula, family, options, message):
+    with pytest.raises(SSANOVAError, match=message):
+        SSANOVA(formula, DATA, family=family).fit(**options)

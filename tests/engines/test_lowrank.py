@@ -1,0 +1,141 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, _limits, datasets
+from ssanova._engines.lowrank import LowRankSetup
+from ssanova._engines.truncation import Truncation
+
+from hard_shapes import disagreement, hard_shapes
+
+SHAPES = hard_shapes(600)
+INTERACTION = "y ~ s(x1) + s(x2) + s(x3) + s(x1, x2)"
+
+
+@pytest.mark.parametrize("name", [name for name in SHAPES if name != "rough interaction"])
+def test_agrees_with_the_exact_engine(name):
+    model = SSANOVA(*SHAPES[name])
+    shift, spread = disagreement(model.fit(engine="exact"), model.fit(engine="lowrank"))
+    assert shift < 0.1
+    assert spread < 0.1
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "gcv"}, {"method": "ml"}, {"method": "ubre", "scale": 1}]
+)
+def test_every_criterion_with_weights(options):
+    data = datasets.simulate_interaction(500)
+    model = SSANOVA(INTERACTION, data, weights=0.5 + data.x3)
+    exact, low = (model.fit(engine=engine, **options) for engine in ("exact", "lowrank"))
+    assert max(disagreement(exact, low)) < 0.1
+    assert low.score == pytest.approx(exact.score, rel=5e-3)
+
+
+def test_errors_agree_in_a_gap_and_beyond_the_data():
+    x = np.append(np.linspace(0, 1, 300), np.linspace(2, 3, 300))
+    data = {"x": x, "y": np.sin(9 * x) + np.random.default_rng(0).normal(0, 0.2, 600)}
+    new = {"x": [-2, -0.1, 0.5, 1.2, 1.5, 3.1, 6]}
+    exact, low = (
+        SSANOVA("y ~ s(x)", data).fit(engine=e).get_prediction(new) for e in ("exact", "lowrank")
+    )
+    np.testing.assert_allclose(low.se_mean, exact.se_mean, rtol=0.03)
+    assert np.all(abs(low.predicted_mean - exact.predicted_mean) < 0.1 * exact.se_mean)
+
+
+@pytest.mark.parametrize("engine", ["exact", "lowrank", "auto"])
+def test_finds_oscillations_that_the_first_features_cannot_see(engine):
+    rng = np.random.default_rng(0)
+    x, z = rng.random((2, 900))
+    truth = np.sin(100 * np.pi * x) + np.sin(3 * z)
+    data = {"x": x, "z": z, "y": truth + rng.normal(0, 0.2, 900)}
+    assert (
+        np.mean((SSANOVA("y ~ s(x) + s(z)", data).fit(engine=engine).fittedvalues - truth) ** 2)
+        < 0.03
+    )
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "s(x1) * s(x2) + s(x3)",
+        "s(x1) * s(g) + s(x2):x3",
+        "re(h) + re(h):s(x1) + re(g)",
+        "tp(x1, x2) * s(g)",
+    ],
+)
+def test_patches_give_the_dense_gram_matrix(terms):
+    data = datasets.simulate_interaction(25_000)
+    data = data.assign(g=pd.Categorical(data.index % 4), h=data.index % 53)
+    dataset = SSANOVA(f"y ~ {terms}", data, weights=1 + data.x3)._observed.data
+    truncation, rows = Truncation(dataset), dataset.rows
+    features = truncation.feature_map(truncation.first_sizes() // 3 + 1)
+    setup = LowRankSetup.of(dataset, features)
+    X = features.patch(rows.columns, dataset.design.everything).dense(features.width).T
+    S, Z = np.split(X * np.sqrt(rows.weights)[:, None], [len(dataset.whitener)], axis=1)
+    Z_off_S = Z - S @ np.linalg.lstsq(S, Z)[0]
+    size = np.linalg.norm(Z, axis=0)
+    difference = (setup.problem.reduced.G - Z_off_S.T @ Z_off_S) / size / size[:, None]
+    assert np.abs(difference).max() < 1e-9
+    np.testing.assert_allclose(
+        setup.responding(dataset).problem.b / size, setup.problem.b / size, atol=1e-7
+    )
+    beta = np.append(np.zeros(S.shape[1]), 1 / size)
+    np.testing.assert_allclose(
+        features.evaluate(rows.columns, dataset.design.everything, beta), X @ beta, atol=1e-10
+    )
+
+
+def test_many_rows_in_any_order_give_one_fit():
+    data = datasets.simulate_interaction(60_000)
+    result = SSANOVA(INTERACTION, data).fit()
+    shuffled = SSANOVA(INTERACTION, data.sample(frac=1, random_state=0)).fit()
+    assert result.engine == "lowrank"
+    assert np.mean((result.fittedvalues - data.truth) ** 2) < 3.5e-3
+    np.testing.assert_allclose(shuffled.fittedvalues.sort_index(), result.fittedvalues, atol=1e-6)
+
+
+def test_a_lattice_of_many_rows_still_agrees_with_exact():
+    rng = np.random.default_rng(0)
+    x, z = rng.integers(0, 24, (2, 200_000)) / 23
+    model = SSANOVA(
+        "y ~ s(x) * s(z)", {"x": x, "z": z, "y": np.cos(6 * (x - z)) + rng.normal(size=len(x))}
+    )
+    exact, auto = model.fit(engine="exact"), model.fit()
+    grid = exact.grid("x", "z", n=24)
+    shift = (auto.predict(grid) - exact.predict(grid)) / exact.get_prediction(grid).se_mean
+    assert np.sqrt(np.mean(shift**2)) < 0.1
+
+
+def test_a_level_that_the_sample_misses():
+    data = datasets.simulate_additive(50_000).assign(g="common")
+    data.loc[[7, 8], "g"] = ["one", "two"]
+    result = SSANOVA("y ~ s(x4) + g", data).fit()
+    np.testing.assert_allclose(result.resid[[7, 8]], 0, atol=1e-6)
+
+
+def test_auto_chooses_by_cost():
+    data = datasets.simulate_interaction(3000)
+    assert SSANOVA(INTERACTION, data[:200]).fit().engine == "exact"
+    assert SSANOVA(INTERACTION, data.round({"x1": 0, "x2": 1, "x3": 1})).fit().engine == "exact"
+    assert SSANOVA(INTERACTION, data).fit().engine == "lowrank"
+
+
+def test_rank_overrides_the_automatic_size():
+    result = SSANOVA(INTERACTION, datasets.simulate_interaction(500)).fit(
+        rank={"s(x1, x2)": 7, "s(x3)": 5}
+    )
+    assert result._estimate.ranks[2:].tolist() == [5, 7, 7, 7]
+    assert "rank" in str(result.summary())
+
+
+def test_reaching_the_memory_limit_warns(monkeypatch):
+    monkeypatch.setattr(_limits, "FEATURES", 60)
+    with pytest.warns(SSANOVAWarning, match="memory limit"):
+        result = SSANOVA(*SHAPES["Doppler"]).fit(engine="lowrank")
+    assert result._estimate.ranks.sum() <= 60
+
+
+def test_too_many_features_are_refused():
+    data = datasets.simulate_additive(40_000).assign(g=lambda d: d.index % 9000)
+    with pytest.raises(SSANOVAError, match="limit is 8,000"):
+        SSANOVA("y ~ s(x1) + re(g)", data).fit()
