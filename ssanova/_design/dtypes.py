@@ -46,10 +46,28 @@ def as_dates(column: pd.Series) -> pd.Series:
         return column.dt.to_timestamp()
     if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind == "M":
         return column
+    if isinstance(column.dtype, pd.ArrowDtype):
+        dates = column.array.__arrow_array__().to_pandas(date_as_object=False)
+        return pd.Series(dates.array, column.index, name=column.name)
+    values = column.astype(object)
+    present = values.dropna()
+    if len(present) and isinstance(present.iloc[0], pd.Period):
+        return pd.to_datetime(values.map(lambda period: period.start_time, na_action="ignore"))
+    zones = {str(getattr(value, "tzinfo", None)) for value in present}
+    if len(zones) > 1 and "None" in zones:
+        raise SSANOVAError(
+            f"{column.name!r} mixes dates that have a time zone with dates that have none. Give "
+            "them all one."
+        )
     try:
-        return pd.to_datetime(column.astype(object))
-    except (ValueError, TypeError):  # several zones in one column
-        return pd.to_datetime(column.astype(object), utc=True)
+        return pd.to_datetime(values, utc=len(zones) > 1)
+    except (ValueError, TypeError) as error:
+        raise SSANOVAError(f"Cannot read the dates of {column.name!r}: {error}.") from error
+
+
+def as_durations(column: pd.Series) -> pd.Series:
+    """Return durations in pandas' own dtype."""
+    return pd.to_timedelta(column if isinstance(column.dtype, np.dtype) else column.astype(object))
 
 
 def zone_of(column: pd.Series) -> str | None:
@@ -70,14 +88,16 @@ def zone_name(zone: tzinfo) -> str:
 def as_floats(column: pd.Series, kind: str) -> Array:
     """Return numbers, dates or durations as float64."""
     if kind == "number":
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        try:
+            return column.to_numpy(dtype=float, na_value=np.nan)
+        except OverflowError:
+            raise SSANOVAError(f"{column.name!r} has values beyond 1e308. Rescale it.") from None
     if kind == "date":
         dates = as_dates(column)
         spans = (dates if dates.dt.tz is None else dates.dt.tz_convert(None)).to_numpy()
         spans = spans - np.datetime64(0, "s")
     else:
-        native = isinstance(column.dtype, np.dtype)
-        spans = pd.to_timedelta(column if native else column.astype(object)).to_numpy()
+        spans = as_durations(column).to_numpy()
     return spans / np.timedelta64(1, "D")
 
 

@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova._formula.headers import no_column
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, suggestion
+from ssanova._messages import SSANOVAError
+
+_CONVERSIONS = {
+    "LazyFrame": "Pass data.collect().",
+    "Series": "Pass data[['x']] for one column, or data.iloc[[0]] for one row.",
+    "ndarray": "Name its columns, as in {'x': values}.",
+    "str": "Read the file first, as with pd.read_csv.",
+}
 
 
 def is_dask(data: Any) -> bool:
@@ -37,7 +45,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise SSANOVAError(f"Cannot make a table of the data: {error}.") from error
     raise SSANOVAError(
         "The data must be a pandas, polars or Dask frame, an Arrow table or a dict of arrays, not "
-        f"{type(data).__name__}."
+        f"{type(data).__name__}. {_CONVERSIONS.get(type(data).__name__, 'Use pd.DataFrame.')}"
     )
 
 
@@ -46,10 +54,16 @@ def select(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     header = list(frame.columns)
     for name in names:
         if name not in header:
-            raise SSANOVAError(f"The data have no column {name!r}. {suggestion(name, header)}")
+            raise no_column(name, header)
         if header.count(name) > 1:
             raise SSANOVAError(f"The data have duplicate columns named {name!r}. Rename them.")
-    return frame[list(names)]
+    # FITS and netCDF files give big-endian arrays, which pandas cannot index.
+    swapped = {
+        name: dtype.newbyteorder("=")
+        for name in names
+        if isinstance(dtype := frame[name].dtype, np.dtype) and not dtype.isnative
+    }
+    return (frame.astype(swapped) if swapped else frame)[list(names)]
 
 
 def missing_in(column: pd.Series) -> Array:
@@ -75,10 +89,10 @@ def incomplete(frame: pd.DataFrame, missing: str = "drop") -> Array:
 
 def per_row(values: Any, what: str, length: int, index: pd.Index | None = None) -> pd.Series:
     """Return an argument that has one value for each row, by position."""
-    if np.ndim(values) != 1 or len(values) != length:
+    shape = values.shape if hasattr(values, "shape") else np.array(values, dtype=object).shape
+    if shape != (length,):
         raise SSANOVAError(
-            f"{what} must have one value for each of the {length:,} rows, but has shape "
-            f"{np.shape(values)}."
+            f"{what} must have one value for each of the {length:,} rows, but has shape {shape}."
         )
     if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
         raise SSANOVAError(

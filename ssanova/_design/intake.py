@@ -8,16 +8,14 @@ import pandas as pd
 import scipy.sparse
 
 from ssanova._design.frames import incomplete, per_row, select
+from ssanova._design.labels import refuse_text
 from ssanova._design.rows import Rows
 from ssanova._design.schema import Schema, ones
-from ssanova._design.variables import Variable, refuse_text
+from ssanova._design.variables import ARGUMENTS, RESPONSE, WEIGHTS, Variable
 from ssanova._formula.expressions import columns_of
 from ssanova._formula.names import identifier
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
-
-# Arrays given as arguments join the frame under these names.
-RESPONSE, WEIGHTS = "(response)", "(weights)"
 
 
 def column_variable(name: str) -> Variable:
@@ -77,10 +75,10 @@ class Outcome:
         _require_numbers(variable, "The weights")
         if weights.min() < 0:
             raise SSANOVAError(
-                f"The weights {self.weights!r} are negative in {np.sum(weights < 0):,} rows. A "
+                f"The weights {variable.label} are negative in {np.sum(weights < 0):,} rows. A "
                 "weight is a precision, so it must be zero or more."
             )
-        return weights
+        return _within_range(weights, variable.label)
 
     def learn(self, frame: pd.DataFrame, schema: Schema) -> "Outcome":
         learned = tuple(variable.learn(frame, schema.context)[0] for variable in self.response)
@@ -100,11 +98,18 @@ class Outcome:
             for variable in self.response
         ]
         if len(values) == 1:
-            return values[0], self._weights(frame)
+            return _within_range(values[0], self.label), self._weights(frame)
         if min(values[0].min(), values[1].min()) < 0:
             raise SSANOVAError(f"The counts {self.label} must not be negative.")
         trials = values[0] + values[1]
         return values[0] / trials, self._weights(frame) * trials
+
+
+def _within_range(values: Array, name: str) -> Array:
+    """Refuse values whose squares would underflow."""
+    if 0 < max(values.max(), -values.min()) < 1e-60:
+        raise SSANOVAError(f"{name} has no value beyond 1e-60. Rescale it.")
+    return values
 
 
 def _require_numbers(variable: Variable, role: str) -> None:
@@ -158,7 +163,7 @@ def _with_arrays(frame: pd.DataFrame, arrays: dict[str, Any], aligned: bool) -> 
     index = frame.index if aligned else None
     return frame.assign(
         **{
-            name: per_row(values, f"{name.strip('()')}=", len(frame), index).array
+            name: per_row(values, ARGUMENTS[name], len(frame), index).array
             for name, values in arrays.items()
         }
     )

@@ -1,10 +1,12 @@
 """The levels of a factor: finding them, matching them by label, and doubting them."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
+from datetime import datetime
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -15,23 +17,40 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, warn
 
 _NUMBER = re.compile(
-    r"[<>~≤≥(]?\s*[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d\s.,'’_]*([eE][-+]?\d+)?\s*[%‰$€£¥)-]?"
+    r"[<>~≤≥('=]?\"?\s*[-+−–]?\s*([$€£¥₹]|R\$|USD|EUR|GBP|CHF)?\s*[-+−–]?[.,]?\d[\d\s.,'’_]*"
+    r"([eE][-+]?\d+)?\s*[%‰$€£¥)\"-]?"
 )
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = (
+    r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
+)
+_DATE_FORMS = (
+    r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}\.?",  # 03/04/2021
+    r"\d{4}[-/]\d\d|\d\d?/\d{4}|\d{4}[- ]?[QMW]\d\d?|\d{8}T\d+Z?|\d{4}年.*",  # 2021-04, 2021Q2
+    r"\d\d?:\d\d(:\d\d([.,]\d+)?)?|-?\d+ days?,? \+?\d\d?:[\d:.]+",  # 12:30, 2 days 07:00:00
+    rf"(\d\d?(st|nd|rd|th)?[-/. ]*)?{_MONTH}[-/ ,]*\d[\d, ]*((st|nd|rd|th),? \d+)?",  # 3 Apr 21
+    rf"\d\d?[-/. ]+{_MONTH}|\d\d?[-/. ]+[^\W\d]{{3,10}}[-/. ]+\d{{4}}",  # 3-Apr, 3. März 2021
+)
 _DATE = re.compile(
-    rf"(\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|\d\d?:\d\d(:\d\d)?"
-    rf"|(\d\d?[-/. ]+)?{_MONTH}[-/ ,]+\d[\d, ]*)([T ].*)?",
+    rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?({'|'.join(_DATE_FORMS)})([T ,].*)?",
     re.IGNORECASE,
 )
 _MEASUREMENT = re.compile(r"[-+−]?\d[\d.,]*\s*([^\d\s][^\d]{0,7})")
+_POINT_ZERO = re.compile(r"(?<=\d)\.0(?=:|$)")  # as whole numbers are written from floats
+_LONGEST_VALUE = 60
 
 
 def plain(value: Any) -> Any:
     """Return a level as a str, bool, int or float, with 1.0 as 1."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
     if isinstance(value, Real | Decimal):
         return int(value) if float(value).is_integer() else float(str(value))  # type: ignore[arg-type]
+    if isinstance(value, datetime):
+        moment = pd.Timestamp(value)
+        return str(moment.tz_convert("UTC") if moment.tz else moment).removesuffix(" 00:00:00")
     return str(value)
 
 
@@ -62,7 +81,9 @@ def factorize(column: pd.Series | tuple[pd.Series, ...], name: str) -> tuple[Arr
         codes, found = pd.factorize(column, sort=declared)
     except TypeError:
         raise SSANOVAError(f"{name} holds lists or other objects that cannot be levels.") from None
-    values = [plain(value) for value in found]
+    found = found.categories[found.codes] if declared else found
+    # Iterating an index would widen float32, and 0.1 would no longer be labelled 0.1.
+    values = [plain(value) for value in (found.to_numpy() if found.dtype.kind == "f" else found)]
     levels = list(
         {label(value): value for value in (values if declared else sort_levels(values))}.values()
     )
@@ -70,14 +91,36 @@ def factorize(column: pd.Series | tuple[pd.Series, ...], name: str) -> tuple[Arr
     return np.array([position[label(value)] for value in values], dtype=np.intp)[codes], levels
 
 
+def in_order(found: Sequence[Any], given: Any, name: str) -> list[Any]:
+    """Return the levels that were found, in the order that the caller gave."""
+    listed = [plain(level) for level in given] if pd.api.types.is_list_like(given) else []
+    if not listed or len(set(map(label, listed))) < len(listed):
+        raise SSANOVAError(f"In {name}, levels= must be a list that names each level once.")
+    codes = match(found, listed)
+    if omitted := [level for level, code in zip(found, codes, strict=True) if code is None]:
+        raise SSANOVAError(f"In {name}, levels= lacks {listing(omitted)}. List every level.")
+    return [listed[code] for code in sorted(set(codes))]  # type: ignore[index, type-var]
+
+
+def match(found: Sequence[Any], levels: Sequence[Any]) -> list[int | None]:
+    """Return the position of each value among the levels, by label; None where it has none."""
+    known = {spell(level): code for spell in (str, label) for code, level in enumerate(levels)}
+
+    def position(value: Any) -> int | None:
+        spellings = str(value), label(value), _POINT_ZERO.sub("", str(value))
+        return next((known[spelling] for spelling in spellings if spelling in known), None)
+
+    return [position(value) for value in found]
+
+
 def require_few(levels: Sequence[Any], name: str) -> None:
     remedy = "Pool levels, or convert the column to numbers if that is what it holds."
     _limits.require(len(levels), _limits.LEVELS, f"Levels of {name}", remedy)
 
 
-def text_remedy(values: Sequence[Any]) -> str | None:
+def _text_remedy(values: Sequence[Any]) -> str | None:
     """If these values look like numbers or dates left as text, show them and say what to do."""
-    texts = [str(value).strip() for value in values]
+    texts = [str(value).strip()[:_LONGEST_VALUE] for value in values]
     dates = [text for text in texts if _DATE.fullmatch(text)]
     numbers = [text for text in texts if _NUMBER.fullmatch(text) and not _DATE.fullmatch(text)]
     measured = [found for text in texts if (found := _MEASUREMENT.fullmatch(text))]
@@ -96,15 +139,41 @@ def text_remedy(values: Sequence[Any]) -> str | None:
     )
 
 
-def warn_of_near_twins(levels: Sequence[Any], name: str) -> None:
-    """Warn of levels that differ only in case or in spaces."""
+def refuse_text(values: Any, name: str, or_factor: bool = False) -> None:
+    """Raise an error if these distinct values are numbers or dates left as text."""
+    if remedy := _text_remedy(values[:: len(values) // 2000 + 1]):
+        factor = f" If it is a factor, write C({name}) or make it categorical." if or_factor else ""
+        raise SSANOVAError(f"{name} holds {remedy}.{factor}")
+
+
+def _folded(level: Any) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label(level)).split()).casefold()
+
+
+def warn_of_doubts(levels: Sequence[Any], name: str) -> None:
+    """Warn of levels that differ only in case or in spaces, and of a blank one."""
     groups = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            groups[" ".join(level.split()).casefold()].append(level)
-    twins = [level for group in groups.values() if len(group) > 1 for level in group]
-    if twins:
+            groups[_folded(level)].append(level)
+    if blank := groups.pop("", None):
+        warn(
+            f"{name} has the blank level {listing(blank)}, which counts as a level. If it means a "
+            "missing value, replace it with NaN."
+        )
+    if twins := [level for group in groups.values() if len(group) > 1 for level in group]:
         warn(
             f"{name} has levels that differ only in case or spaces: {listing(twins, 12)}. They "
             "are kept apart. To join them, use .str.strip().str.lower()."
+        )
+
+
+def warn_of_near_misses(unseen: Sequence[Any], levels: Sequence[Any], name: str) -> None:
+    """Warn of new groups that may be known ones misspelt."""
+    known = {_folded(level): level for level in levels}
+    if near := [level for level in unseen if _folded(level) in known]:
+        warn(
+            f"{name} has new groups, {listing(near)}, that differ only in case or spaces from "
+            f"{listing(known[_folded(level)] for level in near)} of the fit. They get the "
+            "population value."
         )

@@ -12,13 +12,13 @@ import pandas as pd
 from ssanova import _limits
 from ssanova._design.dtypes import as_floats
 from ssanova._design.rows import Columns
-from ssanova._design.schema import Schema, keys_of
+from ssanova._design.schema import Schema, keys_of, require_latitudes
 from ssanova._design.survey import Survey
 from ssanova._design.variables import Variable
 from ssanova._formula.expressions import evaluate
 from ssanova._formula.terms import Factor
 from ssanova._linalg import EPS, Array
-from ssanova._messages import SSANOVAError
+from ssanova._messages import SSANOVAError, listing, warn
 from ssanova._spaces.levels import Nominal, Ordinal, RandomEffect
 from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.space import Space, distinct
@@ -89,7 +89,7 @@ class _Request:
                 raise ValueError
             if np.isfinite(number := float(value)):
                 return number
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             pass
         raise self.error(f"{name} needs a finite {kind}, not {value!r}")
 
@@ -99,7 +99,7 @@ def _domain(request: _Request) -> tuple[float, float]:
     if "domain" not in request.options:
         return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
     given = request.options["domain"]
-    if isinstance(given, str) or np.shape(given) != (2,):
+    if not isinstance(given, tuple | list | np.ndarray | pd.Series | pd.Index) or len(given) != 2:
         raise request.error(f"domain must be a pair (lower, upper), not {given!r}")
     lower, upper = (request.quantity("domain", end, variable.kind) for end in given)
     if not lower <= low < high <= upper:
@@ -113,6 +113,13 @@ def _spline(request: _Request) -> Space:
     if variable.is_factor:
         if options:
             raise request.error(f"{variable.label} is a factor, so it takes no {min(options)}=")
+        if variable.kind == "text" and len(variable.levels) > max(request.survey.n / 2, 20):
+            warn(
+                f"{variable.label} is text, such as {listing(variable.levels[:3])}, so "
+                f"{request.factor.label} is a factor with {len(variable.levels):,} levels in "
+                f"{request.survey.n:,} rows. If it holds numbers or dates, convert it; if it is a "
+                "factor, make it categorical."
+            )
         return _levels(variable, variable.ordered)
     request.require_varying()
     m = request.order(2, range(1, 4))
@@ -175,21 +182,18 @@ def _knots(request: _Request, names: tuple[str, ...]) -> Array | None:
     try:
         labelled = isinstance(given, pd.DataFrame) and set(names) <= set(given.columns)
         knots = np.asarray(given[list(names)] if labelled else given, dtype=float)
-        knots = knots[:, None] if knots.ndim == 1 else knots
-        if knots.ndim == 2 and knots.shape[1] == len(names) and np.isfinite(knots).all():
-            _limits.require(len(knots), _limits.FEATURES, "Knots", "Give fewer.")
-            return np.unique(knots, axis=0)
-    except TypeError:
-        pass
-    raise request.error(f"knots must be a matrix of finite numbers with {len(names)} columns")
+    except (TypeError, ValueError):
+        knots = np.array(np.nan)
+    knots = knots[:, None] if knots.ndim == 1 else knots
+    if knots.shape[1:] != (len(names),) or not np.isfinite(knots).all():
+        raise request.error(f"knots must be a matrix of finite numbers with {len(names)} columns")
+    _limits.require(len(knots), _limits.FEATURES, "Knots", "Give fewer.")
+    return np.unique(knots, axis=0)
 
 
 def _sphere(request: _Request) -> Space:
     (south, north), (west, east) = request.span(0), request.span(1)
-    if south < -90 or north > 90:
-        raise request.error(
-            f"the latitude runs from {south:g} to {north:g}. It comes first, in degrees within ±90"
-        )
+    require_latitudes(request.factor, south, north)
     if south == north and west == east:
         raise request.error("the position is constant. Remove it from the formula")
     return Sphere()

@@ -10,7 +10,7 @@ import pandas as pd
 from ssanova._design import labels
 from ssanova._design.frames import as_frame, incomplete, select
 from ssanova._design.rows import Columns
-from ssanova._design.variables import Context, Variable, refuse_text
+from ssanova._design.variables import Context, Variable
 from ssanova._formula.expressions import columns_of, used_context
 from ssanova._formula.terms import Factor, Formula
 from ssanova._linalg import Array
@@ -18,6 +18,7 @@ from ssanova._messages import SSANOVAError, listing
 
 ONES = "1"  # the key of the intercept's column
 _FEW_LEVELS = 20
+_NUMBERS_ONLY = {"sphere", "offset"}
 
 
 def keys_of(factor: Factor) -> tuple[str, ...]:
@@ -30,6 +31,14 @@ def keys_of(factor: Factor) -> tuple[str, ...]:
 def ones(length: int) -> Array:
     """Return ones that take no memory."""
     return np.broadcast_to(1.0, length)
+
+
+def require_latitudes(factor: Factor, south: float, north: float) -> None:
+    if south < -90 or north > 90:
+        raise SSANOVAError(
+            f"In {factor.label}, the latitude runs from {south:g} to {north:g}. It comes first, "
+            "in degrees within ±90."
+        )
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,14 @@ class Schema:
         columns = {ONES: ones(len(frame))}
         if len(frame):
             columns |= {key: self.variables[key].encode(frame, self.context) for key in keys}
+            self._check_latitudes(columns)
         return columns, complete
+
+    def _check_latitudes(self, columns: Columns) -> None:
+        for factor in (factor for term in self.formula.terms for factor in term.factors):
+            if factor.kind == "sphere" and set(factor.sources) <= set(columns):
+                latitudes = columns[factor.sources[0]]
+                require_latitudes(factor, latitudes.min(), latitudes.max())
 
     def check(self) -> None:
         """Refuse factors that cannot be meant as such, and warn of doubtful levels."""
@@ -84,12 +100,16 @@ class Schema:
             name, levels = variable.label, variable.levels
             if variable.names and kinds[key] != {"plain"}:
                 raise SSANOVAError(f"{name} gives several columns, so it must be a plain term.")
+            if variable.kind in ("date", "duration") and (strict := kinds[key] & _NUMBERS_ONLY):
+                raise SSANOVAError(
+                    f"{min(strict)}() takes numbers, but {name} holds {variable.kind}s. Convert it."
+                )
             if not variable.is_factor:
                 continue
-            numeric = kinds[key] & {"tp", "sphere", "offset"}
+            numeric = kinds[key] & {"tp", *_NUMBERS_ONLY}
             codes = len(levels) <= _FEW_LEVELS and all(str(level).isdecimal() for level in levels)
             if variable.kind == "text" and not (codes and kinds[key] == {"plain"}):
-                refuse_text(levels, name, or_factor=not numeric)
+                labels.refuse_text(levels, name, or_factor=not numeric)
             if numeric:
                 raise SSANOVAError(
                     f"{numeric.pop()}() takes numbers, but {name} is a factor with the levels "
@@ -101,4 +121,4 @@ class Schema:
                     "from the formula."
                 )
             labels.require_few(levels, name)
-            labels.warn_of_near_twins(levels, name)
+            labels.warn_of_doubts(levels, name)

@@ -10,14 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ssanova._design import labels
-from ssanova._design.dtypes import as_dates, as_floats, from_floats, kind_of, zone_of
+from ssanova._design.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._design.frames import missing_in
-from ssanova._formula.expressions import evaluate, is_name, split_factor
-from ssanova._formula.names import to_text
+from ssanova._design.operands import Operand
+from ssanova._formula.expressions import bare_columns, evaluate, has_logic, is_name, split_factor
+from ssanova._formula.names import column_name, to_text
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, suggestion
 
 Context = Mapping[str, Any]
+
+# Arrays given as arguments join the frame under these names.
+RESPONSE, WEIGHTS = "(response)", "(weights)"
+ARGUMENTS = {RESPONSE: "response=", WEIGHTS: "weights="}
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Variable:
     names : a name for each column, if it gives several.
     state : what transforms such as ``center`` have learned.
     rowwise : whether each row's value comes from that row alone, so that new data can be encoded.
-    column_zones : the time zone, or None, of each column of dates that an expression reads.
+    operands : what each column held, of those that it computes with.
     """
 
     source: str
@@ -46,11 +51,11 @@ class Variable:
     names: tuple[str, ...] = ()
     state: dict[str, Any] = field(default_factory=dict)
     rowwise: bool = True
-    column_zones: dict[str, str | None] = field(default_factory=dict)
+    operands: dict[str, Operand] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
-        return to_text(self.source)
+        return ARGUMENTS.get(column_name(self.source)) or to_text(self.source)
 
     @property
     def is_factor(self) -> bool:
@@ -69,17 +74,16 @@ class Variable:
         """Return a Series, a tuple of them for combined levels, or a frame of several columns."""
         if self._is_column:
             return frame[self.columns[0]]
-        columns = {name: _operand(frame[name], self.grouping) for name in self.columns}
-        for name, zone in self.column_zones.items():
-            _require_like(columns[name], repr(name), "date", zone)
-            # The hour and the day of a moment depend on its zone.
-            columns[name] = columns[name] if zone is None else columns[name].dt.tz_convert(zone)
+        # Identifiers may be too long for float64, and & and ~ need booleans.
+        kept = "iu" * self.grouping + "b" * has_logic(self.expression)
+        columns = {name: frame[name].reset_index(drop=True) for name in self.columns}
+        columns |= {name: was.conform(columns[name], kept) for name, was in self.operands.items()}
         try:
             value = evaluate(self.expression, columns, context, state)
         except SSANOVAError:
             for name in self.columns:
                 if kind_of(frame[name]) == "text":
-                    refuse_text(frame[name].unique(), repr(name))
+                    labels.refuse_text(frame[name].unique(), repr(name))
             raise
         if self.grouping and isinstance(value, tuple):
             return tuple(self._shaped(part, len(frame)) for part in value)
@@ -101,19 +105,20 @@ class Variable:
         rows = bad.reshape(len(bad), -1).any(axis=1).sum()
         return SSANOVAError(
             f"{self.label} is {what} in {rows:,} of the rows, and must be finite. Remove "
-            f"those rows, or set {listing(self.columns)} to NaN there."
+            f"those rows, or set {listing(ARGUMENTS.get(c, c) for c in self.columns)} to NaN there."
         )
 
     def learn(self, frame: pd.DataFrame, context: Context) -> tuple["Variable", Array]:
         """Return the variable as these complete rows show it to be, and their encoding."""
-        state: dict[str, Any] = {}
-        values = self._values(frame, context, state)
+        bare = bare_columns(self.expression)
+        operands = {name: Operand.of(frame[name]) for name in self.columns if name not in bare}
+        learned = replace(self, state={}, operands=operands)
+        values = learned._values(frame, context, learned.state)
+        learned = replace(learned, rowwise=learned._is_rowwise(frame, context, values))
         declared = split_factor(self.source)
-        rowwise = self._is_rowwise(frame, context, state, values)
-        dates = [name for name in self.columns if not self._is_column and _has_dates(frame[name])]
-        zones = {name: zone_of(frame[name]) for name in dates}
-        learned = replace(self, state=state, rowwise=rowwise, column_zones=zones)
         if isinstance(values, pd.DataFrame):
+            if declared:
+                raise SSANOVAError(f"In {self.label}, C() needs one column but has several.")
             learned = replace(learned, names=tuple(map(str, values.columns)))
             return learned, learned._floats(values)
         kind = "levels" if declared or self.grouping else kind_of(values)
@@ -123,30 +128,32 @@ class Variable:
         codes, found = labels.factorize(values, self.label)
         levels = found
         if declared and "levels" in declared[1]:
-            given = [labels.plain(level) for level in evaluate(declared[1]["levels"], {}, context)]
-            present = set(map(labels.label, found))
-            levels = [level for level in given if labels.label(level) in present]
+            levels = labels.in_order(
+                found, evaluate(declared[1]["levels"], {}, context), self.label
+            )
         ordered = bool(getattr(getattr(values, "dtype", None), "ordered", False))
         learned = replace(learned, kind=kind, levels=tuple(levels), ordered=ordered)
         return learned, codes if levels is found else learned._recode(found)[codes]
 
-    def _is_rowwise(
-        self, frame: pd.DataFrame, context: Context, state: dict[str, Any], values: Any
-    ) -> bool:
-        """Catch the likes of ``x - x.mean()``, by evaluating a few rows on their own."""
+    def _is_rowwise(self, frame: pd.DataFrame, context: Context, values: Any) -> bool:
+        """Catch the likes of ``x - x.mean()``, by evaluating a few rows away from the rest."""
         if self._is_column or isinstance(values, tuple):
             return True
-        rows = np.unique([len(frame) // 3, len(frame) // 2, len(frame) - 1])
-        try:
-            alone = np.asarray(self._values(frame.iloc[rows], context, deepcopy(state)))
-        except SSANOVAError:
-            return False
-        together = np.asarray(values.iloc[rows])
-        if alone.dtype.kind == together.dtype.kind == "f" and alone.shape == together.shape:
-            return bool(
-                np.allclose(alone, together, rtol=1e-9, atol=1e-12 * np.abs(together).max())
-            )
-        return bool(np.array_equal(alone, together))
+        whole, size = np.asarray(values), len(frame)
+        first, real = whole.reshape(size, -1)[:, 0], whole.dtype.kind == "f"
+        ends = (first.argmin(), first.argmax()) if real else (0, np.argmax(first != first[0]))
+        noise = 1e-12 * np.abs(whole[np.isfinite(whole)]).max(initial=0) if real else 0
+        for rows in ([size - 1, size // 3, size // 2], *([end, end] for end in ends)):
+            try:
+                alone = np.asarray(self._values(frame.iloc[rows], context, deepcopy(self.state)))
+            except SSANOVAError:
+                return False
+            if real and alone.dtype.kind == "f" and alone.shape == whole[rows].shape:
+                if not np.allclose(alone, whole[rows], rtol=1e-9, atol=noise):
+                    return False
+            elif not np.array_equal(alone, whole[rows]):
+                return False
+        return True
 
     def encode(self, frame: pd.DataFrame, context: Context) -> Array:
         """Encode complete rows of new data."""
@@ -160,9 +167,7 @@ class Variable:
             codes, found = labels.factorize(values, self.label)
             return self._recode(found)[codes]
         if isinstance(values, pd.Series):
-            if kind_of(values) == "levels":
-                values = values.astype(object)
-            _require_like(values, self.label, self.kind, self.zone)
+            values = Operand(self.kind, self.zone).require(values, self.label)
         return self._floats(values)
 
     def _floats(self, values: pd.Series | pd.DataFrame) -> Array:
@@ -180,17 +185,17 @@ class Variable:
 
     def _recode(self, found: list[Any]) -> Array:
         """Return the code of each level. A new group gets one of its own, past the known ones."""
-        known = {labels.label(level): code for code, level in enumerate(self.levels)}
-        known = {str(level): code for code, level in enumerate(self.levels)} | known
-        texts = [str(level) if str(level) in known else labels.label(level) for level in found]
-        unseen = [level for level, text in zip(found, texts, strict=True) if text not in known]
+        codes = labels.match(found, self.levels)
+        unseen = [level for level, code in zip(found, codes, strict=True) if code is None]
         if unseen and not self.grouping:
             raise SSANOVAError(
                 f"{self.label} has levels that the fit has not seen: {listing(unseen)}. "
                 f"{suggestion(unseen[0], self.levels)}"
             )
-        codes = [known.get(text, len(self.levels) + zlib.crc32(text.encode())) for text in texts]
-        return np.array(codes, dtype=np.int64)
+        if unseen:
+            labels.warn_of_near_misses(unseen, self.levels, self.label)
+        beyond = (len(self.levels) + zlib.crc32(labels.label(new).encode()) for new in unseen)
+        return np.array([next(beyond) if code is None else code for code in codes], dtype=np.int64)
 
     def decode(self, values: Array) -> Any:
         """Return encoded values as the numbers, dates, durations or levels that they stand for."""
@@ -205,38 +210,3 @@ class Variable:
         known = set(self.levels)
         extra = [level for level in other.levels if level not in known]
         return replace(self, levels=(*self.levels, *extra), rowwise=self.rowwise and other.rowwise)
-
-
-def _has_dates(column: pd.Series) -> bool:
-    return kind_of(column) == "date"
-
-
-def _require_like(column: pd.Series, name: str, kind: str, zone: str | None) -> None:
-    """Refuse new values that are not of the kind that the fit had."""
-    if (found := kind_of(column)) != kind:
-        if found == "text":
-            refuse_text(column.unique(), name)
-        raise SSANOVAError(
-            f"{name} held {kind}s in the fit, but here it has "
-            f"{listing(column.unique()[:3].tolist())}. Convert it."
-        )
-    if kind == "date" and (zone_of(column) is None) != (zone is None):
-        raise SSANOVAError(
-            f"The dates of {name} have a time zone in only one of the fit and the new data. Use "
-            f".dt.tz_localize({zone!r})."
-        )
-
-
-def _operand(column: pd.Series, keep_integers: bool) -> pd.Series:
-    """Return a column as expressions should see it: numbers as float64, dates as pandas' own."""
-    kind = kind_of(column)
-    if kind == "number" and not (keep_integers and column.dtype.kind in "iu"):
-        return pd.Series(as_floats(column, kind), name=column.name)
-    return (as_dates(column) if kind == "date" else column).reset_index(drop=True)
-
-
-def refuse_text(values: Any, name: str, or_factor: bool = False) -> None:
-    """Raise an error if these distinct values are numbers or dates left as text."""
-    if remedy := labels.text_remedy(values[:2000]):
-        factor = f" If it is a factor, write C({name}) or make it categorical." if or_factor else ""
-        raise SSANOVAError(f"{name} holds {remedy}.{factor}")

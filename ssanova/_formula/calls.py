@@ -2,6 +2,7 @@
 
 import ast
 
+from ssanova import _limits
 from ssanova._formula.names import identifier, to_text
 from ssanova._formula.terms import Factor, Option
 from ssanova._messages import SSANOVAError, suggestion
@@ -14,6 +15,7 @@ _CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
     "re": ((), 1, 99),
     "offset": ((), 1, 1),
 }
+_BASES = ("poly", "bs", "cr", "cs", "cc")
 _FOREIGN_CALLS = {
     "te": "Write s(x) * s(z) for main effects with their interaction.",
     "t2": "Write s(x) * s(z) for main effects with their interaction.",
@@ -26,6 +28,7 @@ _FOREIGN_OPTIONS = {
     "bs": "Write s(x) for 'cr', s(x, period=...) for 'cc', tp(x, z) for 'tp', sphere(lat, lon) for "
     "'sos', re(g) for 're' and re(g):s(x) for 'fs'.",
     "by": "Write s(x) * g for a curve at each level, or z + s(x):z for a varying coefficient.",
+    "df": "The data choose the degrees of freedom: write s(x), or pass smoothing= to fit().",
     "sp": "Pass smoothing= to fit().",
 }
 
@@ -70,13 +73,25 @@ def _called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
+def _require_narrow(basis: ast.Call) -> None:
+    """Refuse the likes of ``bs(x, df=1000000)`` before they are evaluated."""
+    sizes = [*basis.args[1:2], *(k.value for k in basis.keywords if k.arg in ("df", "degree"))]
+    for size in sizes:
+        if isinstance(size, ast.Constant) and isinstance(size.value, int):
+            what = f"Columns of {to_text(ast.unparse(basis))[:60]}"
+            _limits.require(size.value, _limits.FIXED_COLUMNS, what, "Write s(x) for a curve.")
+
+
 def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
     """Return the factors whose product the operand is, and the options that it gives them."""
     node = _Unquote().visit(ast.parse(code.strip(), mode="eval").body)
+    compile(ast.unparse(node), "<formula>", "eval")  # repeated keywords and the like fail only here
     kind, shown = _called(node), to_text(ast.unparse(node))
     if kind in _FOREIGN_CALLS:
         raise SSANOVAError(f"{shown} is R's spelling. {_FOREIGN_CALLS[kind]}")
     for inner in ast.walk(node):
+        if isinstance(inner, ast.Call) and _called(inner) in _BASES:
+            _require_narrow(inner)
         if inner is not node and _called(inner) in _CALLS:
             raise SSANOVAError(
                 f"In {shown}, {_called(inner)}() is inside an expression. It must be a term of "

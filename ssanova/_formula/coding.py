@@ -54,7 +54,8 @@ def coding_matrix(
             contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
         table = contrasts.get_coding_matrix(list(levels), reduced_rank=reduced)
         pattern = contrasts.get_factor_format(list(levels), reduced_rank=reduced)
+        matrix = np.asarray_chkfinite(table, dtype=float)
     except Exception as error:
         raise SSANOVAError(f"Cannot code {to_text(source)}: {error}") from error
     names = tuple(pattern.format(name="", field=field)[1:-1] for field in table.columns)
-    return names, np.asarray(table, dtype=float)
+    return names, matrix

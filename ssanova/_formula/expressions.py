@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from ssanova._formula.headers import no_column
 from ssanova._formula.names import column_name, identifier, to_text
 from ssanova._formula.terms import Formula
 from ssanova._messages import SSANOVAError, suggestion
@@ -26,8 +27,11 @@ _VALUES = {
 }
 
 
+_R_VALUES = {"c": "Write (a, b) for R's c(a, b).", "TRUE": "Write True.", "FALSE": "Write False."}
+
+
 class _Compiled(NamedTuple):
-    """Code in which each call of a name has a key of its own, such as "center 0"."""
+    """Code in which each use of a function or a library has a key of its own, as "center 0"."""
 
     code: CodeType
     calls: dict[str, str]
@@ -42,19 +46,37 @@ def _tree(source: str) -> ast.expr:
 @lru_cache(maxsize=1024)
 def _compiled(source: str) -> _Compiled:
     tree, calls = ast.parse(source, mode="eval"), dict[str, str]()
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            name = column_name(node.func.id)
-            node.func.id = f"{name} {len(calls)}"
-            calls[node.func.id] = name
-    names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    values = dict.fromkeys(column_name(name) for name in names if name not in calls)
+    nodes = list(ast.walk(tree))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    for node in nodes:
+        match node:
+            case ast.Call(ast.Name() as name) | ast.Attribute(ast.Name("np" | "contr") as name):
+                function = column_name(name.id)
+                name.id = f"{function} {len(calls)}"
+                calls[name.id] = function
+    values = dict.fromkeys(
+        column_name(name.id) for name in names if name.id not in {*calls, *local}
+    )
     return _Compiled(compile(tree, "<formula>", "eval"), calls, tuple(values))
 
 
 def is_name(source: str) -> bool:
     """Whether the expression is a bare column."""
     return isinstance(_tree(source), ast.Name)
+
+
+def bare_columns(source: str) -> set[str]:
+    """Return the columns that an expression, or a tuple of them, passes on untouched."""
+    parts = tree.elts if isinstance(tree := _tree(source), ast.Tuple) else [tree]
+    return {column_name(part.id) for part in parts if isinstance(part, ast.Name)}
+
+
+def has_logic(source: str) -> bool:
+    """Whether the expression uses ``&``, ``|`` or ``~``."""
+    logic = ast.BitAnd | ast.BitOr | ast.Invert
+    return any(isinstance(node, logic) for node in ast.walk(_tree(source)))
 
 
 def names_in(source: str) -> set[str]:
@@ -104,28 +126,10 @@ def columns_of(
     for name in values:
         # The context may supply constants, but never stands in for the data.
         if name not in (*columns, *_VALUES) and not (columns and name in context):
-            raise no_column(name, available, constant=bool(columns))
+            raise no_column(name, available, or_constant=bool(columns))
     if not columns:
         raise SSANOVAError(f"{to_text(source)} uses no column of the data.")
     return columns
-
-
-def no_column(name: str, header: Collection[Any], constant: bool = False) -> SSANOVAError:
-    """Return the error for a column that is not there, with the likeliest reason."""
-    texts = [column for column in header if isinstance(column, str)]
-    joined = [column for column in texts if name in column and set(column) & set(";\t,|")]
-    dotted = [column for column in texts if column.startswith(f"{name}.")]
-    if joined:
-        hint = f"The header {joined[0][:60]!r} looks unsplit: pass the right sep= to read_csv."
-    elif dotted:
-        hint = f"Did you mean `{dotted[0]}`, in backticks?"
-    else:
-        hint = suggestion(name, header)
-    if len(header) == 1 or any(column.startswith("Unnamed: ") for column in texts[1:]):
-        hint += " If the file has lines above its header, pass skiprows= to read_csv."
-    if constant:
-        hint += " A constant or a module goes in context=."
-    return SSANOVAError(f"The data have no column {name!r}. {hint}")
 
 
 def evaluate(
@@ -140,9 +144,10 @@ def evaluate(
     functions: Mapping[str, Any] = ChainMap(context, FUNCTIONS)  # type: ignore[arg-type]
     unknown = [name for name in values if name not in known]
     if unknown := unknown + [name for name in calls.values() if name not in functions]:
+        remedy = "Put text in quotes, and pass a constant or a function in context=."
         raise SSANOVAError(
-            f"Cannot evaluate {to_text(source)}: {unknown[0]!r} is not defined. Put text in "
-            "quotes, and pass a constant or a function in context=."
+            f"Cannot evaluate {to_text(source)}: {unknown[0]!r} is not defined. "
+            f"{_R_VALUES.get(unknown[0], remedy)}"
         )
     names = {identifier(name): known[name] for name in values}
     for key, name in calls.items():
@@ -154,7 +159,8 @@ def evaluate(
             return _unwrapped(eval(code, names))
     except Exception as error:
         reason = str(error).split("\n")[0].rstrip(".")
-        raise SSANOVAError(f"Cannot evaluate {to_text(source)}: {reason}.") from error
+        hint = " Write ** for a power." if " ^ " in source else ""
+        raise SSANOVAError(f"Cannot evaluate {to_text(source)}: {reason}.{hint}") from error
 
 
 def _unwrapped(value: Any) -> Any:

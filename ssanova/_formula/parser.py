@@ -19,6 +19,7 @@ from ssanova._messages import SSANOVAError, suggestion
 
 _OPERATORS = re.compile(r"[-+*/:^]+|in")
 _MOST_PRODUCTS = 30_000
+_NUMBER_AS_TERM = "a number cannot be a term or multiply one, except in I(2 * x)"
 
 
 @contextmanager
@@ -37,7 +38,9 @@ def _own_errors(text: str) -> Iterator[None]:
         AttributeError,
         IndexError,
     ) as error:
-        reason = to_text(str(getattr(error, "msg", error)).split("\n")[0].rstrip("."))
+        reason = to_text(str(getattr(error, "msg", error)).split("\n")[0].rstrip(".?"))
+        reason = _NUMBER_AS_TERM if reason.startswith("Numeric literals") else reason
+        reason = reason.removesuffix(". Perhaps you forgot a comma")
         reason = re.sub(r"`?_f\d+`?", "a term", reason)
         raise SSANOVAError(
             f"Cannot read the formula {text[:200]!r}: {reason}. A formula looks like "
@@ -71,6 +74,8 @@ class _Placeholders:
             )
         if kind == "operator" and not _OPERATORS.fullmatch(code):
             raise SyntaxError(f"{code!r} is not an operator")
+        if kind == "operator" and code == "in":
+            return "%in%"
         if kind == "value" and not code.isdecimal():
             raise SyntaxError(f"{code} is neither a column nor a term")
         if kind == "name":
@@ -80,7 +85,7 @@ class _Placeholders:
     def term(self, product: Any) -> Term:
         """Return formulaic's term as ours, with its random effects joined into one factor."""
         if any(factor.expr not in self.factors for factor in product.factors):
-            raise SyntaxError("a number cannot be a term or multiply one, except in I(2 * x)")
+            raise SyntaxError(_NUMBER_AS_TERM)
         factors = [self.factors[factor.expr] for factor in product.factors]
         groups = [factor for factor in factors if factor.kind == "re"]
         joined = Factor("re", tuple(factor.sources[0] for factor in groups))
@@ -103,6 +108,11 @@ def _count_terms(node: Any) -> int:
         power = str(getattr(node.args[1], "token", ""))
         if not power.isdecimal() or not 1 <= int(power) <= 30:
             raise SyntaxError("the power after ** must be a whole number from 1 to 30")
+        if counts[0] == 1 and int(power) > 1:
+            raise SSANOVAError(
+                f"In a formula {symbol} crosses a sum of terms, and does nothing to one term. For "
+                f"a power, write I(x**{power}) or poly(x, {power})."
+            )
         work = max(counts[0], 2) ** int(power)
         count = sum(comb(counts[0], size + 1) for size in range(int(power)))
     else:
@@ -127,6 +137,9 @@ def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Op
     products = list(parser.get_terms(code))
     terms = [placeholders.term(product) for product in products if str(product) != "1"]
     _limits.require(len(terms), _limits.TERMS, "Terms in the formula", "Cross fewer variables.")
+    kept = {factor for term in terms for factor in term.factors}
+    if any(factor.kind == "offset" for factor in set(placeholders.factors.values()) - kept):
+        raise SSANOVAError("In a formula '-' removes terms. To subtract z, write + offset(-z).")
     return len(terms) < len(products), terms, placeholders.options
 
 
@@ -170,6 +183,15 @@ def _parse(text: str) -> Formula:
         )
     terms.sort(key=lambda term: len(term.sources) if term.kinds <= {"re"} else len(term.factors))
     response = tuple(term.sources[0] for term in left)
+    for term in terms:
+        if term.label == "Intercept" and intercept:
+            raise SSANOVAError(
+                "'Intercept' names the constant term. Write I(Intercept) for a column."
+            )
+        if set(response) & set(term.sources) and len(response) == 1:
+            raise SSANOVAError(
+                f"The response is also on the right of '~', in {term.label}. Remove it."
+            )
     return Formula(text, response, intercept, tuple(terms), tuple(options))
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from ssanova._design.design import Design, Part
 from ssanova._design.intake import Outcome, Table
 from ssanova._design.marginals import Marginal
+from ssanova._design.operands import Operand
 from ssanova._design.rows import Rows
 from ssanova._design.schema import Schema
 from ssanova._design.variables import Variable
@@ -85,8 +86,9 @@ RECORDS = (
     _record(
         "variable",
         Variable,
-        "source columns grouping kind levels ordered zone names state rowwise column_zones",
+        "source columns grouping kind levels ordered zone names state rowwise operands",
     ),
+    _record("operand", Operand, "kind zone categories ordered"),
     _record("design", Design, "schema marginals fixed subspaces offsets"),
     _record("marginal", Marginal, "keys space stacked"),
     _record("part", Part, "name term pieces columns"),

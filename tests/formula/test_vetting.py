@@ -1,0 +1,46 @@
+import pytest
+
+from ssanova._formula.vetting import objection
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "x",
+        "np.log1p(x / 2) ** -1",
+        "np.where((x > 0) & ~b, 'u', 'v')",
+        "C(g, contr.treatment('a'), levels=['a', 'b'])",
+        "bs(center(x), df=4)",
+        "t.dt.dayofyear.astype(float)",
+        "g.str[:2].map({'ab': 1})",
+        "mine(x, k=2)",
+        "np.linspace(0, 1, 5)",
+    ],
+)
+def test_harmless(source):
+    assert objection(source) is None
+
+
+@pytest.mark.parametrize(
+    ("source", "reason"),
+    [
+        ("eval(g[0])", "function eval"),
+        ("I(open('notes.txt'))", "function open"),
+        ("__import__('math')", "function __import__"),
+        ("getattr(x, 'shape')", "function getattr"),
+        ("np.load('table.npy')", "attribute .load"),
+        ("I(np).load('table.npy')", "attribute .load"),
+        ("x.to_csv('out.csv')", "attribute .to_csv"),
+        ("x.apply('to_csv')", "attribute .apply"),
+        ("x.__class__", "attribute .__class__"),
+        ("'{0.shape}'.format(x)", "attribute .format"),
+        ("center(x, _state={})", "argument _state"),
+        ("center(x, **{'a': 1})", "argument **"),
+        ("x.map(lambda v: v)", "syntax Lambda"),
+        ("[v for v in x]", "syntax ListComp"),
+        ("f'{x}'", "syntax JoinedStr"),
+        ("(v := x)", "syntax NamedExpr"),
+    ],
+)
+def test_not_known_to_be_harmless(source, reason):
+    assert objection(source) == f"the {reason}"
