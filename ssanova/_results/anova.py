@@ -10,20 +10,24 @@ import pandas as pd
 from scipy import special
 
 from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
 from ssanova._engines.estimation import Estimate
-from ssanova._engines.exact import ExactSetup, exact_sites
+from ssanova._engines.gaussian import Smoother
 from ssanova._engines.lowrank import LowRankPosterior, LowRankSetup
-from ssanova._engines.posterior import Posterior
+from ssanova._engines.posterior import Posterior, Setup
 from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower, squared_norm, thin_qr
 from ssanova._messages import advance
-from ssanova._results.null_distribution import tail_probability
+from ssanova._results.null_distribution import NullDistribution, rebate
 from ssanova._solvers.criteria import Criterion
 from ssanova._solvers.features import FeatureProblem
 from ssanova._solvers.kernels import KernelProblem, project_off
-from ssanova._solvers.ray import Ray, Tridiagonal
+from ssanova._solvers.problem import rounding_floor
+from ssanova._solvers.ray import Ray, Tridiagonal, grid_minimum
+from ssanova._solvers.search import Search
 
+_FEW_ROWS = 400
 _HIGHEST = 1e10  # of t, for a term whose subspaces each have unit trace
-_CONFOUNDED = 1e-13  # an eigenvalue of such a term that is only rounding error
+_CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
 
 
 def term_tests(data: Dataset, estimate: Estimate, edf: pd.Series, df: float) -> pd.DataFrame:
@@ -36,29 +40,39 @@ def term_tests(data: Dataset, estimate: Estimate, edf: pd.Series, df: float) -> 
     rows = []
     for term in edf.index:
         advance("tests")
-        columns = design.column_terms == term
-        own = np.array([part.term == term for part in design.subspaces], dtype=bool)
-        if setup is not None and setup.problem.sizes[own].any():
+        if setup is not None and setup.problem.sizes[_subspaces_of(design, term)].any():
             scale = estimate.scale if np.isinf(df) else None
-            rows.append(_likelihood_ratio_test(setup, posterior.theta, own, columns, scale))
+            rows.append(_likelihood_ratio_test(setup, posterior, term, scale))
         else:
-            rows.append(_wald_test(posterior, columns, estimate.scale, df))
+            rows.append(_wald_test(data, estimate, term, df))
     tests = pd.DataFrame(rows, edf.index, ["statistic", "pvalue"], dtype=float)
     return pd.concat([edf, tests], axis=1)
 
 
-def _pose(data: Dataset, estimate: Estimate) -> ExactSetup | LowRankSetup:
-    """Pose the fit's problem again, with its Gram matrix if that has the data's weights."""
+def _subspaces_of(design: Design, term: str) -> Array:
+    return np.array([part.term == term for part in design.subspaces], dtype=bool)
+
+
+def _pose(data: Dataset, estimate: Estimate) -> Setup:
+    """Pose the fit's problem again, in the cheapest form that is accurate at its θ."""
     posterior = estimate.posterior
     if not isinstance(posterior, LowRankPosterior):
-        sites = exact_sites(data)
-        assert sites is not None
-        return ExactSetup.of(data, sites)
+        automatic = np.full(len(posterior.theta), np.nan)
+        search = Search("reml", fixed=posterior.theta, start=automatic)
+        engine = "auto" if data.n > _FEW_ROWS else "exact"
+        return Smoother(data, search, engine, automatic).fit(data, thorough=False).setup
     features = posterior.features
-    if not estimate.family.is_linear:
+    if not estimate.family.is_linear:  # the fit's Gram matrix has the weights of an earlier step
         return LowRankSetup.of(data, features)
     blank = FeatureProblem(posterior.reduced, np.zeros(features.width + 1), data.n, 0.0)
     return LowRankSetup(features, np.zeros(len(posterior.d)), blank).responding(data)
+
+
+def _rounding(data: Dataset) -> float:
+    """Return a sum of squares that rounding in the response could account for."""
+    sample = data.survey.sample
+    mean_square = float(np.average(sample.y**2, weights=sample.weights))
+    return 100 * rounding_floor(mean_square * sample.weights.mean() * data.n)
 
 
 def _sum_of_squares(posterior: Posterior, columns: Array) -> float:
@@ -67,39 +81,51 @@ def _sum_of_squares(posterior: Posterior, columns: Array) -> float:
     return squared_norm(solve_lower(R.T, posterior.d[columns]))
 
 
-def _wald_test(
-    posterior: Posterior, columns: Array, scale: float, df: float
-) -> tuple[float, float]:
-    if not (m := int(columns.sum())):
+def _wald_test(data: Dataset, estimate: Estimate, term: str, df: float) -> tuple[float, float]:
+    columns = data.design.column_terms == term
+    squares, m = _sum_of_squares(estimate.posterior, columns), int(columns.sum())
+    if squares <= _rounding(data):
         return 0.0, 1.0
-    F = _sum_of_squares(posterior, columns) / (m * scale)
+    F = squares / (m * estimate.scale)
     return F, special.chdtrc(m, m * F) if np.isinf(df) else special.fdtrc(m, df, F)
 
 
 def _likelihood_ratio_test(
-    setup: ExactSetup | LowRankSetup, theta: Array, own: Array, columns: Array, scale: float | None
+    setup: Setup, posterior: Posterior, term: str, scale: float | None
 ) -> tuple[float, float]:
-    """Test the subspaces ``own`` together with some ``columns`` of S.
+    """Test a term's subspaces together with its columns of S.
 
     The subspaces share one variance ratio t, in proportions that the response has no part in.
     """
-    problem, m, others = setup.problem, int(columns.sum()), np.where(own, 0.0, theta)
+    problem, design = setup.problem, posterior.design
+    own, columns = _subspaces_of(design, term), design.column_terms == term
+    others = np.where(own, 0.0, posterior.theta)
     direction = np.divide(1, problem.sizes, out=np.zeros(len(own)), where=own & (problem.sizes > 0))
     if isinstance(problem, KernelProblem):
         ray, eigenvalues, misfit = _whiten_kernels(problem, others, direction)
     else:
+        assert isinstance(problem, FeatureProblem)
         ray, eigenvalues, misfit = _whiten_features(problem, others, direction)
-    criterion = Criterion("reml", problem.n, problem.n_fixed, scale=scale)
-    highest = _HIGHEST if eigenvalues.max() > _CONFOUNDED else 1.0
-    best = ray.loss(criterion, np.array([0.0, ray.minimize(criterion, highest, 1e-4)])).min()
-    if m:
+    if columns.any():
         without = setup.posterior(problem.evaluate(others, "reml").solution)
         misfit += _sum_of_squares(without, columns)
-    statistic = float(criterion.loss(misfit, 0.0) - best)
+
+    criterion = Criterion("reml", problem.n, problem.n_fixed, scale=scale)
+    mu = np.maximum(eigenvalues, 0)
+    limits = (0.02 / np.linalg.norm(mu), _HIGHEST) if mu.max() > _CONFOUNDED else (0.5, 1.0)
+    pieces = design.subspaces[int(own.argmax())].pieces
+    is_spline = any(design.marginals[index].space.decay for index, _ in pieces)
+
+    def loss(t: Array) -> Array:
+        return ray.loss(criterion, t) - is_spline * rebate(np.log1p(np.outer(t, mu)).sum(axis=1))
+
+    least = loss(np.array([0.0, grid_minimum(loss, *limits, 1e-4)])).min()
+    statistic = float(criterion.loss(misfit, 0.0) - least)
     if statistic < 1e-12 * problem.n:
         return 0.0, 1.0
-    contrasts, known = int(criterion.n_effective), scale is not None
-    return statistic, tail_probability(statistic, eigenvalues, highest, m, contrasts, known)
+    m, contrasts = int(columns.sum()), int(criterion.n_effective)
+    law = NullDistribution(mu, limits, m, contrasts, scale is not None, is_spline)
+    return statistic, law.tail(statistic)
 
 
 def _whiten_kernels(

@@ -4,11 +4,13 @@ Under the null hypothesis the m + N whitened contrasts u_i are independent norma
 its m unpenalised directions whole, and at the variance ratio t leaves the share
 h_i = 1 / (1 + t μ_i) of the direction with eigenvalue μ_i. So (Crainiceanu and Ruppert, 2004)
 
-    statistic = max over t of  N log(Σ u_i² / Σ h_i u_i²) + Σ log h_i,
+    statistic = max over t of  N log(Σ u_i² / Σ h_i u_i²) - cost(t),   cost(t) = Σ log(1 + t μ_i),
 
-or with a known scale, of Σ (1 - h_i) u_i² + Σ log h_i; the logarithms run over the μ_i. That it
-exceeds a value is then a union, over t, of events Σ e_i u_i² > bound.
+where with a known scale the first part is Σ (1 - h_i) u_i². That the statistic exceeds a value is
+then a union, over t, of events of the form Σ e_i u_i² > bound.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -20,32 +22,48 @@ _GRID_STEP = 0.35  # in log t
 _SINGLE = 12  # eigenvalues, after which they are pooled in groups that grow by 1 / this
 
 
-def tail_probability(
-    statistic: float, eigenvalues: Array, highest: float, fixed: int, contrasts: int, known: bool
-) -> float:
-    """Return the null probability of a statistic at least this large.
+def rebate(cost: Array) -> Array:
+    """Return the part of the cost that a spline is let off.
 
-    Parameters
+    A spline's prior all but rules out a wave of a few cycles, so the plain ratio is slow to see
+    one. These constants were chosen by simulation, for power; the size is exact for any.
+    """
+    return np.clip(0.3 * (cost - 4), 0, 5)
+
+
+@dataclass(frozen=True)
+class NullDistribution:
+    """The law of the statistic.
+
+    Attributes
     ----------
     eigenvalues : the μ_i, of which at least one is positive.
-    highest : the largest t that the statistic was maximised over.
+    limits : the range of t, besides zero.
     fixed, contrasts : m and N.
-    known : whether the scale is known.
+    known, rebated : whether the scale is known, and whether the cost has its `rebate`.
     """
-    if statistic <= 0:
-        return 1.0
-    mu, df = _pooled(np.sort(np.maximum(eigenvalues, 0))[::-1][:contrasts])
-    lowest = min(0.02 / np.sqrt(np.sum(df * mu**2)), highest)
-    t = np.exp(np.arange(np.log(lowest), np.log(highest) + _GRID_STEP / 2, _GRID_STEP))
-    grown = np.outer(np.append(0.0, t), mu)
-    hurdle = statistic + matmul(np.log1p(grown), df)
 
-    left = np.column_stack([np.zeros(len(grown)), 1 / (1 + grown), np.ones(len(grown))])
-    df = np.concatenate([[fixed], df, [contrasts - df.sum()]])
-    left, df = left[:, df > 0], df[df > 0]
-    if known:
-        return _union_probability(1 - left, hurdle, df)
-    return _union_probability(np.exp(-hurdle / contrasts)[:, None] - left, 0 * hurdle, df)
+    eigenvalues: Array
+    limits: tuple[float, float]
+    fixed: int
+    contrasts: int
+    known: bool
+    rebated: bool
+
+    def tail(self, statistic: float) -> float:
+        """Return the probability of exceeding a positive value."""
+        mu, df = _pooled(np.sort(self.eigenvalues)[::-1][: self.contrasts])
+        t = np.append(0.0, np.exp(np.arange(*np.log(self.limits), _GRID_STEP)))
+        grown = np.outer(t, mu)
+        cost = matmul(np.log1p(grown), df)
+        hurdle = statistic + cost - self.rebated * rebate(cost)
+
+        h = np.column_stack([np.zeros(len(t)), 1 / (1 + grown), np.ones(len(t))])
+        df = np.concatenate([[self.fixed], df, [self.contrasts - df.sum()]])
+        h, df = h[:, df > 0], df[df > 0]
+        if self.known:
+            return _union_probability(1 - h, hurdle, df)
+        return _union_probability(np.exp(-hurdle / self.contrasts)[:, None] - h, 0 * hurdle, df)
 
 
 def _pooled(mu: Array) -> tuple[Array, Array]:
