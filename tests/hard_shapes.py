@@ -48,7 +48,7 @@ def hard_shapes(n):
 
 
 def disagreement(exact, other):
-    """Return the rms difference in standard errors, and the largest relative one of those errors."""
+    """Return the rms difference in standard errors, and the largest relative change in them."""
     a, b = exact.get_prediction(), other.get_prediction()
     shift = (b.predicted_mean - a.predicted_mean) / a.se_mean
     return np.sqrt(np.mean(shift**2)), np.max(np.abs(b.se_mean / a.se_mean - 1))

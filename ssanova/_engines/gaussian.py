@@ -7,12 +7,13 @@ import numpy as np
 
 from ssanova import _limits
 from ssanova._design.dataset import Dataset
+from ssanova._engines.choice import allowed_engine, is_crowded
 from ssanova._engines.exact import ExactSetup, exact_sites, refuse_exact
 from ssanova._engines.growth import Grower, Grown
 from ssanova._engines.posterior import Fit, Setup
 from ssanova._engines.sites import Sites
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, listing, warn
+from ssanova._messages import listing, warn
 from ssanova._solvers.newton import Iterate
 from ssanova._solvers.options import run_search
 from ssanova._solvers.search import Search
@@ -34,22 +35,13 @@ class Smoother:
 
     def __init__(self, data: Dataset, search: Search, engine: str, sizes: Array) -> None:
         self.data, self.search, self.sizes = data, search, sizes
-        published, ranked = search.algorithm == "gu-wahba", np.isfinite(sizes).any()
-        if engine == "exact" and ranked:
-            raise SSANOVAError("rank= applies to the low-rank engine, not to engine='exact'.")
-        if published and (engine == "lowrank" or ranked):
-            raise SSANOVAError("algorithm='gu-wahba' does not support the low-rank engine.")
-        knots = any(getattr(m.space, "knots", None) is not None for m in data.design.marginals)
-        if engine == "auto" and not (published or data.survey.is_whole or ranked or knots):
-            # With many rows the exact engine is only the way out for very many features.
-            grower = self._grower
-            many = grower.truncation.features(grower.first_sizes) > _limits.FEATURES / 4
-            engine = "auto" if many else "lowrank"
-        elif engine == "auto":
-            engine = "exact" if published else "lowrank" if ranked or knots else "auto"
-        self.engine = engine
-        if engine == "exact" and self._sites is None:
+        published = search.algorithm == "gu-wahba"
+        self.engine = allowed_engine(data, engine, published, bool(np.isfinite(sizes).any()))
+        if self.engine == "exact" and self._sites is None:
             raise refuse_exact(data, "algorithm='gu-wahba'" if published else "engine='exact'")
+        self._crowded = not published and is_crowded(data)
+        if self._crowded and self._first_features() <= _limits.FEATURES / 4:
+            self.engine, self._sites = "lowrank", None
 
     @cached_property
     def _sites(self) -> Sites | None:
@@ -57,7 +49,10 @@ class Smoother:
 
     @cached_property
     def _grower(self) -> Grower:
-        return Grower(self.data, self.sizes)
+        return Grower(self.data, self.sizes, self._crowded)
+
+    def _first_features(self) -> int:
+        return self._grower.truncation.features(self._grower.first_sizes)
 
     def _exact_rows(self) -> float:
         """Return the order of the exact engine's matrices; infinite where it cannot be used."""
@@ -79,7 +74,7 @@ class Smoother:
         """Fit with no more features than the exact engine is worth; None if it cannot start."""
         grower, rows, warm = self._grower, self._exact_rows(), self.engine == "exact"
         most = int(min(rows * (0.5 if warm else 0.75), _limits.FEATURES))
-        features = grower.truncation.features(grower.first_sizes)
+        features = self._first_features()
         if rows == np.inf:
             remedy = "Pool levels, drop interactions, or lower rank=."
             _limits.require(features, most, "Features in the low-rank engine", remedy)
@@ -146,7 +141,7 @@ class Smoother:
         return rows > _WARM_START and not own_start and bool(np.isnan(search.fixed).any())
 
     def warn_of_limits(self, fit: Fit) -> None:
-        """Warn where the limit on features, or of double precision, held the fit back."""
+        """Warn if the limit on features held the fit back."""
         names = np.array([part.name for part in self.data.design.subspaces], dtype=object)
         if isinstance(fit, Grown) and fit.cramped.any():
             warn(

@@ -13,6 +13,7 @@ from ssanova._engines.residual_scan import ResidualScan
 from ssanova._engines.sites import find_sites
 from ssanova._engines.truncation import Truncation
 from ssanova._linalg import Array
+from ssanova._solvers.newton import Descent
 from ssanova._solvers.options import run_search
 from ssanova._solvers.search import Search, rival_starts
 
@@ -39,10 +40,11 @@ class Grower:
     Parameters
     ----------
     fixed_sizes : (k,) the sizes that the caller chose, NaN elsewhere.
+    crowded : whether θ may have to be larger than the paper's start values can reach.
     """
 
-    def __init__(self, data: Dataset, fixed_sizes: Array) -> None:
-        self.data, self.truncation = data, Truncation(data)
+    def __init__(self, data: Dataset, fixed_sizes: Array, crowded: bool) -> None:
+        self.data, self.truncation, self._crowded = data, Truncation(data), crowded
         self.automatic = np.isnan(fixed_sizes)
         first = self.truncation.first_sizes()
         self.first_sizes = self.truncation.bounded(np.where(self.automatic, first, fixed_sizes))
@@ -150,31 +152,40 @@ class Grower:
         the first sizes. It gives the start for θ too, unless the data only ``respond`` differently,
         in which case it gives its Gram matrix instead.
         """
-        truncation, explored = self.truncation, False
-        sizes = self.first_sizes if previous is None else previous.sizes
-        starts = [previous.solution.theta] if previous and not respond else []
+        truncation, sizes = self.truncation, previous.sizes if previous else self.first_sizes
         setup = previous.setup.responding(data) if previous and respond else None
+        starts = [previous.solution.theta] if previous and not respond else []
+        settled: Descent | None = None
         while True:
             setup = setup or LowRankSetup.of(data, truncation.feature_map(sizes))
-            descent = run_search(setup.problem, search, starts=starts, thorough=explored)
+            if self._crowded and not starts and not search.has_start:
+                starts = [search.start, _half_used(setup)]
+            descent = run_search(setup.problem, search, starts=starts, thorough=bool(settled))
+            if settled:
+                descent = replace(descent, path=settled.path + descent.path[1:])
             fit = Grown(setup, descent, sizes, np.zeros(len(sizes), dtype=bool))
             theta, edge = descent.best.theta, self._leverage_per_theta(fit)
-            wanted = self._wanted(data, sizes, edge * theta, slack)
-            short = wanted > sizes
+            needed = wanted = self._wanted(data, sizes, edge * theta, slack)
             starts = [theta]
-            if suspect := np.array_equal(wanted, sizes):
+            if suspect := np.array_equal(needed, sizes):
                 suspects = self._suspects(data, fit, (edge > 0) & search.free(setup.problem))
                 if suspects.any() and not search.has_start:
                     starts.append(np.where(suspects, 100 / np.maximum(edge, 1e-280), theta))
                 wanted = truncation.bounded(np.where(suspects, 3 * sizes, sizes))
             allowed = self._within(sizes, wanted, most)
-            if give_up and (allowed < wanted).any():
+            limited = bool((allowed < wanted).any())
+            if limited and give_up:
                 return replace(fit, cramped=allowed < wanted, suspect=suspect)
-            if truncation.features(allowed - sizes) > (
-                0 if (allowed == wanted).all() else most / 50
-            ):
-                sizes, setup = allowed, None
-            elif thorough and not explored and rival_starts(setup.problem):
-                explored = True
+            if truncation.features(allowed - sizes) > limited * most / 50:
+                sizes, setup, settled = allowed, None, None
+            elif thorough and descent.converged and not settled and rival_starts(setup.problem):
+                settled = descent  # only now is it worth trying rival starts
             else:
-                return replace(fit, cramped=short)
+                return replace(fit, cramped=needed > sizes)
+
+
+def _half_used(setup: LowRankSetup) -> Array:
+    """Return the θ at which the median feature of each subspace has leverage one."""
+    reduced = setup.problem.reduced
+    squares = np.split(reduced.G.diagonal(), np.cumsum(reduced.ranks))[:-1]
+    return np.array([1 / max(np.median(own), 1e-250) for own in squares])

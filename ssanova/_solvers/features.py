@@ -27,7 +27,7 @@ from ssanova._solvers.criteria import Jet
 from ssanova._solvers.problem import Evaluation, Solution, rounding_floor, usable_sizes
 from ssanova._solvers.ray import Ray, Tridiagonal
 
-_CEILING = 1e26  # of θ_i tr Q_i; higher than for kernels, as each feature keeps its own precision
+_CEILING = 1e34  # of θ_i tr Q_i; higher than for kernels, as each feature keeps its own precision
 _NEAR_ZERO = 1e-30  # stands in for θ_i tr Q_i = 0, where scaled derivatives would all vanish
 _GRAM_ERROR = 200 * EPS
 

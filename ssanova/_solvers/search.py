@@ -135,6 +135,8 @@ class _Contest:
         except np.linalg.LinAlgError:
             return False
         self.minima.append(rival.best)
+        if self.search.method == "gcv" and rival.best.solution.trace > 0.9 * self.problem.n:
+            return False  # V often dips again at interpolation, which is no fit to prefer
         margin = max(100 * self.search.tol, 100 * rival.best.error, 1e-4)
         if rival.best.loss.value > self.descent.best.loss.value - margin:
             return False

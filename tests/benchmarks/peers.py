@@ -11,7 +11,8 @@ import numpy as np
 import ssanova
 
 INTERACTION = "y ~ s(x1) + s(x2) + s(x3) + s(x1, x2)"
-BAM = 'bam(y ~ s(x1,bs="cr") + s(x2,bs="cr") + s(x3,bs="cr") + ti(x1,x2,k=10), data=d, discrete=TRUE{})'
+BAM = """bam(y ~ s(x1,bs="cr") + s(x2,bs="cr") + s(x3,bs="cr") + ti(x1,x2,k=10),
+             data=d, discrete=TRUE{})"""
 
 SCRIPT = """
 suppressMessages(library({package}))

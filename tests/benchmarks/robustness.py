@@ -1,6 +1,6 @@
 """Fit many random small designs; count failures, and lower minima found from random starts.
 
-python tests/benchmarks/robustness.py [--fits 2000] [--method reml] [--starts 10] [--family gaussian]
+python tests/benchmarks/robustness.py [--fits N] [--method M] [--starts N] [--family F]
 """
 
 import argparse

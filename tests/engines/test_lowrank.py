@@ -139,3 +139,16 @@ def test_too_many_features_are_refused():
     data = datasets.simulate_additive(40_000).assign(g=lambda d: d.index % 9000)
     with pytest.raises(SSANOVAError, match="limit is 8,000"):
         SSANOVA("y ~ s(x1) + re(g)", data).fit()
+
+
+@pytest.mark.parametrize("engine", ["exact", "lowrank"])
+def test_a_far_outlier_leaves_the_rest_of_the_curve_alone(engine):
+    data = datasets.simulate_additive(150)
+    wanted = SSANOVA("y ~ s(x4)", data[1:]).fit().get_prediction()
+    for far in (1e2, 1e6):
+        data.loc[0, "x4"] = far
+        got = SSANOVA("y ~ s(x4)", data).fit(engine=engine).fittedvalues[1:]
+        assert np.sqrt(np.mean(((got - wanted.predicted_mean) / wanted.se_mean) ** 2)) < 0.1
+    data.loc[0, "x4"] = 999_999_999
+    with pytest.warns(SSANOVAWarning, match="Half the values of x4"):
+        SSANOVA("y ~ s(x4)", data).fit(engine=engine)

@@ -1,0 +1,59 @@
+"""Which engines a fit may use."""
+
+import numpy as np
+
+from ssanova import _limits
+from ssanova._design.dataset import Dataset
+from ssanova._engines.truncation import Truncation
+from ssanova._messages import SSANOVAError, warn
+from ssanova._spaces.spline import Spline
+
+# Detail on a fraction h of a spline's domain is h^(2m - 1) of its kernel.
+_FINEST_FOR_KERNELS = 1e-8
+_FINEST_FOR_FEATURES = 1e-19
+
+
+def is_crowded(data: Dataset) -> bool:
+    """Whether a far outlier or extreme skew puts a spline's detail below a kernel's rounding.
+
+    Features keep twice the digits. This warns if even they are too few.
+    """
+    crowded = False
+    for marginal in data.design.marginals:
+        if not isinstance(spline := marginal.space, Spline):
+            continue
+        x = np.unique(marginal.values(data.survey.points))
+        if len(x) < 12 or spline.periodic:
+            continue
+        half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
+        detail = (2 * half) ** (2 * spline.m - 1)
+        crowded |= bool(detail < _FINEST_FOR_KERNELS)
+        if detail < _FINEST_FOR_FEATURES:
+            name = data.design.schema.variables[marginal.keys[0]].label
+            warn(
+                f"Half the values of {name} lie within {half:.0e} of its domain, too close for the "
+                "spline to tell apart, so the fit may be too smooth there. Remove far outliers "
+                "(such as a code for 'missing'), or transform it."
+            )
+    return crowded
+
+
+def allowed_engine(data: Dataset, asked: str, published: bool, ranked: bool) -> str:
+    """Return "exact" or "lowrank" if only that will do, and "auto" if the cheaper one will.
+
+    ``published`` asks for Gu and Wahba's algorithm, and ``ranked`` says that ranks were given.
+    """
+    if asked == "exact" and ranked:
+        raise SSANOVAError("rank= applies to the low-rank engine, not to engine='exact'.")
+    if published and (asked == "lowrank" or ranked):
+        raise SSANOVAError("algorithm='gu-wahba' does not support the low-rank engine.")
+    if published or asked != "auto":
+        return "exact" if published else asked
+    if ranked or any(getattr(m.space, "knots", None) is not None for m in data.design.marginals):
+        return "lowrank"
+    if data.survey.is_whole:
+        return "auto"
+    # With many rows, looking for replicates pays only as a way out of very many features.
+    truncation = Truncation(data)
+    many = truncation.features(truncation.first_sizes()) > _limits.FEATURES / 4
+    return "auto" if many else "lowrank"
