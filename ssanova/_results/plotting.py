@@ -130,8 +130,8 @@ class Plotting(Predicting):
     ) -> "Axes":
         """Plot the difference between two groups' curves, and shade where its band excludes zero.
 
-        ``levels=(a, b)`` gives the curve at ``by=a`` less that at ``by=b``. For a factor of two
-        levels the default is the second less the first. The other parameters are those of
+        ``levels=(a, b)`` gives the curve at ``by=a`` less that at ``by=b``. For a column of two
+        values the default is the second less the first. The other parameters are those of
         `plot_curves`, but the band is simultaneous by default.
         """
         from ssanova._results.plots.groups import GroupPlot

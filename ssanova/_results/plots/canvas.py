@@ -1,5 +1,6 @@
 """Axes to draw on, colours, and text that is shown as it was written."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from math import ceil
@@ -24,6 +25,11 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _PANEL = (4.0, 3.1)  # inches
 _ALONE = (5.6, 3.7)
+
+
+def unquoted(label: str) -> str:
+    """Take the formula's backticks off a name that stands alone."""
+    return label[1:-1] if re.fullmatch("`[^`]+`", label) else label
 
 
 def wrapped(text: str, width: int = 36) -> str:
@@ -72,9 +78,14 @@ def zero_line(ax: Axes) -> None:
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str = "") -> None:
-    """Add a legend across the top, and raise the upper limit so that it hides nothing."""
+    """Add a legend that hides nothing: in room made across the top, or if it is long, outside."""
     names = [name if len(name) <= 40 else f"{name[:39]}…" for name in names]
     columns = int(np.clip(52 // (max(map(len, names)) + 7), 1, len(names)))
+    lines = ceil(len(names) / columns) + bool(title)
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    if lines <= 3:
+        place, (low, high) = {"loc": "upper center", "ncols": columns}, ax.get_ylim()
+        ax.set_ylim(low, high + 0.075 * lines * (high - low))
     # The names go in afterwards, as matplotlib would skip one that starts with an underscore.
     box = ax.legend(
         handles,
@@ -82,17 +93,14 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str
         title=title,
         fontsize="small",
         title_fontsize="small",
-        loc="upper center",
-        ncols=columns,
         columnspacing=1.2,
         borderaxespad=0.1,
         frameon=False,
+        **place,
     )
     box.get_title().update(LITERAL)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=name, **LITERAL)
-    (low, high), lines = ax.get_ylim(), ceil(len(names) / columns) + bool(title)
-    ax.set_ylim(low, high + 0.075 * lines * (high - low))
 
 
 def share_values(axes: Sequence[Axes]) -> None:

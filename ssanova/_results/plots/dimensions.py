@@ -13,7 +13,7 @@ from ssanova._design.variables import Variable
 from ssanova._formula.expressions import is_name
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
-from ssanova._results.plots.canvas import LITERAL, wrapped
+from ssanova._results.plots.canvas import LITERAL, unquoted, wrapped
 from ssanova._results.plots.sample import Sample
 from ssanova._results.predicting import Predicting
 from ssanova._results.profiles import Profile, make_grid
@@ -121,7 +121,7 @@ def dimensions_of(result: Predicting, key: str, sample: Sample | None) -> list[D
     observed = sample.points[key] if sample else None
     if variable.is_factor:
         profile = Profile("levels", 0, variable.levels)
-        label = ":".join(variable.columns) if variable.grouping else variable.label
+        label = ":".join(variable.columns) if variable.grouping else unquoted(variable.label)
         return [Dimension(label, profile, observed, key, variable.ordered)]
     columns = [Dimension.of_column(result, name, sample) for name in variable.columns]
     if variable.names:

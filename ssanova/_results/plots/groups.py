@@ -20,6 +20,8 @@ from ssanova._results.plots.marks import Band, Trace
 from ssanova._results.plots.sample import sample_of
 from ssanova._results.predicting import Predicting
 
+_BELOW_LEGEND = 0.86  # of the height of the axes
+
 
 @dataclass(frozen=True)
 class GroupPlot:
@@ -70,7 +72,7 @@ class GroupPlot:
 
     @property
     def _response(self) -> str:
-        name, link = self.result._facts.response, self.result._estimate.family.link
+        name, link = canvas.unquoted(self.result._facts.response), self.result._estimate.family.link
         if self.result._facts.success is not None:
             name = f"P({name} = {self.result._facts.success})"
         return f"{link.label}({name})" if self._on_link else name
@@ -133,7 +135,11 @@ class GroupPlot:
     def difference(self, levels: Any, given: Any) -> Axes:
         if self.by is None:
             raise SSANOVAError("A difference needs by=, the column that holds the groups.")
-        result, known = self.result, self.result._profiles[self.by].levels
+        result, sample = self.result, sample_of(self.result)
+        by = Dimension.of_column(result, self.by, sample)
+        known = list(by.levels)
+        if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
+            known = list(by.decode(values))
         pair = known[::-1] if levels is None else levels
         if not pd.api.types.is_list_like(pair) or len(pair) != 2:
             among = f" Its levels are {listing(known)}." if known else ""
@@ -142,7 +148,7 @@ class GroupPlot:
             )
         a, b = map(self._grid, pair)
         change = result.difference(a, b, exclude=self._excluded, which=self.which)
-        along = Dimension.of_column(result, self.x, sample_of(result))
+        along = Dimension.of_column(result, self.x, sample)
         trace = Trace("", change.predicted_mean.to_numpy(), self.band.limits(change))
 
         (ax,) = canvas.axes_for(1, given)
@@ -176,8 +182,6 @@ def _shade(ax: Axes, along: Dimension, ranges: pd.DataFrame, band_name: str) -> 
     """Shade the ranges, and name them and the band in a legend."""
     band = next(drawn for drawn in reversed(ax.collections) if drawn.get_gid() != "rug")
     ends = [along.position(as_floats(ranges[end], along.profile.kind)) for end in ("start", "end")]
-    spans = [
-        ax.axvspan(start, end, color=canvas.COLOURS[4], alpha=0.16, linewidth=0.5, zorder=0)
-        for start, end in zip(*ends, strict=True)
-    ]
+    style: dict[str, Any] = {"color": canvas.COLOURS[4], "alpha": 0.16, "zorder": 0}
+    spans = [ax.axvspan(a, b, ymax=_BELOW_LEGEND, **style) for a, b in zip(*ends, strict=True)]
     canvas.legend(ax, [band, *spans[:1]], [band_name, "band excludes zero"][: 1 + bool(spans)])

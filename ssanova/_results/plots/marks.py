@@ -131,7 +131,7 @@ def _intervals(ax: Axes, along: Dimension, groups: Sequence[Trace]) -> list[Any]
 
 def _name_levels(axis: Axis, along: Dimension) -> None:
     codes = along.few(_MOST_NAMED if len(along.levels) <= _MOST_NAMED else 8)
-    names = [canvas.wrapped(along.describe(code), 20) for code in codes]
+    names = [canvas.wrapped(along.describe(code)) for code in codes]
     style: dict[str, Any] = {"fontsize": "x-small"} if len(names) > 12 else {}
     if axis is axis.axes.xaxis and len(names) * (max(map(len, names)) + 1) > 40:
         slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
@@ -153,17 +153,17 @@ def surface(
         if tiled:
             _name_levels(axis, dimension)
     colours: dict[str, Any] = {"cmap": _DIVERGING, "norm": CenteredNorm(0, 1.1 * limit)}
+    locator = MaxNLocator(20, steps=[1, 2, 2.5, 5, 10], symmetric=True)
+    levels = np.asarray(locator.tick_values(-limit, limit))
+    ticks = levels[len(levels) // 2 % 2 :: 2]
     if tiled:
         filled: Any = ax.pcolormesh(x, y, z, rasterized=True, **colours)
     else:
-        levels = np.asarray(MaxNLocator(16, symmetric=True).tick_values(-limit, limit))
-        if not np.nan_to_num(z).any():  # a dropped term lies within a band, not on an edge
-            levels = np.linspace(-limit, limit, 12)
         filled = ax.contourf(x, y, z, levels, **colours)
         if np.isfinite(z).any() and np.nanmin(z) < np.nanmax(z):
             ax.contour(x, y, z, levels, colors="k", linewidths=0.3, linestyles="-", alpha=0.4)
     ax.spines[:].set_visible(True)
-    bar = ax.figure.colorbar(filled, ax=ax, ticks=MaxNLocator(6, symmetric=True), pad=0.03)
+    bar = ax.figure.colorbar(filled, ax=ax, ticks=ticks, pad=0.03)
     bar.set_label(canvas.wrapped(label), **LITERAL)
 
 

@@ -21,10 +21,10 @@ def draw_residuals(result: Predicting, given: Any) -> list[Axes]:
     rows, family = Sample.of(result._observed("plot_residuals()")).rows, result._estimate.family
     mean = family.link.mean(linear_predictor(result._estimate.posterior, rows))
     deviance = np.maximum(rows.weights * family.deviance(rows.y, mean), 0)
-    variance = result.scale * max(result.df_resid, 1.0) / result.nobs
+    variance = result.scale * max(result.df_resid, 1e-12) / result.nobs
     residuals = np.sign(rows.y - mean) * np.sqrt(deviance / variance)
     name = "scaled residual" if family.name == "gaussian" else "scaled deviance residual"
-    response, count = result._facts.response, len(residuals)
+    response, count = canvas.unquoted(result._facts.response), len(residuals)
 
     axes = spread, quantiles, histogram, agreement = canvas.axes_for(4, given)
     marks.scatter(spread, mean, residuals, COLOURS[0])

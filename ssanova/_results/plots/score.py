@@ -28,14 +28,17 @@ def draw_score(result: Predicting, term: str | None, given: Any) -> Axes:
     estimate, varied = result._estimate, _varied(result, term)
     theta = estimate.posterior.theta
     dropped = not theta[varied].any()
-    if estimate.curve is not None and term is None:
-        multiples, scores = estimate.curve
-    elif result._settings.constraints:
+    name = f"{result._settings.search.method.upper()} score"
+    if estimate.curve is not None and varied.all():
+        (multiples, scores), name = estimate.curve, f"constrained {name}"
+        varied = np.isnan(result._settings.search.fixed)
+    elif estimate.curve is not None or estimate.active is not None:
         raise SSANOVAError(
-            "With constraints, plot_score() shows only the search over a multiple of every λ, so "
-            "it does not support term= or a fit that made no such search."
+            "Where constraints bind, plot_score() shows the fit's own search over a multiple of "
+            "every λ. It does not support term=, or a fit with all its smoothing= fixed."
         )
     else:
+        name = f"unconstrained {name}" if result._settings.constraints else name
         setup = _setup(result)
         if dropped:  # start where each subspace would have a few degrees of freedom
             sizes = setup.problem.sizes
@@ -56,7 +59,7 @@ def draw_score(result: Predicting, term: str | None, given: Any) -> Axes:
         (fit,) = ax.plot(centre, result.score, "o", color=COLOURS[1])
     canvas.legend(ax, [fit], ["the fit, at λ = ∞" if dropped else "the fit"])
     ax.set_xlabel(canvas.wrapped(label), **canvas.LITERAL)
-    canvas.label_values(ax, f"{result._settings.search.method.upper()} score")
+    canvas.label_values(ax, name)
     return ax
 
 
