@@ -73,6 +73,12 @@ def summarise(result: "SSANOVAResults", alpha: float) -> FitSummary:
         notes.append(f"Rows dropped for zero weight: {facts.weightless:,}.")
     if facts.success is not None:
         notes.append(f"The model is for the probability of {facts.success!r}.")
+    if regions := result._settings.constraints:
+        notes.append(f"Constraints: {'; '.join(region.label for region in regions)}.")
+    if np.isinf(result.smoothing).any():
+        notes.append("A subspace with lambda = inf is estimated as zero.")
+    if not result.converged:
+        notes.append("The search did not converge. This is the best fit that it found.")
     panels = [Panel.of(title, table) for title, table in tables.items() if len(table)]
     return FitSummary(
         "Smoothing Spline ANOVA Results", formula.text, [_overview(result), *panels], notes

@@ -1,8 +1,12 @@
-"""The summary of a fit, as statsmodels tables in text, HTML and LaTeX."""
+"""The summary of a fit, as statsmodels tables in text, HTML, LaTeX and CSV."""
 
+import csv
 import html
-from collections.abc import Callable, Sequence
+import io
+import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +14,28 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
+_GAP = 2  # spaces between columns
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
-    | {"[": "{[}", "*": "{*}", "\n": " "}  # either would join the \\ that ends the row before
+    | {"[": "{[}", "*": "{*}"}  # either would join the \\ that ends the row before
 )
+# Notebooks would otherwise typeset whatever lies between two dollar signs.
+_NO_MATH = "tex2jax_ignore mathjax_ignore"
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.expandtabs(1).splitlines())
+
+
+def _latex(text: str) -> str:
+    return _one_line(text).strip().translate(_LATEX).replace("--", "-{}-")
 
 
 @dataclass(frozen=True)
 class Panel:
-    """A table of plain text, whose first column labels the rows."""
+    """A table of plain text. Its first column labels the rows; without a header, its third too."""
 
     header: Sequence[str] | None
     rows: Sequence[Sequence[str]]
@@ -45,27 +60,37 @@ class Panel:
     def widths(self) -> list[int]:
         return [max(map(len, column)) for column in zip(*self.lines, strict=True)]
 
-    def table(self, width: int = 0, escape: Callable[[str], str] = str) -> SimpleTable:
-        widths = np.array(self.widths)
-        spare = max(width - widths.sum() - 2 * (len(widths) - 1), 0)
-        stretched = np.arange(len(widths))[1 :: 1 if self.header else 2]
-        widths[stretched] += spare // len(stretched) + (
-            np.arange(len(stretched)) < spare % len(stretched)
+    @property
+    def width(self) -> int:
+        return sum(self.widths) + _GAP * (len(self.aligns) - 1)
+
+    def html(self) -> str:
+        def row(line: Sequence[str]) -> str:
+            cells = []
+            for text, align in zip(line, self.aligns, strict=True):
+                tag = "th" if line is self.header or align == "l" else "td"
+                side = "left" if align == "l" else "right"
+                cells.append(
+                    f'<{tag} style="text-align: {side}">{html.escape(text.strip())}</{tag}>'
+                )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        return "\n".join(
+            [f'<table class="simpletable {_NO_MATH}">', *map(row, self.lines), "</table>"]
         )
-        style = {"colwidths": widths.tolist(), "data_aligns": self.aligns, "colsep": "  "}
-        style |= {"table_dec_above": "=", "table_dec_below": None, "header_align": "r"}
-        header = self.header and [self.header[0].ljust(widths[0]), *self.header[1:]]
-        rows = [[escape(cell) for cell in row] for row in self.rows]
-        return SimpleTable(rows, header and [escape(cell) for cell in header], txt_fmt=style)
 
     def latex(self) -> str:
-        lines = [
-            " & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in self.lines
-        ]
+        lines = [" & ".join(map(_latex, line)) + r" \\" for line in self.lines]
         if self.header:
             lines.insert(1, r"\midrule")
         start, end = rf"\begin{{tabular}}{{{self.aligns}}}", r"\end{tabular}"
         return "\n".join([start, r"\toprule", *lines, r"\bottomrule", end])
+
+    def csv(self) -> str:
+        text = io.StringIO()
+        lines = [[cell.strip() for cell in line] for line in self.lines]
+        csv.writer(text, lineterminator="\n").writerows(lines)
+        return text.getvalue()
 
 
 def number(value: float) -> str:
@@ -79,7 +104,39 @@ def _cell(column: str, value: float) -> str:
         return f"{value:.0f}"
     if column.startswith("P>") or column == "p-value":
         return f"{value:.3f}"
-    return f"{value:.2f}" if column == "edf" else number(value)
+    return f"{value:z.2f}" if column == "edf" else number(value)
+
+
+class _Table(SimpleTable):
+    """A panel as a statsmodels table. Those escape nothing, so only their text is inherited."""
+
+    panel: Panel
+
+    @classmethod
+    def of(cls, panel: Panel, width: int) -> "_Table":
+        """Stretch the columns of values until the table is this wide."""
+        widths, spare = np.array(panel.widths), width - panel.width
+        stretched = np.flatnonzero(np.array(list(panel.aligns)) == "r")
+        widths[stretched] += (spare + np.arange(len(stretched))) // len(stretched)
+        style = {"colwidths": widths.tolist(), "data_aligns": panel.aligns, "colsep": " " * _GAP}
+        style |= {"table_dec_above": "=", "table_dec_below": None, "header_align": "r"}
+        header = panel.header and [panel.header[0].ljust(widths[0]), *panel.header[1:]]
+        table = cls([list(map(_one_line, row)) for row in panel.rows], header, txt_fmt=style)
+        table.panel = panel
+        return table
+
+    def as_html(self, **style: Any) -> str:
+        return self.panel.html()
+
+    def as_latex_tabular(self, center: bool = True, **style: Any) -> str:
+        return _centred(self.panel.latex()) if center else self.panel.latex()
+
+    def as_csv(self, **style: Any) -> str:
+        return self.panel.csv()
+
+
+def _centred(latex: str) -> str:
+    return f"\\begin{{center}}\n{latex}\n\\end{{center}}"
 
 
 class FitSummary(Summary):
@@ -87,30 +144,49 @@ class FitSummary(Summary):
 
     def __init__(self, title: str, formula: str, panels: list[Panel], notes: list[str]) -> None:
         super().__init__()
-        self._title, self._formula, self._panels, self._notes = title, formula, panels, notes
-        self._width = max(_WIDTH, *(sum(p.widths) + 2 * (len(p.widths) - 1) for p in panels))
-        self.tables = [panel.table(self._width) for panel in panels]
-        self.extra_txt = "\n".join(notes) or None
+        self._title, self._formula = title, " ".join(formula.split())
+        self._width = max(_WIDTH, *(panel.width for panel in panels))
+        self.tables = [_Table.of(panel, self._width) for panel in panels]
+        self.extra_txt = "\n".join(map(_one_line, notes)) or None
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.splitlines() if self.extra_txt else []
+
+    def _formula_lines(self) -> list[str]:
+        """Break the formula before a plus sign."""
+        lines: list[str] = []
+        for i, term in enumerate(self._formula.split(" + ")):
+            if lines and len(lines[-1]) + len(term) + 3 <= self._width:
+                lines[-1] += f" + {term}"
+            else:
+                lines += textwrap.wrap(f"+ {term}" if i else term, self._width)
+        return lines
 
     def as_text(self) -> str:
-        head = [
-            self._title.center(self._width).rstrip(),
-            self._formula.center(self._width).rstrip(),
-        ]
-        return "\n".join(
-            [*head, *(table.as_text() for table in self.tables), "=" * self._width, *self._notes]
-        )
+        head = [line.center(self._width).rstrip() for line in [self._title, *self._formula_lines()]]
+        notes = [textwrap.fill(note, self._width) for note in self._notes]
+        tables = [table.as_text() for table in self.tables]
+        return "\n".join([*head, *tables, "=" * self._width, *notes])
 
     def as_html(self) -> str:
-        head = (
-            f"<p><strong>{self._title}</strong><br/><code>{html.escape(self._formula)}</code></p>"
-        )
-        tables = [panel.table(escape=html.escape).as_html() for panel in self._panels]
-        return "\n".join([head, *tables, *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
+        head = f"<strong>{self._title}</strong><br/><code>{html.escape(self._formula)}</code>"
+        tables = [table.as_html() for table in self.tables]
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return "\n".join([f'<div class="{_NO_MATH}">', f"<p>{head}</p>", *tables, *notes, "</div>"])
 
     def as_latex(self) -> str:
         """Return LaTeX that needs the booktabs package."""
-        head = rf"\textbf{{{self._title}}}\\ \texttt{{{self._formula.translate(_LATEX)}}}"
-        notes = [note.translate(_LATEX) for note in self._notes]
-        body = "\n\n\\medskip\n".join([head, *(panel.latex() for panel in self._panels), *notes])
-        return f"\\begin{{center}}\n{body}\n\\end{{center}}"
+        formula = [rf"\texttt{{{_latex(line)}}}" for line in self._formula_lines()]
+        head = "\\\\\n".join([rf"\textbf{{{self._title}}}", *formula])
+        tables = [table.as_latex_tabular(center=False) for table in self.tables]
+        return _centred("\n\n\\medskip\n".join([head, *tables, *map(_latex, self._notes)]))
+
+    def as_csv(self) -> str:
+        """Return the tables, with an empty line between them."""
+        head = Panel(None, [[self._title], [self._formula]]).csv()
+        notes = [Panel(None, [[note] for note in self._notes]).csv()] if self._notes else []
+        return "\n".join([head, *(table.as_csv() for table in self.tables), *notes])
