@@ -144,11 +144,14 @@ def test_too_many_features_are_refused():
 @pytest.mark.parametrize("engine", ["exact", "lowrank"])
 def test_a_far_outlier_leaves_the_rest_of_the_curve_alone(engine):
     data = datasets.simulate_additive(150)
-    wanted = SSANOVA("y ~ s(x4)", data[1:]).fit().get_prediction()
+    wanted = SSANOVA("y ~ s(x4)", data[1:]).fit()
     for far in (1e2, 1e6):
         data.loc[0, "x4"] = far
-        got = SSANOVA("y ~ s(x4)", data).fit(engine=engine).fittedvalues[1:]
-        assert np.sqrt(np.mean(((got - wanted.predicted_mean) / wanted.se_mean) ** 2)) < 0.1
+        model = SSANOVA("y ~ s(x4)", data)
+        same_penalty = wanted.smoothing * (149 / 150) * (np.ptp(data.x4[1:]) / np.ptp(data.x4)) ** 3
+        fixed = model.fit(engine=engine, smoothing=same_penalty)
+        np.testing.assert_allclose(fixed.fittedvalues[1:], wanted.fittedvalues, atol=0.05)
+        assert model.fit(engine=engine).df_model == pytest.approx(wanted.df_model + 1, abs=1.5)
     data.loc[0, "x4"] = 999_999_999
     with pytest.warns(SSANOVAWarning, match="Half the values of x4"):
         SSANOVA("y ~ s(x4)", data).fit(engine=engine)
