@@ -5,6 +5,8 @@
 """
 
 from ssanova import datasets
+from ssanova._covariance import CholeskyCovariance, CovarianceResults
+from ssanova._design.constraints import Bounds, Concave, Convex, LinearConstraint, Monotone
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
 from ssanova._results.prediction import Prediction
@@ -14,6 +16,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SSANOVA",
+    "Bounds",
+    "CholeskyCovariance",
+    "Concave",
+    "Convex",
+    "CovarianceResults",
+    "LinearConstraint",
+    "Monotone",
     "Prediction",
     "SSANOVAError",
     "SSANOVAResults",

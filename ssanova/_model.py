@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova._design.constraints import as_constraints
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.frames import as_frame, is_dask
 from ssanova._design.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
+from ssanova._design.placement import place
 from ssanova._design.schema import Schema
 from ssanova._engines.estimation import Estimator, Settings
 from ssanova._engines.posterior import Posterior, linear_predictor
@@ -76,7 +78,11 @@ class SSANOVA:
         context: Mapping[str, Any] | None = None,
     ) -> None:
         parsed, self._family = parse(formula), as_family(family)
-        self._constraints = tuple(constraints)
+        if (constraints := as_constraints(constraints)) and not self._family.is_linear:
+            raise SSANOVAError(
+                f"constraints= does not support the {self._family.name} family with the "
+                f"{self._family.link.label} link. Use family='gaussian', with weights if need be."
+            )
         if bool(parsed.response) == (response is not None):
             raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
         arrays = {} if response is None else {RESPONSE: response}
@@ -108,6 +114,9 @@ class SSANOVA:
         self._family.check_response(lowest, highest, label)
         self._observed = observed
         self._facts = Facts(label, levels[-1] if levels else None, absent, weightless)
+        self._constraints = (
+            place(constraints, observed.data.design, _inputs(observed)) if constraints else ()
+        )
 
     def __repr__(self) -> str:
         data = self._observed.data
@@ -196,6 +205,15 @@ class SSANOVA:
         return pd.Series(
             self._family.link.mean(linear_predictor(posterior, table.rows)), table.index
         )
+
+
+def _inputs(observed: Observed) -> pd.DataFrame:
+    """Return the inputs, or for a Dask frame a stand-in with the same ranges and levels."""
+    if observed.table is not None:
+        return observed.table.frame
+    spans = {name: pd.Series(p.span(257)) for name, p in observed.lazy.profiles().items()}
+    rows = np.arange(max(map(len, spans.values()), default=1))
+    return pd.DataFrame({name: span.array[rows % len(span)] for name, span in spans.items()}, rows)
 
 
 def _subspaces_named(design: Design, name: Any) -> list[int]:

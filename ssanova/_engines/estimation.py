@@ -1,15 +1,20 @@
 """One fit from start to finish, and the record of it that the results read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from ssanova._design.dataset import Dataset
+from ssanova._design.regions import Region
+from ssanova._design.rows import Rows
+from ssanova._engines.active import Active
+from ssanova._engines.constrained import ConstrainedFit, fit_constrained
 from ssanova._engines.gaussian import Smoother
 from ssanova._engines.generalized import fit_family
 from ssanova._engines.growth import Grown
+from ssanova._engines.lowrank import LowRankSetup
 from ssanova._engines.posterior import Fit, Posterior, Setup
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
@@ -31,7 +36,7 @@ class Settings:
     search: Search
     engine: str
     sizes: Array
-    constraints: tuple[Any, ...] = ()
+    constraints: tuple[Region, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Estimate:
     scores, thetas : (steps,) and (steps, k), from the start values to the optimum.
     curve : where constraints moved the fit and λ was searched, multiples t of the final θ and the
         constrained score at each.
+    active : the constraints that bind. ``trace`` allows for them, and ``edf`` does not.
     """
 
     posterior: Posterior
@@ -61,6 +67,16 @@ class Estimate:
     thetas: Array
     converged: bool
     curve: tuple[Array, Array] | None = None
+    active: Active | None = None
+
+    def leverage(self, rows: Rows) -> Array:
+        """Return the diagonal of the hat matrix, for rows with the weights that the fit used."""
+        whole = self.posterior.leverage(rows)
+        return whole - self.active.leverage(self.posterior, rows) if self.active else whole
+
+    def lost_edf(self, term: str) -> float:
+        """Return the degrees of freedom that the active constraints take from a term."""
+        return self.active.edf.get(term, 0.0) if self.active else 0.0
 
 
 class Estimator:
@@ -109,7 +125,13 @@ class Estimator:
                 watch(float(criterion.score(iterate.loss.value)), posterior)  # type: ignore[misc]
         self._smoother.warn_of_limits(fit)
         warn_unless_converged(fit.descent.converged, search.maxiter)
-        return _record(fit, descent, criterion, family, scale)
+        estimate = _record(fit, descent, criterion, family, scale)
+        regions, sizes = self.settings.constraints, self.settings.sizes
+        if regions and (moved := fit_constrained(fit, data, search, regions, sizes)):
+            estimate = _amended(estimate, moved, criterion)
+            if watch:
+                watch(float(estimate.scores[-1]), estimate.posterior)
+        return estimate
 
 
 def _record(
@@ -127,4 +149,22 @@ def _record(
         scores=np.array([criterion.score(at.loss.value) for at in descent.path]),
         thetas=np.array([at.theta for at in descent.path]),
         converged=fit.descent.converged,
+    )
+
+
+def _amended(estimate: Estimate, found: ConstrainedFit, criterion: Criterion) -> Estimate:
+    """Put the constrained fit in place of the unconstrained, as one more step of the search."""
+    best, setup = found.best, found.setup
+    return replace(
+        estimate,
+        posterior=best.posterior,
+        scale=float(criterion.estimate_scale(best.rss, best.penalty, best.trace)),
+        edf=best.solution.edf,
+        trace=best.trace,
+        ranks=setup.features.ranks if isinstance(setup, LowRankSetup) else None,
+        scores=np.append(estimate.scores, criterion.score(best.loss)),
+        thetas=np.vstack([estimate.thetas, best.solution.theta]),
+        converged=estimate.converged and best.unmet is None,
+        curve=found.curve and (found.curve[0], criterion.score(found.curve[1])),
+        active=found.active,
     )

@@ -1,0 +1,75 @@
+"""The quadratic programme that moves a penalised fit the least distance onto inequalities.
+
+Let functionals of the unconstrained fit fall short of their floors by s, and let C be their
+posterior covariance. The constrained fit adds Cov(f, functionals) μ, where
+
+    μ ≥ 0,   Cμ ≥ s,   μ'(Cμ - s) = 0,
+
+and its objective is higher by μ'Cμ. With C = LL' this is to minimise ‖v‖² subject to Lv ≥ s, a
+problem of the size of the inequalities and not of the data.
+"""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from ssanova._linalg import Array, cholesky, matmul, solve_lower
+
+_RIDGE = 1e-10  # of each variance; the solver takes smaller pivots for singular
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The active inequalities, with functionals of them that have covariance I.
+
+    Attributes
+    ----------
+    active : (a,) positions among the inequalities.
+    basis : (a, a); each column combines the active functionals into one of those.
+    move : (a,) how far each of those moves. The multipliers μ are ``basis @ move``.
+    """
+
+    active: Array
+    basis: Array
+    move: Array
+
+    @property
+    def multipliers(self) -> Array:
+        return matmul(self.basis, self.move)
+
+
+def _factor(correlation: Array, ridge: Array) -> tuple[Array, Array]:
+    """Return the Cholesky factor with the least ridge that allows one, and that ridge."""
+    for _ in range(10):
+        try:
+            return cholesky(correlation + np.diag(ridge)), ridge
+        except np.linalg.LinAlgError:
+            ridge = 10 * ridge
+    raise np.linalg.LinAlgError("the covariance of the constraints is lost to rounding")
+
+
+def project(C: Array, rounding: Array, shortfall: Array, guess: Array) -> Projection:
+    """Solve by daqp's active-set method, starting with the inequalities marked in ``guess``.
+
+    A ridge the size of the ``rounding`` error in each variance lets duplicates share a multiplier.
+    It also makes every problem solvable, so the caller must check that the result is feasible.
+    """
+    size = np.sqrt(np.maximum(C.diagonal(), 0) + rounding + 1e-200)
+    correlation, needed = C / size / size[:, None], shortfall / size
+    L, ridge = _factor(correlation, _RIDGE + rounding / size**2)
+    count, largest = len(C), max(needed.max(), 1e-300)
+    rows, limits = np.ascontiguousarray(-L), np.minimum(-needed / largest, 1e20)
+    for sense in (guess, np.zeros(count)):
+        _, _, flag, info = daqp.solve(
+            np.eye(count), np.zeros(count), rows, limits, np.full(count, -1e30),
+            sense.astype(np.intc), primal_tol=1e-11, iter_limit=1000 + 20 * count, cycle_tol=100,
+        )  # fmt: skip
+        if flag > 0:
+            break
+    else:
+        raise np.linalg.LinAlgError("the quadratic programme was not solved")
+    active = np.flatnonzero(info["lam"] > 0)
+    L = _factor(correlation[np.ix_(active, active)], ridge[active])[0]
+    basis = solve_lower(L, np.diag(1 / size[active])).T
+    return Projection(active, basis, solve_lower(L, needed[active]))
