@@ -39,7 +39,7 @@ class Task:
                 raise SSANOVAError(f"Name the matrices by position, 0 to {k - 1}, not {name!r}.")
             return [int(name)]
 
-        newton = {"algorithm": "newton", "start": None, "tol": None, "maxiter": 100}
+        newton: dict[str, Any] = {"algorithm": "newton", "start": None, "tol": None, "maxiter": 100}
         search = make_search(rows.n, k, position, **(newton | options))
         if callback is not None and not callable(callback):
             raise SSANOVAError(f"callback must be a function of one record, not {callback!r}.")

@@ -26,7 +26,7 @@ def numbers(values: Any, name: str) -> Any:
         A = scipy.sparse.csr_array(values, dtype=float) if sparse else np.asarray(values, float)
     except (TypeError, ValueError) as error:
         raise SSANOVAError(f"{name} must be an array of real numbers: {error}.") from None
-    entries = A.data if sparse else A
+    entries: Any = A.data if sparse else A
     if entries.size and not max(entries.max(), -entries.min()) <= 1e60:
         if bad := np.sum(~np.isfinite(entries)):
             raise SSANOVAError(

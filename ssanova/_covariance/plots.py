@@ -1,0 +1,66 @@
+"""Plots of a fitted covariance. Dates are drawn as days from 1970, which is how they are held."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+
+from ssanova._covariance.visits import Clock
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, choose
+from ssanova._results.plots.canvas import COLOURS, LITERAL, axes_for
+
+if TYPE_CHECKING:
+    from ssanova._covariance.results import CovarianceResults
+
+_PANELS = ["autoregression", "variances", "correlation", "covariance"]
+
+
+def draw(result: "CovarianceResults", clock: Clock, schedule: Array, which: Any, ax: Any) -> Any:
+    asked = _PANELS[:3] if which is None else [which] if isinstance(which, str) else which
+    if not np.iterable(asked) or not (panels := [choose("which", p, _PANELS) for p in asked]):
+        raise SSANOVAError(f"which= must name at least one panel, not {which!r}.")
+    axes, time, name = axes_for(len(panels), ax), clock.floats(schedule), clock.name
+    if clock.variable.kind == "date":
+        time = time + date2num(np.datetime64(0, "s"))  # the user may have moved matplotlib's epoch
+    middles = (time[1:] + time[:-1]) / 2
+    edges = np.r_[2 * time[0] - middles[0], middles, 2 * time[-1] - middles[-1]]
+    for panel, here in zip(panels, axes, strict=True):
+        if panel == "variances":
+            variances = result.covariance().diagonal()
+            here.plot(time, variances, "s--", color=COLOURS[1], markersize=3, label="total")
+            here.plot(time, result.innovation_variances(), "o-", markersize=3, label="innovation")
+            here.set_ylim(bottom=0)
+            here.legend(frameon=False)
+            here.set_ylabel("variance")
+            _label_time(here.xaxis, clock, name)
+        elif panel == "autoregression":
+            phi = np.ma.masked_array(result.autoregression(), np.tri(len(time), dtype=bool).T)
+            later, earlier = np.meshgrid(edges, edges, indexing="ij")
+            _heat_map(here, (later + earlier) / 2, later - earlier, phi, "autoregression φ")
+            here.set_ylim(bottom=0)
+            here.set_ylabel("lag" if clock.variable.kind == "number" else "lag (days)")
+            _label_time(here.xaxis, clock, f"{name} at the midpoint")
+        else:
+            values = result.correlation() if panel == "correlation" else result.covariance()
+            _heat_map(here, edges, edges, values, panel)
+            _label_time(here.xaxis, clock, name)
+            _label_time(here.yaxis, clock, name)
+    alone = len(axes) == 1 and (isinstance(which, str) or ax is axes[0])
+    return axes[0] if alone else np.array(axes)
+
+
+def _heat_map(ax: Axes, x: Array, y: Array, values: Array, label: str) -> None:
+    mesh = ax.pcolormesh(x, y, values, cmap="RdBu_r", norm=CenteredNorm())
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+
+
+def _label_time(axis: Any, clock: Clock, text: str) -> None:
+    kind, zone = clock.variable.kind, clock.variable.zone
+    axis.set_label_text(f"{text} (days)" if kind == "duration" else text, **LITERAL)
+    if kind == "date":
+        locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(ConciseDateFormatter(locator, zone))
