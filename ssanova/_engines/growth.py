@@ -22,6 +22,7 @@ _MOST_ON_SUSPICION = 1_200  # features that residuals alone may ask for, in one 
 _PILOT_ROWS = 40_000
 _CHEAP_PASS = 1e9  # rows × features²
 _LOOSEST = 1.4
+_NEGLIGIBLE = 0.5  # Σ leverage² over the features of the subspaces that are too small
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,13 @@ class Grower:
         shapes = self.truncation.shapes
         truncated = self.truncation.features(sizes * [bool(shape.truncated) for shape in shapes])
         work = data.n * max(truncated - 150, 0) ** 2
+        tolerances = np.array([shape.tolerance for shape in shapes])
         if not data.survey.is_whole and work > _CHEAP_PASS and not self._has_few_sites:
-            slack = max(slack, (work / _CHEAP_PASS) ** 0.7)
-        return np.minimum(slack * np.array([shape.tolerance for shape in shapes]), _LOOSEST)
+            tolerances, slack = (
+                np.maximum(tolerances, 0.03),
+                max(slack, (work / _CHEAP_PASS) ** 0.7),
+            )
+        return np.minimum(slack * tolerances, _LOOSEST)
 
     def wants_pilot(self, data: Dataset) -> bool:
         """Whether a pass over the rows costs enough to try ranks on the sample first."""
@@ -109,6 +114,11 @@ class Grower:
 
     def _wanted(self, data: Dataset, sizes: Array, leverage: Array, slack: float = 1.0) -> Array:
         excess = leverage / self._tolerances(data, sizes, slack)
+        if data.n > _PILOT_ROWS and not self._has_few_sites:
+            # Another pass is not worth it for features that would together move the fit so little.
+            copies = np.array([shape.copies for shape in self.truncation.shapes])
+            if np.sum((excess > 1) * (leverage**2 * sizes * copies)) < _NEGLIGIBLE:
+                return sizes
         return self.truncation.grown(sizes, np.where(excess > 1, _HEADROOM * excess, 0))
 
     def enlarged(self, data: Dataset, fit: Grown, most: int) -> Grown:
@@ -125,7 +135,7 @@ class Grower:
         more = data.survey.extent.weight / data.survey.sample.weights.sum()
         excess = self._leverage_per_theta(pilot) * pilot.solution.theta * more
         # Signal that the sample cannot see may show in all the rows.
-        unseen = self.automatic * (pilot.sizes < 24) * more / 10
+        unseen = self.automatic * (pilot.sizes < 20) * max(more / 5, 10)
         sizes = pilot.sizes
         for _ in range(3):  # the sizes and their slack depend on each other
             sizes = self.truncation.grown(

@@ -96,8 +96,19 @@ class Ray:
         return criterion.loss(misfit, criterion.n_fixed + (grown / (1 + grown)).sum(axis=1))
 
     def minimize(self, criterion: Criterion, highest: float, precision: float = 0.1) -> float:
-        """Return the best t up to ``highest``, to this precision in log t."""
+        """Return the best t up to ``highest``, to this precision in log t.
+
+        As the fit nears interpolation, GCV comes to rest on the difference between the two closest
+        points, and by chance often dips below its proper minimum. So that end counts only if the
+        score falls all the way into it.
+        """
         lowest = min(1e-3 / max(self._eigenvalues.sum(), 1e-300), highest)
+        if criterion.method == "gcv":
+            t = np.geomspace(lowest, highest, 60)
+            used = (1 - 1 / (1 + t[:, None] * self._eigenvalues)).sum(axis=1)
+            t = t[criterion.n - criterion.n_fixed - used > min(0.1 * criterion.n, 10)]
+            if len(t) and np.argmin(self.loss(criterion, t)) < len(t) - 1:
+                highest = t[-1]
         return grid_minimum(lambda t: self.loss(criterion, t), lowest, highest, precision)
 
 

@@ -115,3 +115,13 @@ def test_the_progress_bar_appears_only_when_asked(capsys):
     assert not capsys.readouterr().err
     MODEL.fit(progress=True)
     assert "steps" in capsys.readouterr().err
+
+
+def test_gcv_does_not_fall_into_interpolation_by_chance():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x = rng.random(60)
+        data = {"x": x, "y": np.sin(6 * x) + rng.normal(0, 0.3, 60)}
+        assert SSANOVA("y ~ s(x)", data).fit("gcv").df_resid > 5
+    exact = SSANOVA("y ~ s(x)", {"x": x, "y": np.sin(6 * x)}).fit("gcv")
+    assert np.abs(exact.resid).max() < 1e-4
