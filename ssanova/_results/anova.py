@@ -112,7 +112,8 @@ def _likelihood_ratio_test(
 
     criterion = Criterion("reml", problem.n, problem.n_fixed, scale=scale)
     mu = np.maximum(eigenvalues, 0)
-    limits = (0.02 / np.linalg.norm(mu), _HIGHEST) if mu.max() > _CONFOUNDED else (0.5, 1.0)
+    # Below this range the ratio hardly changes. A confounded term gets a range where it is nil.
+    limits = (0.02 / float(np.linalg.norm(mu)), _HIGHEST) if mu.max() > _CONFOUNDED else (0.5, 1.0)
     pieces = design.subspaces[int(own.argmax())].pieces
     is_spline = any(design.marginals[index].space.decay for index, _ in pieces)
 

@@ -145,7 +145,7 @@ class Attributes:
     def _leverage(self) -> Array:
         self._observed("hat_diag").in_memory("hat_diag")
         with progress_bar():
-            return np.clip(self._estimate.posterior.leverage(self._working.rows), 0, 1)
+            return np.clip(self._estimate.leverage(self._working.rows), 0, 1)
 
     @property
     def hat_diag(self) -> pd.Series:
@@ -274,7 +274,8 @@ class Attributes:
         values = [
             np.sum(design.column_terms == t) + self._estimate.edf[owners == t].sum() for t in terms
         ]
-        return pd.Series(values, terms, dtype=float, name="edf")
+        lost = [self._estimate.lost_edf(term) for term in terms]
+        return pd.Series(np.subtract(values, lost), terms, dtype=float, name="edf")
 
     @property
     def variances(self) -> pd.Series:

@@ -53,7 +53,8 @@ class NullDistribution:
     def tail(self, statistic: float) -> float:
         """Return the probability of exceeding a positive value."""
         mu, df = _pooled(np.sort(self.eigenvalues)[::-1][: self.contrasts])
-        t = np.append(0.0, np.exp(np.arange(*np.log(self.limits), _GRID_STEP)))
+        low, high = np.log(self.limits)
+        t = np.append(0.0, np.exp(np.arange(low, high, _GRID_STEP)))
         grown = np.outer(t, mu)
         cost = matmul(np.log1p(grown), df)
         hurdle = statistic + cost - self.rebated * rebate(cost)

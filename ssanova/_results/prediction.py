@@ -18,12 +18,12 @@ from ssanova._messages import SSANOVAError, suggestion
 from ssanova._solvers.links import Link
 
 _BAND_DRAWS = 10_000
-_BAND_POINTS = 1_000  # a band over more points takes its width from this many
+_BAND_POINTS = 1_000  # a band over more points is extrapolated from this many
 
 
 def critical_value(alpha: float, df: float) -> float:
     """Return the two-sided quantile of Student's t, which for infinite df is the normal's."""
-    if isinstance(alpha, bool | str) or not 0 < alpha < 1:
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise SSANOVAError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
     return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
 
@@ -99,20 +99,40 @@ class Prediction:
         return self._series(slope * self._linear_se, "mean_se")
 
     @cached_property
-    def _largest_deviations(self) -> Array:
-        """Draws of the largest standardised error over the rows (Ruppert et al., 2003, 6.5)."""
-        se = self._linear_se
-        rows = np.flatnonzero(se > 1e-6 * se.max(initial=0))
-        if not len(rows):
-            return np.zeros(1)
-        rows = rows[np.unique(np.linspace(0, len(rows) - 1, _BAND_POINTS).round().astype(int))]
-        root = self._target.root(rows) * (np.sqrt(self._scale) / se[rows, None])
-        rng = np.random.default_rng(0)
+    def _uncertain(self) -> Array:
+        """The rows whose standard error is more than rounding."""
+        return np.flatnonzero(self._linear_se > 1e-6 * self._linear_se.max(initial=0))
+
+    @cached_property
+    def _largest_deviations(self) -> tuple[Array, Array]:
+        """Draws of the largest standardised error over sampled rows, and over half of them."""
+        rng, rows = np.random.default_rng(0), self._uncertain
+        if len(rows) > _BAND_POINTS:
+            rows = rng.choice(rows, _BAND_POINTS, replace=False)
+        root = self._target.root(rows) * (np.sqrt(self._scale) / self._linear_se[rows, None])
         spread = (
             1.0 if np.isinf(self._df) else np.sqrt(rng.chisquare(self._df, _BAND_DRAWS) / self._df)
         )
         draws = matmul(root, rng.standard_normal((root.shape[1], _BAND_DRAWS)))
-        return np.abs(draws, out=draws).max(axis=0) / np.maximum(spread, 1e-100)
+        draws = np.abs(draws, out=draws) / np.maximum(spread, 1e-100)
+        return draws.max(axis=0), draws[: _BAND_POINTS // 2].max(axis=0)
+
+    def _simultaneous_width(self, alpha: float) -> float:
+        """Return the standard errors that cover all rows at once (Ruppert et al., 2003, 6.5).
+
+        Past the rows that are simulated, each doubling of their number is taken to widen the band
+        as much as the last did. It widens it less, so this errs on the safe side. The result lies
+        between the pointwise width and Bonferroni's.
+        """
+        pointwise, size = critical_value(alpha, self._df), len(self._uncertain)
+        if size < 2:
+            return pointwise
+        bonferroni = critical_value(alpha / size, self._df)
+        if alpha * _BAND_DRAWS < 5:  # too few draws fall beyond the quantile
+            return bonferroni
+        whole, half = np.quantile(self._largest_deviations, 1 - alpha, axis=1)
+        doublings = max(np.log2(size / _BAND_POINTS), 0)
+        return float(np.clip(whole + doublings * (whole - half), pointwise, bonferroni))
 
     def _limits(self, half_width: Array) -> tuple[Array, Array]:
         ends = [
@@ -139,7 +159,7 @@ class Prediction:
         """
         pointwise = width = critical_value(alpha, self._df)
         if simultaneous:
-            width = max(pointwise, float(np.quantile(self._largest_deviations, 1 - alpha)))
+            width = self._simultaneous_width(alpha)
         target = self._target
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
         limits = {"mean_ci": self._limits(width * self._linear_se)}
@@ -193,7 +213,13 @@ def draw(target: Target, scale: float, size: int, seed: Any) -> pd.DataFrame:
     """Return joint posterior draws of the target, a column for each."""
     rows = len(target.estimate)
     _limits.require(rows, _limits.JOINT_POINTS, "Rows to simulate jointly", "Pass a coarser grid.")
+    _limits.require(rows * size, _limits.EXACT_DOUBLES // 4, "Values to simulate", "Lower size.")
     root = target.root(np.arange(rows)) * np.sqrt(scale) if rows else np.empty((0, 0))
-    noise = np.random.default_rng(seed).standard_normal((root.shape[1], size))
+    try:
+        noise = np.random.default_rng(seed).standard_normal((root.shape[1], size))
+    except (TypeError, ValueError):
+        raise SSANOVAError(
+            f"seed must be a non-negative integer or a numpy Generator, not {seed!r}."
+        ) from None
     draws = target.link.mean(target.estimate[:, None] + matmul(root, noise))
     return pd.DataFrame(target.spread(draws), target.frame.index)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -31,7 +32,7 @@ class Profile:
     @classmethod
     def of(cls, column: pd.Series, is_factor: bool) -> "Profile":
         kind = kind_of(column)
-        if is_factor or kind in ("text", "levels"):
+        if is_factor or kind in ("text", "levels") or pd.api.types.is_bool_dtype(column):
             return cls("levels", len(column), tuple(labels.factorize(column, str(column.name))[1]))
         x, zone = as_floats(column, kind), zone_of(column) if kind == "date" else None
         x = x[np.isfinite(x)]
@@ -73,16 +74,21 @@ def make_grid(
     for name in [*varied, *given]:
         if not isinstance(name, str) or name not in profiles:
             raise SSANOVAError(f"The model has no column {name!r}. {suggestion(name, profiles)}")
+    require = partial(
+        _limits.require,
+        limit=_limits.GRID_POINTS,
+        what="Rows in the grid",
+        remedy="Lower n, or vary fewer columns.",
+    )
+    require(n)
     axes: dict[str, Any] = {name: profiles[name].span(n) for name in varied}
     axes |= {
-        name: value if pd.api.types.is_list_like(value) else [value]
+        name: list(value) if pd.api.types.is_list_like(value) else [value]
         for name, value in given.items()
     }
     axes |= {name: profile.typical() for name, profile in profiles.items() if name not in axes}
     size = prod(map(len, axes.values()))
-    _limits.require(
-        size, _limits.GRID_POINTS, "Rows in the grid", "Lower n, or vary fewer columns."
-    )
+    require(size)
     columns, stride = {}, size
     for name, values in axes.items():
         stride //= max(len(values), 1)

@@ -104,7 +104,7 @@ def difference_of(
             f"A difference is taken row by row, but the frames have {len(a.frame):,} and "
             f"{len(b.frame):,} rows."
         )
-    link, complete = _link(estimate, which), a.complete & b.complete
+    link, complete = _link(estimate, which), a.complete & b.complete & np.isfinite(divisor)
     first, second = a.only(complete), b.only(complete)
     u, v = (linear_values(estimate, columns, selection) for columns in (first, second))
     divisor = np.broadcast_to(divisor, len(complete))[complete]

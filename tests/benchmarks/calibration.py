@@ -1,0 +1,223 @@
+"""The size and power of anova(), and the coverage of bands, beside mgcv's on the same draws.
+
+    python tests/benchmarks/calibration.py [STUDY...] [--runs N] [--cache FOLDER] [--only WHO]
+
+Every study has 200 rows and fits by REML. mgcv's side needs R. With ``--cache``, runs that are
+already in the folder are not repeated, so a long simulation can be made in pieces.
+"""
+
+import argparse
+import subprocess
+import tempfile
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ssanova import SSANOVA, SSANOVAWarning
+
+N = 200
+GRID = pd.DataFrame({"x1": np.linspace(0.02, 0.98, 50)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    formula: str
+    mgcv: str
+    truth: Callable
+    runs: int
+    family: str = "gaussian"
+    correlation: float = 0.0
+    levels: int = 2
+
+    def draw(self, name, run):
+        rng = np.random.default_rng([zlib.crc32(name.encode()), run])
+        x = rng.random((3, N))
+        # Mixing in a share w of x1 gives the correlation w / sqrt(w² + (1 - w)²).
+        w = self.correlation / (self.correlation + np.sqrt(1 - self.correlation**2))
+        x[1:] = w * x[0] + (1 - w) * x[1:]
+        data = pd.DataFrame({"run": run, "x1": x[0], "x2": x[1], "x3": x[2]})
+        data["code"] = np.arange(N) % self.levels
+        data["g"] = "g" + data["code"].astype(str)
+        f = self.truth(data)
+        noisy = rng.binomial(1, expit(f)) if self.family == "binomial" else rng.normal(f)
+        return data.assign(y=noisy)
+
+    def fit(self, data):
+        return SSANOVA(self.formula, data, family=self.family).fit()
+
+    def run_mgcv(self, draws, terms=(), **frames):
+        with tempfile.TemporaryDirectory() as folder:
+            for name, frame in {"draws": pd.concat(draws), **frames}.items():
+                frame.to_csv(Path(folder, f"{name}.csv"), index=False)
+            script = Path(__file__).with_suffix(".R")
+            subprocess.run(["Rscript", script, folder, self.mgcv, self.family, *terms], check=True)
+            return np.loadtxt(Path(folder, "mgcv.csv"), delimiter=",", ndmin=2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rejection(Study):
+    """How often some terms, given with mgcv's names for them, are rejected at the 5% level."""
+
+    terms: dict
+
+    @property
+    def measures(self):
+        return list(self.terms)
+
+    def ours(self, draws):
+        return np.array([self.fit(d).anova().loc[self.measures, "pvalue"] for d in draws]) < 0.05
+
+    def theirs(self, draws):
+        return self.run_mgcv(draws, self.terms.values()) < 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coverage(Study):
+    """How often 95% bands cover the curve, or the difference between two groups' curves."""
+
+    difference: bool = False
+    measures = ("pointwise", "simultaneous")
+
+    @property
+    def grids(self):
+        a, b = GRID.assign(g="g1", code=1), GRID.assign(g="g0", code=0)
+        return {"a": a, "b": b} if self.difference else {"a": a}
+
+    def _covered(self, pointwise, simultaneous):
+        values = [self.truth(grid).to_numpy() for grid in self.grids.values()]
+        f = values[0] - sum(values[1:])
+        inside = [(lower <= f) & (f <= upper) for lower, upper in (pointwise, simultaneous)]
+        return inside[0].mean(), inside[1].all()
+
+    def ours(self, draws):
+        def one(result):
+            method = result.difference if self.difference else result.get_prediction
+            prediction = method(*self.grids.values(), which="linear")
+            bands = [prediction.conf_int(simultaneous=s).to_numpy().T for s in (False, True)]
+            return self._covered(*bands)
+
+        return np.array([one(self.fit(data)) for data in draws])
+
+    def theirs(self, draws):
+        def one(row):
+            mean, se = row[1:].reshape(2, -1)
+            return self._covered(*[(mean - c * se, mean + c * se) for c in (1.96, row[0])])
+
+        return np.array([one(row) for row in self.run_mgcv(draws, **self.grids)])
+
+
+def wave(x, cycles):
+    return np.sin(2 * np.pi * cycles * x)
+
+
+def bumps(x):
+    """The roughest of Gu and Wahba's test functions, scaled to a range of about 3."""
+    return (1e6 * x**11 * (1 - x) ** 6 / 5 + 1e4 * x**3 * (1 - x) ** 10) / 3
+
+
+def tensor(extra, runs=300, **options):
+    """Test s(x3) and s(x1, x2), when ``extra`` is all that they have to find."""
+    return Rejection(
+        formula="y ~ s(x1) * s(x2) + s(x3)",
+        mgcv="y ~ s(x1, bs='cr') + s(x2, bs='cr') + ti(x1, x2) + s(x3, bs='cr')",
+        terms={"s(x3)": "s(x3)", "s(x1, x2)": "ti(x1,x2)"},
+        truth=lambda d: wave(d.x1, 1) + np.exp(2 * d.x2) / 3 + extra(d),
+        runs=runs,
+        **options,
+    )
+
+
+def groups(extra):
+    return Rejection(
+        formula="y ~ s(x1) * s(g)",
+        mgcv="y ~ g + s(x1) + s(x1, by=ordered(g))",
+        terms={"s(x1, g)": "s(x1):ordered(g)g1"},
+        truth=lambda d: wave(d.x1, 1) + d.code * (0.5 + extra(d)),
+        runs=300,
+    )
+
+
+def random_effect(size):
+    return Rejection(
+        formula="y ~ s(x1) + re(g)",
+        mgcv="y ~ s(x1) + s(g, bs='re')",
+        terms={"re(g)": "s(g)"},
+        truth=lambda d: wave(d.x1, 1) + size * np.sin(d.code),
+        runs=300,
+        levels=20,
+    )
+
+
+def curve(truth):
+    return Coverage(formula="y ~ s(x1)", mgcv="y ~ s(x1, k=20)", truth=truth, runs=1000)
+
+
+STUDIES = {
+    "null": tensor(lambda d: 0, runs=1000),
+    "linear": tensor(lambda d: 0.6 * d.x3 + 2.2 * (d.x1 - 0.5) * (d.x2 - 0.5)),
+    "smooth": tensor(lambda d: 0.7 * wave(d.x3, 0.5) + 0.6 * wave(d.x1, 1) * np.cos(np.pi * d.x2)),
+    "wiggly": tensor(lambda d: 0.45 * wave(d.x3, 2.5) + 0.8 * wave(d.x1, 1.5) * wave(d.x2, 1)),
+    "correlated-null": tensor(lambda d: 0, correlation=0.8),
+    "binomial-null": Rejection(
+        formula="y ~ s(x1) + s(x3)",
+        mgcv="y ~ s(x1) + s(x3)",
+        terms={"s(x3)": "s(x3)"},
+        truth=lambda d: wave(d.x1, 1),
+        runs=300,
+        family="binomial",
+    ),
+    "groups-null": groups(lambda d: 0),
+    "groups": groups(lambda d: 1.4 * wave(d.x1, 0.5)),
+    "random-null": random_effect(0),
+    "random": random_effect(0.45),
+    "sine": curve(lambda d: wave(d.x1, 1)),
+    "bumps": curve(lambda d: bumps(d.x1)),
+    "difference": Coverage(
+        formula="y ~ s(x1) * s(g)",
+        mgcv="y ~ g + s(x1) + s(x1, by=ordered(g))",
+        truth=lambda d: wave(d.x1, 1) + d.code * 1.5 * wave(d.x1, 0.5),
+        runs=1000,
+        difference=True,
+    ),
+}
+
+
+def outcomes(name, who, runs, cache):
+    """Return a row for each run, adding to those in the cache fifty at a time."""
+    study, path = STUDIES[name], Path(cache, f"{name}-{who}.npy")
+    done = np.load(path) if path.exists() else np.empty((0, len(study.measures)))
+    while len(done) < runs:
+        draws = [study.draw(name, run) for run in range(len(done), min(len(done) + 50, runs))]
+        done = np.vstack([done, study.ours(draws) if who == "ssanova" else study.theirs(draws)])
+        np.save(path, done)
+    return done[:runs]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
+    parser.add_argument("--runs", type=int)
+    parser.add_argument("--cache", type=Path)
+    parser.add_argument("--only", choices=["ssanova", "mgcv"])
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", SSANOVAWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.studies:
+            runs = options.runs or STUDIES[name].runs
+            shares = {
+                who: outcomes(name, who, runs, options.cache or scratch).mean(axis=0)
+                for who in ([options.only] if options.only else ["ssanova", "mgcv"])
+            }
+            for i, measure in enumerate(STUDIES[name].measures):
+                cells = "  ".join(f"{who} {share[i]:6.1%}" for who, share in shares.items())
+                print(f"{name:16} {measure:13} {runs:5} runs  {cells}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

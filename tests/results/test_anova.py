@@ -1,0 +1,144 @@
+"""The tests of terms, against statsmodels, dense likelihoods and direct simulation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+from ssanova import SSANOVA
+from ssanova._results.null_distribution import NullDistribution, rebate
+
+FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
+both_engines = pytest.mark.parametrize("engine", ["exact", "lowrank"])
+
+
+def simulate(n=120):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((n, 3)), columns=["x1", "x2", "z"])
+    data = data.assign(g=[f"g{i % 6}" for i in range(n)], w=rng.uniform(0.5, 2, n))
+    signal = np.sin(6 * data.x1) + 0.6 * np.cos(np.arange(n) % 6)
+    return data.assign(y=rng.normal(signal), k=rng.poisson(np.exp(signal)))
+
+
+DATA = simulate()
+
+
+@both_engines
+def test_parametric_terms_get_statsmodels_tests(engine):
+    ours = SSANOVA("y ~ g * z + x1", DATA, weights="w").fit(engine=engine).anova()
+    theirs = sm.stats.anova_lm(smf.wls("y ~ g * z + x1", DATA, weights=DATA.w).fit(), typ=3)
+    assert_allclose(ours, theirs.loc[ours.index, ["df", "F", "PR(>F)"]])
+
+    ours = SSANOVA("k ~ g + z", DATA, family="poisson").fit(engine=engine).anova()
+    theirs = smf.glm("k ~ g + z", DATA, family=sm.families.Poisson()).fit(tol=1e-12)
+    expected = theirs.wald_test_terms(scalar=True).table.loc[ours.index, "pvalue"]
+    assert_allclose(ours.pvalue, expected.astype(float), rtol=1e-3)
+
+
+@both_engines
+@pytest.mark.parametrize("effect", [0.5, 1, 6])
+def test_balanced_random_effect_has_the_p_value_of_the_f_test(engine, effect):
+    """The likelihood ratio is then a monotone function of F, even far in the tail."""
+    data = DATA.assign(y=DATA.y + (effect - 1) * DATA.groupby("g").y.transform("mean"))
+    found = SSANOVA("y ~ re(g)", data).fit(engine=engine).anova().pvalue["re(g)"]
+    assert found == pytest.approx(smf.ols("y ~ g", data).fit().f_pvalue, rel=0.08, abs=0)
+
+
+@both_engines
+@pytest.mark.parametrize("scale", [None, 1.3])
+def test_statistic_is_the_restricted_likelihood_ratio(engine, scale):
+    data = DATA.assign(h=np.digitize(DATA.x1, [0.2, 0.5, 0.7]))
+    result = SSANOVA("y ~ z + re(g) + re(h)", data, weights="w").fit(engine=engine, scale=scale)
+    G, H = (np.equal.outer(*[data[name].to_numpy()] * 2) for name in "gh")
+    contrasts = np.linalg.qr(sm.add_constant(data.z), "complete")[0][:, 2:]
+    others = np.diag(1 / data.w) + H * result.variances["re(h)"] / result.scale
+
+    def deviance(ratio):
+        V, u = contrasts.T @ (others + ratio * G) @ contrasts, data.y.to_numpy() @ contrasts
+        misfit = u @ np.linalg.solve(V, u)
+        return np.linalg.slogdet(V)[1] + (misfit / scale if scale else len(u) * np.log(misfit))
+
+    expected = deviance(0) - optimize.minimize_scalar(deviance, bounds=(0, 5)).fun
+    assert result.anova().statistic["re(g)"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("fixed", "known"), [(0, False), (1, False), (3, True)])
+def test_null_distribution_against_direct_simulation(fixed, known):
+    mu, contrasts = np.arange(1.5, 41) ** -4.0, 50
+    squares = np.random.default_rng(0).chisquare(1, (20_000, fixed + contrasts))
+    grown = np.outer(np.append(0, np.geomspace(0.1, 1e10, 120)), mu)
+    total, cost = squares.sum(axis=1, keepdims=True), np.log1p(grown).sum(axis=1)
+    left = total - squares[:, :fixed].sum(axis=1, keepdims=True)
+    left = left - squares[:, fixed : fixed + 40] @ (grown / (1 + grown)).T
+    gain = total - left if known else contrasts * np.log(total / left)
+    statistics = (gain - cost + rebate(cost)).max(axis=1)
+    law = NullDistribution(mu, (0.1, 1e10), fixed, contrasts, known, rebated=True)
+    for level in (0.25, 0.05, 0.02):
+        assert law.tail(np.quantile(statistics, 1 - level)) == pytest.approx(level, rel=0.15)
+
+
+@both_engines
+def test_null_p_values_are_uniform(engine):
+    result, rng = SSANOVA("y ~ s(x2)", DATA[:40]).fit(engine=engine), np.random.default_rng(0)
+    found = [result.refit(rng.normal(size=40)).anova().pvalue.iloc[0] for _ in range(60)]
+    assert stats.kstest(found, "uniform").pvalue > 0.01
+
+
+@both_engines
+def test_units_and_order_do_not_matter(engine):
+    data = DATA.assign(y=1e-12 * (DATA.y + 1e6), x1=DATA.x1 + 1.7e6, x2=1e-9 * DATA.x2)
+    data = data.assign(w=1000 * DATA.w).sample(frac=1, random_state=0)
+    tables = [SSANOVA(FORMULA, d, weights="w").fit(engine=engine).anova() for d in (DATA, data)]
+    assert_allclose(*tables, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("n", "family"), [(120, "gaussian"), (120, "poisson"), (500, "gaussian")])
+def test_engines_agree(n, family):
+    model = SSANOVA(FORMULA.replace("y", "k"), simulate(n), weights="w", family=family)
+    exact, lowrank = (model.fit(engine=engine).anova() for engine in ("exact", "lowrank"))
+    assert_allclose(exact.statistic, lowrank.statistic, rtol=0.01, atol=0.05)
+    assert_allclose(np.log(exact.pvalue), np.log(lowrank.pvalue), rtol=0.02, atol=0.05)
+    assert exact.pvalue["s(x1)"] < 1e-6
+
+
+@both_engines
+def test_a_term_is_tested_whatever_its_own_smoothing(engine):
+    model = SSANOVA("y ~ s(x1) + z", DATA)
+    chosen, line = (model.fit(engine=engine, smoothing=s).anova() for s in (None, np.inf))
+    assert line.edf["s(x1)"] == 1
+    assert line.statistic["s(x1)"] == pytest.approx(chosen.statistic["s(x1)"], rel=1e-3)
+
+
+@both_engines
+def test_operator_that_picks_rows_is_those_rows(engine):
+    formula, picked = "~ s(x1, domain=(0, 1)) + s(x2, domain=(0, 1))", DATA[::2]
+    direct = SSANOVA("y" + formula, picked).fit(engine=engine)
+    model = SSANOVA(
+        formula, DATA, operator=3 * np.eye(len(DATA))[::2], response=picked.y.to_numpy()
+    )
+    assert_allclose(model.fit(engine=engine).anova(), direct.anova(), rtol=0.03)
+
+
+def test_dask_gives_the_same_tests_and_diagnostics():
+    frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=2)
+    lazy, eager = (SSANOVA("y ~ s(x1) + s(x2)", d).fit(engine="lowrank") for d in (frame, DATA))
+    assert_allclose(lazy.anova(), eager.anova(), rtol=0.02)
+    assert_allclose(lazy.diagnostics(), eager.diagnostics(), atol=1e-3)
+    assert lazy.project("s(x2)") == pytest.approx(eager.project("s(x2)"), rel=1e-3)
+
+
+@both_engines
+@pytest.mark.parametrize("shape", [np.zeros_like, np.positive, np.sin])
+def test_response_without_noise(engine, shape):
+    table = SSANOVA(FORMULA, DATA.assign(y=3.3 + shape(6 * DATA.x1))).fit(engine=engine).anova()
+    assert np.isfinite(table).all(axis=None)
+    assert list(table.index[table.pvalue < 0.05]) == ["s(x1)"] * (shape is not np.zeros_like)
+
+
+@both_engines
+def test_term_that_others_span_is_not_significant(engine):
+    table = SSANOVA("y ~ g + re(h)", DATA.assign(h=DATA.g)).fit(engine=engine).anova()
+    assert table.pvalue["re(h)"] == 1
