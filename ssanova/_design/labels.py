@@ -147,7 +147,8 @@ def refuse_text(values: Any, name: str, or_factor: bool = False) -> None:
 
 
 def _folded(level: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", label(level)).split()).casefold()
+    text = "".join(unicodedata.normalize("NFKC", label(level)).split())
+    return "".join(filter(str.isprintable, text)).casefold()
 
 
 def warn_of_doubts(levels: Sequence[Any], name: str) -> None:

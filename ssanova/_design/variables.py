@@ -143,7 +143,7 @@ class Variable:
         first, real = whole.reshape(size, -1)[:, 0], whole.dtype.kind == "f"
         ends = (first.argmin(), first.argmax()) if real else (0, np.argmax(first != first[0]))
         noise = 1e-12 * np.abs(whole[np.isfinite(whole)]).max(initial=0) if real else 0
-        for rows in ([size - 1, size // 3, size // 2], *([end, end] for end in ends)):
+        for rows in map(np.array, [[size - 1, size // 3, size // 2], *([end] * 2 for end in ends)]):
             try:
                 alone = np.asarray(self._values(frame.iloc[rows], context, deepcopy(self.state)))
             except SSANOVAError:

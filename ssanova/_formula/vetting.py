@@ -23,8 +23,9 @@ _SYNTAX = (
     ast.cmpop, ast.IfExp, ast.Subscript, ast.Slice, ast.Tuple, ast.List, ast.Set, ast.Dict,
 )  # fmt: skip
 _FUNCTIONS = _words("""
-    C I Diff Helmert Poly Sum Treatment bs cc center cr cs exp exp10 exp2 log log10 log2 poly scale
-    standardize abs bool dict float int len list max min pow range round sorted str sum tuple
+    C I Diff Helmert Poly Sum Treatment bs cc center cr cs exp exp10 exp2 hashed log log10 log2 poly
+    scale standardize abs bool dict float int len list max min pow range round sorted str sum
+    tuple
 """)
 _UFUNCS = frozenset(name for name, value in vars(np).items() if isinstance(value, np.ufunc))
 _ATTRIBUTES = _UFUNCS | _words("""

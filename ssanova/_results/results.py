@@ -104,7 +104,8 @@ def load(
         The file.
     context : mapping, optional
         The functions and modules of your own that the model uses, as they were given to `SSANOVA`.
-        Constants are in the file.
+        Constants are in the file. A function that is a bound is needed only by ``refit``, under a
+        name such as ``"constraints[0].upper"``.
     trusted : bool
         Accept any Python expression in the formula. By default the file may use only arithmetic,
         known functions of numpy, pandas and formulaic, and what is in ``context``.
@@ -119,9 +120,10 @@ def load(
 
     saved = models.read(path, context or {}, trusted)
     result = SSANOVAResults(saved.estimate, saved.settings, saved.facts, saved.observed)
-    if saved.observed is None:
-        with archive.blaming(path):
+    with archive.blaming(path):
+        if saved.observed is None:
             vars(result).update({name: saved.digest[tag] for tag, name in _DIGEST.items()})
+        _ = result.params, result.edf, result.smoothing  # parts that do not fit together fail here
     return result
 
 

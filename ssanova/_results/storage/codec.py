@@ -35,7 +35,7 @@ class Encoder:
         self._seen: dict[int, tuple[Any, dict[str, Any]]] = {}
 
     def encode(self, value: Any) -> Any:
-        if isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m":
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if value is None or isinstance(value, bool | int | str):
             return value
@@ -56,7 +56,10 @@ class Encoder:
         kind = next((kind for kind in self._kinds if isinstance(value, kind.cls)), None)
         # A subclass of a record has more to it than the fields that are listed.
         if kind is None or (is_dataclass(value) and type(value) is not kind.cls):
-            raise UnstorableError(f"Cannot save a model that holds a {type(value).__name__}.")
+            raise UnstorableError(
+                f"Cannot save a model that holds a {type(value).__name__}, {repr(value)[:60]}. If "
+                "it is in the data or their index, convert it to text or a number and fit again."
+            )
         node = {"type": kind.tag}
         node |= {name: self.encode(field) for name, field in kind.split(value).items()}
         if not is_dataclass(value):
@@ -71,7 +74,7 @@ class Decoder:
 
     def __init__(self, kinds: Sequence[Kind], arrays: dict[str, Array]) -> None:
         self._kinds, self._arrays = {kind.tag: kind for kind in kinds}, arrays
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int | None, Any] = {}
 
     def decode(self, node: Any) -> Any:
         match node:
@@ -83,10 +86,10 @@ class Decoder:
                 return self._arrays[name]
             case {"type": "same", "as": number}:
                 return self._seen[number]
-            case {"type": tag, **fields} if tag in self._kinds:
-                number = fields.pop("id", None)
-                decoded = {name: self.decode(field) for name, field in fields.items()}
-                self._seen[number] = value = self._kinds[tag].join(**decoded)
+            case {"type": tag} if tag in self._kinds:
+                names = (name for name in node if name not in ("type", "id"))
+                value = self._kinds[tag].join(**{name: self.decode(node[name]) for name in names})
+                self._seen[node.get("id")] = value
                 return value
             case dict():
                 raise ValueError(f"unknown type {node.get('type')!r}")

@@ -1,11 +1,14 @@
 """Write the parts of a result to a file, and read them back without running its code."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ssanova._design.dataset import Dataset
+from ssanova._design.intake import Table
 from ssanova._design.schema import Schema
 from ssanova._design.survey import survey
 from ssanova._design.variables import Variable
@@ -20,7 +23,9 @@ from ssanova._results.attributes import Facts
 from ssanova._results.observed import Observed
 from ssanova._results.storage import archive
 from ssanova._results.storage.codec import Decoder, Encoder
-from ssanova._results.storage.records import KINDS, Absent
+from ssanova._results.storage.records import KINDS, Absent, ConstraintLabel
+
+_CHECKED_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -35,21 +40,35 @@ class Saved:
 
 
 def write(path: archive.FilePath, saved: Saved) -> None:
-    parts = {"estimate": saved.estimate, "settings": saved.settings, "facts": saved.facts}
-    if (observed := saved.observed) is not None:
-        whitener = observed.data.whitener
-        parts |= {"table": observed.table, "outcome": observed.outcome, "whitener": whitener}
+    if (observed := saved.observed) is None:
+        parts = _without_points(saved.estimate, saved.settings) | dict(saved.digest)
+    else:
+        parts = {"estimate": saved.estimate, "settings": saved.settings, "table": observed.table}
+        parts |= {"outcome": observed.outcome, "whitener": observed.data.whitener}
     encoder = Encoder(KINDS)
-    model = {name: encoder.encode(part) for name, part in (parts | dict(saved.digest)).items()}
+    model = {name: encoder.encode(part) for name, part in (parts | {"facts": saved.facts}).items()}
     archive.write(path, model, encoder.arrays)
+
+
+def _without_points(estimate: Estimate, settings: Settings) -> dict[str, Any]:
+    """Leave out the points at which constraints were imposed, since they come from the rows."""
+    labels: Any = tuple(ConstraintLabel(own.label, own.owner) for own in settings.constraints)
+    active = estimate.active and replace(estimate.active, points={}, loadings=np.empty((0, 0)))
+    return {
+        "estimate": replace(estimate, active=active),
+        "settings": replace(settings, constraints=labels),
+    }
 
 
 def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> Saved:
     model, arrays = archive.read(path)
     # Checking each record as it is built leaves a file no place to hide an expression.
-    joins = {"schema": partial(_schema, supplied=context)}
+    joins: dict[str, Callable[..., Any]] = {
+        "absent": lambda name: context.get(name, Absent(name)),
+        "schema": _complete_schema,
+    }
     if not trusted:
-        joins |= {"variable": _vetted_variable, "formula": _vetted_formula}  # type: ignore[dict-item]
+        joins |= {"variable": _vetted_variable, "formula": _vetted_formula}
     kinds = [replace(kind, join=joins.get(kind.tag, kind.join)) for kind in KINDS]
     decoder = Decoder(kinds, arrays)
     with archive.blaming(path):
@@ -58,6 +77,7 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> S
         if (table := parts.pop("table", None)) is None:
             return Saved(estimate, settings, facts, None, parts)
         design, rows = estimate.posterior.design, table.rows
+        _check_functions(design.schema, table, context)
         data = Dataset(design, rows, survey(rows), parts["whitener"])
         return Saved(estimate, settings, facts, Observed(data, parts["outcome"], table), {})
 
@@ -77,25 +97,38 @@ def _vetted_variable(**fields: Any) -> Variable:
 
 
 def _vetted_formula(**fields: Any) -> Formula:
-    stored = Formula(**fields)
-    for formula in (stored, parse(stored.text)):
+    formulas = [Formula(**fields)]
+    # Text that today's parser refuses can never be evaluated, and is no reason to refuse the file.
+    with suppress(SSANOVAError):
+        formulas.append(parse(fields["text"]))
+    for formula in formulas:
         _vet([*formula.sources, *(option.source for option in formula.options)])
-    return stored
+    return formulas[0]
 
 
-def _schema(
-    formula: Formula,
-    variables: dict[str, Variable],
-    context: dict[str, Any],
-    supplied: Mapping[str, Any],
-) -> Schema:
-    """Put the caller's objects back. Stored constants stay, as the fit was made with them."""
-    absent = {name for name, value in context.items() if isinstance(value, Absent)}
-    needed = {name for variable in variables.values() for name in names_in(variable.expression)}
-    if lacking := sorted(absent & needed - set(supplied)):
+def _complete_schema(**fields: Any) -> Schema:
+    """Refuse a model that could not predict for want of the caller's own functions."""
+    schema = Schema(**fields)
+    absent = {name for name, value in schema.context.items() if isinstance(value, Absent)}
+    needed = {name for own in schema.variables.values() for name in names_in(own.expression)}
+    if lacking := sorted(absent & needed):
         raise SSANOVAError(
-            f"The formula {formula.text[:200]!r} uses {listing(lacking)} of your own, which a "
-            f"saved model cannot hold. Pass context={{{lacking[0]!r}: ...}} to ssanova.load."
+            f"The formula {schema.formula.text[:200]!r} uses {listing(lacking)} of your own, which "
+            f"a saved model cannot hold. Pass context={{{lacking[0]!r}: ...}} to ssanova.load."
         )
-    returned = {name: supplied[name] for name in absent if name in supplied}
-    return Schema(formula, variables, context | returned)
+    return schema
+
+
+def _check_functions(schema: Schema, table: Table, supplied: Mapping[str, Any]) -> None:
+    """Refuse functions of the caller's that do not do what they did in the fit, on a few rows."""
+    for key, variable in schema.variables.items():
+        if variable.rowwise and (
+            own := names_in(variable.expression) & {*schema.context} & {*supplied}
+        ):
+            then = table.rows.columns[key][:_CHECKED_ROWS]
+            now = variable.encode(table.frame.iloc[:_CHECKED_ROWS], schema.context)
+            if now.shape != then.shape or np.abs(now - then).max() > 1e-6 * np.abs(then).max():
+                raise SSANOVAError(
+                    f"{variable.label} no longer gives the values that it gave in the fit. Pass "
+                    f"the same {listing(sorted(own))} in context=."
+                )

@@ -7,15 +7,20 @@ renamed freely. A new field needs a default, which older files then get; any oth
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from ssanova._design.axes import Axis
 from ssanova._design.design import Design, Part
+from ssanova._design.inequalities import Inequalities
 from ssanova._design.intake import Outcome, Table
 from ssanova._design.marginals import Marginal
 from ssanova._design.operands import Operand
+from ssanova._design.regions import Box, Listed
 from ssanova._design.rows import Rows
 from ssanova._design.schema import Schema
 from ssanova._design.variables import Variable
+from ssanova._engines.active import Active
 from ssanova._engines.estimation import Estimate, Settings
 from ssanova._engines.exact import ExactPosterior
 from ssanova._engines.feature_map import FeatureMap
@@ -49,9 +54,17 @@ class Absent:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         raise SSANOVAError(
-            f"This needs {self.name!r}, which a saved model cannot hold. Pass "
+            f"This needs the function {self.name}, which a saved model cannot hold. Pass "
             f"context={{{self.name!r}: ...}} to ssanova.load."
         )
+
+
+@dataclass(frozen=True)
+class ConstraintLabel:
+    """All that a model without its rows keeps of a constraint, whose region follows the data."""
+
+    label: str
+    owner: int
 
 
 def _or_absent(name: str, value: Any) -> Any:
@@ -67,66 +80,78 @@ def _plain_context(schema: Schema) -> Schema:
     return replace(schema, context=context)
 
 
-def _record(tag: str, cls: type, fields: str, prepare: Callable[[Any], Any] | None = None) -> Kind:
-    def split(value: Any) -> dict[str, Any]:
-        value = prepare(value) if prepare else value
-        return {name: getattr(value, name) for name in fields.split()}
-
-    return Kind(tag, cls, split, cls)
+def _plain_bound(box: Box) -> Box:
+    name = f"constraints[{box.owner}].{'lower' if box.sign > 0 else 'upper'}"
+    return replace(box, bound=_or_absent(name, box.bound))
 
 
-RECORDS = (
-    _record("absent", Absent, "name"),
+RECORDS: dict[str, tuple[type, str]] = {
+    "absent": (Absent, "name"),
     # The formula, and what it learned from the data
-    _record("formula", Formula, "text response intercept terms options"),
-    _record("term", Term, "factors"),
-    _record("factor", Factor, "kind sources"),
-    _record("option", Option, "factor name source shared"),
-    _record("schema", Schema, "formula variables context", _plain_context),
-    _record(
-        "variable",
+    "formula": (Formula, "text response intercept terms options"),
+    "term": (Term, "factors"),
+    "factor": (Factor, "kind sources"),
+    "option": (Option, "factor name source shared"),
+    "schema": (Schema, "formula variables context"),
+    "variable": (
         Variable,
         "source columns grouping kind levels ordered zone names state rowwise operands",
     ),
-    _record("operand", Operand, "kind zone categories ordered"),
-    _record("design", Design, "schema marginals fixed subspaces offsets"),
-    _record("marginal", Marginal, "keys space stacked"),
-    _record("part", Part, "name term pieces columns"),
+    "operand": (Operand, "kind zone categories ordered"),
+    "design": (Design, "schema marginals fixed subspaces offsets"),
+    "marginal": (Marginal, "keys space stacked"),
+    "part": (Part, "name term pieces columns"),
     # Spaces and their low-rank bases
-    _record("spline", Spline, "lower upper m periodic"),
-    _record("thin-plate", ThinPlate, "names m nodes shares units knots"),
-    _record("sphere", Sphere, ""),
-    _record("nominal", Nominal, "count"),
-    _record("ordinal", Ordinal, "count"),
-    _record("random-effect", RandomEffect, "count"),
-    _record("linear", Linear, "null_names"),
-    _record("coded", Coded, "null_names coding"),
-    _record("spline-basis", SplineBasis, "spline breaks loadings rank"),
-    _record("knot-basis", KnotBasis, "space knots loadings rank"),
-    _record("level-basis", LevelBasis, "count rank loadings"),
+    "spline": (Spline, "lower upper m periodic"),
+    "thin-plate": (ThinPlate, "names m nodes shares units knots"),
+    "sphere": (Sphere, ""),
+    "nominal": (Nominal, "count"),
+    "ordinal": (Ordinal, "count"),
+    "random-effect": (RandomEffect, "count"),
+    "linear": (Linear, "null_names"),
+    "coded": (Coded, "null_names coding"),
+    "spline-basis": (SplineBasis, "spline breaks loadings rank"),
+    "knot-basis": (KnotBasis, "space knots loadings rank"),
+    "level-basis": (LevelBasis, "count rank loadings"),
     # The fit
-    _record(
-        "estimate",
+    "estimate": (
         Estimate,
-        "posterior family engine n scale edf trace ranks scores thetas converged curve",
+        "posterior family engine n scale edf trace ranks scores thetas converged curve active",
     ),
-    _record("exact-posterior", ExactPosterior, "design theta d centres c merged"),
-    _record("merged-rows", Merged, "points T S"),
-    _record("lowrank-posterior", LowRankPosterior, "features theta d beta reduced"),
-    _record("features", FeatureMap, "design whitener bases choices wider_choices"),
-    _record("cross-products", Reduced, "R C G ranks"),
-    _record("family", Family, "name link dispersion estimates_dispersion"),
-    _record("link", Link, "name power"),
+    "exact-posterior": (ExactPosterior, "design theta d centres c merged"),
+    "merged-rows": (Merged, "points T S"),
+    "lowrank-posterior": (LowRankPosterior, "features theta d beta reduced"),
+    "features": (FeatureMap, "design whitener bases choices wider_choices"),
+    "cross-products": (Reduced, "R C G ranks"),
+    "active-constraints": (Active, "points loadings edf"),
+    "family": (Family, "name link dispersion estimates_dispersion"),
+    "link": (Link, "name power"),
     # What was asked for
-    _record("settings", Settings, "family search engine sizes constraints"),
-    _record("search", Search, "method fixed start alpha scale algorithm subsample tol maxiter"),
+    "settings": (Settings, "family search engine sizes constraints"),
+    "search": (Search, "method fixed start alpha scale algorithm subsample tol maxiter"),
+    "constraint-box": (Box, "label owner design axes rest order sign bound tolerance"),
+    "axis": (Axis, "name kind nodes zone"),
+    "constraint-points": (Listed, "label owner rows"),
+    "inequalities": (Inequalities, "points matrix floor tolerance owner"),
+    "constraint-label": (ConstraintLabel, "label owner"),
     # The observations, or what is known of them
-    _record("facts", Facts, "response success absent weightless"),
-    _record("outcome", Outcome, "response weights missing binomial"),
-    _record("table", Table, "rows frame index kept absent"),
-    _record("rows", Rows, "columns y weights operator eta"),
-    _record("goodness", Goodness, "deviance null_deviance llf"),
-    _record("profile", Profile, "kind count levels low mean high zone"),
-)
+    "facts": (Facts, "response success absent weightless"),
+    "outcome": (Outcome, "response weights missing binomial"),
+    "table": (Table, "rows frame index kept absent"),
+    "rows": (Rows, "columns y weights operator eta"),
+    "goodness": (Goodness, "deviance null_deviance llf"),
+    "profile": (Profile, "kind count levels low mean high zone"),
+}
+_PREPARATIONS: dict[type, Callable[[Any], Any]] = {Schema: _plain_context, Box: _plain_bound}
 
-KINDS = (*RECORDS, *VALUES)
+
+def _split(record: Any, fields: str) -> dict[str, Any]:
+    if prepare := _PREPARATIONS.get(type(record)):
+        record = prepare(record)
+    return {name: getattr(record, name) for name in fields.split()}
+
+
+KINDS = (
+    *(Kind(tag, cls, partial(_split, fields=names), cls) for tag, (cls, names) in RECORDS.items()),
+    *VALUES,
+)

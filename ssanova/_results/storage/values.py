@@ -4,6 +4,7 @@ import datetime
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -40,15 +41,24 @@ def _split_duration(value: Any) -> dict[str, Any]:
     return {"count": duration.asm8.astype(np.int64), "unit": duration.unit}
 
 
-def _split_extension(column: Any) -> dict[str, Any]:
-    native = column.dtype.kind in "biuf" and not column.isna().any()
-    dtype = getattr(column.dtype, "numpy_dtype", object) if native else object
-    return {"values": np.asarray(column, dtype=dtype), "dtype": str(column.dtype)}
+def _split_typed(column: Any) -> dict[str, Any]:
+    """Store numbers as an array, and anything else as its distinct values and their codes."""
+    native = getattr(column.dtype, "numpy_dtype", np.dtype(object))
+    if native.kind in "biuf" and not column.isna().any():
+        return {"values": column.to_numpy(native), "codes": None, "dtype": str(column.dtype)}
+    codes, distinct = column.factorize()
+    return {
+        "values": np.asarray(distinct, dtype=object),
+        "codes": codes,
+        "dtype": str(column.dtype),
+    }
 
 
-def _extension(values: Array, dtype: str) -> Any:
+def _typed(values: Array, codes: Array | None, dtype: str) -> Any:
+    values = values if codes is None else np.append(values, np.nan)[codes]  # -1 is missing
     with suppress(ImportError, NotImplementedError, TypeError, ValueError):  # as without pyarrow
-        return _column(pd.Series(values, dtype=dtype))
+        if isinstance(typed := pd.api.types.pandas_dtype(dtype), pd.api.extensions.ExtensionDtype):
+            return pd.array(values, dtype=typed)
     return values
 
 
@@ -81,7 +91,7 @@ def _sparse(values: Array, columns: Array, starts: Array, shape: tuple[int, int]
     return matrix
 
 
-_PYTHON = [
+_PLAIN = [
     Kind("list", list, _items, lambda items: list(items)),
     Kind("set", set | frozenset, _items, lambda items: frozenset(items)),
     Kind("mapping", dict, lambda value: _items(value.items()), lambda items: dict(items)),
@@ -93,6 +103,7 @@ _PYTHON = [
     ),
     Kind("decimal", Decimal, lambda value: {"text": str(value)}, lambda text: Decimal(text)),
     Kind("bytes", bytes, lambda value: {"hex": value.hex()}, lambda hex: bytes.fromhex(hex)),
+    Kind("uuid", UUID, lambda value: {"text": str(value)}, lambda text: UUID(text)),
     Kind("missing", type(pd.NA), lambda _: {}, lambda: pd.NA),
     Kind("missing-time", type(pd.NaT), lambda _: {}, lambda: pd.NaT),
     Kind(
@@ -118,6 +129,18 @@ _PYTHON = [
         datetime.timedelta | np.timedelta64,
         _split_duration,
         lambda count, unit: pd.Timedelta(np.timedelta64(count, unit)),
+    ),
+    Kind(
+        "period",
+        pd.Period,
+        lambda period: {"ordinal": period.ordinal, "frequency": period.freqstr},
+        lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    ),
+    Kind(
+        "interval",
+        pd.Interval,
+        lambda span: {"left": span.left, "right": span.right, "closed": span.closed},
+        lambda left, right, closed: pd.Interval(left, right, closed),
     ),
 ]
 
@@ -153,7 +176,7 @@ _COLUMNS = [
         lambda spans: {"left": spans.left, "right": spans.right, "closed": spans.closed},
         lambda left, right, closed: pd.arrays.IntervalArray.from_arrays(left, right, closed),
     ),
-    Kind("typed-column", pd.api.extensions.ExtensionArray, _split_extension, _extension),
+    Kind("typed-column", pd.api.extensions.ExtensionArray, _split_typed, _typed),
 ]
 
 _TABLES = [
@@ -179,4 +202,4 @@ _TABLES = [
     Kind("frame", pd.DataFrame, _split_frame, _frame),
 ]
 
-VALUES = (*_PYTHON, *_COLUMNS, *_TABLES)
+VALUES = (*_PLAIN, *_COLUMNS, *_TABLES)

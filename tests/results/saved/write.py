@@ -1,0 +1,76 @@
+"""Write a set of saved models, with what each must predict, into a new folder.
+
+    python tests/results/saved/write.py tests/results/saved/format-1
+
+Run it once for each version of the format. Files from a release are never written again: they are
+the proof that every later release still opens them.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from ssanova import SSANOVA, Bounds, Monotone
+
+
+def simulate(n, seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.uniform(size=(n, 3)).round(3), columns=["x", "z", "w"])
+    data["g"], data["b"] = np.resize(["ash", "elm", "oak"], n), np.resize(["no", "yes"], n)
+    data["grade"] = pd.Categorical(np.resize([*"CCBAA"], n), [*"CBA"], ordered=True)
+    data["t"] = pd.Timestamp("2021-03-01", tz="Europe/Paris") + pd.to_timedelta(
+        rng.integers(0, 200, n), "h"
+    )
+    signal = np.sin(5 * data.x) * (1 + (data.g == "elm")) + np.cos(6 * data.z) + (data.g == "oak")
+    signal += data.grade.cat.codes + np.sin(data.t.dt.hour * np.pi / 12)
+    data["y"], data["k"] = signal + rng.normal(0, 0.1, n), rng.poisson(np.exp(signal / 2 + 1))
+    return data.set_axis(pd.Index([f"r{i}" for i in range(n)], name="row"))
+
+
+def models(data):
+    blur = scipy.sparse.csr_array(np.eye(len(data)) + np.eye(len(data), k=1) / 4)
+    shape = [Monotone("x", at=[0.1, 0.5, 0.9]), Bounds(upper=1.3)]
+    learned = "center(z) + poly(w, 2) + bs(x, df=4) + I(t.dt.hour / k0) + C(g, Sum)"
+    return {
+        "splines": SSANOVA("y ~ s(x) * s(g) + s(z, m=3) + s(t, period='1D')", data, weights="w"),
+        "factors": SSANOVA("y ~ s(x, m=1) * b + s(grade) + re(g) + re(g):z", data),
+        "thin-plate": SSANOVA("y ~ tp(x, z) + re(g, grade)", data),
+        "sphere": SSANOVA("k ~ sphere(90 * x, 90 * z) + offset(w)", data, family="poisson"),
+        "transforms": SSANOVA(f"y ~ {learned}", data, context={"k0": 24}),
+        "operator": SSANOVA("~ s(x) + s(z)", data, operator=blur, response=blur @ data.y),
+        "constraints": SSANOVA(
+            "root(y) ~ s(x)", data, constraints=shape, context={"root": np.cbrt}
+        ),
+    }
+
+
+def describe(result, new):
+    frame = result.get_prediction(new).summary_frame()
+    numbers = {"mean": frame["mean"], "se": frame["mean_se"], "edf": result.edf, "bse": result.bse}
+    described = {name: values.tolist() for name, values in numbers.items()}
+    return described | {"params": result.params.to_dict(), "deviance": result.deviance}
+
+
+def main(folder):
+    folder.mkdir(exist_ok=True)
+    data, expected = simulate(36, 0), {}
+    new = simulate(5, 1).assign(x=[0.2, 0.4, 0.5, 0.7, 0.9]).drop(columns=["y", "k"])
+    for name, model in models(data).items():
+        for engine, rank in (("exact", None), ("lowrank", 5)):
+            result = model.fit(engine=engine, rank=rank)
+            rows = engine == "exact" or name == "factors"
+            result.save(folder / f"{name}-{engine}.ssanova", rows=rows)
+            expected[f"{name}-{engine}"] = describe(result, new)
+            if rows:
+                expected[f"{name}-{engine}"]["resid"] = result.resid.tolist()
+    new.to_csv(folder / "new.csv", index=False)
+    lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items())
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
