@@ -124,6 +124,14 @@ def test_mean(data, result):
     assert_allclose(constant.covariance(), centred.covariance(), atol=1e-6)
 
 
+def test_variance_that_grows_a_millionfold():
+    def truth(t):
+        return np.outer(2**t, 2**t) * 0.6 ** np.abs(t - t[:, None])
+
+    data = simulate(truth, DESIGNS["balanced"], np.random.default_rng(0))
+    assert entropy_loss(truth(GRID), model(data).fit().covariance()) < 1
+
+
 def test_missing_values_drop_their_rows(data):
     holed = data.astype({"id": "Int64"})
     holed.loc[3, "y"], holed.loc[50, "t"], holed.loc[99, "id"] = np.nan, np.nan, pd.NA
@@ -186,6 +194,7 @@ REFUSALS = {
     "'y' is constant": lambda d: model(d.assign(y=1.0)),
     "same for every subject at t 0.0": lambda d: model(d.assign(y=d.y * d.t)),
     "determined by time and": lambda d: model(d.assign(y=d.id**2)).fit(),
+    "'y' is determined by": lambda d: model(d.assign(y=d.t + d.id, t=d.t + d.id)).fit(),
     "infinite": lambda d: model(d.assign(y=d.y.where(d.index != 5, np.inf))),
     "'t' must hold numbers": lambda d: model(d.assign(t=d.t.map(lambda t: "abcdefghijkl"[int(t)]))),
     "no usable rows": lambda d: model(d.assign(y=np.nan)),

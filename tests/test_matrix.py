@@ -293,6 +293,20 @@ def test_null_space_is_found_in_any_units(order):
     assert_allclose(scaled.params * units, plain.params, atol=1e-4)
 
 
+def test_penalty_whose_eigenvalues_fade_into_rounding():
+    x, y = np.linspace(0, 1, 60), CASES["kernel"].y
+    K = np.exp(-((x - x[:, None]) ** 2) / 0.02)
+    with pytest.warns(SSANOVAWarning, match="Pass nullity="):
+        assert fit_penalized(y, K, K).nullity == 0
+    found, wanted = fit_penalized(y + x, K, K, nullity=0), fit_kernels(y + x, None, [K])
+    assert_allclose(found.fittedvalues, wanted.fittedvalues, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["reml", "gcv"])
+def test_level_criterion_takes_the_smoothest_fit(method):
+    assert fit_ridge(CASES["kernel"].y, np.eye(60), method).smoothing == np.inf
+
+
 def test_zero_penalty_is_least_squares():
     y, (X,) = CASES["ridge"].y, CASES["ridge"].arguments
     assert_allclose(fit_penalized(y, X, np.zeros((8, 8))).params, np.linalg.lstsq(X, y)[0])

@@ -12,6 +12,7 @@ from ssanova._covariance.regressions import (
     KnownVariances,
     SmoothVariances,
     Surface,
+    positive_squares,
 )
 from ssanova._covariance.results import CovarianceResults, Mean
 from ssanova._covariance.visits import read_visits
@@ -20,6 +21,7 @@ from ssanova._messages import SSANOVAError, choose, warn
 from ssanova._model import SSANOVA
 from ssanova._solvers.options import positive, whole_number
 
+_MEAN_ROUNDS = 2
 _FRESH_ROUNDS = 2  # later rounds continue from the last, so as not to hop between local minima
 
 
@@ -103,7 +105,6 @@ class CholeskyCovariance:
         mean = self._fit_mean()
         centred = self._y - mean(self._visits.time)
         unit = float(np.sqrt(np.mean(centred**2)))
-        self._require_noise(unit / np.std(self._y))
         y = centred / unit
         regression = Autoregression.of(self._visits, y, self._surface)
         known = self._variances is not None
@@ -123,10 +124,17 @@ class CholeskyCovariance:
         )  # fmt: skip
 
     def _fit_mean(self) -> Mean:
+        """Fit the mean. Unweighted, noisy times would bend it where the response is precise."""
         if self._mean != "smooth":
             return Mean(float(self._y.mean()) if self._mean == "constant" else 0.0)
         frame = pd.DataFrame({"y": self._y, "time": self._visits.time})
-        return Mean(SSANOVA("y ~ s(time)", frame).fit())
+        fit = SSANOVA("y ~ s(time)", frame).fit()
+        self._require_noise(fit.resid.std() / self._y.std())
+        for _ in range(_MEAN_ROUNDS):
+            frame["square"] = positive_squares((fit.resid.to_numpy() / self._y.std()) ** 2)
+            variances = SSANOVA("square ~ s(time)", frame, family="gamma").fit().fittedvalues
+            fit = SSANOVA("y ~ s(time)", frame, weights=1 / variances).fit()
+        return Mean(fit)
 
     def _require_noise(self, share: float) -> None:
         if share < 1e-6:

@@ -15,7 +15,11 @@ from ssanova._model import SSANOVA
 from ssanova._results.results import SSANOVAResults
 
 _UNEVEN = 0.1  # the standard deviation of log gaps from which their length is modelled
-_SMALLEST_SQUARE = 1e-10  # of the median square; the gamma family has no room for zero
+
+
+def positive_squares(squares: Array) -> Array:
+    """Lift squared residuals off zero, for which the gamma family has no room."""
+    return np.maximum(squares, 1e-10 * np.median(squares[squares > 0]))
 
 
 def _formula(terms: dict[str, list[Array]], rows: int) -> str:
@@ -125,7 +129,7 @@ class SmoothVariances:
         terms = {"1": [np.ones(len(frame))], "first": [frame["first"]], "s(time)": [frame["time"]]}
         if _is_uneven(visits):
             terms["log_gap"] = [frame["log_gap"]]
-        frame["square"] = np.maximum(squares, _SMALLEST_SQUARE * np.median(squares[squares > 0]))
+        frame["square"] = positive_squares(squares)
         model = SSANOVA("square ~ " + _formula(terms, len(frame)), frame, family="gamma")
         return cls(model.fit(start=start), gaps)
 

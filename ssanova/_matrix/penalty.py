@@ -4,10 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from ssanova._linalg import EPS, Array, matmul, thin_qr
-from ssanova._messages import SSANOVAError
+from ssanova._messages import SSANOVAError, warn
 
 _ZERO = 50 * EPS  # of the largest eigenvalue
 _INDEFINITE = 1e-7
+_GAP = 30.0  # the least ratio of a positive eigenvalue to one that is only rounding
 
 
 def split_penalty(P: Array, nullity: int | None) -> tuple[Array, Array]:
@@ -28,19 +29,31 @@ def split_penalty(P: Array, nullity: int | None) -> tuple[Array, Array]:
             "The penalty is not positive semi-definite. For a matrix D of differences, pass "
             "D.T @ D."
         )
-    free, zeros = int(np.sum(~used)), int(np.sum(values <= max(_ZERO * highest, -10 * lowest)))
-    if nullity is not None:
-        known = free + int(np.sum(values <= EPS * highest))
-        if not known <= nullity <= free + np.sum(values <= _INDEFINITE * highest):
-            raise SSANOVAError(
-                f"nullity={nullity}, but the penalty's null space has dimension {free + zeros}. "
-                "Check the penalty, or leave nullity= out."
-            )
-        zeros = nullity - free
+    free = int(np.sum(~used))
+    zeros = _count_zeros(values / highest, free, nullity)
     directions = np.zeros((len(P), len(values)))
     directions[used] = vectors / size[:, None]
     units = np.zeros((len(P), free))
     units[~used, np.arange(free)] = 1
     N = np.hstack([units, thin_qr(directions[:, :zeros])[0]])
-    B = directions[:, zeros:] / np.sqrt(values[zeros:])
+    B = directions[:, zeros:] / np.sqrt(np.maximum(values[zeros:], max(EPS * highest, -lowest)))
     return N, B - matmul(N, matmul(N.T, B))
+
+
+def _count_zeros(values: Array, free: int, nullity: int | None) -> int:
+    """Count the zeros among ascending eigenvalues up to 1, beside ``free`` rows of zeros."""
+    zeros = int(np.sum(values <= max(_ZERO, -10 * values.min(initial=0))))
+    clear = not zeros or values[zeros] >= _GAP * max(np.abs(values[:zeros]).max(), EPS)
+    if nullity is not None:
+        if not zeros * clear <= nullity - free <= np.sum(values <= _INDEFINITE):
+            raise SSANOVAError(
+                f"nullity={nullity}, but the penalty's null space has dimension {free + zeros}. "
+                "Check the penalty, or leave nullity= out."
+            )
+        return nullity - free
+    if not clear:
+        warn(
+            "The penalty's eigenvalues fade into rounding error, which hides its null space. "
+            f"Its dimension is taken to be {free}, and may be up to {free + zeros}. Pass nullity=."
+        )
+    return zeros if clear else 0

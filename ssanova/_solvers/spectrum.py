@@ -110,7 +110,7 @@ class Spectrum:
     @property
     def _noise(self) -> float:
         """The rounding error of a loss, generously."""
-        return 1e-12 * self.criterion.n
+        return (1e-9 if self.interpolates else 1e-12) * self.criterion.n
 
     def _basin(self, low: float, high: float, start: float) -> tuple[float, float]:
         """Bracket the minimum that lies downhill of the start."""
