@@ -130,6 +130,23 @@ def _attempt(objective: Objective, theta: Array) -> Iterate | None:
     return found if np.isfinite(found.loss.hessian).all() else None
 
 
+def _line_search(
+    objective: Objective, at: Iterate, theta_after: Callable[[float], Array], gain: float
+) -> Iterate | None:
+    """Halve the step until it gives a fair share of the promised gain, or shorter is worse."""
+    best = at
+    for fraction in 0.5 ** np.arange(_HALVINGS):
+        trial = _attempt(objective, theta_after(fraction))
+        if trial is not None and trial.loss.value < best.loss.value:
+            best = trial
+        elif best is not at:
+            break
+        promised = gain * fraction
+        if at.loss.value - best.loss.value > 0.25 * promised or promised <= at.error:
+            break
+    return None if best is at else best
+
+
 def descend(
     objective: Objective,
     start: Array,
@@ -155,12 +172,7 @@ def descend(
         drops = np.any((theta_after(1.0) == 0) & (at.theta > 0))
         if (settled and not drops) or len(path) > maxiter or (abandon and abandon(at, gain)):
             return Descent(tuple(path), settled)
-        for halvings in range(1 if settled else _HALVINGS):
-            trial = _attempt(objective, theta_after(0.5**halvings))
-            if trial is not None and trial.loss.value < at.loss.value:
-                path.append(trial)
-                break
-            if gain * 0.5**halvings <= at.error:
-                return Descent(tuple(path), True)
-        else:
-            return Descent(tuple(path), gain <= 100 * max(tol, at.error))
+        better = _line_search(objective, at, theta_after, 0.0 if settled else gain)
+        if better is None:
+            return Descent(tuple(path), gain <= max(100 * tol, 2**_HALVINGS * at.error))
+        path.append(better)

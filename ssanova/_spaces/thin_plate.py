@@ -42,7 +42,9 @@ class ThinPlate:
     units: Array
     knots: Array | None = None
 
-    penalised = True
+    @property
+    def penalised(self) -> bool:
+        return len(self.nodes) > len(self._powers)
 
     @property
     def decay(self) -> float:
