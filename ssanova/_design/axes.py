@@ -37,6 +37,9 @@ class Axis:
         zone = zone_of(column) if kind == "date" else None
         return cls(name, kind, _nodes(x[np.isfinite(x)], cells), zone)
 
+    def thinned(self, nodes: int) -> "Axis":
+        return replace(self, nodes=self.nodes[np.linspace(0, self.last, nodes).round().astype(int)])
+
     def through(self, column: pd.Series) -> "Axis":
         """Move the nearest inner nodes onto these values."""
         if not self.is_continuous or kind_of(column) != self.kind:

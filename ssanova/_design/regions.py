@@ -23,6 +23,8 @@ from ssanova._messages import SSANOVAError
 _AT_POINTS = 1e-10  # the tolerance at points that the caller gave
 _ROUGH = 1e-3  # the tolerance while λ is being chosen
 _LATTICE = 5_000
+_SCATTER = 1_000
+_SWEPT = 30  # peaks kept from a search along whole axes
 _BATCH = 300  # inequalities that a region adds at once
 
 
@@ -169,14 +171,19 @@ class Box:
         """The last position on each axis."""
         return np.array([axis.last - self.order * (i == 0) for i, axis in enumerate(self.axes)])
 
-    def _sow(self, most: int) -> _Seeds:
-        """Lay out at most this many positions: a lattice, or for many axes a fixed scatter."""
+    def _lattice(self, most: int, per_axis: int) -> Array | None:
+        """Return the points along each axis of a lattice; None if there are too many axes."""
         fine = np.array([axis.is_continuous for axis in self.axes], dtype=bool)
-        counts = self._ends + 1
+        counts = np.where(fine, np.minimum(self._ends + 1, per_axis), self._ends + 1)
         while prod(map(int, counts)) > most and (counts * fine).max() > 9:
             counts[np.argmax(counts * fine)] -= 1
-        if prod(map(int, counts)) > max(most, _LATTICE):
-            draws = np.random.default_rng(0).uniform(size=(most, len(self.axes)))
+        return counts if prod(map(int, counts)) <= _LATTICE else None
+
+    @cached_property
+    def _seeds(self) -> _Seeds:
+        """The positions from which every search starts: a lattice, or else a fixed scatter."""
+        if (counts := self._lattice(_LATTICE, _LATTICE)) is None:
+            draws = np.random.default_rng(0).uniform(size=(_SCATTER, len(self.axes)))
             positions = np.floor(draws * (self._ends + 1))
             return _Seeds(positions, self._at(positions), None)
         steps = np.indices(tuple(counts)).reshape(len(counts), prod(counts)).T
@@ -184,32 +191,39 @@ class Box:
         return _Seeds(positions, Inequalities.joined([self._at(positions)]), counts)
 
     @cached_property
-    def _rough(self) -> _Seeds:
-        return self._sow(_LATTICE // 8)
+    def _coarse(self) -> "Box":
+        """The box with fewer and wider cells, whose inequalities follow from its own."""
+        if (counts := self._lattice(_LATTICE // 8, 129)) is None:
+            return self
+        counts[: bool(self.order)] += self.order
+        return replace(self, axes=tuple(map(Axis.thinned, self.axes, counts)))
 
-    @cached_property
-    def _fine(self) -> _Seeds:
-        return self._sow(_LATTICE)
-
-    def _climb(self, f: Function, positions: Array, axis: int, candidates: Array) -> Array:
-        """Move each position to the worst of its candidates, (positions, ·), along one axis."""
-        tried = np.repeat(positions[:, None, :], candidates.shape[1], axis=1)
-        tried[:, :, axis] = np.clip(candidates, 0, self._ends[axis])
+    def _along(
+        self, f: Function, positions: Array, axis: int, values: Array
+    ) -> tuple[Array, Array]:
+        """Move each position to several values on one axis. Return the results with their
+        shortfalls, which are (positions, values).
+        """
+        tried = np.repeat(positions[:, None, :], values.shape[-1], axis=1)
+        tried[:, :, axis] = np.clip(values, 0, self._ends[axis])
         shortfall = self._at(tried.reshape(-1, len(self.axes))).shortfall(f)
-        best = shortfall.reshape(candidates.shape).argmax(axis=1)
-        return tried[np.arange(len(tried)), best]
+        return tried, shortfall.reshape(tried.shape[:2])
 
-    def _sweep(self, f: Function, positions: Array) -> Array:
-        """Search the whole of each axis in turn, which for a sum of curves finds the worst."""
-        for axis, end in enumerate(self._ends):
-            line = (
-                np.unique(np.linspace(0, end, 33).round())
-                if self.axes[axis].is_continuous
-                else np.arange(end + 1)
-            )
-            candidates = np.column_stack([positions[:, axis], np.tile(line, (len(positions), 1))])
-            positions = np.unique(self._climb(f, positions, axis, candidates), axis=0)
-        return positions
+    def _sweep(self, f: Function, positions: Array, passes: int) -> Array:
+        """Search the whole of each axis in turn, which for a sum of curves finds the worst point.
+
+        Return the highest peaks along the last pass's lines.
+        """
+        found, heights = [], []
+        for axis in [*range(len(self.axes))] * passes:
+            tried, shortfall = self._along(f, positions, axis, np.arange(self._ends[axis] + 1))
+            positions = np.unique(tried[np.arange(len(tried)), shortfall.argmax(axis=1)], axis=0)
+            peaks = _peaks(shortfall, [1] if self.axes[axis].is_continuous else [])
+            found.append(tried[peaks])
+            heights.append(shortfall[peaks])
+        last = np.s_[-len(self.axes) :]
+        distinct, first = np.unique(np.vstack(found[last]), axis=0, return_index=True)
+        return distinct[np.argsort(-np.concatenate(heights[last])[first])[:_SWEPT]]
 
     def _polish(self, f: Function, positions: Array, gaps: Array) -> Array:
         """Climb to the nearest peaks of the shortfall, by halving steps from the seeds' gaps."""
@@ -217,30 +231,32 @@ class Box:
             for axis in np.flatnonzero([axis.is_continuous for axis in self.axes]):
                 step = 2.0 ** (np.ceil(np.log2(max(gaps[axis], 1))) - stage)
                 if step >= 1 or axis or not self.order:  # a difference spans whole cells
-                    candidates = positions[:, [axis]] + [0, -step, step]
-                    positions = self._climb(f, positions, axis, candidates)
+                    values = positions[:, [axis]] + [0, -step, step]
+                    tried, shortfall = self._along(f, positions, axis, values)
+                    positions = tried[np.arange(len(tried)), shortfall.argmax(axis=1)]
         return np.unique(positions, axis=0)
 
     def violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
-        seeds = self._fine if thorough else self._rough
+        return (self if thorough else self._coarse)._violated(f, unit, excused, thorough)
+
+    def _violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
+        seeds = self._seeds
         found, shortfall = seeds.rows, seeds.rows.shortfall(f)
         allowed = (self.tolerance if thorough else max(self.tolerance, _ROUGH)) * unit + excused
         peaks = np.isfinite(shortfall)
         if seeds.counts is None:
-            starts = seeds.positions[_worst(shortfall, peaks)[: 40 if thorough else 8]]
+            starts = seeds.positions[_worst(shortfall, peaks)[: 8 if thorough else 2]]
+            starts, gaps = self._sweep(f, starts, 1 + thorough), np.ones(len(self.axes))
         else:
             along = np.flatnonzero([axis.is_continuous for axis in self.axes])
             peaks &= _peaks(shortfall.reshape(seeds.counts), list(along)).ravel()
             # Between the seeds, f can only fail near those at which it nearly does.
-            starts = seeds.positions[
-                _worst(shortfall, peaks & (shortfall > -0.05 * unit) & thorough)
-            ]
+            near = peaks & (shortfall > -0.05 * unit) & thorough
+            starts = seeds.positions[_worst(shortfall, near)]
+            gaps = self._ends / np.maximum(seeds.counts - 1, 1)
+        # While gross violations remain, it does not matter exactly where they peak.
+        polish = thorough and shortfall.max() < max(allowed, _ROUGH * unit)
         if len(starts):
-            if seeds.counts is None:
-                starts = self._sweep(f, self._sweep(f, starts))
-            if thorough:
-                counts = 33 if seeds.counts is None else seeds.counts
-                starts = self._polish(f, starts, self._ends / np.maximum(counts - 1, 1))
-            found = self._at(starts)
+            found = self._at(self._polish(f, starts, gaps) if polish else starts)
             shortfall, peaks = found.shortfall(f), np.ones(len(found), dtype=bool)
         return found.take(_worst(shortfall, peaks & (shortfall > allowed)))

@@ -26,6 +26,7 @@ from ssanova._solvers.projection import project
 from ssanova._solvers.search import Search
 
 _ROUNDS = 60
+_ROUGH_ROUNDS = 10  # while λ is being chosen
 _WORK = 2e10  # Σ inequalities³ over the rounds of a final fit
 _REVIVED_EDF = 0.02  # given to a dropped subspace, which the constraints may need
 _ROUGHEST = 1e11  # θ_i tr Q_i, past which posterior covariances are mostly rounding error
@@ -103,7 +104,7 @@ class _Exchange:
         pool = near.held if near else None
         guess, excused = np.ones(len(pool or ()), dtype=bool), 0.0
         work = _WORK if thorough else _WORK / 20
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS if thorough else _ROUGH_ROUNDS):
             advance("constraints")
             if pool:
                 work -= len(pool) ** 3
@@ -175,10 +176,11 @@ def _walk(
         if not fits:
             if step >= 30:
                 break
-        elif step >= 15 and (step >= 45 or edf(max(fits)) > 8):
-            # Where the data lie on a bound, GCV falls to zero as the fit comes to interpolate.
-            if step >= _best(fits) + 9 or edf(max(fits)) > n / 4:
-                break
+            continue
+        far_enough = step >= 45 or (step >= 15 and edf(max(fits)) > 8)
+        # Where the data lie on a bound, GCV falls to zero as the fit comes to interpolate.
+        if far_enough and (step >= _best(fits) + 9 or edf(max(fits)) > n / 4):
+            break
     if not fits:
         raise failures[0]
     for step in range(-3, -150, -3):

@@ -1,0 +1,116 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from ssanova import SSANOVA, Bounds, SSANOVAError
+
+pytest.importorskip("sklearn")
+
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from ssanova.sklearn import SSANOVAClassifier, SSANOVARegressor
+
+ROUTES = pytest.mark.parametrize("route", ["logit", "bounded"])
+
+
+def sample(n=120, seed=0):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.uniform(size=(n, 2)), columns=["a", "body mass"])
+    return X, np.sin(6 * X.a) + X["body mass"] + rng.normal(0, 0.2, n)
+
+
+def populations(n=150):
+    rng = np.random.default_rng(1)
+    X = np.append(rng.normal(0, 1, n), rng.normal(2, 1, n // 3))[:, None]
+    return X, np.repeat(["well", "ill"], [n, n // 3])
+
+
+@pytest.mark.filterwarnings("ignore:The data are separated")
+@parametrize_with_checks([SSANOVARegressor(), SSANOVAClassifier()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("formula", [None, "s(a) + s(`body mass`)", "y ~ s(a) + s(`body mass`)"])
+def test_the_regressor_is_the_model(formula):
+    X, y = sample()
+    weights = np.random.default_rng(2).integers(1, 4, len(y))
+    expected = SSANOVA("y ~ s(a) + s(`body mass`)", X.assign(y=y), weights=weights).fit()
+    mean, se = SSANOVARegressor(formula).fit(X, y, weights).predict(X, return_std=True)
+    assert_allclose(mean, expected.fittedvalues)
+    assert_allclose(se, expected.get_prediction().se_mean)
+
+
+def test_pipelines_and_searches():
+    X, y = sample()
+    pipeline = make_pipeline(StandardScaler(), SSANOVARegressor())
+    assert cross_val_score(pipeline, X, y, cv=3).min() > 0.85
+    grid = {"formula": ["x0 + x1", "s(x0) + x1"], "method": ["reml", "gcv"], "alpha": [1.4]}
+    search = GridSearchCV(SSANOVARegressor(), grid, cv=3, error_score="raise")
+    assert search.fit(X.to_numpy(), y).best_params_["formula"] == "s(x0) + x1"
+
+
+def test_awkward_columns_need_no_formula():
+    X, y = sample()
+    X = X.assign(one=1.0, twin=3 - 2 * X.a, total=X.a + X["body mass"], g=["p", "q", "r"] * 40)
+    fitted = SSANOVARegressor().fit(X, y)
+    assert fitted.formula_ == "~ s(a) + s(`body mass`) + s(total, m=1) + re(g)"
+    assert fitted.score(X.assign(g="unseen"), y) > 0.9
+    assert_allclose(SSANOVARegressor().fit(X[["one"]], y).predict(X[["one"]]), y.mean())
+
+
+def test_resampled_rows_do_not_make_it_interpolate():
+    X, y = sample()
+    twice = SSANOVARegressor().fit(pd.concat([X, X]), pd.concat([y, y]))
+    assert_allclose(twice.predict(X), SSANOVARegressor().fit(X, y).predict(X), atol=1e-4)
+
+
+def test_missing_values_matter_only_where_they_are_read():
+    X, y = sample()
+    X["notes"] = np.nan
+    assert SSANOVARegressor("s(a)", constraints=[Bounds(0)]).fit(X, y).predict(X).min() > -1e-5
+    with pytest.raises(SSANOVAError, match="NaN in 'notes'"):
+        SSANOVARegressor().fit(X, y)
+    with pytest.raises(SSANOVAError, match="cannot transform"):
+        SSANOVARegressor("np.log(y) ~ s(a)").fit(X, y)
+
+
+@ROUTES
+def test_probabilities_follow_bayes_rule(route):
+    X, y = populations(600)
+    x = np.linspace(-1, 3, 9)
+    ratio = np.exp(2 * x - 2)  # of the density of the ill to that of the well
+    for priors, odds in [(None, ratio / 3), ({"well": 0.5, "ill": 0.5}, ratio)]:
+        fitted = SSANOVAClassifier(route=route, priors=priors).fit(X, y)
+        assert fitted.classes_.tolist() == ["ill", "well"]
+        assert_allclose(fitted.predict_proba(x[:, None])[:, 0], odds / (1 + odds), atol=0.1)
+    far = fitted.predict_proba([[-50.0], [50.0]])
+    assert far.min() >= 0
+    assert_allclose(far.sum(axis=1), 1)
+
+
+@ROUTES
+def test_three_classes(route):
+    rng = np.random.default_rng(3)
+    y = np.repeat([7, -1, 3], 40)
+    X = np.repeat([[0, 0, 0], [2, 0, 0], [1, 2, 0]], 40, axis=0) + rng.normal(0, 0.7, (120, 3))
+    assert SSANOVAClassifier(route=route).fit(X, y).score(X, y) > 0.8
+
+
+@pytest.mark.parametrize("priors", [[0.5, 0.6], [1.0], {"ill": 1.0}, [-1, 2]])
+def test_unusable_priors_are_refused(priors):
+    with pytest.raises(SSANOVAError, match="priors must be"):
+        SSANOVAClassifier(priors=priors).fit(*populations())
+
+
+def test_the_import_says_what_to_install():
+    code = "import sys; sys.modules['sklearn'] = None; import ssanova; import ssanova.sklearn"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert "ImportError: ssanova.sklearn needs scikit-learn" in run.stderr
