@@ -1,8 +1,8 @@
 """A test that each term is zero.
 
 A term with a penalised part gets a likelihood ratio test (Crainiceanu and Ruppert, 2004), in which
-the other terms are random effects at their fitted θ (Greven et al., 2008). The term's own θ is
-found afresh, and the null distribution allows for that. Any other term gets Wald's F test.
+the other terms are random effects with their θ held still (Greven et al., 2008). The term's own θ
+is found afresh, and the null distribution allows for that. Any other term gets Wald's F test.
 """
 
 import numpy as np
@@ -21,28 +21,33 @@ from ssanova._results.null_distribution import NullDistribution, rebate
 from ssanova._solvers.criteria import Criterion
 from ssanova._solvers.features import FeatureProblem
 from ssanova._solvers.kernels import KernelProblem, project_off
-from ssanova._solvers.problem import rounding_floor
+from ssanova._solvers.problem import Problem, rounding_floor
 from ssanova._solvers.ray import Ray, Tridiagonal, grid_minimum
-from ssanova._solvers.search import Search
+from ssanova._solvers.search import Search, minimize
 
 _FEW_ROWS = 400
+_TOLERANCE = 0.01  # of the search without a term, as a deviance
 _HIGHEST = 1e10  # of t, for a term whose subspaces each have unit trace
 _CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
 
 
-def term_tests(data: Dataset, estimate: Estimate, edf: pd.Series, df: float) -> pd.DataFrame:
+def term_tests(
+    data: Dataset, estimate: Estimate, fixed: Array, edf: pd.Series, df: float
+) -> pd.DataFrame:
     """Test each term on Gaussian data, which for a family are the final working data.
 
-    ``df`` is that of the scale, and infinite if the scale is known.
+    ``fixed`` has the θ_i that the caller chose, and NaN elsewhere. ``df`` is that of the scale, and
+    infinite if the scale is known.
     """
-    design, posterior = data.design, estimate.posterior
+    design, scale = data.design, estimate.scale if np.isinf(df) else None
     setup = _pose(data, estimate) if design.subspaces else None
     rows = []
     for term in edf.index:
         advance("tests")
-        if setup is not None and setup.problem.sizes[_subspaces_of(design, term)].any():
-            scale = estimate.scale if np.isinf(df) else None
-            rows.append(_likelihood_ratio_test(setup, posterior, term, scale))
+        own = _subspaces_of(design, term)
+        if setup is not None and setup.problem.sizes[own].any():
+            others = _null_theta(setup.problem, estimate.posterior.theta, own, fixed, scale)
+            rows.append(_likelihood_ratio_test(setup, design, term, others, scale))
         else:
             rows.append(_wald_test(data, estimate, term, df))
     tests = pd.DataFrame(rows, edf.index, ["statistic", "pvalue"], dtype=float)
@@ -90,16 +95,30 @@ def _wald_test(data: Dataset, estimate: Estimate, term: str, df: float) -> tuple
     return F, special.chdtrc(m, m * F) if np.isinf(df) else special.fdtrc(m, df, F)
 
 
+def _null_theta(
+    problem: Problem, theta: Array, own: Array, fixed: Array, scale: float | None
+) -> Array:
+    """Return the other subspaces' θ: as fitted, or as they would be without ``own`` if larger.
+
+    Where inputs are correlated, a null term can take over another's signal, and the fitted θ alone
+    would make it look needed.
+    """
+    others, fixed = np.where(own, 0.0, theta), np.where(own, 0.0, fixed)
+    if not theta[own].any() or not np.isnan(fixed).any():
+        return others
+    search = Search("reml", fixed, others, scale=scale, tol=_TOLERANCE)
+    return np.maximum(others, minimize(problem, search, thorough=False).best.theta)
+
+
 def _likelihood_ratio_test(
-    setup: Setup, posterior: Posterior, term: str, scale: float | None
+    setup: Setup, design: Design, term: str, others: Array, scale: float | None
 ) -> tuple[float, float]:
-    """Test a term's subspaces together with its columns of S.
+    """Test a term's subspaces together with its columns of S, given the ``others``' θ.
 
     The subspaces share one variance ratio t, in proportions that the response has no part in.
     """
-    problem, design = setup.problem, posterior.design
+    problem = setup.problem
     own, columns = _subspaces_of(design, term), design.column_terms == term
-    others = np.where(own, 0.0, posterior.theta)
     direction = np.divide(1, problem.sizes, out=np.zeros(len(own)), where=own & (problem.sizes > 0))
     if isinstance(problem, KernelProblem):
         ray, eigenvalues, misfit = _whiten_kernels(problem, others, direction)

@@ -17,8 +17,9 @@ class Inference(Predicting):
 
     @cached_property
     def _tests(self) -> pd.DataFrame:
+        fixed = self._settings.search.fixed
         with progress_bar():
-            return term_tests(self._working, self._estimate, self.edf, self._df)
+            return term_tests(self._working, self._estimate, fixed, self.edf, self._df)
 
     def anova(self) -> pd.DataFrame:
         """Test that each term is zero, with all the others in the model.

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from ssanova import SSANOVA
+from ssanova import SSANOVA, SSANOVAWarning
 from ssanova._results.null_distribution import NullDistribution, rebate
 
 FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
@@ -51,7 +51,9 @@ def test_balanced_random_effect_has_the_p_value_of_the_f_test(engine, effect):
 @pytest.mark.parametrize("scale", [None, 1.3])
 def test_statistic_is_the_restricted_likelihood_ratio(engine, scale):
     data = DATA.assign(h=np.digitize(DATA.x1, [0.2, 0.5, 0.7]))
-    result = SSANOVA("y ~ z + re(g) + re(h)", data, weights="w").fit(engine=engine, scale=scale)
+    result = SSANOVA("y ~ z + re(g) + re(h)", data, weights="w").fit(
+        engine=engine, scale=scale, smoothing={"re(h)": 0.02}
+    )
     G, H = (np.equal.outer(*[data[name].to_numpy()] * 2) for name in "gh")
     contrasts = np.linalg.qr(sm.add_constant(data.z), "complete")[0][:, 2:]
     others = np.diag(1 / data.w) + H * result.variances["re(h)"] / result.scale
@@ -110,6 +112,16 @@ def test_a_term_is_tested_whatever_its_own_smoothing(engine):
     chosen, line = (model.fit(engine=engine, smoothing=s).anova() for s in (None, np.inf))
     assert line.edf["s(x1)"] == 1
     assert line.statistic["s(x1)"] == pytest.approx(chosen.statistic["s(x1)"], rel=1e-3)
+
+
+@both_engines
+def test_null_term_that_stands_in_for_another_is_not_significant(engine):
+    data = DATA.assign(x2=0.9 * DATA.x1 + 0.1 * DATA.x2, y=DATA.y + 2 * np.sin(6 * DATA.x1))
+    model = SSANOVA("y ~ s(x1) + s(x2)", data)
+    with pytest.warns(SSANOVAWarning, match="did not converge"):
+        stuck = model.fit(engine=engine, start=[1e3, 1e-5], maxiter=0)
+    assert stuck.edf["s(x2)"] > 4 > stuck.edf["s(x1)"]
+    assert stuck.anova().pvalue["s(x2)"] > 0.05
 
 
 @both_engines
