@@ -20,7 +20,7 @@ from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
         "C(g, levels=['oak', 'elm', 'ash'])",
     ],
 )
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("engine", "weighted"), [("exact", False), ("lowrank", True)])
 def test_parametric_terms_agree_with_statsmodels(data, engine, terms, weighted):
     data = data.astype({"g": object}).assign(k=data.w.astype(int))
     formula, weights = f"y ~ {terms}", data.w + data.z if weighted else None

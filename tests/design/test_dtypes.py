@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
+from ssanova._design.dtypes import zone_name
 
 START = pd.Timestamp("2021-03-01")
 
@@ -97,7 +98,6 @@ TIMES = {
     "nanoseconds": lambda days: (START + days).astype("datetime64[ns]"),
     "year 1500": lambda days: np.datetime64("1500-01-01") + days.to_numpy("timedelta64[s]"),
     "zoned": lambda days: START.tz_localize("Europe/Paris") + days,
-    "dateutil": lambda days: START.tz_localize(dateutil.tz.gettz("Asia/Tokyo")) + days,
     "offset": lambda days: START.tz_localize(dateutil.tz.tzoffset(None, 3600)) + days,
     "date objects": lambda days: (START + days).dt.date,
     "periods": lambda days: (START + days).dt.to_period("D"),
@@ -118,6 +118,11 @@ def test_dates_and_durations_count_days(any_model, data, form):
     assert_allclose(
         result.predict(result.grid("x")), any_model.clean.predict(any_model.clean.grid("x"))
     )
+
+
+def test_zones_have_names_that_pandas_reads():
+    zones = [dateutil.tz.gettz("Asia/Tokyo"), dateutil.tz.tzoffset(None, 3600), dateutil.tz.UTC]
+    assert list(map(zone_name, zones)) == ["Asia/Tokyo", "UTC+01:00", "UTC"]
 
 
 @pytest.mark.parametrize("terms", ["s(t)", "tp(t, z)", "t", "s(t.dt.hour)", "re(t)"])

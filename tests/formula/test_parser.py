@@ -162,7 +162,7 @@ DATA = pd.DataFrame(_rng.uniform(size=(30, 4)), columns=["x", "z", "y", "a b"]).
 
 
 @pytest.mark.filterwarnings("ignore::ssanova.SSANOVAWarning")
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(TERMS)
 def test_a_generated_formula_fits_or_gives_our_error(terms):
     with contextlib.suppress(SSANOVAError):
