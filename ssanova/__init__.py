@@ -4,7 +4,10 @@
 >>> print(result.summary())
 """
 
-from ssanova import datasets
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
+from ssanova import datasets, matrix
 from ssanova._covariance import CholeskyCovariance, CovarianceResults
 from ssanova._design.constraints import Bounds, Concave, Convex, LinearConstraint, Monotone
 from ssanova._messages import SSANOVAError, SSANOVAWarning
@@ -29,4 +32,11 @@ __all__ = [
     "SSANOVAWarning",
     "datasets",
     "load",
+    "matrix",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "sklearn":  # scikit-learn is optional, and slow to import
+        return _import_module("ssanova.sklearn")
+    raise AttributeError(f"module 'ssanova' has no attribute {name!r}")

@@ -88,6 +88,8 @@ class SSANOVA:
         arrays = {} if response is None else {RESPONSE: response}
         if weights is not None and not isinstance(weights, str):
             arrays[WEIGHTS], weights = weights, WEIGHTS
+        if context is not None and not isinstance(context, Mapping):
+            raise SSANOVAError(f"context= must be a dict of names, not {type(context).__name__}.")
         frame = data if is_dask(data) else as_frame(data)
         schema = Schema.of(parsed, frame.columns, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])

@@ -16,7 +16,6 @@ from ssanova._design.variables import Variable
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
 
-PAIRS = 5_000_000
 _DIGITS = 10  # times that agree to this many digits of their range are the same time
 _FEW_SKIPPED = 1.15
 
@@ -145,7 +144,9 @@ def read_visits(
             f"{repeated}. The data must have one row for each visit."
         )
     remedy = "Thin out the longest series."
-    _limits.require(visits.before.sum(), PAIRS, "Pairs of visits within subjects", remedy)
+    _limits.require(
+        visits.before.sum(), _limits.VISIT_PAIRS, "Pairs of visits within subjects", remedy
+    )
 
     by_time = pd.Series(y).groupby(rank).agg(["size", "nunique"])
     alike = (by_time["size"] >= max(repeated, 5)) & (by_time["nunique"] == 1)

@@ -9,7 +9,6 @@ import pandas as pd
 from ssanova._design import labels
 from ssanova._design.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._design.schema import Schema
-from ssanova._formula.expressions import is_name, split_factor
 from ssanova._linalg import Array
 
 
@@ -29,7 +28,7 @@ class Axis:
     def of(cls, column: pd.Series, schema: Schema, cells: int) -> "Axis":
         """Cut the range into about this many cells, which are narrow where the data are dense."""
         name, kind = str(column.name), kind_of(column)
-        if kind in ("text", "levels") or _names_levels(schema, name):
+        if kind in ("text", "levels") or schema.names_levels(name):
             codes = labels.factorize(column, name)[0]
             first = np.unique(codes, return_index=True)[1]
             return cls(name, "levels", column.iloc[first].to_numpy())
@@ -67,16 +66,6 @@ class Axis:
         if not self.is_continuous:
             return self.nodes[positions.astype(int)]
         return from_floats(self.numbers(positions), self.kind, self.zone)
-
-
-def _names_levels(schema: Schema, name: str) -> bool:
-    """Whether a column of numbers has no meaning between its values, as in ``C(x)``."""
-    return any(
-        variable.grouping
-        or (variable.is_factor and is_name((split_factor(variable.source) or [variable.source])[0]))
-        for variable in schema.variables.values()
-        if name in variable.columns
-    )
 
 
 def _nodes(x: Array, cells: int) -> Array:

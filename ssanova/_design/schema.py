@@ -65,6 +65,11 @@ class Schema:
         chosen = self.variables if keys is None else [key for key in keys if key != ONES]
         return list(dict.fromkeys(name for key in chosen for name in self.variables[key].columns))
 
+    def names_levels(self, column: str) -> bool:
+        """Whether a column has no meaning between its values, as in ``C(x)`` or ``re(x)``."""
+        readers = (variable for variable in self.variables.values() if column in variable.columns)
+        return any(v.grouping or (v.is_factor and v.is_column) for v in readers)
+
     def learn(self, frame: pd.DataFrame) -> tuple["Schema", Columns]:
         """Return the schema as these complete rows show it to be, and their encoding."""
         variables, columns = {}, {ONES: ones(len(frame))}

@@ -67,12 +67,12 @@ class Variable:
         return (split_factor(self.source) or (self.source,))[0]
 
     @property
-    def _is_column(self) -> bool:
+    def is_column(self) -> bool:
         return is_name(self.expression)
 
     def _values(self, frame: pd.DataFrame, context: Context, state: dict[str, Any]) -> Any:
         """Return a Series, a tuple of them for combined levels, or a frame of several columns."""
-        if self._is_column:
+        if self.is_column:
             return frame[self.columns[0]]
         # Identifiers may be too long for float64, and & and ~ need booleans.
         kept = "iu" * self.grouping + "b" * has_logic(self.expression)
@@ -137,7 +137,7 @@ class Variable:
 
     def _is_rowwise(self, frame: pd.DataFrame, context: Context, values: Any) -> bool:
         """Catch the likes of ``x - x.mean()``, by evaluating a few rows away from the rest."""
-        if self._is_column or isinstance(values, tuple):
+        if self.is_column or isinstance(values, tuple):
             return True
         whole, size = np.asarray(values), len(frame)
         first, real = whole.reshape(size, -1)[:, 0], whole.dtype.kind == "f"
@@ -202,11 +202,3 @@ class Variable:
         if self.is_factor:
             return pd.Categorical.from_codes(values, pd.Index(self.levels), ordered=self.ordered)
         return from_floats(values, self.kind, self.zone)
-
-    def merged(self, other: "Variable") -> "Variable":
-        """Combine what two parts of the data have shown."""
-        if (self.kind, self.names) != (other.kind, other.names):
-            raise SSANOVAError(f"{self.label} has different types in different partitions.")
-        known = set(self.levels)
-        extra = [level for level in other.levels if level not in known]
-        return replace(self, levels=(*self.levels, *extra), rowwise=self.rowwise and other.rowwise)

@@ -93,12 +93,11 @@ class Estimator:
             )
         self.settings = settings
         self._smoother = Smoother(data, search, settings.engine, settings.sizes)
-        self._template: Fit | None = None
 
     def estimate(
-        self, data: Dataset, watch: Watcher | None = None, like: Dataset | None = None
+        self, data: Dataset, watch: Watcher | None = None, again: bool = False
     ) -> Estimate:
-        """Fit the data, reusing the matrices of a fit to ``like``, which has another response."""
+        """Fit the data; ``again`` if only their response is new, so that matrices can be reused."""
         search, family = self.settings.search, self.settings.family
         criterion = Criterion(search.method, data.n, len(data.whitener), search.alpha, search.scale)
 
@@ -107,11 +106,7 @@ class Estimator:
                 watch(float(criterion.score(at.loss.value)), setup.posterior(at.solution))
 
         if family.is_linear:
-            if like is None:
-                fit = self._smoother.fit(data, observe)
-            else:
-                self._template = self._template or self._smoother.fit(like, thorough=False)
-                fit = self._smoother.refit(data, self._template)
+            fit = self._smoother.refit(data) if again else self._smoother.fit(data, observe)
             solution, descent = fit.solution, fit.descent
             scale = criterion.estimate_scale(solution.rss, solution.penalty, solution.trace)
         else:

@@ -1,6 +1,7 @@
 """The Gaussian fit: choose an engine by cost, and search for θ with it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from ssanova._engines.posterior import Fit, Setup
 from ssanova._engines.sites import Sites
 from ssanova._linalg import Array
 from ssanova._messages import listing, warn
+from ssanova._solvers.diagonal import DiagonalProblem
 from ssanova._solvers.newton import Iterate
 from ssanova._solvers.options import run_search
 from ssanova._solvers.search import Search
@@ -104,32 +106,62 @@ class Smoother:
         thorough: bool = True,
     ) -> Fit:
         """Fit from scratch, or continue from a fit to similar data."""
-        rows, starts = self._exact_rows(), [] if previous is None else [previous.solution.theta]
-        grown, surrogate = previous if isinstance(previous, Grown) else None, None
-        if self._tries_low_rank(rows, previous) and (fit := self._low_rank(data, grown, thorough)):
-            if self.engine != "exact" and (rows == np.inf or not fit.cramped.any()):
-                if observe:
-                    for iterate in fit.descent.path:
-                        observe(fit.setup, iterate)
-                return fit
-            # Features that ran out may have missed a rough signal, which the paper's start finds.
-            cramped = bool(fit.cramped.any())
-            starts = [fit.solution.theta, *[self.search.start] * (cramped and fit.suspect)]
-            thorough = thorough and cramped
-            surrogate = None if cramped else fit.setup.problem
-            del fit
+        rows, grown = self._exact_rows(), None
+        if self._tries_low_rank(rows, previous):
+            grown = self._low_rank(
+                data, previous if isinstance(previous, Grown) else None, thorough
+            )
+        if grown and self.engine != "exact" and (rows == np.inf or not grown.cramped.any()):
+            if observe:
+                for iterate in grown.descent.path:
+                    observe(grown.setup, iterate)
+            return grown
         assert self._sites is not None
-        setup = ExactSetup.of(data, self._sites)
-        setup.problem.surrogate = surrogate
+        return self._exact_fit(
+            ExactSetup.of(data, self._sites), grown or previous, observe, thorough
+        )
+
+    def _exact_fit(
+        self,
+        setup: ExactSetup,
+        start: Fit | None,
+        observe: Callable[[Setup, Iterate], None] | None = None,
+        thorough: bool = True,
+    ) -> Fit:
+        """Search with the exact engine, with what help an earlier or a low-rank fit can give."""
+        starts = [start.solution.theta] if start else []
+        if isinstance(start, Grown) and not start.cramped.any():
+            setup.problem.surrogate, thorough = start.setup.problem, False
+        elif isinstance(start, Grown) and start.suspect:
+            starts.append(self.search.start)  # the paper's start finds what the features missed
         observer = partial(observe, setup) if observe else None
         return Fit(setup, run_search(setup.problem, self.search, observer, starts, thorough))
 
-    def refit(self, data: Dataset, template: Fit) -> Fit:
-        """Fit another response with the matrices of an earlier fit."""
-        if isinstance(template, Grown):
-            return self._grower.fit(data, self.search, _limits.FEATURES, template, respond=True)
-        setup = template.setup.responding(data)
-        return Fit(setup, run_search(setup.problem, self.search))
+    def refit(self, data: Dataset) -> Fit:
+        """Fit another response, with the matrices and decompositions of the first."""
+        grown, exact = self._templates
+        if grown is not None:
+            most = grown.setup.features.width if exact else _limits.FEATURES
+            slack, give_up = _WARM_SLACK if exact else 1.0, exact is not None
+            grown = self._grower.fit(
+                data, self.search, most, grown, slack=slack, give_up=give_up, respond=True
+            )
+            if exact is None:
+                return grown
+        assert exact is not None
+        return self._exact_fit(exact.responding(data), grown)
+
+    @cached_property
+    def _templates(self) -> tuple[Grown | None, ExactSetup | None]:
+        """The setups that `refit` reuses. Where there are both, the first starts the second."""
+        fit = self.fit(self.data, thorough=False)
+        if isinstance(fit, Grown):
+            return fit, None
+        assert isinstance(fit.setup, ExactSetup)
+        if len(fit.solution.theta) == 1:
+            return None, replace(fit.setup, problem=DiagonalProblem(fit.setup.problem))
+        warm = self._tries_low_rank(self._exact_rows(), None)
+        return self._low_rank(self.data, None, thorough=False) if warm else None, fit.setup
 
     def _tries_low_rank(self, rows: float, previous: Fit | None) -> bool:
         if previous is not None:

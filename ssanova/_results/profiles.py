@@ -13,7 +13,6 @@ from ssanova import _limits
 from ssanova._design import labels
 from ssanova._design.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._design.schema import Schema
-from ssanova._formula.expressions import is_name, split_factor
 from ssanova._messages import SSANOVAError, suggestion
 
 
@@ -57,14 +56,7 @@ class Profile:
 
 def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, Profile]:
     """Profile the columns that the terms read. Numbers that name levels count as levels."""
-    factors = {
-        name
-        for variable in schema.variables.values()
-        for name in variable.columns
-        if variable.grouping
-        or (variable.is_factor and is_name((split_factor(variable.source) or [variable.source])[0]))
-    }
-    return {name: Profile.of(frame[name], name in factors) for name in schema.columns()}
+    return {name: Profile.of(frame[name], schema.names_levels(name)) for name in schema.columns()}
 
 
 def make_grid(

@@ -60,7 +60,7 @@ class SSANOVAResults(Inference, Plotting):
         self._estimate.family.check_response(y.min(), y.max(), "y")
         data = observed.data.responding(y)
         with progress_bar():
-            estimate = self._estimator.estimate(data, like=observed.data)
+            estimate = self._estimator.estimate(data, again=True)
         observed = replace(observed, data=data, table=replace(table, rows=data.rows))
         result = SSANOVAResults(estimate, self._settings, self._facts, observed)
         result._estimator = self._estimator

@@ -28,7 +28,7 @@ from ssanova._linalg import (
 )
 from ssanova._solvers.criteria import Jet
 from ssanova._solvers.problem import Evaluation, Problem, Solution, rounding_floor, usable_sizes
-from ssanova._solvers.ray import Decompositions, Ray
+from ssanova._solvers.ray import Ray, Tridiagonal
 
 _CEILING = 1e14  # of θ_i tr Q_i: beyond it the identity in V is lost to rounding
 _EXACT_HESSIAN_FLOPS = 1.5e6
@@ -86,7 +86,6 @@ class KernelProblem:
         self._traces = np.einsum("kii->k", Q)
         self._outside = self._traces - np.einsum("kmn,nm->k", self._times(self.F.T), self.F)
         self.ceiling = _CEILING / np.maximum(self._traces, 1e-290)
-        self._rays = Decompositions()
         self._respond(y, rest)
 
     def _respond(self, y: Array, rest: float) -> None:
@@ -99,7 +98,6 @@ class KernelProblem:
 
     def responding(self, y: Array, rest: float) -> "KernelProblem":
         """Return the problem for another response, sharing the matrices."""
-        self._rays.keep = True
         other = copy(self)
         other.surrogate = None
         other._respond(y, rest)
@@ -133,7 +131,7 @@ class KernelProblem:
         return matmul(theta, self.Q.reshape(k, rows * rows)).reshape(rows, rows).T
 
     def ray(self, theta: Array) -> Ray:
-        T = self._rays.get(theta, lambda: project_off(self.F, self.combine(theta)))
+        T = Tridiagonal.of(project_off(self.F, self.combine(theta)))
         return Ray(T, self.z, self.rest, features=False)
 
     def _probes(self) -> Array:

@@ -24,11 +24,15 @@ class Tridiagonal:
     def of(cls, A: Array) -> "Tridiagonal":
         """Decompose A, which may be overwritten."""
         if len(A) == 1:
-            return cls(A[0].copy(), np.empty(0), np.empty((0, 0)), np.empty(0))
+            return cls.of_diagonal(A[0].copy())
         lwork = int(lapack.dsytrd_lwork(len(A), lower=True)[0])
         A = A if A.flags.f_contiguous else A.T
         packed, diagonal, beside, tau, _ = lapack.dsytrd(A, True, lwork, overwrite_a=True)
         return cls(diagonal, beside, np.asfortranarray(packed[1:, :-1]), tau)
+
+    @classmethod
+    def of_diagonal(cls, diagonal: Array) -> "Tridiagonal":
+        return cls(diagonal, np.zeros(len(diagonal) - 1), np.empty((0, 0)), np.empty(0))
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -36,26 +40,10 @@ class Tridiagonal:
 
     def rotate(self, x: Array) -> Array:
         """Return U'x."""
-        if len(x) == 1:
+        if not len(self.tau):
             return x
         rest = lapack.dormqr("L", "T", self.reflections, self.tau, x[1:, None], 64)[0]
         return np.append(x[0], rest)
-
-
-class Decompositions:
-    """Tridiagonal forms by direction. The first can be kept, as it is the same for any response."""
-
-    def __init__(self) -> None:
-        self.keep = False
-        self._first: tuple[Array, Tridiagonal] | None = None
-
-    def get(self, theta: Array, matrix: Callable[[], Array]) -> Tridiagonal:
-        if self._first is not None and np.array_equal(self._first[0], theta):
-            return self._first[1]
-        T = Tridiagonal.of(matrix())
-        if self.keep and self._first is None:
-            self._first = theta, T
-        return T
 
 
 class Ray:

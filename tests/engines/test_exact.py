@@ -87,3 +87,17 @@ def test_refit_is_the_fit_to_the_new_response(engine, n, formula):
         assert np.sqrt(np.mean(shift**2)) < (1e-3 if engine == "exact" else 0.05)
         assert again.rsquared == pytest.approx(fresh.rsquared, abs=2e-3)
     pd.testing.assert_series_equal(first.fittedvalues, before)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "gcv"}, {"method": "ml"}, {"method": "ubre", "scale": 1}]
+)
+@pytest.mark.parametrize("terms, n", [("s(x2) + x1", 90), ("s(x2) + s(x3)", 420)])
+def test_refit_under_every_criterion(terms, n, options):
+    data = datasets.simulate_additive(n).round({"x2": 3})
+    y = np.sin(9 * data.x2) + data.y - data.truth
+    again = SSANOVA(f"y ~ {terms}", data, weights="x4").fit(engine="exact", **options).refit(y)
+    fresh = SSANOVA(f"y ~ {terms}", data.assign(y=y), weights="x4").fit(engine="exact", **options)
+    assert again.score == pytest.approx(fresh.score, rel=1e-6)
+    np.testing.assert_allclose(again.fittedvalues, fresh.fittedvalues, atol=5e-3)
+    np.testing.assert_allclose(again.edf, fresh.edf, atol=0.05)
