@@ -32,7 +32,8 @@ def populations(n=150):
     return X, np.repeat(["well", "ill"], [n, n // 3])
 
 
-@pytest.mark.filterwarnings("ignore:The data are separated")
+# The checks' toy classes are separable, which the binomial family warns of.
+@pytest.mark.filterwarnings("ignore::ssanova.SSANOVAWarning")
 @parametrize_with_checks([SSANOVARegressor(), SSANOVAClassifier()])
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -172,7 +172,7 @@ def _lines(given: pd.DataFrame, axis: Axis, order: int) -> tuple[pd.DataFrame, A
     A point with too few others on its line is compared with a close neighbour instead.
     """
     others = [given[name] for name in given if name != axis.name]
-    line = given.groupby(others, observed=True).ngroup() if others else np.zeros(len(given))
+    line: Any = given.groupby(others, observed=True).ngroup() if others else np.zeros(len(given))
     if axis.is_continuous:
         x = as_floats(given[axis.name], axis.kind)
     else:

@@ -23,6 +23,7 @@ from ssanova._messages import SSANOVAError
 _AT_POINTS = 1e-10  # the tolerance at points that the caller gave
 _ROUGH = 1e-3  # the tolerance while λ is being chosen
 _LATTICE = 5_000
+_SPLIT = 8  # the parts into which a cell is cut, to look inside it
 _SCATTER = 1_000
 _SWEPT = 30  # peaks kept from a search along whole axes
 _BATCH = 300  # inequalities that a region adds at once
@@ -149,6 +150,14 @@ class Box:
         """Return the box with nodes at the rows of a frame."""
         return replace(self, axes=tuple(axis.through(frame[axis.name]) for axis in self.axes))
 
+    @property
+    def _continuous(self) -> list[int]:
+        return [i for i, axis in enumerate(self.axes) if axis.is_continuous]
+
+    @property
+    def _gain(self) -> float:
+        return (self.axes[0].last / self.order) ** self.order if self.order else 1.0
+
     def _at(self, positions: Array) -> Inequalities:
         """Return the inequality at each position, (rows, axes)."""
         rows, size = len(positions), self.order + 1
@@ -159,11 +168,9 @@ class Box:
         frame = pd.DataFrame(self.rest | varied, index=range(len(spread)))
         x = self.axes[0].numbers(spread[:, 0]) if self.order == 2 else np.empty(len(spread))
         matrix = difference_matrix(x, np.arange(len(spread)).reshape(rows, size))
-        if self.order:
-            matrix *= (self.axes[0].last / self.order) ** self.order
         floor = self.sign * bound_values(self.bound, frame, rows)
         return inequalities_at(
-            self.design, frame, self.sign * matrix, floor, self.owner, self.tolerance
+            self.design, frame, self.sign * self._gain * matrix, floor, self.owner, self.tolerance
         )
 
     @cached_property
@@ -198,6 +205,15 @@ class Box:
         counts[: bool(self.order)] += self.order
         return replace(self, axes=tuple(map(Axis.thinned, self.axes, counts)))
 
+    @cached_property
+    def _within_cells(self) -> "Box":
+        first = self.axes[0]
+        split = replace(first, nodes=first.numbers(np.arange(_SPLIT * first.last + 1) / _SPLIT))
+        return _SplitBox(
+            self.label, self.owner, self.design, (split, *self.axes[1:]), self.rest, self.order,
+            self.sign, self.bound, 2 * self.tolerance,
+        )  # fmt: skip
+
     def _along(
         self, f: Function, positions: Array, axis: int, values: Array
     ) -> tuple[Array, Array]:
@@ -228,7 +244,7 @@ class Box:
     def _polish(self, f: Function, positions: Array, gaps: Array) -> Array:
         """Climb to the nearest peaks of the shortfall, by halving steps from the seeds' gaps."""
         for stage in range(1, 6):
-            for axis in np.flatnonzero([axis.is_continuous for axis in self.axes]):
+            for axis in self._continuous:
                 step = 2.0 ** (np.ceil(np.log2(max(gaps[axis], 1))) - stage)
                 if step >= 1 or axis or not self.order:  # a difference spans whole cells
                     values = positions[:, [axis]] + [0, -step, step]
@@ -237,7 +253,10 @@ class Box:
         return np.unique(positions, axis=0)
 
     def violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
-        return (self if thorough else self._coarse)._violated(f, unit, excused, thorough)
+        found = (self if thorough else self._coarse)._violated(f, unit, excused, thorough)
+        if len(found) or not (thorough and self.order and self.axes[0].is_continuous):
+            return found
+        return self._within_cells._violated(f, unit, excused, thorough)
 
     def _violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
         seeds = self._seeds
@@ -248,8 +267,7 @@ class Box:
             starts = seeds.positions[_worst(shortfall, peaks)[: 8 if thorough else 2]]
             starts, gaps = self._sweep(f, starts, 1 + thorough), np.ones(len(self.axes))
         else:
-            along = np.flatnonzero([axis.is_continuous for axis in self.axes])
-            peaks &= _peaks(shortfall.reshape(seeds.counts), list(along)).ravel()
+            peaks &= _peaks(shortfall.reshape(seeds.counts), self._continuous).ravel()
             # Between the seeds, f can only fail near those at which it nearly does.
             near = peaks & (shortfall > -0.05 * unit) & thorough
             starts = seeds.positions[_worst(shortfall, near)]
@@ -260,3 +278,11 @@ class Box:
             found = self._at(self._polish(f, starts, gaps) if polish else starts)
             shortfall, peaks = found.shortfall(f), np.ones(len(found), dtype=bool)
         return found.take(_worst(shortfall, peaks & (shortfall > allowed)))
+
+
+class _SplitBox(Box):
+    """A box with its cells split, to catch ripples, which add up over half a cell at most."""
+
+    @property
+    def _gain(self) -> float:
+        return (_SPLIT / 2) ** self.order

@@ -25,10 +25,11 @@ from ssanova._solvers.problem import Solution
 from ssanova._solvers.projection import project
 from ssanova._solvers.search import Search
 
-_ROUNDS = 60
+_ROUNDS = 150
 _ROUGH_ROUNDS = 10  # while λ is being chosen
 _WORK = 2e10  # Σ inequalities³ over the rounds of a final fit
 _REVIVED_EDF = 0.02  # given to a dropped subspace, which the constraints may need
+_FLEXIBLE_EDF = 8  # which the search tries even if the unconstrained fit was straight
 _ROUGHEST = 1e11  # θ_i tr Q_i, past which posterior covariances are mostly rounding error
 _ENOUGH_FEATURES = 600
 
@@ -75,6 +76,12 @@ def _unit(data: Dataset) -> float:
     (low, high), operator = data.survey.extent.ranges[None], data.survey.sample.operator
     gain = 1.0 if operator is None else float(abs(operator).sum()) / operator.shape[0]
     return (high - low or abs(high) or 1.0) / gain
+
+
+def _is_piled(data: Dataset) -> bool:
+    """Whether a fifth of the responses share their least or greatest value, as 0/1 labels do."""
+    extreme = np.isin(data.survey.sample.y, data.survey.extent.ranges[None])
+    return bool(extreme.sum() - 2 > len(extreme) / 5)
 
 
 class _Infeasible(Exception):
@@ -152,11 +159,12 @@ class _Exchange:
 
 
 def _walk(
-    solve: Callable[[int, Moved | None], Moved], free: Array, most: int, n: float
+    solve: Callable[[int, Moved | None], Moved], free: Array, most: int, ample: float, reach: int
 ) -> dict[int, Moved]:
     """Return fits at some steps j of 0.1 in log₁₀ θ, up to ``most``: the paper's section 3.4.
 
-    Stride out both ways until well past the best score, then fill in around it.
+    Stride out both ways until well past the best score, then fill in around it. Upwards, go at
+    least ``reach`` steps, and further only while the degrees of freedom are short of ``ample``.
     """
     fits: dict[int, Moved] = {}
     failures: list[_Infeasible] = []
@@ -177,9 +185,8 @@ def _walk(
             if step >= 30:
                 break
             continue
-        far_enough = step >= 45 or (step >= 15 and edf(max(fits)) > 8)
-        # Where the data lie on a bound, GCV falls to zero as the fit comes to interpolate.
-        if far_enough and (step >= _best(fits) + 9 or edf(max(fits)) > n / 4):
+        far_enough = step >= 45 or (step >= reach and edf(max(fits)) > _FLEXIBLE_EDF)
+        if far_enough and (step >= _best(fits) + 9 or edf(max(fits)) > ample):
             break
     if not fits:
         raise failures[0]
@@ -201,7 +208,7 @@ def _best(fits: dict[int, Moved]) -> int:
 
 
 def _search(
-    exchange: _Exchange, search: Search, start: Solution
+    exchange: _Exchange, search: Search, start: Solution, piled: bool
 ) -> tuple[Moved, tuple[Array, Array] | None]:
     """Choose one multiple of the θ_i that the caller left free. Also return the loss curve."""
     problem = exchange.setup.problem
@@ -218,7 +225,10 @@ def _search(
         theta[free] = first * 10 ** (step / 10)
         return exchange.solve(theta, near, thorough)
 
-    fits = _walk(solve, free, int(10 * np.log10((highest / first).min())), problem.n)
+    # Rows that lie on a bound have neither residual nor leverage. GCV averages the leverage over
+    # them too, so it goes on falling as the fit comes to interpolate the other rows.
+    ample, reach = (0, 3) if piled and not exchange.criterion.is_likelihood else (problem.n / 4, 15)
+    fits = _walk(solve, free, int(10 * np.log10((highest / first).min())), ample, reach)
     best = _best(fits)
     fits[best] = solve(best, fits[best], thorough=True)
     steps = np.array(sorted(fits))
@@ -249,16 +259,17 @@ def fit_constrained(
         return None
     setup = _with_more_features(fit, data, sizes)
     try:
-        best, curve = _search(_Exchange(setup, search, regions, unit), search, fit.solution)
+        exchange = _Exchange(setup, search, regions, unit)
+        best, curve = _search(exchange, search, fit.solution, _is_piled(data))
     except _Infeasible as failure:
         raise _infeasible(_names(regions, failure.args[0])) from None
-    if best.unmet:
-        left = best.unmet.shortfall(_values(best.posterior))
-        if np.all(left < 10 * best.unmet.tolerance * unit):
+    if unmet := best.unmet:
+        left = unmet.shortfall(_values(best.posterior))
+        if np.all(left < 10 * unmet.tolerance * unit):
             best = replace(best, unmet=None)
         else:
             warn(
-                f"The grid for {_names(regions, best.unmet)} reached its limit with violations of "
+                f"The grid for {_names(regions, unmet)} reached its limit with violations of "
                 f"up to {left.max():.2g} left. Smooth more, or give fewer points as at=."
             )
     active = None

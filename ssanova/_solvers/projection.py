@@ -64,6 +64,7 @@ def project(C: Array, rounding: Array, shortfall: Array, guess: Array) -> Projec
         _, _, flag, info = daqp.solve(
             np.eye(count), np.zeros(count), rows, limits, np.full(count, -1e30),
             sense.astype(np.intc), primal_tol=1e-11, iter_limit=1000 + 20 * count, cycle_tol=100,
+            pivot_tol=0.0,  # reordering ill-conditioned active sets costs more than it saves
         )  # fmt: skip
         if flag > 0:
             break

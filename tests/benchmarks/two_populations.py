@@ -18,7 +18,7 @@ FORMULA = "first ~ tp(u, v)"
 
 
 def draw(seed):
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([1985, seed])
     points = rng.normal(size=(140, 2))
     points[70:] += np.column_stack([np.full(70, 1.5), rng.choice([-2.5, 2.5], 70)])
     return pd.DataFrame({"u": points[:, 0], "v": points[:, 1], "first": np.repeat([1, 0], 70)})

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -32,6 +33,13 @@ def cubic_kernel(u, v):
     k2 = [((t - 0.5) ** 2 - 1 / 12) / 2 for t in (u, v)]
     gap = np.abs(u[:, None] - v) - 0.5
     return np.outer(*k2) - (gap**4 - gap**2 / 2 + 7 / 240) / 24
+
+
+def least_penalised(X, values):
+    """Return the b with Xb = values whose entries past the first two are the smallest."""
+    off = scipy.linalg.null_space(X[:, :2].T).T
+    beta = np.linalg.lstsq(off @ X[:, 2:], off @ values, rcond=1e-9)[0]
+    return np.append(np.linalg.lstsq(X[:, :2], values - X[:, 2:] @ beta, rcond=None)[0], beta)
 
 
 class TestAtFixedSmoothing:
@@ -82,7 +90,7 @@ class TestAtFixedSmoothing:
         assert_allclose(result.fittedvalues, X @ found.x, atol=1e-5)
 
         values = np.append(result.fittedvalues, result.predict({"x": self.at}))
-        b = np.linalg.lstsq(np.vstack([X, grid]), values, rcond=None)[0]
+        b = least_penalised(np.vstack([X, grid]), values)
         slack = N @ b
         assert slack.min() > -1e-7
         assert (active := slack < 1e-6).any()
@@ -149,6 +157,13 @@ def test_shapes_hold_between_the_points_of_the_grid(engine):
     assert np.diff(f[::30], 2).min() > -1e-6
 
 
+def test_a_step_does_not_ring_inside_the_cells():
+    data = pd.DataFrame({"x": np.random.default_rng(0).uniform(size=150)})
+    data["y"] = 1.0 * (data.x > 0.5)
+    result = SSANOVA("y ~ s(x)", data, constraints=[Monotone("x")]).fit(smoothing=1e-12)
+    assert largest_fall(result.predict(fine(data, n=20_001))) < 1e-5
+
+
 def test_the_engines_agree_to_a_tenth_of_a_standard_error():
     model = SSANOVA("y ~ s(x)", hinge(300), constraints=[Monotone("x")])
     exact, low_rank = (model.fit(engine=e).get_prediction() for e in ("exact", "lowrank"))
@@ -193,6 +208,16 @@ def test_a_surface_stays_within_its_bounds():
     f = result.predict(result.grid("u", "v", n=151))
     assert -1e-4 < f.min() < 1e-3
     assert 1 - 1e-3 < f.max() < 1 + 1e-4
+
+
+def test_gcv_does_not_run_on_to_interpolate_labels():
+    rng = np.random.default_rng(6)
+    data = pd.DataFrame(rng.normal(size=(140, 2)), columns=["u", "v"])
+    data["y"] = 1.0 * (data.u + data.v**2 + rng.normal(0, 0.5, 140) > 1)
+    free = SSANOVA("y ~ tp(u, v)", data).fit("gcv")
+    bounds = Bounds(0, 1, at=free.grid("u", "v", n=15))
+    result = SSANOVA("y ~ tp(u, v)", data, constraints=[bounds]).fit("gcv")
+    assert (free.smoothing / result.smoothing).item() < 2
 
 
 def test_a_sum_of_many_curves_is_bounded_at_every_combination():
