@@ -253,10 +253,15 @@ class Box:
         return np.unique(positions, axis=0)
 
     def violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
-        found = (self if thorough else self._coarse)._violated(f, unit, excused, thorough)
-        if len(found) or not (thorough and self.order and self.axes[0].is_continuous):
-            return found
-        return self._within_cells._violated(f, unit, excused, thorough)
+        box = self if thorough else self._coarse
+        found = box._violated(f, unit, excused, thorough)
+        if thorough and self.order and self.axes[0].is_continuous:
+            for _ in range(2 if len(self.axes) == 1 else 1):
+                if len(found):
+                    break
+                box = box._within_cells
+                found = box._violated(f, unit, excused, thorough)
+        return found
 
     def _violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
         seeds = self._seeds
