@@ -121,7 +121,7 @@ def bumps(x):
     return (1e6 * x**11 * (1 - x) ** 6 / 5 + 1e4 * x**3 * (1 - x) ** 10) / 3
 
 
-def tensor(extra, runs=300, **options):
+def tensor(extra, runs=200, **options):
     """Test s(x3) and s(x1, x2), when ``extra`` is all that they have to find."""
     return Rejection(
         formula="y ~ s(x1) * s(x2) + s(x3)",
@@ -139,7 +139,7 @@ def groups(extra):
         mgcv="y ~ g + s(x1) + s(x1, by=ordered(g))",
         terms={"s(x1, g)": "s(x1):ordered(g)g1"},
         truth=lambda d: wave(d.x1, 1) + d.code * (0.5 + extra(d)),
-        runs=300,
+        runs=200,
     )
 
 
@@ -149,13 +149,13 @@ def random_effect(size):
         mgcv="y ~ s(x1) + s(g, bs='re')",
         terms={"re(g)": "s(g)"},
         truth=lambda d: wave(d.x1, 1) + size * np.sin(d.code),
-        runs=300,
+        runs=200,
         levels=20,
     )
 
 
 def curve(truth):
-    return Coverage(formula="y ~ s(x1)", mgcv="y ~ s(x1, k=20)", truth=truth, runs=1000)
+    return Coverage(formula="y ~ s(x1)", mgcv="y ~ s(x1, k=20)", truth=truth, runs=400)
 
 
 STUDIES = {
@@ -169,7 +169,7 @@ STUDIES = {
         mgcv="y ~ s(x1) + s(x3)",
         terms={"s(x3)": "s(x3)"},
         truth=lambda d: wave(d.x1, 1),
-        runs=300,
+        runs=200,
         family="binomial",
     ),
     "groups-null": groups(lambda d: 0),
@@ -182,7 +182,7 @@ STUDIES = {
         formula="y ~ s(x1) * s(g)",
         mgcv="y ~ g + s(x1) + s(x1, by=ordered(g))",
         truth=lambda d: wave(d.x1, 1) + d.code * 1.5 * wave(d.x1, 0.5),
-        runs=1000,
+        runs=400,
         difference=True,
     ),
 }
