@@ -6,11 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.covariance import DESIGNS, GRID, TRUTHS, entropy_loss, simulate
 from numpy.testing import assert_allclose
 
 from ssanova import CholeskyCovariance, SSANOVAError, SSANOVAWarning
 from ssanova.matrix import fit_kernels
+
+from benchmarks.covariance import DESIGNS, GRID, TRUTHS, entropy_loss, simulate
 
 AR, SYMMETRY, _ = TRUTHS.values()
 

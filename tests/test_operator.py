@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from kriging import Kriging, assert_agree, cubic_kernel, thetas
 from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA, SSANOVAError
+
+from kriging import Kriging, assert_agree, cubic_kernel, thetas
 
 FORMULA = "~ s(t, domain=(0, 1))"
 SHAPES = {"more-observations": (120, 30), "fewer-observations": (40, 150)}

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from kriging import Kriging, assert_agree, cubic_kernel, thetas
 from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA
+
+from kriging import Kriging, assert_agree, cubic_kernel, thetas
 
 FOLDER = Path(__file__).parent / "r_output"
 DATA = pd.read_csv(FOLDER / "random_effects_data.csv")

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
-from kriging import Kriging, assert_agree, cubic_kernel, thetas
 from numpy.testing import assert_allclose
 from scipy.integrate import quad_vec
 from scipy.spatial.distance import cdist
 
 from ssanova import SSANOVA
+
+from kriging import Kriging, assert_agree, cubic_kernel, thetas
 
 FOLDER = Path(__file__).parent / "r_output"
 DATA = pd.read_csv(FOLDER / "surfaces_data.csv")  # its last 20 rows replicate the first 20 sites

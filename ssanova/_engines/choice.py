@@ -9,7 +9,7 @@ from ssanova._messages import SSANOVAError, warn
 from ssanova._spaces.spline import Spline
 
 # Detail on a fraction h of a spline's domain is h^(2m - 1) of its kernel.
-_FINEST_FOR_KERNELS = 1e-8
+_FINEST_FOR_KERNELS = 1e-9
 _FINEST_FOR_FEATURES = 1e-19
 
 

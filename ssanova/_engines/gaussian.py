@@ -24,6 +24,7 @@ _ALWAYS_EXACT = 400  # rows, up to which the exact engine is as quick as anythin
 _WARM_START = 300  # rows, from which a low-rank fit pays for itself as the exact engine's start
 _WARM_SLACK = 2.0
 _PILOT_SLACK = 10.0
+_CROWDED_SLACK = 0.02  # where features stand in for the exact engine
 
 
 class Smoother:
@@ -68,6 +69,16 @@ class Smoother:
         assert isinstance(pilot, Grown)
         return self._grower.anticipate(data, pilot, _limits.FEATURES)
 
+    def can_sketch(self) -> bool:
+        most = min(self._exact_rows() / 2, _limits.FEATURES / 8)
+        return self._exact_rows() > _ALWAYS_EXACT and self._first_features() <= most
+
+    def sketch(self, data: Dataset, previous: Fit | None) -> Fit:
+        """Fit with the first features and a free scale, which no early misfit can mislead."""
+        search = replace(self.search, method="reml", alpha=1.0, scale=None)
+        grown = previous if isinstance(previous, Grown) else None
+        return self._grower.fit(data, search, 0, grown, give_up=True, thorough=False)
+
     def enlarged(self, data: Dataset, fit: Fit) -> Fit:
         """Return the fit itself, or posed anew with the features that its θ needs."""
         return self._grower.enlarged(data, fit, _limits.FEATURES) if isinstance(fit, Grown) else fit
@@ -87,7 +98,7 @@ class Smoother:
                 data.sampled(), self.search, most, slack=_PILOT_SLACK, give_up=True, thorough=False
             )
             previous = grower.anticipate(data, pilot, most)
-        slack = _WARM_SLACK if warm else 1.0
+        slack = _WARM_SLACK if warm else _CROWDED_SLACK if self._crowded and data.n < 2000 else 1.0
         return grower.fit(
             data,
             self.search,

@@ -4,6 +4,7 @@ A few rounds of Gaussian fits to working data (Gu's, 1992, performance-oriented 
 the engine, its ranks and a start for θ. Newton's method on the true criterion then finishes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,21 +12,29 @@ import numpy as np
 
 from ssanova._design.dataset import Dataset
 from ssanova._design.rows import Rows
+from ssanova._engines.dispersion import with_best_dispersion
 from ssanova._engines.gaussian import Smoother
 from ssanova._engines.laplace import LaplaceObjective
-from ssanova._engines.posterior import Fit, Posterior, Setup
-from ssanova._engines.reweighting import Predictor, loss_tolerance
+from ssanova._engines.posterior import Fit, Posterior
+from ssanova._engines.reweighting import Mode, Predictor, loss_tolerance
+from ssanova._engines.separation import (
+    SeparatedError,
+    can_separate,
+    check_bounded,
+    classifies_perfectly,
+    softened,
+)
 from ssanova._engines.totals import scored, total, working
-from ssanova._linalg import Array, solve_lower
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, warn
+from ssanova._solvers.contest import rival_starts
 from ssanova._solvers.families import Family
 from ssanova._solvers.newton import Descent, Iterate, descend
 from ssanova._solvers.problem import Problem
 
 _ROUNDS = 8
 _REVISIONS = 20  # of the dispersion and the ranks, each followed by another descent
-_DISPERSIONS = (1e-6, 1e3)
-_UNBOUNDED = 1e3  # mean variance of the unpenalised part of a logit or a logarithm
+_RIVAL_START = 1e3  # θ_i tr Q_i
 
 
 @dataclass(frozen=True)
@@ -48,175 +57,172 @@ def _typical_mean(data: Dataset, family: Family) -> float:
     return float((total(data.survey.sample, y) / weights.mean() + 0.5) / (len(y) + 1))
 
 
-def _shrunk(rows: Rows, mean: float, share: float) -> Rows:
-    return replace(rows, y=rows.y + share * (mean - rows.y))
-
-
 def _first_guess(rows: Rows, family: Family, mean: float) -> Rows:
-    guess = np.maximum(rows.y, 0)
-    guess = (guess + mean) / 2 if family.name == "binomial" else 0.9 * guess + 0.1 * mean
+    if family.name == "binomial":
+        guess = (rows.weights * rows.y + mean) / (rows.weights + 1)
+    elif family.scale:
+        guess = rows.y + 0.1 * min(mean, 1)
+    else:
+        guess = rows.y if family.name == "gamma" else np.maximum(rows.y, 0.1 * mean)
     return replace(rows, eta=family.link.of(guess))
-
-
-def _dispersion_losses(rows: Rows, families: list[Family], leverage: float) -> Array:
-    """Return minus twice the log likelihood, with Cox and Reid's (1987) adjustment for the fit."""
-    mean = families[0].link.mean(rows.eta)
-    return np.array(
-        [
-            total(rows, family.deviance(rows.y, mean))
-            - 2 * family.saturated(rows.y, rows.weights, 1.0).sum()
-            - leverage * np.log1p(family.dispersion * mean).sum()
-            for family in families
-        ]
-    )
-
-
-def _with_best_dispersion(data: Dataset, family: Family, trace: float) -> Family:
-    """Take Newton steps in the logarithm of the dispersion, at the current means."""
-    if not family.estimates_dispersion:
-        return family
-    for _ in range(30):
-        near = [replace(family, dispersion=family.dispersion * np.exp(h)) for h in (-0.05, 0, 0.05)]
-        summarise = partial(_dispersion_losses, families=near, leverage=trace / data.n)
-        below, here, above = data.sum(summarise, "dispersion")
-        slope, curvature = (above - below) / 0.1, (above - 2 * here + below) / 0.05**2
-        step = -slope / max(curvature, abs(slope) / 2, 1e-3)
-        dispersion = float(np.clip(family.dispersion * np.exp(step), *_DISPERSIONS))
-        step, family = (
-            np.log(dispersion / family.dispersion),
-            replace(family, dispersion=dispersion),
-        )
-        if abs(step) < 0.01:
-            break
-    return family
 
 
 def _residual_sums(rows: Rows, family: Family) -> Array:
     mean = family.link.mean(rows.eta)
     scaled = (rows.y - mean) / family.variance(mean)
-    wrong = np.sum(rows.y != (mean > 0.5))
-    skew = np.sum(family.variance_slope(mean) * scaled)
-    return np.array([total(rows, scaled * (rows.y - mean)), skew, wrong])
+    return np.array(
+        [total(rows, scaled * (rows.y - mean)), np.sum(family.variance_slope(mean) * scaled)]
+    )
 
 
-def _is_unbounded(data: Dataset, family: Family, setup: Setup) -> bool:
-    """Whether the unpenalised part is running off to infinity, where the weights vanish."""
-    if family.scale is None or family.link.name in ("power", "identity"):
-        return False
-    spread = solve_lower(setup.fixed_triangle().T, data.whitener.T)
-    sample = data.survey.sample
-    return bool(np.sum(spread**2) * min(len(sample), data.n) > _UNBOUNDED * sample.weights.sum())
-
-
-class _Separated(Exception):
-    """The likelihood has no finite maximum."""
+def _fletcher_scale(data: Dataset, family: Family, trace: float) -> float:
+    """Return Fletcher's (2012) refinement of the Pearson estimate."""
+    pearson, skew = data.sum(partial(_residual_sums, family=family), "residuals")
+    return max(float(pearson / (data.n - trace) / (1 + max(skew / data.n, -0.9))), 1e-200)
 
 
 def _rounds(
-    smoother: Smoother, data: Dataset, family: Family, at: Predictor, fit: Fit | None
+    gaussian: Callable[[Dataset, Fit | None], Fit],
+    data: Dataset,
+    family: Family,
+    at: Predictor,
+    fit: Fit | None,
 ) -> tuple[Fit, Predictor, Family]:
     """Alternate Gaussian fits and reweighting until the deviance nearly settles."""
     for _ in range(_ROUNDS):
-        fit = smoother.fit(working(at.data, family), previous=fit, thorough=False)
+        fit = gaussian(working(at.data, family), fit)
         solution, before = fit.solution, at
-        scale = smoother.search.scale or solution.rss / data.n
-        ceiling = 10 * (at.deviance + solution.penalty + solution.rss)
-        at = replace(at, penalty=np.inf).toward(
-            data, family, fit.posterior(), solution.penalty, ceiling
-        )
+        scale = family.scale or solution.rss / data.n
+        # New features need not hold the old function exactly, hence the leeway.
+        at = at.toward(data, family, fit.setup, solution, leeway=scale * solution.trace)
         if family.estimates_dispersion:
-            family = _with_best_dispersion(at.data, family, solution.trace)
-            at = Predictor.of(at.data, family, at.penalty)
+            family = with_best_dispersion(at.data, family, solution.trace)
+            at = Predictor.of(at.data, family, at.norms)
         if abs(at.deviance - before.deviance) < 0.5 * scale * solution.trace:
             break
     assert fit is not None
     return fit, at, family
 
 
-def _finish(
-    objective: LaplaceObjective, theta: Array, problem: Problem, guarded: bool
-) -> tuple[Descent, list[Posterior]]:
-    data, search, posteriors = objective.data, objective.search, []
+@dataclass(frozen=True)
+class _Finish:
+    """A descent on the true criterion, with its posterior at each step and its last mode."""
+
+    descent: Descent
+    posteriors: list[Posterior]
+    mode: Mode
+
+
+def _finish(objective: LaplaceObjective, theta: Array, problem: Problem, guarded: bool) -> _Finish:
+    search, posteriors = objective.search, []
 
     def observe(at: Iterate) -> None:
-        setup = objective.mode.setup
-        if guarded and _is_unbounded(data, objective.family, setup):
-            raise _Separated
-        posteriors.append(setup.posterior(at.solution))
+        if guarded:
+            check_bounded(objective.mode, objective.family)
+        posteriors.append(objective.mode.setup.posterior(at.solution))
 
-    tol = max(search.tol, loss_tolerance(data))
-    free = search.free(problem)
-    return descend(
-        objective, theta, free, problem.ceiling, tol, search.maxiter, observe
-    ), posteriors
+    start, free = search.completed(problem, theta), search.free(problem)
+    tol = max(search.tol, loss_tolerance(objective.data))
+    descent = descend(
+        objective, start, free, problem.ceiling, tol, search.maxiter, observe, secant=True
+    )
+    return _Finish(descent, posteriors, objective.mode)
+
+
+def _challenged(first: _Finish, objective: LaplaceObjective) -> _Finish:
+    """Descend again from curves of some five degrees of freedom, if any is nearly straight.
+
+    Rougher starts would be no service: as θ → ∞, binary data separate and the criterion falls.
+    """
+    problem, best, search = first.mode.setup.problem, first.descent.best, objective.search
+    straight = search.free(problem) & (best.solution.edf < 2)
+    if search.has_start or not straight.any() or not rival_starts(problem):
+        return first
+    start = np.where(straight, _RIVAL_START / np.maximum(problem.sizes, 1e-280), best.theta)
+    try:
+        rival = _finish(objective, start, problem, guarded=True)
+    except (SeparatedError, np.linalg.LinAlgError):
+        return first
+    lower = rival.descent.converged and rival.descent.best.loss.value < best.loss.value - 1e-3
+    if not lower or classifies_perfectly(rival.mode, objective.family):
+        return first
+    descent = Descent((*first.descent.path, rival.descent.best), converged=True)
+    return _Finish(descent, [*first.posteriors, rival.posteriors[-1]], rival.mode)
 
 
 def _start(smoother: Smoother, data: Dataset, family: Family) -> tuple[Fit, Predictor, Family]:
-    """Run the rounds, first on the sample if the rows are many."""
+    """Run the rounds, first on the sample if the rows are many.
+
+    Ranks never shrink, so they may grow only once the working data have come near their end.
+    """
+
+    def growing(working: Dataset, previous: Fit | None) -> Fit:
+        return smoother.fit(working, previous=previous, thorough=False)
+
     guess = partial(_first_guess, family=family, mean=_typical_mean(data, family))
-    if not smoother.wants_pilot(data):
-        return _rounds(smoother, data, family, Predictor.of(data.map(guess), family), None)
-    sample = data.sampled()
-    pilot, _, family = _rounds(
-        smoother, sample, family, Predictor.of(sample.map(guess), family), None
-    )
-    at = Predictor.of(scored(data, pilot.posterior()), family)
+    first = data.sampled() if smoother.wants_pilot(data) else data
+    fit, at = None, Predictor.of(first.map(guess), family)
+    if smoother.can_sketch():
+        fit, at, family = _rounds(smoother.sketch, first, family, at, None)
+        fit = fit if smoother.engine != "exact" else None
+    fit, at, family = _rounds(growing, first, family, at, fit)
+    if first is data:
+        return fit, at, family
+    at = Predictor.of(scored(data, fit.posterior()), family)
     if not np.isfinite(at.deviance):
         at = Predictor.of(data.map(guess), family)
-    return _rounds(smoother, data, family, at, smoother.anticipate(data, pilot))
+    return _rounds(growing, data, family, at, smoother.anticipate(data, fit))
 
 
 def _fit(smoother: Smoother, data: Dataset, family: Family, guarded: bool) -> GeneralizedFit:
     search = smoother.search
     fit, at, family = _start(smoother, data, family)
-    for _ in range(_REVISIONS):
+    theta = np.where(np.isnan(search.start), fit.solution.theta, search.start)
+    for revision in range(_REVISIONS):
         scale = search.scale or fit.solution.rss / data.n
-        objective = LaplaceObjective(data, family, search, at, fit.setup, scale)
-        descent, posteriors = _finish(objective, fit.solution.theta, fit.setup.problem, guarded)
-        at, found = (
-            objective.mode.predictor,
-            replace(fit, setup=objective.mode.setup, descent=descent),
-        )
+        objective = partial(LaplaceObjective, data, family, search, at, fit.setup, scale)
+        finish = _finish(objective(), theta, fit.setup.problem, guarded)
+        if guarded and not revision and data.survey.is_whole:
+            finish = _challenged(finish, objective())
+        at, theta = finish.mode.predictor, finish.descent.best.theta
+        found = replace(fit, setup=finish.mode.setup, descent=finish.descent)
         fit = smoother.enlarged(working(at.data, family), found)
-        revised = _with_best_dispersion(at.data, family, fit.solution.trace)
+        revised = with_best_dispersion(at.data, family, fit.solution.trace)
         if fit is found and abs(revised.dispersion - family.dispersion) <= 2e-3 * family.dispersion:
             break
         family, at = revised, Predictor.of(at.data, revised)
+    if guarded and classifies_perfectly(finish.mode, family):
+        raise SeparatedError
 
-    pearson, skew, wrong = at.data.sum(partial(_residual_sums, family=family), "residuals")
-    if guarded and family.name == "binomial" and not wrong:
-        raise _Separated
-    converged = descent.converged and objective.mode.shortfall < 100 * loss_tolerance(data)
-    setup, solution = found.setup, found.solution
+    setup, best = found.setup, found.descent.best
     if not family.is_canonical:  # standard errors use the expected information, as mgcv's do
         setup = setup.reweighted(working(at.data, family))
-        solution = setup.problem.evaluate(solution.theta, "reml").solution
-    final = replace(
-        found, setup=setup, descent=Descent((replace(descent.best, solution=solution),), converged)
-    )
-    # Fletcher's (2012) refinement of the Pearson estimate.
-    fletcher = pearson / (data.n - solution.trace) / (1 + max(skew / data.n, -0.9))
-    scale = search.scale or family.scale or max(float(fletcher), 1e-200)
-    return GeneralizedFit(final, descent, posteriors, family, scale)
+        best = replace(best, solution=setup.problem.evaluate(theta, "reml").solution)
+    converged = found.descent.converged and finish.mode.shortfall < 100 * loss_tolerance(data)
+    final = replace(found, setup=setup, descent=Descent((best,), converged))
+    scale = search.scale or family.scale or _fletcher_scale(at.data, family, best.solution.trace)
+    return GeneralizedFit(final, finish.descent, finish.posteriors, family, scale)
 
 
 def fit_family(smoother: Smoother, data: Dataset, family: Family) -> GeneralizedFit:
-    try:
+    """Fit the data, or if they are separated, data softened just enough to have a finite fit."""
+    softenings: list[Posterior | None] = []
+    while True:
         try:
-            return _fit(smoother, data, family, guarded=True)
-        except (_Separated, np.linalg.LinAlgError):
-            if family.scale is None or family.link.name in ("power", "identity"):
-                raise
-        shrink = partial(_shrunk, mean=_typical_mean(data, family), share=1 / (data.n + 1))
-        result = _fit(smoother, data.map(shrink), family, guarded=False)
-    except np.linalg.LinAlgError:
-        raise SSANOVAError(
-            f"The {family.link.label} link keeps taking the mean outside the range of the "
-            f"{family.name} family. Use its default link."
-        ) from None
-    warn(
-        "The data are separated: the model can predict some responses perfectly, so the "
-        "likelihood has no finite maximum. The fit was kept finite by spreading one average "
-        "observation over all rows. Distrust it where the fitted mean is extreme."
-    )
+            result = _fit(smoother, data, family, guarded=all(softenings))
+            break
+        except (SeparatedError, np.linalg.LinAlgError) as error:
+            if not can_separate(family) or not all(softenings):
+                raise SSANOVAError(
+                    f"The {family.link.label} link keeps taking the mean outside the range of the "
+                    f"{family.name} family. Use its default link."
+                ) from None
+            softenings.append(None if softenings else getattr(error, "posterior", None))
+            data = softened(data, family, softenings[-1], _typical_mean(data, family))
+    if softenings:
+        warn(
+            "The data are separated: the model can predict some responses perfectly, so the "
+            "likelihood has no finite maximum. The fit was kept finite by moving those responses "
+            "a little towards the mean. Distrust it where the fitted mean is extreme."
+        )
     return result

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ssanova import _limits
 from ssanova._design.dataset import Dataset
 from ssanova._design.rows import count
 from ssanova._engines.lowrank import LowRankSetup
@@ -13,9 +14,10 @@ from ssanova._engines.residual_scan import ResidualScan
 from ssanova._engines.sites import find_sites
 from ssanova._engines.truncation import Truncation
 from ssanova._linalg import Array
+from ssanova._solvers.contest import rival_starts
 from ssanova._solvers.newton import Descent
 from ssanova._solvers.options import run_search
-from ssanova._solvers.search import Search, rival_starts
+from ssanova._solvers.search import Search
 
 _HEADROOM = 2.0  # by which a new size aims below the tolerance
 _MOST_ON_SUSPICION = 1_200  # features that residuals alone may ask for, in one subspace
@@ -97,7 +99,7 @@ class Grower:
         truncated = self.truncation.features(sizes * [bool(shape.truncated) for shape in shapes])
         work = data.n * max(truncated - 150, 0) ** 2
         tolerances = np.array([shape.tolerance for shape in shapes])
-        if not data.survey.is_whole and work > _CHEAP_PASS and not self._has_few_sites:
+        if data.n > _limits.EXACT_POINTS and work > _CHEAP_PASS and not self._has_few_sites:
             tolerances, slack = (
                 np.maximum(tolerances, 0.03),
                 max(slack, (work / _CHEAP_PASS) ** 0.7),

@@ -7,7 +7,8 @@ working weights move with θ too, which adds to the gradient of the complexity
     Σ_j (∂ complexity / ∂ log w_j) (d log w_j / dη_j) (dη_j / dθ_i).
 
 With u the first two factors over w, and c and c_u the coefficients of the working response and of
-u, that is c_u'Q_i c. So one more response gives all k terms. The Hessian ignores them.
+u, that is c_u'Q_i c. So one more response gives all k terms. The Hessian ignores them,
+and is corrected by secant updates instead.
 """
 
 from dataclasses import replace
@@ -109,8 +110,8 @@ class LaplaceObjective:
             self.data, self.family, theta, search.method, self._start, self._setup, self.scale
         )
         found, criterion = mode.evaluation, search.criterion(mode.setup.problem)
-        if not np.isfinite(mode.shortfall):
-            raise np.linalg.LinAlgError("no mode within the range of the mean")
+        if not mode.shortfall < 1 + 1e-9 * found.misfit.value / self.scale:
+            raise np.linalg.LinAlgError("no mode was found")
         misfit = found.misfit.value + mode.predictor.deviance - mode.predictor.working_rss
         misfit = max(misfit, found.misfit_error, 1e-200)
         complexity = found.complexity
@@ -137,5 +138,5 @@ class LaplaceObjective:
         iterate = Iterate.of(criterion, found)
         if iterate.loss.value < self._lowest:
             self._lowest, self.mode = iterate.loss.value, mode
-            self._start, self._setup = replace(mode.predictor, penalty=np.inf), mode.setup
+            self._start, self._setup = mode.predictor, mode.setup
         return iterate

@@ -11,7 +11,7 @@ from ssanova._engines.posterior import Posterior, Setup, linear_predictor
 from ssanova._engines.totals import scored, total, working
 from ssanova._linalg import Array
 from ssanova._solvers.families import Family
-from ssanova._solvers.problem import Evaluation
+from ssanova._solvers.problem import Evaluation, Solution
 
 _STEPS = 60
 _HALVINGS = 30
@@ -27,7 +27,7 @@ def _sums(rows: Rows, family: Family) -> Array:
     if not family.admits(rows.eta):
         return np.full(2, np.inf)
     z, weights = family.working(rows.y, rows.eta, observed=True)
-    deviance = family.deviance(rows.y, family.link.mean(rows.eta))
+    deviance = family.deviance_at(rows.y, rows.eta)
     return np.array([total(rows, deviance), total(rows, weights * (z - rows.eta) ** 2)])
 
 
@@ -39,34 +39,37 @@ def _part_way(rows: Rows, posterior: Posterior, fraction: float) -> Rows:
 class Predictor:
     """Data with a linear predictor on every row, and its sums.
 
-    ``penalty`` is that of the last full step, or an upper bound after a shortened one. It is
-    infinite if the predictor did not come from a fit at the current θ.
+    ``norms`` holds each ‖f_i‖², or an upper bound after a shortened step. It is infinite for a
+    first guess, which is no function in the model.
     """
 
     data: Dataset
     deviance: float
     working_rss: float
-    penalty: float = np.inf
+    norms: Array | float = np.inf
 
     @classmethod
-    def of(cls, data: Dataset, family: Family, penalty: float = np.inf) -> "Predictor":
+    def of(cls, data: Dataset, family: Family, norms: Array | float = np.inf) -> "Predictor":
         deviance, rss = data.sum(partial(_sums, family=family), "deviance")
-        return cls(data, float(deviance), float(rss), penalty)
+        return cls(data, float(deviance), float(rss), norms)
+
+    def penalty(self, theta: Array) -> float:
+        if np.isinf(self.norms).any() or np.any((theta == 0) & (self.norms > 0)):
+            return np.inf
+        return float(np.sum(self.norms / np.where(theta > 0, theta, 1)))
 
     def toward(
-        self, data: Dataset, family: Family, posterior: Posterior, penalty: float, ceiling: float
+        self, data: Dataset, family: Family, setup: Setup, solution: Solution, leeway: float = 0.0
     ) -> "Predictor":
-        """Move to a new fit, halving the step until the penalised deviance is under the ceiling."""
-        moved = Predictor.of(scored(data, posterior), family, penalty)
-        for halvings in range(1, _HALVINGS):
-            if (
-                moved.deviance + min(moved.penalty, penalty if np.isinf(self.penalty) else np.inf)
-                < ceiling
-            ):
+        """Move to a new solution, halving the step until the penalised deviance falls."""
+        theta, posterior = solution.theta, setup.posterior(solution)
+        norms, ceiling = theta**2 * solution.energy, self.deviance + self.penalty(theta) + leeway
+        moved = Predictor.of(scored(data, posterior), family, norms)
+        for fraction in 0.5 ** np.arange(1, _HALVINGS):
+            if moved.deviance + (moved.penalty(theta) if ceiling < np.inf else 0) < ceiling:
                 return moved
-            fraction = 0.5**halvings
             nearer = self.data.map(partial(_part_way, posterior=posterior, fraction=fraction))
-            moved = Predictor.of(nearer, family, fraction * penalty + (1 - fraction) * self.penalty)
+            moved = Predictor.of(nearer, family, fraction * norms + (1 - fraction) * self.norms)
         return self
 
 
@@ -94,15 +97,12 @@ def find_mode(
     for _ in range(_STEPS):
         found = setup.problem.evaluate(theta, method)
         solution = found.solution
-        shortfall = (at.working_rss + at.penalty - solution.rss - solution.penalty) / scale
+        shortfall = (at.working_rss + at.penalty(theta) - solution.rss - solution.penalty) / scale
         # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).
         enough = min(data.n * (tolerance / (3 * max(solution.trace, 1))) ** 2, tolerance)
         if shortfall < enough + 1e-13 * found.misfit.value / scale:
             break
-        ceiling = min(
-            at.deviance + at.penalty, 2 * at.deviance + solution.penalty + 10 * data.n * scale
-        )
-        moved = at.toward(data, family, setup.posterior(solution), solution.penalty, ceiling)
+        moved = at.toward(data, family, setup, solution)
         if moved is at:
             break
         at, setup = moved, setup.reweighted(working(moved.data, family, observed=True))

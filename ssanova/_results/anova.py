@@ -18,12 +18,13 @@ from ssanova._engines.posterior import Posterior, Setup
 from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower, squared_norm, thin_qr
 from ssanova._messages import advance
 from ssanova._results.null_distribution import NullDistribution, rebate
+from ssanova._solvers.contest import minimize
 from ssanova._solvers.criteria import Criterion
 from ssanova._solvers.features import FeatureProblem
 from ssanova._solvers.kernels import KernelProblem, project_off
 from ssanova._solvers.problem import Problem, rounding_floor
 from ssanova._solvers.ray import Ray, Tridiagonal, grid_minimum
-from ssanova._solvers.search import Search, minimize
+from ssanova._solvers.search import Search
 
 _FEW_ROWS = 400
 _TOLERANCE = 0.01  # of the search without a term, as a deviance

@@ -21,6 +21,7 @@ _FAMILIES = {
 }
 _CANONICAL = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
 _LEAST_CURVATURE = 1e-3  # of the expected
+_LONGEST_STEP = 1e6  # of a logit or a logarithm
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,15 @@ class Family:
         size = 1 / self.dispersion
         return 2 * (xlogy(y, y / mean) - (y + size) * (np.log1p(y / size) - np.log1p(mean / size)))
 
+    def deviance_at(self, y: Array, eta: Array) -> Array:
+        """Return ``deviance`` at η, continued along its tangent where the link is clipped."""
+        mean, beyond = self.link.mean(eta), eta - self.link.clipped(eta)
+        if not beyond.any():
+            return self.deviance(y, mean)
+        return self.deviance(y, mean) - 2 * beyond * (y - mean) * self.link.slope(
+            eta
+        ) / self.variance(mean)
+
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
         """Return each observation's log likelihood at μ = y."""
         if self.name == "gaussian":
@@ -123,7 +133,11 @@ class Family:
     def working(self, y: Array, eta: Array, observed: bool) -> tuple[Array, Array]:
         """Return the response and weights of the quadratic approximation at η."""
         mean, weights = self.link.mean(eta), self.information(eta, y if observed else None)
-        return eta + (y - mean) * self.link.slope(eta) / (self.variance(mean) * weights), weights
+        score = (y - mean) * self.link.slope(eta) / self.variance(mean)
+        if self.link.name not in ("identity", "power"):
+            # Where the mean is nearly impossible, Newton's step would be astronomical.
+            weights = np.maximum(weights, np.abs(score) / _LONGEST_STEP)
+        return eta + score / weights, weights
 
 
 def as_family(given: Any) -> Family:

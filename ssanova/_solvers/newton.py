@@ -100,17 +100,42 @@ def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Ar
     return step, float(-g @ found - found @ H @ found / 2)
 
 
-def _proposal(at: Iterate, free: Array, ceiling: Array) -> tuple[Callable[[float], Array], float]:
-    """Return θ as a function of the fraction of Newton's step taken, and the promised gain."""
-    theta = at.theta[free]
-    shift = 0.5 / np.maximum(at.solution.exposure[free], 1 / ceiling[free])
-    stretch = theta + shift
+def _shift(at: Iterate, free: Array, ceiling: Array) -> Array:
+    return 0.5 / np.maximum(at.solution.exposure[free], 1 / ceiling[free])
+
+
+def _derivatives(at: Iterate, free: Array, shift: Array) -> tuple[Array, Array]:
+    """Return the gradient and Hessian in u."""
+    stretch = at.theta[free] + shift
     g = stretch * at.loss.gradient[free]
-    H = at.loss.hessian[np.ix_(free, free)] * stretch * stretch[:, None] + np.diag(g)
+    return g, at.loss.hessian[np.ix_(free, free)] * stretch * stretch[:, None] + np.diag(g)
+
+
+def _secant_update(
+    correction: Array, old: Iterate, new: Iterate, free: Array, shift: Array
+) -> Array:
+    """Amend a correction to the Hessian so that it explains the last step (Powell, 1970)."""
+    s = np.log((new.theta[free] + shift) / (old.theta[free] + shift))
+    if not 1e-8 < np.abs(s).max() < 1.5:
+        return 0 * correction
+    (before, first), (after, second) = (_derivatives(at, free, shift) for at in (old, new))
+    r = (after - before - ((first + second) / 2 + correction) @ s) / (s @ s)
+    return correction + np.outer(r, s) + np.outer(s, r) - (r @ s) * np.outer(s, s) / (s @ s)
+
+
+def _proposal(
+    at: Iterate, free: Array, ceiling: Array, correction: Array
+) -> tuple[Callable[[float], Array], float]:
+    """Return θ as a function of the fraction of Newton's step taken, and the promised gain."""
+    theta, shift = at.theta[free], _shift(at, free, ceiling)
+    stretch, (g, H) = theta + shift, _derivatives(at, free, shift)
     to_zero = -np.log1p(theta / shift)
     to_ceiling = np.log1p(np.maximum(ceiling[free] - theta, 0) / stretch)
     step, gain = _bounded_step(
-        g, H, np.maximum(to_zero, -_LONGEST_STEP), np.minimum(to_ceiling, _LONGEST_STEP)
+        g,
+        H + correction,
+        np.maximum(to_zero, -_LONGEST_STEP),
+        np.minimum(to_ceiling, _LONGEST_STEP),
     )
 
     def theta_after(fraction: float) -> Array:
@@ -156,18 +181,19 @@ def descend(
     maxiter: int,
     observe: Observer | None = None,
     abandon: Callable[[Iterate, float], bool] | None = None,
+    secant: bool = False,
 ) -> Descent:
     """Descend from ``start`` until a Newton step promises to lower the loss by less than ``tol``.
 
     Only the θ_i marked ``free`` move. ``abandon`` sees each iterate with its promised gain, and
-    may end the descent early.
+    may end the descent early. ``secant`` corrects a Hessian that is known to be incomplete.
     """
-    path = [objective(start)]
+    path, correction = [objective(start)], np.zeros((free.sum(), free.sum()))
     while True:
         at = path[-1]
         if observe:
             observe(at)
-        theta_after, gain = _proposal(at, free, ceiling)
+        theta_after, gain = _proposal(at, free, ceiling, correction)
         settled = gain <= max(tol, at.error)
         drops = np.any((theta_after(1.0) == 0) & (at.theta > 0))
         if (settled and not drops) or len(path) > maxiter or (abandon and abandon(at, gain)):
@@ -176,3 +202,5 @@ def descend(
         if better is None:
             return Descent(tuple(path), gain <= max(100 * tol, 2**_HALVINGS * at.error))
         path.append(better)
+        if secant:
+            correction = _secant_update(correction, at, better, free, _shift(better, free, ceiling))

@@ -9,11 +9,12 @@ import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing, warn
+from ssanova._solvers.contest import minimize
 from ssanova._solvers.gu_wahba import minimize_as_published
 from ssanova._solvers.kernels import KernelProblem
 from ssanova._solvers.newton import Descent, Observer
 from ssanova._solvers.problem import Problem
-from ssanova._solvers.search import Search, minimize
+from ssanova._solvers.search import Search
 
 # From a name that the caller used to the indices of the subspaces that it covers.
 Resolver = Callable[[Any], Sequence[int]]

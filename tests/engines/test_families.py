@@ -164,3 +164,40 @@ def test_many_rows(family):
 def test_refusals(formula, family, options, message):
     with pytest.raises(SSANOVAError, match=message):
         SSANOVA(formula, DATA, family=family).fit(**options)
+
+
+def test_steep_or_rare_is_not_separated():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    for eta in (25 * x, x - 6):
+        data = pd.DataFrame({"x": x, "y": rng.binomial(1, expit(eta))})
+        wanted = smf.glm("y ~ x", data, family=sm.families.Binomial()).fit().params
+        np.testing.assert_allclose(
+            SSANOVA("y ~ x", data, family="binomial").fit().params, wanted, rtol=1e-4
+        )
+
+
+def test_one_separated_level_leaves_the_others_alone():
+    data = DATA.assign(y=DATA.binary * (DATA.g != "b"))
+    with pytest.warns(SSANOVAWarning, match="separated"):
+        result = SSANOVA("y ~ x + g", data, family="binomial").fit()
+    rest = SSANOVA("y ~ x + g", data[data.g != "b"], family="binomial").fit()
+    np.testing.assert_allclose(result.params[rest.params.index], rest.params, atol=0.03)
+
+
+def test_a_start_is_where_the_history_begins():
+    result = SSANOVA("count ~ s(x)", DATA, family="poisson").fit(start=1e-2)
+    assert result.history["s(x)"][0] == pytest.approx(1e-2)
+
+
+@pytest.mark.parametrize("family", ["poisson", "nb"])
+def test_a_poor_first_guess_does_not_inflate_the_ranks(family):
+    rng = np.random.default_rng(0)
+    x, z = rng.random((2, 2000))
+    eta = np.sin(6 * x) + np.cos(4 * z)
+    y = rng.poisson(
+        np.exp(5 * eta) if family == "poisson" else np.exp(eta) * rng.gamma(0.05, 20, 2000)
+    )
+    result = SSANOVA("y ~ s(x) + s(z)", {"x": x, "z": z, "y": y}, family=family).fit()
+    assert result.converged
+    assert result._estimate.ranks.sum() < 400
