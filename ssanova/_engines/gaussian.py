@@ -21,7 +21,7 @@ from ssanova._solvers.options import run_search
 from ssanova._solvers.search import Search
 
 _ALWAYS_EXACT = 400  # rows, up to which the exact engine is as quick as anything
-_WARM_START = 300  # rows, from which a low-rank fit pays for itself as the exact engine's start
+_WARM_START = 700  # rows, from which a low-rank fit pays for itself as the exact engine's start
 _WARM_SLACK = 2.0
 _PILOT_SLACK = 10.0
 _CROWDED_SLACK = 0.02  # where features stand in for the exact engine
@@ -74,7 +74,7 @@ class Smoother:
         return self._exact_rows() > _ALWAYS_EXACT and self._first_features() <= most
 
     def sketch(self, data: Dataset, previous: Fit | None) -> Fit:
-        """Fit with the first features and a free scale, which no early misfit can mislead."""
+        """Fit with no more features and a free scale, which no early misfit can mislead."""
         search = replace(self.search, method="reml", alpha=1.0, scale=None)
         grown = previous if isinstance(previous, Grown) else None
         return self._grower.fit(data, search, 0, grown, give_up=True, thorough=False)
@@ -128,9 +128,16 @@ class Smoother:
                     observe(grown.setup, iterate)
             return grown
         assert self._sites is not None
-        return self._exact_fit(
-            ExactSetup.of(data, self._sites), grown or previous, observe, thorough
-        )
+        setup = ExactSetup.of(data, self._sites)
+        if rows <= _WARM_START and thorough:
+            setup = self._diagonal(setup)
+        return self._exact_fit(setup, grown or previous, observe, thorough)
+
+    def _diagonal(self, setup: ExactSetup) -> ExactSetup:
+        """Decompose a lone kernel, so that the whole range of its θ costs next to nothing."""
+        if len(setup.problem.Q) != 1 or self.search.method == "ml":
+            return setup
+        return replace(setup, problem=DiagonalProblem(setup.problem))
 
     def _exact_fit(
         self,
@@ -143,7 +150,7 @@ class Smoother:
         starts = [start.solution.theta] if start else []
         if isinstance(start, Grown) and not start.cramped.any():
             setup.problem.surrogate, thorough = start.setup.problem, False
-        elif isinstance(start, Grown) and start.suspect:
+        if isinstance(start, Grown) and (start.suspect or len(start.sizes) == 1):
             starts.append(self.search.start)  # the paper's start finds what the features missed
         observer = partial(observe, setup) if observe else None
         return Fit(setup, run_search(setup.problem, self.search, observer, starts, thorough))
@@ -170,7 +177,7 @@ class Smoother:
             return fit, None
         assert isinstance(fit.setup, ExactSetup)
         if len(fit.solution.theta) == 1:
-            return None, replace(fit.setup, problem=DiagonalProblem(fit.setup.problem))
+            return None, self._diagonal(fit.setup)
         warm = self._tries_low_rank(self._exact_rows(), None)
         return self._low_rank(self.data, None, thorough=False) if warm else None, fit.setup
 

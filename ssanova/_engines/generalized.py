@@ -63,7 +63,7 @@ def _first_guess(rows: Rows, family: Family, mean: float) -> Rows:
     elif family.scale:
         guess = rows.y + 0.1 * min(mean, 1)
     else:
-        guess = rows.y if family.name == "gamma" else np.maximum(rows.y, 0.1 * mean)
+        guess = 0.9 * np.maximum(rows.y, 0) + 0.1 * mean
     return replace(rows, eta=family.link.of(guess))
 
 
@@ -171,7 +171,7 @@ def _start(smoother: Smoother, data: Dataset, family: Family) -> tuple[Fit, Pred
     at = Predictor.of(scored(data, fit.posterior()), family)
     if not np.isfinite(at.deviance):
         at = Predictor.of(data.map(guess), family)
-    return _rounds(growing, data, family, at, smoother.anticipate(data, fit))
+    return _rounds(smoother.sketch, data, family, at, smoother.anticipate(data, fit))
 
 
 def _fit(smoother: Smoother, data: Dataset, family: Family, guarded: bool) -> GeneralizedFit:

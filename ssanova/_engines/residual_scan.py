@@ -10,7 +10,7 @@ from ssanova._design.design import Design
 from ssanova._design.rows import Columns, count
 from ssanova._linalg import Array
 
-_THRESHOLD = 4.5  # standard deviations
+_THRESHOLD = 3.8  # standard deviations
 
 
 def _neighbourly_order(sites: Array) -> Array:
@@ -49,14 +49,14 @@ class ResidualScan:
         self.order = order[np.argsort(sites[order, -1], kind="stable")]
 
     def finds_detail(self, residuals: Array, features: int) -> bool:
-        """Whether sums over runs of sites are too large, at a scale finer than the features."""
+        """Whether sums over neighbouring runs of sites are alike, on a scale below the features."""
         sums = np.bincount(self.site, residuals * self.multiplier)[self.order]
         sums = sums / (np.abs(sums).max() or 1.0)
-        squares, fourths = sums**2, np.sum(sums**4)
+        squares = sums**2
         while len(sums) >= max(features, 16):
+            spread = np.sqrt(np.sum(squares[1:] * squares[:-1]))
+            if np.sum(sums[1:] * sums[:-1]) > _THRESHOLD * spread:
+                return True
             pairs = np.arange(0, len(sums), 2)
             sums, squares = np.add.reduceat(sums, pairs), np.add.reduceat(squares, pairs)
-            spread = np.sqrt(2 * max(float(np.sum(squares**2) - fourths), 1e-300))
-            if np.sum(sums**2 - squares) > _THRESHOLD * spread:
-                return True
         return False

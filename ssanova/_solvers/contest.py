@@ -20,7 +20,8 @@ _CLOSE = 4.0  # as a deviance
 def rival_starts(problem: Problem) -> int:
     """Return how many further starts the size of the problem affords."""
     budget = _RESTART_FLOPS * min(1, 400 / problem.n)
-    return int(budget / _EVALUATIONS_PER_START / (problem.cost + _CALL_FLOPS))
+    least = 3 if problem.n <= 700 and problem.cost < 2e9 else 0
+    return max(int(budget / _EVALUATIONS_PER_START / (problem.cost + _CALL_FLOPS)), least)
 
 
 def _neighbours(best: Iterate, free: Array) -> Iterator[Array]:
@@ -52,6 +53,7 @@ class Contest:
         problem, search = self.problem, self.search
         objective = objective_of(problem, search.criterion(problem))
         start, free = search.completed(problem, start), search.free(problem)
+        hooks["secant"] = not problem.exact_hessian
         return descend(objective, start, free, problem.ceiling, search.tol, search.maxiter, **hooks)
 
     def _is_known(self, at: Iterate) -> bool:
@@ -59,8 +61,8 @@ class Contest:
         return bool(np.abs(known - np.sqrt(at.solution.edf)).max(axis=1).min() < 0.25)
 
     def _interpolates(self, at: Iterate) -> bool:
-        """GCV often dips again at interpolation, which is no fit to prefer."""
-        return self.search.method == "gcv" and at.solution.trace > 0.95 * self.problem.n
+        """GCV and ML often fall again at interpolation, which is no fit to prefer."""
+        return self.search.method in ("gcv", "ml") and at.solution.trace > 0.95 * self.problem.n
 
     def _leads_nowhere(self, at: Iterate, gain: float) -> bool:
         """Whether a descent has come close to a known minimum, or has settled above the lowest."""

@@ -19,11 +19,12 @@ def _jet(value: float, slope: float, curvature: float) -> Jet:
 
 
 class DiagonalProblem(KernelProblem):
-    """A `KernelProblem` with one kernel, for many responses."""
+    """A `KernelProblem` with one kernel. It cannot score ML, whose kernel is not projected."""
 
     def __init__(self, problem: KernelProblem) -> None:
-        vars(self).update(vars(problem))
+        vars(self).update(vars(problem), exact_hessian=True)
         values, self._U = scipy.linalg.eigh(project_off(self.F, self.Q[0].copy()), driver="evd")
+        values[: self.n_fixed] = 0  # those of S, whose rounding would show near interpolation
         self._e, self._QF = np.maximum(values, 0), matmul(self.Q[0], self.F)
 
     def ray(self, theta: Array) -> Ray:
@@ -31,8 +32,6 @@ class DiagonalProblem(KernelProblem):
         return Ray(T, matmul(self.z, self._U), self.rest, features=False)
 
     def evaluate(self, theta: Array, method: str) -> Evaluation:
-        if method == "ml":  # its determinant is of the kernel before projection
-            return super().evaluate(theta, method)
         t, e, z = theta[0], self._e, matmul(self.z, self._U)
         left = 1 / (1 + t * e)
         rate, squares = e * left, (left * z) ** 2  # d left / dθ is -rate left

@@ -54,7 +54,10 @@ class Reduced:
     def of(cls, products: Array, ranks: Array) -> "Reduced":
         """Reduce the symmetric matrix [S, Z]'[S, Z]."""
         M = len(products) - int(ranks.sum())
-        L = cholesky(products[:M, :M].copy())
+        # The rounding error again; it also lets a sample that lacks a rare level be solved.
+        L = cholesky(
+            products[:M, :M] + 50 * EPS * products.diagonal()[:M].max(initial=0) * np.eye(M)
+        )
         C = solve_lower(L, products[:M, M:])
         G = mirror(lower_gram(C, np.array(products[M:, M:], order="F"), sign=-1.0))
         G[np.diag_indices_from(G)] += _GRAM_ERROR * products.diagonal()[M:]
@@ -87,6 +90,8 @@ class FeatureProblem:
     response : (M + p + 1,) [S, Z, y]'y.
     magnitude : y'y before any part of y was subtracted to save digits.
     """
+
+    exact_hessian = True
 
     def __init__(self, reduced: Reduced, response: Array, n: float, magnitude: float) -> None:
         self.reduced, self.n = reduced, n

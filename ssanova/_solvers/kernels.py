@@ -190,4 +190,7 @@ class KernelProblem:
             misfit = Jet(rss, -2 * matmul(QPc, c), hessian)
             complexity = Jet(rows - np.trace(P), self._traces_with(lower_gram(P)), curvature)
         error = EPS * (rows + float(theta @ self._traces) / np.sqrt(rows))
-        return Evaluation(solution, misfit, complexity, error * misfit.value / rows, error)
+        share = 1.0 if likelihood else np.trace(P) / rows  # tr P keeps its digits as it shrinks
+        return Evaluation(
+            solution, misfit, complexity, error * misfit.value / rows, share * error + EPS * rows
+        )

@@ -77,6 +77,10 @@ class Problem(Protocol):
     def cost(self) -> float:
         """The flops of one evaluation, roughly."""
 
+    @property
+    def exact_hessian(self) -> bool:
+        """Whether ``evaluate`` gives the Hessian itself, and not an estimate of it."""
+
     def evaluate(self, theta: Array, method: str) -> Evaluation:
         """Solve at θ and differentiate the method's misfit and complexity."""
 

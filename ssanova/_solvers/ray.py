@@ -65,7 +65,7 @@ class Ray:
         self._diagonal, self._eigenvalues = T.diagonal + shift, values + shift
 
     def loss(self, criterion: Criterion, t: Array) -> Array:
-        """Return the loss at each t. ML is scored with the determinant of REML."""
+        """Return the loss at each t, for any criterion but ML."""
         t = t[:, None]
         diagonal, beside = (1 + t * self._diagonal).ravel(), (t * self._beside).ravel()[:-1]
         stacked = np.tile(self._x, len(t))

@@ -1,6 +1,6 @@
 """What a search for θ is asked to do, and where it starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,10 @@ def best_multiple(
 ) -> Array:
     """Return the multiple of a direction in θ with the lowest loss."""
     used = direction > 0
+    if (
+        criterion.method == "ml"
+    ):  # a ray is projected off S, so it knows only the determinant of REML
+        criterion = replace(criterion, method="reml")
     if not used.any():
         return direction
     # A tridiagonal form holds small eigenvalues only to the precision of the largest.

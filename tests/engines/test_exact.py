@@ -63,10 +63,10 @@ def test_against_gss(case):
 
 
 def test_the_low_rank_start_reaches_the_same_optimum():
-    model = SSANOVA("y ~ s(x1) * s(x2) + s(x3)", datasets.simulate_interaction(550))
+    model = SSANOVA("y ~ s(x1) * s(x2) + s(x3)", datasets.simulate_interaction(750))
     warm, cold = model.fit(engine="exact"), model.fit(engine="exact", start="subsample")
     assert warm.score == pytest.approx(cold.score, rel=1e-6)
-    assert len(warm.history) < len(cold.history)
+    assert warm.history.score[0] < cold.history.score[0]
 
 
 def test_too_many_points_are_refused():

@@ -201,3 +201,14 @@ def test_a_poor_first_guess_does_not_inflate_the_ranks(family):
     result = SSANOVA("y ~ s(x) + s(z)", {"x": x, "z": z, "y": y}, family=family).fit()
     assert result.converged
     assert result._estimate.ranks.sum() < 400
+
+
+def test_rare_events_and_a_rare_level_among_many_rows():
+    rng = np.random.default_rng(0)
+    x = rng.random(60_000)
+    data = pd.DataFrame({"x": x, "g": "common", "y": rng.binomial(1, expit(np.sin(6 * x) - 6))})
+    data.loc[[7, 8], ["g", "y"]] = [["rare", 0], ["rare", 1]]
+    result = SSANOVA("y ~ s(x) + g", data, family="binomial").fit()
+    assert result.converged
+    assert result.df_model < 10
+    assert result.fittedvalues[[7, 8]].sum() == pytest.approx(1, abs=0.01)

@@ -71,7 +71,7 @@ class TestEveryCriterion:
 
     def test_the_ray_scores_every_multiple(self, make, criterion):
         if criterion.method == "ml":
-            criterion = CRITERIA["reml"]  # the ray only starts a search under ML
+            criterion = CRITERIA["reml"]  # whose ray starts the search under ML
         multiples = np.array([1e-3, 1.0, 50.0])
         got = criterion.score(make().ray(THETA).loss(criterion, multiples))
         np.testing.assert_allclose(got, [textbook_score(criterion, t * THETA) for t in multiples])

@@ -125,3 +125,28 @@ def test_gcv_does_not_fall_into_interpolation_by_chance():
         assert SSANOVA("y ~ s(x)", data).fit("gcv").df_resid > 5
     exact = SSANOVA("y ~ s(x)", {"x": x, "y": np.sin(6 * x)}).fit("gcv")
     assert np.abs(exact.resid).max() < 1e-4
+
+
+@pytest.mark.parametrize("terms", ["s(x1)", "tp(x1, x2)"])
+def test_ml_does_not_fall_into_interpolation(terms):
+    x = np.linspace(0, 1, 48)
+    data = {
+        "x1": x,
+        "x2": np.resize([0, 0.3, 0.1], 48),
+        "y": np.random.default_rng(0).normal(np.sin(5 * x)),
+    }
+    model = SSANOVA(f"y ~ {terms}", data)
+    result = model.fit("ml")
+    assert result.df_model < 10
+    assert result.score <= model.fit("ml", smoothing=model.fit().smoothing).score
+
+
+@pytest.mark.parametrize("n", [120, 450, 900])
+@pytest.mark.parametrize("engine", ["exact", "auto"])
+def test_a_short_cycle_is_found_as_the_paper_finds_it(n, engine):
+    t = np.arange(n)
+    model = SSANOVA(
+        "y ~ s(t)", {"t": t, "y": np.random.default_rng(0).normal(np.sin(0.8 * t), 0.7)}
+    )
+    published = model.fit("gcv", algorithm="gu-wahba")
+    assert model.fit("gcv", engine=engine).score == pytest.approx(published.score, rel=1e-5)
