@@ -18,10 +18,10 @@ _BLOCK_FUNCTIONALS = 2**12
 
 
 def take(columns: Columns, index: Any) -> Columns:
-    return {key: _pick(values, index) for key, values in columns.items()}
+    return {key: pick(values, index) for key, values in columns.items()}
 
 
-def _pick(values: Array, index: Any) -> Array:
+def pick(values: Array, index: Any) -> Array:
     """Index the rows, so that a constant that takes no memory stays so."""
     if values.strides == (0,) and len(values) and not isinstance(index, slice):
         return np.broadcast_to(values[0], len(index))
@@ -69,7 +69,7 @@ class Rows:
 
     def take(self, index: Any) -> "Rows":
         """Return some observations, with only the points that they depend on."""
-        y, weights = self.y[index], _pick(self.weights, index)
+        y, weights = self.y[index], pick(self.weights, index)
         eta = None if self.eta is None else self.eta[index]
         if self.operator is None:
             return Rows(take(self.columns, index), y, weights, None, eta)

@@ -77,7 +77,8 @@ class Smoother:
         """Fit with no more features and a free scale, which no early misfit can mislead."""
         search = replace(self.search, method="reml", alpha=1.0, scale=None)
         grown = previous if isinstance(previous, Grown) else None
-        return self._grower.fit(data, search, 0, grown, give_up=True, thorough=False)
+        fit = self._grower.fit(data, search, 0, grown, give_up=True, thorough=False)
+        return replace(fit, cramped=np.zeros_like(fit.cramped))
 
     def enlarged(self, data: Dataset, fit: Fit) -> Fit:
         """Return the fit itself, or posed anew with the features that its θ needs."""

@@ -1,5 +1,6 @@
 """The low-rank engine: one pass over the rows gives the Gram matrix of the features."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,9 +9,9 @@ import numpy as np
 from ssanova._design.collinearity import weighted_null
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
-from ssanova._design.rows import Columns, Rows, apply
+from ssanova._design.rows import Columns, Rows, apply, pick
 from ssanova._engines.feature_map import FeatureMap
-from ssanova._engines.patches import GramSum
+from ssanova._engines.patches import GramSum, Patch
 from ssanova._engines.posterior import Shift
 from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower
 from ssanova._solvers.features import FeatureProblem, Reduced
@@ -30,9 +31,13 @@ def _pilot(data: Dataset) -> Array:
     return solve_lower(L, solve_lower(L, matmul(y, S)), transpose=True)
 
 
-def _reduced_response(rows: Rows, features: FeatureMap, pilot: Array) -> Array:
-    design, d = features.design, solve_lower(features.whitener.T, pilot, transpose=True)
-    return rows.y - apply(rows.operator, design.fixed_values(rows.columns, d))
+def _patches(rows: Rows, features: FeatureMap, pilot: Array) -> Iterator[tuple[Patch, Array]]:
+    """Yield patches and their weights. The last feature is y, less the offset and the pilot."""
+    design, y = features.design, rows.y
+    y = y - apply(rows.operator, design.offset(rows.columns)) if design.offsets else y
+    for positions, patch in features.observations(rows, y):
+        patch.X[-1] -= matmul(pilot, patch.X[: len(pilot)])
+        yield patch, pick(rows.weights, positions)
 
 
 def _magnitude(rows: Rows) -> float:
@@ -41,15 +46,15 @@ def _magnitude(rows: Rows) -> float:
 
 def _gram_pass(rows: Rows, features: FeatureMap, pilot: Array) -> tuple[Array, float]:
     total = GramSum(features.width + 1)
-    for positions, patch in features.observations(rows, _reduced_response(rows, features, pilot)):
-        total.add(patch, rows.weights[positions])
+    for patch, weights in _patches(rows, features, pilot):
+        total.add(patch, weights)
     return total.total(), _magnitude(rows)
 
 
 def _response_pass(rows: Rows, features: FeatureMap, pilot: Array) -> tuple[Array, float]:
-    total, y = np.zeros(features.width + 1), _reduced_response(rows, features, pilot)
-    for positions, patch in features.observations(rows, y):
-        patch.add_projection(total, rows.weights[positions] * y[positions])
+    total = np.zeros(features.width + 1)
+    for patch, weights in _patches(rows, features, pilot):
+        patch.add_projection(total, weights * patch.X[-1])
     return total, _magnitude(rows)
 
 
