@@ -51,7 +51,8 @@ def whitener(design: Design, source: Source, survey: Survey) -> Array:
     lengths = np.linalg.norm(R, axis=0)
     name, term = design.column_names[j], design.column_terms[j]
     if not lengths[j]:
-        raise SSANOVAError(f"The column {name} is zero in every usable row. Simplify {term}.")
+        remedy = "Start the terms with '0 +'" if term == "Intercept" else f"Simplify {term}"
+        raise SSANOVAError(f"The column {name} is zero in every usable row. {remedy}.")
     shares = np.abs(np.linalg.solve(R[:j, :j], R[:j, j])) * lengths[:j]
     others = list(dict.fromkeys(design.column_terms[:j][shares > 1e-6 * shares.max()]))
     if others == ["Intercept"]:

@@ -89,6 +89,8 @@ def incomplete(frame: pd.DataFrame, missing: str = "drop") -> Array:
 
 def per_row(values: Any, what: str, length: int, index: pd.Index | None = None) -> pd.Series:
     """Return an argument that has one value for each row, by position."""
+    if isinstance(values, str):
+        raise SSANOVAError(f"{what} takes values and not a name. Pass data[{values!r}].")
     shape = values.shape if hasattr(values, "shape") else np.array(values, dtype=object).shape
     if shape != (length,):
         raise SSANOVAError(

@@ -17,6 +17,8 @@ from ssanova._formula.names import identifier
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
 
+_PROPORTIONS = "refit() keeps the trials of the fit. Pass proportions: successes over those trials."
+
 
 def column_variable(name: str) -> Variable:
     return Variable(identifier(name), (name,))
@@ -230,6 +232,9 @@ def _as_operator(operator: Any, points: int) -> Any:
 
 def read_new_response(values: Any, table: Table, outcome: Outcome) -> Array:
     """Read another response, given by position for the rows used or for all the caller's rows."""
+    counted = len(outcome.response) == 2
+    if counted and np.ndim(values) == 2:
+        raise SSANOVAError(_PROPORTIONS)
     whole = np.ndim(values) == 1 and len(values) == len(table.kept)
     column = per_row(values, "y", len(table.kept) if whole else len(table.index))
     frame = pd.DataFrame({"y": column[table.kept] if whole else column})
@@ -241,4 +246,6 @@ def read_new_response(values: Any, table: Table, outcome: Outcome) -> Array:
     if variable.is_factor and (levels := outcome.response[0].levels):
         return replace(variable, levels=levels).encode(frame, {}).astype(float)
     _require_numbers(variable, "The response")
+    if counted and y.max() > 1:
+        raise SSANOVAError(_PROPORTIONS)
     return y.copy()

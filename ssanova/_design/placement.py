@@ -96,6 +96,8 @@ def _points(at: Any, names: list[str]) -> pd.DataFrame:
         at = pd.DataFrame({names[0]: pd.Series(at).array})
     if not len(frame := as_frame(at)):
         raise SSANOVAError("at= has no rows.")
+    if absent := [name for name in names if name not in frame.columns]:
+        raise SSANOVAError(f"at= has no column {absent[0]!r}. It needs the columns {names}.")
     return frame.reset_index(drop=True)
 
 

@@ -1,6 +1,7 @@
 """Read one operand of a formula, such as ``s(x1, x2, m=1)`` or ``np.log(z)``."""
 
 import ast
+import re
 
 from ssanova import _limits
 from ssanova._formula.names import identifier, to_text
@@ -15,6 +16,7 @@ _CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
     "re": ((), 1, 99),
     "offset": ((), 1, 1),
 }
+_NESTED_GROUPS = re.compile(r"re\((\w+(?:[:/]\w+)+)\)")
 _BASES = ("poly", "bs", "cr", "cs", "cc")
 _FOREIGN_CALLS = {
     "te": "Write s(x) * s(z) for main effects with their interaction.",
@@ -84,6 +86,9 @@ def _require_narrow(basis: ast.Call) -> None:
 
 def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
     """Return the factors whose product the operand is, and the options that it gives them."""
+    if nested := _NESTED_GROUPS.fullmatch(code.replace(" ", "")):
+        ours = re.sub(r"\w+", r"re(\g<0>)", nested[1])
+        raise SSANOVAError(f"{to_text(nested[0])} is lme4's nesting. Write {to_text(ours)}.")
     node = _Unquote().visit(ast.parse(code.strip(), mode="eval").body)
     compile(ast.unparse(node), "<formula>", "eval")  # repeated keywords and the like fail only here
     kind, shown = _called(node), to_text(ast.unparse(node))

@@ -26,7 +26,18 @@ _VALUES = {
     for name in "np contr Treatment Sum Poly Helmert Diff float int str bool".split()  # noqa: SIM905
 }
 
-
+_ROUNDINGS = {
+    "round",
+    "around",
+    "rint",
+    "floor",
+    "ceil",
+    "trunc",
+    "fix",
+    "floor_divide",
+    "digitize",
+}
+_CONTINUOUS_IN_TIME = {"total_seconds", "tz_convert", "tz_localize"}
 _R_VALUES = {"c": "Write (a, b) for R's c(a, b).", "TRUE": "Write True.", "FALSE": "Write False."}
 
 
@@ -77,6 +88,26 @@ def has_logic(source: str) -> bool:
     """Whether the expression uses ``&``, ``|`` or ``~``."""
     logic = ast.BitAnd | ast.BitOr | ast.Invert
     return any(isinstance(node, logic) for node in ast.walk(_tree(source)))
+
+
+def _rounds(node: ast.AST) -> bool:
+    match node:
+        case ast.Attribute(ast.Attribute(_, "dt"), field):
+            return field not in _CONTINUOUS_IN_TIME
+        case ast.Call(ast.Attribute(_, "astype"), [dtype]):
+            return "int" in ast.unparse(dtype)
+        case ast.Call(ast.Attribute(_, name) | ast.Name(name)):
+            return name in _ROUNDINGS
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv)
+
+
+def is_stepwise(source: str, column: str) -> bool:
+    """Whether the expression rounds a column, as ``t.dt.hour`` and ``x // 10`` do."""
+    return any(
+        isinstance(inner, ast.Name) and inner.id == identifier(column)
+        for node in filter(_rounds, ast.walk(_tree(source)))
+        for inner in ast.walk(node)
+    )
 
 
 def names_in(source: str) -> set[str]:

@@ -32,7 +32,9 @@ def _hint(name: str, header: Collection[Any]) -> str:
     hint = suggestion(name, header)
     if sum(column.startswith("Unnamed: ") for column in texts) > len(texts) / 2:
         return f"{hint} If the file has lines above its header, pass skiprows= to read_csv."
-    return hint
+    if hint.startswith("Did you mean"):
+        return hint
+    return f"{hint} If it is the index, use data.reset_index()."
 
 
 def no_column(name: str, header: Collection[Any], or_constant: bool = False) -> SSANOVAError:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import combinations
 from math import comb
 from typing import Any
 
@@ -49,9 +50,13 @@ def _own_errors(text: str) -> Iterator[None]:
 
 
 class _Placeholders:
-    """One name for every spelling of a factor, so that ``-`` and repeats work on all of them."""
+    """One name for every spelling of a factor, so that ``-`` and repeats work on all of them.
 
-    def __init__(self) -> None:
+    With ``by_options``, spellings with different options get different names.
+    """
+
+    def __init__(self, by_options: bool = False) -> None:
+        self.by_options = by_options
         self.names: dict[Any, str] = {}
         self.factors: dict[str, Factor] = {}
         self.options: list[Option] = []
@@ -59,10 +64,11 @@ class _Placeholders:
     def _product(self, code: str) -> str:
         factors, options = read_operand(code)
         self.options += options
-        for factor in factors:
-            name = self.names.setdefault(factor.key, f"_f{len(self.names)}")
+        given = frozenset((option.name, option.source) for option in options if self.by_options)
+        names = [self.names.setdefault((f.key, given), f"_f{len(self.names)}") for f in factors]
+        for name, factor in zip(names, factors, strict=True):
             self.factors.setdefault(name, factor)
-        return "(" + ":".join(self.names[factor.key] for factor in factors) + ")"
+        return f"({':'.join(names)})"
 
     def rewrite(self, token: Any) -> str:
         kind, code = token.kind.value, token.token
@@ -125,6 +131,24 @@ def _count_terms(node: Any) -> int:
     return count
 
 
+def _require_same_options(tokens: list[Any], parser: DefaultFormulaParser) -> None:
+    """Refuse the likes of ``s(t) + s(t, period=7)``, which would merge into one term."""
+    spellings, seen = _Placeholders(by_options=True), dict[Any, set[str]]()
+    for product in parser.get_terms(" ".join(map(spellings.rewrite, tokens))):
+        names = {factor.expr for factor in product.factors} & spellings.factors.keys()
+        first = seen.setdefault(frozenset(spellings.factors[name].key for name in names), names)
+        factors = [spellings.factors[name] for name in sorted(first | names)]
+        for factor, twin in combinations(factors, 2):
+            if factor.key == twin.key:
+                x = to_text(factor.sources[0])
+                raise SSANOVAError(
+                    f"{factor.label} is written twice with different options, but an option holds "
+                    "wherever its variable appears. For one term, give the same options each time. "
+                    f"For two, such as a trend and a season, wrap one variable in I(): "
+                    f"s({x}) + s(I({x}), period=...)."
+                )
+
+
 def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Option]]:
     """Expand one side of the formula into its intercept, terms and options."""
     placeholders = _Placeholders()
@@ -140,6 +164,8 @@ def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Op
     kept = {factor for term in terms for factor in term.factors}
     if any(factor.kind == "offset" for factor in set(placeholders.factors.values()) - kept):
         raise SSANOVAError("In a formula '-' removes terms. To subtract z, write + offset(-z).")
+    if placeholders.options:
+        _require_same_options(tokens, parser)
     return len(terms) < len(products), terms, placeholders.options
 
 
@@ -211,6 +237,10 @@ def find_term(formula: Formula, spelling: str) -> str:
         for term in sorted(formula.terms, key=lambda term: term.key != named[0].key):
             if _loose_key(term) == _loose_key(named[0]):
                 return term.label
+    if len(named) > 1:
+        raise SSANOVAError(
+            f"{spelling!r} is several terms. Pass a list: {[term.label for term in named]}."
+        )
     raise SSANOVAError(f"The model has no term {spelling!r}. {suggestion(spelling, labels)}")
 
 

@@ -1,12 +1,12 @@
 """The methods of the results that draw. They import matplotlib on first use."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ssanova._messages import progress_bar
 from ssanova._results.predicting import Predicting
+from ssanova._results.profiles import held_values
 from ssanova._results.targets import Terms
 from ssanova._solvers.options import positive, whole_number
 
@@ -75,7 +75,7 @@ class Plotting(Predicting):
         by: str | None = None,
         levels: Any = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Any = None,
         exclude: Terms = None,
         which: str = "mean",
         observations: bool = False,
@@ -94,7 +94,7 @@ class Plotting(Predicting):
             The column across the plot, and the one that tells the curves apart.
         levels : sequence, optional
             The values of ``by`` to draw: by default its levels, or three values in its range.
-        at : mapping, optional
+        at : mapping or one row of the data, optional
             A value for other columns. Any column left is held as in `grid`.
         exclude, which
             As in `predict`.
@@ -111,7 +111,9 @@ class Plotting(Predicting):
         from ssanova._results.plots.marks import Band
 
         band, n = Band(alpha, simultaneous), whole_number("n", n, 2)
-        plot = GroupPlot(self, x, by, at or {}, exclude, which, band, n)
+        plot = GroupPlot(
+            self, x, by, held_values(at, self._profiles, [x, by]), exclude, which, band, n
+        )
         return plot.curves(levels, observations, ax)
 
     def plot_difference(
@@ -120,7 +122,7 @@ class Plotting(Predicting):
         by: str,
         levels: Any = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Any = None,
         exclude: Terms = None,
         which: str = "mean",
         alpha: float = 0.05,
@@ -138,7 +140,9 @@ class Plotting(Predicting):
         from ssanova._results.plots.marks import Band
 
         band, n = Band(alpha, simultaneous), whole_number("n", n, 2)
-        return GroupPlot(self, x, by, at or {}, exclude, which, band, n).difference(levels, ax)
+        return GroupPlot(
+            self, x, by, held_values(at, self._profiles, [x, by]), exclude, which, band, n
+        ).difference(levels, ax)
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
         """Plot the residuals against the fit, their normal quantiles and histogram, and y by fit.

@@ -1,6 +1,6 @@
 """The methods of the results that evaluate the fit at data."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,10 @@ import pandas as pd
 from ssanova._design.design import Selection
 from ssanova._design.frames import is_dask
 from ssanova._messages import choose, progress_bar
-from ssanova._results import targets
+from ssanova._results import profiles, targets
 from ssanova._results.attributes import Attributes
 from ssanova._results.prediction import Prediction, Target, draw
-from ssanova._results.profiles import Profile, make_grid, profiles_of
+from ssanova._results.profiles import Profile
 from ssanova._results.targets import Points, Terms
 from ssanova._solvers.options import whole_number
 
@@ -27,12 +27,17 @@ class Predicting(Attributes):
         table = self._observed("data=None").in_memory("data=None")
         return Points(table.frame, table.rows.columns, np.ones(len(table.frame), dtype=bool))
 
-    def _values(self, data: Any, terms: Terms, exclude: Terms, which: str) -> Target:
+    def _values(
+        self, data: Any, terms: Terms, exclude: Terms, which: str, weights: Any = None
+    ) -> Target:
         selection = targets.chosen(self._design, terms, exclude)
-        weights: Any = 1.0
         points = self._points(data, selection)
-        if data is None and (rows := self._observed("data=None").data.rows).operator is None:
+        if weights is not None:
+            weights = targets.weights_at(points, weights)
+        elif data is None and (rows := self._observed("data=None").data.rows).operator is None:
             weights = rows.weights
+        else:
+            weights = 1.0
         with progress_bar():
             return targets.values_at(self._estimate, points, selection, which, weights)
 
@@ -54,10 +59,23 @@ class Predicting(Attributes):
         return pd.Series(target.spread(target.link.mean(target.estimate)), target.frame.index)
 
     def get_prediction(
-        self, data: Any = None, *, terms: Terms = None, exclude: Terms = None, which: str = "mean"
+        self,
+        data: Any = None,
+        *,
+        terms: Terms = None,
+        exclude: Terms = None,
+        which: str = "mean",
+        weights: Any = None,
     ) -> Prediction:
-        """Return what `predict` does, with posterior standard errors and intervals."""
-        return Prediction(self._values(data, terms, exclude, which), self.scale, self._df)
+        """Return what `predict` does, with posterior standard errors and intervals.
+
+        Parameters
+        ----------
+        weights : str, float or array_like, optional
+            Those of the new observations that ``obs_ci_lower`` and ``obs_ci_upper`` are for. By
+            default they are one, or with ``data=None`` those of the fit.
+        """
+        return Prediction(self._values(data, terms, exclude, which, weights), self.scale, self._df)
 
     def components(self, data: Any = None, *, by: str = "term") -> pd.DataFrame:
         """Return the parts of the linear predictor, which sum to it.
@@ -83,7 +101,10 @@ class Predicting(Attributes):
     def difference(
         self, a: Any, b: Any, *, terms: Terms = None, exclude: Terms = None, which: str = "mean"
     ) -> Prediction:
-        """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
+        """Return the estimate at each row of ``a`` less that at the same row of ``b``.
+
+        A frame of one row is compared with every row of the other, whose index the result has.
+        """
         selection = targets.chosen(self._design, terms, exclude)
         first, second = self._points(a, selection), self._points(b, selection)
         target = targets.difference_of(self._estimate, first, second, selection, which)
@@ -100,7 +121,7 @@ class Predicting(Attributes):
     ) -> Prediction:
         """Return the slope in the column ``wrt`` at each row; per day if it holds dates."""
         selection = targets.chosen(self._design, terms, exclude)
-        targets.require_differentiable(self._design, wrt)
+        targets.require_differentiable(self._design, wrt, selection)
         frame, profile = self._points(data, selection).frame, self._profiles[wrt]
         target = targets.slope_of(
             self._estimate, frame, wrt, profile.high - profile.low, selection, which
@@ -129,25 +150,41 @@ class Predicting(Attributes):
         observed = self._observed("grid()")
         if observed.table is None:
             return observed.lazy.profiles()
-        return profiles_of(observed.table.frame, self._design.schema)
+        return profiles.profiles_of(observed.table.frame, self._design.schema)
 
     def grid(
-        self, *columns: str, n: int = 100, at: Mapping[str, Any] | None = None, **values: Any
+        self, *columns: str | Sequence[str], n: int | None = None, at: Any = None, **values: Any
     ) -> pd.DataFrame:
         """Return a frame to predict at, with every combination of the values below.
 
+        With no columns and no values, all the inputs vary, except offsets and random effects'
+        groups. Otherwise any column left is held at its mean or its first level. A random effect
+        is held at its first group, so predict with ``exclude="re(g)"`` for the population.
+
         Parameters
         ----------
-        *columns : str
-            Each runs over ``n`` points across its range, or over all its levels. The first varies
-            most slowly.
+        *columns : str or list of str
+            Each runs across its range, or over all its levels. The first varies most slowly.
+        n : int, optional
+            The points across each range: 100, or if all inputs vary, as many of those as keep the
+            grid to about 10,000 rows.
         at, **values
-            A value or a list of them for other columns; ``at`` is for awkward names. Any column
-            left is held at its mean or its first level.
+            A value or a list of them for other columns. ``at`` is a mapping, for awkward names, or
+            one row of the data.
 
         Examples
         --------
         >>> a, b = result.grid("time", group="A"), result.grid("time", group="B")
         >>> result.difference(a, b).significant_ranges("time")
         """
-        return make_grid(self._profiles, columns, whole_number("n", n, 1), {**(at or {}), **values})
+        known, default = self._profiles, profiles.AXIS_POINTS
+        varied: list[Any] = [
+            name for c in columns for name in (c if pd.api.types.is_list_like(c) else [c])
+        ]
+        given = profiles.held_values(at, known, varied) | values
+        if not varied and not given:
+            varied = profiles.inputs_of(self._design.schema)
+            default = profiles.points_per_axis([known[name] for name in varied])
+        return profiles.make_grid(
+            known, varied, whole_number("n", default if n is None else n, 1), given
+        )

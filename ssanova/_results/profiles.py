@@ -12,8 +12,11 @@ import pandas as pd
 from ssanova import _limits
 from ssanova._design import labels
 from ssanova._design.dtypes import as_floats, from_floats, kind_of, zone_of
-from ssanova._design.schema import Schema
+from ssanova._design.schema import Schema, keys_of
 from ssanova._messages import SSANOVAError, suggestion
+
+AXIS_POINTS = 100
+_WHOLE_GRID_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,18 @@ class Profile:
             return self.levels[:1]
         return from_floats(np.array([self.mean]), self.kind, self.zone)
 
+    def read(self, value: Any) -> Any:
+        """Return a value of the column, which for dates and durations may be given as text."""
+        if not isinstance(value, str) or self.kind not in ("date", "duration"):
+            return value
+        try:
+            if self.kind == "duration":
+                return pd.Timedelta(value)
+            date = pd.Timestamp(value)
+            return date if date.tz else date.tz_localize(self.zone)
+        except ValueError as error:
+            raise SSANOVAError(f"Cannot read {value!r} as a {self.kind}: {error}.") from error
+
     def span(self, n: int) -> Sequence[Any]:
         if self.kind == "levels":
             return self.levels
@@ -57,6 +72,32 @@ class Profile:
 def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, Profile]:
     """Profile the columns that the terms read. Numbers that name levels count as levels."""
     return {name: Profile.of(frame[name], schema.names_levels(name)) for name in schema.columns()}
+
+
+def inputs_of(schema: Schema) -> list[str]:
+    """Return the columns that are more than an offset or the groups of a random effect."""
+    factors = [factor for term in schema.formula.terms for factor in term.factors]
+    return schema.columns(
+        key for f in factors if f.kind not in ("re", "offset") for key in keys_of(f)
+    )
+
+
+def points_per_axis(varied: Sequence[Profile]) -> int:
+    """Return how many points each range can have in a grid of moderate size."""
+    room = _WHOLE_GRID_ROWS / prod(len(profile.levels) or 1 for profile in varied)
+    ranges = sum(not profile.levels for profile in varied)
+    return int(np.clip(room ** (1 / max(ranges, 1)) + 1e-9, 2, AXIS_POINTS))
+
+
+def held_values(at: Any, profiles: Mapping[str, Profile], varied: Sequence[Any]) -> dict[str, Any]:
+    """Return ``at=`` as a dict. A row of data gives the model's columns that are not varied."""
+    if at is None or isinstance(at, Mapping):
+        return dict(at or {})
+    if isinstance(at, pd.DataFrame) and len(at) == 1:
+        at = at.astype(object).iloc[0]
+    if not isinstance(at, pd.Series) or profiles.keys().isdisjoint(at.index):
+        raise SSANOVAError("at= must map columns to values, or be one row of the data.")
+    return {name: at[name] for name in profiles if name in at.index and name not in varied}
 
 
 def make_grid(
@@ -75,7 +116,7 @@ def make_grid(
     require(n)
     axes: dict[str, Any] = {name: profiles[name].span(n) for name in varied}
     axes |= {
-        name: list(value) if pd.api.types.is_list_like(value) else [value]
+        name: list(map(profiles[name].read, value if pd.api.types.is_list_like(value) else [value]))
         for name, value in given.items()
     }
     axes |= {name: profile.typical() for name, profile in profiles.items() if name not in axes}

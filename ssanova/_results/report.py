@@ -75,6 +75,8 @@ def summarise(result: "SSANOVAResults", alpha: float) -> FitSummary:
         notes.append(f"The model is for the probability of {facts.success!r}.")
     if regions := result._settings.constraints:
         notes.append(f"Constraints: {'; '.join(region.label for region in regions)}.")
+    if result._estimate.active:
+        notes.append("The edf of terms allow for the constraints; those of subspaces do not.")
     if np.isinf(result.smoothing).any():
         notes.append("A subspace with lambda = inf is estimated as zero.")
     if not result.converged:

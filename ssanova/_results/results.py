@@ -51,8 +51,9 @@ class SSANOVAResults(Inference, Plotting):
         Parameters
         ----------
         y : array_like
-            By position, a value for each row used or for each row of the data. It is on the scale
-            of the formula's left side; for a binomial model, a proportion.
+            By position, a value for each row used or for each row of the data. The index of a
+            Series is ignored, so that a shuffled one is a permutation. It is on the scale of the
+            formula's left side, so already transformed; for a binomial model, a proportion.
         """
         observed = self._observed("refit()")
         table = observed.in_memory("refit()")

@@ -9,10 +9,11 @@ import pandas as pd
 
 from ssanova._design.design import Design, Selection
 from ssanova._design.dtypes import as_floats, from_floats, kind_of, zone_of
-from ssanova._design.frames import as_frame, select
+from ssanova._design.frames import as_frame, per_row, select
 from ssanova._design.rows import Columns, count, take
 from ssanova._engines.estimation import Estimate
-from ssanova._formula.expressions import is_name
+from ssanova._formula.expressions import is_name, is_stepwise
+from ssanova._formula.names import identifier
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, suggestion
 from ssanova._results.prediction import Target
@@ -46,12 +47,52 @@ class Points:
 
     @classmethod
     def of(cls, design: Design, data: Any, selection: Selection) -> "Points":
-        frame = as_frame(data)
-        return cls(frame.copy(deep=False), *design.schema.encode(frame, design.keys(selection)))
+        frame, keys = as_frame(data), design.keys(selection)
+        _require_groups(design, frame, keys)
+        return cls(frame.copy(deep=False), *design.schema.encode(frame, keys))
+
+    def beside(self, other: "Points") -> "Points":
+        """Return a single row repeated to match the other frame, which then labels the rows."""
+        if len(self.frame) != 1 or len(other.frame) == 1:
+            return self
+        complete = np.repeat(self.complete, len(other.frame))
+        return Points(other.frame, take(self.columns, np.zeros(complete.sum(), int)), complete)
 
     def only(self, wanted: Array) -> Columns:
         """Return the encoded rows that are marked, all of which must be complete."""
         return take(self.columns, np.flatnonzero(wanted[self.complete]))
+
+
+def _require_groups(design: Design, frame: pd.DataFrame, keys: list[str]) -> None:
+    """Offer the population's curve for data that lack only the groups of random effects."""
+    schema = design.schema
+    fixed = schema.columns(
+        key for key in keys if key in schema.variables and not schema.variables[key].grouping
+    )
+    absent = [name for name in schema.columns(keys) if name not in frame.columns]
+    if absent and set(absent).isdisjoint(fixed):
+        needing = [
+            part.term
+            for part in design.parts
+            if set(absent) & set(schema.columns(design.keys({part.name})))
+        ]
+        raise SSANOVAError(
+            f"The data have no column {absent[0]!r}. For the population, pass "
+            f"exclude={list(dict.fromkeys(needing))}."
+        )
+
+
+def weights_at(points: Points, weights: Any) -> Array:
+    """Return the weights of new observations at the complete rows."""
+    frame = points.frame
+    if isinstance(weights, str):
+        weights = select(frame, [weights])[weights]
+    elif np.ndim(weights) == 0:
+        weights = np.full(len(frame), weights)
+    column = per_row(weights, "weights=", len(frame), frame.index)[points.complete]
+    if len(column) and (kind_of(column) != "number" or not (as_floats(column, "number") > 0).all()):
+        raise SSANOVAError("weights= must be positive numbers, with none missing.")
+    return as_floats(column, "number")
 
 
 def linear_values(estimate: Estimate, columns: Columns, selection: Selection) -> Array:
@@ -99,10 +140,11 @@ def difference_of(
     estimate: Estimate, a: Points, b: Points, selection: Selection, which: str, divisor: Any = 1.0
 ) -> Target:
     """Return (f(a) - f(b)) / divisor. On the scale of the mean it is linearised in f."""
+    a, b = a.beside(b), b.beside(a)
     if len(a.frame) != len(b.frame):
         raise SSANOVAError(
             f"A difference is taken row by row, but the frames have {len(a.frame):,} and "
-            f"{len(b.frame):,} rows."
+            f"{len(b.frame):,} rows. Give them as many, or give one a single row."
         )
     link, complete = _link(estimate, which), a.complete & b.complete & np.isfinite(divisor)
     first, second = a.only(complete), b.only(complete)
@@ -152,14 +194,22 @@ def _readers(design: Design, column: str) -> list[str]:
 
 
 def _periods(design: Design, column: str) -> list[float]:
-    keys = [key for key in _readers(design, column) if is_name(design.schema.variables[key].source)]
-    spaces = [m.space for m in design.marginals if m.keys[0] in keys]
+    name = identifier(column)
+    spaces = [m.space for m in design.marginals if m.keys[0] in (name, f"I({name})")]
     return [space.upper for space in spaces if isinstance(space, Spline) and space.periodic]
 
 
-def require_differentiable(design: Design, column: str) -> None:
+def require_differentiable(design: Design, column: str, selection: Selection) -> None:
     if not (keys := _readers(design, column)):
         hint = suggestion(column, design.schema.columns())
         raise SSANOVAError(f"The model does not depend on {column!r}. {hint}")
-    if any(design.schema.variables[key].is_factor for key in keys):
-        raise SSANOVAError(f"{column!r} is a factor, so it has no derivative. Use difference().")
+    for variable in (design.schema.variables[key] for key in design.keys(selection) if key in keys):
+        if variable.is_factor and variable.is_column:
+            raise SSANOVAError(
+                f"{column!r} is a factor, so it has no derivative. Use difference()."
+            )
+        if variable.is_factor or is_stepwise(variable.source, column):
+            raise SSANOVAError(
+                f"{variable.label} moves in steps, so it has no derivative in {column!r}. Make it "
+                "a column and take the slope in that, or leave its terms out with exclude=."
+            )

@@ -71,6 +71,12 @@ def test_response_and_intercept(text, response, intercept):
         ("y ~ s(x, by=g)", "Write s(x) * g"),
         ("y ~ s(x) + (1|g)", "Write re(g)"),
         ("y ~ (x || g)", "re(g):x"),
+        ("y ~ re(g:id)", "Write re(g):re(id)"),
+        ("y ~ re(a / `b c`)", "Write re(a)/re(`b c`)"),
+        ("y ~ s(t) + s(t, period=7)", "s(t) + s(I(t), period=...)"),
+        ("y ~ s(t, period=7) * g + s(t)", "different options"),
+        ("y ~ s(t):s(t, period=7)", "different options"),
+        ("y ~ tp(a, b) + tp(b, a, m=3)", "different options"),
         ("y ~ factor(g)", "Write C(x)"),
         ("cbind(a, b) ~ x", "successes + failures"),
         ("y ~ s(x, peroid=7)", "Did you mean 'period'"),
@@ -123,6 +129,23 @@ def test_errors(text, message):
 )
 def test_every_spelling_selects_a_term(spelling, label):
     assert find_term(parse("y ~ s(x, m=1) * (s(z) + g) + tp(a, b)"), spelling) == label
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "s(x, m=1) + s(z) + s(x, z)",
+        "s(x, m=1) * s(z) + s(x,m = 1)",
+        "s(x, m=1) * (s(z) + g) - g - s(x):g",
+    ],
+)
+def test_an_option_need_not_be_repeated_in_other_terms(terms):
+    assert [term.label for term in parse(f"y ~ {terms}").terms] == ["s(x)", "s(z)", "s(x, z)"]
+
+
+def test_a_sum_of_terms_does_not_select_one():
+    with pytest.raises(SSANOVAError, match=r"Pass a list: \['s\(x\)', 'g'\]"):
+        find_term(parse("y ~ s(x) + g"), "s(x) + g")
 
 
 @given(st.text())

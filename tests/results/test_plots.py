@@ -378,3 +378,19 @@ def test_bad_arguments_leave_no_figure(result, method, arguments, message):
     with pytest.raises(SSANOVAError, match=message):
         getattr(result, method)(**arguments)
     assert not plt.get_fignums()
+
+
+def test_a_row_and_dates_as_text_choose_the_curves(data):
+    fit = SSANOVA("y ~ s(x) + s(t) + h + when", data.assign(when=data.when.array[::-1])).fit()
+    (drawn,) = curves(fit.plot_curves("x", "when", ["2021-06-01"], at=data.iloc[0]))
+    when = pd.Timestamp("2021-06-01", tz="Asia/Tokyo")
+    assert_allclose(
+        drawn[1], fit.predict({"x": drawn[0], "t": data.t[0], "h": data.h[0], "when": when})
+    )
+    with pytest.raises(SSANOVAError, match="one column"):
+        fit.plot_curves("x", by=["h"])
+
+
+def test_years_get_whole_ticks(data):
+    fit = SSANOVA("y ~ s(year)", data.assign(year=1935 + np.arange(N) % 20)).fit()
+    assert not np.any(fit.plot_curves("year").get_xticks() % 1)

@@ -244,9 +244,79 @@ def test_grid():
         assert np.isfinite(result.predict(frame)).all()
 
 
+def test_a_bare_grid_varies_the_inputs():
+    data = DATA.assign(site=np.arange(N) % 5, z=np.cos(np.arange(N)))
+    result = SSANOVA("y ~ s(x) + z + g + re(site) + offset(w)", data).fit()
+    assert result.grid().nunique().to_dict() == {"x": 57, "z": 57, "g": 3, "site": 1, "w": 1}
+    assert result.grid(n=4).equals(result.grid(["x", "z", "g"], n=4))
+    assert len(result.grid(x=0.5)) == 1
+    assert_allclose(
+        SSANOVA("y ~ x", data).fit().grid().x, np.linspace(data.x.min(), data.x.max(), 100)
+    )
+
+
+@pytest.mark.parametrize("row", [DATA.iloc[3], DATA.iloc[[3]]], ids=["series", "frame"])
+def test_a_grid_at_a_row(result, row):
+    assert result.grid("x", at=row).equals(result.grid("x", g=DATA.g[3]))
+
+
+def test_a_single_row_is_the_reference_for_all(result):
+    one, repeated = DATA.iloc[[7]], DATA.iloc[[7] * 12].set_axis(NEW.index)
+    for given, meant in [((NEW, one), (NEW, repeated)), ((one, NEW), (repeated, NEW))]:
+        pd.testing.assert_frame_equal(
+            *(result.difference(*p).summary_frame() for p in (given, meant))
+        )
+    assert result.difference(NEW, one.assign(x=np.nan)).predicted_mean.isna().all()
+
+
+def test_weights_of_new_observations(result):
+    fitted = result.get_prediction().summary_frame()
+    for weights in ("w", DATA.w, DATA.w.tolist()):
+        assert_allclose(result.get_prediction(DATA, weights=weights).summary_frame(), fitted)
+    found = result.get_prediction(DATA[:1], weights=DATA.w[0]).summary_frame()
+    assert_allclose(found, fitted[:1])
+
+
+@pytest.fixture(scope="module")
+def hourly():
+    days, rng = np.arange(480) / 24, np.random.default_rng(0)
+    y = np.sin(2 * np.pi * days) + 0.2 * days + rng.normal(0, 0.02, 480)
+    return pd.DataFrame({"t": pd.date_range("2020", periods=480, freq="h"), "days": days, "y": y})
+
+
+def test_trend_and_season_in_one_column_of_dates(hourly):
+    result = SSANOVA("y ~ s(t) + s(I(t), period=1)", hourly).fit()
+    trend = result.derivative(hourly, "t", terms="s(t)").predicted_mean
+    assert_allclose(trend, 0.2, atol=0.02)
+    slope = result.derivative(hourly, "t").predicted_mean
+    assert_allclose(slope, 0.2 + 2 * np.pi * np.cos(2 * np.pi * hourly.days), atol=0.3)
+    assert result.grid(t="2020-01-02").t[0] == hourly.t[24]
+
+
+@pytest.mark.parametrize(
+    ("wrt", "term"),
+    [
+        ("t", "s(t.dt.hour, period=24)"),
+        ("t", "C(t.dt.hour)"),
+        ("days", "I(days // 3)"),
+        ("days", "np.floor(days)"),
+        ("days", "I(days.astype(int))"),
+    ],
+)
+def test_steps_have_no_slope(hourly, wrt, term):
+    result = SSANOVA(f"y ~ {wrt} + {term}", hourly).fit()
+    with pytest.raises(SSANOVAError, match="moves in steps"):
+        result.derivative(hourly, wrt)
+    slope = result.derivative(hourly[24:], wrt, exclude=term).predicted_mean
+    assert_allclose(slope, result.params[wrt], rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
+        (lambda r: r.predict({"x": [0.5]}), r"exclude=\['re\(g\)'\]"),
+        (lambda r: r.get_prediction(NEW, weights=0), "positive"),
+        (lambda r: r.grid("x", at=NEW), "one row"),
         (lambda r: r.difference(NEW, NEW[:3]), "12 and 3 rows"),
         (lambda r: r.derivative(NEW, "g"), "is a factor"),
         (lambda r: r.derivative(NEW, "xx"), "Did you mean 'x'"),

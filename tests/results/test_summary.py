@@ -116,3 +116,10 @@ def test_a_search_that_stopped_short_is_flagged(data):
 def test_constraints_are_listed(data):
     result = SSANOVA("y ~ s(x2)", data, constraints=[ssanova.Monotone("x2")]).fit()
     assert re.search("Constraints: .*x2", result.summary().as_text())
+
+
+def test_the_edf_of_subspaces_are_said_to_ignore_constraints(result):
+    data = ssanova.datasets.simulate_additive(60)
+    bound = SSANOVA("y ~ s(x2)", data, constraints=[ssanova.Monotone("x2")]).fit()
+    assert "those of subspaces do not" in str(bound.summary())
+    assert "those of subspaces do not" not in str(result.summary())

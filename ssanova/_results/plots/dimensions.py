@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
 
 from ssanova._design.dtypes import from_floats
 from ssanova._design.variables import Variable
@@ -80,6 +81,12 @@ class Dimension:
         span = self.profile.high - self.profile.low
         return next((unit for unit, count in _PER_DAY.items() if span * count >= 3), "ms")
 
+    @property
+    def _is_whole(self) -> bool:
+        """Whether it holds whole numbers, such as years, and enough of them to serve as ticks."""
+        wide = self.profile.kind == "number" and self.profile.high - self.profile.low >= 2
+        return wide and self.observed is not None and not np.any(self.observed % 1)
+
     def position(self, values: Array) -> Array:
         """Return values in matplotlib's coordinates."""
         if self.profile.kind == "date":
@@ -104,6 +111,8 @@ class Dimension:
         axis.set_label_text(wrapped(self.label + unit), **LITERAL)
         if self.logarithmic:
             axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        elif self._is_whole:
+            axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         if self.profile.kind == "date":
             zone = self.decode(np.zeros(1)).tz
             axis.axis_date(zone)

@@ -37,8 +37,8 @@ class GroupPlot:
     n: int
 
     def __post_init__(self) -> None:
-        if not isinstance(self.at, Mapping):
-            raise SSANOVAError(f"at= must map columns to values, not be {self.at!r}.")
+        if several := [name for name in self._varied if not isinstance(name, str)]:
+            raise SSANOVAError(f"x and by each take the name of one column, not {several[0]!r}.")
         if self.x == self.by or self.x in self.at or self.by in self.at:
             raise SSANOVAError(
                 "x, by and the keys of at= must be different columns. Choose groups with levels=."
@@ -85,11 +85,12 @@ class GroupPlot:
         dimension = Dimension.of_column(self.result, column, None)
         if dimension.levels:
             return str(value)
-        return dimension.describe(as_floats(pd.Series([value]), dimension.profile.kind)[0])
+        profile = dimension.profile
+        return dimension.describe(as_floats(pd.Series([profile.read(value)]), profile.kind)[0])
 
     def _held(self) -> list[str]:
         """Say where the other columns that matter are held."""
-        design, row = self.result._design, self.result.grid(at=self.at)
+        design, row = self.result._design, self.result.grid(self.x, n=1, at=self.at)
         used = design.schema.columns(design.keys(targets.chosen(design, None, self._excluded)))
         held = [name for name in used if name not in self._varied]
         return [f"{name} = {self._name(name, row[name].iloc[0])}" for name in held]
