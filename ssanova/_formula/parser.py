@@ -52,11 +52,11 @@ def _own_errors(text: str) -> Iterator[None]:
 class _Placeholders:
     """One name for every spelling of a factor, so that ``-`` and repeats work on all of them.
 
-    With ``by_options``, spellings with different options get different names.
+    With ``by_period``, a periodic spelling gets a name of its own.
     """
 
-    def __init__(self, by_options: bool = False) -> None:
-        self.by_options = by_options
+    def __init__(self, by_period: bool = False) -> None:
+        self.by_period = by_period
         self.names: dict[Any, str] = {}
         self.factors: dict[str, Factor] = {}
         self.options: list[Option] = []
@@ -64,8 +64,8 @@ class _Placeholders:
     def _product(self, code: str) -> str:
         factors, options = read_operand(code)
         self.options += options
-        given = frozenset((option.name, option.source) for option in options if self.by_options)
-        names = [self.names.setdefault((f.key, given), f"_f{len(self.names)}") for f in factors]
+        cyclic = self.by_period and any(option.name == "period" for option in options)
+        names = [self.names.setdefault((f.key, cyclic), f"_f{len(self.names)}") for f in factors]
         for name, factor in zip(names, factors, strict=True):
             self.factors.setdefault(name, factor)
         return f"({':'.join(names)})"
@@ -131,9 +131,9 @@ def _count_terms(node: Any) -> int:
     return count
 
 
-def _require_same_options(tokens: list[Any], parser: DefaultFormulaParser) -> None:
+def _require_one_period(tokens: list[Any], parser: DefaultFormulaParser) -> None:
     """Refuse the likes of ``s(t) + s(t, period=7)``, which would merge into one term."""
-    spellings, seen = _Placeholders(by_options=True), dict[Any, set[str]]()
+    spellings, seen = _Placeholders(by_period=True), dict[Any, set[str]]()
     for product in parser.get_terms(" ".join(map(spellings.rewrite, tokens))):
         names = {factor.expr for factor in product.factors} & spellings.factors.keys()
         first = seen.setdefault(frozenset(spellings.factors[name].key for name in names), names)
@@ -142,9 +142,9 @@ def _require_same_options(tokens: list[Any], parser: DefaultFormulaParser) -> No
             if factor.key == twin.key:
                 x = to_text(factor.sources[0])
                 raise SSANOVAError(
-                    f"{factor.label} is written twice with different options, but an option holds "
-                    "wherever its variable appears. For one term, give the same options each time. "
-                    f"For two, such as a trend and a season, wrap one variable in I(): "
+                    f"{factor.label} is written with and without period=, but an option holds "
+                    "wherever its variable appears. For one term, give the period each time. "
+                    f"For a trend and a season, wrap one variable in I(): "
                     f"s({x}) + s(I({x}), period=...)."
                 )
 
@@ -165,7 +165,7 @@ def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Op
     if any(factor.kind == "offset" for factor in set(placeholders.factors.values()) - kept):
         raise SSANOVAError("In a formula '-' removes terms. To subtract z, write + offset(-z).")
     if placeholders.options:
-        _require_same_options(tokens, parser)
+        _require_one_period(tokens, parser)
     return len(terms) < len(products), terms, placeholders.options
 
 

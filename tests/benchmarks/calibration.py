@@ -143,13 +143,13 @@ def groups(extra):
     )
 
 
-def random_effect(size):
+def random_effect(size, runs=200):
     return Rejection(
         formula="y ~ s(x1) + re(g)",
         mgcv="y ~ s(x1) + s(g, bs='re')",
         terms={"re(g)": "s(g)"},
         truth=lambda d: wave(d.x1, 1) + size * np.sin(d.code),
-        runs=200,
+        runs=runs,
         levels=20,
     )
 
@@ -160,7 +160,7 @@ def curve(truth):
 
 STUDIES = {
     "null": tensor(lambda d: 0, runs=1000),
-    "linear": tensor(lambda d: 0.6 * d.x3 + 2.2 * (d.x1 - 0.5) * (d.x2 - 0.5)),
+    "linear": tensor(lambda d: 0.6 * d.x3 + 2.2 * (d.x1 - 0.5) * (d.x2 - 0.5), 1000),
     "smooth": tensor(lambda d: 0.7 * wave(d.x3, 0.5) + 0.6 * wave(d.x1, 1) * np.cos(np.pi * d.x2)),
     "wiggly": tensor(lambda d: 0.45 * wave(d.x3, 2.5) + 0.8 * wave(d.x1, 1.5) * wave(d.x2, 1)),
     "correlated-null": tensor(lambda d: 0, correlation=0.8),
@@ -174,7 +174,7 @@ STUDIES = {
     ),
     "groups-null": groups(lambda d: 0),
     "groups": groups(lambda d: 1.4 * wave(d.x1, 0.5)),
-    "random-null": random_effect(0),
+    "random-null": random_effect(0, runs=1000),
     "random": random_effect(0.45),
     "sine": curve(lambda d: wave(d.x1, 1)),
     "bumps": curve(lambda d: bumps(d.x1)),

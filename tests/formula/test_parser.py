@@ -74,9 +74,8 @@ def test_response_and_intercept(text, response, intercept):
         ("y ~ re(g:id)", "Write re(g):re(id)"),
         ("y ~ re(a / `b c`)", "Write re(a)/re(`b c`)"),
         ("y ~ s(t) + s(t, period=7)", "s(t) + s(I(t), period=...)"),
-        ("y ~ s(t, period=7) * g + s(t)", "different options"),
-        ("y ~ s(t):s(t, period=7)", "different options"),
-        ("y ~ tp(a, b) + tp(b, a, m=3)", "different options"),
+        ("y ~ s(t, period=7) * g + s(t)", "with and without period="),
+        ("y ~ s(t):s(t, period=7)", "with and without period="),
         ("y ~ factor(g)", "Write C(x)"),
         ("cbind(a, b) ~ x", "successes + failures"),
         ("y ~ s(x, peroid=7)", "Did you mean 'period'"),
@@ -136,6 +135,7 @@ def test_every_spelling_selects_a_term(spelling, label):
     [
         "s(x, m=1) + s(z) + s(x, z)",
         "s(x, m=1) * s(z) + s(x,m = 1)",
+        "s(x, m=1) + s(x) * s(z)",
         "s(x, m=1) * (s(z) + g) - g - s(x):g",
     ],
 )
