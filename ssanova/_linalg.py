@@ -69,7 +69,7 @@ def lower_gram(X: Array, add_to: Array | None = None, sign: float = 1.0) -> Arra
 
 def gram(X: Array) -> Array:
     """Return X'X."""
-    if X.shape[1] <= 48:  # then the general product has the quicker kernel
+    if X.shape[1] <= 64:  # then the general product has the quicker kernel
         return matmul(X.T, X)
     return mirror(lower_gram(X))
 

@@ -167,7 +167,7 @@ class SSANOVA:
             ``iteration``, ``score`` and ``fitted``.
         tol : float, optional
             Stop when a step would gain less than this, on the scale of a deviance: by default
-            1e-8 up to 400 rows and 3e-5 beyond. Under "gu-wahba" it is the paper's ε_A.
+            1e-8 up to 400 rows and then 5e-7 n, up to 1e-3. Under "gu-wahba" it is the paper's ε_A.
         maxiter : int
             The most Newton steps in one descent.
         progress : bool, optional

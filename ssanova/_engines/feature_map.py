@@ -64,7 +64,7 @@ class FeatureMap:
         return np.repeat(np.array(chosen, dtype=bool), self.ranks)
 
     @cached_property
-    def _products(self) -> list[Product]:
+    def products(self) -> list[Product]:
         products, start = [], len(self.whitener)
         pairs = zip(self.design.subspaces, self.choices, strict=True)
         for _, group in groupby(pairs, key=lambda pair: pair[0].term):
@@ -85,7 +85,7 @@ class FeatureMap:
         return products
 
     def _selected(self, selection: Selection) -> list[Product]:
-        return [product for product in self._products if product.names & selection]
+        return [product for product in self.products if product.names & selection]
 
     def patch(self, columns: Columns, selection: Selection, *more: Block) -> Patch:
         """Evaluate the selected columns of S, and every term with a selected subspace."""

@@ -135,7 +135,8 @@ class Grower:
     def anticipate(self, data: Dataset, pilot: Grown, most: int) -> Grown:
         """Give a fit to the sample the sizes that all the rows should need."""
         more = data.survey.extent.weight / data.survey.sample.weights.sum()
-        excess = self._leverage_per_theta(pilot) * pilot.solution.theta * more
+        # Leverage grows with the rows, but for a smooth function θ falls a little.
+        excess = self._leverage_per_theta(pilot) * pilot.solution.theta * more**0.87
         # Signal that the sample cannot see may show in all the rows.
         unseen = self.automatic * (pilot.sizes < 20) * max(more / 5, 10)
         sizes = pilot.sizes

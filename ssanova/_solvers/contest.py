@@ -13,7 +13,7 @@ from ssanova._solvers.search import Search, start_values
 _RESTART_FLOPS = 2e9  # spent on further starts; large problems seldom have rival minima
 _CALL_FLOPS = 2e7  # what the interpreter's share of one evaluation is worth
 _EVALUATIONS_PER_START = 6
-_PERSISTENCE = 3  # the multiple of that budget, once a rival minimum has come close
+_PERSISTENCE = 2  # the multiple of that budget, once a rival minimum has come close
 _CLOSE = 4.0  # as a deviance
 
 
@@ -81,7 +81,7 @@ class Contest:
         excess = rival.best.loss.value - self.descent.best.loss.value
         self.contested |= excess < _CLOSE and not self._is_known(rival.best)
         self.minima.append(rival.best)
-        if excess > -max(100 * self.search.tol, 100 * rival.best.error, 1e-4):
+        if excess > -max(10 * self.search.tol, 100 * rival.best.error, 1e-4):
             return False
         self.descent = Descent((*self.descent.path, rival.best), rival.converged)
         if self.observe:

@@ -104,7 +104,7 @@ def make_search(
         raise SSANOVAError(
             "algorithm='gu-wahba' does not support method='ml' or smoothing=. Use 'newton'."
         )
-    default_tol = 1e-6 if algorithm == "gu-wahba" else 1e-8 if n <= 400 else 3e-5
+    default_tol = 1e-6 if algorithm == "gu-wahba" else 1e-8 if n <= 400 else min(5e-7 * n, 1e-3)
     subsample = isinstance(start, str) and bool(choose("start", start, ["subsample"]))
     return Search(
         method=method,

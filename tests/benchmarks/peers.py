@@ -20,8 +20,9 @@ d <- as.data.frame(matrix(readBin("data", "double", {size}), ncol = {width}))
 names(d) <- c({names})
 run <- function(d) {call}
 invisible(try(run(d[seq_len(min(nrow(d), {warm_up})), ]), silent = TRUE))
-seconds <- system.time(fit <- run(d))[["elapsed"]]
-writeBin(c(seconds, {score}, as.vector({fitted})), "result")
+seconds <- system.time(fit <- try(run(d)))[["elapsed"]]
+failed <- inherits(fit, "try-error")
+writeBin(c(seconds, if (failed) rep(NA, nrow(d) + 1) else c({score}, fitted(fit))), "result")
 """
 
 
@@ -35,8 +36,8 @@ class Run:
         return np.mean((self.fitted - data.truth.to_numpy()) ** 2)
 
 
-def in_r(package, call, data, score="NA", fitted="fitted(fit)", warm_up=100):
-    """Time an R call on the frame ``d``, after a small fit that loads the code."""
+def in_r(package, call, data, score="NA", warm_up=100):
+    """Time an R call on the frame ``d``, after a small fit that loads the code. NaN if it fails."""
     names = ", ".join(f'"{name}"' for name in data)
     script = SCRIPT.format(**locals(), size=data.size, width=data.shape[1])
     with tempfile.TemporaryDirectory() as folder:

@@ -16,15 +16,30 @@ from ssanova.datasets import simulate_interaction
 from peers import BAM, INTERACTION, Run, here, in_r, race
 
 
-def exact(n, method, turns=3):
-    data = simulate_interaction(n, seed=1)
+def exact_sides(n, method, seed):
+    data = simulate_interaction(n, seed=seed)
     call = f'ssanova0(y ~ x1 + x2 + x3 + x1:x2, data=d, method="{"v" if method == "gcv" else "m"}")'
-    race(
-        f"exact, n = {n:,}, {method}, gss::ssanova0",
-        data,
-        partial(here, INTERACTION, data, method=method, engine="exact"),
-        partial(in_r, "gss", call, data, "fit$score"),
-        turns,
+    ours = partial(here, INTERACTION, data, method=method, engine="exact")
+    return data, ours, partial(in_r, "gss", call, data, "fit$score")
+
+
+def exact(n, method, turns=3):
+    title = f"exact, n = {n:,}, {method}, gss::ssanova0"
+    race(title, *exact_sides(n, method, seed=1), turns)
+
+
+def small(method, draws=20):
+    """At this size the time depends on the draw, and gss stops with an error on some."""
+    pairs = []
+    for seed in range(draws):
+        _, ours, theirs = exact_sides(100, method, seed)
+        pairs.append((ours(), theirs()))
+    fast, slow = np.mean([[run.seconds for run in pair] for pair in pairs], axis=0)
+    excess = [a.score / b.score - 1 for a, b in pairs if not np.isnan(b.score)]
+    print(
+        f"exact, n = 100, {method}, gss::ssanova0: mean {fast:.3g} s against {slow:.3g} s; slower "
+        f"on {sum(a.seconds > b.seconds for a, b in pairs)} of {draws} draws, gss failed on "
+        f"{draws - len(excess)}; score at most {max(excess, default=np.nan):+.1e} relative"
     )
 
 
@@ -115,7 +130,7 @@ def random_effect():
 
 
 RACES = {
-    "small": lambda: [exact(100, method, turns=7) for method in ("gcv", "reml")],
+    "small": lambda: [small(method) for method in ("gcv", "reml")],
     "exact": lambda: [exact(1000, method) for method in ("gcv", "reml")],
     "exact-3000": partial(exact, 3000, "gcv", turns=1),
     "ten-thousand": ten_thousand,

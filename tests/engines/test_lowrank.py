@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, _limits, datasets
+from ssanova._engines import cells
 from ssanova._engines.lowrank import LowRankSetup
 from ssanova._engines.truncation import Truncation
 
@@ -61,9 +62,12 @@ def test_finds_oscillations_that_the_first_features_cannot_see(engine):
         "s(x1) * s(g) + s(x2):x3",
         "re(h) + re(h):s(x1) + re(g)",
         "tp(x1, x2) * s(g)",
+        "s(x1, m=1) * s(x2, period=1) + re(h) + tp(x3) + offset(x3)",
     ],
 )
-def test_patches_give_the_dense_gram_matrix(terms):
+@pytest.mark.parametrize("rows_per_cell", [1, 10**9], ids=["cells", "patches"])
+def test_the_pass_gives_the_dense_gram_matrix(terms, rows_per_cell, monkeypatch):
+    monkeypatch.setattr(cells, "_ROWS_PER_CELL", rows_per_cell)
     data = datasets.simulate_interaction(25_000)
     data = data.assign(g=pd.Categorical(data.index % 4), h=data.index % 53)
     dataset = SSANOVA(f"y ~ {terms}", data, weights=1 + data.x3)._observed.data
