@@ -22,7 +22,7 @@ from ssanova._solvers.search import Search
 
 _ALWAYS_EXACT = 400  # rows, up to which the exact engine is as quick as anything
 _WARM_START = 700  # rows, from which a low-rank fit pays for itself as the exact engine's start
-_WARM_SLACK = 2.0
+_WARM_SLACK = 0.2  # features are cheap beside even one exact evaluation that they save
 _PILOT_SLACK = 10.0
 _CROWDED_SLACK = 0.02  # where features stand in for the exact engine
 
@@ -189,7 +189,7 @@ class Smoother:
             return rows > _ALWAYS_EXACT
         search = self.search
         own_start = search.has_start or search.subsample or search.algorithm == "gu-wahba"
-        return rows > _WARM_START and not own_start and bool(np.isnan(search.fixed).any())
+        return rows > _WARM_START and not own_start and int(np.isnan(search.fixed).sum()) > 1
 
     def warn_of_limits(self, fit: Fit) -> None:
         """Warn if the limit on features held the fit back."""
