@@ -15,12 +15,13 @@ from ssanova._engines.posterior import Fit, Setup
 from ssanova._engines.sites import Sites
 from ssanova._linalg import Array
 from ssanova._messages import listing, warn
-from ssanova._solvers.diagonal import DiagonalProblem
 from ssanova._solvers.newton import Iterate
+from ssanova._solvers.one_kernel import OneKernelProblem
 from ssanova._solvers.options import run_search
 from ssanova._solvers.search import Search
 
 _ALWAYS_EXACT = 400  # rows, up to which the exact engine is as quick as anything
+_EXACT_SURFACE = 2_200  # the same for a lone surface, whose eigenvalues fall slowly
 _WARM_START = 700  # rows, from which a low-rank fit pays for itself as the exact engine's start
 _WARM_SLACK = 0.2  # features are cheap beside even one exact evaluation that they save
 _PILOT_SLACK = 10.0
@@ -53,6 +54,11 @@ class Smoother:
     @cached_property
     def _grower(self) -> Grower:
         return Grower(self.data, self.sizes, self._crowded)
+
+    @property
+    def _is_lone(self) -> bool:
+        """Whether there is one smoothing parameter to choose, which one decomposition can do."""
+        return np.isnan(self.search.fixed).tolist() == [True] and self.search.method != "ml"
 
     def _first_features(self) -> int:
         return self._grower.truncation.features(self._grower.first_sizes)
@@ -130,15 +136,14 @@ class Smoother:
             return grown
         assert self._sites is not None
         setup = ExactSetup.of(data, self._sites)
-        if rows <= _WARM_START and thorough:
-            setup = self._diagonal(setup)
+        setup = self._decomposed(setup) if thorough else setup
         return self._exact_fit(setup, grown or previous, observe, thorough)
 
-    def _diagonal(self, setup: ExactSetup) -> ExactSetup:
+    def _decomposed(self, setup: ExactSetup) -> ExactSetup:
         """Decompose a lone kernel, so that the whole range of its θ costs next to nothing."""
-        if len(setup.problem.Q) != 1 or self.search.method == "ml":
+        if not self._is_lone or len(setup.problem.y) < 2:
             return setup
-        return replace(setup, problem=DiagonalProblem(setup.problem))
+        return replace(setup, problem=OneKernelProblem(setup.problem))
 
     def _exact_fit(
         self,
@@ -178,7 +183,7 @@ class Smoother:
             return fit, None
         assert isinstance(fit.setup, ExactSetup)
         if len(fit.solution.theta) == 1:
-            return None, self._diagonal(fit.setup)
+            return None, self._decomposed(fit.setup)
         warm = self._tries_low_rank(self._exact_rows(), None)
         return self._low_rank(self.data, None, thorough=False) if warm else None, fit.setup
 
@@ -186,7 +191,8 @@ class Smoother:
         if previous is not None:
             return isinstance(previous, Grown)
         if self.engine != "exact":
-            return rows > _ALWAYS_EXACT
+            surface = self._is_lone and any(m.stacked for m in self.data.design.marginals)
+            return rows > (_EXACT_SURFACE if surface else _ALWAYS_EXACT)
         search = self.search
         own_start = search.has_start or search.subsample or search.algorithm == "gu-wahba"
         return rows > _WARM_START and not own_start and int(np.isnan(search.fixed).sum()) > 1

@@ -24,25 +24,23 @@ class Tridiagonal:
     def of(cls, A: Array) -> "Tridiagonal":
         """Decompose A, which may be overwritten."""
         if len(A) == 1:
-            return cls.of_diagonal(A[0].copy())
+            return cls(A[0].copy(), np.empty(0), np.empty((0, 0)), np.empty(0))
         lwork = int(lapack.dsytrd_lwork(len(A), lower=True)[0])
         A = A if A.flags.f_contiguous else A.T
         packed, diagonal, beside, tau, _ = lapack.dsytrd(A, True, lwork, overwrite_a=True)
         return cls(diagonal, beside, np.asfortranarray(packed[1:, :-1]), tau)
 
-    @classmethod
-    def of_diagonal(cls, diagonal: Array) -> "Tridiagonal":
-        return cls(diagonal, np.zeros(len(diagonal) - 1), np.empty((0, 0)), np.empty(0))
-
     @cached_property
     def eigenvalues(self) -> Array:
         return lapack.dsterf(self.diagonal, self.beside)[0] if len(self.beside) else self.diagonal
 
-    def rotate(self, x: Array) -> Array:
-        """Return U'x."""
+    def rotate(self, x: Array, back: bool = False) -> Array:
+        """Return U'x, or ``back`` again Ux."""
         if not len(self.tau):
             return x
-        rest = lapack.dormqr("L", "T", self.reflections, self.tau, x[1:, None], 64)[0]
+        rest = lapack.dormqr(
+            "L", "N" if back else "T", self.reflections, self.tau, x[1:, None], 64
+        )[0]
         return np.append(x[0], rest)
 
 
@@ -54,15 +52,18 @@ class Ray:
     T : K projected off S, or the Gram matrix Z'Z of features so projected.
     vector : the projected response z, or Z'z.
     rest : the sum of squares outside the rows of K, or z'z.
+    multiple : a factor of K that T leaves out.
     """
 
-    def __init__(self, T: Tridiagonal, vector: Array, rest: float, *, features: bool) -> None:
+    def __init__(
+        self, T: Tridiagonal, vector: Array, rest: float, *, features: bool, multiple: float = 1.0
+    ) -> None:
         self._x, self._rest, self._features = T.rotate(vector), rest, features
-        self._beside = np.append(T.beside, 0.0)
-        values = T.eigenvalues
+        self._beside = multiple * np.append(T.beside, 0.0)
+        values = multiple * T.eigenvalues
         # Rounding can leave negative eigenvalues, which a large t would carry past -1.
         shift = 2 * max(-values.min(), 0.0)
-        self._diagonal, self._eigenvalues = T.diagonal + shift, values + shift
+        self._diagonal, self._eigenvalues = multiple * T.diagonal + shift, values + shift
 
     def loss(self, criterion: Criterion, t: Array) -> Array:
         """Return the loss at each t, for any criterion but ML."""

@@ -123,13 +123,15 @@ class ThinPlate:
         return moments
 
     @cached_property
-    def _double_moments(self) -> Array:
-        return matmul(self._moments(self.nodes), (self._polynomials(self.nodes) * self.shares).T)
+    def _node_moments(self) -> Array:
+        return self._moments(self.nodes)
 
     def prepare(self, x: Array) -> Array:
         """Return the coordinates, φ, and the ψ for which R(x, y) = E - φ(x)'ψ(y) - ψ(x)'φ(y)."""
         phi = self._polynomials(x)
-        psi = self._moments(x) - matmul(self._double_moments, phi) / 2
+        moments = self._node_moments if np.array_equal(x, self.nodes) else self._moments(x)
+        double = matmul(self._node_moments, (self._polynomials(self.nodes) * self.shares).T)
+        psi = moments - matmul(double, phi) / 2
         return np.vstack([self._standard(x), phi, psi])
 
     def kernel(self, a: Array, b: Array) -> Array:

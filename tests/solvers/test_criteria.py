@@ -8,6 +8,7 @@ from ssanova._solvers.criteria import Criterion
 from ssanova._solvers.features import FeatureProblem, Reduced
 from ssanova._solvers.kernels import KernelProblem
 from ssanova._solvers.newton import objective_of
+from ssanova._solvers.one_kernel import OneKernelProblem
 
 RNG = np.random.default_rng(1)
 N, M, RANKS = 45, 3, np.array([4, 12, 7])
@@ -86,3 +87,18 @@ def test_probes_and_surrogates_change_only_the_hessian(method):
     np.testing.assert_allclose(rough.gradient, wanted.gradient)
     np.testing.assert_allclose(rough.hessian.diagonal(), wanted.hessian.diagonal(), rtol=0.5)
     np.testing.assert_allclose(close.hessian, wanted.hessian, rtol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["reml", "gcv"])
+@pytest.mark.parametrize("theta", [0.0, 0.7, 1e4])
+def test_one_decomposition_gives_what_the_inverse_gives(method, theta):
+    problem = KernelProblem(Y, S, np.array([ZS[1] @ ZS[1].T]))
+    wanted, got = (
+        p.evaluate(np.array([theta]), method) for p in (problem, OneKernelProblem(problem))
+    )
+    for a, b in zip(
+        [*got.misfit, *got.complexity], [*wanted.misfit, *wanted.complexity], strict=True
+    ):
+        np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(got.solution.d, wanted.solution.d, rtol=1e-7)
+    np.testing.assert_allclose(got.solution.coefficients, wanted.solution.coefficients, atol=1e-9)
