@@ -13,7 +13,7 @@ from ssanova._messages import advance
 Columns: TypeAlias = dict[str, Array]
 T = TypeVar("T")
 
-_BLOCK_ROWS = 2**20
+_BLOCK_ROWS = 2**22
 _BLOCK_FUNCTIONALS = 2**12
 
 
