@@ -4,16 +4,19 @@
 >>> print(result.summary())
 """
 
-from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
+import importlib as _importlib
+import typing as _typing
 
-from ssanova import datasets, matrix
-from ssanova._covariance import CholeskyCovariance, CovarianceResults
+from ssanova import datasets
 from ssanova._design.constraints import Bounds, Concave, Convex, LinearConstraint, Monotone
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
 from ssanova._results.prediction import Prediction
 from ssanova._results.results import SSANOVAResults, load
+
+if _typing.TYPE_CHECKING:
+    from ssanova import matrix
+    from ssanova._covariance import CholeskyCovariance, CovarianceResults
 
 __version__ = "0.1.0"
 
@@ -36,7 +39,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _ModuleType:
-    if name == "sklearn":  # scikit-learn is optional, and slow to import
-        return _import_module("ssanova.sklearn")
+def __getattr__(name: str) -> _typing.Any:
+    """Import the other estimators on first use."""
+    if name in ("matrix", "sklearn"):
+        return _importlib.import_module(f"ssanova.{name}")
+    if name in ("CholeskyCovariance", "CovarianceResults"):
+        return getattr(_importlib.import_module("ssanova._covariance"), name)
     raise AttributeError(f"module 'ssanova' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -3,10 +3,8 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from ssanova._formula.expressions import evaluate, split_factor
 from ssanova._formula.names import to_text
@@ -25,6 +23,8 @@ def full_rank_blocks(
     """
     if not any(source in categorical for term in terms for source in term.sources):
         return [[[(source, False) for source in term.sources]] for term in terms]
+    import formulaic
+
     sources = list(dict.fromkeys(source for term in terms for source in term.sources))
     dummy = {
         f"v{i}": pd.Categorical([0, 1]) if source in categorical else [0.0, 1.0]
@@ -46,6 +46,8 @@ def coding_matrix(
     source: str, levels: Sequence[Any], reduced: bool, context: Mapping[str, Any]
 ) -> tuple[tuple[str, ...], Array]:
     """Return the suffixes of a factor's column names, and a row of its coding for each level."""
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
     arguments = (split_factor(source) or ("", {}))[1]
     chosen = evaluate(arguments["contrasts"], {}, context) if "contrasts" in arguments else None
     try:

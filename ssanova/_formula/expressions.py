@@ -7,25 +7,30 @@ import ast
 import builtins
 from collections import ChainMap
 from collections.abc import Collection, Mapping
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
 
 from ssanova._formula.headers import no_column
 from ssanova._formula.names import column_name, identifier, to_text
 from ssanova._formula.terms import Formula
 from ssanova._messages import SSANOVAError, suggestion
 
-# formulaic's own exp10 is x**10.
-FUNCTIONS = {**vars(builtins), **TRANSFORMS, "exp10": partial(np.power, 10.0)}
-_VALUES = {
-    name: FUNCTIONS[name]
-    for name in "np contr Treatment Sum Poly Helmert Diff float int str bool".split()  # noqa: SIM905
-}
-
+_VALUES = (
+    "np",
+    "contr",
+    "Treatment",
+    "Sum",
+    "Poly",
+    "Helmert",
+    "Diff",
+    "float",
+    "int",
+    "str",
+    "bool",
+)
 _ROUNDINGS = {
     "round",
     "around",
@@ -39,6 +44,18 @@ _ROUNDINGS = {
 }
 _CONTINUOUS_IN_TIME = {"total_seconds", "tz_convert", "tz_localize"}
 _R_VALUES = {"c": "Write (a, b) for R's c(a, b).", "TRUE": "Write True.", "FALSE": "Write False."}
+
+
+@cache
+def _transforms() -> dict[str, Any]:
+    from formulaic.transforms import TRANSFORMS
+
+    return {**TRANSFORMS, "exp10": partial(np.power, 10.0)}  # formulaic's own exp10 is x**10
+
+
+@cache
+def known_functions() -> dict[str, Any]:
+    return {**vars(builtins), **_transforms()}
 
 
 class _Compiled(NamedTuple):
@@ -137,7 +154,7 @@ def used_context(formula: Formula, header: Collection[Any], context: Any) -> dic
     return {
         name: value
         for name, value in context.items()
-        if name in used and not (name in TRANSFORMS and value is FUNCTIONS[name])
+        if name in used and not (name in _transforms() and value is _transforms()[name])
     }
 
 
@@ -147,8 +164,8 @@ def columns_of(
     """Return the data's columns that an expression reads, checking that every name is known."""
     _, calls, values = _compiled((split_factor(source) or (source,))[0])
     for name in calls.values():
-        if name not in FUNCTIONS and name not in context:
-            hint = suggestion(name, ["s", "tp", "sphere", "re", "offset", *TRANSFORMS, *context])
+        if name not in known_functions() and name not in context:
+            hint = suggestion(name, ["s", "tp", "sphere", "re", "offset", *_transforms(), *context])
             raise SSANOVAError(
                 f"{to_text(source)} calls an unknown function {name!r}. {hint} Functions of your "
                 "own go in context=."
@@ -171,8 +188,9 @@ def evaluate(
 ) -> Any:
     """Evaluate an expression. Transforms such as ``center`` read and fill in ``state``."""
     code, calls, values = _compiled(source)
-    known: Mapping[str, Any] = ChainMap(columns, context, _VALUES)  # type: ignore[arg-type]
-    functions: Mapping[str, Any] = ChainMap(context, FUNCTIONS)  # type: ignore[arg-type]
+    provided = {name: known_functions()[name] for name in _VALUES}
+    known: Mapping[str, Any] = ChainMap(columns, context, provided)  # type: ignore[arg-type]
+    functions: Mapping[str, Any] = ChainMap(context, known_functions())  # type: ignore[arg-type]
     unknown = [name for name in values if name not in known]
     if unknown := unknown + [name for name in calls.values() if name not in functions]:
         remedy = "Put text in quotes, and pass a constant or a function in context=."

@@ -8,10 +8,6 @@ from itertools import combinations
 from math import comb
 from typing import Any
 
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos.tokenize import tokenize
-
 from ssanova import _limits
 from ssanova._formula.calls import read_operand
 from ssanova._formula.names import column_name, identifier, to_code, to_text
@@ -25,6 +21,8 @@ _NUMBER_AS_TERM = "a number cannot be a term or multiply one, except in I(2 * x)
 
 @contextmanager
 def _own_errors(text: str) -> Iterator[None]:
+    from formulaic.errors import FormulaicError
+
     try:
         yield
     except SSANOVAError:
@@ -131,7 +129,7 @@ def _count_terms(node: Any) -> int:
     return count
 
 
-def _require_one_period(tokens: list[Any], parser: DefaultFormulaParser) -> None:
+def _require_one_period(tokens: list[Any], parser: Any) -> None:
     """Refuse the likes of ``s(t) + s(t, period=7)``, which would merge into one term."""
     spellings, seen = _Placeholders(by_period=True), dict[Any, set[str]]()
     for product in parser.get_terms(" ".join(map(spellings.rewrite, tokens))):
@@ -151,6 +149,8 @@ def _require_one_period(tokens: list[Any], parser: DefaultFormulaParser) -> None
 
 def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Option]]:
     """Expand one side of the formula into its intercept, terms and options."""
+    from formulaic.parser import DefaultFormulaParser
+
     placeholders = _Placeholders()
     code = " ".join(placeholders.rewrite(token) for token in tokens)
     _limits.require(
@@ -171,6 +171,8 @@ def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Op
 
 def _tokens(text: Any) -> list[list[Any]]:
     """Split text into tokens, in a list for each side of any '~'."""
+    from formulaic.parser.algos.tokenize import tokenize
+
     sides: list[list[Any]] = [[]]
     for token in tokenize(to_code(text)):
         if token.kind.value == "operator" and token.token.startswith("~"):

@@ -9,7 +9,7 @@ import ast
 
 import numpy as np
 
-from ssanova._formula.expressions import FUNCTIONS
+from ssanova._formula.expressions import known_functions
 from ssanova._formula.names import column_name
 
 
@@ -51,7 +51,9 @@ def objection(source: str) -> str | None:
     """
     for node in ast.walk(ast.parse(source, mode="eval")):
         match node:
-            case ast.Call(ast.Name(code)) if column_name(code) in FUNCTIONS.keys() - _FUNCTIONS:
+            case ast.Call(ast.Name(code)) if (
+                column_name(code) in known_functions().keys() - _FUNCTIONS
+            ):
                 return f"the function {column_name(code)}"
             case ast.Attribute(_, name) if name not in _ATTRIBUTES:
                 return f"the attribute .{name}"
