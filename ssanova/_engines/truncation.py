@@ -17,7 +17,7 @@ from ssanova._engines.feature_map import FeatureMap
 from ssanova._linalg import Array
 from ssanova._spaces.space import Basis, distinct
 
-_FEW_ROWS = 200  # up to which a main effect starts with all its features
+_FEW_ROWS = 200  # up to which features are cheap: all for a main effect, double for others
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
 _MOST_GROWTH = 4
 _WIDER = 8
@@ -124,6 +124,7 @@ class Truncation:
             )
             if len(shape.decays) == 2:
                 size = int(size * np.clip(self._n / 150, 1, 150) ** 0.3)
+            size *= 2 if self._n <= _FEW_ROWS else 1
             size = min(size, 200, max(_FIRST_FEATURES // shape.copies, 3))
             given = main_effect and self._knots(part.pieces[0][0]) is not None
             cheap = main_effect and shape.copies == 1 and self._n <= _FEW_ROWS
