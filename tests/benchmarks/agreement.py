@@ -29,7 +29,6 @@ if __name__ == "__main__":
     a, b = ample.get_prediction(new), model.fit().get_prediction(new)
     shift = (((b.predicted_mean - a.predicted_mean) / a.se_mean) ** 2).mean() ** 0.5
     errors = [((side.predicted_mean - new.truth) ** 2).mean() for side in (b, a)]
-    print(
-        f"a million rows against ample ranks: {shift:.3f}, {(b.se_mean / a.se_mean - 1).abs().max():.1%}"
-    )
+    spread = (b.se_mean / a.se_mean - 1).abs().max()
+    print(f"a million rows against ample ranks: {shift:.3f}, {spread:.1%}")
     print("  errors against the truth: {:.3g} and {:.3g}".format(*errors))
