@@ -70,7 +70,7 @@ class Cells:
         """Return the weighted Gram matrix of the features and of y less S @ pilot."""
         features, design, width = self.features, self.features.design, self.features.width + 1
         bands, shape = zip(*(basis.band for basis in self.term.bases), strict=True)
-        offsets = np.ravel_multi_index(np.indices(bands).reshape(len(bands), -1), shape)
+        offsets = np.ravel(np.ravel_multi_index(tuple(np.indices(bands)), shape))
         own, band = np.concatenate([p.features for p in self.inside]), len(offsets)
         rest = np.setdiff1d(np.arange(width), own)
         selection = design.everything.difference(*(p.names for p in self.inside))

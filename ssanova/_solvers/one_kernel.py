@@ -49,7 +49,7 @@ class OneKernelProblem(KernelProblem):
         c -= matmul(self.F, matmul(c, self.F))
         d = solve_lower(self.R.T, self._along - t * matmul(c, self._QF), transpose=True)
         left = 1 / (1 + t * self._e)
-        rate, rss, energy = self._e * left, matmul(x, x) + self.rest, max(matmul(x, Tx), 0.0)
+        rate, rss, energy = self._e * left, matmul(x, x) + self.rest, max(float(matmul(x, Tx)), 0.0)
         solution = Solution(theta, d, c, float(rss), np.array([energy]), np.array([rate.sum()]))
         if method == "reml":
             misfit = _jet(float(rss + t * energy), -energy, 2 * np.sum(Tx * change))
