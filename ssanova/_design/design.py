@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ssanova._design.marginals import Marginal
-from ssanova._design.rows import Columns, count, take
+from ssanova._design.rows import Columns, Rows, apply, count, take
 from ssanova._design.schema import Schema
 from ssanova._formula.parser import find_term
 from ssanova._linalg import Array, matmul, row_products, slices
@@ -113,6 +113,10 @@ class Design:
             if selection is None or part.name in selection:
                 total += self._product(part, columns)[0]
         return total
+
+    def less_offset(self, rows: Rows) -> Array:
+        """Return the part of the response that is left to fit."""
+        return rows.y - apply(rows.operator, self.offset(rows.columns)) if self.offsets else rows.y
 
     def fixed_values(
         self, columns: Columns, d: Array, selection: Collection[str] | None = None

@@ -9,7 +9,7 @@ import numpy as np
 from ssanova._design.collinearity import weighted_null
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
-from ssanova._design.rows import Columns, Rows, apply, pick
+from ssanova._design.rows import Columns, Rows, pick
 from ssanova._engines.cells import Cells
 from ssanova._engines.feature_map import FeatureMap
 from ssanova._engines.patches import GramSum, Patch
@@ -26,19 +26,15 @@ def _pilot(data: Dataset) -> Array:
     """Regress the sample on whitened S. Taking that from y saves the digits of y + 1e8."""
     rows = data.survey.sample
     S = solve_lower(data.whitener.T, weighted_null(data.design, rows).T).T
-    y = _less_offset(rows, data.design) * np.sqrt(rows.weights)
+    y = data.design.less_offset(rows) * np.sqrt(rows.weights)
     G = gram(S)
     L = cholesky(G + 1e-13 * G.diagonal().max(initial=0) * np.eye(len(G)))
     return solve_lower(L, solve_lower(L, matmul(y, S)), transpose=True)
 
 
-def _less_offset(rows: Rows, design: Design) -> Array:
-    return rows.y - apply(rows.operator, design.offset(rows.columns)) if design.offsets else rows.y
-
-
 def _patches(rows: Rows, features: FeatureMap, pilot: Array) -> Iterator[tuple[Patch, Array]]:
     """Yield patches and their weights. The last feature is y, less the offset and the pilot."""
-    for positions, patch in features.observations(rows, _less_offset(rows, features.design)):
+    for positions, patch in features.observations(rows, features.design.less_offset(rows)):
         patch.X[-1] -= matmul(pilot, patch.X[: len(pilot)])
         yield patch, pick(rows.weights, positions)
 
@@ -49,7 +45,7 @@ def _magnitude(rows: Rows) -> float:
 
 def _gram_pass(rows: Rows, features: FeatureMap, pilot: Array) -> tuple[Array, float]:
     if cells := Cells.choose(features, rows):
-        return cells.gram(rows, _less_offset(rows, features.design), pilot), _magnitude(rows)
+        return cells.gram(rows, features.design.less_offset(rows), pilot), _magnitude(rows)
     total = GramSum(features.width + 1)
     for patch, weights in _patches(rows, features, pilot):
         total.add(patch, weights)

@@ -68,7 +68,7 @@ class Merged:
 
 def merge(design: Design, sites: Sites, rows: Rows) -> tuple[Merged, Array, float]:
     """Return the merged rows, their response, and the sum of squares that is left outside them."""
-    y = rows.y - apply(rows.operator, design.offset(rows.columns))
+    y = design.less_offset(rows)
     Sy = np.column_stack([apply(rows.operator, design.null(rows.columns)), y])
     size, root = len(sites.index), np.sqrt(rows.weights)[:, None]
     member = scipy.sparse.csr_array((np.ones(size), sites.index, np.arange(size + 1)))

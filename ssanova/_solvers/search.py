@@ -48,9 +48,8 @@ def best_multiple(
 ) -> Array:
     """Return the multiple of a direction in θ with the lowest loss."""
     used = direction > 0
-    if (
-        criterion.method == "ml"
-    ):  # a ray is projected off S, so it knows only the determinant of REML
+    # A ray is projected off S, so it knows only the determinant of REML.
+    if criterion.method == "ml":
         criterion = replace(criterion, method="reml")
     if not used.any():
         return direction
