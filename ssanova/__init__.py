@@ -8,10 +8,10 @@ import importlib as _importlib
 import typing as _typing
 
 from ssanova import datasets
-from ssanova._design.constraints import Bounds, Concave, Convex, LinearConstraint, Monotone
+from ssanova._constraints.kinds import Bounds, Concave, Convex, LinearConstraint, Monotone
+from ssanova._inference.prediction import Prediction
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
-from ssanova._results.prediction import Prediction
 from ssanova._results.results import SSANOVAResults, load
 
 if _typing.TYPE_CHECKING:

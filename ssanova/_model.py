@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._design.constraints import as_constraints
+from ssanova._constraints.kinds import as_constraints
+from ssanova._constraints.placement import place
+from ssanova._data.frames import as_frame, is_dask
+from ssanova._data.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
+from ssanova._data.schema import Schema
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
-from ssanova._design.frames import as_frame, is_dask
-from ssanova._design.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
-from ssanova._design.placement import place
-from ssanova._design.schema import Schema
-from ssanova._engines.estimation import Estimator, Settings
 from ssanova._engines.posterior import Posterior, linear_predictor
+from ssanova._fitting.estimation import Estimator, Settings
 from ssanova._formula.parser import parse
+from ssanova._likelihoods.families import as_family
 from ssanova._messages import SSANOVAError, choose, progress_bar
+from ssanova._optimize.options import Step, make_search, per_subspace
 from ssanova._results.attributes import Facts
 from ssanova._results.observed import Observed
 from ssanova._results.results import SSANOVAResults
-from ssanova._solvers.families import as_family
-from ssanova._solvers.options import Step, make_search, per_subspace
 
 
 class SSANOVA:

@@ -18,7 +18,7 @@ from ssanova._matrix.inputs import Observations, Unpenalised, dense, several, sy
 from ssanova._matrix.penalty import split_penalty
 from ssanova._matrix.results import KernelResults, PenalizedResults, VarianceResults
 from ssanova._messages import SSANOVAError
-from ssanova._solvers.options import Step, positive, whole_number
+from ssanova._optimize.options import Step, positive, whole_number
 
 __all__ = [
     "KernelResults",

@@ -10,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from ssanova._covariance.visits import Clock
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose
-from ssanova._results.plots.canvas import COLOURS, LITERAL, axes_for
+from ssanova._plots.canvas import COLOURS, LITERAL, axes_for
 
 if TYPE_CHECKING:
     from ssanova._covariance.results import CovarianceResults

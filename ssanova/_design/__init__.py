@@ -1,1 +1,1 @@
-"""From a data frame to clean columns, and from those to S and the subspaces."""
+"""The ANOVA design: from terms and rows to S and the subspaces."""

@@ -5,10 +5,10 @@ from math import prod
 from typing import Any
 
 from ssanova import _limits
+from ssanova._data.schema import ONES, Schema
+from ssanova._data.survey import Survey
 from ssanova._design.design import Design, Part, Piece
 from ssanova._design.marginals import Marginal, marginal_of
-from ssanova._design.schema import ONES, Schema
-from ssanova._design.survey import Survey
 from ssanova._formula.coding import coding_matrix, full_rank_blocks
 from ssanova._formula.terms import Factor, Term
 from ssanova._messages import SSANOVAError, warn

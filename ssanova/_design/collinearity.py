@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from ssanova._data.rows import Rows, Source, apply
+from ssanova._data.survey import Survey
 from ssanova._design.design import Design
-from ssanova._design.rows import Rows, Source, apply
-from ssanova._design.survey import Survey
 from ssanova._linalg import Array, slices, solve_lower, thin_qr
 from ssanova._messages import SSANOVAError, listing
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ssanova._data.rows import Rows, Source
+from ssanova._data.schema import Schema
+from ssanova._data.survey import Survey, survey
 from ssanova._design.build import build_design
 from ssanova._design.collinearity import whitener
 from ssanova._design.design import Design
-from ssanova._design.rows import Rows, Source
-from ssanova._design.schema import Schema
-from ssanova._design.survey import Survey, survey
 from ssanova._linalg import Array
 
 

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
+from ssanova._data.rows import Columns, Rows, apply, count, take
+from ssanova._data.schema import Schema
 from ssanova._design.marginals import Marginal
-from ssanova._design.rows import Columns, Rows, apply, count, take
-from ssanova._design.schema import Schema
 from ssanova._formula.parser import find_term
 from ssanova._linalg import Array, matmul, row_products, slices
 

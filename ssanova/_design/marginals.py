@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._design.dtypes import as_floats
-from ssanova._design.rows import Columns
-from ssanova._design.schema import Schema, keys_of, require_latitudes
-from ssanova._design.survey import Survey
-from ssanova._design.variables import Variable
+from ssanova._data.dtypes import as_floats
+from ssanova._data.rows import Columns
+from ssanova._data.schema import Schema, keys_of, require_latitudes
+from ssanova._data.survey import Survey
+from ssanova._data.variables import Variable
 from ssanova._formula.expressions import evaluate
 from ssanova._formula.terms import Factor
 from ssanova._linalg import EPS, Array

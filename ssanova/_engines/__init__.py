@@ -1,1 +1,1 @@
-"""The exact and low-rank engines, and the families and constraints that wrap them."""
+"""The linear algebra of penalised least squares, behind the protocols of `protocol.py`."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssanova import _limits
 from ssanova._design.dataset import Dataset
-from ssanova._engines.truncation import Truncation
+from ssanova._engines.lowrank.truncation import Truncation
 from ssanova._messages import SSANOVAError, warn
 from ssanova._spaces.spline import Spline
 

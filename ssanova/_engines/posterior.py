@@ -13,13 +13,13 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from ssanova._data.rows import Columns, Rows, apply, count, take
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
-from ssanova._design.rows import Columns, Rows, apply, count, take
 from ssanova._linalg import EPS, Array, gram, matmul, slices
 from ssanova._messages import advance
-from ssanova._solvers.newton import Descent
-from ssanova._solvers.problem import Problem, Solution
+from ssanova._optimize.newton import Descent
+from ssanova._optimize.problem import Problem, Solution
 
 # Row by row, Σ weight × f(points): one value of f, a difference, or a difference quotient.
 Combination: TypeAlias = Sequence[tuple[Any, Columns]]

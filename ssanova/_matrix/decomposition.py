@@ -14,10 +14,10 @@ from ssanova._linalg import EPS, Array, add_product, gram, matmul, squared_norm
 from ssanova._matrix.forms import Features, Fit, Kernels, Watcher, quadratic_forms, times
 from ssanova._matrix.inputs import Unpenalised
 from ssanova._messages import SSANOVAError
-from ssanova._solvers.criteria import Criterion
-from ssanova._solvers.problem import rounding_floor
-from ssanova._solvers.search import Search
-from ssanova._solvers.spectrum import Spectrum
+from ssanova._optimize.criteria import Criterion
+from ssanova._optimize.problem import rounding_floor
+from ssanova._optimize.search import Search
+from ssanova._optimize.spectrum import Spectrum
 
 
 @dataclass(frozen=True)

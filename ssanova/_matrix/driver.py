@@ -15,8 +15,8 @@ from ssanova._matrix.forms import Features, Form, Kernels, Watcher, times
 from ssanova._matrix.inputs import Observations, Unpenalised
 from ssanova._matrix.results import Solved
 from ssanova._messages import SSANOVAError, advance, progress_bar
-from ssanova._solvers.options import Step, make_search, to_theta, warn_unless_converged
-from ssanova._solvers.search import Search
+from ssanova._optimize.options import Step, make_search, to_theta, warn_unless_converged
+from ssanova._optimize.search import Search
 
 
 @dataclass(frozen=True)

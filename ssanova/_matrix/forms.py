@@ -12,6 +12,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ssanova._engines.exact.problem import KernelProblem, project_off
+from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
 from ssanova._linalg import (
     EPS,
     Array,
@@ -27,12 +29,10 @@ from ssanova._linalg import (
 )
 from ssanova._matrix.inputs import Unpenalised, dense
 from ssanova._messages import SSANOVAError
-from ssanova._solvers.features import FeatureProblem, Reduced
-from ssanova._solvers.kernels import KernelProblem, project_off
-from ssanova._solvers.newton import Iterate
-from ssanova._solvers.options import run_search
-from ssanova._solvers.problem import Problem, Solution
-from ssanova._solvers.search import Search
+from ssanova._optimize.newton import Iterate
+from ssanova._optimize.options import run_search
+from ssanova._optimize.problem import Problem, Solution
+from ssanova._optimize.search import Search
 
 # Told the score, and how to get the residuals, at the start and after each accepted step.
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]

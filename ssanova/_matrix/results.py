@@ -13,8 +13,8 @@ from ssanova._matrix.decomposition import Decomposition
 from ssanova._matrix.forms import Fit, Form
 from ssanova._matrix.inputs import Observations, dense
 from ssanova._messages import SSANOVAError
-from ssanova._solvers.options import to_theta
-from ssanova._solvers.search import Search
+from ssanova._optimize.options import to_theta
+from ssanova._optimize.search import Search
 
 _CURVE_POINTS = 200
 

@@ -10,14 +10,14 @@ from scipy import special
 
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
-from ssanova._engines import totals
-from ssanova._engines.estimation import Estimate, Settings
+from ssanova._fitting import totals
+from ssanova._fitting.estimation import Estimate, Settings
+from ssanova._inference.prediction import critical_value
+from ssanova._likelihoods.families import to_statsmodels
 from ssanova._linalg import Array, gram, matmul
 from ssanova._messages import SSANOVAError, progress_bar
+from ssanova._optimize.options import to_theta
 from ssanova._results.observed import Observed
-from ssanova._results.prediction import critical_value
-from ssanova._solvers.families import to_statsmodels
-from ssanova._solvers.options import to_theta
 
 
 @dataclass(frozen=True)

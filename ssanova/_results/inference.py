@@ -5,11 +5,11 @@ from functools import cached_property
 
 import pandas as pd
 
+from ssanova._inference.anova import term_tests
+from ssanova._inference.diagnostics import cosine_diagnostics, projection_ratio
+from ssanova._inference.targets import chosen
 from ssanova._messages import progress_bar
-from ssanova._results.anova import term_tests
-from ssanova._results.geometry import cosine_diagnostics, projection_ratio
 from ssanova._results.predicting import Predicting
-from ssanova._results.targets import chosen
 
 
 class Inference(Predicting):

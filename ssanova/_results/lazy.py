@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova._data.intake import Outcome
+from ssanova._data.partitions import Opaque, Partitions, Reader, fold_partitions, read_partitions
+from ssanova._data.profiles import Profile, profiles_of
+from ssanova._data.schema import Schema
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Selection
-from ssanova._design.intake import Outcome
-from ssanova._design.partitions import Opaque, Partitions, Reader, fold_partitions, read_partitions
-from ssanova._design.schema import Schema
-from ssanova._engines.estimation import Estimate
 from ssanova._engines.posterior import linear_predictor
+from ssanova._fitting.estimation import Estimate
+from ssanova._inference.targets import Points, values_at
 from ssanova._messages import SSANOVAError
 from ssanova._results.observed import Observed
-from ssanova._results.profiles import Profile, profiles_of
-from ssanova._results.targets import Points, values_at
 
 
 def _by_partition(frame: Any, function: Any) -> Any:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ssanova._data.intake import Outcome, Table
 from ssanova._design.dataset import Dataset
-from ssanova._design.intake import Outcome, Table
 from ssanova._messages import SSANOVAError
 
 

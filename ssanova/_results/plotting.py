@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ssanova._data.profiles import held_values
+from ssanova._inference.targets import Terms
 from ssanova._messages import progress_bar
+from ssanova._optimize.options import positive, whole_number
 from ssanova._results.predicting import Predicting
-from ssanova._results.profiles import held_values
-from ssanova._results.targets import Terms
-from ssanova._solvers.options import positive, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,9 +57,9 @@ class Plotting(Predicting):
             One for each panel. If ``terms`` is a string or ``ax`` is one Axes, and there is a
             single panel, that Axes itself.
         """
-        from ssanova._results.plots.marks import Band
-        from ssanova._results.plots.sample import sample_of
-        from ssanova._results.plots.terms import TermPlot
+        from ssanova._plots.marks import Band
+        from ssanova._plots.sample import sample_of
+        from ssanova._plots.terms import TermPlot
 
         mask = None if mask is None else positive("mask", mask)
         sample = sample_of(self, "residuals=True" if residuals else None)
@@ -107,8 +107,8 @@ class Plotting(Predicting):
         ax : Axes, optional
             By default, that of a new figure.
         """
-        from ssanova._results.plots.groups import GroupPlot
-        from ssanova._results.plots.marks import Band
+        from ssanova._plots.groups import GroupPlot
+        from ssanova._plots.marks import Band
 
         band, n = Band(alpha, simultaneous), whole_number("n", n, 2)
         plot = GroupPlot(
@@ -136,8 +136,8 @@ class Plotting(Predicting):
         values the default is the second less the first. The other parameters are those of
         `plot_curves`, but the band is simultaneous by default.
         """
-        from ssanova._results.plots.groups import GroupPlot
-        from ssanova._results.plots.marks import Band
+        from ssanova._plots.groups import GroupPlot
+        from ssanova._plots.marks import Band
 
         band, n = Band(alpha, simultaneous), whole_number("n", n, 2)
         return GroupPlot(
@@ -150,7 +150,7 @@ class Plotting(Predicting):
         They are deviance residuals, weighted and scaled so that their variance should be near one.
         ``ax`` takes four Axes, and an array of the four is returned.
         """
-        from ssanova._results.plots.residuals import draw_residuals
+        from ssanova._plots.residuals import draw_residuals
 
         return np.array(draw_residuals(self, ax))
 
@@ -165,7 +165,7 @@ class Plotting(Predicting):
         ax : Axes, optional
             By default, that of a new figure.
         """
-        from ssanova._results.plots.score import draw_score
+        from ssanova._plots.score import draw_score
 
         with progress_bar():
             return draw_score(self, term, ax)

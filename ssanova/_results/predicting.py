@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova._data import profiles
+from ssanova._data.frames import is_dask
+from ssanova._data.profiles import Profile
 from ssanova._design.design import Selection
-from ssanova._design.frames import is_dask
+from ssanova._inference import targets
+from ssanova._inference.prediction import Prediction, Target, draw
+from ssanova._inference.targets import Points, Terms
 from ssanova._messages import choose, progress_bar
-from ssanova._results import profiles, targets
+from ssanova._optimize.options import whole_number
 from ssanova._results.attributes import Attributes
-from ssanova._results.prediction import Prediction, Target, draw
-from ssanova._results.profiles import Profile
-from ssanova._results.targets import Points, Terms
-from ssanova._solvers.options import whole_number
 
 
 class Predicting(Attributes):

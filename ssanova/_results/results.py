@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ssanova._design.intake import read_new_response
-from ssanova._engines.estimation import Estimator
+from ssanova._data.intake import read_new_response
+from ssanova._fitting.estimation import Estimator
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._results.inference import Inference
 from ssanova._results.plotting import Plotting
@@ -80,7 +80,7 @@ class SSANOVAResults(Inference, Plotting):
             Keep the observations, which residuals, `refit` and ``data=None`` need. Only a low-rank
             model can do without them. A fit to a Dask frame never keeps them.
         """
-        from ssanova._results.storage import models
+        from ssanova._storage import models
 
         if not rows and self.engine == "exact":
             raise SSANOVAError(
@@ -117,7 +117,7 @@ def load(
         If the file is damaged, is not a saved model, comes from a newer release, or needs
         ``context`` or ``trusted``.
     """
-    from ssanova._results.storage import archive, models
+    from ssanova._storage import archive, models
 
     saved = models.read(path, context or {}, trusted)
     result = SSANOVAResults(saved.estimate, saved.settings, saved.facts, saved.observed)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._linalg import Array
-from ssanova._solvers.options import whole_number
+from ssanova._optimize.options import whole_number
 
 __all__ = ["load_additive", "load_interaction", "simulate_additive", "simulate_interaction"]
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova import SSANOVA
-from ssanova._solvers.kernels import KernelProblem
+from ssanova._engines.exact.problem import KernelProblem
 from ssanova.datasets import simulate_interaction
 
 from peers import INTERACTION

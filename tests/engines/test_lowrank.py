@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, _limits, datasets
-from ssanova._engines import cells
-from ssanova._engines.lowrank import LowRankSetup
-from ssanova._engines.truncation import Truncation
+from ssanova._engines.lowrank import cells
+from ssanova._engines.lowrank.model import LowRankSetup
+from ssanova._engines.lowrank.truncation import Truncation
 
 from hard_shapes import disagreement, hard_shapes
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from ssanova import SSANOVA, SSANOVAWarning
-from ssanova._results.null_distribution import NullDistribution, rebate
+from ssanova._inference.null_distribution import NullDistribution, rebate
 
 FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
 both_engines = pytest.mark.parametrize("engine", ["exact", "lowrank"])

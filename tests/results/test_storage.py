@@ -20,7 +20,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 
 import ssanova
 from ssanova import SSANOVA, Bounds, LinearConstraint, Monotone, SSANOVAError
-from ssanova._results.storage.records import RECORDS
+from ssanova._storage.records import RECORDS
 
 SAVED = Path(__file__).parent / "saved"
 OLD_FILES = sorted(SAVED.glob("format-*/*.ssanova"))

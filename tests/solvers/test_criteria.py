@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from ssanova._solvers.criteria import Criterion
-from ssanova._solvers.features import FeatureProblem, Reduced
-from ssanova._solvers.kernels import KernelProblem
-from ssanova._solvers.newton import objective_of
-from ssanova._solvers.one_kernel import OneKernelProblem
+from ssanova._engines.exact.one_kernel import OneKernelProblem
+from ssanova._engines.exact.problem import KernelProblem
+from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._optimize.criteria import Criterion
+from ssanova._optimize.newton import objective_of
 
 RNG = np.random.default_rng(1)
 N, M, RANKS = 45, 3, np.array([4, 12, 7])

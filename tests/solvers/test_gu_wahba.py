@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ssanova import SSANOVA, datasets
-from ssanova._solvers.gu_wahba import modified_cholesky_shift
+from ssanova._optimize.gu_wahba import modified_cholesky_shift
 
 TABLE_1 = [
     (1.50409, 0.291176),

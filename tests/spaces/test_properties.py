@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 from scipy import integrate, special
 
-from ssanova._engines.products import localise
+from ssanova._engines.lowrank.products import localise
 from ssanova._spaces.levels import Nominal, Ordinal, RandomEffect
 from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.sphere import Sphere

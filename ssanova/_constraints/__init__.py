@@ -1,0 +1,1 @@
+"""Shapes and bounds, as linear inequalities on the fit."""

@@ -1,0 +1,251 @@
+"""From the caller's arguments to the rows that are fitted."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from ssanova._data.frames import incomplete, per_row, select
+from ssanova._data.labels import refuse_text
+from ssanova._data.rows import Rows
+from ssanova._data.schema import Schema, ones
+from ssanova._data.variables import ARGUMENTS, RESPONSE, WEIGHTS, Variable
+from ssanova._formula.expressions import columns_of
+from ssanova._formula.names import identifier
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, listing
+
+_PROPORTIONS = "refit() keeps the trials of the fit. Pass proportions: successes over those trials."
+
+
+def column_variable(name: str) -> Variable:
+    return Variable(identifier(name), (name,))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How to read the response and the weights from a frame.
+
+    A binomial response may be two labels, of which the second is the success, or two counts.
+    """
+
+    response: tuple[Variable, ...]
+    weights: str | None
+    missing: str
+    binomial: bool
+
+    @classmethod
+    def of(
+        cls, schema: Schema, header: Any, weights: str | None, missing: str, binomial: bool
+    ) -> "Outcome":
+        sources = schema.formula.response
+        if len(sources) == 2 and not binomial:
+            raise SSANOVAError(
+                "Only the binomial family takes two responses, successes + failures. To fit their "
+                "sum, write I(a + b)."
+            )
+        response = [Variable(s, columns_of(s, header, schema.context)) for s in sources]
+        return cls(tuple(response or [column_variable(RESPONSE)]), weights, missing, binomial)
+
+    @property
+    def label(self) -> str:
+        given = self.response[0].columns == (RESPONSE,)
+        return "y" if given else " + ".join(variable.label for variable in self.response)
+
+    @property
+    def columns(self) -> list[str]:
+        names = [name for variable in self.response for name in variable.columns]
+        return names if self.weights is None else [*names, self.weights]
+
+    def usable(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, int]:
+        """Mark the rows that are complete and have weight. Also count the incomplete ones."""
+        keep = ~incomplete(frame, self.missing)
+        absent = len(keep) - int(keep.sum())
+        if keep.any() and self.weights is not None:
+            keep[keep] = self._weights(frame[keep]) > 0
+        if keep.any() and len(self.response) == 2:
+            counts = [variable.learn(frame[keep], schema.context)[1] for variable in self.response]
+            keep[keep] = (counts[0] != 0) | (counts[1] != 0)
+        return keep, absent
+
+    def _weights(self, frame: pd.DataFrame) -> Array:
+        if self.weights is None:
+            return ones(len(frame))
+        variable, weights = column_variable(self.weights).learn(frame, {})
+        _require_numbers(variable, "The weights")
+        if weights.min() < 0:
+            raise SSANOVAError(
+                f"The weights {variable.label} are negative in {np.sum(weights < 0):,} rows. A "
+                "weight is a precision, so it must be zero or more."
+            )
+        return _within_range(weights, variable.label)
+
+    def learn(self, frame: pd.DataFrame, schema: Schema) -> "Outcome":
+        learned = tuple(variable.learn(frame, schema.context)[0] for variable in self.response)
+        return replace(self, response=learned)
+
+    def check(self) -> None:
+        for variable in self.response:
+            if not (self.binomial and len(self.response) == 1 and len(variable.levels) == 2):
+                _require_numbers(variable, "The response")
+
+    def read(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, Array]:
+        """Return y and the weights of usable rows. Counts become a proportion and its trials."""
+        values = [
+            variable.encode(frame, schema.context).astype(float)
+            if variable.is_factor
+            else variable.learn(frame, schema.context)[1]
+            for variable in self.response
+        ]
+        if len(values) == 1:
+            return _within_range(values[0], self.label), self._weights(frame)
+        if min(values[0].min(), values[1].min()) < 0:
+            raise SSANOVAError(f"The counts {self.label} must not be negative.")
+        trials = values[0] + values[1]
+        return values[0] / trials, self._weights(frame) * trials
+
+
+def _within_range(values: Array, name: str) -> Array:
+    """Refuse values whose squares would underflow."""
+    if 0 < max(values.max(), -values.min()) < 1e-60:
+        raise SSANOVAError(f"{name} has no value beyond 1e-60. Rescale it.")
+    return values
+
+
+def _require_numbers(variable: Variable, role: str) -> None:
+    if variable.kind == "text":
+        refuse_text(variable.levels, f"{role} {variable.label}")
+    if variable.kind != "number" or variable.names:
+        found = (
+            f"the levels {listing(variable.levels)}" if variable.is_factor else f"{variable.kind}s"
+        )
+        hint = " For two labels, pass family='binomial'." if len(variable.levels) == 2 else ""
+        raise SSANOVAError(
+            f"{role} {variable.label} must be one column of numbers, but holds "
+            f"{'several' if variable.names else found}.{hint}"
+        )
+
+
+@dataclass(frozen=True)
+class Table:
+    """Observations in memory.
+
+    Attributes
+    ----------
+    frame : a copy of the columns that the terms read, at the points of ``rows``.
+    index : the labels of the observations.
+    kept : which of the caller's observations these are.
+    absent : how many of the others had a missing value; the rest had no weight.
+    """
+
+    rows: Rows
+    frame: pd.DataFrame
+    index: pd.Index
+    kept: Array
+    absent: int
+
+
+def no_usable_rows(total: int, empty: list[str]) -> SSANOVAError:
+    if not total:
+        return SSANOVAError("There are no usable rows: the data are empty.")
+    cause = f"{listing(empty)} is always missing" if empty else "each lacks a value or has weight 0"
+    return SSANOVAError(f"There are no usable rows among the {total:,}: {cause}.")
+
+
+def _usable_part(frame: pd.DataFrame, schema: Schema, outcome: Outcome) -> tuple[Any, Array, int]:
+    keep, absent = outcome.usable(frame, schema)
+    if not keep.any():
+        raise no_usable_rows(len(frame), [name for name in frame if frame[name].isna().all()])
+    return frame.copy() if keep.all() else frame[keep], keep, absent
+
+
+def _with_arrays(frame: pd.DataFrame, arrays: dict[str, Any], aligned: bool) -> pd.DataFrame:
+    index = frame.index if aligned else None
+    return frame.assign(
+        **{
+            name: per_row(values, ARGUMENTS[name], len(frame), index).array
+            for name, values in arrays.items()
+        }
+    )
+
+
+def read_table(
+    frame: pd.DataFrame, schema: Schema, outcome: Outcome, arrays: dict[str, Any]
+) -> tuple[Schema, Outcome, Table]:
+    """Read one observation from each row. ``arrays`` holds any RESPONSE and WEIGHTS."""
+    names = dict.fromkeys(name for name in outcome.columns + schema.columns() if name not in arrays)
+    frame = _with_arrays(select(frame, list(names)), arrays, aligned=True)
+    frame, keep, absent = _usable_part(frame, schema, outcome)
+    outcome = outcome.learn(frame, schema)
+    outcome.check()
+    schema, columns = schema.learn(frame)
+    schema.check()
+    rows = Rows(columns, *outcome.read(frame, schema))
+    return schema, outcome, Table(rows, frame[schema.columns()], frame.index, keep, absent)
+
+
+def read_functionals(
+    frame: pd.DataFrame, schema: Schema, outcome: Outcome, arrays: dict[str, Any], operator: Any
+) -> tuple[Schema, Outcome, Table]:
+    """Read observations that are linear functionals of f at the frame's rows."""
+    if RESPONSE not in arrays or outcome.weights not in (None, WEIGHTS):
+        raise SSANOVAError(
+            "With operator=, the rows of the data are points and not observations. Write the "
+            "formula as '~ s(t)', and pass response= and any weights= as arrays."
+        )
+    operator = _as_operator(operator, len(frame))
+    points = select(frame, schema.columns()).copy()
+    if (lacking := incomplete(points)).any():
+        raise SSANOVAError(
+            f"With operator=, every point must be complete, but {lacking.sum():,} have a missing "
+            "value. Remove them and their columns of the operator."
+        )
+    observed = _with_arrays(pd.DataFrame(index=range(operator.shape[0])), arrays, aligned=False)
+    if isinstance(arrays[RESPONSE], pd.Series):
+        observed.index = arrays[RESPONSE].index
+    observed, keep, absent = _usable_part(observed, schema, outcome)
+    outcome = outcome.learn(observed, schema)
+    outcome.check()
+    schema, columns = schema.learn(points)
+    schema.check()
+    rows = Rows(columns, *outcome.read(observed, schema), operator[np.flatnonzero(keep)])
+    return schema, outcome, Table(rows, points, observed.index, keep, absent)
+
+
+def _as_operator(operator: Any, points: int) -> Any:
+    try:
+        sparse = scipy.sparse.issparse(operator)
+        W = scipy.sparse.csr_array(operator, dtype=float) if sparse else np.asarray(operator, float)
+    except (TypeError, ValueError) as error:
+        raise SSANOVAError(f"operator= must be a matrix of numbers: {error}.") from error
+    if W.ndim != 2 or W.shape[1] != points or not points:
+        raise SSANOVAError(
+            f"operator= must have a column for each of the {points:,} rows of the data, but has "
+            f"shape {W.shape}."
+        )
+    if not np.isfinite(W.data if sparse else W).all():
+        raise SSANOVAError("operator= has NaN or infinite entries. They must all be finite.")
+    return W
+
+
+def read_new_response(values: Any, table: Table, outcome: Outcome) -> Array:
+    """Read another response, given by position for the rows used or for all the caller's rows."""
+    counted = len(outcome.response) == 2
+    if counted and np.ndim(values) == 2:
+        raise SSANOVAError(_PROPORTIONS)
+    whole = np.ndim(values) == 1 and len(values) == len(table.kept)
+    column = per_row(values, "y", len(table.kept) if whole else len(table.index))
+    frame = pd.DataFrame({"y": column[table.kept] if whole else column})
+    if (absent := incomplete(frame)).any():
+        raise SSANOVAError(
+            f"y is missing in {absent.sum():,} of the rows of the fit. Fill them in."
+        )
+    variable, y = column_variable("y").learn(frame, {})
+    if variable.is_factor and (levels := outcome.response[0].levels):
+        return replace(variable, levels=levels).encode(frame, {}).astype(float)
+    _require_numbers(variable, "The response")
+    if counted and y.max() > 1:
+        raise SSANOVAError(_PROPORTIONS)
+    return y.copy()

@@ -1,0 +1,168 @@
+"""A Dask frame as a source of rows. Each pass is a tree reduction over its partitions."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.dataframe.dispatch import concat
+
+from ssanova._data import labels
+from ssanova._data.frames import select
+from ssanova._data.intake import Outcome, no_usable_rows
+from ssanova._data.rows import Rows
+from ssanova._data.schema import Schema
+from ssanova._messages import SSANOVAError, advance
+
+T = TypeVar("T")
+
+_FAN_IN = 4
+
+
+class Opaque:
+    """A function that Dask neither takes apart nor hashes."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.token = function, uuid.uuid4().hex
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
+def _call(function: Opaque, partition: pd.DataFrame) -> Any:
+    return function(partition)
+
+
+def _combine(combine: Opaque, *summaries: Any) -> Any:
+    result = None
+    for summary in summaries:
+        if summary is not None:
+            result = summary if result is None else combine(result, summary)
+    return result
+
+
+def fold_partitions(
+    frame: Any, summarise: Callable[[pd.DataFrame], T | None], combine: Callable[[T, T], T]
+) -> T:
+    """Summarise each partition where it lives, and combine the summaries that are not None."""
+    # As a node of the graph, each function is sent to a worker once and not with every task.
+    first, join = (dask.delayed(Opaque(f), traverse=False) for f in (summarise, combine))
+    level = [dask.delayed(_call)(first, partition) for partition in frame.to_delayed()]
+    while len(level) > 1:
+        groups = (level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN))
+        level = [dask.delayed(_combine)(join, *group) for group in groups]
+    return level[0].compute()
+
+
+@dataclass(frozen=True)
+class Reader:
+    """What a worker needs to turn a partition into rows."""
+
+    schema: Schema
+    outcome: Outcome
+
+    def usable(self, partition: pd.DataFrame) -> pd.DataFrame:
+        keep = self.outcome.usable(partition, self.schema)[0]
+        return partition if keep.all() else partition[keep]
+
+    def rows(self, usable: pd.DataFrame) -> Rows:
+        columns = self.schema.encode(usable, self.schema.variables)[0]
+        return Rows(columns, *self.outcome.read(usable, self.schema))
+
+
+def _summarise_rows(
+    partition: pd.DataFrame,
+    reader: Reader,
+    changes: tuple[Callable[[Rows], Rows], ...],
+    summarise: Callable[[Rows], T],
+    combine: Callable[[T, T], T],
+) -> T | None:
+    if not len(usable := reader.usable(partition)):
+        return None
+    rows = reader.rows(usable)
+    for change in changes:
+        rows = change(rows)
+    return rows.fold(summarise, combine, "")
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """The usable rows of a Dask frame, read anew on every pass and then changed in turn."""
+
+    frame: Any
+    reader: Reader
+    changes: tuple[Callable[[Rows], Rows], ...] = ()
+
+    def fold(self, summarise: Callable[[Rows], T], combine: Callable[[T, T], T], stage: str) -> T:
+        advance(stage)
+        read = partial(
+            _summarise_rows,
+            reader=self.reader,
+            changes=self.changes,
+            summarise=summarise,
+            combine=combine,
+        )
+        return fold_partitions(self.frame, read, combine)
+
+    def map(self, change: Callable[[Rows], Rows]) -> "Partitions":
+        return replace(self, changes=(*self.changes, change))
+
+
+@dataclass(frozen=True)
+class Census:
+    """Counts of rows, and *witnesses*: a few usable rows among which every level occurs."""
+
+    total: int
+    absent: int
+    usable: int
+    witnesses: pd.DataFrame
+
+
+def _witnesses(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+    chosen, schema = [np.arange(min(len(usable), 3))], reader.schema
+    for variable in (*schema.variables.values(), *reader.outcome.response) if len(usable) else ():
+        learned, codes = variable.learn(usable, schema.context)
+        if learned.state or not learned.rowwise:
+            raise SSANOVAError(
+                f"{variable.label} learns from all the rows at once, which Dask data do not "
+                "support. Compute it as a column first."
+            )
+        if learned.is_factor:
+            labels.require_few(learned.levels, variable.label)
+            chosen.append(np.unique(codes, return_index=True)[1])
+    return usable.iloc[np.unique(np.concatenate(chosen))]
+
+
+def _census(partition: pd.DataFrame, reader: Reader) -> Census:
+    keep, absent = reader.outcome.usable(partition, reader.schema)
+    usable = partition if keep.all() else partition[keep]
+    return Census(len(partition), absent, len(usable), _witnesses(usable, reader))
+
+
+def _join(a: Census, b: Census, reader: Reader) -> Census:
+    both = [census.witnesses for census in (a, b) if census.usable] or [a.witnesses]
+    witnesses = _witnesses(concat(both, ignore_index=True), reader)
+    return Census(a.total + b.total, a.absent + b.absent, a.usable + b.usable, witnesses)
+
+
+def read_partitions(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Partitions, Census]:
+    """Learn the kinds and levels of the variables, in one pass."""
+    names = list(dict.fromkeys(outcome.columns + schema.columns()))
+    select(frame._meta, names)
+    frame, reader = frame[names], Reader(schema, outcome)
+    advance("levels")
+    census = fold_partitions(frame, partial(_census, reader=reader), partial(_join, reader=reader))
+    if not census.usable:
+        raise no_usable_rows(census.total, [])
+    outcome = outcome.learn(census.witnesses, schema)
+    outcome.check()
+    schema = schema.learn(census.witnesses)[0]
+    schema.check()
+    return Partitions(frame, Reader(schema, outcome)), census

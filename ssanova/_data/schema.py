@@ -1,0 +1,129 @@
+"""The variables that a formula needs, and the encoding of frames by them."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data import labels
+from ssanova._data.frames import as_frame, incomplete, select
+from ssanova._data.rows import Columns
+from ssanova._data.variables import Context, Variable
+from ssanova._formula.expressions import columns_of, used_context
+from ssanova._formula.terms import Factor, Formula
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, listing
+
+ONES = "1"  # the key of the intercept's column
+_FEW_LEVELS = 20
+_NUMBERS_ONLY = {"sphere", "offset"}
+
+
+def keys_of(factor: Factor) -> tuple[str, ...]:
+    """Return the keys of the variables that a factor reads."""
+    if factor.kind != "re":
+        return factor.sources
+    return (f"re({', '.join(sorted(factor.sources))})",)
+
+
+def ones(length: int) -> Array:
+    """Return ones that take no memory."""
+    return np.broadcast_to(1.0, length)
+
+
+def require_latitudes(factor: Factor, south: float, north: float) -> None:
+    if south < -90 or north > 90:
+        raise SSANOVAError(
+            f"In {factor.label}, the latitude runs from {south:g} to {north:g}. It comes first, "
+            "in degrees within ±90."
+        )
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A formula with its inputs, by key, and the caller's own functions and constants."""
+
+    formula: Formula
+    variables: dict[str, Variable]
+    context: Context
+
+    @classmethod
+    def of(cls, formula: Formula, header: Collection[Any], context: Context) -> "Schema":
+        """Find the columns that each input reads."""
+        variables = {}
+        for factor in (factor for term in formula.terms for factor in term.factors):
+            grouping = factor.kind == "re"
+            sources = [", ".join(sorted(factor.sources))] if grouping else factor.sources
+            for key, source in zip(keys_of(factor), sources, strict=True):
+                variables[key] = Variable(source, columns_of(source, header, context), grouping)
+        return cls(formula, variables, used_context(formula, header, context))
+
+    def columns(self, keys: Iterable[str] | None = None) -> list[str]:
+        """Return the data's columns that these variables read, by default all of them."""
+        chosen = self.variables if keys is None else [key for key in keys if key != ONES]
+        return list(dict.fromkeys(name for key in chosen for name in self.variables[key].columns))
+
+    def names_levels(self, column: str) -> bool:
+        """Whether a column has no meaning between its values, as in ``C(x)`` or ``re(x)``."""
+        readers = (variable for variable in self.variables.values() if column in variable.columns)
+        return any(v.grouping or (v.is_factor and v.is_column) for v in readers)
+
+    def learn(self, frame: pd.DataFrame) -> tuple["Schema", Columns]:
+        """Return the schema as these complete rows show it to be, and their encoding."""
+        variables, columns = {}, {ONES: ones(len(frame))}
+        for key, variable in self.variables.items():
+            variables[key], columns[key] = variable.learn(frame, self.context)
+        return replace(self, variables=variables), columns
+
+    def encode(self, data: Any, keys: Iterable[str]) -> tuple[Columns, Array]:
+        """Encode some variables of new data. Return its complete rows, and which those are."""
+        keys = [key for key in keys if key != ONES]
+        frame = select(as_frame(data), self.columns(keys))
+        complete = ~incomplete(frame)
+        frame = frame if complete.all() else frame[complete]
+        columns = {ONES: ones(len(frame))}
+        if len(frame):
+            columns |= {key: self.variables[key].encode(frame, self.context) for key in keys}
+            self._check_latitudes(columns)
+        return columns, complete
+
+    def _check_latitudes(self, columns: Columns) -> None:
+        for factor in (factor for term in self.formula.terms for factor in term.factors):
+            if factor.kind == "sphere" and set(factor.sources) <= set(columns):
+                latitudes = columns[factor.sources[0]]
+                require_latitudes(factor, latitudes.min(), latitudes.max())
+
+    def check(self) -> None:
+        """Refuse factors that cannot be meant as such, and warn of doubtful levels."""
+        kinds: dict[str, set[str]] = {key: set() for key in self.variables}
+        for factor in (factor for term in self.formula.terms for factor in term.factors):
+            for key in keys_of(factor):
+                kinds[key].add(factor.kind)
+        for key, variable in self.variables.items():
+            name, levels = variable.label, variable.levels
+            if variable.names and kinds[key] != {"plain"}:
+                raise SSANOVAError(f"{name} gives several columns, so it must be a plain term.")
+            if variable.kind in ("date", "duration") and (strict := kinds[key] & _NUMBERS_ONLY):
+                raise SSANOVAError(
+                    f"{min(strict)}() takes numbers, but {name} holds {variable.kind}s. Convert it."
+                )
+            if not variable.is_factor:
+                continue
+            numeric = kinds[key] & {"tp", *_NUMBERS_ONLY}
+            codes = len(levels) <= _FEW_LEVELS and all(str(level).isdecimal() for level in levels)
+            if variable.kind == "text" and not (codes and kinds[key] == {"plain"}):
+                labels.refuse_text(levels, name, or_factor=not numeric)
+            if numeric:
+                raise SSANOVAError(
+                    f"{numeric.pop()}() takes numbers, but {name} is a factor with the levels "
+                    f"{listing(levels)}."
+                )
+            if len(levels) < 2:
+                raise SSANOVAError(
+                    f"{name} has only one level, {listing(levels)}, in the usable rows. Remove it "
+                    "from the formula."
+                )
+            labels.require_few(levels, name)
+            labels.warn_of_doubts(levels, name)

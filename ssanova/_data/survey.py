@@ -1,0 +1,137 @@
+"""A small summary of any number of rows: their extent, and a sample that stands for them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssanova._data.rows import Columns, Rows, Source, count, take
+from ssanova._data.schema import ONES
+from ssanova._linalg import Array
+
+_WHOLE = 20_000  # up to this many rows are their own sample
+_SAMPLE = 8_192
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The number of observations, the sum of their weights, and the range of y and each input."""
+
+    n: int
+    weight: float
+    ranges: dict[str | None, tuple[float, float]]
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Extent":
+        columns: dict[str | None, Array] = {None: rows.y}
+        columns.update((key, x) for key, x in rows.columns.items() if key != ONES)
+        ranges = {key: (float(x.min()), float(x.max())) for key, x in columns.items()}
+        return cls(len(rows), float(rows.weights.sum()), ranges)
+
+    def __add__(self, other: "Extent") -> "Extent":
+        ranges = {
+            key: (min(low, other.ranges[key][0]), max(high, other.ranges[key][1]))
+            for key, (low, high) in self.ranges.items()
+        }
+        return Extent(self.n + other.n, self.weight + other.weight, ranges)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The extent of the data, with a sample of its points and one of its observations.
+
+    Attributes
+    ----------
+    points, counts : sampled inputs, and how many rows repeat each.
+    weights : the weight on each of those points.
+    sample : sampled observations, each with the weight of all its repeats.
+    """
+
+    extent: Extent
+    points: Columns
+    counts: Array
+    weights: Array
+    sample: Rows
+
+    @property
+    def n(self) -> int:
+        return self.extent.n
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.sample) == self.n
+
+
+def _fingerprints(columns: dict[str | None, Array], extent: Extent) -> Array:
+    """Hash each row from its values, rounded within their ranges so that units do not matter."""
+    hashes = np.zeros(len(next(iter(columns.values()))), dtype=np.uint64)
+    for key, (low, high) in extent.ranges.items():
+        if key in columns and high > low:
+            x = columns[key] if columns[key].ndim == 1 else columns[key][:, 0]
+            hashes += ((x - low) * (65_521 / (high - low)) + 0.5).astype(np.int64).view(np.uint64)
+            hashes *= _MIXER
+            hashes ^= hashes >> np.uint64(29)
+    return (hashes + np.uint64(1)) * _MIXER
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """The distinct rows with the smallest hashes.
+
+    So the sample is the same however the rows are ordered or cut into blocks.
+    """
+
+    hashes: Array
+    counts: Array
+    rows: Rows
+
+    @classmethod
+    def smallest(cls, hashes: Array, counts: Array, rows: Rows) -> "_Draw":
+        distinct, first, which = np.unique(hashes, return_index=True, return_inverse=True)
+        chosen = rows.take(first[:_SAMPLE])
+        counts, weights = (np.bincount(which, w)[:_SAMPLE] for w in (counts, rows.weights))
+        return cls(distinct[:_SAMPLE], counts, Rows(chosen.columns, chosen.y, weights))
+
+    @classmethod
+    def of(cls, rows: Rows, extent: Extent) -> "_Draw":
+        hashes = _fingerprints({None: rows.y, **rows.columns}, extent)  # type: ignore[dict-item]
+        share = 1.5 * _SAMPLE / len(rows)
+        while share < 1:
+            low = np.flatnonzero(hashes < np.uint64(share * 2.0**64))
+            draw = cls.smallest(hashes[low], np.ones(len(low)), rows.take(low))
+            if len(draw.hashes) == _SAMPLE:
+                return draw
+            share *= 8
+        return cls.smallest(hashes, np.ones(len(rows)), rows)
+
+    def __add__(self, other: "_Draw") -> "_Draw":
+        a, b = self.rows, other.rows
+        columns = {key: np.concatenate([x, b.columns[key]]) for key, x in a.columns.items()}
+        rows = Rows(columns, np.append(a.y, b.y), np.append(a.weights, b.weights))
+        hashes, counts = np.append(self.hashes, other.hashes), np.append(self.counts, other.counts)
+        return _Draw.smallest(hashes, counts, rows)
+
+
+def survey(source: Source) -> Survey:
+    """Survey the rows, in two passes."""
+    if isinstance(source, Rows) and source.operator is not None:
+        return _survey_functionals(source)
+    extent = source.fold(Extent.of, Extent.__add__, "ranges")
+    if isinstance(source, Rows) and extent.n <= _WHOLE:
+        return Survey(extent, source.columns, np.ones(extent.n), source.weights, source)
+    draw = source.fold(partial(_Draw.of, extent=extent), _Draw.__add__, "sample")
+    return Survey(extent, draw.rows.columns, draw.counts, draw.rows.weights, draw.rows)
+
+
+def _survey_functionals(rows: Rows) -> Survey:
+    def spread(total: int, size: int) -> Array:
+        return np.sort(np.random.default_rng(0).permutation(total)[:size])
+
+    chosen = spread(count(rows.columns), _WHOLE)
+    influence = np.ravel((rows.operator * rows.operator).T @ rows.weights)[chosen]
+    weights = influence + 1e-3 * influence.mean() + 1e-200
+    sample = rows if len(rows) <= _WHOLE else rows.take(spread(len(rows), _SAMPLE))
+    return Survey(
+        Extent.of(rows), take(rows.columns, chosen), np.ones(len(chosen)), weights, sample
+    )

@@ -1,0 +1,204 @@
+"""A variable: an expression of the formula, with what was learned about it from the data."""
+
+import zlib
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data import labels
+from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
+from ssanova._data.frames import missing_in
+from ssanova._data.operands import Operand
+from ssanova._formula.expressions import bare_columns, evaluate, has_logic, is_name, split_factor
+from ssanova._formula.names import column_name, to_text
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, listing, suggestion
+
+Context = Mapping[str, Any]
+
+# Arrays given as arguments join the frame under these names.
+RESPONSE, WEIGHTS = "(response)", "(weights)"
+ARGUMENTS = {RESPONSE: "response=", WEIGHTS: "weights="}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An expression and its encoding as floats or as codes of levels.
+
+    Attributes
+    ----------
+    source : the expression. A tuple of expressions stands for the combinations of their levels.
+    columns : the data's columns that it reads.
+    grouping : whether it names the groups of a random effect, and so admits new levels.
+    kind : "number", "date", "duration", "text" (levels, by default) or "levels" (by declaration).
+    names : a name for each column, if it gives several.
+    state : what transforms such as ``center`` have learned.
+    rowwise : whether each row's value comes from that row alone, so that new data can be encoded.
+    operands : what each column held, of those that it computes with.
+    """
+
+    source: str
+    columns: tuple[str, ...]
+    grouping: bool = False
+    kind: str = "number"
+    levels: tuple[Any, ...] = ()
+    ordered: bool = False
+    zone: str | None = None
+    names: tuple[str, ...] = ()
+    state: dict[str, Any] = field(default_factory=dict)
+    rowwise: bool = True
+    operands: dict[str, Operand] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return ARGUMENTS.get(column_name(self.source)) or to_text(self.source)
+
+    @property
+    def is_factor(self) -> bool:
+        return self.kind in ("text", "levels")
+
+    @property
+    def expression(self) -> str:
+        """The source, less any ``C()`` around it."""
+        return (split_factor(self.source) or (self.source,))[0]
+
+    @property
+    def is_column(self) -> bool:
+        return is_name(self.expression)
+
+    def _values(self, frame: pd.DataFrame, context: Context, state: dict[str, Any]) -> Any:
+        """Return a Series, a tuple of them for combined levels, or a frame of several columns."""
+        if self.is_column:
+            return frame[self.columns[0]]
+        # Identifiers may be too long for float64, and & and ~ need booleans.
+        kept = "iu" * self.grouping + "b" * has_logic(self.expression)
+        columns = {name: frame[name].reset_index(drop=True) for name in self.columns}
+        columns |= {name: was.conform(columns[name], kept) for name, was in self.operands.items()}
+        try:
+            value = evaluate(self.expression, columns, context, state)
+        except SSANOVAError:
+            for name in self.columns:
+                if kind_of(frame[name]) == "text":
+                    labels.refuse_text(frame[name].unique(), repr(name))
+            raise
+        if self.grouping and isinstance(value, tuple):
+            return tuple(self._shaped(part, len(frame)) for part in value)
+        return self._shaped(value, len(frame))
+
+    def _shaped(self, value: Any, length: int) -> Any:
+        if isinstance(value, dict):
+            value = pd.DataFrame({str(key): np.asarray(column) for key, column in value.items()})
+        if np.ndim(value) not in (1, 2) or len(value) != length:
+            raise SSANOVAError(f"{self.label} must give one value for each row of the data.")
+        if np.ndim(value) == 2:
+            return pd.DataFrame(value)
+        column = pd.Series(value, name=self.label)
+        if (absent := missing_in(column)).any():
+            raise self._not_finite(absent, "not a number")
+        return column
+
+    def _not_finite(self, bad: Array, what: str) -> SSANOVAError:
+        rows = bad.reshape(len(bad), -1).any(axis=1).sum()
+        return SSANOVAError(
+            f"{self.label} is {what} in {rows:,} of the rows, and must be finite. Remove "
+            f"those rows, or set {listing(ARGUMENTS.get(c, c) for c in self.columns)} to NaN there."
+        )
+
+    def learn(self, frame: pd.DataFrame, context: Context) -> tuple["Variable", Array]:
+        """Return the variable as these complete rows show it to be, and their encoding."""
+        bare = bare_columns(self.expression)
+        operands = {name: Operand.of(frame[name]) for name in self.columns if name not in bare}
+        learned = replace(self, state={}, operands=operands)
+        values = learned._values(frame, context, learned.state)
+        learned = replace(learned, rowwise=learned._is_rowwise(frame, context, values))
+        declared = split_factor(self.source)
+        if isinstance(values, pd.DataFrame):
+            if declared:
+                raise SSANOVAError(f"In {self.label}, C() needs one column but has several.")
+            learned = replace(learned, names=tuple(map(str, values.columns)))
+            return learned, learned._floats(values)
+        kind = "levels" if declared or self.grouping else kind_of(values)
+        if kind not in ("text", "levels"):
+            learned = replace(learned, kind=kind, zone=zone_of(values) if kind == "date" else None)
+            return learned, learned._floats(values)
+        codes, found = labels.factorize(values, self.label)
+        levels = found
+        if declared and "levels" in declared[1]:
+            levels = labels.in_order(
+                found, evaluate(declared[1]["levels"], {}, context), self.label
+            )
+        ordered = bool(getattr(getattr(values, "dtype", None), "ordered", False))
+        learned = replace(learned, kind=kind, levels=tuple(levels), ordered=ordered)
+        return learned, codes if levels is found else learned._recode(found)[codes]
+
+    def _is_rowwise(self, frame: pd.DataFrame, context: Context, values: Any) -> bool:
+        """Catch the likes of ``x - x.mean()``, by evaluating a few rows away from the rest."""
+        if self.is_column or isinstance(values, tuple):
+            return True
+        whole, size = np.asarray(values), len(frame)
+        first, real = whole.reshape(size, -1)[:, 0], whole.dtype.kind == "f"
+        ends = (first.argmin(), first.argmax()) if real else (0, np.argmax(first != first[0]))
+        noise = 1e-12 * np.abs(whole[np.isfinite(whole)]).max(initial=0) if real else 0
+        for rows in map(np.array, [[size - 1, size // 3, size // 2], *([end] * 2 for end in ends)]):
+            try:
+                alone = np.asarray(self._values(frame.iloc[rows], context, deepcopy(self.state)))
+            except SSANOVAError:
+                return False
+            if real and alone.dtype.kind == "f" and alone.shape == whole[rows].shape:
+                if not np.allclose(alone, whole[rows], rtol=1e-9, atol=noise):
+                    return False
+            elif not np.array_equal(alone, whole[rows]):
+                return False
+        return True
+
+    def encode(self, frame: pd.DataFrame, context: Context) -> Array:
+        """Encode complete rows of new data."""
+        if not self.rowwise:
+            raise SSANOVAError(
+                f"{self.label} depends on the other rows, so it would mean something else on new "
+                "data. Make it a column before fitting, or use center() or scale()."
+            )
+        values = self._values(frame, context, deepcopy(self.state))
+        if self.is_factor:
+            codes, found = labels.factorize(values, self.label)
+            return self._recode(found)[codes]
+        if isinstance(values, pd.Series):
+            values = Operand(self.kind, self.zone).require(values, self.label)
+        return self._floats(values)
+
+    def _floats(self, values: pd.Series | pd.DataFrame) -> Array:
+        if isinstance(values, pd.Series):
+            floats = as_floats(values, self.kind)
+        elif all(kind_of(column) == "number" for _, column in values.items()):
+            floats = values.to_numpy(dtype=float)
+        else:
+            raise SSANOVAError(f"{self.label} gives several columns, which must all be numbers.")
+        if not np.isfinite(floats).all():
+            raise self._not_finite(np.isinf(floats) | np.isnan(floats), "infinite")
+        if floats.size and max(floats.max(), -floats.min()) > 1e60:
+            raise SSANOVAError(f"{self.label} has values beyond 1e60. Check them, or rescale it.")
+        return floats
+
+    def _recode(self, found: list[Any]) -> Array:
+        """Return the code of each level. A new group gets one of its own, past the known ones."""
+        codes = labels.match(found, self.levels)
+        unseen = [level for level, code in zip(found, codes, strict=True) if code is None]
+        if unseen and not self.grouping:
+            raise SSANOVAError(
+                f"{self.label} has levels that the fit has not seen: {listing(unseen)}. "
+                f"{suggestion(unseen[0], self.levels)}"
+            )
+        if unseen:
+            labels.warn_of_near_misses(unseen, self.levels, self.label)
+        beyond = (len(self.levels) + zlib.crc32(labels.label(new).encode()) for new in unseen)
+        return np.array([next(beyond) if code is None else code for code in codes], dtype=np.int64)
+
+    def decode(self, values: Array) -> Any:
+        """Return encoded values as the numbers, dates, durations or levels that they stand for."""
+        if self.is_factor:
+            return pd.Categorical.from_codes(values, pd.Index(self.levels), ordered=self.ordered)
+        return from_floats(values, self.kind, self.zone)

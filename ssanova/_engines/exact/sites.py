@@ -1,0 +1,100 @@
+"""Replicated design points, and the fewer rows that they merge into (Bates et al., 1987)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ssanova._data.rows import Columns, Rows, apply, count, take
+from ssanova._data.schema import ONES
+from ssanova._design.design import Design
+from ssanova._linalg import Array, slices, thin_qr
+
+_RESOLUTION = 2.0**45  # inputs that agree to 1 / this of their range, about 100 ε, are replicates
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The distinct inputs of the subspaces, in sorted order, and the one that each point has."""
+
+    points: Columns
+    index: Array
+
+    def __len__(self) -> int:
+        return count(self.points)
+
+
+def find_sites(design: Design, columns: Columns, most: int) -> Sites | None:
+    """Return the sites, or None as soon as there prove to be more than ``most``."""
+    keys, size = design.keys({part.name for part in design.subspaces}), count(columns)
+    if size > 10 * most and find_sites(design, take(columns, np.s_[: 5 * most]), most) is None:
+        return None
+    first, index = np.zeros(1, dtype=int), np.zeros(size, dtype=int)
+    for x in (x for key in keys for x in columns[key].reshape(size, -1).T):
+        if x.dtype.kind == "f":
+            x = np.round((x - x.min()) * (_RESOLUTION / (np.ptp(x) or 1)))
+        values, codes = np.unique(x, return_inverse=True)
+        _, first, index = np.unique(index * len(values) + codes, True, True)
+        if len(first) > most:
+            return None
+        if len(first) == size:
+            break
+    return Sites({key: columns[key][first] for key in [ONES, *keys]}, index)
+
+
+@dataclass(frozen=True)
+class Merged:
+    """Rows of unit weight, y = Sd + T g(sites) + ε, equivalent to the observations.
+
+    ``T`` is a matrix, or a vector that stands for a diagonal matrix with rows of zeros below it.
+    Those last rows carry the covariates' variation among replicates.
+    """
+
+    points: Columns
+    T: Array
+    S: Array
+
+    def from_sites(self, values: Array) -> Array:
+        """Return T @ values for a matrix of values."""
+        if self.T.ndim == 2:
+            return apply(self.T, values)
+        return np.pad(self.T[:, None] * values, ((0, len(self.S) - len(self.T)), (0, 0)))
+
+    def to_sites(self, c: Array) -> Array:
+        """Return T'c."""
+        return apply(self.T.T, c) if self.T.ndim == 2 else self.T * c[: len(self.T)]
+
+
+def merge(design: Design, sites: Sites, rows: Rows) -> tuple[Merged, Array, float]:
+    """Return the merged rows, their response, and the sum of squares that is left outside them."""
+    y = design.less_offset(rows)
+    Sy = np.column_stack([apply(rows.operator, design.null(rows.columns)), y])
+    size, root = len(sites.index), np.sqrt(rows.weights)[:, None]
+    member = scipy.sparse.csr_array((np.ones(size), sites.index, np.arange(size + 1)))
+    if rows.operator is not None:
+        T = rows.operator @ member
+        T, Sy, rest = _fewer_functionals(T.toarray() if scipy.sparse.issparse(T) else T, Sy, root)
+    else:
+        weights = np.bincount(sites.index, rows.weights)
+        means = member.T @ (rows.weights[:, None] * Sy) / weights[:, None]
+        T, extra, rest = np.sqrt(weights), Sy[:0], 0.0
+        if len(sites) < size:
+            extra, rest = _all_but_residual(root * (Sy - means[sites.index]))
+        Sy = np.vstack([T[:, None] * means, extra])
+    return Merged(sites.points, T, Sy[:, :-1]), Sy[:, -1], rest
+
+
+def _all_but_residual(A: Array) -> tuple[Array, float]:
+    """Rotate the rows of A, and split off the one that is zero but for its last entry."""
+    R = np.zeros((A.shape[1], A.shape[1]))
+    for block in slices(len(A), max(2**14, 2 * len(R))):
+        R = thin_qr(np.vstack([R, A[block]]))[1]
+    return R[:-1], float(R[-1, -1] ** 2)
+
+
+def _fewer_functionals(T: Any, Sy: Array, root: Array) -> tuple[Array, Array, float]:
+    if len(T) <= T.shape[1] + Sy.shape[1]:
+        return root * T, root * Sy, 0.0
+    R, rest = _all_but_residual(root * np.hstack([T, Sy]))
+    return R[:, : T.shape[1]].copy(), R[:, T.shape[1] :], rest

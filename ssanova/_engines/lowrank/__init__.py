@@ -1,0 +1,1 @@
+"""The low-rank engine: one pass over the rows gives the Gram matrix of the features."""

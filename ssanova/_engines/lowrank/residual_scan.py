@@ -1,0 +1,62 @@
+"""Find terms whose residuals hold detail that is finer than their features.
+
+A signal of sixty oscillations is invisible to twenty features, so their θ falls to zero and their
+leverage asks for no more. But its residuals are alike in neighbouring rows.
+"""
+
+import numpy as np
+
+from ssanova._data.rows import Columns, count
+from ssanova._design.design import Design
+from ssanova._linalg import Array
+
+_THRESHOLD = 3.8  # standard deviations
+
+
+def _neighbourly_order(sites: Array) -> Array:
+    """Order distinct sorted sites (n, d) so that runs of them are compact, as in a k-d tree."""
+    order = np.arange(len(sites))
+    if sites.shape[1] > 1:
+        spread = np.argsort(np.argsort(sites, axis=0, kind="stable"), axis=0, kind="stable")
+        for depth in range(int(np.log2(len(sites)))):
+            cell = np.arange(len(sites)) >> (int(np.log2(len(sites))) - depth + 1)
+            order = order[np.argsort(cell * len(sites) + spread[order, depth % sites.shape[1]])]
+    return order
+
+
+class ResidualScan:
+    """Tests the residuals of a sample, over the inputs of one term."""
+
+    def __init__(self, design: Design, marginals: list[int], columns: Columns) -> None:
+        size = count(columns)
+        self.multiplier, groups, coordinates = np.ones(size), np.zeros(size, dtype=int), []
+        for marginal in (design.marginals[index] for index in marginals):
+            x = marginal.values(columns)
+            if marginal.space.decay:
+                x = marginal.space.unit(x) if hasattr(marginal.space, "unit") else x
+                coordinates += list(x.reshape(size, -1).T)
+            elif marginal.space.penalised:
+                groups = groups * (x.max() + 1) + x
+            else:
+                self.multiplier = self.multiplier * marginal.space.null(x)[:, 0]
+        keys = np.array([*coordinates, groups])
+        order = np.lexsort(keys)
+        new = np.append(True, (np.diff(keys[:, order]) != 0).any(axis=0))
+        self.site = np.empty(size, dtype=int)
+        self.site[order] = np.cumsum(new) - 1
+        sites = keys[:, order[new]].T
+        order = _neighbourly_order(sites[:, :-1])
+        self.order = order[np.argsort(sites[order, -1], kind="stable")]
+
+    def finds_detail(self, residuals: Array, features: int) -> bool:
+        """Whether sums over neighbouring runs of sites are alike, on a scale below the features."""
+        sums = np.bincount(self.site, residuals * self.multiplier)[self.order]
+        sums = sums / (np.abs(sums).max() or 1.0)
+        squares = sums**2
+        while len(sums) >= max(features, 16):
+            spread = np.sqrt(np.sum(squares[1:] * squares[:-1]))
+            if np.sum(sums[1:] * sums[:-1]) > _THRESHOLD * spread:
+                return True
+            pairs = np.arange(0, len(sums), 2)
+            sums, squares = np.add.reduceat(sums, pairs), np.add.reduceat(squares, pairs)
+        return False

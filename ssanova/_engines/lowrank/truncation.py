@@ -1,0 +1,195 @@
+"""Which features each subspace keeps, and when it needs more.
+
+The j-th eigenvalue of a marginal falls as (j + 1/2)^-decay, and those of a tensor product are
+their products. A subspace of *size* r keeps the r largest of these, for every level of its
+factors. A feature with leverage a = θ z'z would get a / (1 + a) degrees of freedom, so a
+subspace is large enough once the leverage of its last features is small.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import prod
+
+import numpy as np
+
+from ssanova._design.dataset import Dataset
+from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._linalg import Array
+from ssanova._spaces.space import Basis, distinct
+
+_FEW_ROWS = 200  # up to which features are cheap: all for a main effect, double for others
+_FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
+_MOST_GROWTH = 4
+_WIDER = 8
+
+
+@lru_cache(maxsize=256)
+def _leading(decays: tuple[float, ...], limits: tuple[int, ...], size: int) -> tuple[Array, Array]:
+    """Return the indices (marginals, ≤ size) of the largest products, and -log of each."""
+    indices, costs = np.zeros((0, 1), dtype=int), np.zeros(1)
+    for decay, limit in zip(decays, limits, strict=True):
+        # The a-th of the products so far can only be among the leaders with the first size / a.
+        reach = np.minimum(size // np.arange(1, len(costs) + 1), limit)
+        old = np.repeat(np.arange(len(costs)), reach)
+        new = np.arange(len(old)) - np.repeat(np.cumsum(reach) - reach, reach)
+        costs = costs[old] + decay * np.log(new / 1.5 + 1)
+        order = np.argsort(costs.round(9), kind="stable")[:size]
+        indices, costs = np.vstack([indices[:, old], new])[:, order], costs[order]
+    return indices, costs
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """A subspace's marginals: those that are truncated, and the number of products of the rest."""
+
+    truncated: tuple[int, ...]
+    decays: tuple[float, ...]
+    limits: tuple[int, ...]
+    copies: int
+    on_knots: bool
+
+    @property
+    def full(self) -> int:
+        return min(prod(self.limits), 10**9)
+
+    @property
+    def is_smooth_product(self) -> bool:
+        return len(self.decays) > 1 and min(self.decays) >= 4
+
+    @property
+    def tolerance(self) -> float:
+        """The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one.
+
+        Products can bear more, as their edge is judged by the largest of many features. Knots can
+        bear less, as their last features are smaller than the eigenfunctions they stand for.
+        """
+        if len(self.decays) > 1:
+            return 0.25 if self.is_smooth_product else 0.08
+        return 0.012 if self.on_knots else 0.03
+
+    def leading(self, size: int) -> tuple[Array, Array]:
+        return _leading(self.decays, self.limits, int(size))
+
+
+class Truncation:
+    """Builds the feature map of any sizes for one data set, and judges the sizes of a fit."""
+
+    def __init__(self, data: Dataset) -> None:
+        self.design, self.whitener, self._n = data.design, data.whitener, data.n
+        self._samples: dict[int, tuple[Array, Array]] = {}
+        self._bases: dict[tuple[int, int], Basis] = {}
+        used = {index for part in self.design.subspaces for index, _ in part.pieces}
+        for index in used:
+            marginal, survey = self.design.marginals[index], data.survey
+            x, weights = marginal.values(survey.points), survey.weights
+            if marginal.space.decay and x.ndim == 1 and not survey.is_whole:
+                x = np.append(x, survey.extent.ranges[marginal.keys[0]])
+                weights = np.append(weights, [1e-6 * weights.mean()] * 2)
+            self._samples[index] = distinct(x, weights) if marginal.space.decay else (x, weights)
+        self.shapes = [self._shape(part.pieces) for part in self.design.subspaces]
+
+    def _knots(self, index: int) -> Array | None:
+        return getattr(self.design.marginals[index].space, "knots", None)
+
+    def _shape(self, pieces: tuple[tuple[int, bool], ...]) -> _Shape:
+        truncated, copies = [], 1
+        for index, penalised in pieces:
+            space = self.design.marginals[index].space
+            if penalised and space.decay:
+                truncated.append(index)
+            else:
+                copies *= space.count if penalised else len(space.null_names)  # type: ignore[attr-defined]
+        decays = tuple(self.design.marginals[index].space.decay for index in truncated)
+        limits = tuple(
+            len(self._samples[index][0] if (knots := self._knots(index)) is None else knots)
+            for index in truncated
+        )
+        on_knots = any(self.design.marginals[index].stacked for index in truncated)
+        return _Shape(tuple(truncated), decays, limits, copies, on_knots)
+
+    def bounded(self, sizes: Array) -> Array:
+        return np.minimum(sizes, [shape.full for shape in self.shapes]).astype(int)
+
+    def features(self, sizes: Array) -> int:
+        return sum(shape.copies * int(size) for shape, size in zip(self.shapes, sizes, strict=True))
+
+    def first_sizes(self) -> Array:
+        sizes = []
+        for part, shape in zip(self.design.subspaces, self.shapes, strict=True):
+            main_effect, slow = len(part.pieces) == 1, min(shape.decays, default=4) < 4
+            size = (
+                (24 if main_effect else 10)
+                * (3 if slow else 1)
+                * 3 ** max(len(shape.decays) - 1, 0)
+            )
+            if len(shape.decays) == 2:
+                size = int(size * np.clip(self._n / 150, 1, 150) ** 0.3)
+            size *= 2 if self._n <= _FEW_ROWS else 1
+            size = min(size, 200, max(_FIRST_FEATURES // shape.copies, 3))
+            given = main_effect and self._knots(part.pieces[0][0]) is not None
+            cheap = main_effect and shape.copies == 1 and self._n <= _FEW_ROWS
+            sizes.append(shape.full if given or cheap else size)
+        return self.bounded(np.array(sizes))
+
+    def feature_map(self, sizes: Array) -> FeatureMap:
+        leading = [shape.leading(size)[0] for shape, size in zip(self.shapes, sizes, strict=True)]
+        needed = dict.fromkeys(self._samples, 1)
+        for shape, indices in zip(self.shapes, leading, strict=True):
+            for index, row in zip(shape.truncated, indices, strict=True):
+                needed[index] = max(needed[index], int(row.max()) + 1)
+        bases: list[Basis | None] = [None] * len(self.design.marginals)
+        for index, rank in needed.items():
+            if (index, rank) not in self._bases:
+                space = self.design.marginals[index].space
+                self._bases[index, rank] = space.basis(*self._samples[index], rank)
+            bases[index] = self._bases[index, rank]
+        choices = [self._choices(i, indices, bases) for i, indices in enumerate(leading)]
+        wider = [
+            self._choices(i, shape.leading(_WIDER * sizes[i])[0], bases)
+            if shape.is_smooth_product
+            else choices[i]
+            for i, shape in enumerate(self.shapes)
+        ]
+        return FeatureMap(self.design, self.whitener, tuple(bases), tuple(choices), tuple(wider))
+
+    def _choices(self, i: int, leading: Array, bases: list) -> Array:
+        """Cross the leading products with every feature of the marginals that are kept whole."""
+        shape, pieces = self.shapes[i], self.design.subspaces[i].pieces
+        ranks = np.array([bases[index].rank for index in shape.truncated], dtype=int)
+        leading = leading[:, np.all(leading < ranks[:, None], axis=0)]
+        nulls = {index: len(self.design.marginals[index].space.null_names) for index, _ in pieces}
+        whole = {
+            index: bases[index].rank if penalised else nulls[index]
+            for index, penalised in pieces
+            if index not in shape.truncated
+        }
+        grid = np.indices([*whole.values(), leading.shape[1]]).reshape(len(whole) + 1, -1)
+        rows = dict(
+            zip([*whole, *shape.truncated], [*grid[:-1], *leading[:, grid[-1]]], strict=True)
+        )
+        return np.array([rows[index] + nulls[index] * penalised for index, penalised in pieces])
+
+    def edge(self, features: FeatureMap, sizes: Array, squares: Array) -> Array:
+        """Return the leverage per unit θ at each subspace's edge, given each feature's z'z."""
+        edges = np.zeros(len(sizes))
+        for i, own in enumerate(np.split(squares, np.cumsum(features.ranks))[:-1]):
+            shape, pieces = self.shapes[i], [index for index, _ in self.design.subspaces[i].pieces]
+            if sizes[i] == shape.full:
+                continue
+            costs = np.zeros(len(own))
+            for index, decay in zip(shape.truncated, shape.decays, strict=True):
+                nulls = len(self.design.marginals[index].space.null_names)
+                costs += decay * np.log(
+                    (features.choices[i][pieces.index(index)] - nulls) / 1.5 + 1
+                )
+            last = costs >= costs.max() - 0.5 * min(shape.decays)
+            edges[i] = np.max((own * np.exp(costs - shape.leading(sizes[i])[1][-1]))[last])
+        return edges
+
+    def grown(self, sizes: Array, excess: Array) -> Array:
+        """Return sizes that should lower the leverage at each edge by the factor ``excess``."""
+        sizes = sizes.copy()
+        for i in np.flatnonzero(excess > 1):
+            costs = self.shapes[i].leading(_MOST_GROWTH * sizes[i])[1]
+            sizes[i] = np.searchsorted(costs, costs[sizes[i] - 1] + np.log(excess[i])) + 1
+        return self.bounded(sizes)

@@ -1,0 +1,1 @@
+"""What follows from a fit: predictions, intervals, tests and diagnostics."""

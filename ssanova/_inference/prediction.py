@@ -1,0 +1,225 @@
+"""Estimates of values, differences or slopes of f, with their intervals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from scipy import special
+
+from ssanova import _limits
+from ssanova._data.rows import take
+from ssanova._design.design import Selection
+from ssanova._engines.posterior import Combination, Posterior, covariance, variance
+from ssanova._likelihoods.links import Link
+from ssanova._linalg import Array, matmul
+from ssanova._messages import SSANOVAError, suggestion
+
+_BAND_DRAWS = 10_000
+_BAND_POINTS = 1_000  # a band over more points is extrapolated from this many
+
+
+def critical_value(alpha: float, df: float) -> float:
+    """Return the two-sided quantile of Student's t, which for infinite df is the normal's."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise SSANOVAError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
+
+
+@dataclass(frozen=True)
+class Target:
+    """Linear functionals of f, one for each complete row of a frame, with their estimates.
+
+    ``link`` takes them to the scale that is reported. ``noise`` is the variance of a new
+    observation of each, over σ², where that has a meaning.
+    """
+
+    posterior: Posterior
+    combination: Combination
+    selection: Selection
+    estimate: Array
+    link: Link
+    frame: pd.DataFrame
+    complete: Array
+    noise: Array | float | None = None
+
+    def spread(self, values: Array) -> Array:
+        """Put values back among all the rows, with NaN at the incomplete ones."""
+        if self.complete.all():
+            return values
+        result = np.full((len(self.complete), *values.shape[1:]), np.nan)
+        result[self.complete] = values
+        return result
+
+    def root(self, rows: Array) -> Array:
+        """Return B such that BB' is the covariance of some of the functionals, over σ²."""
+        size = len(self.estimate)
+        some = [(np.broadcast_to(w, size)[rows], take(x, rows)) for w, x in self.combination]
+        values, vectors = scipy.linalg.eigh(
+            covariance(self.posterior, some, self.selection), driver="evd"
+        )
+        kept = values > 1e-12 * max(values[-1], 0)
+        # An eigenvector's sign is arbitrary, and a seed should give the same draws everywhere.
+        signs = np.sign(matmul(np.cos(np.arange(len(rows))), vectors[:, kept]))
+        return (vectors[:, kept] * signs * np.sqrt(values[kept]))[:, ::-1]
+
+
+class Prediction:
+    """Estimates with posterior standard errors, a row for each row of the data.
+
+    `SSANOVAResults.get_prediction`, ``difference`` and ``derivative`` return this.
+    """
+
+    __module__ = "ssanova"
+
+    def __init__(self, target: Target, scale: float, df: float) -> None:
+        self._target, self._scale, self._df = target, scale, df
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(self._target.spread(values), self._target.frame.index, name=name)
+
+    @cached_property
+    def _linear_se(self) -> Array:
+        target = self._target
+        return np.sqrt(
+            self._scale * variance(target.posterior, target.combination, target.selection)
+        )
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._target.link.mean(self._target.estimate), "mean")
+
+    @property
+    def se_mean(self) -> pd.Series:
+        """Their standard errors; through a link, by the delta method."""
+        slope = np.abs(self._target.link.slope(self._target.estimate))
+        return self._series(slope * self._linear_se, "mean_se")
+
+    @cached_property
+    def _uncertain(self) -> Array:
+        """The rows whose standard error is more than rounding."""
+        return np.flatnonzero(self._linear_se > 1e-6 * self._linear_se.max(initial=0))
+
+    @cached_property
+    def _largest_deviations(self) -> tuple[Array, Array]:
+        """Draws of the largest standardised error over sampled rows, and over half of them."""
+        rng, rows = np.random.default_rng(0), self._uncertain
+        if len(rows) > _BAND_POINTS:
+            rows = rng.choice(rows, _BAND_POINTS, replace=False)
+        root = self._target.root(rows) * (np.sqrt(self._scale) / self._linear_se[rows, None])
+        spread = (
+            1.0 if np.isinf(self._df) else np.sqrt(rng.chisquare(self._df, _BAND_DRAWS) / self._df)
+        )
+        draws = matmul(root, rng.standard_normal((root.shape[1], _BAND_DRAWS)))
+        draws = np.abs(draws, out=draws) / np.maximum(spread, 1e-100)
+        return draws.max(axis=0), draws[: _BAND_POINTS // 2].max(axis=0)
+
+    def _simultaneous_width(self, alpha: float) -> float:
+        """Return the standard errors that cover all rows at once (Ruppert et al., 2003, 6.5).
+
+        Past the rows that are simulated, each doubling of their number is taken to widen the band
+        as much as the last did. It widens it less, so this errs on the safe side. The result lies
+        between the pointwise width and Bonferroni's.
+        """
+        pointwise, size = critical_value(alpha, self._df), len(self._uncertain)
+        if size < 2:
+            return pointwise
+        bonferroni = critical_value(alpha / size, self._df)
+        if alpha * _BAND_DRAWS < 5:  # too few draws fall beyond the quantile
+            return bonferroni
+        whole, half = np.quantile(self._largest_deviations, 1 - alpha, axis=1)
+        doublings = max(np.log2(size / _BAND_POINTS), 0)
+        return float(np.clip(whole + doublings * (whole - half), pointwise, bonferroni))
+
+    def _limits(self, half_width: Array) -> tuple[Array, Array]:
+        ends = [
+            self._target.link.mean(self._target.estimate + sign * half_width) for sign in (-1, 1)
+        ]
+        return np.minimum(*ends), np.maximum(*ends)
+
+    def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Return the estimates, standard errors and intervals under statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        simultaneous : bool
+            Widen ``mean_ci_lower`` and ``mean_ci_upper`` to cover all the rows at once.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. For Gaussian values and
+            differences also ``obs_ci_lower`` and ``obs_ci_upper``, the pointwise interval for a
+            new observation.
+        """
+        pointwise = width = critical_value(alpha, self._df)
+        if simultaneous:
+            width = self._simultaneous_width(alpha)
+        target = self._target
+        columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
+        limits = {"mean_ci": self._limits(width * self._linear_se)}
+        if target.noise is not None:
+            spread = np.sqrt(self._linear_se**2 + self._scale * target.noise)
+            limits["obs_ci"] = self._limits(pointwise * spread)
+        for name, (lower, upper) in limits.items():
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = map(target.spread, (lower, upper))
+        return pd.DataFrame(columns, target.frame.index)
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Return just the interval for the mean, as the columns ``lower`` and ``upper``."""
+        limits = self.summary_frame(alpha, simultaneous)[["mean_ci_lower", "mean_ci_upper"]]
+        return limits.set_axis(["lower", "upper"], axis=1)
+
+    def significant_ranges(
+        self, along: str, alpha: float = 0.05, simultaneous: bool = True
+    ) -> pd.DataFrame:
+        """Return the ranges of a column over which the band excludes zero.
+
+        Parameters
+        ----------
+        along : str
+            A column of the data (for a difference, of its first frame) with no repeated value.
+        alpha, simultaneous
+            The band, as in `summary_frame`, but simultaneous by default.
+
+        Returns
+        -------
+        DataFrame
+            ``start``, ``end`` and ``sign`` (1 or -1) of each run of rows, in order.
+        """
+        frame = self._target.frame
+        if along not in frame.columns:
+            raise SSANOVAError(
+                f"The data have no column {along!r}. {suggestion(along, frame.columns)}"
+            )
+        x = frame[along].reset_index(drop=True)[self._target.complete].sort_values()
+        if x.duplicated().any():
+            raise SSANOVAError(f"{along!r} has repeated values. Pass the rows of a single curve.")
+        lower, upper = self.conf_int(alpha, simultaneous).to_numpy()[x.index].T
+        sign = (lower > 0).astype(int) - (upper < 0)
+        edges = np.flatnonzero(np.diff(sign, prepend=2, append=2))
+        starts, ends = edges[:-1][sign[edges[:-1]] != 0], edges[1:][sign[edges[:-1]] != 0] - 1
+        return pd.DataFrame(
+            {"start": x.iloc[starts].array, "end": x.iloc[ends].array, "sign": sign[starts]}
+        )
+
+
+def draw(target: Target, scale: float, size: int, seed: Any) -> pd.DataFrame:
+    """Return joint posterior draws of the target, a column for each."""
+    rows = len(target.estimate)
+    _limits.require(rows, _limits.JOINT_POINTS, "Rows to simulate jointly", "Pass a coarser grid.")
+    _limits.require(rows * size, _limits.EXACT_DOUBLES // 4, "Values to simulate", "Lower size.")
+    root = target.root(np.arange(rows)) * np.sqrt(scale) if rows else np.empty((0, 0))
+    try:
+        noise = np.random.default_rng(seed).standard_normal((root.shape[1], size))
+    except (TypeError, ValueError):
+        raise SSANOVAError(
+            f"seed must be a non-negative integer or a numpy Generator, not {seed!r}."
+        ) from None
+    draws = target.link.mean(target.estimate[:, None] + matmul(root, noise))
+    return pd.DataFrame(target.spread(draws), target.frame.index)

@@ -1,0 +1,1 @@
+"""Models for the response given the linear predictor: families and correlated errors."""

@@ -1,0 +1,189 @@
+"""What runs along an axis of a plot: a column of the data, or a variable of the formula."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
+
+from ssanova._data.dtypes import from_floats
+from ssanova._data.profiles import Profile, make_grid
+from ssanova._data.variables import Variable
+from ssanova._formula.expressions import is_name
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
+from ssanova._plots.canvas import LITERAL, unquoted, wrapped
+from ssanova._plots.sample import Sample
+from ssanova._results.predicting import Predicting
+from ssanova._spaces.spline import Spline
+
+_PER_DAY = {"days": 1.0, "hours": 24.0, "minutes": 1_440.0, "seconds": 86_400.0, "ms": 86_400e3}
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """A range of floats (days, for dates and durations), or levels that go by their positions.
+
+    Attributes
+    ----------
+    observed : its values at the points of the sample, where they are known.
+    key : the variable whose encoding these values are. It is None for a column of the data.
+    """
+
+    label: str
+    profile: Profile
+    observed: Array | None
+    key: str | None = None
+    ordered: bool = False
+    logarithmic: bool = False
+
+    @classmethod
+    def of_column(cls, result: Predicting, name: str, sample: Sample | None) -> "Dimension":
+        profile = result._profiles[name]
+        return cls(name, profile, sample.column(name, profile) if sample else None)
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        return self.profile.levels
+
+    def grid(self, n: int) -> Array:
+        """Return n values across the range, or every level."""
+        if self.levels:
+            return np.arange(len(self.levels))
+        space = np.geomspace if self.logarithmic else np.linspace
+        return space(self.profile.low, self.profile.high, n)
+
+    def few(self, n: int) -> Array:
+        """Return up to n values, spread over the levels, the data or else the range."""
+        if self.levels:
+            return np.unique(np.linspace(0, len(self.levels) - 1, n).round().astype(int))
+        if self.observed is not None:
+            return np.unique(np.quantile(self.observed, (np.arange(n) + 0.5) / n, method="nearest"))
+        return self.grid(2 * n + 1)[1::2]
+
+    def share(self, values: Array) -> Array:
+        """Return how far along the axis each value lies, from 0 to 1."""
+        scale: Any = np.log if self.logarithmic else np.asarray
+        low, high = scale([self.profile.low, self.profile.high])
+        return (scale(values) - low) / ((high - low) or 1.0)
+
+    def decode(self, values: Array) -> Any:
+        """Return values as the data have them."""
+        if self.levels:
+            return [self.levels[code] for code in values]
+        return from_floats(values, self.profile.kind, self.profile.zone)
+
+    @property
+    def _unit(self) -> str:
+        span = self.profile.high - self.profile.low
+        return next((unit for unit, count in _PER_DAY.items() if span * count >= 3), "ms")
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether it holds whole numbers, such as years, and enough of them to serve as ticks."""
+        wide = self.profile.kind == "number" and self.profile.high - self.profile.low >= 2
+        return wide and self.observed is not None and not np.any(self.observed % 1)
+
+    def position(self, values: Array) -> Array:
+        """Return values in matplotlib's coordinates."""
+        if self.profile.kind == "date":
+            return values + dates.date2num(np.datetime64(0, "s"))
+        return values * _PER_DAY[self._unit] if self.profile.kind == "duration" else values
+
+    def describe(self, value: Any) -> str:
+        """Return one value as text, to a precision that suits the range."""
+        kind, span = self.profile.kind, self.profile.high - self.profile.low
+        if self.levels:
+            return str(self.levels[value])
+        if kind == "date":
+            return self.decode(np.array([value]))[0].strftime("%Y-%m-%d" + " %H:%M" * (span < 30))
+        if kind == "duration":
+            return f"{self.position(value):.3g} {self._unit}"
+        digits = 3 + int(np.log10(max(abs(value) / (span or 1.0), 1.0)))
+        return f"{float(f'{value:.{digits}g}'):.12g}"
+
+    def decorate(self, axis: Axis) -> None:
+        """Name the axis, and give it the scale and the ticks of its kind."""
+        unit = f" ({self._unit})" if self.profile.kind == "duration" else ""
+        axis.set_label_text(wrapped(self.label + unit), **LITERAL)
+        if self.logarithmic:
+            axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        elif self._is_whole:
+            axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        if self.profile.kind == "date":
+            zone = self.decode(np.zeros(1)).tz
+            axis.axis_date(zone)
+            axis.set_major_locator(locator := dates.AutoDateLocator(zone, minticks=3, maxticks=7))
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+
+def dimensions_of(result: Predicting, key: str, sample: Sample | None) -> list[Dimension]:
+    """Return what a variable is plotted against.
+
+    That is its column where the column can stand for it, as for ``x``, ``np.log(x)`` and
+    ``poly(x, 3)``, and otherwise its own values, as for ``a / b`` and ``date.dt.month``.
+    """
+    variable = result._design.schema.variables[key]
+    observed = sample.points[key] if sample else None
+    if variable.is_factor:
+        profile = Profile("levels", 0, variable.levels)
+        label = ":".join(variable.columns) if variable.grouping else unquoted(variable.label)
+        return [Dimension(label, profile, observed, key, variable.ordered)]
+    columns = [Dimension.of_column(result, name, sample) for name in variable.columns]
+    if variable.names:
+        return columns
+    spaces = [m.space for m in result._design.marginals if m.keys == (key,)]
+    spline = next((space for space in spaces if isinstance(space, Spline)), None)
+    period = spline.upper if spline and spline.periodic else None
+    if is_name(variable.source) and not columns[0].levels:
+        return [_one_period(columns[0], period)]
+    usable = len(columns) == 1 and not period and (not sample or columns[0].observed is not None)
+    if usable and (column := _if_monotone(result, variable, columns[0])):
+        return [column]
+    low, high = _range(result, key, spline)
+    profile = Profile(variable.kind, 0, low=low, high=high, zone=variable.zone)
+    return [_one_period(Dimension(variable.label, profile, observed, key), period)]
+
+
+def _range(result: Predicting, key: str, spline: Spline | None) -> tuple[float, float]:
+    if result._kept is not None:
+        return result._kept.data.survey.extent.ranges[key]
+    if spline:
+        return spline.lower, spline.upper
+    schema = result._design.schema
+    variable = schema.variables[key]
+    n = max(int(10_000 ** (1 / len(variable.columns))), 2)
+    values = variable.encode(make_grid(result._profiles, variable.columns, n, {}), schema.context)
+    return values.min(), values.max()
+
+
+def _if_monotone(result: Predicting, variable: Variable, column: Dimension) -> Dimension | None:
+    """Return the column if the variable is monotone in it; on a log scale for a logarithm."""
+    if column.levels:
+        return None
+    column = replace(column, logarithmic=column.profile.kind == "number" and column.profile.low > 0)
+    frame = pd.DataFrame({column.label: column.decode(column.grid(200))})
+    try:
+        steps = np.diff(variable.encode(frame, result._design.schema.context))
+    except SSANOVAError:  # it is undefined between the data's values, or depends on other rows
+        return None
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return None
+    wide = column.logarithmic and column.profile.high > 10 * column.profile.low
+    return replace(column, logarithmic=wide and np.allclose(steps, steps[0], atol=0))
+
+
+def _one_period(dimension: Dimension, period: float | None) -> Dimension:
+    """Fold a range of more than one period."""
+    profile, observed = dimension.profile, dimension.observed
+    if period is None or profile.high - profile.low <= period:
+        return dimension
+    low = np.ceil(profile.low / period) * period if profile.kind == "date" else 0.0
+    return replace(
+        dimension,
+        profile=replace(profile, low=low, high=low + period),
+        observed=None if observed is None else low + (observed - low) % period,
+    )

@@ -1,0 +1,188 @@
+"""Plot the fit along one column for each group, and the difference between two groups."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ssanova._data.dtypes import as_floats
+from ssanova._data.labels import label, plain
+from ssanova._data.schema import keys_of
+from ssanova._inference import targets
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, choose, listing
+from ssanova._plots import canvas, marks
+from ssanova._plots.dimensions import Dimension
+from ssanova._plots.marks import Band, Trace
+from ssanova._plots.sample import sample_of
+from ssanova._results.predicting import Predicting
+
+_BELOW_LEGEND = 0.86  # of the height of the axes
+
+
+@dataclass(frozen=True)
+class GroupPlot:
+    """The fit along the column ``x`` for values of the column ``by``, with the others held."""
+
+    result: Predicting
+    x: str
+    by: str | None
+    at: Mapping[str, Any]
+    exclude: targets.Terms
+    which: str
+    band: Band
+    n: int
+
+    def __post_init__(self) -> None:
+        if several := [name for name in self._varied if not isinstance(name, str)]:
+            raise SSANOVAError(f"x and by each take the name of one column, not {several[0]!r}.")
+        if self.x == self.by or self.x in self.at or self.by in self.at:
+            raise SSANOVAError(
+                "x, by and the keys of at= must be different columns. Choose groups with levels=."
+            )
+        if several := [name for name, value in self.at.items() if pd.api.types.is_list_like(value)]:
+            raise SSANOVAError(f"at= takes one value for {several[0]!r}. To vary it, use by=.")
+        choose("which", self.which, ["mean", "linear"])
+        self.result.grid(*self._varied, n=1, at=self.at)  # for its errors on unknown columns
+
+    @property
+    def _varied(self) -> list[str]:
+        return [self.x] if self.by is None else [self.x, self.by]
+
+    @property
+    def _excluded(self) -> list[str]:
+        """The caller's terms, and random effects for which no group was chosen."""
+        schema, chosen = self.result._design.schema, {*self._varied, *self.at}
+        random = [
+            term.label
+            for term in schema.formula.terms
+            for factor in term.factors
+            if factor.kind == "re" and not chosen.issuperset(schema.columns(keys_of(factor)))
+        ]
+        return [*([self.exclude] if isinstance(self.exclude, str) else self.exclude or ()), *random]
+
+    @property
+    def _on_link(self) -> bool:
+        return (
+            self.which.lower() == "linear" and self.result._estimate.family.link.name != "identity"
+        )
+
+    @property
+    def _response(self) -> str:
+        name, link = canvas.unquoted(self.result._facts.response), self.result._estimate.family.link
+        if self.result._facts.success is not None:
+            name = f"P({name} = {self.result._facts.success})"
+        return f"{link.label}({name})" if self._on_link else name
+
+    def _grid(self, level: Any) -> pd.DataFrame:
+        group = {} if self.by is None else {self.by: level}
+        return self.result.grid(self.x, n=self.n, at={**self.at, **group})
+
+    def _name(self, column: str, value: Any) -> str:
+        dimension = Dimension.of_column(self.result, column, None)
+        if dimension.levels:
+            return str(value)
+        profile = dimension.profile
+        return dimension.describe(as_floats(pd.Series([profile.read(value)]), profile.kind)[0])
+
+    def _held(self) -> list[str]:
+        """Say where the other columns that matter are held."""
+        design, row = self.result._design, self.result.grid(self.x, n=1, at=self.at)
+        used = design.schema.columns(design.keys(targets.chosen(design, None, self._excluded)))
+        held = [name for name in used if name not in self._varied]
+        return [f"{name} = {self._name(name, row[name].iloc[0])}" for name in held]
+
+    def _levels(self, given: Any, by: Dimension) -> list[Any]:
+        if given is None:
+            return list(by.decode(by.few(marks.MOST_CURVES if by.levels else 3)))
+        if not len(levels := list(given) if pd.api.types.is_list_like(given) else [given]):
+            raise SSANOVAError("levels= is empty. Name a level, or leave it out to plot them all.")
+        return levels
+
+    def curves(self, levels: Any, observations: bool, given: Any) -> Axes:
+        result = self.result
+        if self.by is None and levels is not None:
+            raise SSANOVAError("levels= chooses among the values of by=. Give that column too.")
+        if observations and self._on_link:
+            raise SSANOVAError("observations=True does not support which='linear'. Use 'mean'.")
+        sample = sample_of(result, "observations=True" if observations else None)
+        along = Dimension.of_column(result, self.x, sample)
+        by = None if self.by is None else Dimension.of_column(result, self.by, sample)
+        chosen, found = self._levels(levels, by) if by else [None], []
+        y = sample.rows.y if sample and observations else None
+        for level in chosen:
+            prediction = result.get_prediction(
+                self._grid(level), exclude=self._excluded, which=self.which
+            )
+            name = self._name(by.label, level) if by else self._response
+            limits = self.band.limits(prediction) if len(chosen) <= marks.MOST_GROUPS else None
+            points = _observations(along, by, level, y)
+            found.append(Trace(name, prediction.predicted_mean.to_numpy(), limits, points))
+
+        (ax,) = canvas.axes_for(1, given)
+        marks.traces(ax, along, along.grid(self.n), found, by.label if by else "")
+        if y is None:
+            marks.rug(ax, along)
+        elif by and not by.levels and along.observed is not None:
+            marks.scatter(ax, along.position(along.observed), y)
+        canvas.label_values(ax, self._response)
+        crowd = by and len(chosen) > marks.MOST_GROUPS and marks.crowd_phrase(by, len(chosen))
+        canvas.subtitle(ax, crowd or "", *self._held())
+        return ax
+
+    def difference(self, levels: Any, given: Any) -> Axes:
+        if self.by is None:
+            raise SSANOVAError("A difference needs by=, the column that holds the groups.")
+        result, sample = self.result, sample_of(self.result)
+        by = Dimension.of_column(result, self.by, sample)
+        known = list(by.levels)
+        if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
+            known = list(by.decode(values))
+        pair = known[::-1] if levels is None else levels
+        if not pd.api.types.is_list_like(pair) or len(pair) != 2:
+            among = f" Its levels are {listing(known)}." if known else ""
+            raise SSANOVAError(
+                f"Pass levels=(a, b), the two values of {self.by!r} to compare as a - b.{among}"
+            )
+        a, b = map(self._grid, pair)
+        change = result.difference(a, b, exclude=self._excluded, which=self.which)
+        along = Dimension.of_column(result, self.x, sample)
+        trace = Trace("", change.predicted_mean.to_numpy(), self.band.limits(change))
+
+        (ax,) = canvas.axes_for(1, given)
+        marks.traces(ax, along, along.grid(self.n), [trace])
+        marks.rug(ax, along)
+        canvas.zero_line(ax)
+        if not along.levels:
+            ranges = change.significant_ranges(self.x, self.band.alpha, self.band.simultaneous)
+            _shade(ax, along, ranges, f"{self.band} band")
+        canvas.label_values(ax, f"difference in {self._response}")
+        first, second = (self._name(self.by, level) for level in pair)
+        canvas.subtitle(ax, f"{self.by}: {first} − {second}", *self._held())
+        return ax
+
+
+def _observations(
+    along: Dimension, by: Dimension | None, level: Any, y: Array | None
+) -> tuple[Array, Array] | None:
+    """Return the sampled observations of one group."""
+    if y is None or along.observed is None:
+        return None
+    if by is None:
+        return along.observed, y
+    if by.observed is None or not by.levels:
+        return None
+    rows = np.array([label(known) == label(plain(level)) for known in by.levels])[by.observed]
+    return along.observed[rows], y[rows]
+
+
+def _shade(ax: Axes, along: Dimension, ranges: pd.DataFrame, band_name: str) -> None:
+    """Shade the ranges, and name them and the band in a legend."""
+    band = next(drawn for drawn in reversed(ax.collections) if drawn.get_gid() != "rug")
+    ends = [along.position(as_floats(ranges[end], along.profile.kind)) for end in ("start", "end")]
+    style: dict[str, Any] = {"color": canvas.COLOURS[4], "alpha": 0.16, "zorder": 0}
+    spans = [ax.axvspan(a, b, ymax=_BELOW_LEGEND, **style) for a, b in zip(*ends, strict=True)]
+    canvas.legend(ax, [band, *spans[:1]], [band_name, "band excludes zero"][: 1 + bool(spans)])

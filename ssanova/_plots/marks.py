@@ -1,0 +1,174 @@
+"""Draw numbers that are already computed: curves, points with intervals, and surfaces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import MaxNLocator
+
+from ssanova._inference.prediction import Prediction, critical_value
+from ssanova._linalg import Array
+from ssanova._plots import canvas
+from ssanova._plots.canvas import COLOURS, DASHES, GREY, LITERAL, MARKERS
+from ssanova._plots.dimensions import Dimension
+
+MOST_GROUPS = len(COLOURS)  # that get their own colour, band and line in the legend
+MOST_CURVES = 200
+_MOST_NAMED = 30  # levels along an axis
+_MOST_IN_RUG = 500
+_DIVERGING = "RdBu_r"
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One group's estimates along a dimension, with (lower, upper) limits and (x, y) points."""
+
+    name: str
+    mean: Array
+    limits: Array | None = None
+    points: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True)
+class Band:
+    """The intervals that were asked for."""
+
+    alpha: float
+    simultaneous: bool
+
+    def __post_init__(self) -> None:
+        critical_value(self.alpha, np.inf)  # refuses a bad alpha before anything is drawn
+
+    def limits(self, prediction: Prediction) -> Array:
+        return prediction.conf_int(self.alpha, self.simultaneous).to_numpy().T
+
+    def __str__(self) -> str:
+        return f"{100 * (1 - self.alpha):g}% {'simultaneous' if self.simultaneous else 'pointwise'}"
+
+
+def crowd_phrase(by: Dimension, shown: int) -> str:
+    """Say what the curves are, when they are too many for a legend."""
+    among = f" of the {len(by.levels):,}" if shown < len(by.levels) else ""
+    return f"{shown}{among} {'levels' if by.levels else 'values'} of {by.label}"
+
+
+def scatter(ax: Axes, x: Array, y: Array, colour: str = GREY, total: int = 0) -> None:
+    """Draw points, the smaller and fainter the more of them share the axes."""
+    crowd = max((total or len(x)) / 150, 1.0)
+    style: dict[str, Any] = {"s": 13 / crowd**0.4, "alpha": 0.6 / crowd**0.25, "linewidths": 0}
+    ax.scatter(x, y, color=colour, zorder=0.8, rasterized=crowd > 10, **style)
+
+
+def rug(ax: Axes, along: Dimension) -> None:
+    if along.observed is None or along.levels:
+        return
+    x = np.unique(along.observed)
+    if len(x) > _MOST_IN_RUG:
+        x = np.random.default_rng(0).choice(x, _MOST_IN_RUG, replace=False)
+    ticks = [[(position, 0), (position, 0.025)] for position in along.position(x)]
+    style: dict[str, Any] = {"colors": "0.2", "linewidths": 0.5, "alpha": 0.7, "gid": "rug"}
+    lines = LineCollection(ticks, transform=ax.get_xaxis_transform(), **style)
+    ax.add_collection(lines, autolim=False)
+
+
+def traces(ax: Axes, along: Dimension, x: Array, groups: Sequence[Trace], title: str = "") -> None:
+    """Draw curves, or points with intervals if the dimension has levels."""
+    along.decorate(ax.xaxis)
+    if along.levels:
+        handles = _intervals(ax, along, groups)
+    else:
+        handles = _curves(ax, along, along.position(x), groups)
+    if title and len(groups) <= MOST_GROUPS:
+        canvas.legend(ax, handles, [group.name for group in groups], title)
+
+
+def _curves(ax: Axes, along: Dimension, x: Array, groups: Sequence[Trace]) -> list[Any]:
+    crowded, handles = len(groups) > MOST_GROUPS, []
+    total = sum(len(group.points[0]) for group in groups if group.points)
+    for i, group in enumerate(groups):
+        style: dict[str, Any] = (
+            {"color": COLOURS[0], "linewidth": 0.8, "alpha": min(2.5 / len(groups) ** 0.5, 0.7)}
+            if crowded
+            else {"color": COLOURS[i], "linewidth": 1.8, "linestyle": DASHES[i]}
+        )
+        handles += ax.plot(x, group.mean, **style)
+        if group.limits is not None:
+            ax.fill_between(x, *group.limits, color=style["color"], alpha=0.2, linewidth=0)
+        if group.points:
+            colour = GREY if crowded or len(groups) == 1 else style["color"]
+            scatter(ax, along.position(group.points[0]), group.points[1], colour, total)
+    ax.margins(x=0.02, y=0.07)
+    return handles
+
+
+def _intervals(ax: Axes, along: Dimension, groups: Sequence[Trace]) -> list[Any]:
+    count, handles = len(along.levels), []
+    named, place = count <= _MOST_NAMED, np.arange(count)
+    if not named and not along.ordered:
+        place = np.argsort(np.argsort(groups[0].mean, kind="stable"))
+        ax.set_xlabel(canvas.wrapped(f"{along.label}: {count:,} levels by rank"), **LITERAL)
+    step, size = min(0.6 / len(groups), 0.2), 5 if named else max(30 / count**0.5, 1.5)
+    for i, group in enumerate(groups):
+        x, colour = place + step * (i - (len(groups) - 1) / 2), COLOURS[i % MOST_GROUPS]
+        handles += ax.plot(x, group.mean, MARKERS[i % MOST_GROUPS], color=colour, markersize=size)
+        if group.limits is not None:
+            (lower, upper), faint = group.limits, min(6 / count**0.5, 1)
+            ax.vlines(x, lower, upper, colour, linewidth=1.4 if named else 0.6, alpha=faint)
+        if group.points:
+            codes, y = group.points
+            jitter = np.random.default_rng(0).uniform(-0.4, 0.4, len(codes)) * step
+            scatter(ax, x[codes] + jitter, y, GREY if len(groups) == 1 else colour)
+    if named or along.ordered:
+        _name_levels(ax.xaxis, along)
+        ax.set_xlim(-0.5, count - 0.5)
+    return handles
+
+
+def _name_levels(axis: Axis, along: Dimension) -> None:
+    codes = along.few(_MOST_NAMED if len(along.levels) <= _MOST_NAMED else 8)
+    names = [canvas.wrapped(along.describe(code)) for code in codes]
+    style: dict[str, Any] = {"fontsize": "x-small"} if len(names) > 12 else {}
+    if axis is axis.axes.xaxis and len(names) * (max(map(len, names)) + 1) > 40:
+        slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        style |= {"rotation": 90} if len(names) > 12 else slanted
+    axis.set_ticks(codes, names, **LITERAL, **style)
+
+
+def surface(
+    ax: Axes, plane: Sequence[Dimension], grids: Sequence[Array], z: Array, limit: float, label: str
+) -> None:
+    """Draw z, (y, x) with NaN where it is masked, in colours that run over ±``limit``.
+
+    Ranges give filled contours, and levels give tiles.
+    """
+    x, y = (dimension.position(grid) for dimension, grid in zip(plane, grids, strict=True))
+    limit, tiled = limit or 1.0, bool(plane[0].levels)
+    for dimension, axis in zip(plane, (ax.xaxis, ax.yaxis), strict=True):
+        dimension.decorate(axis)
+        if tiled:
+            _name_levels(axis, dimension)
+    colours: dict[str, Any] = {"cmap": _DIVERGING, "norm": CenteredNorm(0, 1.1 * limit)}
+    locator = MaxNLocator(20, steps=[1, 2, 2.5, 5, 10], symmetric=True)
+    levels = np.asarray(locator.tick_values(-limit, limit))
+    ticks = levels[len(levels) // 2 % 2 :: 2]
+    if tiled:
+        filled: Any = ax.pcolormesh(x, y, z, rasterized=True, **colours)
+    else:
+        filled = ax.contourf(x, y, z, levels, **colours)
+        if np.isfinite(z).any() and np.nanmin(z) < np.nanmax(z):
+            ax.contour(x, y, z, levels, colors="k", linewidths=0.3, linestyles="-", alpha=0.4)
+    ax.spines[:].set_visible(True)
+    bar = ax.figure.colorbar(filled, ax=ax, ticks=ticks, pad=0.03)
+    bar.set_label(canvas.wrapped(label), **LITERAL)
+
+
+def sites(ax: Axes, plane: Sequence[Dimension], x: Array, y: Array) -> None:
+    """Mark where the data lie on a surface."""
+    shown = slice(None, None, -(-len(x) // (2 * _MOST_IN_RUG)) or 1)
+    x, y = plane[0].position(x[shown]), plane[1].position(y[shown])
+    ax.scatter(x, y, s=2, color="0.1", alpha=0.4, linewidths=0, gid="rug")

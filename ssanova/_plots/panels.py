@@ -1,0 +1,107 @@
+"""Decide how each term is shown: against what, by what, and in which slices."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.profiles import Profile
+from ssanova._data.rows import Columns
+from ssanova._data.schema import ONES, keys_of, ones
+from ssanova._design.design import Selection
+from ssanova._formula.terms import Factor
+from ssanova._linalg import Array
+from ssanova._plots.dimensions import Dimension, dimensions_of
+from ssanova._plots.marks import MOST_GROUPS
+from ssanova._plots.sample import Sample
+from ssanova._results.predicting import Predicting
+
+_MOST_SLICES = 9
+_MOST_TILES = 150  # along each side
+
+
+@dataclass(frozen=True)
+class View:
+    """A term along one dimension, perhaps by the levels of another, or over a plane of two.
+
+    Attributes
+    ----------
+    multipliers : the variables that are set to one, so that the term is their coefficient.
+    slices : the values of the remaining dimensions, in each panel.
+    on_sphere : whether the plane is longitude by latitude.
+    """
+
+    label: str
+    selection: Selection
+    axes: tuple[Dimension, ...]
+    by: Dimension | None = None
+    multipliers: tuple[str, ...] = ()
+    slices: tuple[dict[Dimension, Any], ...] = ({},)
+    on_sphere: bool = False
+
+    def grids(self, n: int) -> list[Array]:
+        """Return the values along each axis."""
+        tiled = len(self.axes) == 2 and self.axes[0].levels
+        return [axis.few(_MOST_TILES) if tiled else axis.grid(n) for axis in self.axes]
+
+    def encode(self, result: Predicting, at: dict[Dimension, Any]) -> Columns:
+        """Return the term's variables where the dimensions have these values, broadcast."""
+        values = dict(zip(at, map(np.ravel, np.broadcast_arrays(*at.values())), strict=True))
+        size, schema = len(next(iter(values.values()))), result._design.schema
+        columns = {ONES: ones(size)} | {key: np.ones(size) for key in self.multipliers}
+        columns |= {dimension.key: x for dimension, x in values.items() if dimension.key}
+        frame = pd.DataFrame({d.label: d.decode(x) for d, x in values.items() if not d.key})
+        rest = [key for key in result._design.keys(self.selection) if key not in columns]
+        return columns | {key: schema.variables[key].encode(frame, schema.context) for key in rest}
+
+
+def view_of(result: Predicting, label: str, sample: Sample | None) -> View:
+    design = result._design
+    selection, variables = design.select([label]), design.schema.variables
+    term = next((term for term in design.schema.formula.terms if term.label == label), None)
+    if term is None:
+        return View(label, selection, (Dimension("", Profile("levels", 0, (label,)), None, label),))
+
+    def is_multiplier(factor: Factor) -> bool:
+        variable = variables[keys_of(factor)[0]]
+        numeric = not (variable.is_factor or variable.names)
+        return term.is_smooth and factor.kind == "plain" and numeric
+
+    multipliers = [factor for factor in term.factors if is_multiplier(factor)]
+    # The coordinates of a map stay together in the plane, with the longitude across.
+    factors = [factor for factor in term.factors if factor not in multipliers]
+    factors.sort(key=lambda factor: len(keys_of(factor)) == 1)
+    keys = [key for f in factors for key in keys_of(f)[:: -1 if f.kind == "sphere" else 1]]
+    found = {(d.key, d.label): d for key in keys for d in dimensions_of(result, key, sample)}
+    axes, by, rest = _arrange(list(found.values()))
+    if multipliers:
+        label = f"coefficient of {':'.join(factor.label for factor in multipliers)} in {label}"
+    elif not term.is_smooth:
+        label = f"effect of {label}"
+    on_sphere = factors[0].kind == "sphere"
+    held = tuple(factor.sources[0] for factor in multipliers)
+    return View(label, selection, tuple(axes), by, held, _slices(rest), on_sphere)
+
+
+def _arrange(
+    dimensions: list[Dimension],
+) -> tuple[list[Dimension], Dimension | None, list[Dimension]]:
+    """Return the dimensions for the axes, the one for the colours, and those to slice."""
+    ranges = [dimension for dimension in dimensions if not dimension.levels]
+    factors = sorted((d for d in dimensions if d.levels), key=lambda d: -len(d.levels))
+    first, *rest = [*ranges, *factors]
+    if len(ranges) > 1 or (not ranges and rest and len(rest[0].levels) > MOST_GROUPS):
+        return [first, rest[0]], None, rest[1:]
+    return [first], rest[0] if rest else None, rest[1:]
+
+
+def _slices(dimensions: list[Dimension]) -> tuple[dict[Dimension, Any], ...]:
+    """Cross a few values of the first three dimensions, and hold any others at one."""
+    counts = [3] * len(dimensions) if len(dimensions) < 3 else [2, 2, 2]
+    if len(dimensions) == 1 and dimensions[0].levels:
+        counts = [_MOST_SLICES]
+    counts += [1] * (len(dimensions) - len(counts))
+    values = [dimension.few(n) for dimension, n in zip(dimensions, counts, strict=True)]
+    return tuple(dict(zip(dimensions, chosen, strict=True)) for chosen in product(*values))

@@ -1,0 +1,49 @@
+"""Plot the residuals, to check the model's assumptions."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import special
+
+from ssanova._engines.posterior import linear_predictor
+from ssanova._plots import canvas, marks
+from ssanova._plots.canvas import COLOURS, LITERAL
+from ssanova._plots.sample import Sample
+from ssanova._results.predicting import Predicting
+
+
+def draw_residuals(result: Predicting, given: Any) -> list[Axes]:
+    """Draw four views of the deviance residuals sign(y - μ) √(w d(y, μ) / v).
+
+    v is their mean variance, the scale times 1 - tr A / n.
+    """
+    rows, family = Sample.of(result._observed("plot_residuals()")).rows, result._estimate.family
+    mean = family.link.mean(linear_predictor(result._estimate.posterior, rows))
+    deviance = np.maximum(rows.weights * family.deviance(rows.y, mean), 0)
+    variance = result.scale * max(result.df_resid, 1e-12) / result.nobs
+    residuals = np.sign(rows.y - mean) * np.sqrt(deviance / variance)
+    name = "scaled residual" if family.name == "gaussian" else "scaled deviance residual"
+    response, count = canvas.unquoted(result._facts.response), len(residuals)
+
+    axes = spread, quantiles, histogram, agreement = canvas.axes_for(4, given)
+    marks.scatter(spread, mean, residuals, COLOURS[0])
+    canvas.zero_line(spread)
+    expected = special.ndtri((np.arange(count) + 0.5) / count)
+    quantiles.plot(expected, np.sort(residuals), ".", color=COLOURS[0], markersize=4)
+    bins = int(np.clip(np.sqrt(count), 5, 40))
+    edges = histogram.hist(residuals, bins, density=True, color=COLOURS[0], alpha=0.45)[1]
+    z = np.linspace(min(edges[0], -3), max(edges[-1], 3), 200)
+    histogram.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=canvas.GREY, linewidth=1)
+    marks.scatter(agreement, mean, rows.y, COLOURS[0])
+    for ax, x in ((quantiles, expected), (agreement, mean)):
+        ax.plot([x.min(), x.max()], [x.min(), x.max()], color=canvas.GREY, linewidth=1, zorder=1)
+
+    fitted = f"fitted {response}"
+    labels = [(fitted, name), ("normal quantile", name), (name, "density"), (fitted, response)]
+    for ax, (across, up) in zip(axes, labels, strict=True):
+        ax.set_xlabel(canvas.wrapped(across), **LITERAL)
+        canvas.label_values(ax, up)
+    if count < result.nobs:
+        canvas.subtitle(spread, f"{count:,} of the {result.nobs:,} observations")
+    return axes

@@ -1,0 +1,78 @@
+"""As many of the observations as a picture can show."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.dtypes import as_floats
+from ssanova._data.labels import factorize, label
+from ssanova._data.profiles import Profile
+from ssanova._data.rows import Columns, Rows, take
+from ssanova._formula.expressions import is_name, split_factor
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
+from ssanova._results.observed import Observed
+from ssanova._results.predicting import Predicting
+
+_MOST = 5_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some points, as the data's columns and encoded, and some observations.
+
+    Without an operator the points are those of the observations. The frame of a Dask fit has only
+    the columns that can be recovered from their encoding.
+    """
+
+    frame: pd.DataFrame
+    points: Columns
+    rows: Rows
+
+    @classmethod
+    def of(cls, observed: Observed) -> "Sample":
+        if (table := observed.table) is None:
+            return cls._surveyed(observed)
+        points, rows = _thinned(len(table.frame)), observed.data.rows
+        return cls(
+            table.frame.iloc[points], take(rows.columns, points), rows.take(_thinned(len(rows)))
+        )
+
+    @classmethod
+    def _surveyed(cls, observed: Observed) -> "Sample":
+        """Undo the survey's merging of repeated rows."""
+        survey, variables = observed.data.survey, observed.data.design.schema.variables
+        ends = np.cumsum(survey.counts)
+        chosen = np.searchsorted(ends, _thinned(int(ends[-1])), side="right")
+        rows = replace(survey.sample, weights=survey.sample.weights / survey.counts).take(chosen)
+        columns = {
+            variable.columns[0]: variable.decode(rows.columns[key])
+            for key, variable in variables.items()
+            if is_name((split_factor(variable.source) or [variable.source])[0])
+        }
+        return cls(pd.DataFrame(columns), rows.columns, rows)
+
+    def column(self, name: str, profile: Profile) -> Array | None:
+        """Return a column as floats, or as positions among the profile's levels."""
+        if name not in self.frame:
+            return None
+        if profile.kind != "levels":
+            return as_floats(self.frame[name], profile.kind)
+        codes, found = factorize(self.frame[name], name)
+        position = {label(level): code for code, level in enumerate(profile.levels)}
+        return np.array([position[label(level)] for level in found])[codes]
+
+
+def _thinned(count: int) -> Array:
+    return np.sort(np.random.default_rng(0).choice(count, min(count, _MOST), replace=False))
+
+
+def sample_of(result: Predicting, for_points: str | None = None) -> Sample | None:
+    """Return the sample, if the model has rows. An option named ``for_points`` must have them."""
+    if for_points and result._observed(for_points).data.survey.sample.operator is not None:
+        raise SSANOVAError(
+            f"{for_points} does not support operator=, whose observations are not at single "
+            "points. Use plot_residuals()."
+        )
+    return None if result._kept is None else Sample.of(result._kept)

@@ -1,0 +1,134 @@
+"""Write the parts of a result to a file, and read them back without running its code."""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssanova._data.intake import Table
+from ssanova._data.schema import Schema
+from ssanova._data.survey import survey
+from ssanova._data.variables import Variable
+from ssanova._design.dataset import Dataset
+from ssanova._fitting.estimation import Estimate, Settings
+from ssanova._formula.expressions import names_in
+from ssanova._formula.names import to_text
+from ssanova._formula.parser import parse
+from ssanova._formula.terms import Formula
+from ssanova._formula.vetting import objection
+from ssanova._messages import SSANOVAError, listing
+from ssanova._results.attributes import Facts
+from ssanova._results.observed import Observed
+from ssanova._storage import archive
+from ssanova._storage.codec import Decoder, Encoder
+from ssanova._storage.records import KINDS, Absent, ConstraintLabel
+
+_CHECKED_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A fit with its observations or, in ``digest``, with what the results need to know of them."""
+
+    estimate: Estimate
+    settings: Settings
+    facts: Facts
+    observed: Observed | None
+    digest: Mapping[str, Any]
+
+
+def write(path: archive.FilePath, saved: Saved) -> None:
+    if (observed := saved.observed) is None:
+        parts = _without_points(saved.estimate, saved.settings) | dict(saved.digest)
+    else:
+        parts = {"estimate": saved.estimate, "settings": saved.settings, "table": observed.table}
+        parts |= {"outcome": observed.outcome, "whitener": observed.data.whitener}
+    encoder = Encoder(KINDS)
+    model = {name: encoder.encode(part) for name, part in (parts | {"facts": saved.facts}).items()}
+    archive.write(path, model, encoder.arrays)
+
+
+def _without_points(estimate: Estimate, settings: Settings) -> dict[str, Any]:
+    """Leave out the points at which constraints were imposed, since they come from the rows."""
+    labels: Any = tuple(ConstraintLabel(own.label, own.owner) for own in settings.constraints)
+    active = estimate.active and replace(estimate.active, points={}, loadings=np.empty((0, 0)))
+    return {
+        "estimate": replace(estimate, active=active),
+        "settings": replace(settings, constraints=labels),
+    }
+
+
+def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> Saved:
+    model, arrays = archive.read(path)
+    # Checking each record as it is built leaves a file no place to hide an expression.
+    joins: dict[str, Callable[..., Any]] = {
+        "absent": lambda name: context.get(name, Absent(name)),
+        "schema": _complete_schema,
+    }
+    if not trusted:
+        joins |= {"variable": _vetted_variable, "formula": _vetted_formula}
+    kinds = [replace(kind, join=joins.get(kind.tag, kind.join)) for kind in KINDS]
+    decoder = Decoder(kinds, arrays)
+    with archive.blaming(path):
+        parts = {name: decoder.decode(node) for name, node in model.items()}
+        estimate, settings, facts = (parts.pop(name) for name in ("estimate", "settings", "facts"))
+        if (table := parts.pop("table", None)) is None:
+            return Saved(estimate, settings, facts, None, parts)
+        design, rows = estimate.posterior.design, table.rows
+        _check_functions(design.schema, table, context)
+        data = Dataset(design, rows, survey(rows), parts["whitener"])
+        return Saved(estimate, settings, facts, Observed(data, parts["outcome"], table), {})
+
+
+def _vet(sources: Iterable[str]) -> None:
+    for source in sources:
+        if found := objection(source):
+            raise SSANOVAError(
+                f"The saved model's expression {to_text(source)[:200]} uses {found}, which is not "
+                "known to be harmless. If you trust the file, pass trusted=True to ssanova.load."
+            )
+
+
+def _vetted_variable(**fields: Any) -> Variable:
+    _vet([fields["source"]])
+    return Variable(**fields)
+
+
+def _vetted_formula(**fields: Any) -> Formula:
+    formulas = [Formula(**fields)]
+    # Text that today's parser refuses can never be evaluated, and is no reason to refuse the file.
+    with suppress(SSANOVAError):
+        formulas.append(parse(fields["text"]))
+    for formula in formulas:
+        _vet([*formula.sources, *(option.source for option in formula.options)])
+    return formulas[0]
+
+
+def _complete_schema(**fields: Any) -> Schema:
+    """Refuse a model that could not predict for want of the caller's own functions."""
+    schema = Schema(**fields)
+    absent = {name for name, value in schema.context.items() if isinstance(value, Absent)}
+    needed = {name for own in schema.variables.values() for name in names_in(own.expression)}
+    if lacking := sorted(absent & needed):
+        raise SSANOVAError(
+            f"The formula {schema.formula.text[:200]!r} uses {listing(lacking)} of your own, which "
+            f"a saved model cannot hold. Pass context={{{lacking[0]!r}: ...}} to ssanova.load."
+        )
+    return schema
+
+
+def _check_functions(schema: Schema, table: Table, supplied: Mapping[str, Any]) -> None:
+    """Refuse functions of the caller's that do not do what they did in the fit, on a few rows."""
+    for key, variable in schema.variables.items():
+        if variable.rowwise and (
+            own := names_in(variable.expression) & {*schema.context} & {*supplied}
+        ):
+            then = table.rows.columns[key][:_CHECKED_ROWS]
+            now = variable.encode(table.frame.iloc[:_CHECKED_ROWS], schema.context)
+            if now.shape != then.shape or np.abs(now - then).max() > 1e-6 * np.abs(then).max():
+                raise SSANOVAError(
+                    f"{variable.label} no longer gives the values that it gave in the fit. Pass "
+                    f"the same {listing(sorted(own))} in context=."
+                )

@@ -1,0 +1,289 @@
+"""Smoothing spline ANOVA as scikit-learn estimators."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ssanova._constraints.kinds import Bounds
+from ssanova._data.frames import as_frame, incomplete, select
+from ssanova._data.schema import Schema
+from ssanova._formula.expressions import is_name
+from ssanova._formula.parser import parse
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, choose, listing
+from ssanova._model import SSANOVA
+from ssanova._results.results import SSANOVAResults
+from ssanova.sklearn._additive import additive_formula
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import check_array, check_consistent_length, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "ssanova.sklearn needs scikit-learn 1.6 or later. Install it with "
+        "`pip install 'ssanova[sklearn]'`."
+    ) from error
+
+__all__ = ["SSANOVAClassifier", "SSANOVARegressor"]
+
+
+def _right_side(formula: str) -> str:
+    """Drop the name of the response, which scikit-learn passes as y."""
+    if isinstance(formula, str) and "~" not in formula:
+        return f"~ {formula}"
+    response = parse(formula).response
+    if len(response) > 1 or not all(map(is_name, response)):
+        raise SSANOVAError(
+            "The response is the y given to fit(), so the formula cannot transform it. Leave out "
+            "the left side, and use sklearn.compose.TransformedTargetRegressor."
+        )
+    return "~" + formula.split("~", 1)[1] if response else formula
+
+
+def _weights(sample_weight: Any, rows: int) -> Array:
+    if sample_weight is None:
+        return np.ones(rows)
+    if isinstance(sample_weight, int | float):
+        sample_weight = np.full(rows, sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (rows,):
+        raise SSANOVAError(f"sample_weight must have shape ({rows},), not {weights.shape}.")
+    if weights.min() < 0 or not weights.any():
+        raise SSANOVAError("Sample weights must not be negative, nor all be zero.")
+    return weights
+
+
+def _without_copies(X: pd.DataFrame, y: Array, weights: Array) -> tuple[pd.DataFrame, Array, Array]:
+    """Drop rows of no weight, and turn copies of a row into its weight.
+
+    If equal inputs always have equal responses, they come from resampling. As replicates they
+    would show an error variance of zero, and the spline would interpolate.
+    """
+    rows = np.flatnonzero(weights)
+    hashes = pd.util.hash_pandas_object(X.iloc[rows], index=False).to_numpy()
+    _, first, which = np.unique(hashes, return_index=True, return_inverse=True)
+    if 3 <= len(first) < len(X) and np.all(y[rows] == y[rows[first]][which]):
+        return X.iloc[rows[first]], y[rows[first]], np.bincount(which, weights[rows])
+    return X.iloc[rows], y[rows], weights[rows]
+
+
+class _Estimator(BaseEstimator):
+    """What the two estimators share: reading X, and calling `SSANOVA`."""
+
+    formula: str | None
+    method: str
+    alpha: float
+    engine: str
+    smoothing: Any
+    context: Mapping[str, Any] | None
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        """Return X under the column names of the fit. A frame keeps its dates and factors."""
+        if hasattr(X, "columns"):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            frame = as_frame(X)
+        else:
+            array = validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1)
+            frame = pd.DataFrame(array)
+        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(frame.shape[1])])
+        return frame.set_axis(list(names), axis=1)
+
+    def _complete(self, frame: pd.DataFrame, formula: str | None) -> pd.DataFrame:
+        """Refuse missing values in the columns that the formula reads."""
+        used = frame
+        if formula is not None:
+            schema = Schema.of(parse(formula), frame.columns, dict(self.context or {}))
+            used = select(frame, schema.columns())
+        if absent := [name for name in used if incomplete(used[[name]]).any()]:
+            raise SSANOVAError(f"Input X contains NaN in {listing(absent)}. Impute it first.")
+        return frame
+
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[pd.DataFrame, Array, Array]:
+        if y is None:
+            raise SSANOVAError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        frame, y = self._frame(X, reset=True), column_or_1d(y, warn=True)
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+        check_consistent_length(frame, y)
+        formula = None if self.formula is None else _right_side(self.formula)
+        self._complete(frame, formula)
+        frame, y, weights = _without_copies(frame, y, _weights(sample_weight, len(y)))
+        self.formula_ = formula or additive_formula(frame)
+        return frame, y, weights
+
+    def _fit(self, frame: pd.DataFrame, y: Array, weights: Array, **model: Any) -> SSANOVAResults:
+        alpha = self.alpha if str(self.method).lower() == "gcv" else 1.0
+        return SSANOVA(
+            self.formula_, frame, response=y, weights=weights, context=self.context, **model
+        ).fit(self.method, alpha=alpha, engine=self.engine, smoothing=self.smoothing)
+
+    def _new(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        return self._complete(self._frame(X, reset=False), self.formula_)
+
+
+class SSANOVARegressor(RegressorMixin, _Estimator):
+    """A smoothing spline ANOVA regression.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Such as ``"s(age) * s(dose)"``; a response's name on the left is ignored. The columns of an
+        array are ``x0``, ``x1``, ... By default there is a spline in each numeric column and a
+        random effect for each factor.
+    family, constraints, context
+        As for `ssanova.SSANOVA`.
+    method, alpha, engine, smoothing
+        As for `ssanova.SSANOVA.fit`. Only GCV uses ``alpha``.
+
+    Attributes
+    ----------
+    result_ : SSANOVAResults
+    formula_ : str
+        The formula that was fitted.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        family: Any = "gaussian",
+        constraints: Sequence[Any] = (),
+        method: str = "reml",
+        alpha: float = 1.0,
+        engine: str = "auto",
+        smoothing: Any = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.constraints = constraints
+        self.method = method
+        self.alpha = alpha
+        self.engine = engine
+        self.smoothing = smoothing
+        self.context = context
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to an array or a frame. A row's error variance is inverse to its weight."""
+        frame, y, weights = self._training(X, y, sample_weight)
+        self.result_ = self._fit(
+            frame, y.astype(float), weights, family=self.family, constraints=self.constraints
+        )
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
+        """Return the estimated mean at each row, and if asked its standard error."""
+        frame = self._new(X)
+        if not return_std:
+            return self.result_.predict(frame).to_numpy(copy=True)
+        found = self.result_.get_prediction(frame)
+        return found.predicted_mean.to_numpy(copy=True), found.se_mean.to_numpy(copy=True)
+
+
+class SSANOVAClassifier(ClassifierMixin, _Estimator):
+    """Class probabilities that are smooth in the inputs.
+
+    With more than two classes, each is fitted against the rest.
+
+    Parameters
+    ----------
+    formula : str, optional
+        As for `SSANOVARegressor`.
+    route : {"logit", "bounded"}
+        A spline for the log odds, or Villalobos and Wahba's (1985) least-squares spline for the
+        probability itself, held in [0, 1].
+    priors : array_like or mapping, optional
+        The classes' shares of the population, in the order of ``classes_`` or by label, if the
+        training set does not reflect them.
+    method, alpha, engine, smoothing, context
+        As for `SSANOVARegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+    results_ : list of SSANOVAResults
+        The fit for the second of two classes, or for each of more.
+    class_shares_, priors_ : ndarray
+        The classes' weighted shares of the training set, and of the population.
+    formula_ : str
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        route: str = "logit",
+        priors: Any = None,
+        method: str = "reml",
+        alpha: float = 1.0,
+        engine: str = "auto",
+        smoothing: Any = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula = formula
+        self.route = route
+        self.priors = priors
+        self.method = method
+        self.alpha = alpha
+        self.engine = engine
+        self.smoothing = smoothing
+        self.context = context
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to an array or a frame, and labels of any type."""
+        route = choose("route", self.route, ["logit", "bounded"])
+        frame, y, weights = self._training(X, y, sample_weight)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise SSANOVAError(f"y has only one class, {listing(self.classes_.tolist())}.")
+        self.class_shares_ = np.bincount(codes, weights) / weights.sum()
+        self.priors_ = self.class_shares_ if self.priors is None else self._checked_priors()
+        model = {"family": "binomial"} if route == "logit" else {"constraints": self._bounds(frame)}
+        fitted = [1] if len(self.classes_) == 2 else range(len(self.classes_))
+        self.results_ = [self._fit(frame, 1.0 * (codes == k), weights, **model) for k in fitted]
+        return self
+
+    def _bounds(self, frame: pd.DataFrame) -> Bounds:
+        """Bound a curve or a surface everywhere. In more inputs most of the box is far from any
+        data, and bounds there would flatten the fit, so they hold at the rows.
+        """
+        schema = Schema.of(parse(self.formula_), frame.columns, dict(self.context or {}))
+        return Bounds(0, 1, at=None if len(schema.columns()) <= 2 else frame)
+
+    def _checked_priors(self) -> Array:
+        given, classes = self.priors, self.classes_.tolist()
+        if isinstance(given, Mapping | pd.Series):
+            given = [given.get(label, np.nan) for label in classes]
+        priors = np.asarray(given, dtype=float)
+        if priors.shape != (len(classes),) or not (
+            priors.min() > 0 and np.isclose(priors.sum(), 1)
+        ):
+            raise SSANOVAError(
+                f"priors must be positive shares that sum to 1, one for each of {listing(classes)}."
+            )
+        return priors
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each class's probability, (rows, classes).
+
+        The fitted probabilities h_k hold at the training shares w_k. At the priors q_k they are
+        proportional to h_k q_k / w_k (Villalobos and Wahba, section 4).
+        """
+        frame = self._new(X)
+        h = np.clip(np.column_stack([result.predict(frame) for result in self.results_]), 0, 1)
+        if len(self.results_) == 1:
+            h = np.hstack([1 - h, h])
+        p = np.where(h.any(axis=1, keepdims=True), h / self.class_shares_, 1) * self.priors_
+        return p / p.sum(axis=1, keepdims=True)
+
+    def predict(self, X: Any) -> Array:
+        """Return the most probable class of each row."""
+        most_probable = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[most_probable]
