@@ -1,6 +1,7 @@
 """Plots of a fitted covariance. Dates are drawn as days from 1970, which is how they are held."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,13 +13,21 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose
 from ssanova._plots.canvas import COLOURS, LITERAL, axes_for
 
-if TYPE_CHECKING:
-    from ssanova._covariance.results import CovarianceResults
-
 _PANELS = ["autoregression", "variances", "correlation", "covariance"]
 
 
-def draw(result: "CovarianceResults", clock: Clock, schedule: Array, which: Any, ax: Any) -> Any:
+@dataclass(frozen=True)
+class Estimates:
+    """What the panels show at the K times of a schedule: three (K, K) matrices, and K variances."""
+
+    covariance: Array
+    correlation: Array
+    autoregression: Array
+    innovation_variances: Array
+
+
+def draw(shown: Estimates, clock: Clock, schedule: Array, which: Any, ax: Any) -> Any:
+    """Draw the panels that ``which`` names, as `CovarianceResults.plot` describes."""
     asked = _PANELS[:3] if which is None else [which] if isinstance(which, str) else which
     if not np.iterable(asked) or not (panels := [choose("which", p, _PANELS) for p in asked]):
         raise SSANOVAError(f"which= must name at least one panel, not {which!r}.")
@@ -29,22 +38,22 @@ def draw(result: "CovarianceResults", clock: Clock, schedule: Array, which: Any,
     edges = np.r_[2 * time[0] - middles[0], middles, 2 * time[-1] - middles[-1]]
     for panel, here in zip(panels, axes, strict=True):
         if panel == "variances":
-            variances = result.covariance().diagonal()
+            variances = shown.covariance.diagonal()
             here.plot(time, variances, "s--", color=COLOURS[1], markersize=3, label="total")
-            here.plot(time, result.innovation_variances(), "o-", markersize=3, label="innovation")
+            here.plot(time, shown.innovation_variances, "o-", markersize=3, label="innovation")
             here.set_ylim(bottom=0)
             here.legend(frameon=False)
             here.set_ylabel("variance")
             _label_time(here.xaxis, clock, name)
         elif panel == "autoregression":
-            phi = np.ma.masked_array(result.autoregression(), np.tri(len(time), dtype=bool).T)
+            phi = np.ma.masked_array(shown.autoregression, np.tri(len(time), dtype=bool).T)
             later, earlier = np.meshgrid(edges, edges, indexing="ij")
             _heat_map(here, (later + earlier) / 2, later - earlier, phi, "autoregression φ")
             here.set_ylim(bottom=0)
             here.set_ylabel("lag" if clock.variable.kind == "number" else "lag (days)")
             _label_time(here.xaxis, clock, f"{name} at the midpoint")
         else:
-            values = result.correlation() if panel == "correlation" else result.covariance()
+            values = shown.correlation if panel == "correlation" else shown.covariance
             _heat_map(here, edges, edges, values, panel)
             _label_time(here.xaxis, clock, name)
             _label_time(here.yaxis, clock, name)

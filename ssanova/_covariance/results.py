@@ -134,6 +134,12 @@ class CovarianceResults:
         ndarray of Axes
             Or the one Axes, if ``which`` is a string.
         """
-        from ssanova._covariance.plots import draw
+        from ssanova._covariance.plots import Estimates, draw
 
-        return draw(self, self._clock, self._process.schedule, which, ax)
+        shown = Estimates(
+            self.covariance(),
+            self.correlation(),
+            self.autoregression(),
+            self.innovation_variances(),
+        )
+        return draw(shown, self._clock, self._process.schedule, which, ax)

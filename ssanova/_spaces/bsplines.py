@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
@@ -13,11 +13,37 @@ from numpy.polynomial import legendre, polynomial
 from ssanova._linalg import Array, cholesky, matmul, solve_lower, square_root
 from ssanova._spaces.space import distinct
 
-if TYPE_CHECKING:
-    from ssanova._spaces.spline import Spline
-
 _BINS = 4096
 _LONGEST_INTERVAL = 1 / 12
+
+
+class SplineSpace(Protocol):
+    """What a basis of B-splines needs to know of the space that it approximates."""
+
+    @property
+    def lower(self) -> float:
+        """The start of the interval, in the data's units."""
+
+    @property
+    def upper(self) -> float:
+        """The end of the interval, in the data's units."""
+
+    @property
+    def m(self) -> int:
+        """The order of the derivative that is penalised."""
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the functions repeat, with the interval as their period."""
+
+    def unit(self, x: Array) -> Array:
+        """Return the inputs on the scale where the interval is [0, 1]."""
+
+    def prepare(self, x: Array) -> Array:
+        """Return what ``kernel`` needs to know of each input, (·, n)."""
+
+    def kernel(self, a: Array, b: Array) -> Array:
+        """Return the reproducing kernel at prepared inputs."""
 
 
 def _clamped(breaks: Array, order: int) -> Array:
@@ -126,7 +152,7 @@ def _place_breaks(values: Array, shares: Array, count: int, m: int) -> Array:
 class SplineBasis:
     """Features that are B-splines of order 2m on the spline's unit interval, with these breaks."""
 
-    spline: "Spline"
+    spline: SplineSpace
     breaks: Array
     loadings: Array
     rank: int
@@ -185,7 +211,7 @@ def _with_gaps_divided(inner: Array) -> Array:
     return np.interp(np.arange(ends[-1] + 1), ends, breaks)
 
 
-def _side_condition_features(spline: "Spline", breaks: Array, T: Array) -> Array:
+def _side_condition_features(spline: SplineSpace, breaks: Array, T: Array) -> Array:
     """Return the polynomial features that the kernel has beyond the splines T.
 
     What splines miss between their breaks has a mean, and the side conditions subtract that from
@@ -204,7 +230,7 @@ def _side_condition_features(spline: "Spline", breaks: Array, T: Array) -> Array
 
 
 def spline_basis(
-    spline: "Spline", null: Sequence[Sequence[float]], x: Array, weights: Array, rank: int
+    spline: SplineSpace, null: Sequence[Sequence[float]], x: Array, weights: Array, rank: int
 ) -> SplineBasis:
     """Return the leading eigenfunctions of the kernel under the distribution of x.
 
