@@ -15,14 +15,14 @@ from ssanova._data.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, r
 from ssanova._data.schema import Schema
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
+from ssanova._design.observed import Observed, observe_lazily
 from ssanova._engines.posterior import Posterior, linear_predictor
 from ssanova._fitting.estimation import Estimator, Settings
 from ssanova._formula.parser import parse
+from ssanova._inference.fitted import Facts, FittedModel
 from ssanova._likelihoods.families import as_family
 from ssanova._messages import SSANOVAError, choose, progress_bar
 from ssanova._optimize.options import Step, make_search, per_subspace
-from ssanova._results.attributes import Facts
-from ssanova._results.observed import Observed
 from ssanova._results.results import SSANOVAResults
 
 
@@ -99,8 +99,6 @@ class SSANOVA:
 
         with progress_bar():
             if is_dask(frame):
-                from ssanova._results.lazy import observe_lazily
-
                 observed, absent, weightless = observe_lazily(
                     frame, schema, outcome, arrays, operator
                 )
@@ -188,7 +186,7 @@ class SSANOVA:
         settings = Settings(family, search, engine, sizes, self._constraints)
         with progress_bar(progress):
             estimate = Estimator(data, settings).estimate(data, self._watcher(callback))
-        return SSANOVAResults(estimate, settings, self._facts, self._observed)
+        return SSANOVAResults(FittedModel(estimate, settings, self._facts, self._observed))
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
         if callback is None:

@@ -13,11 +13,11 @@ from ssanova._data.dtypes import from_floats
 from ssanova._data.profiles import Profile, make_grid
 from ssanova._data.variables import Variable
 from ssanova._formula.expressions import is_name
+from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._plots.canvas import LITERAL, unquoted, wrapped
 from ssanova._plots.sample import Sample
-from ssanova._results.predicting import Predicting
 from ssanova._spaces.spline import Spline
 
 _PER_DAY = {"days": 1.0, "hours": 24.0, "minutes": 1_440.0, "seconds": 86_400.0, "ms": 86_400e3}
@@ -41,8 +41,8 @@ class Dimension:
     logarithmic: bool = False
 
     @classmethod
-    def of_column(cls, result: Predicting, name: str, sample: Sample | None) -> "Dimension":
-        profile = result._profiles[name]
+    def of_column(cls, fitted: FittedModel, name: str, sample: Sample | None) -> "Dimension":
+        profile = fitted.profiles[name]
         return cls(name, profile, sample.column(name, profile) if sample else None)
 
     @property
@@ -120,54 +120,54 @@ class Dimension:
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def dimensions_of(result: Predicting, key: str, sample: Sample | None) -> list[Dimension]:
+def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[Dimension]:
     """Return what a variable is plotted against.
 
     That is its column where the column can stand for it, as for ``x``, ``np.log(x)`` and
     ``poly(x, 3)``, and otherwise its own values, as for ``a / b`` and ``date.dt.month``.
     """
-    variable = result._design.schema.variables[key]
+    variable = fitted.design.schema.variables[key]
     observed = sample.points[key] if sample else None
     if variable.is_factor:
         profile = Profile("levels", 0, variable.levels)
         label = ":".join(variable.columns) if variable.grouping else unquoted(variable.label)
         return [Dimension(label, profile, observed, key, variable.ordered)]
-    columns = [Dimension.of_column(result, name, sample) for name in variable.columns]
+    columns = [Dimension.of_column(fitted, name, sample) for name in variable.columns]
     if variable.names:
         return columns
-    spaces = [m.space for m in result._design.marginals if m.keys == (key,)]
+    spaces = [m.space for m in fitted.design.marginals if m.keys == (key,)]
     spline = next((space for space in spaces if isinstance(space, Spline)), None)
     period = spline.upper if spline and spline.periodic else None
     if is_name(variable.source) and not columns[0].levels:
         return [_one_period(columns[0], period)]
     usable = len(columns) == 1 and not period and (not sample or columns[0].observed is not None)
-    if usable and (column := _if_monotone(result, variable, columns[0])):
+    if usable and (column := _if_monotone(fitted, variable, columns[0])):
         return [column]
-    low, high = _range(result, key, spline)
+    low, high = _range(fitted, key, spline)
     profile = Profile(variable.kind, 0, low=low, high=high, zone=variable.zone)
     return [_one_period(Dimension(variable.label, profile, observed, key), period)]
 
 
-def _range(result: Predicting, key: str, spline: Spline | None) -> tuple[float, float]:
-    if result._kept is not None:
-        return result._kept.data.survey.extent.ranges[key]
+def _range(fitted: FittedModel, key: str, spline: Spline | None) -> tuple[float, float]:
+    if fitted.observations is not None:
+        return fitted.observations.data.survey.extent.ranges[key]
     if spline:
         return spline.lower, spline.upper
-    schema = result._design.schema
+    schema = fitted.design.schema
     variable = schema.variables[key]
     n = max(int(10_000 ** (1 / len(variable.columns))), 2)
-    values = variable.encode(make_grid(result._profiles, variable.columns, n, {}), schema.context)
+    values = variable.encode(make_grid(fitted.profiles, variable.columns, n, {}), schema.context)
     return values.min(), values.max()
 
 
-def _if_monotone(result: Predicting, variable: Variable, column: Dimension) -> Dimension | None:
+def _if_monotone(fitted: FittedModel, variable: Variable, column: Dimension) -> Dimension | None:
     """Return the column if the variable is monotone in it; on a log scale for a logarithm."""
     if column.levels:
         return None
     column = replace(column, logarithmic=column.profile.kind == "number" and column.profile.low > 0)
     frame = pd.DataFrame({column.label: column.decode(column.grid(200))})
     try:
-        steps = np.diff(variable.encode(frame, result._design.schema.context))
+        steps = np.diff(variable.encode(frame, fitted.design.schema.context))
     except SSANOVAError:  # it is undefined between the data's values, or depends on other rows
         return None
     if not ((steps > 0).all() or (steps < 0).all()):

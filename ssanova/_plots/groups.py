@@ -10,15 +10,19 @@ from matplotlib.axes import Axes
 
 from ssanova._data.dtypes import as_floats
 from ssanova._data.labels import label, plain
+from ssanova._data.profiles import held_values
 from ssanova._data.schema import keys_of
-from ssanova._inference import targets
+from ssanova._design.design import Selection
+from ssanova._inference import evaluation, functionals
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.grid import prediction_grid
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing
+from ssanova._optimize.options import whole_number
 from ssanova._plots import canvas, marks
 from ssanova._plots.dimensions import Dimension
 from ssanova._plots.marks import Band, Trace
 from ssanova._plots.sample import sample_of
-from ssanova._results.predicting import Predicting
 
 _BELOW_LEGEND = 0.86  # of the height of the axes
 
@@ -27,14 +31,32 @@ _BELOW_LEGEND = 0.86  # of the height of the axes
 class GroupPlot:
     """The fit along the column ``x`` for values of the column ``by``, with the others held."""
 
-    result: Predicting
+    fitted: FittedModel
     x: str
     by: str | None
     at: Mapping[str, Any]
-    exclude: targets.Terms
+    exclude: functionals.Terms
     which: str
     band: Band
     n: int
+
+    @classmethod
+    def of(
+        cls,
+        fitted: FittedModel,
+        x: str,
+        by: str | None,
+        at: Any,
+        exclude: functionals.Terms,
+        which: str,
+        band: Band,
+        n: int,
+    ) -> "GroupPlot":
+        """Check the caller's arguments, of which ``at`` may be a mapping or a row of the data."""
+        n = whole_number("n", n, 2)
+        return cls(
+            fitted, x, by, held_values(at, fitted.profiles, [x, by]), exclude, which, band, n
+        )
 
     def __post_init__(self) -> None:
         if several := [name for name in self._varied if not isinstance(name, str)]:
@@ -46,7 +68,7 @@ class GroupPlot:
         if several := [name for name, value in self.at.items() if pd.api.types.is_list_like(value)]:
             raise SSANOVAError(f"at= takes one value for {several[0]!r}. To vary it, use by=.")
         choose("which", self.which, ["mean", "linear"])
-        self.result.grid(*self._varied, n=1, at=self.at)  # for its errors on unknown columns
+        prediction_grid(self.fitted, self._varied, 1, self.at)  # for its errors on unknown columns
 
     @property
     def _varied(self) -> list[str]:
@@ -55,7 +77,7 @@ class GroupPlot:
     @property
     def _excluded(self) -> list[str]:
         """The caller's terms, and random effects for which no group was chosen."""
-        schema, chosen = self.result._design.schema, {*self._varied, *self.at}
+        schema, chosen = self.fitted.design.schema, {*self._varied, *self.at}
         random = [
             term.label
             for term in schema.formula.terms
@@ -65,24 +87,28 @@ class GroupPlot:
         return [*([self.exclude] if isinstance(self.exclude, str) else self.exclude or ()), *random]
 
     @property
+    def _selection(self) -> Selection:
+        return functionals.chosen(self.fitted.design, None, self._excluded)
+
+    @property
     def _on_link(self) -> bool:
         return (
-            self.which.lower() == "linear" and self.result._estimate.family.link.name != "identity"
+            self.which.lower() == "linear" and self.fitted.estimate.family.link.name != "identity"
         )
 
     @property
     def _response(self) -> str:
-        name, link = canvas.unquoted(self.result._facts.response), self.result._estimate.family.link
-        if self.result._facts.success is not None:
-            name = f"P({name} = {self.result._facts.success})"
+        name, link = canvas.unquoted(self.fitted.facts.response), self.fitted.estimate.family.link
+        if self.fitted.facts.success is not None:
+            name = f"P({name} = {self.fitted.facts.success})"
         return f"{link.label}({name})" if self._on_link else name
 
     def _grid(self, level: Any) -> pd.DataFrame:
         group = {} if self.by is None else {self.by: level}
-        return self.result.grid(self.x, n=self.n, at={**self.at, **group})
+        return prediction_grid(self.fitted, [self.x], self.n, {**self.at, **group})
 
     def _name(self, column: str, value: Any) -> str:
-        dimension = Dimension.of_column(self.result, column, None)
+        dimension = Dimension.of_column(self.fitted, column, None)
         if dimension.levels:
             return str(value)
         profile = dimension.profile
@@ -90,8 +116,8 @@ class GroupPlot:
 
     def _held(self) -> list[str]:
         """Say where the other columns that matter are held."""
-        design, row = self.result._design, self.result.grid(self.x, n=1, at=self.at)
-        used = design.schema.columns(design.keys(targets.chosen(design, None, self._excluded)))
+        design, row = self.fitted.design, prediction_grid(self.fitted, [self.x], 1, self.at)
+        used = design.schema.columns(design.keys(self._selection))
         held = [name for name in used if name not in self._varied]
         return [f"{name} = {self._name(name, row[name].iloc[0])}" for name in held]
 
@@ -103,19 +129,19 @@ class GroupPlot:
         return levels
 
     def curves(self, levels: Any, observations: bool, given: Any) -> Axes:
-        result = self.result
+        fitted = self.fitted
         if self.by is None and levels is not None:
             raise SSANOVAError("levels= chooses among the values of by=. Give that column too.")
         if observations and self._on_link:
             raise SSANOVAError("observations=True does not support which='linear'. Use 'mean'.")
-        sample = sample_of(result, "observations=True" if observations else None)
-        along = Dimension.of_column(result, self.x, sample)
-        by = None if self.by is None else Dimension.of_column(result, self.by, sample)
+        sample = sample_of(fitted, "observations=True" if observations else None)
+        along = Dimension.of_column(fitted, self.x, sample)
+        by = None if self.by is None else Dimension.of_column(fitted, self.by, sample)
         chosen, found = self._levels(levels, by) if by else [None], []
         y = sample.rows.y if sample and observations else None
         for level in chosen:
-            prediction = result.get_prediction(
-                self._grid(level), exclude=self._excluded, which=self.which
+            prediction = evaluation.get_prediction(
+                fitted, self._grid(level), self._selection, self.which
             )
             name = self._name(by.label, level) if by else self._response
             limits = self.band.limits(prediction) if len(chosen) <= marks.MOST_GROUPS else None
@@ -136,8 +162,8 @@ class GroupPlot:
     def difference(self, levels: Any, given: Any) -> Axes:
         if self.by is None:
             raise SSANOVAError("A difference needs by=, the column that holds the groups.")
-        result, sample = self.result, sample_of(self.result)
-        by = Dimension.of_column(result, self.by, sample)
+        fitted, sample = self.fitted, sample_of(self.fitted)
+        by = Dimension.of_column(fitted, self.by, sample)
         known = list(by.levels)
         if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
             known = list(by.decode(values))
@@ -148,8 +174,8 @@ class GroupPlot:
                 f"Pass levels=(a, b), the two values of {self.by!r} to compare as a - b.{among}"
             )
         a, b = map(self._grid, pair)
-        change = result.difference(a, b, exclude=self._excluded, which=self.which)
-        along = Dimension.of_column(result, self.x, sample)
+        change = evaluation.difference(fitted, a, b, self._selection, self.which)
+        along = Dimension.of_column(fitted, self.x, sample)
         trace = Trace("", change.predicted_mean.to_numpy(), self.band.limits(change))
 
         (ax,) = canvas.axes_for(1, given)

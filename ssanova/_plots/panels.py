@@ -12,11 +12,11 @@ from ssanova._data.rows import Columns
 from ssanova._data.schema import ONES, keys_of, ones
 from ssanova._design.design import Selection
 from ssanova._formula.terms import Factor
+from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._plots.dimensions import Dimension, dimensions_of
 from ssanova._plots.marks import MOST_GROUPS
 from ssanova._plots.sample import Sample
-from ssanova._results.predicting import Predicting
 
 _MOST_SLICES = 9
 _MOST_TILES = 150  # along each side
@@ -46,19 +46,19 @@ class View:
         tiled = len(self.axes) == 2 and self.axes[0].levels
         return [axis.few(_MOST_TILES) if tiled else axis.grid(n) for axis in self.axes]
 
-    def encode(self, result: Predicting, at: dict[Dimension, Any]) -> Columns:
+    def encode(self, fitted: FittedModel, at: dict[Dimension, Any]) -> Columns:
         """Return the term's variables where the dimensions have these values, broadcast."""
         values = dict(zip(at, map(np.ravel, np.broadcast_arrays(*at.values())), strict=True))
-        size, schema = len(next(iter(values.values()))), result._design.schema
+        size, schema = len(next(iter(values.values()))), fitted.design.schema
         columns = {ONES: ones(size)} | {key: np.ones(size) for key in self.multipliers}
         columns |= {dimension.key: x for dimension, x in values.items() if dimension.key}
         frame = pd.DataFrame({d.label: d.decode(x) for d, x in values.items() if not d.key})
-        rest = [key for key in result._design.keys(self.selection) if key not in columns]
+        rest = [key for key in fitted.design.keys(self.selection) if key not in columns]
         return columns | {key: schema.variables[key].encode(frame, schema.context) for key in rest}
 
 
-def view_of(result: Predicting, label: str, sample: Sample | None) -> View:
-    design = result._design
+def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
+    design = fitted.design
     selection, variables = design.select([label]), design.schema.variables
     term = next((term for term in design.schema.formula.terms if term.label == label), None)
     if term is None:
@@ -74,7 +74,7 @@ def view_of(result: Predicting, label: str, sample: Sample | None) -> View:
     factors = [factor for factor in term.factors if factor not in multipliers]
     factors.sort(key=lambda factor: len(keys_of(factor)) == 1)
     keys = [key for f in factors for key in keys_of(f)[:: -1 if f.kind == "sphere" else 1]]
-    found = {(d.key, d.label): d for key in keys for d in dimensions_of(result, key, sample)}
+    found = {(d.key, d.label): d for key in keys for d in dimensions_of(fitted, key, sample)}
     axes, by, rest = _arrange(list(found.values()))
     if multipliers:
         label = f"coefficient of {':'.join(factor.label for factor in multipliers)} in {label}"

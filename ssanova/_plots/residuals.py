@@ -7,24 +7,24 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from ssanova._engines.posterior import linear_predictor
+from ssanova._inference.fitted import FittedModel
 from ssanova._plots import canvas, marks
 from ssanova._plots.canvas import COLOURS, LITERAL
 from ssanova._plots.sample import Sample
-from ssanova._results.predicting import Predicting
 
 
-def draw_residuals(result: Predicting, given: Any) -> list[Axes]:
+def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
     """Draw four views of the deviance residuals sign(y - μ) √(w d(y, μ) / v).
 
     v is their mean variance, the scale times 1 - tr A / n.
     """
-    rows, family = Sample.of(result._observed("plot_residuals()")).rows, result._estimate.family
-    mean = family.link.mean(linear_predictor(result._estimate.posterior, rows))
+    rows, family = Sample.of(fitted.observed("plot_residuals()")).rows, fitted.estimate.family
+    mean = family.link.mean(linear_predictor(fitted.estimate.posterior, rows))
     deviance = np.maximum(rows.weights * family.deviance(rows.y, mean), 0)
-    variance = result.scale * max(result.df_resid, 1e-12) / result.nobs
+    variance = fitted.estimate.scale * max(fitted.df_resid, 1e-12) / fitted.estimate.n
     residuals = np.sign(rows.y - mean) * np.sqrt(deviance / variance)
     name = "scaled residual" if family.name == "gaussian" else "scaled deviance residual"
-    response, count = canvas.unquoted(result._facts.response), len(residuals)
+    response, count = canvas.unquoted(fitted.facts.response), len(residuals)
 
     axes = spread, quantiles, histogram, agreement = canvas.axes_for(4, given)
     marks.scatter(spread, mean, residuals, COLOURS[0])
@@ -39,11 +39,16 @@ def draw_residuals(result: Predicting, given: Any) -> list[Axes]:
     for ax, x in ((quantiles, expected), (agreement, mean)):
         ax.plot([x.min(), x.max()], [x.min(), x.max()], color=canvas.GREY, linewidth=1, zorder=1)
 
-    fitted = f"fitted {response}"
-    labels = [(fitted, name), ("normal quantile", name), (name, "density"), (fitted, response)]
+    mean_name = f"fitted {response}"
+    labels = [
+        (mean_name, name),
+        ("normal quantile", name),
+        (name, "density"),
+        (mean_name, response),
+    ]
     for ax, (across, up) in zip(axes, labels, strict=True):
         ax.set_xlabel(canvas.wrapped(across), **LITERAL)
         canvas.label_values(ax, up)
-    if count < result.nobs:
-        canvas.subtitle(spread, f"{count:,} of the {result.nobs:,} observations")
+    if count < fitted.estimate.n:
+        canvas.subtitle(spread, f"{count:,} of the {fitted.estimate.n:,} observations")
     return axes

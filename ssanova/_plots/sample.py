@@ -9,11 +9,11 @@ from ssanova._data.dtypes import as_floats
 from ssanova._data.labels import factorize, label
 from ssanova._data.profiles import Profile
 from ssanova._data.rows import Columns, Rows, take
+from ssanova._design.observed import Observed
 from ssanova._formula.expressions import is_name, split_factor
+from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
-from ssanova._results.observed import Observed
-from ssanova._results.predicting import Predicting
 
 _MOST = 5_000
 
@@ -68,11 +68,11 @@ def _thinned(count: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, min(count, _MOST), replace=False))
 
 
-def sample_of(result: Predicting, for_points: str | None = None) -> Sample | None:
+def sample_of(fitted: FittedModel, for_points: str | None = None) -> Sample | None:
     """Return the sample, if the model has rows. An option named ``for_points`` must have them."""
-    if for_points and result._observed(for_points).data.survey.sample.operator is not None:
+    if for_points and fitted.observed(for_points).data.survey.sample.operator is not None:
         raise SSANOVAError(
             f"{for_points} does not support operator=, whose observations are not at single "
             "points. Use plot_residuals()."
         )
-    return None if result._kept is None else Sample.of(result._kept)
+    return None if fitted.observations is None else Sample.of(fitted.observations)

@@ -12,16 +12,18 @@ from scipy.spatial import KDTree
 
 from ssanova._engines.posterior import linear_predictor
 from ssanova._formula.parser import find_term
-from ssanova._inference import targets
+from ssanova._inference import functionals
+from ssanova._inference.evaluation import with_uncertainty
+from ssanova._inference.fitted import FittedModel
 from ssanova._inference.prediction import Prediction
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError
+from ssanova._messages import SSANOVAError, progress_bar
+from ssanova._optimize.options import positive
 from ssanova._plots import canvas, marks
 from ssanova._plots.dimensions import Dimension
 from ssanova._plots.marks import Band, Trace
 from ssanova._plots.panels import View, view_of
-from ssanova._plots.sample import Sample
-from ssanova._results.predicting import Predicting
+from ssanova._plots.sample import Sample, sample_of
 
 _CURVE_POINTS = 200
 _SURFACE_POINTS = 90  # along each side
@@ -29,19 +31,41 @@ _SURFACE_POINTS = 90  # along each side
 Slice = dict[Dimension, Any]
 
 
+def draw_terms(
+    fitted: FittedModel,
+    terms: functionals.Terms,
+    *,
+    residuals: bool,
+    rug: bool,
+    mask: float | None,
+    alpha: float,
+    simultaneous: bool,
+    sharey: bool,
+    given: Any,
+) -> Any:
+    """Draw the terms as `SSANOVAResults.plot` describes, on the ``given`` axes or on new ones."""
+    mask = None if mask is None else positive("mask", mask)
+    sample = sample_of(fitted, "residuals=True" if residuals else None)
+    plot = TermPlot(fitted, sample, Band(alpha, simultaneous), residuals, rug, mask)
+    with progress_bar():
+        axes = plot.draw(terms, sharey, given)
+    alone = len(axes) == 1 and (isinstance(terms, str) or given is axes[0])
+    return axes[0] if alone else np.array(axes)
+
+
 @dataclass(frozen=True)
 class TermPlot:
     """The options of `SSANOVAResults.plot`, and the drawing that they ask for."""
 
-    result: Predicting
+    fitted: FittedModel
     sample: Sample | None
     band: Band
     residuals: bool
     rug: bool
     mask: float | None
 
-    def draw(self, terms: targets.Terms, sharey: bool, given: Any) -> list[Axes]:
-        views = [view_of(self.result, label, self.sample) for label in self._labels(terms)]
+    def draw(self, terms: functionals.Terms, sharey: bool, given: Any) -> list[Axes]:
+        views = [view_of(self.fitted, label, self.sample) for label in self._labels(terms)]
         axes = canvas.axes_for(sum(len(view.slices) for view in views), given)
         free, lined = iter(axes), []
         for view in views:
@@ -55,8 +79,8 @@ class TermPlot:
             canvas.share_values(lined)
         return axes
 
-    def _labels(self, terms: targets.Terms) -> list[str]:
-        formula = self.result._design.schema.formula
+    def _labels(self, terms: functionals.Terms) -> list[str]:
+        formula = self.fitted.design.schema.formula
         if terms is None:
             estimated = [term.label for term in formula.terms if "offset" not in term.kinds]
             return estimated or ["Intercept"]
@@ -90,16 +114,18 @@ class TermPlot:
             canvas.share_values(axes)
 
     def _predict(self, view: View, at: Slice) -> Prediction:
-        result, columns = self.result, view.encode(self.result, at)
+        fitted, columns = self.fitted, view.encode(self.fitted, at)
         size = len(at[view.axes[0]])
-        points = targets.Points(pd.DataFrame(index=range(size)), columns, np.ones(size, dtype=bool))
-        target = targets.values_at(result._estimate, points, view.selection, "linear")
-        return Prediction(target, result.scale, result._df)
+        points = functionals.Points(
+            pd.DataFrame(index=range(size)), columns, np.ones(size, dtype=bool)
+        )
+        target = functionals.values_at(fitted.estimate, points, view.selection, "linear")
+        return with_uncertainty(fitted, target)
 
     @cached_property
     def _working_residuals(self) -> Array:
         assert self.sample is not None
-        rows, estimate = self.sample.rows, self.result._estimate
+        rows, estimate = self.sample.rows, self.fitted.estimate
         eta = linear_predictor(estimate.posterior, rows)
         return estimate.family.working(rows.y, eta, False)[0] - eta
 
@@ -107,7 +133,7 @@ class TermPlot:
         """Return the term plus the residuals, unless what is drawn is a coefficient."""
         if not (self.residuals and self.sample) or view.multipliers:
             return None
-        values = targets.linear_values(self.result._estimate, self.sample.points, view.selection)
+        values = functionals.linear_values(self.fitted.estimate, self.sample.points, view.selection)
         return values + self._working_residuals
 
     def _surfaces(self, axes: Sequence[Axes], view: View) -> None:
@@ -115,8 +141,8 @@ class TermPlot:
         mesh, heights = np.meshgrid(*grids), []
         sites = [_sites(plane, at) for at in view.slices]
         for at, seen in zip(view.slices, sites, strict=True):
-            columns = view.encode(self.result, dict(zip(plane, mesh, strict=True)) | at)
-            z = targets.linear_values(self.result._estimate, columns, view.selection)
+            columns = view.encode(self.fitted, dict(zip(plane, mesh, strict=True)) | at)
+            z = functionals.linear_values(self.fitted.estimate, columns, view.selection)
             if seen and self.mask is not None:
                 z = np.where(_is_far(view, mesh, seen, self.mask), np.nan, z)
             heights.append(z.reshape(mesh[0].shape))

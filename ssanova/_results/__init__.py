@@ -1,1 +1,1 @@
-"""What a fit returns: its attributes, predictions, inference, summary, plots and files."""
+"""What a fit returns: the public results class, and its summary."""

@@ -1,22 +1,27 @@
-"""The results of a fit."""
+"""The public face of a fitted model. The work is done in `_inference`, `_plots` and `_storage`."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
-from ssanova._data.intake import read_new_response
-from ssanova._fitting.estimation import Estimator
-from ssanova._messages import SSANOVAError, progress_bar
-from ssanova._results.inference import Inference
-from ssanova._results.plotting import Plotting
+import numpy as np
+import pandas as pd
 
-# The cached properties that stand in for the rows in a file without them, by their names there.
-_DIGEST = {"goodness": "_goodness", "tests": "_tests", "profiles": "_profiles"}
+from ssanova._inference import coefficients, evaluation, influence
+from ssanova._inference.diagnostics import cosine_diagnostics, projection_ratio
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.functionals import Terms, chosen
+from ssanova._inference.grid import prediction_grid
+from ssanova._inference.prediction import Prediction
+from ssanova._inference.refit import Refitter
+from ssanova._likelihoods.families import to_statsmodels
+from ssanova._messages import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class SSANOVAResults(Inference, Plotting):
+class SSANOVAResults:
     """A fitted model, as returned by `SSANOVA.fit` and `ssanova.load`.
 
     Wherever a method takes ``terms`` or ``exclude``, each is one term or a list of them, in any
@@ -27,21 +32,475 @@ class SSANOVAResults(Inference, Plotting):
 
     __module__ = "ssanova"
 
-    def __repr__(self) -> str:
-        return f"<SSANOVAResults: {self._design.schema.formula.text}, {self.nobs:,} observations>"
+    def __init__(self, fitted: FittedModel, refitter: Refitter | None = None) -> None:
+        self._fitted, self._refitter = fitted, refitter or Refitter()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_estimator"}
+    def __repr__(self) -> str:
+        formula = self._fitted.design.schema.formula
+        return f"<SSANOVAResults: {formula.text}, {self.nobs:,} observations>"
+
+    # The unpenalised coefficients
+
+    @property
+    def params(self) -> pd.Series:
+        """The unpenalised coefficients, in the data's units (per day for dates)."""
+        return coefficients.params(self._fitted)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the posterior covariance of `params`."""
+        return coefficients.cov_params(self._fitted)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return coefficients.standard_errors(self._fitted)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over their standard errors."""
+        return coefficients.tvalues(self._fitted)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`: Student's, or normal if the scale is known."""
+        return coefficients.pvalues(self._fitted)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower (column 0) and upper (column 1) limits for `params`."""
+        return coefficients.conf_int(self._fitted, alpha)
+
+    # The observations
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each observation that was used; lazy for a Dask frame."""
+        return influence.fitted_values(self._fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return influence.residuals(self._fitted)
+
+    @property
+    def hat_diag(self) -> pd.Series:
+        """The diagonal of the hat matrix A, which takes y to the fit at fixed smoothing."""
+        return influence.hat_diag(self._fitted)
+
+    @property
+    def resid_loo(self) -> pd.Series:
+        """Each residual as it would be with its row left out, at the same smoothing.
+
+        For a family this is the one-step approximation.
+        """
+        return influence.resid_loo(self._fitted)
+
+    @property
+    def cooks_distance(self) -> pd.Series:
+        """Cook's distance of each observation, with tr A as the number of parameters."""
+        return influence.cooks_distance(self._fitted)
+
+    # The fit as a whole
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations used."""
+        return self._fitted.estimate.n
+
+    @property
+    def df_model(self) -> float:
+        """tr A, less one for an intercept."""
+        return self._fitted.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """n - tr A."""
+        return self._fitted.df_resid
+
+    @property
+    def scale(self) -> float:
+        """The error variance at unit weight, or a family's scale."""
+        return self._fitted.estimate.scale
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family. A negative binomial's dispersion is its ``alpha``."""
+        return to_statsmodels(self._fitted.estimate.family)
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, which for Gaussian data is the weighted residual sum of squares."""
+        return self._fitted.goodness.deviance
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the deviance about the mean that the fit explains."""
+        return self._fitted.rsquared
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood of the observations given the fitted function."""
+        return self._fitted.goodness.llf
+
+    @property
+    def aic(self) -> float:
+        """-2 `llf` + 2 tr A."""
+        return self._fitted.aic
+
+    @property
+    def bic(self) -> float:
+        """-2 `llf` + log(n) tr A."""
+        return self._fitted.bic
+
+    # The smoothing
+
+    @property
+    def score(self) -> float:
+        """The value of the criterion at the chosen smoothing parameters."""
+        return self._fitted.score
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search met its tolerance."""
+        return self._fitted.estimate.converged
+
+    @property
+    def engine(self) -> str:
+        """The engine that gave the fit: "exact" or "lowrank"."""
+        return self._fitted.estimate.engine
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ_i of RSS / n + Σ λ_i ‖f_i‖², by subspace. It is infinite where f_i is dropped."""
+        return self._fitted.smoothing
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The ``iteration``, ``score`` and each λ_i, from the start values to the optimum."""
+        return self._fitted.history
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each term, which sum to `df_model`."""
+        return self._fitted.edf
+
+    @property
+    def variances(self) -> pd.Series:
+        """The variance of each random effect; by subspace for a random curve."""
+        return self._fitted.variances
+
+    # Predictions
+
+    def predict(
+        self, data: Any = None, *, terms: Terms = None, exclude: Terms = None, which: str = "mean"
+    ) -> pd.Series:
+        """Return the estimate at each row, on the data's index, with NaN at incomplete rows.
+
+        A Dask frame gives a lazy Series.
+        """
+        selection = chosen(self._fitted.design, terms, exclude)
+        return evaluation.predict(self._fitted, data, selection, which)
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        terms: Terms = None,
+        exclude: Terms = None,
+        which: str = "mean",
+        weights: Any = None,
+    ) -> Prediction:
+        """Return what `predict` does, with posterior standard errors and intervals.
+
+        Parameters
+        ----------
+        weights : str, float or array_like, optional
+            Those of the new observations that ``obs_ci_lower`` and ``obs_ci_upper`` are for. By
+            default they are one, or with ``data=None`` those of the fit.
+        """
+        selection = chosen(self._fitted.design, terms, exclude)
+        return evaluation.get_prediction(self._fitted, data, selection, which, weights)
+
+    def components(self, data: Any = None, *, by: str = "term") -> pd.DataFrame:
+        """Return the parts of the linear predictor, which sum to it.
+
+        Parameters
+        ----------
+        by : {"term", "subspace"}
+            A column for the intercept and each term, or for each unpenalised and penalised part.
+        """
+        return evaluation.components(self._fitted, data, by)
+
+    def difference(
+        self, a: Any, b: Any, *, terms: Terms = None, exclude: Terms = None, which: str = "mean"
+    ) -> Prediction:
+        """Return the estimate at each row of ``a`` less that at the same row of ``b``.
+
+        A frame of one row is compared with every row of the other, whose index the result has.
+        """
+        selection = chosen(self._fitted.design, terms, exclude)
+        return evaluation.difference(self._fitted, a, b, selection, which)
+
+    def derivative(
+        self,
+        data: Any,
+        wrt: str,
+        *,
+        terms: Terms = None,
+        exclude: Terms = None,
+        which: str = "mean",
+    ) -> Prediction:
+        """Return the slope in the column ``wrt`` at each row; per day if it holds dates."""
+        selection = chosen(self._fitted.design, terms, exclude)
+        return evaluation.derivative(self._fitted, data, wrt, selection, which)
+
+    def simulate(
+        self,
+        data: Any = None,
+        size: int = 1000,
+        *,
+        seed: Any = None,
+        terms: Terms = None,
+        exclude: Terms = None,
+        which: str = "mean",
+    ) -> pd.DataFrame:
+        """Return ``size`` joint draws of f from its posterior, a column for each.
+
+        ``seed`` is anything that `numpy.random.default_rng` takes.
+        """
+        selection = chosen(self._fitted.design, terms, exclude)
+        return evaluation.simulate(self._fitted, data, selection, which, size, seed)
+
+    def grid(
+        self, *columns: str | Sequence[str], n: int | None = None, at: Any = None, **values: Any
+    ) -> pd.DataFrame:
+        """Return a frame to predict at, with every combination of the values below.
+
+        With no columns and no values, all the inputs vary, except offsets and random effects'
+        groups. Otherwise any column left is held at its mean or its first level. A random effect
+        is held at its first group, so predict with ``exclude="re(g)"`` for the population.
+
+        Parameters
+        ----------
+        *columns : str or list of str
+            Each runs across its range, or over all its levels. The first varies most slowly.
+        n : int, optional
+            The points across each range: 100, or if all inputs vary, as many of those as keep the
+            grid to about 10,000 rows.
+        at, **values
+            A value or a list of them for other columns. ``at`` is a mapping, for awkward names, or
+            one row of the data.
+
+        Examples
+        --------
+        >>> a, b = result.grid("time", group="A"), result.grid("time", group="B")
+        >>> result.difference(a, b).significant_ranges("time")
+        """
+        return prediction_grid(self._fitted, columns, n, at, values)
+
+    # Tests and diagnostics
+
+    def anova(self) -> pd.DataFrame:
+        """Test that each term is zero, with all the others in the model.
+
+        Returns
+        -------
+        DataFrame
+            ``edf``, ``statistic`` and ``pvalue`` by term. For a term with a penalised part the
+            statistic is twice a log likelihood ratio, and its null distribution allows for the
+            choice of the term's smoothing (Crainiceanu and Ruppert, 2004; Greven et al., 2008).
+            For any other term it is Wald's F.
+        """
+        return self._fitted.tests.copy()
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return Gu's (1992) diagnostics, which treat each term as a centred vector over the rows.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, then "Fit", "Response" and "Residual". ``pi`` is the term's share
+            of the fit, and sums to one. ``kappa`` is the root of its variance inflation factor,
+            which is large under concurvity. ``cos_y`` and ``cos_e`` are the cosines with the
+            response and the residual, and ``norm`` is the length. A term that is zero has no
+            angles, so NaN.
+        """
+        fitted = self._fitted
+        fitted.observed("diagnostics()")
+        with progress_bar():
+            terms = list(fitted.edf.index)
+            return cosine_diagnostics(fitted.working, fitted.estimate.posterior, terms)
+
+    def project(self, terms: str | Iterable[str]) -> float:
+        """Return the share of the fit that is lost by projecting it on fewer terms (Gu, 2004).
+
+        The share is of the fit's weighted sum of squares about its mean, on the scale of the link.
+        A few per cent or less suggests that ``terms``, with any intercept, are enough.
+        """
+        fitted = self._fitted
+        fitted.observed("project()")
+        kept = chosen(fitted.design, terms, None)
+        with progress_bar():
+            return projection_ratio(fitted.working, fitted.estimate.posterior, kept)
+
+    # Plots, which import matplotlib on first use
+
+    def plot(
+        self,
+        terms: Terms = None,
+        *,
+        residuals: bool = False,
+        rug: bool = True,
+        mask: float | None = 0.1,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        sharey: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Plot each term on the scale of the link, as `components` gives it.
+
+        One numeric input gives a curve with its band, two give filled contours, and a factor gives
+        points with intervals or a curve for each level. Further inputs are shown in slices.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default, all but the intercept and offsets.
+        residuals : bool
+            Add partial residuals to curves and points: the term plus the working residual.
+        rug : bool
+            Mark where the data lie.
+        mask : float or None
+            Leave a surface blank where no data lie within this share of the plot's size.
+        alpha, simultaneous
+            The intervals, as in `Prediction.summary_frame`. Each curve has its own.
+        sharey : bool
+            Put all curves and points on one vertical scale, to compare the terms' sizes.
+        ax : Axes or sequence of Axes, optional
+            One for each panel. By default they are those of a new figure.
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each panel. If ``terms`` is a string or ``ax`` is one Axes, and there is a
+            single panel, that Axes itself.
+        """
+        from ssanova._plots.terms import draw_terms
+
+        return draw_terms(
+            self._fitted,
+            terms,
+            residuals=residuals,
+            rug=rug,
+            mask=mask,
+            alpha=alpha,
+            simultaneous=simultaneous,
+            sharey=sharey,
+            given=ax,
+        )
+
+    def plot_curves(
+        self,
+        x: str,
+        by: str | None = None,
+        levels: Any = None,
+        *,
+        at: Any = None,
+        exclude: Terms = None,
+        which: str = "mean",
+        observations: bool = False,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        n: int = 200,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot the whole fit along a column, with a curve and a band for each group.
+
+        Random effects are left out, unless ``x``, ``by`` or ``at`` names their groups.
+
+        Parameters
+        ----------
+        x, by : str
+            The column across the plot, and the one that tells the curves apart.
+        levels : sequence, optional
+            The values of ``by`` to draw: by default its levels, or three values in its range.
+        at : mapping or one row of the data, optional
+            A value for other columns. Any column left is held as in `grid`.
+        exclude, which
+            As in `predict`.
+        observations : bool
+            Add the observed responses.
+        alpha, simultaneous
+            The intervals, as in `Prediction.summary_frame`. Each curve has its own.
+        n : int
+            The number of points along each curve.
+        ax : Axes, optional
+            By default, that of a new figure.
+        """
+        from ssanova._plots.groups import GroupPlot
+        from ssanova._plots.marks import Band
+
+        plot = GroupPlot.of(self._fitted, x, by, at, exclude, which, Band(alpha, simultaneous), n)
+        return plot.curves(levels, observations, ax)
+
+    def plot_difference(
+        self,
+        x: str,
+        by: str,
+        levels: Any = None,
+        *,
+        at: Any = None,
+        exclude: Terms = None,
+        which: str = "mean",
+        alpha: float = 0.05,
+        simultaneous: bool = True,
+        n: int = 200,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot the difference between two groups' curves, and shade where its band excludes zero.
+
+        ``levels=(a, b)`` gives the curve at ``by=a`` less that at ``by=b``. For a column of two
+        values the default is the second less the first. The other parameters are those of
+        `plot_curves`, but the band is simultaneous by default.
+        """
+        from ssanova._plots.groups import GroupPlot
+        from ssanova._plots.marks import Band
+
+        plot = GroupPlot.of(self._fitted, x, by, at, exclude, which, Band(alpha, simultaneous), n)
+        return plot.difference(levels, ax)
+
+    def plot_residuals(self, *, ax: Any = None) -> Any:
+        """Plot the residuals against the fit, their normal quantiles and histogram, and y by fit.
+
+        They are deviance residuals, weighted and scaled so that their variance should be near one.
+        ``ax`` takes four Axes, and an array of the four is returned.
+        """
+        from ssanova._plots.residuals import draw_residuals
+
+        return np.array(draw_residuals(self._fitted, ax))
+
+    def plot_score(self, term: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the criterion against λ, for three decades on each side of the fit.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term or subspace whose λ_i move, with the others held. By default all move by the
+            same factor.
+        ax : Axes, optional
+            By default, that of a new figure.
+        """
+        from ssanova._plots.score import draw_score
+
+        with progress_bar():
+            return draw_score(self._fitted, term, ax)
+
+    # The summary, other responses, and files
 
     def summary(self, alpha: float = 0.05) -> Any:
         """Return the summary: print it, or call its ``as_text``, ``as_html`` or ``as_latex``."""
-        from ssanova._results.report import summarise
+        from ssanova._results.summary_content import summarise
 
-        return summarise(self, alpha)
-
-    @cached_property
-    def _estimator(self) -> Estimator:
-        return Estimator(self._observed("refit()").data, self._settings)
+        return summarise(self._fitted, alpha)
 
     def refit(self, y: Any) -> "SSANOVAResults":
         """Fit another response with the same design and settings, choosing the smoothing anew.
@@ -55,17 +514,7 @@ class SSANOVAResults(Inference, Plotting):
             Series is ignored, so that a shuffled one is a permutation. It is on the scale of the
             formula's left side, so already transformed; for a binomial model, a proportion.
         """
-        observed = self._observed("refit()")
-        table = observed.in_memory("refit()")
-        y = read_new_response(y, table, observed.outcome)
-        self._estimate.family.check_response(y.min(), y.max(), "y")
-        data = observed.data.responding(y)
-        with progress_bar():
-            estimate = self._estimator.estimate(data, again=True)
-        observed = replace(observed, data=data, table=replace(table, rows=data.rows))
-        result = SSANOVAResults(estimate, self._settings, self._facts, observed)
-        result._estimator = self._estimator
-        return result
+        return SSANOVAResults(self._refitter.refit(self._fitted, y), self._refitter)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the model to a file that `ssanova.load` opens, in this and every later release.
@@ -82,16 +531,7 @@ class SSANOVAResults(Inference, Plotting):
         """
         from ssanova._storage import models
 
-        if not rows and self.engine == "exact":
-            raise SSANOVAError(
-                "An exact fit is a sum over its rows, so it cannot be saved with rows=False. Fit "
-                "with engine='lowrank', or keep the rows."
-            )
-        observed, digest = self._kept, {}
-        if not rows or observed is None or observed.table is None:
-            observed, digest = None, {tag: getattr(self, name) for tag, name in _DIGEST.items()}
-        saved = models.Saved(self._estimate, self._settings, self._facts, observed, digest)
-        models.write(path, saved)
+        models.write(path, self._fitted, rows)
 
 
 def load(
@@ -117,15 +557,9 @@ def load(
         If the file is damaged, is not a saved model, comes from a newer release, or needs
         ``context`` or ``trusted``.
     """
-    from ssanova._storage import archive, models
+    from ssanova._storage import models
 
-    saved = models.read(path, context or {}, trusted)
-    result = SSANOVAResults(saved.estimate, saved.settings, saved.facts, saved.observed)
-    with archive.blaming(path):
-        if saved.observed is None:
-            vars(result).update({name: saved.digest[tag] for tag, name in _DIGEST.items()})
-        _ = result.params, result.edf, result.smoothing  # parts that do not fit together fail here
-    return result
+    return SSANOVAResults(models.read(path, context or {}, trusted))
 
 
 load.__module__ = "ssanova"

@@ -1,8 +1,8 @@
-"""Write the parts of a result to a file, and read them back without running its code."""
+"""Write a fitted model to a file, and read it back without running its code."""
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,16 @@ from ssanova._data.schema import Schema
 from ssanova._data.survey import survey
 from ssanova._data.variables import Variable
 from ssanova._design.dataset import Dataset
+from ssanova._design.observed import Observed
 from ssanova._fitting.estimation import Estimate, Settings
 from ssanova._formula.expressions import names_in
 from ssanova._formula.names import to_text
 from ssanova._formula.parser import parse
 from ssanova._formula.terms import Formula
 from ssanova._formula.vetting import objection
+from ssanova._inference import coefficients
+from ssanova._inference.fitted import Digest, FittedModel
 from ssanova._messages import SSANOVAError, listing
-from ssanova._results.attributes import Facts
-from ssanova._results.observed import Observed
 from ssanova._storage import archive
 from ssanova._storage.codec import Decoder, Encoder
 from ssanova._storage.records import KINDS, Absent, ConstraintLabel
@@ -28,25 +29,23 @@ from ssanova._storage.records import KINDS, Absent, ConstraintLabel
 _CHECKED_ROWS = 100
 
 
-@dataclass(frozen=True)
-class Saved:
-    """A fit with its observations or, in ``digest``, with what the results need to know of them."""
-
-    estimate: Estimate
-    settings: Settings
-    facts: Facts
-    observed: Observed | None
-    digest: Mapping[str, Any]
-
-
-def write(path: archive.FilePath, saved: Saved) -> None:
-    if (observed := saved.observed) is None:
-        parts = _without_points(saved.estimate, saved.settings) | dict(saved.digest)
+def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
+    """Save the model, with its observations if ``rows`` is true and they are in memory."""
+    if not rows and fitted.estimate.engine == "exact":
+        raise SSANOVAError(
+            "An exact fit is a sum over its rows, so it cannot be saved with rows=False. Fit "
+            "with engine='lowrank', or keep the rows."
+        )
+    observed = fitted.observations
+    if not rows or observed is None or observed.table is None:
+        parts = _without_points(fitted.estimate, fitted.settings)
+        parts |= {"goodness": fitted.goodness, "tests": fitted.tests, "profiles": fitted.profiles}
     else:
-        parts = {"estimate": saved.estimate, "settings": saved.settings, "table": observed.table}
+        parts = {"estimate": fitted.estimate, "settings": fitted.settings, "table": observed.table}
         parts |= {"outcome": observed.outcome, "whitener": observed.data.whitener}
+    parts["facts"] = fitted.facts
     encoder = Encoder(KINDS)
-    model = {name: encoder.encode(part) for name, part in (parts | {"facts": saved.facts}).items()}
+    model = {name: encoder.encode(part) for name, part in parts.items()}
     archive.write(path, model, encoder.arrays)
 
 
@@ -60,7 +59,8 @@ def _without_points(estimate: Estimate, settings: Settings) -> dict[str, Any]:
     }
 
 
-def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> Saved:
+def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> FittedModel:
+    """Open a saved model. Unless it is ``trusted``, refuse any expression that could do harm."""
     model, arrays = archive.read(path)
     # Checking each record as it is built leaves a file no place to hide an expression.
     joins: dict[str, Callable[..., Any]] = {
@@ -73,13 +73,22 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> S
     decoder = Decoder(kinds, arrays)
     with archive.blaming(path):
         parts = {name: decoder.decode(node) for name, node in model.items()}
-        estimate, settings, facts = (parts.pop(name) for name in ("estimate", "settings", "facts"))
-        if (table := parts.pop("table", None)) is None:
-            return Saved(estimate, settings, facts, None, parts)
-        design, rows = estimate.posterior.design, table.rows
-        _check_functions(design.schema, table, context)
-        data = Dataset(design, rows, survey(rows), parts["whitener"])
-        return Saved(estimate, settings, facts, Observed(data, parts["outcome"], table), {})
+        fitted = _assemble(parts, context)
+        # Parts that do not fit together fail here, where the file gets the blame.
+        _ = coefficients.params(fitted), fitted.edf, fitted.smoothing
+    return fitted
+
+
+def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedModel:
+    """Build the model from the decoded fields at the top of a file."""
+    estimate, settings, facts = parts["estimate"], parts["settings"], parts["facts"]
+    if "table" not in parts:
+        digest = Digest(parts["goodness"], parts["tests"], parts["profiles"])
+        return FittedModel(estimate, settings, facts, None, digest)
+    design, table = estimate.posterior.design, parts["table"]
+    _check_functions(design.schema, table, context)
+    data = Dataset(design, table.rows, survey(table.rows), parts["whitener"])
+    return FittedModel(estimate, settings, facts, Observed(data, parts["outcome"], table))
 
 
 def _vet(sources: Iterable[str]) -> None:

@@ -30,11 +30,11 @@ from ssanova._engines.lowrank.problem import Reduced
 from ssanova._fitting.estimation import Estimate, Settings
 from ssanova._fitting.totals import Goodness
 from ssanova._formula.terms import Factor, Formula, Option, Term
+from ssanova._inference.fitted import Facts
 from ssanova._likelihoods.families import Family
 from ssanova._likelihoods.links import Link
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
-from ssanova._results.attributes import Facts
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.knots import KnotBasis
 from ssanova._spaces.levels import LevelBasis, Nominal, Ordinal, RandomEffect

@@ -1,4 +1,4 @@
-"""The summary of a fit, as statsmodels tables in text, HTML, LaTeX and CSV."""
+"""Render the summary of a fit as statsmodels tables in text, HTML, LaTeX and CSV."""
 
 import csv
 import html

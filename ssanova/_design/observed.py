@@ -1,54 +1,47 @@
-"""Results for Dask frames, as lazy Series."""
+"""The observations behind a fit, in memory or in a Dask frame.
+
+`ssanova._data.partitions` imports Dask, so it is imported only where a Dask frame is at hand.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from ssanova._data.intake import Outcome
-from ssanova._data.partitions import Opaque, Partitions, Reader, fold_partitions, read_partitions
+from ssanova._data.intake import Outcome, Table
 from ssanova._data.profiles import Profile, profiles_of
 from ssanova._data.schema import Schema
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Selection
-from ssanova._engines.posterior import linear_predictor
-from ssanova._fitting.estimation import Estimate
-from ssanova._inference.targets import Points, values_at
 from ssanova._messages import SSANOVAError
-from ssanova._results.observed import Observed
+
+if TYPE_CHECKING:
+    from ssanova._data.partitions import Partitions, Reader
 
 
-def _by_partition(frame: Any, function: Any) -> Any:
-    meta = pd.Series(np.empty(0), frame._meta.index)
-    return frame.map_partitions(Opaque(function), meta=meta)
+@dataclass(frozen=True)
+class Observed:
+    """The rows, with either their table in memory or the Dask frame that they come from.
+
+    ``lazy`` is a `LazyRows` for a Dask frame, and None where there is a ``table``.
+    """
+
+    data: Dataset
+    outcome: Outcome
+    table: Table | None
+    lazy: Any = None
+
+    def in_memory(self, asked: str) -> Table:
+        """Return the table. For a Dask frame, refuse the feature that ``asked`` names."""
+        if self.table is None:
+            raise SSANOVAError(
+                f"{asked} does not support the rows of a Dask frame. Pass a pandas frame where "
+                "it takes one, or fit to data.compute()."
+            )
+        return self.table
 
 
-def _predict(
-    partition: pd.DataFrame, estimate: Estimate, selection: Selection, which: str
-) -> pd.Series:
-    points = Points.of(estimate.posterior.design, partition, selection)
-    target = values_at(estimate, points, selection, which)
-    return pd.Series(target.spread(target.link.mean(target.estimate)), partition.index)
-
-
-def predict_lazily(estimate: Estimate, frame: Any, selection: Selection, which: str) -> Any:
-    predict = partial(_predict, estimate=estimate, selection=selection, which=which)
-    predict(frame._meta)  # so that a missing column is reported now, not at compute()
-    design = estimate.posterior.design
-    return _by_partition(frame[design.schema.columns(design.keys(selection))], predict)
-
-
-def _fitted(usable: pd.DataFrame, reader: Reader, estimate: Estimate, residuals: bool) -> pd.Series:
-    if not len(usable):
-        return pd.Series(np.empty(0), usable.index)
-    rows = reader.rows(usable)
-    mean = estimate.family.link.mean(linear_predictor(estimate.posterior, rows))
-    return pd.Series(rows.y - mean if residuals else mean, usable.index)
-
-
-def _profiles(partition: pd.DataFrame, reader: Reader) -> dict[str, Profile] | None:
+def _profiles(partition: pd.DataFrame, reader: "Reader") -> dict[str, Profile] | None:
     return profiles_of(usable, reader.schema) if len(usable := reader.usable(partition)) else None
 
 
@@ -60,17 +53,19 @@ def _join_profiles(a: dict[str, Profile], b: dict[str, Profile]) -> dict[str, Pr
 class LazyRows:
     """What the results ask of the rows of a Dask frame."""
 
-    source: Partitions
+    source: "Partitions"
 
     def usable_frame(self) -> Any:
+        """Return the Dask frame of the rows that the fit used."""
+        from ssanova._data.partitions import Opaque
+
         frame = self.source.frame
         return frame.map_partitions(Opaque(self.source.reader.usable), meta=frame._meta)
 
-    def fitted(self, estimate: Estimate, residuals: bool) -> Any:
-        fitted = partial(_fitted, reader=self.source.reader, estimate=estimate, residuals=residuals)
-        return _by_partition(self.usable_frame(), fitted)
-
     def profiles(self) -> dict[str, Profile]:
+        """Return each column's range or levels, from one pass over the partitions."""
+        from ssanova._data.partitions import fold_partitions
+
         reader = self.source.reader
         found = fold_partitions(
             self.source.frame, partial(_profiles, reader=reader), _join_profiles
@@ -87,6 +82,8 @@ def observe_lazily(
     frame: Any, schema: Schema, outcome: Outcome, arrays: dict[str, Any], operator: Any
 ) -> tuple[Observed, int, int]:
     """Read a Dask frame. Also count the rows that lack a value, and those without weight."""
+    from ssanova._data.partitions import read_partitions
+
     if arrays or operator is not None:
         raise SSANOVAError(
             "Dask data do not support operator=, response= or an array of weights=. Name the "

@@ -1,0 +1,107 @@
+"""Evaluate a fitted model at the rows of a frame: values, components, differences and slopes.
+
+Throughout, ``data=None`` means the rows of the fit, ``selection`` holds the parts of the model to
+add up, and ``which`` is "mean", or "linear" for the scale of the link.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.frames import is_dask
+from ssanova._design.design import Selection
+from ssanova._inference import functionals
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.functionals import Points
+from ssanova._inference.prediction import Prediction, Target, draw
+from ssanova._messages import choose, progress_bar
+from ssanova._optimize.options import whole_number
+
+
+def _points(fitted: FittedModel, data: Any, selection: Selection) -> Points:
+    if data is not None:
+        return Points.of(fitted.design, data, selection)
+    table = fitted.observed("data=None").in_memory("data=None")
+    return Points(table.frame, table.rows.columns, np.ones(len(table.frame), dtype=bool))
+
+
+def _values(
+    fitted: FittedModel, data: Any, selection: Selection, which: str, weights: Any = None
+) -> Target:
+    points = _points(fitted, data, selection)
+    if weights is not None:
+        weights = functionals.weights_at(points, weights)
+    elif data is None and (rows := fitted.observed("data=None").data.rows).operator is None:
+        weights = rows.weights
+    else:
+        weights = 1.0
+    with progress_bar():
+        return functionals.values_at(fitted.estimate, points, selection, which, weights)
+
+
+def with_uncertainty(fitted: FittedModel, target: Target) -> Prediction:
+    """Return the target's estimates with the standard errors and intervals of this model."""
+    return Prediction(target, fitted.estimate.scale, fitted.df)
+
+
+def predict(fitted: FittedModel, data: Any, selection: Selection, which: str) -> pd.Series:
+    """Return the estimate at each row, with NaN at incomplete rows; lazily for a Dask frame."""
+    observed = fitted.observations
+    if data is None and observed is not None and observed.lazy is not None:
+        data = observed.lazy.usable_frame()
+    if is_dask(data):
+        from ssanova._inference.lazy import predict_lazily
+
+        return predict_lazily(fitted.estimate, data, selection, which)
+    target = _values(fitted, data, selection, which)
+    return pd.Series(target.spread(target.link.mean(target.estimate)), target.frame.index)
+
+
+def get_prediction(
+    fitted: FittedModel, data: Any, selection: Selection, which: str, weights: Any = None
+) -> Prediction:
+    """Return the estimate at each row with its intervals, for new observations of these weights."""
+    return with_uncertainty(fitted, _values(fitted, data, selection, which, weights))
+
+
+def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
+    """Return the linear predictor in a column for each "term", or for each "subspace"."""
+    design, by_term = fitted.design, choose("by", by, ["term", "subspace"]) == "term"
+    groups: dict[str, set[str]] = {}
+    for part in sorted(design.parts, key=lambda part: design.terms.index(part.term)):
+        groups.setdefault(part.term if by_term else part.name, set()).add(part.name)
+    points = _points(fitted, data, design.everything)
+    values = np.full((len(points.frame), len(groups)), np.nan)
+    with progress_bar():
+        for column, names in zip(values.T, groups.values(), strict=True):
+            column[points.complete] = functionals.linear_values(
+                fitted.estimate, points.columns, frozenset(names)
+            )
+    return pd.DataFrame(values, points.frame.index, list(groups))
+
+
+def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Prediction:
+    """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
+    first, second = _points(fitted, a, selection), _points(fitted, b, selection)
+    target = functionals.difference_of(fitted.estimate, first, second, selection, which)
+    return with_uncertainty(fitted, target)
+
+
+def derivative(
+    fitted: FittedModel, data: Any, wrt: str, selection: Selection, which: str
+) -> Prediction:
+    """Return the slope in the column ``wrt`` at each row."""
+    functionals.require_differentiable(fitted.design, wrt, selection)
+    frame, profile = _points(fitted, data, selection).frame, fitted.profiles[wrt]
+    span = profile.high - profile.low
+    target = functionals.slope_of(fitted.estimate, frame, wrt, span, selection, which)
+    return with_uncertainty(fitted, target)
+
+
+def simulate(
+    fitted: FittedModel, data: Any, selection: Selection, which: str, size: int, seed: Any
+) -> pd.DataFrame:
+    """Return ``size`` joint draws from the posterior at the rows, a column for each."""
+    target = _values(fitted, data, selection, which)
+    return draw(target, fitted.estimate.scale, whole_number("size", size, 1), seed)

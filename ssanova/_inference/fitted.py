@@ -1,0 +1,206 @@
+"""A fitted model, as inference, plots, the summary and saved files see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.profiles import Profile, profiles_of
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+from ssanova._design.observed import Observed
+from ssanova._fitting import totals
+from ssanova._fitting.estimation import Estimate, Settings
+from ssanova._inference.anova import term_tests
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, progress_bar
+from ssanova._optimize.options import to_theta
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The response's name, its label for a success, and the counts of dropped rows."""
+
+    response: str
+    success: Any
+    absent: int
+    weightless: int
+
+
+@dataclass(frozen=True)
+class Digest:
+    """The members of `FittedModel` that come from the rows, for a model that is saved without."""
+
+    goodness: totals.Goodness
+    tests: pd.DataFrame
+    profiles: dict[str, Profile]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """An estimate, with what was asked for and the observations that it was fitted to.
+
+    A model that was saved without its rows has a ``digest`` in place of ``observations``. Whatever
+    takes a pass over the rows is computed on first use and kept, so callers must not change it.
+    """
+
+    estimate: Estimate
+    settings: Settings
+    facts: Facts
+    observations: Observed | None
+    digest: Digest | None = None
+
+    @property
+    def design(self) -> Design:
+        """The terms of the model, with their unpenalised columns and penalised subspaces."""
+        return self.estimate.posterior.design
+
+    # The observations
+
+    def observed(self, asked: str) -> Observed:
+        """Return the observations. If there are none, refuse the feature that ``asked`` names."""
+        if self.observations is None:
+            raise SSANOVAError(
+                f"{asked} needs the rows of the fit, and this model was saved without them. Pass "
+                "data where it takes any, or save the model with rows=True."
+            )
+        return self.observations
+
+    @cached_property
+    def scored(self) -> Dataset:
+        """The observations with their linear predictor."""
+        with progress_bar():
+            return totals.scored(self.observed("This result").data, self.estimate.posterior)
+
+    @property
+    def working(self) -> Dataset:
+        """The Gaussian data of which the posterior is the fit."""
+        if self.estimate.family.is_linear:
+            return self.observed("This result").data
+        return totals.working(self.scored, self.estimate.family)
+
+    @cached_property
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix A, (n,). The rows must be in memory."""
+        self.observed("hat_diag").in_memory("hat_diag")
+        with progress_bar():
+            return np.clip(self.estimate.leverage(self.working.rows), 0, 1)
+
+    # What a digest keeps of the observations
+
+    @cached_property
+    def goodness(self) -> totals.Goodness:
+        """The deviance of the fit and of a constant, and the log likelihood."""
+        if self.digest is not None:
+            return self.digest.goodness
+        estimate = self.estimate
+        return totals.goodness(self.scored, estimate.family, estimate.scale, self.scale_is_known)
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """The ``edf``, ``statistic`` and ``pvalue`` of the test that each term is zero."""
+        if self.digest is not None:
+            return self.digest.tests
+        fixed = self.settings.search.fixed
+        with progress_bar():
+            return term_tests(self.working, self.estimate, fixed, self.edf, self.df)
+
+    @cached_property
+    def profiles(self) -> dict[str, Profile]:
+        """The range or the levels of each column that the terms read."""
+        if self.digest is not None:
+            return self.digest.profiles
+        observed = self.observed("grid()")
+        if observed.table is None:
+            return observed.lazy.profiles()
+        return profiles_of(observed.table.frame, self.design.schema)
+
+    # Degrees of freedom
+
+    @property
+    def df_model(self) -> float:
+        """tr A, less one for an intercept."""
+        return self.estimate.trace - self.design.schema.formula.intercept
+
+    @property
+    def df_resid(self) -> float:
+        """n - tr A."""
+        return self.estimate.n - self.estimate.trace
+
+    @property
+    def scale_is_known(self) -> bool:
+        """Whether the caller or the family fixed the scale, so that it was not estimated."""
+        return bool(self.settings.search.scale or self.estimate.family.scale)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the t distribution behind intervals and tests."""
+        return np.inf if self.scale_is_known else max(self.df_resid, 1.0)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each term, which sum to `df_model`."""
+        design, estimate = self.design, self.estimate
+        terms = [term.label for term in design.schema.formula.terms if "offset" not in term.kinds]
+        owners = np.array([part.term for part in design.subspaces], dtype=object)
+        values = [np.sum(design.column_terms == t) + estimate.edf[owners == t].sum() for t in terms]
+        lost = [estimate.lost_edf(term) for term in terms]
+        return pd.Series(np.subtract(values, lost), terms, dtype=float, name="edf")
+
+    # The fit as a whole
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the null deviance that the fit explains."""
+        goodness = self.goodness
+        if goodness.null_deviance <= 1e-6 * self.estimate.scale:  # the response is constant
+            return 1.0
+        return 1 - goodness.deviance / goodness.null_deviance
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, with tr A as the number of parameters."""
+        return -2 * self.goodness.llf + 2 * self.estimate.trace
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with tr A as the number of parameters."""
+        return float(-2 * self.goodness.llf + np.log(self.estimate.n) * self.estimate.trace)
+
+    # The smoothing
+
+    @property
+    def score(self) -> float:
+        """The value of the criterion at the chosen smoothing parameters."""
+        return float(self.estimate.scores[-1])
+
+    @property
+    def subspace_names(self) -> list[str]:
+        """The name of each penalised subspace, in the order of θ."""
+        return [part.name for part in self.design.subspaces]
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ_i = 1 / (n θ_i), by subspace."""
+        values = to_theta(self.estimate.posterior.theta, self.estimate.n)
+        return pd.Series(values, self.subspace_names, name="smoothing")
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The ``iteration``, ``score`` and each λ_i, with a row for each step of the search."""
+        scores = self.estimate.scores
+        steps = pd.DataFrame({"iteration": np.arange(len(scores)), "score": scores})
+        values = to_theta(self.estimate.thetas, self.estimate.n)
+        return pd.concat([steps, pd.DataFrame(values, columns=self.subspace_names)], axis=1)
+
+    @property
+    def variances(self) -> pd.Series:
+        """The variance σ² θ_i of each subspace that belongs to a random effect."""
+        design, estimate = self.design, self.estimate
+        random = {term.label for term in design.schema.formula.terms if "re" in term.kinds}
+        values = pd.Series(
+            estimate.scale * estimate.posterior.theta, self.subspace_names, name="variance"
+        )
+        return values.loc[[part.name for part in design.subspaces if part.term in random]]

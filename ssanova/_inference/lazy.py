@@ -1,0 +1,49 @@
+"""Predictions and residuals at the rows of a Dask frame, as lazy Series. This imports Dask."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.partitions import Opaque, Reader
+from ssanova._design.design import Selection
+from ssanova._design.observed import LazyRows
+from ssanova._engines.posterior import linear_predictor
+from ssanova._fitting.estimation import Estimate
+from ssanova._inference.functionals import Points, values_at
+
+
+def _by_partition(frame: Any, function: Any) -> Any:
+    meta = pd.Series(np.empty(0), frame._meta.index)
+    return frame.map_partitions(Opaque(function), meta=meta)
+
+
+def _predict(
+    partition: pd.DataFrame, estimate: Estimate, selection: Selection, which: str
+) -> pd.Series:
+    points = Points.of(estimate.posterior.design, partition, selection)
+    target = values_at(estimate, points, selection, which)
+    return pd.Series(target.spread(target.link.mean(target.estimate)), partition.index)
+
+
+def predict_lazily(estimate: Estimate, frame: Any, selection: Selection, which: str) -> Any:
+    """Return the sum of the selected parts at each row of the frame, on the scale ``which``."""
+    predict = partial(_predict, estimate=estimate, selection=selection, which=which)
+    predict(frame._meta)  # so that a missing column is reported now, not at compute()
+    design = estimate.posterior.design
+    return _by_partition(frame[design.schema.columns(design.keys(selection))], predict)
+
+
+def _fitted(usable: pd.DataFrame, reader: Reader, estimate: Estimate, residuals: bool) -> pd.Series:
+    if not len(usable):
+        return pd.Series(np.empty(0), usable.index)
+    rows = reader.rows(usable)
+    mean = estimate.family.link.mean(linear_predictor(estimate.posterior, rows))
+    return pd.Series(rows.y - mean if residuals else mean, usable.index)
+
+
+def fitted_lazily(estimate: Estimate, rows: LazyRows, residuals: bool) -> Any:
+    """Return the fitted mean of each row that the fit used, or the response less that."""
+    fitted = partial(_fitted, reader=rows.source.reader, estimate=estimate, residuals=residuals)
+    return _by_partition(rows.usable_frame(), fitted)
