@@ -17,10 +17,10 @@ from numpy.lib import format as npy
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
+from ssanova._storage.records import FORMAT
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-FORMAT = 1
 _DOCUMENT = "model.json"
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError,
@@ -91,8 +91,8 @@ def _array(content: bytes) -> Array:
     return values.reshape(shape, order="F" if fortran else "C")
 
 
-def read(path: FilePath) -> tuple[Any, dict[str, Array]]:
-    """Return what ``write`` was given."""
+def read(path: FilePath) -> tuple[Any, dict[str, Array], int]:
+    """Return what ``write`` was given, and the version of the format that it wrote."""
     foreign = SSANOVAError(
         f"{str(path)!r} is not a saved ssanova model. ssanova.load reads only what "
         "result.save writes, and never a pickle."
@@ -112,4 +112,4 @@ def read(path: FilePath) -> tuple[Any, dict[str, Array]]:
                     f"{FORMAT}. Upgrade ssanova."
                 )
             arrays = {name: _array(archive.read(name)) for name in names if name.endswith(".npy")}
-            return document["model"], arrays
+            return document["model"], arrays, document["version"]

@@ -1,4 +1,4 @@
-"""Turn objects into JSON and arrays, and back, by a closed table of the kinds that may occur."""
+"""Turn objects into JSON and arrays, and back, as the records that the format declares."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, is_dataclass
@@ -9,32 +9,47 @@ import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
+from ssanova._storage import migrations, records
 
 
 class UnstorableError(SSANOVAError):
-    """The format has no kind for an object."""
+    """The format has no record for an object."""
 
 
 @dataclass(frozen=True)
-class Kind:
-    """A tag of the format, and how to take the objects that bear it apart and rebuild them."""
+class Converter:
+    """How the objects of a class become records with this tag, and how they are rebuilt.
+
+    ``write`` takes an object and returns its fields by name. ``read`` takes the fields as keywords,
+    always those of the present version of the format, and returns the object.
+    """
 
     tag: str
     cls: Any
-    split: Callable[[Any], dict[str, Any]]
-    join: Callable[..., Any]
+    write: Callable[[Any], dict[str, Any]]
+    read: Callable[..., Any]
+
+    def fits(self, value: Any) -> bool:
+        """Whether it can write the value. A dataclass's subclass may have more, so does not fit."""
+        return type(value) is self.cls if is_dataclass(value) else isinstance(value, self.cls)
 
 
 class Encoder:
-    """Gives each object the first kind that fits it, and collects the arrays by file name."""
+    """Gives each object to the first converter that fits it, and collects the arrays by name."""
 
-    def __init__(self, kinds: Sequence[Kind]) -> None:
+    def __init__(self, converters: Sequence[Converter]) -> None:
         self.arrays: dict[str, Array] = {}
-        self._kinds = kinds
+        self._converters, self._declared = converters, records.declared()
         # Holding each object keeps its id from being reused.
         self._seen: dict[int, tuple[Any, dict[str, Any]]] = {}
 
+    def fields(self, tag: str, fields: dict[str, Any]) -> dict[str, Any]:
+        """Check the fields of a record against the format, and encode each."""
+        records.check(tag, fields, self._declared)
+        return {name: self.encode(field) for name, field in fields.items()}
+
     def encode(self, value: Any) -> Any:
+        """Return the value as JSON's types, in which an array is the name of its file."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if value is None or isinstance(value, bool | int | str):
@@ -53,15 +68,13 @@ class Encoder:
         return self._tagged(value)
 
     def _tagged(self, value: Any) -> dict[str, Any]:
-        kind = next((kind for kind in self._kinds if isinstance(value, kind.cls)), None)
-        # A subclass of a record has more to it than the fields that are listed.
-        if kind is None or (is_dataclass(value) and type(value) is not kind.cls):
+        converter = next((own for own in self._converters if own.fits(value)), None)
+        if converter is None:
             raise UnstorableError(
                 f"Cannot save a model that holds a {type(value).__name__}, {repr(value)[:60]}. If "
                 "it is in the data or their index, convert it to text or a number and fit again."
             )
-        node = {"type": kind.tag}
-        node |= {name: self.encode(field) for name, field in kind.split(value).items()}
+        node = {"type": converter.tag} | self.fields(converter.tag, converter.write(value))
         if not is_dataclass(value):
             return node
         number = len(self._seen)
@@ -70,13 +83,26 @@ class Encoder:
 
 
 class Decoder:
-    """Builds nothing but the kinds in its table."""
+    """Reads a file of one version, and builds nothing but what its converters do."""
 
-    def __init__(self, kinds: Sequence[Kind], arrays: dict[str, Array]) -> None:
-        self._kinds, self._arrays = {kind.tag: kind for kind in kinds}, arrays
+    def __init__(
+        self, converters: Sequence[Converter], arrays: dict[str, Array], version: int
+    ) -> None:
+        self._converters = {converter.tag: converter for converter in converters}
+        self._arrays, self._version = arrays, version
+        self._declared_then, self._declared_now = records.declared(version), records.declared()
         self._seen: dict[int | None, Any] = {}
 
+    def fields(self, tag: str, nodes: dict[str, Any]) -> dict[str, Any]:
+        """Check the fields of a record against the file's version, then decode and upgrade them."""
+        records.check(tag, nodes, self._declared_then)
+        decoded = {name: self.decode(node) for name, node in nodes.items()}
+        fields = migrations.upgraded(tag, decoded, self._version)
+        records.check(tag, fields, self._declared_now)
+        return fields
+
     def decode(self, node: Any) -> Any:
+        """Return the value that `Encoder.encode` was given."""
         match node:
             case list():
                 return tuple(map(self.decode, node))
@@ -86,9 +112,9 @@ class Decoder:
                 return self._arrays[name]
             case {"type": "same", "as": number}:
                 return self._seen[number]
-            case {"type": tag} if tag in self._kinds:
-                names = (name for name in node if name not in ("type", "id"))
-                value = self._kinds[tag].join(**{name: self.decode(node[name]) for name in names})
+            case {"type": tag} if tag in self._converters:
+                nodes = {name: own for name, own in node.items() if name not in ("type", "id")}
+                value = self._converters[tag].read(**self.fields(tag, nodes))
                 self._seen[node.get("id")] = value
                 return value
             case dict():

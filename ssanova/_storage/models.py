@@ -23,8 +23,8 @@ from ssanova._inference import coefficients
 from ssanova._inference.fitted import Digest, FittedModel
 from ssanova._messages import SSANOVAError, listing
 from ssanova._storage import archive
-from ssanova._storage.codec import Decoder, Encoder
-from ssanova._storage.records import KINDS, Absent, ConstraintLabel
+from ssanova._storage.codec import Converter, Decoder, Encoder
+from ssanova._storage.converters import CONVERTERS, Absent, ConstraintLabel
 
 _CHECKED_ROWS = 100
 
@@ -44,9 +44,13 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
         parts = {"estimate": fitted.estimate, "settings": fitted.settings, "table": observed.table}
         parts |= {"outcome": observed.outcome, "whitener": observed.data.whitener}
     parts["facts"] = fitted.facts
-    encoder = Encoder(KINDS)
-    model = {name: encoder.encode(part) for name, part in parts.items()}
-    archive.write(path, model, encoder.arrays)
+    encoder = Encoder(CONVERTERS)
+    archive.write(path, encoder.fields(_tag_of(parts), parts), encoder.arrays)
+
+
+def _tag_of(model: Mapping[str, Any]) -> str:
+    """Return the tag of the record at the top of a file, which the file does not state."""
+    return "model-with-rows" if "table" in model else "model-without-rows"
 
 
 def _without_points(estimate: Estimate, settings: Settings) -> dict[str, Any]:
@@ -61,22 +65,26 @@ def _without_points(estimate: Estimate, settings: Settings) -> dict[str, Any]:
 
 def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> FittedModel:
     """Open a saved model. Unless it is ``trusted``, refuse any expression that could do harm."""
-    model, arrays = archive.read(path)
+    model, arrays, version = archive.read(path)
     # Checking each record as it is built leaves a file no place to hide an expression.
-    joins: dict[str, Callable[..., Any]] = {
-        "absent": lambda name: context.get(name, Absent(name)),
+    steps: dict[str, Callable[[Any], Any]] = {
+        "absent": lambda absent: context.get(absent.name, absent),
         "schema": _complete_schema,
     }
     if not trusted:
-        joins |= {"variable": _vetted_variable, "formula": _vetted_formula}
-    kinds = [replace(kind, join=joins.get(kind.tag, kind.join)) for kind in KINDS]
-    decoder = Decoder(kinds, arrays)
+        steps |= {"variable": _vetted_variable, "formula": _vetted_formula}
+    converters = [_then(own, steps[own.tag]) if own.tag in steps else own for own in CONVERTERS]
     with archive.blaming(path):
-        parts = {name: decoder.decode(node) for name, node in model.items()}
+        parts = Decoder(converters, arrays, version).fields(_tag_of(model), model)
         fitted = _assemble(parts, context)
         # Parts that do not fit together fail here, where the file gets the blame.
         _ = coefficients.params(fitted), fitted.edf, fitted.smoothing
     return fitted
+
+
+def _then(converter: Converter, step: Callable[[Any], Any]) -> Converter:
+    """Return the converter with each object that it reads passed through ``step``."""
+    return replace(converter, read=lambda **fields: step(converter.read(**fields)))
 
 
 def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedModel:
@@ -100,24 +108,23 @@ def _vet(sources: Iterable[str]) -> None:
             )
 
 
-def _vetted_variable(**fields: Any) -> Variable:
-    _vet([fields["source"]])
-    return Variable(**fields)
+def _vetted_variable(variable: Variable) -> Variable:
+    _vet([variable.source])
+    return variable
 
 
-def _vetted_formula(**fields: Any) -> Formula:
-    formulas = [Formula(**fields)]
+def _vetted_formula(saved: Formula) -> Formula:
+    formulas = [saved]
     # Text that today's parser refuses can never be evaluated, and is no reason to refuse the file.
     with suppress(SSANOVAError):
-        formulas.append(parse(fields["text"]))
+        formulas.append(parse(saved.text))
     for formula in formulas:
         _vet([*formula.sources, *(option.source for option in formula.options)])
-    return formulas[0]
+    return saved
 
 
-def _complete_schema(**fields: Any) -> Schema:
+def _complete_schema(schema: Schema) -> Schema:
     """Refuse a model that could not predict for want of the caller's own functions."""
-    schema = Schema(**fields)
     absent = {name for name, value in schema.context.items() if isinstance(value, Absent)}
     needed = {name for own in schema.variables.values() for name in names_in(own.expression)}
     if lacking := sorted(absent & needed):

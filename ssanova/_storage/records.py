@@ -1,157 +1,124 @@
-"""The records of a saved model: the tag of each, the class that holds it today, and its fields.
+"""The format of a saved model: the tag and the fields of every record, in every version.
 
-Tags and field names are the format, and are never changed or dropped. A class may move or be
-renamed freely. A new field needs a default, which older files then get; any other change needs a
-``join`` that builds today's object from the old fields.
+This module is the format, so it imports nothing from the package. `converters` ties its records to
+today's classes. The table of a released version is never edited. A later version adds tags, or
+fields to earlier tags, and `migrations` supplies those fields to the records of older files.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Collection, Mapping
 
-from ssanova._constraints.active import Active
-from ssanova._constraints.axes import Axis
-from ssanova._constraints.inequalities import Inequalities
-from ssanova._constraints.regions import Box, Listed
-from ssanova._data.intake import Outcome, Table
-from ssanova._data.operands import Operand
-from ssanova._data.profiles import Profile
-from ssanova._data.rows import Rows
-from ssanova._data.schema import Schema
-from ssanova._data.variables import Variable
-from ssanova._design.design import Design, Part
-from ssanova._design.marginals import Marginal
-from ssanova._engines.exact.engine import ExactPosterior
-from ssanova._engines.exact.sites import Merged
-from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.model import LowRankPosterior
-from ssanova._engines.lowrank.problem import Reduced
-from ssanova._fitting.estimation import Estimate, Settings
-from ssanova._fitting.totals import Goodness
-from ssanova._formula.terms import Factor, Formula, Option, Term
-from ssanova._inference.fitted import Facts
-from ssanova._likelihoods.families import Family
-from ssanova._likelihoods.links import Link
-from ssanova._messages import SSANOVAError
-from ssanova._optimize.search import Search
-from ssanova._spaces.bsplines import SplineBasis
-from ssanova._spaces.knots import KnotBasis
-from ssanova._spaces.levels import LevelBasis, Nominal, Ordinal, RandomEffect
-from ssanova._spaces.parametric import Coded, Linear
-from ssanova._spaces.sphere import Sphere
-from ssanova._spaces.spline import Spline
-from ssanova._spaces.thin_plate import ThinPlate
-from ssanova._storage.codec import Encoder, Kind, UnstorableError
-from ssanova._storage.values import VALUES
+FORMAT = 2
 
-
-@dataclass(frozen=True)
-class Absent:
-    """Stands for an object of the caller's, such as a function, that a file cannot hold."""
-
-    name: str
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        raise SSANOVAError(
-            f"This needs the function {self.name}, which a saved model cannot hold. Pass "
-            f"context={{{self.name!r}: ...}} to ssanova.load."
-        )
-
-
-@dataclass(frozen=True)
-class ConstraintLabel:
-    """All that a model without its rows keeps of a constraint, whose region follows the data."""
-
-    label: str
-    owner: int
-
-
-def _or_absent(name: str, value: Any) -> Any:
-    try:
-        Encoder(VALUES).encode(value)
-    except UnstorableError:
-        return Absent(name)
-    return value
-
-
-def _plain_context(schema: Schema) -> Schema:
-    context = {name: _or_absent(name, value) for name, value in schema.context.items()}
-    return replace(schema, context=context)
-
-
-def _plain_bound(box: Box) -> Box:
-    name = f"constraints[{box.owner}].{'lower' if box.sign > 0 else 'upper'}"
-    return replace(box, bound=_or_absent(name, box.bound))
-
-
-RECORDS: dict[str, tuple[type, str]] = {
-    "absent": (Absent, "name"),
+_VERSION_1 = {
+    # The top of a file is one of these two. It is the one record that is written without its tag.
+    "model-with-rows": "estimate settings table outcome whitener facts",
+    "model-without-rows": "estimate settings goodness tests profiles facts",
+    # An object of the caller's that a file cannot hold
+    "absent": "name",
     # The formula, and what it learned from the data
-    "formula": (Formula, "text response intercept terms options"),
-    "term": (Term, "factors"),
-    "factor": (Factor, "kind sources"),
-    "option": (Option, "factor name source shared"),
-    "schema": (Schema, "formula variables context"),
-    "variable": (
-        Variable,
-        "source columns grouping kind levels ordered zone names state rowwise operands",
-    ),
-    "operand": (Operand, "kind zone categories ordered"),
-    "design": (Design, "schema marginals fixed subspaces offsets"),
-    "marginal": (Marginal, "keys space stacked"),
-    "part": (Part, "name term pieces columns"),
+    "formula": "text response intercept terms options",
+    "term": "factors",
+    "factor": "kind sources",
+    "option": "factor name source shared",
+    "schema": "formula variables context",
+    "variable": ("source columns grouping kind levels ordered zone names state rowwise operands"),
+    "operand": "kind zone categories ordered",
+    "design": "schema marginals fixed subspaces offsets",
+    "marginal": "keys space stacked",
+    "part": "name term pieces columns",
     # Spaces and their low-rank bases
-    "spline": (Spline, "lower upper m periodic"),
-    "thin-plate": (ThinPlate, "names m nodes shares units knots"),
-    "sphere": (Sphere, ""),
-    "nominal": (Nominal, "count"),
-    "ordinal": (Ordinal, "count"),
-    "random-effect": (RandomEffect, "count"),
-    "linear": (Linear, "null_names"),
-    "coded": (Coded, "null_names coding"),
-    "spline-basis": (SplineBasis, "spline breaks loadings rank"),
-    "knot-basis": (KnotBasis, "space knots loadings rank"),
-    "level-basis": (LevelBasis, "count rank loadings"),
+    "spline": "lower upper m periodic",
+    "thin-plate": "names m nodes shares units knots",
+    "sphere": "",
+    "nominal": "count",
+    "ordinal": "count",
+    "random-effect": "count",
+    "linear": "null_names",
+    "coded": "null_names coding",
+    "spline-basis": "spline breaks loadings rank",
+    "knot-basis": "space knots loadings rank",
+    "level-basis": "count rank loadings",
     # The fit
     "estimate": (
-        Estimate,
-        "posterior family engine n scale edf trace ranks scores thetas converged curve active",
+        "posterior family engine n scale edf trace ranks scores thetas converged curve active"
     ),
-    "exact-posterior": (ExactPosterior, "design theta d centres c merged"),
-    "merged-rows": (Merged, "points T S"),
-    "lowrank-posterior": (LowRankPosterior, "features theta d beta reduced"),
-    "features": (FeatureMap, "design whitener bases choices wider_choices"),
-    "cross-products": (Reduced, "R C G ranks"),
-    "active-constraints": (Active, "points loadings edf"),
-    "family": (Family, "name link dispersion estimates_dispersion"),
-    "link": (Link, "name power"),
+    "exact-posterior": "design theta d centres c merged",
+    "merged-rows": "points T S",
+    "lowrank-posterior": "features theta d beta reduced",
+    "features": "design whitener bases choices wider_choices",
+    "cross-products": "R C G ranks",
+    "active-constraints": "points loadings edf",
+    "family": "name link dispersion estimates_dispersion",
+    "link": "name power",
     # What was asked for
-    "settings": (Settings, "family search engine sizes constraints"),
-    "search": (Search, "method fixed start alpha scale algorithm subsample tol maxiter"),
-    "constraint-box": (Box, "label owner design axes rest order sign bound tolerance"),
-    "axis": (Axis, "name kind nodes zone"),
-    "constraint-points": (Listed, "label owner rows"),
-    "inequalities": (Inequalities, "points matrix floor tolerance owner"),
-    "constraint-label": (ConstraintLabel, "label owner"),
+    "settings": "family search engine sizes constraints",
+    "search": "method fixed start alpha scale algorithm subsample tol maxiter",
+    "constraint-box": "label owner design axes rest order sign bound tolerance",
+    "axis": "name kind nodes zone",
+    "constraint-points": "label owner rows",
+    "inequalities": "points matrix floor tolerance owner",
+    "constraint-label": "label owner",
     # The observations, or what is known of them
-    "facts": (Facts, "response success absent weightless"),
-    "outcome": (Outcome, "response weights missing binomial"),
-    "table": (Table, "rows frame index kept absent"),
-    "rows": (Rows, "columns y weights operator eta"),
-    "goodness": (Goodness, "deviance null_deviance llf"),
-    "profile": (Profile, "kind count levels low mean high zone"),
+    "facts": "response success absent weightless",
+    "outcome": "response weights missing binomial",
+    "table": "rows frame index kept absent",
+    "rows": "columns y weights operator eta",
+    "goodness": "deviance null_deviance llf",
+    "profile": "kind count levels low mean high zone",
+    # Python's and pandas' single values and containers
+    "list": "items",
+    "set": "items",
+    "mapping": "items",
+    "range": "start stop step",
+    "decimal": "text",
+    "bytes": "hex",
+    "uuid": "text",
+    "missing": "",
+    "missing-time": "",
+    "instant": "utc zone",
+    "day": "text",
+    "time-of-day": "text",
+    "duration": "count unit",
+    "period": "ordinal frequency",
+    "interval": "left right closed",
+    # Columns, indexes and frames
+    "objects": "items shape",
+    "sparse": "values columns starts shape",
+    "categorical": "codes categories ordered",
+    "zoned-dates": "utc zone",
+    "periods": "ordinals frequency",
+    "intervals": "left right closed",
+    "typed-column": "values codes dtype",
+    "range-index": "range name",
+    "multi-index": "levels codes",
+    "index": "values name frequency",
+    "series": "values index name",
+    "frame": "columns header index",
 }
-_PREPARATIONS: dict[type, Callable[[Any], Any]] = {Schema: _plain_context, Box: _plain_bound}
+
+_VERSION_2: dict[str, str] = {}
+
+# What each version introduced: new tags with their fields, and the new fields of earlier tags.
+# No field may be called "type" or "id", which the file uses for a record's tag and number.
+INTRODUCED = {1: _VERSION_1, 2: _VERSION_2}
 
 
-def _split(record: Any, fields: str) -> dict[str, Any]:
-    if prepare := _PREPARATIONS.get(type(record)):
-        record = prepare(record)
-    return {name: getattr(record, name) for name in fields.split()}
+def declared(version: int = FORMAT) -> dict[str, tuple[str, ...]]:
+    """Return the fields of each tag in a version of the format."""
+    if version not in INTRODUCED:
+        raise ValueError(f"unknown format version {version!r}")
+    fields: dict[str, tuple[str, ...]] = {}
+    for number, added in INTRODUCED.items():
+        if number <= version:
+            fields |= {tag: (*fields.get(tag, ()), *names.split()) for tag, names in added.items()}
+    return fields
 
 
-KINDS = (
-    *(Kind(tag, cls, partial(_split, fields=names), cls) for tag, (cls, names) in RECORDS.items()),
-    *VALUES,
-)
+def check(tag: str, names: Collection[str], fields: Mapping[str, tuple[str, ...]]) -> None:
+    """Raise ValueError unless a record has just the fields that `declared` gave for its tag."""
+    if tag not in fields:
+        raise ValueError(f"unknown type {tag!r}")
+    if unknown := [name for name in names if name not in fields[tag]]:
+        raise ValueError(f"unknown field {unknown[0]!r} in {tag!r}")
+    if missing := [name for name in fields[tag] if name not in names]:
+        raise ValueError(f"missing field {missing[0]!r} in {tag!r}")

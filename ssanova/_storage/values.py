@@ -1,4 +1,4 @@
-"""The kinds of plain data: Python's containers, dates, and pandas' columns, indexes and frames."""
+"""Converters of plain data: Python's containers, dates, and pandas' columns, indexes and frames."""
 
 import datetime
 from contextlib import suppress
@@ -12,7 +12,7 @@ import scipy.sparse
 
 from ssanova._data.dtypes import zone_name
 from ssanova._linalg import Array
-from ssanova._storage.codec import Kind
+from ssanova._storage.codec import Converter
 
 
 def _column(labelled: pd.Series | pd.Index) -> Any:
@@ -27,7 +27,7 @@ def _objects(items: tuple[Any, ...], shape: tuple[int, ...]) -> Array:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
-def _split_instant(value: Any) -> dict[str, Any]:
+def _write_instant(value: Any) -> dict[str, Any]:
     instant = pd.Timestamp(value)
     return {"utc": str(instant.asm8), "zone": instant.tz and zone_name(instant.tz)}
 
@@ -36,12 +36,12 @@ def _zoned(utc: Any, zone: str | None) -> Any:
     return utc if zone is None else utc.tz_localize("UTC").tz_convert(zone)
 
 
-def _split_duration(value: Any) -> dict[str, Any]:
+def _write_duration(value: Any) -> dict[str, Any]:
     duration = pd.Timedelta(value)
     return {"count": duration.asm8.astype(np.int64), "unit": duration.unit}
 
 
-def _split_typed(column: Any) -> dict[str, Any]:
+def _write_typed(column: Any) -> dict[str, Any]:
     """Store numbers as an array, and anything else as its distinct values and their codes."""
     native = getattr(column.dtype, "numpy_dtype", np.dtype(object))
     if native.kind in "biuf" and not column.isna().any():
@@ -62,7 +62,7 @@ def _typed(values: Array, codes: Array | None, dtype: str) -> Any:
     return values
 
 
-def _split_index(index: pd.Index) -> dict[str, Any]:
+def _write_index(index: pd.Index) -> dict[str, Any]:
     frequency = None if isinstance(index, pd.PeriodIndex) else getattr(index, "freqstr", None)
     return {"values": _column(index), "name": index.name, "frequency": frequency}
 
@@ -75,7 +75,7 @@ def _index(values: Any, name: Any, frequency: str | None) -> pd.Index:
     return index
 
 
-def _split_frame(frame: pd.DataFrame) -> dict[str, Any]:
+def _write_frame(frame: pd.DataFrame) -> dict[str, Any]:
     columns = tuple(_column(column) for _, column in frame.items())
     return {"columns": columns, "header": frame.columns, "index": frame.index}
 
@@ -92,51 +92,51 @@ def _sparse(values: Array, columns: Array, starts: Array, shape: tuple[int, int]
 
 
 _PLAIN = [
-    Kind("list", list, _items, lambda items: list(items)),
-    Kind("set", set | frozenset, _items, lambda items: frozenset(items)),
-    Kind("mapping", dict, lambda value: _items(value.items()), lambda items: dict(items)),
-    Kind(
+    Converter("list", list, _items, lambda items: list(items)),
+    Converter("set", set | frozenset, _items, lambda items: frozenset(items)),
+    Converter("mapping", dict, lambda value: _items(value.items()), lambda items: dict(items)),
+    Converter(
         "range",
         range,
         lambda value: {"start": value.start, "stop": value.stop, "step": value.step},
         lambda start, stop, step: range(start, stop, step),
     ),
-    Kind("decimal", Decimal, lambda value: {"text": str(value)}, lambda text: Decimal(text)),
-    Kind("bytes", bytes, lambda value: {"hex": value.hex()}, lambda hex: bytes.fromhex(hex)),
-    Kind("uuid", UUID, lambda value: {"text": str(value)}, lambda text: UUID(text)),
-    Kind("missing", type(pd.NA), lambda _: {}, lambda: pd.NA),
-    Kind("missing-time", type(pd.NaT), lambda _: {}, lambda: pd.NaT),
-    Kind(
+    Converter("decimal", Decimal, lambda value: {"text": str(value)}, lambda text: Decimal(text)),
+    Converter("bytes", bytes, lambda value: {"hex": value.hex()}, lambda hex: bytes.fromhex(hex)),
+    Converter("uuid", UUID, lambda value: {"text": str(value)}, lambda text: UUID(text)),
+    Converter("missing", type(pd.NA), lambda _: {}, lambda: pd.NA),
+    Converter("missing-time", type(pd.NaT), lambda _: {}, lambda: pd.NaT),
+    Converter(
         "instant",
         datetime.datetime | np.datetime64,
-        _split_instant,
+        _write_instant,
         lambda utc, zone: _zoned(pd.Timestamp(np.datetime64(utc)), zone),
     ),
-    Kind(
+    Converter(
         "day",
         datetime.date,
         lambda day: {"text": day.isoformat()},
         lambda text: datetime.date.fromisoformat(text),
     ),
-    Kind(
+    Converter(
         "time-of-day",
         datetime.time,
         lambda time: {"text": time.isoformat()},
         lambda text: datetime.time.fromisoformat(text),
     ),
-    Kind(
+    Converter(
         "duration",
         datetime.timedelta | np.timedelta64,
-        _split_duration,
+        _write_duration,
         lambda count, unit: pd.Timedelta(np.timedelta64(count, unit)),
     ),
-    Kind(
+    Converter(
         "period",
         pd.Period,
         lambda period: {"ordinal": period.ordinal, "frequency": period.freqstr},
         lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
     ),
-    Kind(
+    Converter(
         "interval",
         pd.Interval,
         lambda span: {"left": span.left, "right": span.right, "closed": span.closed},
@@ -145,61 +145,61 @@ _PLAIN = [
 ]
 
 _COLUMNS = [
-    Kind("objects", np.ndarray, lambda a: _items(a.flat) | {"shape": a.shape}, _objects),
-    Kind(
+    Converter("objects", np.ndarray, lambda a: _items(a.flat) | {"shape": a.shape}, _objects),
+    Converter(
         "sparse",
         scipy.sparse.csr_array,
         lambda W: {"values": W.data, "columns": W.indices, "starts": W.indptr, "shape": W.shape},
         _sparse,
     ),
-    Kind(
+    Converter(
         "categorical",
         pd.Categorical,
         lambda c: {"codes": c.codes, "categories": c.categories, "ordered": c.ordered},
         lambda codes, categories, ordered: pd.Categorical.from_codes(codes, categories, ordered),
     ),
-    Kind(
+    Converter(
         "zoned-dates",
         pd.arrays.DatetimeArray,
         lambda dates: {"utc": dates.tz_convert(None).to_numpy(), "zone": zone_name(dates.tz)},
         lambda utc, zone: _zoned(pd.DatetimeIndex(utc), zone).array,
     ),
-    Kind(
+    Converter(
         "periods",
         pd.arrays.PeriodArray,
         lambda periods: {"ordinals": periods.asi8, "frequency": periods.freqstr},
         lambda ordinals, frequency: pd.PeriodIndex.from_ordinals(ordinals, freq=frequency).array,
     ),
-    Kind(
+    Converter(
         "intervals",
         pd.arrays.IntervalArray,
         lambda spans: {"left": spans.left, "right": spans.right, "closed": spans.closed},
         lambda left, right, closed: pd.arrays.IntervalArray.from_arrays(left, right, closed),
     ),
-    Kind("typed-column", pd.api.extensions.ExtensionArray, _split_typed, _typed),
+    Converter("typed-column", pd.api.extensions.ExtensionArray, _write_typed, _typed),
 ]
 
 _TABLES = [
-    Kind(
+    Converter(
         "range-index",
         pd.RangeIndex,
         lambda index: {"range": range(index.start, index.stop, index.step), "name": index.name},
         lambda range, name: pd.RangeIndex.from_range(range, name),
     ),
-    Kind(
+    Converter(
         "multi-index",
         pd.MultiIndex,
         lambda index: {"levels": tuple(index.levels), "codes": tuple(index.codes)},
         lambda levels, codes: pd.MultiIndex(levels, codes, names=[own.name for own in levels]),
     ),
-    Kind("index", pd.Index, _split_index, _index),
-    Kind(
+    Converter("index", pd.Index, _write_index, _index),
+    Converter(
         "series",
         pd.Series,
         lambda series: {"values": _column(series), "index": series.index, "name": series.name},
         lambda values, index, name: pd.Series(values, index, values.dtype, name),
     ),
-    Kind("frame", pd.DataFrame, _split_frame, _frame),
+    Converter("frame", pd.DataFrame, _write_frame, _frame),
 ]
 
 VALUES = (*_PLAIN, *_COLUMNS, *_TABLES)

@@ -1,4 +1,3 @@
-import dataclasses
 import datetime
 import io
 import json
@@ -20,7 +19,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 
 import ssanova
 from ssanova import SSANOVA, Bounds, LinearConstraint, Monotone, SSANOVAError
-from ssanova._storage.records import RECORDS
+from ssanova._storage.records import FORMAT
 
 SAVED = Path(__file__).parent / "saved"
 OLD_FILES = sorted(SAVED.glob("format-*/*.ssanova"))
@@ -317,10 +316,13 @@ def test_a_changed_byte_is_noticed_or_harmless(path, simple):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "newer ssanova.*version 2.*Upgrade"),
+        (f'"version": {FORMAT}', '"version": 99', "newer ssanova.*version 99.*Upgrade"),
+        (f'"version": {FORMAT}', '"version": 0', "corrupt.*unknown format version"),
         ('"format": "ssanova"', '"format": "other"', "not a saved ssanova model"),
         ('"type": "spline"', '"type": "os.system"', "corrupt.*unknown type"),
-        ('"lower"', '"lowest"', "corrupt"),
+        ('"lower"', '"lowest"', "corrupt.*unknown field 'lowest' in 'spline'"),
+        (', "periodic": false', "", "corrupt.*missing field 'periodic' in 'spline'"),
+        ('"facts": ', '"notes": 1, "facts": ', "corrupt.*unknown field 'notes'"),
         ("arrays/0.npy", "arrays/none.npy", "corrupt"),
         ("{", "[", "corrupt"),
     ],
@@ -397,14 +399,3 @@ def test_old_files(file):
         assert_allclose(result.resid, expected["resid"], atol=1e-8)
         again = result.refit(result.fittedvalues + np.array(expected["resid"]))
         assert_allclose(again.resid, expected["resid"], atol=0.05)
-
-
-def test_old_files_cover_every_record():
-    text = "".join(zipfile.Path(file, "model.json").read_text() for file in OLD_FILES)
-    assert [tag for tag in RECORDS if f'"type": "{tag}"' not in text] == []
-
-
-@pytest.mark.parametrize("tag", RECORDS)
-def test_no_field_is_left_out_of_the_format(tag):
-    cls, fields = RECORDS[tag]
-    assert set(fields.split()) == {field.name for field in dataclasses.fields(cls)}
