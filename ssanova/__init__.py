@@ -9,6 +9,7 @@ import typing as _typing
 
 from ssanova import datasets
 from ssanova._constraints.kinds import Bounds, Concave, Convex, LinearConstraint, Monotone
+from ssanova._data.ar1 import AR1
 from ssanova._inference.prediction import Prediction
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
@@ -21,6 +22,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR1",
     "SSANOVA",
     "Bounds",
     "CholeskyCovariance",

@@ -84,6 +84,12 @@ def cholesky(A: Array) -> Array:
     return L
 
 
+def cholesky_of_identity_plus(A: Array) -> Array:
+    """Return the lower Cholesky factor of I + A, for a symmetric A that is overwritten."""
+    A[np.diag_indices_from(A)] += 1
+    return cholesky(A)
+
+
 def log_determinant(L: Array) -> float:
     """Return log det(LL') for a triangular L."""
     return 2 * float(np.log(np.abs(L.diagonal())).sum())

@@ -10,20 +10,30 @@ import pandas as pd
 
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
+from ssanova._data.ar1 import AR1
 from ssanova._data.frames import as_frame, is_dask
 from ssanova._data.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
 from ssanova._data.schema import Schema
+from ssanova._data.series import Series
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.observed import Observed, observe_lazily
-from ssanova._engines.posterior import Posterior, linear_predictor
-from ssanova._fitting.estimation import Estimator, Settings
+from ssanova._engines.choice import ENGINES
+from ssanova._engines.posterior import linear_predictor
+from ssanova._engines.protocol import Posterior
+from ssanova._fitting.estimate import Settings
+from ssanova._fitting.estimator import Estimator
+from ssanova._fitting.irls import loss_tolerance
 from ssanova._formula.parser import parse
 from ssanova._inference.fitted import Facts, FittedModel
-from ssanova._likelihoods.families import as_family
+from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._likelihoods.families.table import as_family
+from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._messages import SSANOVAError, choose, progress_bar
 from ssanova._optimize.options import Step, make_search, per_subspace
 from ssanova._results.results import SSANOVAResults
+from ssanova._supported import PARTS, require_supported
 
 
 class SSANOVA:
@@ -37,6 +47,8 @@ class SSANOVA:
         From pandas, polars or Dask; or an Arrow table, or a dict of arrays. It is never changed.
     family : str or statsmodels family
         "gaussian", "binomial", "poisson", "gamma" or "negativebinomial".
+    errors : AR1, optional
+        For Gaussian errors that are correlated in time, such as ``AR1("day", by="subject")``.
     weights : str or array_like, optional
         A row's error variance is ``scale / weight``. A row of weight zero is dropped.
     missing : {"drop", "raise"}
@@ -70,6 +82,7 @@ class SSANOVA:
         data: Any,
         *,
         family: Any = "gaussian",
+        errors: AR1 | None = None,
         weights: Any = None,
         missing: str = "drop",
         constraints: Sequence[Any] = (),
@@ -78,11 +91,7 @@ class SSANOVA:
         context: Mapping[str, Any] | None = None,
     ) -> None:
         parsed, self._family = parse(formula), as_family(family)
-        if (constraints := as_constraints(constraints)) and not self._family.is_linear:
-            raise SSANOVAError(
-                f"constraints= does not support the {self._family.name} family with the "
-                f"{self._family.link.label} link. Use family='gaussian', with weights if need be."
-            )
+        constraints, series = as_constraints(constraints), Series.of(errors)
         if bool(parsed.response) == (response is not None):
             raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
         arrays = {} if response is None else {RESPONSE: response}
@@ -90,18 +99,25 @@ class SSANOVA:
             arrays[WEIGHTS], weights = weights, WEIGHTS
         if context is not None and not isinstance(context, Mapping):
             raise SSANOVAError(f"context= must be a dict of names, not {type(context).__name__}.")
+        self._parts = {
+            "family": not self._family.is_linear and self._family.label,
+            "errors": series is not None,
+            "estimated rho": series is not None and series.errors.rho is None,
+            "constraints": bool(constraints),
+            "operator": operator is not None,
+            "arrays": bool(arrays),
+            "dask": is_dask(data),
+        }
+        require_supported(self._parts)
         frame = data if is_dask(data) else as_frame(data)
         schema = Schema.of(parsed, frame.columns, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
-        outcome = Outcome.of(
-            schema, frame.columns, weights, missing, self._family.name == "binomial"
-        )
+        binomial = self._family.mean_range == (0, 1)
+        outcome = Outcome.of(schema, frame.columns, weights, missing, binomial, series)
 
         with progress_bar():
             if is_dask(frame):
-                observed, absent, weightless = observe_lazily(
-                    frame, schema, outcome, arrays, operator
-                )
+                observed, absent, weightless = observe_lazily(frame, schema, outcome)
             else:
                 read = (
                     read_table if operator is None else partial(read_functionals, operator=operator)
@@ -113,7 +129,9 @@ class SSANOVA:
         lowest, highest = observed.data.survey.extent.ranges[None]
         self._family.check_response(lowest, highest, label)
         self._observed = observed
-        self._facts = Facts(label, levels[-1] if levels else None, absent, weightless)
+        self._facts = Facts(
+            label, levels[-1] if levels else None, absent, weightless, observed.outcome.series
+        )
         self._constraints = (
             place(constraints, observed.data.design, _inputs(observed)) if constraints else ()
         )
@@ -145,7 +163,8 @@ class SSANOVA:
         method : {"reml", "gml", "gcv", "ml", "ubre"}
             The criterion, in any letter case. "gml" is "reml".
         engine : {"auto", "exact", "lowrank"}
-            "auto" takes the cheaper; the two agree to a tenth of a standard error.
+            "auto" takes the cheaper. On data that both can take, their fits differ by less than a
+            tenth of a standard error, as a root mean square.
         algorithm : {"newton", "gu-wahba"}
             The latter is Algorithms 1 and 2 of Gu and Wahba (1988), step for step.
         alpha : float
@@ -162,10 +181,12 @@ class SSANOVA:
             Descend from these λ_i alone, or from those of a fit to a subsample.
         callback : callable, optional
             Called at the start values and after each accepted step, with a record that has
-            ``iteration``, ``score`` and ``fitted``.
+            ``iteration``, ``score`` and ``fitted``. With the low-rank engine or a family, these are
+            the steps of the last search, and the calls come when it has ended.
         tol : float, optional
             Stop when a step would gain less than this, on the scale of a deviance: by default
-            1e-8 up to 400 rows and then 5e-7 n, up to 1e-3. Under "gu-wahba" it is the paper's ε_A.
+            1e-8 up to 400 rows and then 5e-7 n, up to 1e-3. A family's default is at least 1e-5,
+            and rises to 0.02 for many rows. Under "gu-wahba" it is the paper's ε_A.
         maxiter : int
             The most Newton steps in one descent.
         progress : bool, optional
@@ -178,15 +199,28 @@ class SSANOVA:
         search = make_search(
             data.n, k, resolve, method=method, algorithm=algorithm, alpha=alpha, scale=scale,
             smoothing=smoothing, start=start, tol=tol, maxiter=maxiter,
+            least_default_tol=0.0 if family.is_linear else loss_tolerance(data.n),
         )  # fmt: skip
-        sizes = per_subspace("rank", rank, k, resolve)
-        if np.any(np.nan_to_num(sizes, posinf=0.5) % 1):
+        ranks = per_subspace("rank", rank, k, resolve)
+        if np.any(np.nan_to_num(ranks, posinf=0.5) % 1):
             raise SSANOVAError(f"rank= must be whole numbers, not {rank!r}.")
-        engine = choose("engine", engine, ["auto", "exact", "lowrank"])
-        settings = Settings(family, search, engine, sizes, self._constraints)
+        engine = choose("engine", engine, ["auto", *ENGINES])
+        asked = [
+            search.method,
+            search.algorithm,
+            engine,
+            *["rank"] * np.isfinite(ranks).any().item(),
+        ]
+        require_supported(self._parts | {part: True for part in asked if part in PARTS})
+        settings = Settings(self._likelihood(), search, engine, ranks, self._constraints)
         with progress_bar(progress):
-            estimate = Estimator(data, settings).estimate(data, self._watcher(callback))
+            estimate = Estimator(data, settings).estimate(self._watcher(callback))
         return SSANOVAResults(FittedModel(estimate, settings, self._facts, self._observed))
+
+    def _likelihood(self) -> Likelihood:
+        if (series := self._observed.outcome.series) is None or series.spacing is None:
+            return Independent(self._family)
+        return Autoregressive.of(self._family, series.spacing, series.errors.rho)
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
         if callback is None:
@@ -218,10 +252,6 @@ def _inputs(observed: Observed) -> pd.DataFrame:
 
 def _subspaces_named(design: Design, name: Any) -> list[int]:
     """Return the subspace of this name, or those of the term that it spells."""
-    names = [part.name for part in design.subspaces]
-    if name in names:
-        return [names.index(name)]
-    selection = design.select([name])
-    if not (found := [i for i, own in enumerate(names) if own in selection]):
+    if not (found := design.subspaces_named(name)):
         raise SSANOVAError(f"{name} has no penalised part, so it has no smoothing parameter.")
     return found

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssanova import _limits
+from ssanova._arguments import positive, whole_number
 from ssanova._linalg import matmul
 from ssanova._matrix.driver import Task, require_decomposable
 from ssanova._matrix.forms import times
@@ -18,7 +19,7 @@ from ssanova._matrix.inputs import Observations, Unpenalised, dense, several, sy
 from ssanova._matrix.penalty import split_penalty
 from ssanova._matrix.results import KernelResults, PenalizedResults, VarianceResults
 from ssanova._messages import SSANOVAError
-from ssanova._optimize.options import Step, positive, whole_number
+from ssanova._optimize.options import Step
 
 __all__ = [
     "KernelResults",

@@ -11,7 +11,8 @@ import numpy as np
 
 from ssanova._data.rows import Columns, Rows, apply
 from ssanova._design.design import Selection
-from ssanova._engines.posterior import Posterior, cross_covariance
+from ssanova._engines.posterior import cross_covariance
+from ssanova._engines.protocol import Posterior
 from ssanova._linalg import Array, slices
 
 _BLOCK_ROWS = 2048
@@ -54,6 +55,7 @@ class Active:
 
     def _rows(self, posterior: Posterior, rows: Rows, selections: list[Selection]) -> list[Array]:
         """Return W½K, for each selection of the parts of f at the rows."""
+        rows = rows.with_operator()
         found = cross_covariance(posterior, rows.columns, selections, self.points, self.loadings)
         return [np.sqrt(rows.weights)[:, None] * apply(rows.operator, K) for K in found]
 

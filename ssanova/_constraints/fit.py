@@ -16,43 +16,45 @@ from ssanova._constraints.inequalities import Function, Inequalities
 from ssanova._constraints.projection import project
 from ssanova._constraints.regions import Region
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.engine import Grown
-from ssanova._engines.lowrank.model import LowRankSetup
-from ssanova._engines.lowrank.truncation import Truncation
-from ssanova._engines.posterior import Fit, Posterior, Setup, functional_covariance
+from ssanova._engines.posterior import functional_covariance
+from ssanova._engines.protocol import Engine, Posterior, WorkingModel
 from ssanova._linalg import Array, matmul, squared_norm
 from ssanova._messages import SSANOVAError, advance, warn
-from ssanova._optimize.problem import Solution
+from ssanova._optimize.problem import Evaluation
 from ssanova._optimize.search import Search
 
-_ROUNDS = 150
+_ROUNDS = 150  # of adding violated inequalities, in a final fit
 _ROUGH_ROUNDS = 10  # while λ is being chosen
 _WORK = 2e10  # Σ inequalities³ over the rounds of a final fit
 _REVIVED_EDF = 0.02  # given to a dropped subspace, which the constraints may need
 _FLEXIBLE_EDF = 8  # which the search tries even if the unconstrained fit was straight
 _ROUGHEST = 1e11  # θ_i tr Q_i, past which posterior covariances are mostly rounding error
-_ENOUGH_FEATURES = 600
+_SHORT_REACH, _USUAL_REACH, _FULL_REACH = 3, 15, 45  # upwards, in steps; see `_walk`
+_STRIDE = 3  # steps of 0.1 in log₁₀ θ, on the way out
+_PAST_BEST = 9, 12  # the steps above and below the best score at which the way out ends
+_FILL = 5  # the steps on each side of the best that are then all tried
+_GIVE_UP, _LOWEST = 30, -150  # the step by which one fit must be feasible, and the last downwards
 
 
 @dataclass(frozen=True)
-class Moved:
+class ConstrainedSolution:
     """The constrained fit at one θ.
 
     Attributes
     ----------
-    solution : the unconstrained solution at that θ.
+    unconstrained : the fit without them at that θ.
     rss, penalty, trace, loss : those of the constrained fit.
-    held : the active inequalities, whose functionals ``loadings`` makes orthonormal.
+    binding : the active inequalities, whose functionals ``loadings`` makes orthonormal.
     unmet : the violations that were left if the rounds ran out.
     """
 
     posterior: Posterior
-    solution: Solution
+    unconstrained: Evaluation
     rss: float
     penalty: float
     trace: float
     loss: float
-    held: Inequalities | None = None
+    binding: Inequalities | None = None
     loadings: Array | None = None
     unmet: Inequalities | None = None
 
@@ -61,8 +63,7 @@ class Moved:
 class ConstrainedFit:
     """The chosen fit, and the loss at multiples of its θ if that was searched."""
 
-    setup: Setup
-    best: Moved
+    best: ConstrainedSolution
     active: Active | None
     curve: tuple[Array, Array] | None
 
@@ -78,7 +79,7 @@ def _unit(data: Dataset) -> float:
     return (high - low or abs(high) or 1.0) / gain
 
 
-def _is_piled(data: Dataset) -> bool:
+def _has_mass_at_bound(data: Dataset) -> bool:
     """Whether a fifth of the responses share their least or greatest value, as 0/1 labels do."""
     extreme = np.isin(data.survey.sample.y, data.survey.extent.ranges[None])
     return bool(extreme.sum() - 2 > len(extreme) / 5)
@@ -91,34 +92,36 @@ class _Infeasible(Exception):
 class _Exchange:
     """Constrained fits at any θ, each starting from the active set of a fit nearby."""
 
-    def __init__(self, setup: Setup, search: Search, regions: Sequence[Region], unit: float):
-        self.setup, self.regions, self.unit = setup, regions, unit
-        self.criterion = search.criterion(setup.problem)
+    def __init__(self, model: WorkingModel, search: Search, regions: Sequence[Region], unit: float):
+        self.model, self.regions, self.unit = model, regions, unit
+        self.criterion = search.criterion(model.problem)
 
-    def violated(self, f: Function, excused: float, thorough: bool) -> Inequalities | None:
-        found = [region.violated(f, self.unit, excused, thorough) for region in self.regions]
+    def violated(self, f: Function, rounding_slack: float, thorough: bool) -> Inequalities | None:
+        found = [region.violated(f, self.unit, rounding_slack, thorough) for region in self.regions]
         return Inequalities.joined(found) if any(map(len, found)) else None
 
-    def solve(self, theta: Array, near: Moved | None, thorough: bool) -> Moved:
+    def solve(
+        self, theta: Array, near: ConstrainedSolution | None, thorough: bool
+    ) -> ConstrainedSolution:
         """Add the worst violations and solve again, until none is left."""
-        found = self.setup.problem.evaluate(theta, self.criterion.method)
+        found = self.model.problem.factor(theta).evaluate(self.criterion.method)
         solution, complexity = found.solution, found.complexity.value
         loss = self.criterion.loss(found.misfit.value, complexity)
-        free = fit = Moved(
-            self.setup.posterior(solution), solution, solution.rss, solution.penalty,
-            solution.trace, loss,
+        free = fit = ConstrainedSolution(
+            self.model.posterior(solution), found, solution.rss, solution.penalty,
+            found.trace, loss,
         )  # fmt: skip
-        pool = near.held if near else None
-        guess, excused = np.ones(len(pool or ()), dtype=bool), 0.0
+        pool = near.binding if near else None
+        guess, rounding_slack = np.ones(len(pool or ()), dtype=bool), 0.0
         work = _WORK if thorough else _WORK / 20
         for _ in range(_ROUNDS if thorough else _ROUGH_ROUNDS):
             advance("constraints")
             if pool:
                 work -= len(pool) ** 3
-                fit, guess, excused = self._move(free, complexity, pool, guess)
+                fit, guess, rounding_slack = self._move(free, complexity, pool, guess)
                 if len(pool) > 1.5 * guess.sum() + 100:
-                    pool, guess = fit.held, guess[guess]
-            more = self.violated(_values(fit.posterior), excused, thorough)
+                    pool, guess = fit.binding, guess[guess]
+            more = self.violated(_values(fit.posterior), rounding_slack, thorough)
             if more is None or work < 0:
                 break
             pool = Inequalities.joined([pool, more] if pool else [more])
@@ -126,8 +129,8 @@ class _Exchange:
         return replace(fit, unmet=more)
 
     def _move(
-        self, free: Moved, complexity: float, pool: Inequalities, guess: Array
-    ) -> tuple[Moved, Array, float]:
+        self, free: ConstrainedSolution, complexity: float, pool: Inequalities, guess: Array
+    ) -> tuple[ConstrainedSolution, Array, float]:
         """Solve under some inequalities. Also mark the active ones, and measure the rounding."""
         shortfall = pool.floor - pool.matrix @ _values(free.posterior)(pool.points)
         C, rounding = functional_covariance(free.posterior, pool.points, pool.matrix)
@@ -139,34 +142,45 @@ class _Exchange:
         if not active.any():
             return free, active, 0.0
 
-        held, move = pool.take(projection.active), projection.move
-        loadings = held.matrix.T @ projection.basis
-        shift = free.posterior.shifted(held.points, loadings, move)
+        binding, move = pool.take(projection.active), projection.move
+        loadings = binding.matrix.T @ projection.basis
+        shift = free.posterior.shifted(binding.points, loadings, move)
         left = pool.shortfall(_values(shift.posterior))
         if np.any(left > np.maximum(300 * pool.tolerance, 1e-6) * self.unit):
             strain = np.abs(projection.multipliers) * np.sqrt(C.diagonal() + rounding)[active]
-            raise _Infeasible(held.take(np.flatnonzero(~(strain < 1e-4 * strain.max()))))
+            raise _Infeasible(binding.take(np.flatnonzero(~(strain < 1e-4 * strain.max()))))
 
         change = matmul(move, matmul(shift.squares, move) - 2 * shift.overlap)
         rss, objective = free.rss + float(change), free.rss + free.penalty + squared_norm(move)
         trace = max(free.trace - float(shift.squares.trace()), 0.0)
         parts = (objective, complexity) if self.criterion.is_likelihood else (rss, trace)
         loss = self.criterion.loss(max(parts[0], 1e-290), parts[1])
-        fit = Moved(
-            shift.posterior, free.solution, rss, objective - rss, trace, loss, held, loadings
+        fit = ConstrainedSolution(
+            shift.posterior,
+            free.unconstrained,
+            rss,
+            objective - rss,
+            trace,
+            loss,
+            binding,
+            loadings,
         )
         return fit, active, 2 * max(left.max(), 0.0)
 
 
 def _walk(
-    solve: Callable[[int, Moved | None], Moved], free: Array, most: int, ample: float, reach: int
-) -> dict[int, Moved]:
+    solve: Callable[[int, ConstrainedSolution | None], ConstrainedSolution],
+    free: Array,
+    most: int,
+    max_edf: float,
+    reach: int,
+) -> dict[int, ConstrainedSolution]:
     """Return fits at some steps j of 0.1 in log₁₀ θ, up to ``most``: the paper's section 3.4.
 
     Stride out both ways until well past the best score, then fill in around it. Upwards, go at
-    least ``reach`` steps, and further only while the degrees of freedom are short of ``ample``.
+    least ``reach`` steps, and further only while the degrees of freedom are short of ``max_edf``.
     """
-    fits: dict[int, Moved] = {}
+    fits: dict[int, ConstrainedSolution] = {}
     failures: list[_Infeasible] = []
 
     def visit(step: int) -> None:
@@ -177,90 +191,82 @@ def _walk(
             failures.append(failure)
 
     def edf(step: int) -> float:
-        return float(fits[step].solution.edf[free].sum())
+        return float(fits[step].unconstrained.edf[free].sum())
 
-    for step in range(0, most + 1, 3):
+    for step in range(0, most + 1, _STRIDE):
         visit(step)
         if not fits:
-            if step >= 30:
+            if step >= _GIVE_UP:
                 break
             continue
-        far_enough = step >= 45 or (step >= reach and edf(max(fits)) > _FLEXIBLE_EDF)
-        if far_enough and (step >= _best(fits) + 9 or edf(max(fits)) > ample):
+        far_enough = step >= _FULL_REACH or (step >= reach and edf(max(fits)) > _FLEXIBLE_EDF)
+        if far_enough and (step >= _best(fits) + _PAST_BEST[0] or edf(max(fits)) > max_edf):
             break
     if not fits:
         raise failures[0]
-    for step in range(-3, -150, -3):
+    for step in range(-_STRIDE, _LOWEST, -_STRIDE):
         visit(step)
-        if step not in fits or step <= _best(fits) - 12 or edf(step) < _REVIVED_EDF / 2:
+        if step not in fits or step <= _best(fits) - _PAST_BEST[1] or edf(step) < _REVIVED_EDF / 2:
             break
     centre = _best(fits)
-    for step in range(max(centre - 5, min(fits)), min(centre + 5, max(fits)) + 1):
+    for step in range(max(centre - _FILL, min(fits)), min(centre + _FILL, max(fits)) + 1):
         if step not in fits:
             visit(step)
     return fits
 
 
-def _best(fits: dict[int, Moved]) -> int:
+def _best(fits: dict[int, ConstrainedSolution]) -> int:
     """Return the step with the least loss; among ties, the nearest to the unconstrained θ."""
     least = min(fit.loss for fit in fits.values())
     return min((step for step, fit in fits.items() if fit.loss <= least + 1e-4), key=abs)
 
 
 def _search(
-    exchange: _Exchange, search: Search, start: Solution, piled: bool
-) -> tuple[Moved, tuple[Array, Array] | None]:
+    exchange: _Exchange, search: Search, start: Evaluation, mass_at_bound: bool
+) -> tuple[ConstrainedSolution, tuple[Array, Array] | None]:
     """Choose one multiple of the θ_i that the caller left free. Also return the loss curve."""
-    problem = exchange.setup.problem
+    problem = exchange.model.problem
     # A response that is exactly linear leaves nothing free, but constraints may still bend it.
-    free = search.free(problem) if problem.sizes.any() else np.isnan(search.fixed)
-    free &= start.exposure > 0
+    free = search.free(problem) if problem.kernel_traces.any() else np.isnan(search.fixed)
+    free &= start.trace_PQ > 0
     if not free.any():
-        return exchange.solve(start.theta, None, thorough=True), None
-    highest = _ROUGHEST / np.maximum(problem.sizes, start.exposure)[free]
-    first = np.minimum(np.maximum(start.theta[free], _REVIVED_EDF / start.exposure[free]), highest)
+        return exchange.solve(start.solution.theta, None, thorough=True), None
+    highest = _ROUGHEST / np.maximum(problem.kernel_traces, start.trace_PQ)[free]
+    first = np.minimum(
+        np.maximum(start.solution.theta[free], _REVIVED_EDF / start.trace_PQ[free]), highest
+    )
 
-    def solve(step: int, near: Moved | None, thorough: bool = False) -> Moved:
-        theta = start.theta.copy()
+    def solve(
+        step: int, near: ConstrainedSolution | None, thorough: bool = False
+    ) -> ConstrainedSolution:
+        theta = start.solution.theta.copy()
         theta[free] = first * 10 ** (step / 10)
         return exchange.solve(theta, near, thorough)
 
     # Rows that lie on a bound have neither residual nor leverage. GCV averages the leverage over
     # them too, so it goes on falling as the fit comes to interpolate the other rows.
-    ample, reach = (0, 3) if piled and not exchange.criterion.is_likelihood else (problem.n / 4, 15)
-    fits = _walk(solve, free, int(10 * np.log10((highest / first).min())), ample, reach)
+    cautious = mass_at_bound and not exchange.criterion.is_likelihood
+    max_edf, reach = (0, _SHORT_REACH) if cautious else (problem.n / 4, _USUAL_REACH)
+    fits = _walk(solve, free, int(10 * np.log10((highest / first).min())), max_edf, reach)
     best = _best(fits)
     fits[best] = solve(best, fits[best], thorough=True)
     steps = np.array(sorted(fits))
     return fits[best], (10 ** ((steps - best) / 10), np.array([fits[j].loss for j in steps]))
 
 
-def _with_more_features(fit: Fit, data: Dataset, chosen: Array) -> Setup:
-    """Enlarge a low-rank fit, whose ranks did not allow for the corners that constraints make."""
-    if not isinstance(fit, Grown):
-        return fit.setup
-    truncation = Truncation(data)
-    for factor in (4, 2, 1.5):
-        sizes = truncation.bounded(np.where(np.isnan(chosen), factor * fit.sizes, fit.sizes))
-        if truncation.features(sizes) <= _ENOUGH_FEATURES:
-            return LowRankSetup.of(data, truncation.feature_map(sizes))
-    return fit.setup
-
-
 def fit_constrained(
-    fit: Fit, data: Dataset, search: Search, regions: Sequence[Region], sizes: Array
+    engine: Engine, model: WorkingModel, fit: Evaluation, search: Search, regions: Sequence[Region]
 ) -> ConstrainedFit | None:
-    """Move an unconstrained fit onto the constraints; None if it meets them already.
-
-    ``sizes`` is (k,), the ranks that the caller chose and NaN elsewhere.
-    """
-    unit = _unit(data)
-    if not _Exchange(fit.setup, search, regions, unit).violated(_values(fit.posterior()), 0, True):
+    """Move an unconstrained fit of a model onto the constraints; None if it meets them already."""
+    data = model.quadratic.data
+    unit, unconstrained = _unit(data), _values(model.posterior(fit.solution))
+    if not _Exchange(model, search, regions, unit).violated(unconstrained, 0, True):
         return None
-    setup = _with_more_features(fit, data, sizes)
+    if (larger := engine.enlarged()) is not engine:
+        model = larger.pose(model.quadratic)
     try:
-        exchange = _Exchange(setup, search, regions, unit)
-        best, curve = _search(exchange, search, fit.solution, _is_piled(data))
+        exchange = _Exchange(model, search, regions, unit)
+        best, curve = _search(exchange, search, fit, _has_mass_at_bound(data))
     except _Infeasible as failure:
         raise _infeasible(_names(regions, failure.args[0])) from None
     if unmet := best.unmet:
@@ -273,12 +279,12 @@ def fit_constrained(
                 f"up to {left.max():.2g} left. Smooth more, or give fewer points as at=."
             )
     active = None
-    if best.held and best.loadings is not None:
-        lost = best.solution.trace - best.trace
+    if best.binding and best.loadings is not None:
+        lost = best.unconstrained.trace - best.trace
         active = Active.of(
-            best.posterior, best.held.points, best.loadings, data.survey.sample, lost
+            best.posterior, best.binding.points, best.loadings, model.quadratic.sample, lost
         )
-    return ConstrainedFit(setup, best, active, curve)
+    return ConstrainedFit(best, active, curve)
 
 
 def _names(regions: Sequence[Region], rows: Inequalities) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
+from ssanova._arguments import positive, whole_number
 from ssanova._covariance.regressions import (
     Autoregression,
     KnownVariances,
@@ -19,7 +20,6 @@ from ssanova._covariance.visits import read_visits
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, warn
 from ssanova._model import SSANOVA
-from ssanova._optimize.options import positive, whole_number
 
 _MEAN_ROUNDS = 2
 _FRESH_ROUNDS = 2  # later rounds continue from the last, so as not to hop between local minima

@@ -11,6 +11,7 @@ from ssanova._data.frames import incomplete, per_row, select
 from ssanova._data.labels import refuse_text
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema, ones
+from ssanova._data.series import Series
 from ssanova._data.variables import ARGUMENTS, RESPONSE, WEIGHTS, Variable
 from ssanova._formula.expressions import columns_of
 from ssanova._formula.names import identifier
@@ -29,16 +30,24 @@ class Outcome:
     """How to read the response and the weights from a frame.
 
     A binomial response may be two labels, of which the second is the success, or two counts.
+    ``series`` says how to read the times of correlated errors.
     """
 
     response: tuple[Variable, ...]
     weights: str | None
     missing: str
     binomial: bool
+    series: Series | None = None
 
     @classmethod
     def of(
-        cls, schema: Schema, header: Any, weights: str | None, missing: str, binomial: bool
+        cls,
+        schema: Schema,
+        header: Any,
+        weights: str | None,
+        missing: str,
+        binomial: bool,
+        series: Series | None,
     ) -> "Outcome":
         sources = schema.formula.response
         if len(sources) == 2 and not binomial:
@@ -47,7 +56,9 @@ class Outcome:
                 "sum, write I(a + b)."
             )
         response = [Variable(s, columns_of(s, header, schema.context)) for s in sources]
-        return cls(tuple(response or [column_variable(RESPONSE)]), weights, missing, binomial)
+        return cls(
+            tuple(response or [column_variable(RESPONSE)]), weights, missing, binomial, series
+        )
 
     @property
     def label(self) -> str:
@@ -57,10 +68,13 @@ class Outcome:
     @property
     def columns(self) -> list[str]:
         names = [name for variable in self.response for name in variable.columns]
-        return names if self.weights is None else [*names, self.weights]
+        names += [] if self.weights is None else [self.weights]
+        return names + (self.series.columns if self.series else [])
 
     def usable(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, int]:
         """Mark the rows that are complete and have weight. Also count the incomplete ones."""
+        if self.series:
+            self.series.require_times(frame)
         keep = ~incomplete(frame, self.missing)
         absent = len(keep) - int(keep.sum())
         if keep.any() and self.weights is not None:
@@ -183,6 +197,10 @@ def read_table(
     schema, columns = schema.learn(frame)
     schema.check()
     rows = Rows(columns, *outcome.read(frame, schema))
+    if outcome.series:
+        neighbours = outcome.series.neighbours(frame)
+        series = outcome.series.learn(neighbours.counts, frame)
+        outcome, rows = replace(outcome, series=series), series.lagged(rows, neighbours)
     return schema, outcome, Table(rows, frame[schema.columns()], frame.index, keep, absent)
 
 

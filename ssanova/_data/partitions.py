@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from dask.dataframe.dispatch import concat
 from ssanova._data import labels
 from ssanova._data.frames import select
 from ssanova._data.intake import Outcome, no_usable_rows
+from ssanova._data.partitioned_series import Predecessors, Stretch, first_key
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
 from ssanova._messages import SSANOVAError, advance
@@ -67,14 +68,29 @@ class Reader:
 
     schema: Schema
     outcome: Outcome
+    predecessors: Predecessors = field(default_factory=dict)
 
     def usable(self, partition: pd.DataFrame) -> pd.DataFrame:
         keep = self.outcome.usable(partition, self.schema)[0]
         return partition if keep.all() else partition[keep]
 
     def rows(self, usable: pd.DataFrame) -> Rows:
-        columns = self.schema.encode(usable, self.schema.variables)[0]
-        return Rows(columns, *self.outcome.read(usable, self.schema))
+        """Encode the usable rows of a partition."""
+        if (series := self.outcome.series) is None:
+            return self._encoded(usable)
+        if (key := first_key(series, usable)) not in self.predecessors:
+            raise SSANOVAError(
+                "The partitions of the Dask frame changed between two passes over it, so "
+                "errors=AR1() cannot follow its series. Pass data.persist()."
+            )
+        before = self.predecessors[key]
+        frame = usable if before is None else concat([before, usable], ignore_index=True)
+        rows = series.lagged(self._encoded(frame), series.neighbours(frame))
+        return rows if before is None else rows.take(np.s_[1:])
+
+    def _encoded(self, frame: pd.DataFrame) -> Rows:
+        columns = self.schema.encode(frame, self.schema.variables)[0]
+        return Rows(columns, *self.outcome.read(frame, self.schema))
 
 
 def _summarise_rows(
@@ -116,16 +132,17 @@ class Partitions:
 
 
 @dataclass(frozen=True)
-class Census:
-    """Counts of rows, and *witnesses*: a few usable rows among which every level occurs."""
+class RowCounts:
+    """Counts of rows, a few usable rows among which every level occurs, and any series."""
 
     total: int
     absent: int
     usable: int
-    witnesses: pd.DataFrame
+    level_examples: pd.DataFrame
+    series: Stretch | None
 
 
-def _witnesses(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+def _level_examples(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
     chosen, schema = [np.arange(min(len(usable), 3))], reader.schema
     for variable in (*schema.variables.values(), *reader.outcome.response) if len(usable) else ():
         learned, codes = variable.learn(usable, schema.context)
@@ -140,29 +157,39 @@ def _witnesses(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
     return usable.iloc[np.unique(np.concatenate(chosen))]
 
 
-def _census(partition: pd.DataFrame, reader: Reader) -> Census:
+def _count_rows(partition: pd.DataFrame, reader: Reader) -> RowCounts:
     keep, absent = reader.outcome.usable(partition, reader.schema)
     usable = partition if keep.all() else partition[keep]
-    return Census(len(partition), absent, len(usable), _witnesses(usable, reader))
+    series = reader.outcome.series
+    stretch = Stretch.of(series, usable) if series and len(usable) else None
+    return RowCounts(len(partition), absent, len(usable), _level_examples(usable, reader), stretch)
 
 
-def _join(a: Census, b: Census, reader: Reader) -> Census:
-    both = [census.witnesses for census in (a, b) if census.usable] or [a.witnesses]
-    witnesses = _witnesses(concat(both, ignore_index=True), reader)
-    return Census(a.total + b.total, a.absent + b.absent, a.usable + b.usable, witnesses)
+def _join(a: RowCounts, b: RowCounts, reader: Reader) -> RowCounts:
+    both = [counts.level_examples for counts in (a, b) if counts.usable] or [a.level_examples]
+    level_examples = _level_examples(concat(both, ignore_index=True), reader)
+    series = a.series + b.series if a.series and b.series else a.series or b.series
+    return RowCounts(
+        a.total + b.total, a.absent + b.absent, a.usable + b.usable, level_examples, series
+    )
 
 
-def read_partitions(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Partitions, Census]:
+def read_partitions(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Partitions, RowCounts]:
     """Learn the kinds and levels of the variables, in one pass."""
     names = list(dict.fromkeys(outcome.columns + schema.columns()))
     select(frame._meta, names)
     frame, reader = frame[names], Reader(schema, outcome)
     advance("levels")
-    census = fold_partitions(frame, partial(_census, reader=reader), partial(_join, reader=reader))
-    if not census.usable:
-        raise no_usable_rows(census.total, [])
-    outcome = outcome.learn(census.witnesses, schema)
+    counts = fold_partitions(
+        frame, partial(_count_rows, reader=reader), partial(_join, reader=reader)
+    )
+    if not counts.usable:
+        raise no_usable_rows(counts.total, [])
+    outcome = outcome.learn(counts.level_examples, schema)
     outcome.check()
-    schema = schema.learn(census.witnesses)[0]
+    schema = schema.learn(counts.level_examples)[0]
     schema.check()
-    return Partitions(frame, Reader(schema, outcome)), census
+    if (stretch := counts.series) is None:
+        return Partitions(frame, Reader(schema, outcome)), counts
+    outcome = replace(outcome, series=stretch.series.learn(stretch.gaps, stretch.first))
+    return Partitions(frame, Reader(schema, outcome, stretch.predecessors)), counts

@@ -1,11 +1,12 @@
 """Encoded observations, and the one way in which engines read them: block by block."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+import scipy.sparse
 
 from ssanova._linalg import Array, matmul, slices
 from ssanova._messages import advance
@@ -19,6 +20,11 @@ _BLOCK_FUNCTIONALS = 2**12
 
 def take(columns: Columns, index: Any) -> Columns:
     return {key: pick(values, index) for key, values in columns.items()}
+
+
+def join(first: Columns, second: Columns) -> Columns:
+    """Return the points of ``first`` and then those of ``second``, in the former's variables."""
+    return {key: np.concatenate([values, second[key]]) for key, values in first.items()}
 
 
 def pick(values: Array, index: Any) -> Array:
@@ -51,11 +57,42 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Observations y = operator @ f(columns) + ε, where ε has variance σ² / weights.
+class Lag:
+    """The predecessor of each row in its series. A series' first row is its own.
 
-    Without an operator there is one point for each observation. The offset is part of f.
-    ``eta`` holds a linear predictor while a family's likelihood is being approximated at it.
+    Attributes
+    ----------
+    ratio : the root of the predecessor's weight over the row's.
+    steps : the gap between the two, which is infinite for a first row.
+    position : where each predecessor is among the rows, until some rows are taken from the rest.
+    carry : once the rows are decorrelated, the multiple of f(columns) that each has lost.
+    """
+
+    columns: Columns
+    y: Array
+    ratio: Array
+    steps: Array
+    position: Array | None = None
+    carry: Array | None = None
+
+    def take(self, index: Any) -> "Lag":
+        y, ratio, steps, carry = (
+            _some(x, index) for x in (self.y, self.ratio, self.steps, self.carry)
+        )
+        return Lag(take(self.columns, index), y, ratio, steps, None, carry)
+
+
+def _some(values: Array | None, index: Any) -> Any:
+    return None if values is None else pick(values, index)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Observations y = L f + ε, where ε has variance σ² / weights and f includes the offset.
+
+    Each observes f at its own point of ``columns``, unless an ``operator`` combines the points or
+    the ``lag`` has a carry. `observe` applies L in each case. While a family's likelihood is being
+    approximated, ``eta`` holds the linear predictor and ``leverage`` the hat matrix's diagonal.
     """
 
     columns: Columns
@@ -63,20 +100,68 @@ class Rows:
     weights: Array
     operator: Any = None
     eta: Any = None
+    lag: Lag | None = None
+    leverage: Any = None
 
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether each row observes f at one point."""
+        return self.operator is None and (self.lag is None or self.lag.carry is None)
+
+    def observe(self, f: Callable[[Columns], Array]) -> Array:
+        """Return L f, for a function that gives a value, or a row of values, at each point."""
+        if self.lag is None or self.lag.carry is None:
+            return apply(self.operator, f(self.columns))
+        values, position = f(self.columns), self.lag.position
+        earlier = f(self.lag.columns) if position is None else values[position]
+        return values - (self.lag.carry * earlier.T).T
+
+    def with_operator(self) -> "Rows":
+        """Return the same observations with any carry written as a sparse operator."""
+        if self.lag is None or self.lag.carry is None:
+            return self
+        size, points, position = len(self), self.columns, self.lag.position
+        if position is None:
+            points, position = join(points, self.lag.columns), size + np.arange(size)
+        entries = np.column_stack([np.ones(size), -self.lag.carry]).ravel()
+        places = np.repeat(np.arange(size), 2), np.column_stack([np.arange(size), position]).ravel()
+        operator = scipy.sparse.csr_array((entries, places), (size, count(points)))
+        return replace(self, columns=points, operator=operator, lag=None)
+
+    def responding(self, y: Array) -> "Rows":
+        """Return all the rows of some data with another response."""
+        lag = self.lag and replace(self.lag, y=y[self.lag.position])
+        return replace(self, y=y, lag=lag)
+
     def take(self, index: Any) -> "Rows":
         """Return some observations, with only the points that they depend on."""
-        y, weights = self.y[index], pick(self.weights, index)
-        eta = None if self.eta is None else self.eta[index]
         if self.operator is None:
-            return Rows(take(self.columns, index), y, weights, None, eta)
-        operator = self.operator[index]
-        used = np.flatnonzero(abs(operator).sum(axis=0))
-        used = used if len(used) else np.arange(1)
-        return Rows(take(self.columns, used), y, weights, operator[:, used], eta)
+            columns, operator = take(self.columns, index), None
+        else:
+            used = np.flatnonzero(abs(self.operator[index]).sum(axis=0))
+            used = used if len(used) else np.arange(1)
+            columns, operator = take(self.columns, used), self.operator[index][:, used]
+        return Rows(
+            columns, self.y[index], pick(self.weights, index), operator, _some(self.eta, index),
+            self.lag and self.lag.take(index), _some(self.leverage, index),
+        )  # fmt: skip
+
+    def followed_by(self, other: "Rows") -> "Rows":
+        """Join two sets of rows as they were read, without an operator."""
+        a, b = self.lag, other.lag
+        lag = a and b and Lag(
+            join(a.columns, b.columns), np.append(a.y, b.y), np.append(a.ratio, b.ratio),
+            np.append(a.steps, b.steps),
+        )  # fmt: skip
+        y, weights = np.append(self.y, other.y), np.append(self.weights, other.weights)
+        return Rows(join(self.columns, other.columns), y, weights, lag=lag)
+
+    def total(self, values: Array) -> float:
+        """Return the weighted sum of a value for each row."""
+        return float(np.einsum("i,i->", self.weights, values))
 
     def map(self, change: Callable[["Rows"], "Rows"]) -> "Rows":
         return change(self)

@@ -1,11 +1,11 @@
 """A small summary of any number of rows: their extent, and a sample that stands for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows, Source, count, take
+from ssanova._data.rows import Columns, Lag, Rows, Source, count, take
 from ssanova._data.schema import ONES
 from ssanova._linalg import Array
 
@@ -63,15 +63,19 @@ class Survey:
         return len(self.sample) == self.n
 
 
-def _fingerprints(columns: dict[str | None, Array], extent: Extent) -> Array:
+def _fingerprints(rows: Rows, extent: Extent) -> Array:
     """Hash each row from its values, rounded within their ranges so that units do not matter."""
-    hashes = np.zeros(len(next(iter(columns.values()))), dtype=np.uint64)
-    for key, (low, high) in extent.ranges.items():
-        if key in columns and high > low:
-            x = columns[key] if columns[key].ndim == 1 else columns[key][:, 0]
-            hashes += ((x - low) * (65_521 / (high - low)) + 0.5).astype(np.int64).view(np.uint64)
-            hashes *= _MIXER
-            hashes ^= hashes >> np.uint64(29)
+    hashes = np.zeros(len(rows), dtype=np.uint64)
+    sides: list[Rows | Lag] = [rows] if rows.lag is None else [rows, rows.lag]
+    for own in sides:
+        for key, (low, high) in extent.ranges.items():
+            if high > low:
+                x = own.y if key is None else own.columns[key].reshape(len(rows), -1)[:, 0]
+                hashes += (
+                    ((x - low) * (65_521 / (high - low)) + 0.5).astype(np.int64).view(np.uint64)
+                )
+                hashes *= _MIXER
+                hashes ^= hashes >> np.uint64(29)
     return (hashes + np.uint64(1)) * _MIXER
 
 
@@ -91,11 +95,11 @@ class _Draw:
         distinct, first, which = np.unique(hashes, return_index=True, return_inverse=True)
         chosen = rows.take(first[:_SAMPLE])
         counts, weights = (np.bincount(which, w)[:_SAMPLE] for w in (counts, rows.weights))
-        return cls(distinct[:_SAMPLE], counts, Rows(chosen.columns, chosen.y, weights))
+        return cls(distinct[:_SAMPLE], counts, replace(chosen, weights=weights))
 
     @classmethod
     def of(cls, rows: Rows, extent: Extent) -> "_Draw":
-        hashes = _fingerprints({None: rows.y, **rows.columns}, extent)  # type: ignore[dict-item]
+        hashes = _fingerprints(rows, extent)
         share = 1.5 * _SAMPLE / len(rows)
         while share < 1:
             low = np.flatnonzero(hashes < np.uint64(share * 2.0**64))
@@ -106,11 +110,8 @@ class _Draw:
         return cls.smallest(hashes, np.ones(len(rows)), rows)
 
     def __add__(self, other: "_Draw") -> "_Draw":
-        a, b = self.rows, other.rows
-        columns = {key: np.concatenate([x, b.columns[key]]) for key, x in a.columns.items()}
-        rows = Rows(columns, np.append(a.y, b.y), np.append(a.weights, b.weights))
         hashes, counts = np.append(self.hashes, other.hashes), np.append(self.counts, other.counts)
-        return _Draw.smallest(hashes, counts, rows)
+        return _Draw.smallest(hashes, counts, self.rows.followed_by(other.rows))
 
 
 def survey(source: Source) -> Survey:

@@ -81,7 +81,7 @@ class _Builder:
         for chosen in product(*choices):
             pieces = tuple(zip(indices, chosen, strict=True))
             words = ", ".join(
-                "smooth" if penalised else "linear" if space.decay <= 4 else "polynomial"
+                "smooth" if penalised else "linear" if space.null_degree <= 1 else "polynomial"
                 for space, penalised, choice in zip(spaces, chosen, choices, strict=True)
                 if len(choice) == 2
             )

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ssanova._data.rows import Rows, Source, apply
+from ssanova._data.rows import Rows, Source
 from ssanova._data.survey import Survey
 from ssanova._design.design import Design
 from ssanova._linalg import Array, slices, solve_lower, thin_qr
@@ -16,7 +16,7 @@ _COLLINEAR = 3e-14
 
 def weighted_null(design: Design, rows: Rows) -> Array:
     """Return S for these observations, with its rows scaled by the roots of their weights."""
-    return apply(rows.operator, design.null(rows.columns)) * np.sqrt(rows.weights)[:, None]
+    return rows.observe(design.null) * np.sqrt(rows.weights)[:, None]
 
 
 def _stack(A: Array, B: Array) -> Array:
@@ -41,7 +41,7 @@ def first_dependent(R: Array) -> int | None:
     return int(weak[0]) if len(weak) else usable if usable < R.shape[1] else None
 
 
-def whitener(design: Design, source: Source, survey: Survey) -> Array:
+def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
     """Return an upper triangular R such that S R⁻¹ is well conditioned, or refuse collinear S."""
     R = _triangle(survey.sample, design)
     if first_dependent(R) is not None and not survey.is_whole:  # the sample may miss a rare level

@@ -9,25 +9,25 @@ from ssanova._data.rows import Rows, Source
 from ssanova._data.schema import Schema
 from ssanova._data.survey import Survey, survey
 from ssanova._design.build import build_design
-from ssanova._design.collinearity import whitener
+from ssanova._design.collinearity import null_triangle
 from ssanova._design.design import Design
 from ssanova._linalg import Array
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """All that an engine needs. S R⁻¹ is well conditioned for the upper triangular ``whitener``."""
+    """All that an engine needs. S R⁻¹ is well conditioned, where R is the ``null_triangle``."""
 
     design: Design
     source: Source
     survey: Survey
-    whitener: Array
+    null_triangle: Array
 
     @classmethod
     def of(cls, schema: Schema, source: Source) -> "Dataset":
         surveyed = survey(source)
         design = build_design(schema, surveyed)
-        return cls(design, source, surveyed, whitener(design, source, surveyed))
+        return cls(design, source, surveyed, null_triangle(design, source, surveyed))
 
     def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
         """Change the response or the weights of every row, in the sample too."""
@@ -38,7 +38,7 @@ class Dataset:
 
     def responding(self, y: Array) -> "Dataset":
         """Return data in memory with another response."""
-        rows = replace(self.rows, y=y)
+        rows = self.rows.responding(y)
         return replace(self, source=rows, survey=survey(rows))
 
     @property
@@ -54,6 +54,11 @@ class Dataset:
     def sampled(self) -> "Dataset":
         """Return the data set with its sample in place of its rows."""
         return replace(self, source=self.survey.sample)
+
+    @property
+    def n_fixed(self) -> int:
+        """M, the number of columns of S."""
+        return len(self.null_triangle)
 
     @property
     def n(self) -> int:

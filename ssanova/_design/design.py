@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
-from ssanova._data.rows import Columns, Rows, apply, count, take
+from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._data.schema import Schema
 from ssanova._design.marginals import Marginal
 from ssanova._formula.parser import find_term
@@ -28,6 +28,10 @@ class Part:
     term: str
     pieces: tuple[Piece, ...]
     columns: tuple[str, ...] = ()
+
+
+def _as_linear(part: Part) -> str:
+    return part.term + part.name.removeprefix(part.term).replace("polynomial", "linear")
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,16 @@ class Design:
         labels = {find_term(self.schema.formula, spelling) for spelling in terms}
         return frozenset(part.name for part in self.parts if part.term in labels)
 
+    def subspaces_named(self, name: str) -> list[int]:
+        """Return the subspace of this name, or those of the term that it spells."""
+        names = [part.name for part in self.subspaces]
+        # Saved programs know the polynomial part of a thin plate by the word "linear".
+        for spellings in (names, [_as_linear(part) for part in self.subspaces]):
+            if name in spellings:
+                return [spellings.index(name)]
+        selection = self.select([name])
+        return [i for i, own in enumerate(names) if own in selection]
+
     def keys(self, selection: Collection[str]) -> list[str]:
         """Return the variables that some parts read."""
         used = [index for part in self.parts if part.name in selection for index, _ in part.pieces]
@@ -116,7 +130,7 @@ class Design:
 
     def less_offset(self, rows: Rows) -> Array:
         """Return the part of the response that is left to fit."""
-        return rows.y - apply(rows.operator, self.offset(rows.columns)) if self.offsets else rows.y
+        return rows.y - rows.observe(self.offset) if self.offsets else rows.y
 
     def fixed_values(
         self, columns: Columns, d: Array, selection: Collection[str] | None = None

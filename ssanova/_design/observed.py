@@ -78,18 +78,11 @@ class LazyRows:
         return found
 
 
-def observe_lazily(
-    frame: Any, schema: Schema, outcome: Outcome, arrays: dict[str, Any], operator: Any
-) -> tuple[Observed, int, int]:
+def observe_lazily(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Observed, int, int]:
     """Read a Dask frame. Also count the rows that lack a value, and those without weight."""
     from ssanova._data.partitions import read_partitions
 
-    if arrays or operator is not None:
-        raise SSANOVAError(
-            "Dask data do not support operator=, response= or an array of weights=. Name the "
-            "response in the formula, and a column as weights=."
-        )
-    source, census = read_partitions(frame, schema, outcome)
+    source, counts = read_partitions(frame, schema, outcome)
     data = Dataset.of(source.reader.schema, source)
     observed = Observed(data, source.reader.outcome, None, LazyRows(source))
-    return observed, census.absent, census.total - census.absent - census.usable
+    return observed, counts.absent, counts.total - counts.absent - counts.usable

@@ -1,59 +1,118 @@
-"""Which engines a fit may use."""
+"""The one place where an engine is chosen."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from ssanova import _limits
+from ssanova._design.crowding import is_crowded
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.truncation import Truncation
-from ssanova._messages import SSANOVAError, warn
-from ssanova._spaces.spline import Spline
+from ssanova._engines.exact import engine as exact
+from ssanova._engines.exact.engine import ExactEngine, exact_sites
+from ssanova._engines.exact.sites import Sites
+from ssanova._engines.lowrank import model as lowrank
+from ssanova._engines.lowrank.engine import LowRankEngine
+from ssanova._engines.lowrank.ranks import RankSelector
+from ssanova._engines.protocol import Engine, Posterior, WorkingModel
+from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
+from ssanova._optimize.search import Search
 
-# Detail on a fraction h of a spline's domain is h^(2m - 1) of its kernel.
-_FINEST_FOR_KERNELS = 1e-9
-_FINEST_FOR_FEATURES = 1e-19
+# For each engine, the function that poses a quadratic as the fit behind a posterior was posed.
+ENGINES: dict[str, Callable[[Any, Quadratic, bool], WorkingModel]] = {
+    "exact": exact.pose_like,
+    "lowrank": lowrank.pose_like,
+}
+
+# The distinct points up to which the exact engine is as quick as any other way.
+ALWAYS_EXACT = 400
+_LONE_SURFACE = 2_200  # one decomposition does all, and a surface's eigenvalues fall slowly
+_COLD_START = 700  # beyond it a low-rank start saves more exact evaluations than it costs
+
+_WORTH_FEATURES = 0.75  # as a share of the points, past which the exact engine is quicker
+_WORTH_AS_START = 0.5  # the same for a fit that is only the exact engine's start
+_PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
+_MANY_FEATURES = _limits.FEATURES // 4
+_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE = 40_000, 100  # from which a rehearsal saves a pass
 
 
-def is_crowded(data: Dataset) -> bool:
-    """Whether a far outlier or extreme skew puts a spline's detail below a kernel's rounding.
+def choose_engines(
+    data: Dataset, search: Search, asked: str, ranks: Array, fixed_weights: bool
+) -> list[Engine]:
+    """Return the engines to fit with, in turn, until one says that its fit is final.
 
-    Features keep twice the digits. This warns if even they are too few.
+    Parameters
+    ----------
+    asked : "auto" or a name in `ENGINES`.
+    ranks : (k,) those that the caller chose, NaN elsewhere.
+    fixed_weights : whether the whole search will work on one quadratic.
     """
-    crowded = False
-    for marginal in data.design.marginals:
-        if not isinstance(spline := marginal.space, Spline):
-            continue
-        x = np.unique(marginal.values(data.survey.points))
-        if len(x) < 12 or spline.periodic:
-            continue
-        half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
-        detail = (2 * half) ** (2 * spline.m - 1)
-        crowded |= bool(detail < _FINEST_FOR_KERNELS)
-        if detail < _FINEST_FOR_FEATURES:
-            name = data.design.schema.variables[marginal.keys[0]].label
-            warn(
-                f"Half the values of {name} lie within {half:.0e} of its domain, too close for the "
-                "spline to tell apart, so the fit may be too smooth there. Remove far outliers "
-                "(such as a code for 'missing'), or transform it."
-            )
-    return crowded
+    selector = cache(lambda: RankSelector(data, ranks))
+
+    def features() -> int:
+        return selector().truncation.features(selector().first_ranks)
+
+    def low_rank(most: float, **role: Any) -> LowRankEngine:
+        most = int(min(most, _limits.FEATURES))
+        return LowRankEngine(
+            selector(), selector().first_ranks, np.isnan(search.fixed), most, **role
+        )
+
+    published = search.algorithm == "gu-wahba"
+    asked = "exact" if published else asked
+    sites = _sites(data, asked, ranks, features)
+    if asked == "exact" and sites is None:
+        raise _too_many_points(data, "algorithm='gu-wahba'" if published else "engine='exact'")
+    crowded = not published and is_crowded(data)
+    if sites is None or (crowded and features() <= _MANY_FEATURES):
+        remedy = "Pool levels, drop interactions, or lower rank=."
+        _limits.require(features(), _limits.FEATURES, "Features in the low-rank engine", remedy)
+        on_sample = data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features())
+        slack = _PRECISE if crowded and data.survey.is_whole else 1.0
+        return [low_rank(np.inf, slack=slack, on_sample=on_sample, is_crowded=crowded)]
+
+    points = min(len(sites), data.n)
+    lone = fixed_weights and np.isnan(search.fixed).tolist() == [True] and search.method != "ml"
+    last = ExactEngine(data.design, sites, decomposes=lone)
+    if asked == "exact":
+        searches = not fixed_weights or np.isnan(search.fixed).sum() > 1
+        repays = points > _COLD_START and searches and not search.is_prescribed
+        if repays and features() <= (most := _WORTH_AS_START * points):
+            return [low_rank(most, slack=_PRECISE, gives_up=True, is_provisional=True), last]
+    else:
+        surface = lone and any(marginal.stacked for marginal in data.design.marginals)
+        repays = points > (_LONE_SURFACE if surface else ALWAYS_EXACT)
+        if repays and features() <= (most := _WORTH_FEATURES * points):
+            return [low_rank(most, gives_up=True), last]
+    return [last]
 
 
-def allowed_engine(data: Dataset, asked: str, published: bool, ranked: bool) -> str:
-    """Return "exact" or "lowrank" if only that will do, and "auto" if the cheaper one will.
+def _sites(data: Dataset, asked: str, ranks: Array, features: Callable[[], int]) -> Sites | None:
+    """Return the distinct points, if the exact engine can take them and is worth considering."""
+    if asked == "auto":
+        knots = any(marginal.space.knots is not None for marginal in data.design.marginals)
+        if knots or np.isfinite(ranks).any():
+            return None
+        # With many rows, looking for replicates pays only as a way out of very many features.
+        if not data.survey.is_whole and features() <= _MANY_FEATURES:
+            return None
+    return None if asked == "lowrank" else exact_sites(data)
 
-    ``published`` asks for Gu and Wahba's algorithm, and ``ranked`` says that ranks were given.
+
+def _too_many_points(data: Dataset, asked: str) -> SSANOVAError:
+    k = len(data.design.subspaces)
+    return SSANOVAError(
+        f"{asked} has a limit of {_limits.exact_points(k):,} distinct points for {k} subspaces, "
+        "and the data have more. Use engine='lowrank', or leave the choice to 'auto'."
+    )
+
+
+def pose_like(posterior: Posterior, quadratic: Quadratic, same_weights: bool) -> WorkingModel:
+    """Pose a quadratic with the engine and the features of a finished fit.
+
+    With ``same_weights`` as the fit had, any matrices that its posterior keeps are reused.
     """
-    if asked == "exact" and ranked:
-        raise SSANOVAError("rank= applies to the low-rank engine, not to engine='exact'.")
-    if published and (asked == "lowrank" or ranked):
-        raise SSANOVAError("algorithm='gu-wahba' does not support the low-rank engine.")
-    if published or asked != "auto":
-        return "exact" if published else asked
-    if ranked or any(getattr(m.space, "knots", None) is not None for m in data.design.marginals):
-        return "lowrank"
-    if data.survey.is_whole:
-        return "auto"
-    # With many rows, looking for replicates pays only as a way out of very many features.
-    truncation = Truncation(data)
-    many = truncation.features(truncation.first_sizes()) > _limits.FEATURES / 4
-    return "auto" if many else "lowrank"
+    return ENGINES[posterior.engine](posterior, quadratic, same_weights)

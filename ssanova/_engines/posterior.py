@@ -1,25 +1,18 @@
-"""The posterior of f under a flat prior on d, in a form that both engines share.
-
-In units of σ², the covariance of two linear functionals F and G of f is
-
-    prior(F, G) + plus(F)'plus(G) - minus(F)'minus(G),
-
-where ``prior`` is Σ θ_i R_i, and ``plus`` and ``minus`` are linear in the functional.
-"""
+"""Means, variances and covariances of linear functionals of f, from any engine's `Posterior`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows, apply, count, take
+from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Design, Selection
+from ssanova._design.design import Selection
+from ssanova._engines.protocol import Posterior
 from ssanova._linalg import EPS, Array, gram, matmul, slices
 from ssanova._messages import advance
-from ssanova._optimize.newton import Descent
-from ssanova._optimize.problem import Problem, Solution
 
 # Row by row, Σ weight × f(points): one value of f, a difference, or a difference quotient.
 Combination: TypeAlias = Sequence[tuple[Any, Columns]]
@@ -27,102 +20,28 @@ Combination: TypeAlias = Sequence[tuple[Any, Columns]]
 _BLOCK_POINTS = 1024
 
 
-class Posterior(Protocol):
-    """The estimate and its uncertainty. Nothing here includes the offset."""
-
-    @property
-    def design(self) -> Design: ...
-
-    @property
-    def theta(self) -> Array: ...
-
-    @property
-    def d(self) -> Array: ...
-
-    def mean(self, columns: Columns, selection: Selection) -> Array:
-        """Return the sum of the selected parts at these points."""
-
-    def factors(self, columns: Columns, selection: Selection, tail: bool) -> tuple[Array, Array]:
-        """Return ``plus`` and ``minus``, each (·, points).
-
-        ``tail`` asks for the variance that low-rank features leave out to be counted too.
-        """
-
-    def priors(self, selection: Selection, tail: bool) -> list[int]:
-        """Return the subspaces whose kernels make up ``prior``."""
-
-    def fixed_root(self) -> Array:
-        """Return B such that B'B is the covariance of d."""
-
-    def leverage(self, rows: Rows) -> Array:
-        """Return the diagonal of the hat matrix, for rows with the weights that the fit used."""
-
-    def shifted(self, points: Columns, loadings: Array, move: Array) -> "Shift":
-        """Add Cov(f, F) @ move to an unshifted estimate, for F = loadings' f(points)."""
-
-
-@dataclass(frozen=True)
-class Shift:
-    """A posterior with its mean moved, and its covariance as it was.
-
-    With K the covariance between the rows and the functionals that moved it, and r the residuals
-    before the move, ``squares`` is K'WK and ``overlap`` is K'Wr.
-    """
-
-    posterior: Posterior
-    squares: Array
-    overlap: Array
-
-
-class Setup(Protocol):
-    """A data set posed as a problem by one of the engines."""
-
-    @property
-    def engine(self) -> str: ...
-
-    @property
-    def problem(self) -> Problem: ...
-
-    def posterior(self, solution: Solution) -> Posterior: ...
-
-    def fixed_triangle(self) -> Array:
-        """Return the upper triangular R with R'R = S'WS."""
-
-    def reweighted(self, data: Dataset) -> "Setup":
-        """Pose the same points with another response and other weights."""
-
-    def responding(self, data: Dataset) -> "Setup":
-        """Pose the same points and weights with another response, reusing the matrices."""
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A problem with the search that solved it."""
-
-    setup: Setup
-    descent: Descent
-
-    @property
-    def solution(self) -> Solution:
-        return self.descent.best.solution
-
-    def posterior(self) -> Posterior:
-        return self.setup.posterior(self.solution)
-
-
 def linear_predictor(posterior: Posterior, rows: Rows) -> Array:
     """Return the estimate of each observation on the scale of the link, offset included."""
     design = posterior.design
-    values = posterior.mean(rows.columns, design.everything)
-    return apply(rows.operator, values + design.offset(rows.columns) if design.offsets else values)
+    values = rows.observe(partial(posterior.mean, selection=design.everything))
+    return values + rows.observe(design.offset) if design.offsets else values
 
 
-def _factors(
+def _rows_with_eta(rows: Rows, posterior: Posterior) -> Rows:
+    return replace(rows, eta=linear_predictor(posterior, rows))
+
+
+def with_eta(data: Dataset, posterior: Posterior) -> Dataset:
+    """Attach the posterior's linear predictor to every row."""
+    return data.map(partial(_rows_with_eta, posterior=posterior))
+
+
+def _roots(
     posterior: Posterior, combination: Combination, selection: Selection, tail: bool
 ) -> tuple[Array, Array]:
     plus, minus = 0.0, 0.0
     for weight, columns in combination:
-        more, less = posterior.factors(columns, selection, tail)
+        more, less = posterior.covariance_roots(columns, selection, tail)
         plus, minus = plus + weight * more, minus + weight * less
     return np.asarray(plus), np.asarray(minus)
 
@@ -156,7 +75,7 @@ def variance(
         some = [
             (np.broadcast_to(w, size)[block], take(columns, block)) for w, columns in combination
         ]
-        plus, minus = _factors(posterior, some, selection, tail)
+        plus, minus = _roots(posterior, some, selection, tail)
         prior = _prior(posterior, some, posterior.priors(selection, tail), paired=True)
         result[block] = (
             prior - np.einsum("ij,ij->j", minus, minus) + np.einsum("ij,ij->j", plus, plus)
@@ -168,7 +87,7 @@ def covariance(
     posterior: Posterior, combination: Combination, selection: Selection, tail: bool = True
 ) -> Array:
     """Return the covariance between the rows of a combination, over σ²."""
-    plus, minus = _factors(posterior, combination, selection, tail)
+    plus, minus = _roots(posterior, combination, selection, tail)
     prior = _prior(posterior, combination, posterior.priors(selection, tail), paired=False)
     return prior - matmul(minus.T, minus) + matmul(plus.T, plus)
 
@@ -181,7 +100,7 @@ def functional_covariance(
     The matrix is sparse. Only what the fit can represent counts, so there is no tail.
     """
     everything = posterior.design.everything
-    plus, minus = posterior.factors(points, everything, False)
+    plus, minus = posterior.covariance_roots(points, everything, False)
     C = gram((matrix @ plus.T).T)
     rounding = (8 * EPS * (abs(matrix) @ np.linalg.norm(plus, axis=0))) ** 2 * 1e6
     if subspaces := posterior.priors(everything, False):
@@ -200,9 +119,11 @@ def cross_covariance(
 ) -> Iterator[Array]:
     """Yield the covariance of each selection at ``columns`` with loadings' f(points), over σ²."""
     design = posterior.design
-    plus, minus = (matmul(x, loadings) for x in posterior.factors(points, design.everything, False))
+    plus, minus = (
+        matmul(x, loadings) for x in posterior.covariance_roots(points, design.everything, False)
+    )
     for selection in selections:
-        more, less = posterior.factors(columns, selection, False)
+        more, less = posterior.covariance_roots(columns, selection, False)
         K = matmul(more.T, plus)
         if subspaces := posterior.priors(selection, False):
             a, b = design.prepare(columns, subspaces), design.prepare(points, subspaces)

@@ -1,5 +1,6 @@
-"""Penalised iteratively reweighted least squares at fixed θ, with step control."""
+"""Penalised iteratively reweighted least squares, with step halving."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -7,28 +8,26 @@ import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.posterior import Posterior, Setup, linear_predictor
-from ssanova._fitting.totals import scored, total, working
-from ssanova._likelihoods.families import Family
+from ssanova._engines.posterior import linear_predictor, with_eta
+from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._likelihoods.likelihood import Likelihood, Quadratic
 from ssanova._linalg import Array
-from ssanova._optimize.problem import Evaluation, Solution
+from ssanova._optimize.problem import Solution
 
-_STEPS = 60
 _HALVINGS = 30
 
 
-def loss_tolerance(data: Dataset) -> float:
-    """Return the gain in the criterion that is not worth more passes over the rows."""
-    return float(np.clip(1e-5 * (data.n / 2_000) ** 2, 1e-5, 2e-2))
+def loss_tolerance(n: int) -> float:
+    """Return the gain in the criterion that is not worth more passes over n rows."""
+    return float(np.clip(1e-5 * (n / 2_000) ** 2, 1e-5, 2e-2))
 
 
-def _sums(rows: Rows, family: Family) -> Array:
+def _sums(rows: Rows, likelihood: Likelihood, observed: bool) -> Array:
     """Return the deviance, and the working sum of squares, at each row's linear predictor."""
-    if not family.admits(rows.eta):
+    if np.isinf(deviance := likelihood.deviance(rows)):
         return np.full(2, np.inf)
-    z, weights = family.working(rows.y, rows.eta, observed=True)
-    deviance = family.deviance_at(rows.y, rows.eta)
-    return np.array([total(rows, deviance), total(rows, weights * (z - rows.eta) ** 2)])
+    working = likelihood.working(rows, observed)
+    return np.array([deviance, working.total((working.y - rows.eta) ** 2)])
 
 
 def _part_way(rows: Rows, posterior: Posterior, fraction: float) -> Rows:
@@ -36,74 +35,106 @@ def _part_way(rows: Rows, posterior: Posterior, fraction: float) -> Rows:
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """Data with a linear predictor on every row, and its sums.
+class IRLSState:
+    """A linear predictor on every row, with the deviance and the working sum of squares there.
 
-    ``norms`` holds each ‖f_i‖², or an upper bound after a shortened step. It is infinite for a
-    first guess, which is no function in the model.
+    Attributes
+    ----------
+    rows, data : the observations, without and with that predictor.
+    observed : whether the weights are the observed information, and not the expected.
+    norms : each ‖f_i‖², or an upper bound after a shortened step. It is infinite for a first
+        guess, which is no function in the model.
+    is_blocked : whether the last full step took some mean outside the family's range.
     """
 
+    likelihood: Likelihood
+    rows: Dataset
     data: Dataset
-    deviance: float
-    working_rss: float
+    observed: bool
     norms: Array | float = np.inf
+    deviance: float = np.nan
+    working_rss: float = np.nan
+    is_blocked: bool = False
 
-    @classmethod
-    def of(cls, data: Dataset, family: Family, norms: Array | float = np.inf) -> "Predictor":
-        deviance, rss = data.sum(partial(_sums, family=family), "deviance")
-        return cls(data, float(deviance), float(rss), norms)
+    def summed(self) -> "IRLSState":
+        """Return the state with its two sums, from a pass over the rows."""
+        summarise = partial(_sums, likelihood=self.likelihood, observed=self.observed)
+        deviance, rss = self.data.sum(summarise, "deviance")
+        return replace(self, deviance=float(deviance), working_rss=float(rss))
+
+    def under(self, likelihood: Likelihood, observed: bool) -> "IRLSState":
+        """Return the same predictor under another likelihood, or with the other information."""
+        same_weights = observed == self.observed or likelihood.family.is_canonical
+        state = replace(self, likelihood=likelihood, observed=observed)
+        return state if same_weights and likelihood == self.likelihood else state.summed()
+
+    @property
+    def quadratic(self) -> Quadratic:
+        return self.likelihood.quadratic(self.data, self.observed)
 
     def penalty(self, theta: Array) -> float:
         if np.isinf(self.norms).any() or np.any((theta == 0) & (self.norms > 0)):
             return np.inf
         return float(np.sum(self.norms / np.where(theta > 0, theta, 1)))
 
-    def toward(
-        self, data: Dataset, family: Family, setup: Setup, solution: Solution, leeway: float = 0.0
-    ) -> "Predictor":
-        """Move to a new solution, halving the step until the penalised deviance falls."""
-        theta, posterior = solution.theta, setup.posterior(solution)
-        norms, ceiling = theta**2 * solution.energy, self.deviance + self.penalty(theta) + leeway
-        moved = Predictor.of(scored(data, posterior), family, norms)
+    def stepped(self, model: WorkingModel, solution: Solution, leeway: float = 0.0) -> "IRLSState":
+        """Move to a solution, halving the step until the penalised deviance rises by < leeway."""
+        theta, posterior = solution.theta, model.posterior(solution)
+        norms, ceiling = theta**2 * solution.cQc, self.deviance + self.penalty(theta) + leeway
+        moved = replace(self, data=with_eta(self.rows, posterior), norms=norms).summed()
+        is_blocked = bool(np.isinf(moved.deviance))
         for fraction in 0.5 ** np.arange(1, _HALVINGS):
             if moved.deviance + (moved.penalty(theta) if ceiling < np.inf else 0) < ceiling:
-                return moved
+                return replace(moved, is_blocked=is_blocked)
             nearer = self.data.map(partial(_part_way, posterior=posterior, fraction=fraction))
-            moved = Predictor.of(nearer, family, fraction * norms + (1 - fraction) * self.norms)
-        return self
+            bound = fraction * norms + (1 - fraction) * self.norms
+            moved = replace(self, data=nearer, norms=bound).summed()
+        return replace(self, is_blocked=is_blocked)
+
+
+class NoModeError(np.linalg.LinAlgError):
+    """Reweighting broke down, at the ``state`` that is its one argument."""
+
+    @property
+    def state(self) -> IRLSState:
+        return self.args[0]
+
+
+def reweight(
+    state: IRLSState,
+    model: WorkingModel,
+    solve: Callable[[IRLSState, WorkingModel], tuple[Solution, bool]],
+    step: Callable[[IRLSState, WorkingModel, Solution], IRLSState],
+    most: int,
+) -> tuple[IRLSState, WorkingModel]:
+    """Solve the working model, step towards the solution and pose the model anew, in turn.
+
+    ``model`` must be posed at ``state``, and so are the two that are returned. ``solve`` also says
+    whether to stop there, and it is called at most ``most`` times.
+    """
+    try:
+        for left in reversed(range(most)):
+            solution, is_settled = solve(state, model)
+            if is_settled or not left:
+                break
+            moved = step(state, model, solution)
+            if moved.data is state.data:
+                return moved, model
+            state, model = moved, model.reweighted(moved.quadratic)
+    except np.linalg.LinAlgError as error:
+        raise NoModeError(state) from error
+    return state, model
 
 
 @dataclass(frozen=True)
-class Mode:
-    """The minimum of the penalised deviance, with the least-squares problem that describes it."""
+class Posed:
+    """A likelihood with its working model: the state that an objective keeps at an iterate.
 
-    predictor: Predictor
-    setup: Setup
-    evaluation: Evaluation
-    shortfall: float  # what one more step would gain
+    For a likelihood that is not quadratic, ``irls`` is where the model was posed, and
+    ``shortfall`` is what one more step would gain.
+    """
 
-
-def find_mode(
-    data: Dataset,
-    family: Family,
-    theta: Array,
-    method: str,
-    start: Predictor,
-    setup: Setup,
-    scale: float,
-) -> Mode:
-    """Take Newton steps from ``start``, whose working problem is ``setup``."""
-    at, shortfall, tolerance = start, np.inf, loss_tolerance(data)
-    for _ in range(_STEPS):
-        found = setup.problem.evaluate(theta, method)
-        solution = found.solution
-        shortfall = (at.working_rss + at.penalty(theta) - solution.rss - solution.penalty) / scale
-        # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).
-        enough = min(data.n * (tolerance / (3 * max(solution.trace, 1))) ** 2, tolerance)
-        if shortfall < enough + 1e-13 * found.misfit.value / scale:
-            break
-        moved = at.toward(data, family, setup, solution)
-        if moved is at:
-            break
-        at, setup = moved, setup.reweighted(working(moved.data, family, observed=True))
-    return Mode(at, setup, found, max(shortfall, 0.0))
+    likelihood: Likelihood
+    model: WorkingModel
+    irls: IRLSState | None = None
+    shortfall: float = 0.0

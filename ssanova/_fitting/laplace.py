@@ -1,16 +1,21 @@
-"""The criteria of a non-Gaussian family as functions of θ.
+"""The objective of a likelihood that is not quadratic in f.
 
-At the mode for each θ they are the Gaussian criteria of the working problem, with the deviance
-for its residual sum of squares; for REML that is the Laplace approximation (Wood, 2011). But the
-working weights move with θ too, which adds to the gradient of the complexity
+At the mode for each θ, the criteria are the Gaussian ones of the working model, with the deviance
+for its residual sum of squares. For REML that is the Laplace approximation (Wood, 2011).
 
-    Σ_j (∂ complexity / ∂ log w_j) (d log w_j / dη_j) (dη_j / dθ_i).
+The working weights w move with the mode, and the complexity moves with them. A change dη in the
+linear predictor changes it by Σ_j w_j u_j dη_j, where
 
-With u the first two factors over w, and c and c_u the coefficients of the working response and of
-u, that is c_u'Q_i c. So one more response gives all k terms. The Hessian ignores them,
-and is corrected by secant updates instead.
+    u_j = (∂ complexity / ∂ log w_j) (d log w_j / dη_j) / w_j.
+
+The first factor is the leverage A_jj for a log determinant. For tr A it is the slope of A_jj in the
+logarithm of all of θ. That slope, and the second factor, are found by central differences. Now fit
+u as if it were a response, with the same weights, and call that fit the *adjoint*. If c_u are its
+coefficients and c those of the mode, the weights add c_u'Q_i c to the gradient in θ_i. So one more
+response gives all k terms. The Hessian lacks them, and secant updates correct it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -18,125 +23,220 @@ import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.posterior import Posterior, Setup
-from ssanova._fitting.irls import Mode, Predictor, find_mode, loss_tolerance
-from ssanova._fitting.totals import working
-from ssanova._likelihoods.families import Family
+from ssanova._design.design import Design
+from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._fitting import separation
+from ssanova._fitting.information import Information
+from ssanova._fitting.irls import IRLSState, NoModeError, Posed, loss_tolerance, reweight
+from ssanova._fitting.nuisance import Nuisance
+from ssanova._likelihoods.likelihood import Likelihood, Quadratic
 from ssanova._linalg import Array, log_determinant
-from ssanova._optimize.newton import Iterate
-from ssanova._optimize.ray import grid_minimum
+from ssanova._messages import advance
+from ssanova._optimize import rivals
+from ssanova._optimize.criteria import Jet
+from ssanova._optimize.objective import Iterate, Progress
+from ssanova._optimize.parameters import Parameters
+from ssanova._optimize.problem import Evaluation, Factorisation, Solution
 from ssanova._optimize.search import Search
 
-_NUDGE = 1e-4
+_IRLS_STEPS = 60
+_THETA_STEP = 0.01  # in log θ
+_ETA_STEP = 1e-5  # of a logit or a logarithm, or as a share of an η that has units
+_SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights' term is left out
 
 
-def _nudged(rows: Rows, family: Family, posteriors: list[Posterior], size: float) -> Rows:
-    """Return the working rows, with a small multiple of u added to their response."""
-    z, information = family.working(rows.y, rows.eta, observed=True)
-    weighted = replace(rows, weights=information * rows.weights)
-    # Log det changes with log w_j by A_jj, and tr A by (A - A²)_jj, which is A_jj's slope in log θ.
-    leverages = [posterior.leverage(weighted) for posterior in posteriors]
-    influence = leverages[0] if len(leverages) == 1 else (leverages[1] - leverages[0]) / 0.02
-    step = 1e-5 * (np.abs(rows.eta) if family.link.name in ("power", "identity") else 1.0) + 1e-200
-    above, below = (family.information(rows.eta + sign * step, rows.y) for sign in (1, -1))
-    u = influence * (above - below) / (2 * step * information * weighted.weights)
-    return replace(weighted, y=z + size * u)
+def _with_leverage(rows: Rows, likelihood: Likelihood, posteriors: list[Posterior]) -> Rows:
+    """Attach the leverage under one posterior, or its slope in log θ between two."""
+    working = likelihood.working(rows, observed=True)
+    found = [posterior.leverage(working) for posterior in posteriors]
+    slope = found[0] if len(found) == 1 else (found[1] - found[0]) / (2 * _THETA_STEP)
+    return replace(rows, leverage=slope)
+
+
+def _adjoint_rows(rows: Rows, likelihood: Likelihood, design: Design) -> Rows:
+    """Return the working rows with u as their response, beside any offset."""
+    working = likelihood.working(rows, observed=True)
+    step = _ETA_STEP * (np.abs(rows.eta) + 1e-200 if likelihood.family.link.has_units else 1.0)
+    above, below = (
+        likelihood.working(replace(rows, eta=rows.eta + h), observed=True).weights
+        for h in (step, -step)
+    )
+    u = rows.leverage * ((above - below) / (2 * step * working.weights)) / working.weights
+    return replace(working, y=u + rows.observe(design.offset))
 
 
 class LaplaceObjective:
-    """Scores θ, starting each search for the mode from the best mode so far."""
+    """The criterion over θ and, under REML, the family's own parameters and an unknown scale.
+
+    Parameters
+    ----------
+    start : where to look for the first mode, posed with the observed information.
+    near : a fit of a working model close to that one.
+    guarded : whether to raise `SeparatedError` at a mode that runs off to infinity.
+    precise : whether to ask for exact traces in the Hessian, whatever they cost.
+    """
+
+    exact_hessian = False
 
     def __init__(
         self,
-        data: Dataset,
-        family: Family,
+        start: Posed,
         search: Search,
-        start: Predictor,
-        setup: Setup,
-        scale: float,
+        near: Evaluation,
+        guarded: bool = False,
+        precise: bool = False,
     ) -> None:
-        self.data, self.family, self.search, self.scale = data, family, search, scale
-        self._start, self._setup = (
-            start,
-            setup.reweighted(working(start.data, family, observed=True)),
+        assert start.irls is not None
+        reml, scale = search.method == "reml", search.scale or near.solution.rss / start.irls.data.n
+        nuisance = Nuisance(start.likelihood, scale, False, reml and search.scale is None)
+        nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=reml)
+        self._start, self._nuisance, self._trace = start, nuisance, near.trace
+        self._guarded, self._precise = guarded, precise
+        self.search, self.problem = search, start.model.problem
+        self.parameters = Parameters(
+            search.free(self.problem), self.problem.ceiling, nuisance.parameters
         )
-        self._lowest = np.inf
-        self.mode: Mode  # of the lowest loss
+        self._tolerance = min(search.tol, loss_tolerance(int(self.problem.n)))
 
-    def _weights_matter(self, mode: Mode) -> bool:
-        """Whether their term, which goes as tr A times the variance of η, is worth two passes."""
-        if self.data.survey.is_whole:
-            return True
-        sample = mode.predictor.data.survey.sample
-        information = self.data.n * np.mean(self.family.information(sample.eta) * sample.weights)
-        return bool(mode.evaluation.solution.trace**2 > 0.2 * information / self.scale)
+    def _mode(
+        self, start: Posed, nuisance: Nuisance, theta: Array, trace: float
+    ) -> tuple[Posed, Factorisation]:
+        """Minimise the penalised deviance by Newton's method."""
+        assert start.irls is not None
+        state, model, n = start.irls, start.model, self.problem.n
+        if nuisance.likelihood != start.likelihood:
+            state = state.under(nuisance.likelihood, observed=True)
+            model = model.reweighted(state.quadratic)
+        # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).
+        enough = min(n * (self._tolerance / (3 * max(trace, 1))) ** 2, self._tolerance)
+        last: tuple[Factorisation, float, float]
 
-    def _weights_gradient(self, mode: Mode) -> Array:
-        solution = mode.evaluation.solution
-        factors = [1.0] if self.search.method == "reml" else np.exp([-0.01, 0.01])
+        def solve(state: IRLSState, model: WorkingModel) -> tuple[Solution, bool]:
+            nonlocal last
+            problem = model.problem.with_exact_hessian() if self._precise else model.problem
+            solution = (factor := problem.factor(theta)).solution
+            least = (solution.rss + solution.penalty) / nuisance.scale
+            shortfall = (state.working_rss + state.penalty(theta)) / nuisance.scale - least
+            last = factor, shortfall, least
+            return solution, shortfall < enough + 1e-13 * least
+
+        state, model = reweight(state, model, solve, IRLSState.stepped, _IRLS_STEPS)
+        factor, shortfall, least = last
+        if not shortfall < 1 + 1e-9 * least:
+            raise NoModeError(state)
+        return Posed(nuisance.likelihood, model, state, max(shortfall, 0.0)), factor
+
+    def _weights_matter(self, mode: Posed, trace: float, scale: float) -> bool:
+        """Whether the weights' term in the gradient is worth its two passes over the rows.
+
+        It goes as tr A times the posterior variance of η, so among many rows it is negligible.
+        """
+        data = mode.model.quadratic.data
+        if not (self.parameters.free_theta.any() or mode.likelihood.parameters):
+            return False
+        information = data.n * data.survey.sample.weights.mean() / scale
+        return data.survey.is_whole or bool(trace**2 > _SLIGHT_WEIGHTS * information)
+
+    def _adjoint(self, mode: Posed, factor: Factorisation) -> tuple[Dataset, Posterior, Array]:
+        """Return the rows with their leverages, the adjoint, and the gradient that it gives."""
+        assert mode.irls is not None
+        model, solution, likelihood = mode.model, factor.solution, mode.likelihood
+        steps = [0.0] if self.search.method == "reml" else [-_THETA_STEP, _THETA_STEP]
         posteriors = [
-            mode.setup.posterior(replace(solution, theta=f * solution.theta)) for f in factors
+            model.posterior(replace(solution, theta=np.exp(h) * solution.theta)) for h in steps
         ]
-        size = _NUDGE * self.scale
-        nudged = mode.predictor.data.map(
-            partial(_nudged, family=self.family, posteriors=posteriors, size=size)
+        data = mode.irls.data.map(
+            partial(_with_leverage, likelihood=likelihood, posteriors=posteriors)
         )
-        energy = (
-            mode.setup.responding(nudged).problem.evaluate(solution.theta, "reml").solution.energy
-        )
-        return (energy - solution.energy) / (2 * size)
+        rows = data.map(partial(_adjoint_rows, likelihood=likelihood, design=data.design))
+        adjoint = model.responding(Quadratic(rows))
+        other = adjoint.problem.factor(solution.theta)
+        return data, adjoint.posterior(other.solution), factor.cross_products(other)
 
-    def _profile_scale(self, misfit: float) -> tuple[float, float]:
-        """Return the REML estimate of an unknown scale, and what it adds to the loss."""
-        survey, M = self.data.survey, len(self.data.whitener)
-        sample = survey.sample
-        counts = survey.counts if sample.operator is None else np.ones(len(sample))
-        weights, which = np.unique(sample.weights / counts, return_inverse=True)
-        shares = np.bincount(which, counts) * (self.data.n / counts.sum())
+    def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
+        advance("smoothing parameters")
+        theta, values = np.split(x, [self.parameters.k])
+        nuisance, search = self._nuisance.at(values), self.search
+        start, trace = (near.state, near.evaluation.trace) if near else (self._start, self._trace)
+        mode, factor = self._mode(start, nuisance, theta, trace)
+        assert mode.irls is not None
+        found = self._with_deviance(factor.evaluate(search.method), mode)
 
-        def rest(scale: float) -> float:
-            saturated = self.family.saturated(np.ones(1), weights, scale)
-            return float(-2 * np.einsum("i,i->", shares, saturated) - M * np.log(2 * np.pi * scale))
+        data, adjoint = mode.irls.data, None
+        if self._weights_matter(mode, found.trace, nuisance.scale):
+            data, adjoint, more = self._adjoint(mode, factor)
+            complexity = found.complexity._replace(gradient=found.complexity.gradient + more)
+            found = replace(found, complexity=complexity)
 
-        near = misfit / (self.data.n - M)
-        scale = grid_minimum(
-            lambda s: misfit / s + np.array([*map(rest, s)]), near / 3, 2 * near, 1e-3
-        )
-        return scale, rest(scale)
-
-    def __call__(self, theta: Array) -> Iterate:
-        search = self.search
-        mode = find_mode(
-            self.data, self.family, theta, search.method, self._start, self._setup, self.scale
-        )
-        found, criterion = mode.evaluation, search.criterion(mode.setup.problem)
-        if not mode.shortfall < 1 + 1e-9 * found.misfit.value / self.scale:
-            raise np.linalg.LinAlgError("no mode was found")
-        misfit = found.misfit.value + mode.predictor.deviance - mode.predictor.working_rss
-        misfit = max(misfit, found.misfit_error, 1e-200)
-        complexity = found.complexity
-        if search.free(mode.setup.problem).any() and self._weights_matter(mode):
-            complexity = complexity._replace(
-                gradient=complexity.gradient + self._weights_gradient(mode)
-            )
+        criterion = search.criterion(self.problem)
         if search.method == "reml":
-            scale, rest = (search.scale, 0.0) if search.scale else self._profile_scale(misfit)
-            criterion = replace(criterion, scale=scale)
-            rest += log_determinant(mode.setup.fixed_triangle())
-            complexity = complexity._replace(value=complexity.value + rest)
-        error = (
-            found.complexity_error + np.sqrt(mode.shortfall / self.data.n) * found.solution.trace
+            criterion = replace(criterion, scale=nuisance.scale)
+        at = Iterate.of(x, criterion, found)
+        if len(values):
+            at = replace(at, loss=self._with_nuisance(at, nuisance, mode, data, adjoint))
+        at = replace(at, posterior=mode.model.posterior(found.solution), state=mode)
+        if self._guarded and (near is None or at.loss.value < near.loss.value):
+            separation.require_bounded(mode, at.posterior)
+        return at
+
+    def _with_deviance(self, found: Evaluation, mode: Posed) -> Evaluation:
+        """Turn the working model's misfit and complexity into those of the likelihood."""
+        assert mode.irls is not None
+        data, misfit, complexity = mode.irls.data, found.misfit.value, found.complexity.value
+        misfit = max(
+            misfit + mode.irls.deviance - mode.irls.working_rss, found.misfit_error, 1e-200
         )
-        if not self.data.survey.is_whole:
-            error += 2 * loss_tolerance(self.data)
-        found = replace(
+        if self.search.method == "reml":
+            complexity += log_determinant(mode.model.null_triangle())
+        error = found.complexity_error + np.sqrt(mode.shortfall / data.n) * found.trace
+        return replace(
             found,
             misfit=found.misfit._replace(value=misfit),
-            complexity=complexity,
-            complexity_error=error,
+            complexity=found.complexity._replace(value=complexity),
+            complexity_error=error + (0 if data.survey.is_whole else 2 * self._tolerance),
         )
-        iterate = Iterate.of(criterion, found)
-        if iterate.loss.value < self._lowest:
-            self._lowest, self.mode = iterate.loss.value, mode
-            self._start, self._setup = mode.predictor, mode.setup
-        return iterate
+
+    def _with_nuisance(
+        self, at: Iterate, nuisance: Nuisance, mode: Posed, data: Dataset, adjoint: Posterior | None
+    ) -> Jet:
+        """Return the loss with its normaliser, and with derivatives in the other parameters."""
+        assert mode.irls is not None
+        found = at.evaluation
+        penalty = found.misfit.value - mode.irls.deviance
+        terms, normaliser = nuisance.terms(data, penalty, found.trace, True, adjoint)
+        mixed = np.zeros((len(terms.gradient), len(at.theta)))
+        if nuisance.estimates_scale:
+            mixed[-1] = -found.misfit.gradient / nuisance.scale
+        loss = at.loss._replace(value=at.loss.value + normaliser)
+        return loss.extended(terms.gradient, terms.hessian, mixed)
+
+    def completed(self, x: Array) -> Array:
+        theta, values = np.split(x, [self.parameters.k])
+        return np.append(self.search.completed(self.problem, theta), values)
+
+    def is_degenerate(self, at: Iterate) -> bool:
+        return separation.classifies_perfectly(at.state.irls)
+
+    def rival_starts(self, progress: Progress) -> Iterator[Array]:
+        """Rougher starts would be no service: as θ → ∞, binary data separate and the loss falls."""
+        best = progress.best
+        for theta in rivals.gently_curved(self.problem, self.search, best) if self._guarded else ():
+            yield np.append(theta, best.x[len(theta) :])
+
+    def scores(self, losses: Array, best: Iterate) -> Array:
+        """Return the scores that users see for some losses.
+
+        With a known scale they leave out the normaliser, at the ``best`` iterate's parameters.
+        """
+        criterion, nuisance = self.search.criterion(self.problem), self._nuisance
+        if self.search.method != "reml":
+            return criterion.score(losses)
+        if nuisance.parameters and not nuisance.estimates_scale:
+            found = best.evaluation
+            kept = found.misfit.value / nuisance.scale + found.complexity.value
+            losses = losses - (best.loss.value - kept)
+        return losses / criterion.n
+
+    def information(self, at: Iterate) -> Information:
+        """Return the curvature of the restricted likelihood, without the weights' share of it."""
+        return Information.of(at.loss, at.evaluation)

@@ -1,55 +1,78 @@
 """Data that a model can predict perfectly, so that their likelihood has no finite maximum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.posterior import Posterior, linear_predictor
-from ssanova._fitting.irls import Mode
-from ssanova._likelihoods.families import Family
-from ssanova._linalg import solve_lower
+from ssanova._engines.posterior import linear_predictor
+from ssanova._engines.protocol import Posterior
+from ssanova._fitting.irls import IRLSState, Posed
+from ssanova._likelihoods.families.family import Family
+from ssanova._linalg import Array, solve_lower
 
 _RUNNING = 0.3  # the step in η of a row whose mean is heading for 0 or 1 is about one
+_PERFECT = 1e-3  # the residual of such a row
+_VAST = 1e3  # the variance of whitened coefficients, where that of sound ones is near one
 
 
-@dataclass
-class SeparatedError(Exception):
+class SeparatedError(np.linalg.LinAlgError):
     """``posterior`` shows which rows are predicted perfectly; None means all of them."""
 
-    posterior: Posterior | None = None
+    def __init__(self, posterior: Posterior | None = None) -> None:
+        self.posterior = posterior
 
 
-def can_separate(family: Family) -> bool:
-    return family.scale is not None and family.link.name not in ("power", "identity")
+def _can_separate(family: Family) -> bool:
+    return family.scale is not None and not family.link.has_units
 
 
-def _running(rows: Rows, posterior: Posterior, family: Family) -> int:
+def _is_perfect(rows: Rows, family: Family, eta: Array) -> Array:
+    """Mark the rows that lie at an end of the range of the mean, and are fitted there."""
+    return np.isin(rows.y, family.mean_range) & (np.abs(rows.y - family.link.mean(eta)) < _PERFECT)
+
+
+def _count_perfect(rows: Rows, family: Family) -> int:
+    return int(np.sum(_is_perfect(rows, family, rows.eta)))
+
+
+def fits_some_perfectly(state: IRLSState) -> bool:
+    """Whether some fitted means have all but reached responses that no finite η can give."""
+    family = state.likelihood.family
+    return _can_separate(family) and bool(
+        state.data.sum(partial(_count_perfect, family=family), "separation")
+    )
+
+
+def _count_running(rows: Rows, posterior: Posterior, family: Family) -> int:
     moves = np.abs(linear_predictor(posterior, rows) - rows.eta) > _RUNNING
-    return int(np.sum(moves & (np.abs(rows.y - family.link.mean(rows.eta)) < 1e-3)))
+    return int(np.sum(moves & _is_perfect(rows, family, rows.eta)))
 
 
-def check_bounded(mode: Mode, family: Family) -> None:
+def require_bounded(mode: Posed, posterior: Posterior) -> None:
     """Raise if Newton's steps keep moving η although they have nothing left to gain."""
-    data = mode.predictor.data
-    spread = solve_lower(mode.setup.fixed_triangle().T, data.whitener.T)
+    assert mode.irls is not None
+    data, family = mode.irls.data, mode.likelihood.family
+    spread = solve_lower(mode.model.null_triangle().T, data.null_triangle.T)
     # Only unpenalised coefficients can run off, and then their variance is vast.
-    if can_separate(family) and np.sum(spread**2) > 1e3 * data.survey.sample.weights.mean():
-        posterior = mode.setup.posterior(mode.evaluation.solution)
-        if data.sum(partial(_running, posterior=posterior, family=family), "separation"):
+    if _can_separate(family) and np.sum(spread**2) > _VAST * data.survey.sample.weights.mean():
+        running = partial(_count_running, posterior=posterior, family=family)
+        if data.sum(running, "separation"):
             raise SeparatedError(posterior)
 
 
-def _errors(rows: Rows, family: Family) -> int:
+def _count_errors(rows: Rows, family: Family) -> int:
     return int(np.sum(rows.y != (family.link.mean(rows.eta) > 0.5)))
 
 
-def classifies_perfectly(mode: Mode, family: Family) -> bool:
-    if family.name != "binomial":
-        return False
-    return not mode.predictor.data.sum(partial(_errors, family=family), "separation")
+def classifies_perfectly(state: IRLSState) -> bool:
+    """Whether binary responses all lie on their own side of one half."""
+    family = state.likelihood.family
+    return family.mean_range == (0, 1) and not state.data.sum(
+        partial(_count_errors, family=family), "separation"
+    )
 
 
 def _shrunk(
@@ -57,8 +80,9 @@ def _shrunk(
 ) -> Rows:
     moved = rows.y + share * (mean - rows.y)
     if posterior is not None:
-        perfect = np.abs(rows.y - family.link.mean(linear_predictor(posterior, rows))) < 1e-3
-        moved = np.where(perfect, moved, rows.y)
+        moved = np.where(
+            _is_perfect(rows, family, linear_predictor(posterior, rows)), moved, rows.y
+        )
     return replace(rows, y=moved)
 
 

@@ -1,7 +1,7 @@
 """The fitted terms as vectors over the observations: their angles, and their projections.
 
 Inner products are weighted, and are taken after projection off any intercept. For a family the
-data are the final working data.
+data are the final working data, and for correlated errors they are the decorrelated rows.
 """
 
 from collections.abc import Sequence
@@ -13,13 +13,14 @@ import pandas as pd
 import scipy.linalg
 
 from ssanova import _limits
-from ssanova._data.rows import Rows, apply, count
-from ssanova._design.collinearity import whitener
+from ssanova._data.rows import Rows, count
+from ssanova._design.collinearity import null_triangle
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
-from ssanova._engines.lowrank.model import LowRankSetup
+from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.truncation import Truncation
-from ssanova._engines.posterior import Posterior
+from ssanova._engines.protocol import Posterior
+from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower, squared_norm
 
 _NEGLIGIBLE = 1e-12  # of the response's length about zero
@@ -27,14 +28,14 @@ _RIDGE = 1e-10
 
 
 def _fitted(rows: Rows, posterior: Posterior, selection: Selection) -> Array:
-    return apply(rows.operator, posterior.mean(rows.columns, selection))
+    return rows.observe(partial(posterior.mean, selection=selection))
 
 
 def _vectors(rows: Rows, posterior: Posterior, selections: Sequence[Selection]) -> Array:
     """Return the weighted rows of [constant, each selection, the fit, y, the residual]."""
     design = posterior.design
-    constant = apply(rows.operator, np.ones(count(rows.columns))) * design.schema.formula.intercept
-    y = rows.y - apply(rows.operator, design.offset(rows.columns))
+    constant = rows.observe(lambda points: np.ones(count(points))) * design.schema.formula.intercept
+    y = design.less_offset(rows)
     parts = [_fitted(rows, posterior, selection) for selection in [*selections, design.everything]]
     return np.column_stack([constant, *parts, y, y - parts[-1]]) * np.sqrt(rows.weights)[:, None]
 
@@ -49,12 +50,12 @@ def _shifted_products(
 
 def _inner_products(data: Dataset, posterior: Posterior, selections: Sequence[Selection]) -> Array:
     """Return those of the selections, the fit, y and the residual; zeros for a negligible one."""
-    pilot = gram(_vectors(data.survey.sample, posterior, selections))
-    shift = pilot[0, 1:] / (pilot[0, 0] or 1)  # centring by the sample first saves digits
+    on_sample = gram(_vectors(data.survey.sample, posterior, selections))
+    shift = on_sample[0, 1:] / (on_sample[0, 0] or 1)  # centring by the sample first saves digits
     summarise = partial(_shifted_products, posterior=posterior, selections=selections, shift=shift)
     G = data.sum(summarise, "inner products")
     G = G[1:, 1:] - np.outer(G[0, 1:], G[0, 1:]) / (G[0, 0] or 1)
-    present = G.diagonal() > _NEGLIGIBLE**2 * pilot[-2, -2]
+    present = G.diagonal() > _NEGLIGIBLE**2 * on_sample[-2, -2]
     return G * np.outer(present, present)
 
 
@@ -109,15 +110,17 @@ def _as_response(rows: Rows, posterior: Posterior, of: Selection) -> Rows:
 
 def _distance(data: Dataset, design: Design) -> float:
     """Return the residual sum of squares of y on the leading features of another design."""
-    data = replace(data, design=design, whitener=whitener(design, data.source, data.survey))
+    data = replace(
+        data, design=design, null_triangle=null_triangle(design, data.source, data.survey)
+    )
     truncation = Truncation(data)
     smooth = sum(bool(shape.truncated) for shape in truncation.shapes)
     share = min(max(30, 10 * data.n ** (2 / 9)), data.n / 2) / max(smooth, 1)
-    sizes = truncation.bounded(np.ceil([share / shape.copies for shape in truncation.shapes]))
+    ranks = truncation.bounded(np.ceil([share / shape.copies for shape in truncation.shapes]))
     _limits.require(
-        truncation.features(sizes), _limits.FEATURES, "Features to project on", "Keep fewer terms."
+        truncation.features(ranks), _limits.FEATURES, "Features to project on", "Keep fewer terms."
     )
-    problem = LowRankSetup.of(data, truncation.feature_map(sizes)).problem
+    problem = LowRankModel.of(Quadratic(data), truncation.feature_map(ranks)).problem
     G, C = problem.reduced.G, problem.reduced.C
     squares = G.diagonal() + np.einsum("mp,mp->p", C, C)
     L = cholesky(G + np.diag(_RIDGE * np.where(squares > 0, squares, 1)))

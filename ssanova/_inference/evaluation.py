@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova._arguments import whole_number
 from ssanova._data.frames import is_dask
 from ssanova._design.design import Selection
 from ssanova._inference import functionals
@@ -16,7 +17,6 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.functionals import Points
 from ssanova._inference.prediction import Prediction, Target, draw
 from ssanova._messages import choose, progress_bar
-from ssanova._optimize.options import whole_number
 
 
 def _points(fitted: FittedModel, data: Any, selection: Selection) -> Points:

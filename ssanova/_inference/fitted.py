@@ -8,34 +8,40 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data.profiles import Profile, profiles_of
+from ssanova._data.series import Series
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.observed import Observed
-from ssanova._fitting import totals
-from ssanova._fitting.estimation import Estimate, Settings
+from ssanova._engines.posterior import with_eta
+from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._inference.anova import term_tests
-from ssanova._linalg import Array
+from ssanova._inference.deletions import Deletions
+from ssanova._inference.goodness import Goodness, goodness
+from ssanova._inference.hyperparameters import Hyperparameters, random_terms, without_intervals
+from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._optimize.options import to_theta
 
 
 @dataclass(frozen=True)
 class Facts:
-    """The response's name, its label for a success, and the counts of dropped rows."""
+    """The response's name, its label for a success, the counts of dropped rows, and any series."""
 
     response: str
     success: Any
     absent: int
     weightless: int
+    series: Series | None = None
 
 
 @dataclass(frozen=True)
 class Digest:
     """The members of `FittedModel` that come from the rows, for a model that is saved without."""
 
-    goodness: totals.Goodness
+    goodness: Goodness
     tests: pd.DataFrame
     profiles: dict[str, Profile]
+    hyperparams: pd.DataFrame | None  # which files of version 1 lack
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,34 +75,49 @@ class FittedModel:
         return self.observations
 
     @cached_property
-    def scored(self) -> Dataset:
+    def with_eta(self) -> Dataset:
         """The observations with their linear predictor."""
         with progress_bar():
-            return totals.scored(self.observed("This result").data, self.estimate.posterior)
+            return with_eta(self.observed("This result").data, self.estimate.posterior)
+
+    @property
+    def family_eta(self) -> Dataset | None:
+        """The same for a family, whose quadratic depends on it; otherwise None."""
+        return None if self.estimate.likelihood.is_quadratic else self.with_eta
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.estimate.likelihood.correlation is not None
+
+    @property
+    def quadratic(self) -> Quadratic:
+        """The sum of squares of which the posterior is the penalised minimum."""
+        return self.estimate.likelihood.quadratic(
+            self.family_eta or self.observed("This result").data
+        )
 
     @property
     def working(self) -> Dataset:
-        """The Gaussian data of which the posterior is the fit."""
-        if self.estimate.family.is_linear:
-            return self.observed("This result").data
-        return totals.working(self.scored, self.estimate.family)
+        """The independent Gaussian rows of that sum."""
+        return self.quadratic.independent
 
     @cached_property
-    def leverage(self) -> Array:
-        """The diagonal of the hat matrix A, (n,). The rows must be in memory."""
+    def deletions(self) -> Deletions:
+        """What leaving out each row would do to the fit. The rows must be in memory."""
         self.observed("hat_diag").in_memory("hat_diag")
         with progress_bar():
-            return np.clip(self.estimate.leverage(self.working.rows), 0, 1)
+            return Deletions.of(self.estimate, self.quadratic, self.with_eta.rows.eta)
 
     # What a digest keeps of the observations
 
     @cached_property
-    def goodness(self) -> totals.Goodness:
-        """The deviance of the fit and of a constant, and the log likelihood."""
+    def goodness(self) -> Goodness:
+        """The deviance of the fit and of the null model, and the log likelihood."""
         if self.digest is not None:
             return self.digest.goodness
         estimate = self.estimate
-        return totals.goodness(self.scored, estimate.family, estimate.scale, self.scale_is_known)
+        data = with_eta(self.working, estimate.posterior) if self.is_correlated else self.with_eta
+        return goodness(data, estimate.likelihood, estimate.scale, self.scale_is_known)
 
     @cached_property
     def tests(self) -> pd.DataFrame:
@@ -105,7 +126,23 @@ class FittedModel:
             return self.digest.tests
         fixed = self.settings.search.fixed
         with progress_bar():
-            return term_tests(self.working, self.estimate, fixed, self.edf, self.df)
+            return term_tests(self.quadratic, self.estimate, fixed, self.edf, self.df)
+
+    @cached_property
+    def hyperparams(self) -> pd.DataFrame:
+        """What is estimated beside f and λ, with 95% intervals."""
+        if self.digest is None:
+            return self.hyperparams_at(0.05)
+        if self.digest.hyperparams is None:
+            return without_intervals(self.estimate, self.scale_is_known)
+        return self.digest.hyperparams
+
+    def hyperparams_at(self, alpha: float) -> pd.DataFrame:
+        """Return the same with intervals at another level, which takes the rows."""
+        data, search = self.observed("hyperparams").data, self.settings.search
+        with progress_bar():
+            found = Hyperparameters(self.estimate, search, data, self.family_eta, self.quadratic)
+            return found.table(alpha)
 
     @cached_property
     def profiles(self) -> dict[str, Profile]:
@@ -199,7 +236,7 @@ class FittedModel:
     def variances(self) -> pd.Series:
         """The variance σ² θ_i of each subspace that belongs to a random effect."""
         design, estimate = self.design, self.estimate
-        random = {term.label for term in design.schema.formula.terms if "re" in term.kinds}
+        random = random_terms(design)
         values = pd.Series(
             estimate.scale * estimate.posterior.theta, self.subspace_names, name="variance"
         )

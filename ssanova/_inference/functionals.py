@@ -11,7 +11,7 @@ from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._data.frames import as_frame, per_row, select
 from ssanova._data.rows import Columns, count, take
 from ssanova._design.design import Design, Selection
-from ssanova._fitting.estimation import Estimate
+from ssanova._fitting.estimate import Estimate
 from ssanova._formula.expressions import is_name, is_stepwise
 from ssanova._formula.names import identifier
 from ssanova._inference.prediction import Target

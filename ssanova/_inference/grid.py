@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from ssanova._arguments import whole_number
 from ssanova._data import profiles
 from ssanova._inference.fitted import FittedModel
-from ssanova._optimize.options import whole_number
 
 
 def prediction_grid(

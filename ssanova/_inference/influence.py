@@ -1,14 +1,13 @@
 """Each observation's fitted value and residual, and its influence on the fit."""
 
-from typing import Any
-
-import numpy as np
 import pandas as pd
 
+from ssanova._inference import row_measures
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.row_measures import RowMeasure
 from ssanova._linalg import Array
 
-_LEAST_DIVISOR = 1e-12  # keeps the measures finite where a row is interpolated, or tr A is zero
+_LEAST_TRACE = 1e-12  # keeps Cook's distance finite for a fit that has no degrees of freedom
 
 
 def _by_observation(fitted: FittedModel, values: Array) -> pd.Series:
@@ -16,52 +15,44 @@ def _by_observation(fitted: FittedModel, values: Array) -> pd.Series:
     return pd.Series(values, table.index, copy=True)
 
 
-def _lazily(fitted: FittedModel, rows: Any, residuals: bool) -> Any:
-    from ssanova._inference.lazy import fitted_lazily
+def _of_each_row(fitted: FittedModel, asked: str, measure: RowMeasure) -> pd.Series:
+    """Return a measure of each observation, as a Series that for a Dask frame is lazy."""
+    if (lazy := fitted.observed(asked).lazy) is None:
+        return _by_observation(fitted, measure(fitted.estimate, fitted.with_eta.rows))
+    from ssanova._inference.lazy import measure_lazily
 
-    return fitted_lazily(fitted.estimate, rows, residuals)
+    return measure_lazily(fitted.estimate, lazy, measure)
 
 
 def fitted_values(fitted: FittedModel) -> pd.Series:
-    """Return the fitted mean μ of each observation. For a Dask frame the Series is lazy."""
-    if (lazy := fitted.observed("fittedvalues").lazy) is not None:
-        return _lazily(fitted, lazy, residuals=False)
-    return _by_observation(fitted, fitted.estimate.family.link.mean(fitted.scored.rows.eta))
+    """Return the fitted mean μ of each observation."""
+    return _of_each_row(fitted, "fittedvalues", row_measures.mean)
 
 
 def residuals(fitted: FittedModel) -> pd.Series:
-    """Return y - μ for each observation. For a Dask frame the Series is lazy."""
-    observed = fitted.observed("resid")
-    if observed.lazy is not None:
-        return _lazily(fitted, observed.lazy, residuals=True)
-    return observed.data.rows.y - fitted_values(fitted)
+    """Return y - μ for each observation."""
+    return _of_each_row(fitted, "resid", row_measures.residual)
+
+
+def whitened_residuals(fitted: FittedModel) -> pd.Series:
+    """Return residuals that the model takes to be independent, with the scale as their variance."""
+    return _of_each_row(fitted, "wresid", row_measures.whitened_residual)
 
 
 def hat_diag(fitted: FittedModel) -> pd.Series:
-    """Return the leverage h of each observation, which is the diagonal of the hat matrix A."""
-    return _by_observation(fitted, fitted.leverage)
+    """Return the leverage of each observation, which is the diagonal of the hat matrix A."""
+    return _by_observation(fitted, fitted.deletions.leverage)
 
 
 def resid_loo(fitted: FittedModel) -> pd.Series:
-    """Return the leave-one-out residuals at fixed smoothing, (y - μ) / (1 - h) for Gaussian data.
-
-    For a family with working response z, leaving a row out moves its linear predictor to about
-    η - (z - η) h / (1 - h), and the residual is taken from the mean there.
-    """
-    leverage, family = fitted.leverage, fitted.estimate.family
-    remainder = np.maximum(1 - leverage, _LEAST_DIVISOR)
-    if family.is_linear:
-        return residuals(fitted) / remainder
-    rows = fitted.working.rows
-    left_out = rows.eta - (rows.y - rows.eta) * leverage / remainder
-    return _by_observation(fitted, fitted.scored.rows.y - family.link.mean(left_out))
+    """Return y less the mean that would be fitted without its row; for a family, after one step."""
+    deletions, rows = fitted.deletions, fitted.with_eta.rows
+    left_out = rows.eta - deletions.leverage * deletions.outlying
+    return _by_observation(fitted, rows.y - fitted.estimate.family.link.mean(left_out))
 
 
 def cooks_distance(fitted: FittedModel) -> pd.Series:
-    """Return w (z - η)² h / (σ² (1 - h)² tr A), with working responses z and weights w."""
-    leverage, rows, estimate = fitted.leverage, fitted.working.rows, fitted.estimate
-    squares = rows.weights * (rows.y - fitted.scored.rows.eta) ** 2 / estimate.scale
-    remainder = np.maximum(1 - leverage, _LEAST_DIVISOR)
-    return _by_observation(
-        fitted, squares * leverage / (max(estimate.trace, _LEAST_DIVISOR) * remainder**2)
-    )
+    """Return the squared move of the fit without each row, over σ² tr A."""
+    estimate = fitted.estimate
+    size = estimate.scale * max(estimate.trace, _LEAST_TRACE)
+    return _by_observation(fitted, fitted.deletions.move / size)

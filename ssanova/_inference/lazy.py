@@ -1,5 +1,6 @@
 """Predictions and residuals at the rows of a Dask frame, as lazy Series. This imports Dask."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,9 @@ from ssanova._data.partitions import Opaque, Reader
 from ssanova._design.design import Selection
 from ssanova._design.observed import LazyRows
 from ssanova._engines.posterior import linear_predictor
-from ssanova._fitting.estimation import Estimate
+from ssanova._fitting.estimate import Estimate
 from ssanova._inference.functionals import Points, values_at
+from ssanova._inference.row_measures import RowMeasure
 
 
 def _by_partition(frame: Any, function: Any) -> Any:
@@ -35,15 +37,17 @@ def predict_lazily(estimate: Estimate, frame: Any, selection: Selection, which: 
     return _by_partition(frame[design.schema.columns(design.keys(selection))], predict)
 
 
-def _fitted(usable: pd.DataFrame, reader: Reader, estimate: Estimate, residuals: bool) -> pd.Series:
+def _measure(
+    usable: pd.DataFrame, reader: Reader, estimate: Estimate, measure: RowMeasure
+) -> pd.Series:
     if not len(usable):
         return pd.Series(np.empty(0), usable.index)
     rows = reader.rows(usable)
-    mean = estimate.family.link.mean(linear_predictor(estimate.posterior, rows))
-    return pd.Series(rows.y - mean if residuals else mean, usable.index)
+    rows = replace(rows, eta=linear_predictor(estimate.posterior, rows))
+    return pd.Series(measure(estimate, rows), usable.index)
 
 
-def fitted_lazily(estimate: Estimate, rows: LazyRows, residuals: bool) -> Any:
-    """Return the fitted mean of each row that the fit used, or the response less that."""
-    fitted = partial(_fitted, reader=rows.source.reader, estimate=estimate, residuals=residuals)
-    return _by_partition(rows.usable_frame(), fitted)
+def measure_lazily(estimate: Estimate, rows: LazyRows, measure: RowMeasure) -> Any:
+    """Return a measure of each row that the fit used."""
+    own = partial(_measure, reader=rows.source.reader, estimate=estimate, measure=measure)
+    return _by_partition(rows.usable_frame(), own)

@@ -22,7 +22,7 @@ _GRID_STEP = 0.35  # in log t
 _SINGLE = 12  # eigenvalues, after which they are pooled in groups that grow by 1 / this
 
 
-def rebate(cost: Array) -> Array:
+def logdet_discount(cost: Array) -> Array:
     """Return the part of the cost that a spline is let off.
 
     A spline's prior all but rules out a wave of a few cycles, so the plain ratio is slow to see
@@ -40,7 +40,7 @@ class NullDistribution:
     eigenvalues : the μ_i, of which at least one is positive.
     limits : the range of t, besides zero.
     fixed, contrasts : m and N.
-    known, rebated : whether the scale is known, and whether the cost has its `rebate`.
+    known, discounted : whether the scale is known, and whether the cost has its `logdet_discount`.
     """
 
     eigenvalues: Array
@@ -48,7 +48,7 @@ class NullDistribution:
     fixed: int
     contrasts: int
     known: bool
-    rebated: bool
+    discounted: bool
 
     def tail(self, statistic: float) -> float:
         """Return the probability of exceeding a positive value."""
@@ -57,14 +57,16 @@ class NullDistribution:
         t = np.append(0.0, np.exp(np.arange(low, high, _GRID_STEP)))
         grown = np.outer(t, mu)
         cost = matmul(np.log1p(grown), df)
-        hurdle = statistic + cost - self.rebated * rebate(cost)
+        threshold = statistic + cost - self.discounted * logdet_discount(cost)
 
         h = np.column_stack([np.zeros(len(t)), 1 / (1 + grown), np.ones(len(t))])
         df = np.concatenate([[self.fixed], df, [self.contrasts - df.sum()]])
         h, df = h[:, df > 0], df[df > 0]
         if self.known:
-            return _union_probability(1 - h, hurdle, df)
-        return _union_probability(np.exp(-hurdle / self.contrasts)[:, None] - h, 0 * hurdle, df)
+            return _union_probability(1 - h, threshold, df)
+        return _union_probability(
+            np.exp(-threshold / self.contrasts)[:, None] - h, 0 * threshold, df
+        )
 
 
 def _pooled(mu: Array) -> tuple[Array, Array]:

@@ -12,7 +12,8 @@ from scipy import special
 from ssanova import _limits
 from ssanova._data.rows import take
 from ssanova._design.design import Selection
-from ssanova._engines.posterior import Combination, Posterior, covariance, variance
+from ssanova._engines.posterior import Combination, covariance, variance
+from ssanova._engines.protocol import Posterior
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array, matmul
 from ssanova._messages import SSANOVAError, suggestion

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ssanova._data.intake import read_new_response
-from ssanova._fitting.estimation import Estimator
+from ssanova._fitting.estimator import Estimator
 from ssanova._inference.fitted import FittedModel
 from ssanova._messages import progress_bar
 
@@ -31,6 +31,6 @@ class Refitter:
         with progress_bar():
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)
-            estimate = self._estimator.estimate(data, again=True)
+            estimate = self._estimator.estimate_again(data)
         observed = replace(observed, data=data, table=replace(table, rows=data.rows))
         return FittedModel(estimate, fitted.settings, fitted.facts, observed)

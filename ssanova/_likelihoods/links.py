@@ -16,7 +16,7 @@ class _Formulas(NamedTuple):
     link: _Function
     mean: _Function
     slope: _Function  # dμ/dη
-    bend: _Function  # (d²μ/dη²) / (dμ/dη)
+    log_slope: _Function  # the derivative of log dμ/dη
     limits: tuple[float, float]  # of η; beyond them μ is at the end of its range, to rounding
 
 
@@ -44,12 +44,11 @@ _LINKS = {
     "log": _Formulas(np.log, np.exp, np.exp, np.ones_like, (-150, 150)),
     "identity": _Formulas(np.positive, np.positive, np.ones_like, np.zeros_like, (-np.inf, np.inf)),
 }  # fmt: skip
-NAMES = tuple(_LINKS)
 
 
 @dataclass(frozen=True)
 class Link:
-    """One of ``NAMES``, or "power" for η = μ^power."""
+    """A link of the table above, or "power" for η = μ^power."""
 
     name: str
     power: float = 1.0
@@ -59,6 +58,11 @@ class Link:
         if self.name != "power":
             return self.name
         return {-1.0: "inverse", 0.5: "sqrt"}.get(self.power, f"power {self.power:g}")
+
+    @property
+    def has_units(self) -> bool:
+        """Whether η scales with the response, where a logit or a logarithm only shifts."""
+        return self.name in ("identity", "power")
 
     @property
     def _formulas(self) -> _Formulas:
@@ -86,5 +90,5 @@ class Link:
     def slope(self, eta: Array) -> Array:
         return self._formulas.slope(self.clipped(eta))
 
-    def bend(self, eta: Array) -> Array:
-        return self._formulas.bend(self.clipped(eta))
+    def log_slope(self, eta: Array) -> Array:
+        return self._formulas.log_slope(self.clipped(eta))

@@ -13,11 +13,11 @@ import scipy.linalg
 from ssanova._linalg import EPS, Array, add_product, gram, matmul, squared_norm
 from ssanova._matrix.forms import Features, Fit, Kernels, Watcher, quadratic_forms, times
 from ssanova._matrix.inputs import Unpenalised
-from ssanova._messages import SSANOVAError
+from ssanova._matrix.spectrum import Spectrum
 from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.problem import rounding_floor
 from ssanova._optimize.search import Search
-from ssanova._optimize.spectrum import Spectrum
+from ssanova._optimize.smoothing import require_scorable
 
 
 @dataclass(frozen=True)
@@ -125,17 +125,10 @@ class Decomposition:
         return Spectrum(criterion, self.values, self.unprojected, z, rest, self.ceiling)
 
     def _choose(self, y: Array, spectrum: Spectrum, search: Search) -> float:
-        criterion = spectrum.criterion
-        if search.method == "gcv" and search.alpha * criterion.n_fixed >= criterion.n:
-            raise SSANOVAError(
-                f"alpha={search.alpha:g} leaves GCV no degrees of freedom. Lower it."
-            )
-        if not np.isnan(theta := search.fixed[0]):
-            if theta > min(100 * self.ceiling, 1e30 / self.values.min(initial=np.inf) or np.inf):
-                raise SSANOVAError(
-                    "smoothing= is too close to zero for double precision. Raise it."
-                )
-            return theta
+        highest = min(100 * self.ceiling, 1e30 / self.values.min(initial=np.inf) or np.inf)
+        require_scorable(search, spectrum.criterion.n, spectrum.criterion.n_fixed, highest)
+        if not np.isnan(search.fixed[0]):
+            return search.fixed[0]
         if squared_norm(spectrum.z) <= 100 * rounding_floor(squared_norm(y)):
             return self.limits[0]
         return spectrum.minimize(*self.limits, search.start[0])

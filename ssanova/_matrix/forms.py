@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ssanova._engines.exact.problem import KernelProblem, project_off
+from ssanova._engines.exact.problem import KernelFactor, KernelProblem, project_off
 from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
 from ssanova._linalg import (
     EPS,
@@ -23,16 +23,15 @@ from ssanova._linalg import (
     matmul,
     mirror,
     slices,
-    solve_lower,
     squared_norm,
-    thin_qr,
 )
 from ssanova._matrix.inputs import Unpenalised, dense
 from ssanova._messages import SSANOVAError
-from ssanova._optimize.newton import Iterate
-from ssanova._optimize.options import run_search
+from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.objective import Iterate
 from ssanova._optimize.problem import Problem, Solution
 from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import SmoothingObjective, first_start
 
 # Told the score, and how to get the residuals, at the start and after each accepted step.
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
@@ -107,14 +106,15 @@ def _descend(
     def observe(at: Iterate) -> None:
         watch(float(criterion.score(at.loss.value)), lambda: residuals(at.solution))
 
-    descent = run_search(problem, search, observe)
-    best = descent.best.solution
+    found = MultiStart(SmoothingObjective(problem, search), observe)
+    found.run([first_start(problem, search)]).explore()
+    descent, best, evaluation = found.descent, found.best.solution, found.best.evaluation
     return Fit(
         scores=np.array([criterion.score(at.loss.value) for at in descent.path]),
         thetas=np.array([at.theta for at in descent.path]),
         converged=descent.converged,
-        scale=criterion.estimate_scale(best.rss, best.penalty, best.trace),
-        edf=best.edf,
+        scale=criterion.estimate_scale(best.rss, best.penalty, evaluation.trace),
+        edf=evaluation.edf,
         d=fixed_coefficients(best),
         coefficients=best.coefficients,
         resid=residuals(best),
@@ -184,13 +184,7 @@ class Kernels:
         return _descend(problem, search, watch, lambda at: at.coefficients, fixed_coefficients)
 
     def leverage(self, theta: Array) -> Array:
-        """Return the diagonal of I - V⁻¹ + V⁻¹S (S'V⁻¹S)⁻¹ S'V⁻¹."""
-        V = self._template.combine(theta)
-        V[np.diag_indices_from(V)] += 1
-        L = cholesky(V)
-        E = solve_lower(L, thin_qr(solve_lower(L, self.fixed.F))[0], transpose=True)
-        inverse = scipy.linalg.lapack.dtrtri(L, lower=True, overwrite_c=True)[0]
-        return 1 - np.einsum("ij,ij->j", inverse, inverse) + np.einsum("ij,ij->i", E, E)
+        return KernelFactor.of(self._template.combine(theta), self.fixed.F).leverage()
 
 
 @dataclass(frozen=True)
@@ -223,8 +217,7 @@ class Features:
         return np.vstack([-matmul(self.reduced.C, T), T])
 
     def leverage(self, theta: Array) -> Array:
-        root, H = self.reduced.scaled(theta)
-        H[np.diag_indices_from(H)] += 1
-        covariance = mirror(invert_cholesky(cholesky(H))) * root * root[:, None]
+        root, L = self.reduced.factor(theta)
+        covariance = mirror(invert_cholesky(L)) * root * root[:, None]
         penalised = quadratic_forms(self.X, self.off_fixed(self.off_fixed(covariance).T))
         return np.einsum("ij,ij->i", self.fixed.F, self.fixed.F) + penalised

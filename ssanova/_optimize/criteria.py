@@ -26,7 +26,7 @@ from ssanova._linalg import Array
 
 
 class Jet(NamedTuple):
-    """A function's value with its gradient (k,) and Hessian (k, k) in θ."""
+    """A function's value with its gradient (k,) and Hessian (k, k)."""
 
     value: float
     gradient: Array
@@ -36,6 +36,17 @@ class Jet(NamedTuple):
         """Apply the chain rule for an outer function with this value and these derivatives."""
         outer = np.outer(curvature * self.gradient, self.gradient)
         return Jet(float(value), slope * self.gradient, slope * self.hessian + outer)
+
+    def extended(self, gradient: Array, hessian: Array, mixed: Array) -> "Jet":
+        """Append m more parameters, with their derivatives and the (m, k) mixed ones."""
+        whole = np.block([[self.hessian, mixed.T], [mixed, hessian]])
+        return Jet(self.value, np.append(self.gradient, gradient), whole)
+
+    def over_scale(self, log_scale: float) -> "Jet":
+        """Return the function divided by a scale, whose logarithm becomes its last parameter."""
+        value, gradient, hessian = (np.exp(-log_scale) * part for part in self)
+        own = np.array([[value]])
+        return Jet(float(value), gradient, hessian).extended(-own[0], own, -gradient[None])
 
     def plus(self, other: "Jet") -> "Jet":
         return Jet(

@@ -7,9 +7,8 @@ that λ. Here λ is absorbed into θ, so its search is the choice of the best mu
 import numpy as np
 
 from ssanova._linalg import EPS, Array
-from ssanova._optimize.newton import Descent, Iterate, Observer, objective_of
-from ssanova._optimize.problem import Problem
-from ssanova._optimize.search import Search, best_multiple, start_values
+from ssanova._optimize.objective import Descent, Iterate, Objective, Observer
+from ssanova._optimize.search import best_multiple, start_values
 
 _PRECISION = 1e-3  # the spacing in log λ at which a parabola ends its search
 _GAMMA = 0.7  # step 3(a): a last step below -γ sends θ_i to zero
@@ -38,11 +37,14 @@ def modified_cholesky_shift(H: Array) -> Array:
 
 
 def minimize_as_published(
-    problem: Problem, search: Search, observe: Observer | None = None
+    objective: Objective, start: Array, observe: Observer | None = None
 ) -> Descent:
-    """Choose θ by Algorithm 1, with ``search.tol`` as its precision ε_A."""
+    """Choose θ by Algorithm 1, with the search's ``tol`` as its precision ε_A.
+
+    Algorithm 2 replaces any NaN in ``start``.
+    """
+    problem, search = objective.problem, objective.search
     criterion, free = search.criterion(problem), search.free(problem)
-    objective = objective_of(problem, criterion)
     path: list[Iterate] = []
 
     def profiled(theta: Array) -> Iterate:
@@ -53,10 +55,9 @@ def minimize_as_published(
         if observe:
             observe(at)
 
-    start = search.completed(problem, search.start)
-    if np.isnan(start).any():
+    if np.isnan(start[free]).any():
         start = np.where(np.isnan(start), start_values(problem, criterion, free, _PRECISION), start)
-    accept(profiled(start))
+    accept(profiled(objective.completed(start)))
     previous = np.inf
     while True:
         at = path[-1]

@@ -1,136 +1,89 @@
-"""The default search for θ: a Newton descent, which descents from other starts then challenge."""
+"""The search for a minimum: one Newton descent, which descents from other starts may replace."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ssanova._linalg import Array
-from ssanova._optimize.newton import Descent, Iterate, Observer, descend, objective_of
-from ssanova._optimize.problem import Problem
-from ssanova._optimize.search import Search, start_values
+from ssanova._optimize.gu_wahba import minimize_as_published
+from ssanova._optimize.newton import descend
+from ssanova._optimize.objective import Descent, Iterate, Objective, Observer
 
-_RESTART_FLOPS = 2e9  # spent on further starts; large problems seldom have rival minima
-_CALL_FLOPS = 2e7  # what the interpreter's share of one evaluation is worth
-_EVALUATIONS_PER_START = 6
-_PERSISTENCE = 2  # the multiple of that budget, once a rival minimum has come close
-_CLOSE = 4.0  # as a deviance
-
-
-def rival_starts(problem: Problem) -> int:
-    """Return how many further starts the size of the problem affords."""
-    budget = _RESTART_FLOPS * min(1, 400 / problem.n)
-    least = 3 if problem.n <= 700 and problem.cost < 2e9 else 0
-    return max(int(budget / _EVALUATIONS_PER_START / (problem.cost + _CALL_FLOPS)), least)
+_CLOSE = 4.0  # a deviance by which a second minimum is near enough to suggest that there are more
+_SAME_BASIN = 0.25  # in the root of each edf and in every other parameter
+_HOPELESS = 1e-3  # the share of its excess loss that a descent's next step must promise to remove
+_LEAST_GAIN = 1e-4  # a deviance, below which another minimum is not worth a change of fit
 
 
-def _neighbours(best: Iterate, free: Array) -> Iterator[Array]:
-    """Yield starts with one subspace switched on, made rougher, or replaced by the unused ones."""
-    edf, exposure = best.solution.edf, np.maximum(best.solution.exposure, 1e-280)
-    yield 3 / exposure
-    for i in np.flatnonzero(free)[np.argsort(edf[free].round(6), kind="stable")]:
-        theta = best.theta.copy()
-        theta[i] = 30 / exposure[i] if edf[i] < 1 else 300 * theta[i]
-        yield theta
-    for i in np.flatnonzero(free & (best.theta > 0)):
-        theta = np.where(best.theta > 0, best.theta, 0.5 / exposure)
-        theta[i] = 0
-        yield theta
+def _position(at: Iterate) -> Array:
+    """Return coordinates in which fits that look alike lie close together."""
+    return np.append(np.sqrt(at.evaluation.edf), at.x[len(at.theta) :])
 
 
-class Contest:
-    """The best descent so far, and the minima that others have reached."""
+class MultiStart:
+    """The best descent so far, and the minima that the others have reached."""
 
-    def __init__(
-        self, problem: Problem, search: Search, start: Array, observe: Observer | None
-    ) -> None:
-        self.problem, self.search, self.observe = problem, search, observe
-        self.descent = self._run(start, observe=observe)
-        self.minima = [self.descent.best]
-        self.contested = False
+    def __init__(self, objective: Objective, observe: Observer | None = None) -> None:
+        self.objective, self._observe = objective, observe
+        self.descent = Descent((), converged=False)
+        self.is_contested = False
+        self._minima: list[Array] = []
 
-    def _run(self, start: Array, **hooks: Any) -> Descent:
-        problem, search = self.problem, self.search
-        objective = objective_of(problem, search.criterion(problem))
-        start, free = search.completed(problem, start), search.free(problem)
-        hooks["secant"] = not problem.exact_hessian
-        return descend(objective, start, free, problem.ceiling, search.tol, search.maxiter, **hooks)
+    @property
+    def best(self) -> Iterate:
+        return self.descent.best
+
+    def run(self, starts: Sequence[Array]) -> "MultiStart":
+        """Descend from the first start, and then from each of the others as its rival."""
+        if self.objective.search.algorithm == "gu-wahba":
+            self.descent = minimize_as_published(self.objective, starts[0], self._observe)
+            return self
+        self.descent = self._descend(starts[0], None, observe=self._observe)
+        self._minima.append(_position(self.best))
+        for start in starts[1:]:
+            self._restart_from(start)
+        return self
+
+    def explore(self) -> bool:
+        """Try the objective's rival starts, unless the caller chose the way. Say if any won."""
+        before = self.descent
+        if before.converged and not self.objective.search.is_prescribed:
+            for start in self.objective.rival_starts(self):
+                self._restart_from(start)
+        return self.descent is not before
+
+    def _descend(self, start: Array, near: Iterate | None, **hooks: Any) -> Descent:
+        objective, search = self.objective, self.objective.search
+        return descend(
+            objective, objective.parameters, objective(objective.completed(start), near),
+            search.tol, search.maxiter, secant=not objective.exact_hessian, **hooks,
+        )  # fmt: skip
 
     def _is_known(self, at: Iterate) -> bool:
-        known = np.sqrt([minimum.solution.edf for minimum in self.minima])
-        return bool(np.abs(known - np.sqrt(at.solution.edf)).max(axis=1).min() < 0.25)
-
-    def _interpolates(self, at: Iterate) -> bool:
-        """GCV and ML often fall again at interpolation, which is no fit to prefer."""
-        return self.search.method in ("gcv", "ml") and at.solution.trace > 0.95 * self.problem.n
+        distances = np.abs(np.array(self._minima) - _position(at)).max(axis=1, initial=0)
+        return bool(distances.min() < _SAME_BASIN)
 
     def _leads_nowhere(self, at: Iterate, gain: float) -> bool:
         """Whether a descent has come close to a known minimum, or has settled above the lowest."""
-        excess = at.loss.value - self.descent.best.loss.value
-        settled = excess >= 0 and (self._is_known(at) or gain < 1e-3 * excess)
-        return settled or self._interpolates(at)
+        excess = at.loss.value - self.best.loss.value
+        settled = excess >= 0 and (self._is_known(at) or gain < _HOPELESS * excess)
+        return settled or self.objective.is_degenerate(at)
 
-    def challenge(self, start: Array) -> bool:
+    def _restart_from(self, start: Array) -> None:
         """Descend from another start. A lower minimum joins the path as a single step."""
         try:
-            rival = self._run(start, abandon=self._leads_nowhere)
+            rival = self._descend(start, self.best, abandon=self._leads_nowhere)
         except np.linalg.LinAlgError:
-            return False
-        if self._interpolates(rival.best):
-            return False
-        excess = rival.best.loss.value - self.descent.best.loss.value
-        self.contested |= excess < _CLOSE and not self._is_known(rival.best)
-        self.minima.append(rival.best)
-        if excess > -max(10 * self.search.tol, 100 * rival.best.error, 1e-4):
-            return False
-        self.descent = Descent((*self.descent.path, rival.best), rival.converged)
-        if self.observe:
-            self.observe(rival.best)
-        return True
-
-    def explore(self) -> None:
-        """Challenge from neighbours of the best minimum, in turn with seeded scattered starts."""
-        problem, free = self.problem, self.search.free(self.problem)
-        rng, budget = np.random.default_rng(0), rival_starts(problem)
-        neighbours = _neighbours(self.descent.best, free)
-        for turn in range(_PERSISTENCE * budget):
-            if turn >= budget and not self.contested:
-                break
-            # The likelihoods have few minima, and those lie near each other.
-            start = next(neighbours, None) if turn % 3 != 1 else None
-            if start is None and self.search.method in ("reml", "ml") and turn % 3 != 1:
-                break
-            if start is None:
-                start = 10 ** rng.uniform(0, 7, len(free)) / np.maximum(problem.sizes, 1e-280)
-            if self.challenge(start):
-                neighbours = _neighbours(self.descent.best, free)
-
-
-def minimize(
-    problem: Problem,
-    search: Search,
-    observe: Observer | None = None,
-    starts: Sequence[Array] = (),
-    thorough: bool = True,
-) -> Descent:
-    """Choose θ by the default algorithm.
-
-    The descent begins at the first of ``starts``, or else at the caller's, and the other ``starts``
-    challenge its result. NaN stands for the paper's start value. Unless the caller chose the start,
-    a thorough search then tries as many rival starts as the size of the problem affords.
-    """
-    free = search.free(problem)
-
-    def filled(start: Array) -> Array:
-        if not np.isnan(start[free]).any():
-            return start
-        return np.where(
-            np.isnan(start), start_values(problem, search.criterion(problem), free), start
-        )
-
-    contest = Contest(problem, search, filled(starts[0] if starts else search.start), observe)
-    for start in starts[1:]:
-        contest.challenge(filled(start))
-    if thorough and contest.descent.converged and not search.has_start and free.sum() > 1:
-        contest.explore()
-    return contest.descent
+            return
+        if self.objective.is_degenerate(rival.best):
+            return
+        excess = rival.best.loss.value - self.best.loss.value
+        self.is_contested |= excess < _CLOSE and not self._is_known(rival.best)
+        self._minima.append(_position(rival.best))
+        if excess < -max(10 * self.objective.search.tol, 100 * rival.best.error, _LEAST_GAIN):
+            path = (*self.descent.path[:-1], replace(self.best, state=None), rival.best)
+            self.descent = Descent(path, rival.converged)
+            if self._observe:
+                self._observe(rival.best)

@@ -1,74 +1,61 @@
-"""Safeguarded Newton descent over θ ≥ 0.
+"""Safeguarded Newton descent within bounds.
 
 Gu and Wahba (1988) iterate in log θ because that is invariant to the scale of each Q_i, but there
 an optimum at θ_i = 0 lies at infinity. Here each step is taken in u_i = log(θ_i + c_i), where c_i
 is the θ_i that would buy half a degree of freedom. That is as invariant, is log θ for a subspace
 in use, and is linear near zero. So zero is an ordinary bound, which a subspace can reach in one
-step and leave again as soon as its gradient turns.
+step and leave again as soon as its gradient turns. For every other parameter, u is its own value.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import replace
 
 import daqp
 import numpy as np
 from scipy.linalg import lapack
 
 from ssanova._linalg import Array
-from ssanova._messages import advance
-from ssanova._optimize.criteria import Criterion, Jet
-from ssanova._optimize.problem import Evaluation, Problem, Solution
+from ssanova._optimize.objective import Descent, Iterate, Observer
+from ssanova._optimize.parameters import Parameters
 
-_LONGEST_STEP = 3.0
+_LONGEST_STEP = 3.0  # in u; the quadratic model is seldom any good for more than a factor of 20
 _HALVINGS = 12
+_FAIR_SHARE = 0.25  # of the gain that a step promised, which ends the halving
+_SECANT_STEPS = (1e-8, 1.5)  # shorter ones show only rounding, and longer ones the third derivative
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """A solution with its loss, and the rounding error of that loss."""
+class _Coordinates:
+    """The u of the free parameters, with each c_i as it is at one iterate."""
 
-    solution: Solution
-    loss: Jet
-    error: float
+    def __init__(self, parameters: Parameters, at: Iterate) -> None:
+        self.free = free = parameters.free
+        self.lower, self.upper = parameters.lower[free], parameters.upper[free]
+        self.is_ratio = parameters.blocks[free] == "smoothing"
+        edf_per_theta = np.maximum(at.evaluation.trace_PQ, 1 / parameters.ceiling)
+        self.shift = np.append(0.5 / edf_per_theta, np.zeros(len(parameters.others)))[free]
 
-    @classmethod
-    def of(cls, criterion: Criterion, found: Evaluation) -> "Iterate":
-        error = (
-            found.misfit_error * criterion.misfit_loss(found.misfit.value)[1]
-            + found.complexity_error * criterion.complexity_loss(found.complexity.value)[1]
-        )
-        return cls(found.solution, criterion.loss_jet(found.misfit, found.complexity), error)
+    def _slope(self, x: Array) -> Array:
+        """Return dx/du."""
+        return np.where(self.is_ratio, x + self.shift, 1.0)
 
-    @property
-    def theta(self) -> Array:
-        return self.solution.theta
+    def distance(self, x: Array, target: Array) -> Array:
+        """Return the step in u from some free parameters to others."""
+        change, slope = target - x, self._slope(np.minimum(x, target))
+        logarithm = np.sign(change) * np.log1p(np.abs(change) / slope)
+        return np.where(self.is_ratio, logarithm, change)
 
+    def moved(self, x: Array, step: Array) -> Array:
+        """Return the free parameters after a step in u, exactly on any lower bound it reaches."""
+        change = np.where(self.is_ratio, self._slope(x) * np.expm1(step), step)
+        inside = np.clip(x + change, self.lower, self.upper)
+        return np.where(step <= self.distance(x, self.lower), self.lower, inside)
 
-@dataclass(frozen=True)
-class Descent:
-    """The accepted iterates of a search, from its start to its best."""
-
-    path: tuple[Iterate, ...]
-    converged: bool
-
-    @property
-    def best(self) -> Iterate:
-        return self.path[-1]
-
-
-Objective: TypeAlias = Callable[[Array], Iterate]
-Observer: TypeAlias = Callable[[Iterate], None]
-
-
-def objective_of(problem: Problem, criterion: Criterion) -> Objective:
-    """Return the function that scores θ."""
-
-    def objective(theta: Array) -> Iterate:
-        advance("smoothing parameters")
-        return Iterate.of(criterion, problem.evaluate(theta, criterion.method))
-
-    return objective
+    def derivatives(self, at: Iterate) -> tuple[Array, Array]:
+        """Return the gradient and Hessian in u."""
+        slope = self._slope(at.x[self.free])
+        g = slope * at.loss.gradient[self.free]
+        H = at.loss.hessian[np.ix_(self.free, self.free)] * slope * slope[:, None]
+        return g, H + np.diag(g * self.is_ratio)
 
 
 def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Array, float]:
@@ -100,107 +87,91 @@ def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Ar
     return step, float(-g @ found - found @ H @ found / 2)
 
 
-def _shift(at: Iterate, free: Array, ceiling: Array) -> Array:
-    return 0.5 / np.maximum(at.solution.exposure[free], 1 / ceiling[free])
-
-
-def _derivatives(at: Iterate, free: Array, shift: Array) -> tuple[Array, Array]:
-    """Return the gradient and Hessian in u."""
-    stretch = at.theta[free] + shift
-    g = stretch * at.loss.gradient[free]
-    return g, at.loss.hessian[np.ix_(free, free)] * stretch * stretch[:, None] + np.diag(g)
-
-
-def _secant_update(
-    correction: Array, old: Iterate, new: Iterate, free: Array, shift: Array
-) -> Array:
+def _secant_update(correction: Array, old: Iterate, new: Iterate, u: _Coordinates) -> Array:
     """Amend a correction to the Hessian so that it explains the last step (Powell, 1970)."""
-    s = np.log((new.theta[free] + shift) / (old.theta[free] + shift))
-    if not 1e-8 < np.abs(s).max() < 1.5:
+    s = u.distance(old.x[u.free], new.x[u.free])
+    if not _SECANT_STEPS[0] < np.abs(s).max() < _SECANT_STEPS[1]:
         return 0 * correction
-    (before, first), (after, second) = (_derivatives(at, free, shift) for at in (old, new))
+    (before, first), (after, second) = u.derivatives(old), u.derivatives(new)
     r = (after - before - ((first + second) / 2 + correction) @ s) / (s @ s)
     return correction + np.outer(r, s) + np.outer(s, r) - (r @ s) * np.outer(s, s) / (s @ s)
 
 
 def _proposal(
-    at: Iterate, free: Array, ceiling: Array, correction: Array
+    at: Iterate, u: _Coordinates, correction: Array
 ) -> tuple[Callable[[float], Array], float]:
-    """Return θ as a function of the fraction of Newton's step taken, and the promised gain."""
-    theta, shift = at.theta[free], _shift(at, free, ceiling)
-    stretch, (g, H) = theta + shift, _derivatives(at, free, shift)
-    to_zero = -np.log1p(theta / shift)
-    to_ceiling = np.log1p(np.maximum(ceiling[free] - theta, 0) / stretch)
+    """Return x as a function of the fraction of Newton's step taken, and the promised gain."""
+    here, (g, H) = at.x[u.free], u.derivatives(at)
     step, gain = _bounded_step(
         g,
         H + correction,
-        np.maximum(to_zero, -_LONGEST_STEP),
-        np.minimum(to_ceiling, _LONGEST_STEP),
+        np.clip(u.distance(here, u.lower), -_LONGEST_STEP, 0),
+        np.clip(u.distance(here, u.upper), 0, _LONGEST_STEP),
     )
 
-    def theta_after(fraction: float) -> Array:
-        moved = np.clip(theta + stretch * np.expm1(fraction * step), 0, ceiling[free])
-        result = at.theta.copy()
-        result[free] = np.where(fraction * step <= to_zero, 0.0, moved)
-        return result
+    def x_after(fraction: float) -> Array:
+        x = at.x.copy()
+        x[u.free] = u.moved(here, fraction * step)
+        return x
 
-    return theta_after, gain
-
-
-def _attempt(objective: Objective, theta: Array) -> Iterate | None:
-    try:
-        found = objective(theta)
-    except np.linalg.LinAlgError:  # θ is too large to factorise, so the step was too long
-        return None
-    return found if np.isfinite(found.loss.hessian).all() else None
+    return x_after, gain
 
 
 def _line_search(
-    objective: Objective, at: Iterate, theta_after: Callable[[float], Array], gain: float
+    score: Callable[[Array, Iterate | None], Iterate],
+    at: Iterate,
+    x_after: Callable[[float], Array],
+    gain: float,
 ) -> Iterate | None:
     """Halve the step until it gives a fair share of the promised gain, or shorter is worse."""
     best = at
     for fraction in 0.5 ** np.arange(_HALVINGS):
-        trial = _attempt(objective, theta_after(fraction))
-        if trial is not None and trial.loss.value < best.loss.value:
+        try:
+            trial = score(x_after(fraction), best)
+        except np.linalg.LinAlgError:  # there is no fit at this x, so the step was too long
+            trial = best
+        if trial.loss.value < best.loss.value and np.isfinite(trial.loss.hessian).all():
             best = trial
         elif best is not at:
             break
         promised = gain * fraction
-        if at.loss.value - best.loss.value > 0.25 * promised or promised <= at.error:
+        if at.loss.value - best.loss.value > _FAIR_SHARE * promised or promised <= at.error:
             break
     return None if best is at else best
 
 
 def descend(
-    objective: Objective,
-    start: Array,
-    free: Array,
-    ceiling: Array,
+    score: Callable[[Array, Iterate | None], Iterate],
+    parameters: Parameters,
+    start: Iterate,
     tol: float,
     maxiter: int,
+    *,
+    secant: bool = False,
     observe: Observer | None = None,
     abandon: Callable[[Iterate, float], bool] | None = None,
-    secant: bool = False,
 ) -> Descent:
     """Descend from ``start`` until a Newton step promises to lower the loss by less than ``tol``.
 
-    Only the θ_i marked ``free`` move. ``abandon`` sees each iterate with its promised gain, and
-    may end the descent early. ``secant`` corrects a Hessian that is known to be incomplete.
+    ``score`` is called as an objective is. ``secant`` corrects a Hessian that is known to be
+    incomplete. ``abandon`` sees each iterate with its promised gain, and may end the descent early.
     """
-    path, correction = [objective(start)], np.zeros((free.sum(), free.sum()))
+    at, u, earlier = start, _Coordinates(parameters, start), list[Iterate]()
+    del start  # so that its state is freed once the descent has moved on
+    correction = np.zeros((len(u.shift), len(u.shift)))
     while True:
-        at = path[-1]
         if observe:
             observe(at)
-        theta_after, gain = _proposal(at, free, ceiling, correction)
+        x_after, gain = _proposal(at, u, correction)
         settled = gain <= max(tol, at.error)
-        drops = np.any((theta_after(1.0) == 0) & (at.theta > 0))
-        if (settled and not drops) or len(path) > maxiter or (abandon and abandon(at, gain)):
-            return Descent(tuple(path), settled)
-        better = _line_search(objective, at, theta_after, 0.0 if settled else gain)
+        drops = np.any((x_after(1.0)[: parameters.k] == 0) & (at.theta > 0))
+        if (settled and not drops) or len(earlier) >= maxiter or (abandon and abandon(at, gain)):
+            return Descent((*earlier, at), settled)
+        better = _line_search(score, at, x_after, 0.0 if settled else gain)
         if better is None:
-            return Descent(tuple(path), gain <= max(100 * tol, 2**_HALVINGS * at.error))
-        path.append(better)
+            return Descent((*earlier, at), gain <= max(100 * tol, 2**_HALVINGS * at.error))
+        u = _Coordinates(parameters, better)
         if secant:
-            correction = _secant_update(correction, at, better, free, _shift(better, free, ceiling))
+            correction = _secant_update(correction, at, better, u)
+        earlier.append(replace(at, state=None))
+        at = better

@@ -1,20 +1,16 @@
-"""Check the arguments of a fit, and run the search that they ask for."""
+"""Check the arguments of a fit, and say what search they ask for."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ssanova._engines.exact.problem import KernelProblem
+from ssanova._arguments import positive, whole_number
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing, warn
-from ssanova._optimize.gu_wahba import minimize_as_published
-from ssanova._optimize.multistart import minimize
-from ssanova._optimize.newton import Descent, Observer
-from ssanova._optimize.problem import Problem
 from ssanova._optimize.search import Search
+from ssanova._supported import require_supported
 
 # From a name that the caller used to the indices of the subspaces that it covers.
 Resolver = Callable[[Any], Sequence[int]]
@@ -31,18 +27,6 @@ class Step:
     @property
     def fitted(self) -> Any:
         return self._fitted()
-
-
-def positive(argument: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise SSANOVAError(f"{argument} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def whole_number(argument: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SSANOVAError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def per_subspace(argument: str, given: Any, k: int, resolve: Resolver) -> Array:
@@ -91,7 +75,9 @@ def make_search(
     start: Any,
     tol: float | None,
     maxiter: int,
+    least_default_tol: float = 0.0,
 ) -> Search:
+    """Check the arguments of `SSANOVA.fit` that concern the search, for n rows and k subspaces."""
     method = choose("method", method, ["reml", "gml", "gcv", "ml", "ubre"]).replace("gml", "reml")
     algorithm = choose("algorithm", algorithm, ["newton", "gu-wahba"])
     if method == "ubre" and scale is None:
@@ -100,10 +86,13 @@ def make_search(
         raise SSANOVAError("GCV estimates the error variance. With scale= known, use 'ubre'.")
     if positive("alpha", alpha) != 1 and method in ("reml", "ml"):
         raise SSANOVAError(f"alpha= applies to 'gcv' and 'ubre', not to {method!r}.")
-    if algorithm == "gu-wahba" and (method == "ml" or smoothing is not None):
-        raise SSANOVAError(
-            "algorithm='gu-wahba' does not support method='ml' or smoothing=. Use 'newton'."
-        )
+    require_supported(
+        {
+            "gu-wahba": algorithm == "gu-wahba",
+            "ml": method == "ml",
+            "smoothing": smoothing is not None,
+        }
+    )
     default_tol = 1e-6 if algorithm == "gu-wahba" else 1e-8 if n <= 400 else min(5e-7 * n, 1e-3)
     subsample = isinstance(start, str) and bool(choose("start", start, ["subsample"]))
     return Search(
@@ -114,33 +103,9 @@ def make_search(
         scale=None if scale is None else positive("scale", scale),
         algorithm=algorithm,
         subsample=subsample,
-        tol=default_tol if tol is None else positive("tol", tol),
+        tol=max(default_tol, least_default_tol) if tol is None else positive("tol", tol),
         maxiter=whole_number("maxiter", maxiter, 0),
     )
-
-
-def run_search(
-    problem: Problem,
-    search: Search,
-    observe: Observer | None = None,
-    starts: Sequence[Array] = (),
-    thorough: bool = True,
-) -> Descent:
-    """Choose θ. ``starts`` and ``thorough`` are as in ``minimize``."""
-    if search.method == "gcv" and search.alpha * problem.n_fixed >= problem.n:
-        raise SSANOVAError(f"alpha={search.alpha:g} leaves GCV no degrees of freedom. Lower it.")
-    if np.any(search.fixed > 100 * problem.ceiling):
-        raise SSANOVAError("smoothing= is too close to zero for double precision. Raise it.")
-    if search.subsample and isinstance(problem, KernelProblem):
-        part = problem.subsample()
-        theta = minimize(part, search, thorough=False).best.theta * part.n / problem.n
-        # The paper's algorithm works in log θ, and could never revive a dropped subspace.
-        search = replace(search, start=np.maximum(theta, 0.01 / np.maximum(problem.sizes, 1e-290)))
-    if search.algorithm == "gu-wahba":
-        assert isinstance(problem, KernelProblem)
-        problem.exact_hessian = True
-        return minimize_as_published(problem, search, observe)
-    return minimize(problem, search, observe, starts, thorough)
 
 
 def warn_unless_converged(converged: bool, maxiter: int) -> None:

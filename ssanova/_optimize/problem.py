@@ -1,7 +1,11 @@
-"""What a search over θ needs from a penalised least-squares problem."""
+"""What a search over θ needs from a penalised least-squares problem.
+
+A `Problem` holds the matrices. At one θ it gives a `Factorisation`, which has the `Solution` at
+once and computes the costlier `Evaluation`, with its traces and derivatives, only when asked.
+"""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -19,39 +23,62 @@ class Solution:
     d : (M,) coefficients of S.
     coefficients : c in f_i = θ_i Q_i c, or β in f_i = Z_i β_i.
     rss : the residual sum of squares.
-    energy : (k,) ‖f_i‖² / θ_i², which is c'Q_i c.
-    exposure : (k,) tr(D⁻¹Q_i), the degrees of freedom per unit of θ_i.
+    cQc : (k,) every c'Q_i c, which is ‖f_i‖² / θ_i².
     """
 
     theta: Array
     d: Array
     coefficients: Array
     rss: float
-    energy: Array
-    exposure: Array
+    cQc: Array
 
     @property
     def penalty(self) -> float:
-        return float(self.theta @ self.energy)
-
-    @property
-    def edf(self) -> Array:
-        return self.theta * self.exposure
-
-    @property
-    def trace(self) -> float:
-        return len(self.d) + float(self.edf.sum())
+        return float(self.theta @ self.cQc)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The two parts of a criterion at one θ, with the rounding error of each."""
+    """The two parts of a criterion at one θ, with the rounding error of each.
+
+    ``trace_PQ`` is (k,), every tr PQ_i: the degrees of freedom per unit of θ_i.
+    """
 
     solution: Solution
+    trace_PQ: Array
     misfit: Jet
     complexity: Jet
     misfit_error: float
     complexity_error: float
+
+    @property
+    def edf(self) -> Array:
+        """The degrees of freedom of each subspace."""
+        return self.solution.theta * self.trace_PQ
+
+    @property
+    def trace(self) -> float:
+        """The trace of the hat matrix."""
+        return len(self.solution.d) + float(self.edf.sum())
+
+
+class Factorisation(Protocol):
+    """A problem's matrix at one θ, factorised."""
+
+    @property
+    def solution(self) -> Solution: ...
+
+    def evaluate(self, method: str) -> Evaluation:
+        """Return the method's misfit and complexity, with their derivatives in θ."""
+
+    def cross_products(self, other: Self) -> Array:
+        """Return every c'Q_i c_u, where c_u solves the same matrix for another response."""
+
+    def ray(self, direction: Array) -> Ray:
+        """Return the restricted likelihood at θ + t × direction, less its log determinant at θ.
+
+        The direction must be zero wherever θ is not.
+        """
 
 
 class Problem(Protocol):
@@ -66,7 +93,7 @@ class Problem(Protocol):
         """M, the number of columns of S."""
 
     @property
-    def sizes(self) -> Array:
+    def kernel_traces(self) -> Array:
         """tr Q_i after projection off S; zero where the subspace has nothing to explain."""
 
     @property
@@ -79,10 +106,16 @@ class Problem(Protocol):
 
     @property
     def exact_hessian(self) -> bool:
-        """Whether ``evaluate`` gives the Hessian itself, and not an estimate of it."""
+        """Whether an evaluation has the Hessian itself, and not an estimate of it."""
 
-    def evaluate(self, theta: Array, method: str) -> Evaluation:
-        """Solve at θ and differentiate the method's misfit and complexity."""
+    def with_exact_hessian(self) -> "Problem":
+        """Return the same problem with ``exact_hessian`` true, whatever that costs."""
+
+    def subsample(self) -> "Problem | None":
+        """Return the problem on some of the rows, or None if that would be no cheaper."""
+
+    def factor(self, theta: Array) -> Factorisation:
+        """Factorise at θ. Raises ``LinAlgError`` if θ is too large for double precision."""
 
     def ray(self, theta: Array) -> Ray:
         """Decompose once, so that every multiple of θ is cheap to score."""
@@ -93,7 +126,7 @@ def rounding_floor(sum_of_squares: float) -> float:
     return max((4 * EPS) ** 2 * sum_of_squares, 1e-140)
 
 
-def usable_sizes(projected: Array, whole: Array, misfit: float, floor: float) -> Array:
+def usable_traces(projected: Array, whole: Array, misfit: float, floor: float) -> Array:
     """Zero the traces of subspaces that lie inside S, and all of them if y does."""
     if misfit <= 100 * floor:
         return np.zeros_like(whole)

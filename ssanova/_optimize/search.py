@@ -1,4 +1,4 @@
-"""What a search for θ is asked to do, and where it starts."""
+"""What a search for θ is asked to do, and Gu and Wahba's values to start it from."""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +7,9 @@ import numpy as np
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.problem import Problem
+
+_START_PRECISION = 0.1  # in log λ, of a start that Newton's method will refine
+_LONE_PRECISION = 2e-3  # the same, where that search is the whole one
 
 
 @dataclass(frozen=True)
@@ -30,21 +33,35 @@ class Search:
         return Criterion(self.method, problem.n, problem.n_fixed, self.alpha, self.scale)
 
     def free(self, problem: Problem) -> Array:
-        return np.isnan(self.fixed) & (problem.sizes > 0)
+        """Mark the θ_i that are neither fixed nor without anything to explain."""
+        return np.isnan(self.fixed) & (problem.kernel_traces > 0)
 
     def completed(self, problem: Problem, theta: Array) -> Array:
-        """Return θ with its fixed values put in and the rest within bounds."""
-        chosen = np.where(self.free(problem), np.minimum(theta, problem.ceiling), 0.0)
+        """Return θ within bounds, with its fixed values put in and the paper's start for NaN."""
+        free = self.free(problem)
+        if np.isnan(theta[free]).any():
+            default = start_values(problem, self.criterion(problem), free)
+            theta = np.where(np.isnan(theta), default, theta)
+        chosen = np.where(free, np.minimum(theta, problem.ceiling), 0.0)
         return np.where(np.isnan(self.fixed), chosen, self.fixed)
 
     @property
+    def is_likelihood(self) -> bool:
+        return self.method in ("reml", "ml")
+
+    @property
     def has_start(self) -> bool:
-        """Whether the caller chose where to start, and so which minimum to find."""
+        """Whether the caller gave values to start from."""
         return bool(np.isfinite(self.start).any())
+
+    @property
+    def is_prescribed(self) -> bool:
+        """Whether the caller chose the start or the algorithm, and so which minimum to find."""
+        return self.has_start or self.subsample or self.algorithm != "newton"
 
 
 def best_multiple(
-    problem: Problem, criterion: Criterion, direction: Array, precision: float = 0.1
+    problem: Problem, criterion: Criterion, direction: Array, precision: float
 ) -> Array:
     """Return the multiple of a direction in θ with the lowest loss."""
     used = direction > 0
@@ -54,22 +71,25 @@ def best_multiple(
     if not used.any():
         return direction
     # A tridiagonal form holds small eigenvalues only to the precision of the largest.
-    highest = np.minimum(problem.ceiling[used], 1e14 / problem.sizes[used]) / direction[used]
-    return direction * problem.ray(direction).minimize(criterion, highest.min(), precision)
+    highest = np.minimum(problem.ceiling[used], 1e14 / problem.kernel_traces[used])
+    ray = problem.ray(direction)
+    limits = ray.limits(criterion, (highest / direction[used]).min())
+    return direction * ray.minimize(criterion, *limits, precision)
 
 
 def start_values(
-    problem: Problem, criterion: Criterion, free: Array, precision: float = 0.1
+    problem: Problem, criterion: Criterion, free: Array, precision: float = _START_PRECISION
 ) -> Array:
     """Return the start values of Gu and Wahba's (1988) Algorithm 2.
 
     They are proportional to the squared norms of the components under θ_i ∝ 1 / tr Q_i.
     """
-    direction = np.divide(1, problem.sizes, out=np.zeros(len(free)), where=free)
-    if free.sum() < 2:  # then this search is the whole one
-        return best_multiple(problem, criterion, direction, min(precision, 2e-3))
+    traces = problem.kernel_traces
+    direction = np.divide(1, traces, out=np.zeros(len(free)), where=free)
+    if free.sum() < 2:
+        return best_multiple(problem, criterion, direction, min(precision, _LONE_PRECISION))
     even = best_multiple(problem, criterion, direction, precision)
-    norms = even**2 * problem.evaluate(even, "reml").solution.energy
+    norms = even**2 * problem.factor(even).solution.cQc
     if not norms.any():
         return even
-    return best_multiple(problem, criterion, norms / (norms @ problem.sizes), precision)
+    return best_multiple(problem, criterion, norms / (norms @ traces), precision)

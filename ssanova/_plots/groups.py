@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ssanova._arguments import whole_number
 from ssanova._data.dtypes import as_floats
 from ssanova._data.labels import label, plain
 from ssanova._data.profiles import held_values
@@ -18,7 +19,6 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.grid import prediction_grid
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing
-from ssanova._optimize.options import whole_number
 from ssanova._plots import canvas, marks
 from ssanova._plots.dimensions import Dimension
 from ssanova._plots.marks import Band, Trace

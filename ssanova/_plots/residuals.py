@@ -1,5 +1,6 @@
 """Plot the residuals, to check the model's assumptions."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from ssanova._engines.posterior import linear_predictor
+from ssanova._inference import row_measures
 from ssanova._inference.fitted import FittedModel
 from ssanova._plots import canvas, marks
 from ssanova._plots.canvas import COLOURS, LITERAL
@@ -16,14 +18,18 @@ from ssanova._plots.sample import Sample
 def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
     """Draw four views of the deviance residuals sign(y - μ) √(w d(y, μ) / v).
 
-    v is their mean variance, the scale times 1 - tr A / n.
+    v is their mean variance, the scale times 1 - tr A / n. Correlated errors are first
+    decorrelated.
     """
-    rows, family = Sample.of(fitted.observed("plot_residuals()")).rows, fitted.estimate.family
-    mean = family.link.mean(linear_predictor(fitted.estimate.posterior, rows))
-    deviance = np.maximum(rows.weights * family.deviance(rows.y, mean), 0)
+    estimate, family = fitted.estimate, fitted.estimate.family
+    rows = Sample.of(fitted.observed("plot_residuals()")).rows
+    rows = replace(rows, eta=linear_predictor(estimate.posterior, rows))
+    mean, own = row_measures.mean(estimate, rows), row_measures.independent(estimate, rows)
+    deviance = np.maximum(own.weights * family.deviance(own.y, row_measures.mean(estimate, own)), 0)
     variance = fitted.estimate.scale * max(fitted.df_resid, 1e-12) / fitted.estimate.n
-    residuals = np.sign(rows.y - mean) * np.sqrt(deviance / variance)
+    residuals = np.sign(row_measures.residual(estimate, own)) * np.sqrt(deviance / variance)
     name = "scaled residual" if family.name == "gaussian" else "scaled deviance residual"
+    name = "scaled whitened residual" if fitted.is_correlated else name
     response, count = canvas.unquoted(fitted.facts.response), len(residuals)
 
     axes = spread, quantiles, histogram, agreement = canvas.axes_for(4, given)

@@ -1,20 +1,16 @@
 """Plot the criterion against the smoothing parameters, around those of the fit."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ssanova._engines.exact.engine import ExactSetup, exact_sites
-from ssanova._engines.lowrank.model import LowRankPosterior, LowRankSetup
-from ssanova._engines.posterior import Setup
-from ssanova._fitting.irls import Predictor
-from ssanova._fitting.laplace import LaplaceObjective
+from ssanova._engines.protocol import WorkingModel
+from ssanova._fitting import repose
+from ssanova._fitting.profile import scores_at
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, advance
-from ssanova._optimize.newton import objective_of
+from ssanova._messages import SSANOVAError
 from ssanova._optimize.options import to_theta
 from ssanova._plots import canvas
 from ssanova._plots.canvas import COLOURS
@@ -39,11 +35,12 @@ def draw_score(fitted: FittedModel, term: str | None, given: Any) -> Axes:
         )
     else:
         name = f"unconstrained {name}" if fitted.settings.constraints else name
-        setup = _setup(fitted)
+        fitted.observed("plot_score()")
+        model = repose.as_fitted(estimate, fitted.quadratic)
         if dropped:  # start where each subspace would have a few degrees of freedom
-            sizes = setup.problem.sizes
-            theta = np.where(varied & (sizes > 0), 10 / np.maximum(sizes, 1e-290), theta)
-        multiples, scores = _scores(fitted, setup, theta, varied)
+            traces = model.problem.kernel_traces
+            theta = np.where(varied & (traces > 0), 10 / np.maximum(traces, 1e-290), theta)
+        multiples, scores = _scores(fitted, model, theta, varied)
 
     (ax,) = canvas.axes_for(1, given)
     moving = np.flatnonzero(varied & (theta > 0))
@@ -65,46 +62,24 @@ def draw_score(fitted: FittedModel, term: str | None, given: Any) -> Axes:
 
 def _varied(fitted: FittedModel, term: str | None) -> Array:
     """Mark the subspace of this name, those of the term that it spells, or all."""
-    names = fitted.subspace_names
-    chosen = names if term is None else [term] if term in names else fitted.design.select([term])
-    if not (varied := np.isin(names, list(chosen))).any():
+    every = np.arange(len(fitted.subspace_names))
+    varied = np.isin(every, every if term is None else fitted.design.subspaces_named(term))
+    if not varied.any():
         raise SSANOVAError(f"{term or 'The model'} has no smoothing parameter to plot against.")
     return varied
 
 
-def _setup(fitted: FittedModel) -> Setup:
-    """Pose the problem as the fit did: with the same engine, and the same features."""
-    fitted.observed("plot_score()")
-    data, posterior = fitted.working, fitted.estimate.posterior
-    if isinstance(posterior, LowRankPosterior):
-        return LowRankSetup.of(data, posterior.features)
-    sites = exact_sites(data)
-    assert sites is not None
-    return ExactSetup.of(data, sites)
-
-
-def _scores(fitted: FittedModel, setup: Setup, theta: Array, varied: Array) -> tuple[Array, Array]:
+def _scores(
+    fitted: FittedModel, model: WorkingModel, theta: Array, varied: Array
+) -> tuple[Array, Array]:
     """Return multiples t, and the score with the varied θ_i at t θ_i and the others as they are."""
-    problem, family, search = setup.problem, fitted.estimate.family, fitted.settings.search
-    criterion = search.criterion(problem)
-    along_ray = family.is_linear and search.method != "ml" and not theta[~varied].any()
+    problem, estimate, search = model.problem, fitted.estimate, fitted.settings.search
+    plain = estimate.likelihood.is_quadratic and not fitted.is_correlated
+    along_ray = plain and search.method != "ml" and not theta[~varied].any()
     t = np.logspace(-_DECADES, _DECADES, _QUICK_POINTS if along_ray else _SLOW_POINTS)
     t = t[(t <= 1) | (np.outer(t, theta * varied) <= problem.ceiling).all(axis=1)]
     if along_ray:
+        criterion = search.criterion(problem)
         return t, criterion.score(problem.ray(theta).loss(criterion, t))
-
-    objective: Any = objective_of(problem, criterion)
-    if not family.is_linear:
-        start, fixed = Predictor.of(fitted.scored, family), replace(search, fixed=theta)
-        data = fitted.observed("plot_score()").data
-        objective = LaplaceObjective(data, family, fixed, start, setup, fitted.estimate.scale)
-        if search.method == "reml":
-            criterion = replace(criterion, scale=fitted.estimate.scale)
-    losses = np.full(len(t), np.nan)
-    for i, multiple in enumerate(t):
-        advance("scores")
-        try:
-            losses[i] = objective(np.where(varied, multiple * theta, theta)).loss.value
-        except np.linalg.LinAlgError:  # no fit exists at this λ, so the curve has a gap
-            continue
-    return t, criterion.score(losses)
+    data, thetas = fitted.observed("plot_score()").data, np.where(varied, np.outer(t, theta), theta)
+    return t, scores_at(estimate, data, fitted.family_eta, model, search, thetas)

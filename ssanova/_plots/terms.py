@@ -1,7 +1,7 @@
 """Plot the terms of a fit, each on the scale of the link."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -127,7 +127,7 @@ class TermPlot:
         assert self.sample is not None
         rows, estimate = self.sample.rows, self.fitted.estimate
         eta = linear_predictor(estimate.posterior, rows)
-        return estimate.family.working(rows.y, eta, False)[0] - eta
+        return estimate.likelihood.working(replace(rows, eta=eta), observed=False).y - eta
 
     def _partial_residuals(self, view: View) -> Array | None:
         """Return the term plus the residuals, unless what is drawn is a coefficient."""

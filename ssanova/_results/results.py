@@ -14,7 +14,7 @@ from ssanova._inference.functionals import Terms, chosen
 from ssanova._inference.grid import prediction_grid
 from ssanova._inference.prediction import Prediction
 from ssanova._inference.refit import Refitter
-from ssanova._likelihoods.families import to_statsmodels
+from ssanova._likelihoods.families.table import to_statsmodels
 from ssanova._messages import progress_bar
 
 if TYPE_CHECKING:
@@ -82,6 +82,15 @@ class SSANOVAResults:
         return influence.residuals(self._fitted)
 
     @property
+    def wresid(self) -> pd.Series:
+        """The whitened residuals, which should be independent with the variance `scale`.
+
+        They are `resid` times the root of its weight and, for a family, over that of the variance
+        function. With ``errors=``, each has also lost what the one before it predicts.
+        """
+        return influence.whitened_residuals(self._fitted)
+
+    @property
     def hat_diag(self) -> pd.Series:
         """The diagonal of the hat matrix A, which takes y to the fit at fixed smoothing."""
         return influence.hat_diag(self._fitted)
@@ -90,7 +99,8 @@ class SSANOVAResults:
     def resid_loo(self) -> pd.Series:
         """Each residual as it would be with its row left out, at the same smoothing.
 
-        For a family this is the one-step approximation.
+        For a family this is the one-step approximation. With ``errors=`` it is the distance from
+        the curve that the other rows give, and does not use the neighbours' errors to predict it.
         """
         return influence.resid_loo(self._fitted)
 
@@ -133,7 +143,7 @@ class SSANOVAResults:
 
     @property
     def rsquared(self) -> float:
-        """The share of the deviance about the mean that the fit explains."""
+        """The share of the deviance that the fit explains, beyond a constant and any offset."""
         return self._fitted.rsquared
 
     @property
@@ -187,6 +197,15 @@ class SSANOVAResults:
     def variances(self) -> pd.Series:
         """The variance of each random effect; by subspace for a random curve."""
         return self._fitted.variances
+
+    @property
+    def hyperparams(self) -> pd.DataFrame:
+        """What is estimated beside the function and its smoothing, with 95% intervals.
+
+        The rows are ``scale``, the variance of each random term, ``rho`` and ``alpha``, as far as
+        the model estimates them. The columns are ``estimate``, ``ci_lower`` and ``ci_upper``.
+        """
+        return self._fitted.hyperparams.copy()
 
     # Predictions
 
@@ -306,8 +325,9 @@ class SSANOVAResults:
         -------
         DataFrame
             ``edf``, ``statistic`` and ``pvalue`` by term. For a term with a penalised part the
-            statistic is twice a log likelihood ratio, and its null distribution allows for the
-            choice of the term's smoothing (Crainiceanu and Ruppert, 2004; Greven et al., 2008).
+            statistic is twice a log likelihood ratio, plus up to 5 for a rough spline. Its null
+            distribution allows for the choice of the term's smoothing (Crainiceanu and Ruppert,
+            2004; Greven et al., 2008).
             For any other term it is Wald's F.
         """
         return self._fitted.tests.copy()

@@ -35,10 +35,17 @@ def _overview(fitted: FittedModel) -> Panel:
         ("BIC:", number(fitted.bic)),
         ("Converged:", "yes" if fitted.estimate.converged else "NO"),
     ]
-    if family.dispersion:
-        right.insert(2, ("Dispersion:", number(family.dispersion)))
+    if dispersion := family.constants.get("alpha"):
+        right.insert(2, ("Dispersion:", number(dispersion)))
+    if correlation := state.likelihood.correlation:
+        left.insert(2, ("Errors:", "AR(1)"))
+        right.insert(2, ("Rho:", f"{correlation.rho:z.4f}"))
     pairs = zip_longest(left, right, fillvalue=("", ""))
     return Panel(None, [[*a, "  " + b[0], b[1]] for a, b in pairs])
+
+
+def _limit_names(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def _parametric(fitted: FittedModel, alpha: float) -> pd.DataFrame:
@@ -50,7 +57,7 @@ def _parametric(fitted: FittedModel, alpha: float) -> pd.DataFrame:
         coefficients.pvalues(fitted),
         coefficients.conf_int(fitted, alpha),
     ]
-    names = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    names = ["coef", "std err", letter, f"P>|{letter}|", *_limit_names(alpha)]
     return pd.concat(columns, axis=1).set_axis(names, axis=1)
 
 
@@ -62,6 +69,26 @@ def _subspaces(fitted: FittedModel) -> pd.DataFrame:
     return table if state.ranks is None else table.assign(rank=state.ranks)
 
 
+def _hyperparameters(fitted: FittedModel, alpha: float) -> pd.DataFrame:
+    """A model without its rows has only the intervals that it was saved with."""
+    alpha = alpha if fitted.observations else 0.05
+    table = fitted.hyperparams if alpha == 0.05 else fitted.hyperparams_at(alpha)
+    return table.set_axis(["estimate", *_limit_names(alpha)], axis=1)
+
+
+def _error_notes(fitted: FittedModel) -> list[str]:
+    """Say what the correlation refers to, and if its estimate lies at the end of its range."""
+    if (series := fitted.facts.series) is None:
+        return []
+    notes = [f"Errors: {series.describe()}."]
+    for own in fitted.estimate.likelihood.parameters:
+        if abs(own.natural(own.value)) > 0.5 and not own.lower < own.value < own.upper:
+            notes.append("Rho is at its limit: the errors wander like a random walk.")
+    if series.spacing and not series.spacing.is_whole and series.errors.rho is None:
+        notes.append("The gaps are not all whole steps, so rho cannot be negative.")
+    return notes
+
+
 def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
     """Return the tables and notes of a fit, with intervals at the level 1 - ``alpha``."""
     formula, facts = fitted.design.schema.formula, fitted.facts
@@ -70,8 +97,9 @@ def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
         "Unpenalised": _parametric(fitted, alpha),
         "Smooth terms": fitted.tests.loc[smooth].rename(columns={"pvalue": "p-value"}),
         "Subspaces": _subspaces(fitted),
+        "Hyperparameters": _hyperparameters(fitted, alpha),
     }
-    notes = []
+    notes = _error_notes(fitted)
     if facts.absent:
         notes.append(f"Rows dropped for missing values: {facts.absent:,}.")
     if facts.weightless:

@@ -40,6 +40,8 @@ class _Penalised:
 
     penalised = True
     decay = 0.0
+    null_degree = 0
+    knots = None
 
     @property
     def null_names(self) -> tuple[str, ...]:
@@ -48,6 +50,9 @@ class _Penalised:
     @property
     def null_units(self) -> Array:
         return np.empty((0, 0))
+
+    def position(self, x: Array) -> Array:
+        return x
 
     def null(self, x: Array) -> Array:
         return np.empty((len(x), 0))

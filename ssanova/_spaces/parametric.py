@@ -14,10 +14,16 @@ class _Unpenalised:
 
     penalised = False
     decay = 0.0
+    count = 0
+    null_degree = 1
+    knots = None
 
     @property
     def null_units(self) -> Array:
         return np.eye(len(self.null_names))
+
+    def position(self, x: Array) -> Array:
+        return x
 
     def prepare(self, x: Array) -> Array:
         return np.empty((0, len(x)))

@@ -57,6 +57,21 @@ class Space(Protocol):
     def decay(self) -> float:
         """The j-th eigenvalue of the kernel falls as j^-decay; zero if all are to be kept."""
 
+    @property
+    def count(self) -> int:
+        """The number of levels of a penalised space on a finite set; zero for any other."""
+
+    @property
+    def null_degree(self) -> int:
+        """The highest degree among the unpenalised functions, as polynomials of the input."""
+
+    @property
+    def knots(self) -> Array | None:
+        """The knots of the low-rank basis, if the caller chose them."""
+
+    def position(self, x: Array) -> Array:
+        """Return coordinates in which inputs that the kernel finds alike lie close together."""
+
     def null(self, x: Array) -> Array:
         """Return the unpenalised functions, (n, M)."""
 

@@ -27,6 +27,8 @@ class Sphere:
 
     penalised = True
     decay = 2.0
+    count = null_degree = 0
+    knots = None
 
     @property
     def null_names(self) -> tuple[str, ...]:
@@ -35,6 +37,9 @@ class Sphere:
     @property
     def null_units(self) -> Array:
         return np.empty((0, 0))
+
+    def position(self, x: Array) -> Array:
+        return x
 
     def null(self, x: Array) -> Array:
         return np.empty((len(x), 0))

@@ -44,6 +44,8 @@ class Spline:
     periodic: bool = False
 
     penalised = True
+    count = 0
+    knots = None
 
     @property
     def decay(self) -> float:
@@ -61,6 +63,13 @@ class Spline:
     def unit(self, x: Array) -> Array:
         u = (x - self.lower) / (self.upper - self.lower)
         return u - np.floor(u) if self.periodic else u
+
+    @property
+    def null_degree(self) -> int:
+        return len(self.null_names)
+
+    def position(self, x: Array) -> Array:
+        return self.unit(x)
 
     def null(self, x: Array) -> Array:
         u = self.unit(x)

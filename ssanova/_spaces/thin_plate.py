@@ -42,6 +42,8 @@ class ThinPlate:
     units: Array
     knots: Array | None = None
 
+    count = 0
+
     @property
     def penalised(self) -> bool:
         return len(self.nodes) > len(self._powers)
@@ -94,6 +96,13 @@ class ThinPlate:
     def null_units(self) -> Array:
         lengths = [np.prod(self.units[list(power)] * self._frame[1]) for power in self._powers[1:]]
         return np.linalg.inv(self._R)[1:, 1:] / np.array(lengths)[:, None]
+
+    @property
+    def null_degree(self) -> int:
+        return self.m - 1
+
+    def position(self, x: Array) -> Array:
+        return x
 
     def null(self, x: Array) -> Array:
         return self._polynomials(x)[1:].T

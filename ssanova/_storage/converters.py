@@ -13,24 +13,34 @@ from ssanova._constraints.active import Active
 from ssanova._constraints.axes import Axis
 from ssanova._constraints.inequalities import Inequalities
 from ssanova._constraints.regions import Box, Listed
+from ssanova._data.ar1 import AR1
 from ssanova._data.intake import Outcome, Table
 from ssanova._data.operands import Operand
 from ssanova._data.profiles import Profile
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
+from ssanova._data.series import Series, with_lag
+from ssanova._data.spacing import Spacing
 from ssanova._data.variables import Variable
 from ssanova._design.design import Design, Part
 from ssanova._design.marginals import Marginal
-from ssanova._engines.exact.engine import ExactPosterior
+from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.sites import Merged
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.model import LowRankPosterior
+from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.problem import Reduced
-from ssanova._fitting.estimation import Estimate, Settings
-from ssanova._fitting.totals import Goodness
+from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.information import Information
 from ssanova._formula.terms import Factor, Formula, Option, Term
 from ssanova._inference.fitted import Facts
-from ssanova._likelihoods.families import Family
+from ssanova._inference.goodness import Goodness
+from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._likelihoods.correlation import Correlation
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
+from ssanova._likelihoods.families.table import FAMILIES
+from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.links import Link
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
@@ -111,6 +121,63 @@ def _plain_bound(box: Box) -> Any:
     return _or_absent(name, box.bound)
 
 
+def _write_family(family: Family) -> dict[str, Any]:
+    alpha, estimated = family.constants.get("alpha", 0.0), bool(family.parameters)
+    return {
+        "name": family.name,
+        "link": family.link,
+        "dispersion": alpha,
+        "estimates_dispersion": estimated,
+    }
+
+
+def _read_family(name: str, link: Link, dispersion: float, estimates_dispersion: bool) -> Family:
+    if FAMILIES[name] is NegativeBinomial:
+        return NegativeBinomial(link, dispersion, estimates_dispersion)
+    return FAMILIES[name](link)
+
+
+def _write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
+    """Return the two fields that stand for a likelihood in the records that hold one."""
+    return {"family": likelihood.family, "errors": likelihood.correlation and likelihood}
+
+
+def _write_estimate(estimate: Estimate) -> dict[str, Any]:
+    plain = (name for name in records.declared()["estimate"] if name not in ("family", "errors"))
+    return {name: getattr(estimate, name) for name in plain} | _write_likelihood(
+        estimate.likelihood
+    )
+
+
+def _read_estimate(family: Family, errors: Any, engine: str, ranks: Any, **same: Any) -> Estimate:
+    """The posterior knows its engine and its ranks, which the record repeats for other readers."""
+    return Estimate(likelihood=errors or Independent(family), **same)
+
+
+def _write_settings(settings: Settings) -> dict[str, Any]:
+    return _write_likelihood(settings.likelihood) | {
+        "search": settings.search,
+        "engine": settings.engine,
+        "sizes": settings.ranks,
+        "constraints": settings.constraints,
+    }
+
+
+def _read_settings(family: Family, errors: Any, sizes: Any, **same: Any) -> Settings:
+    return Settings(likelihood=errors or Independent(family), ranks=sizes, **same)
+
+
+def _write_rows(rows: Rows) -> dict[str, Any]:
+    """A lag is kept as the positions and gaps from which the rest of it follows."""
+    lag = rows.lag and (rows.lag.position, rows.lag.steps)
+    same = {name: getattr(rows, name) for name in ("columns", "y", "weights", "operator", "eta")}
+    return same | {"lag": lag}
+
+
+def _read_rows(lag: Any, **same: Any) -> Rows:
+    return Rows(**same) if lag is None else with_lag(Rows(**same), *lag)
+
+
 CLASSES = (
     by_attribute("absent", Absent),
     # The formula, and what it learned from the data
@@ -137,28 +204,35 @@ CLASSES = (
     by_attribute("knot-basis", KnotBasis),
     by_attribute("level-basis", LevelBasis),
     # The fit
-    by_attribute("estimate", Estimate),
+    Converter("estimate", Estimate, _write_estimate, _read_estimate),
+    by_attribute("information", Information),
     by_attribute("exact-posterior", ExactPosterior),
     by_attribute("merged-rows", Merged),
     by_attribute("lowrank-posterior", LowRankPosterior),
-    by_attribute("features", FeatureMap),
+    by_attribute("features", FeatureMap, whitener="null_triangle"),
     by_attribute("cross-products", Reduced),
     by_attribute("active-constraints", Active),
-    by_attribute("family", Family),
+    *(Converter("family", cls, _write_family, _read_family) for cls in FAMILIES.values()),
     by_attribute("link", Link),
     # What was asked for
-    by_attribute("settings", Settings),
+    Converter("settings", Settings, _write_settings, _read_settings),
     by_attribute("search", Search),
     writing(by_attribute("constraint-box", Box), bound=_plain_bound),
     by_attribute("axis", Axis),
     by_attribute("constraint-points", Listed),
     by_attribute("inequalities", Inequalities),
     by_attribute("constraint-label", ConstraintLabel),
+    # Correlated errors
+    writing(by_attribute("ar1", AR1), step=lambda errors: errors._step),
+    by_attribute("series-reader", Series),
+    by_attribute("spacing", Spacing),
+    by_attribute("correlation", Correlation),
+    by_attribute("autoregression", Autoregressive),
     # The observations, or what is known of them
     by_attribute("facts", Facts),
     by_attribute("outcome", Outcome),
     by_attribute("table", Table),
-    by_attribute("rows", Rows),
+    Converter("rows", Rows, _write_rows, _read_rows),
     by_attribute("goodness", Goodness),
     by_attribute("profile", Profile),
 )

@@ -1,19 +1,31 @@
 """Bring the records of an older file up to the present version of the format.
 
 A migration is given the fields of one record, and returns those to add or replace. The fields are
-already decoded, so any record inside them is an object of today's classes. For example, these
-would add a field with a default, and one that follows from another:
-
-    "estimate": lambda old: {"hessian": None},
-    "cross-products": lambda old: {"width": len(old["G"])},
+already decoded, so any record inside them is an object of today's classes.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 Migration: TypeAlias = Callable[[Mapping[str, Any]], dict[str, Any]]
 
-_TO_VERSION_2: dict[str, Migration] = {}
+
+def _settings_of_version_1(old: Mapping[str, Any]) -> dict[str, Any]:
+    """A family's search then raised any ``tol`` to at least 1e-5, so a refit is to do the same."""
+    search = old["search"]
+    tol = search.tol if old["family"].is_linear else max(search.tol, 1e-5)
+    return {"errors": None, "search": replace(search, tol=tol)}
+
+
+_TO_VERSION_2: dict[str, Migration] = {
+    "model-without-rows": lambda old: {"hyperparams": None},
+    "estimate": lambda old: {"errors": None, "information": None},
+    "settings": _settings_of_version_1,
+    "facts": lambda old: {"series": None},
+    "outcome": lambda old: {"series": None},
+    "rows": lambda old: {"lag": None},
+}
 
 # For each version, in order, the migrations from the version before it, by tag.
 MIGRATIONS = {2: _TO_VERSION_2}

@@ -13,7 +13,7 @@ from ssanova._data.survey import survey
 from ssanova._data.variables import Variable
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
-from ssanova._fitting.estimation import Estimate, Settings
+from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._formula.expressions import names_in
 from ssanova._formula.names import to_text
 from ssanova._formula.parser import parse
@@ -31,7 +31,7 @@ _CHECKED_ROWS = 100
 
 def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
     """Save the model, with its observations if ``rows`` is true and they are in memory."""
-    if not rows and fitted.estimate.engine == "exact":
+    if not rows and fitted.estimate.ranks is None:
         raise SSANOVAError(
             "An exact fit is a sum over its rows, so it cannot be saved with rows=False. Fit "
             "with engine='lowrank', or keep the rows."
@@ -40,9 +40,10 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
     if not rows or observed is None or observed.table is None:
         parts = _without_points(fitted.estimate, fitted.settings)
         parts |= {"goodness": fitted.goodness, "tests": fitted.tests, "profiles": fitted.profiles}
+        parts["hyperparams"] = fitted.hyperparams
     else:
         parts = {"estimate": fitted.estimate, "settings": fitted.settings, "table": observed.table}
-        parts |= {"outcome": observed.outcome, "whitener": observed.data.whitener}
+        parts |= {"outcome": observed.outcome, "whitener": observed.data.null_triangle}
     parts["facts"] = fitted.facts
     encoder = Encoder(CONVERTERS)
     archive.write(path, encoder.fields(_tag_of(parts), parts), encoder.arrays)
@@ -91,7 +92,7 @@ def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedMod
     """Build the model from the decoded fields at the top of a file."""
     estimate, settings, facts = parts["estimate"], parts["settings"], parts["facts"]
     if "table" not in parts:
-        digest = Digest(parts["goodness"], parts["tests"], parts["profiles"])
+        digest = Digest(parts["goodness"], parts["tests"], parts["profiles"], parts["hyperparams"])
         return FittedModel(estimate, settings, facts, None, digest)
     design, table = estimate.posterior.design, parts["table"]
     _check_functions(design.schema, table, context)

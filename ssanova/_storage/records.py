@@ -96,7 +96,21 @@ _VERSION_1 = {
     "frame": "columns header index",
 }
 
-_VERSION_2: dict[str, str] = {}
+_VERSION_2 = {
+    "model-without-rows": "hyperparams",
+    "estimate": "errors information",
+    "information": "gradient hessian reach",
+    # Correlated errors
+    "settings": "errors",
+    "facts": "series",
+    "outcome": "series",
+    "rows": "lag",
+    "ar1": "time by rho step",
+    "series-reader": "errors spacing in_days",
+    "spacing": "step is_whole is_signed shortest median gaps counts",
+    "correlation": "rate is_negative",
+    "autoregression": "family spacing errors estimates_rho",
+}
 
 # What each version introduced: new tags with their fields, and the new fields of earlier tags.
 # No field may be called "type" or "id", which the file uses for a record's tag and number.

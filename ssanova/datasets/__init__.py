@@ -10,8 +10,8 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
+from ssanova._arguments import whole_number
 from ssanova._linalg import Array
-from ssanova._optimize.options import whole_number
 
 __all__ = ["load_additive", "load_interaction", "simulate_additive", "simulate_interaction"]
 

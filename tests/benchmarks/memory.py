@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova import SSANOVA
-from ssanova._engines.exact.problem import KernelProblem
+from ssanova._engines.exact.problem import KernelFactorisation
 from ssanova.datasets import simulate_interaction
 
 from peers import INTERACTION
@@ -30,8 +30,8 @@ def alone(function, *arguments):
 
 
 def exact(n, method):
-    data, evaluations, evaluate = simulate_interaction(n, seed=1), [], KernelProblem.evaluate
-    KernelProblem.evaluate = lambda *arguments: evaluations.append(1) or evaluate(*arguments)
+    data, evaluations, evaluate = simulate_interaction(n, seed=1), [], KernelFactorisation.evaluate
+    KernelFactorisation.evaluate = lambda *arguments: evaluations.append(1) or evaluate(*arguments)
     tracemalloc.start()
     SSANOVA(INTERACTION, data).fit(method, engine="exact")
     peak = tracemalloc.get_traced_memory()[1] / 8 / n**2

@@ -132,7 +132,7 @@ def test_no_nearby_smoothing_scores_better(method):
         for power in (-0.6, -0.2, -0.1, 0, 0.1, 0.2, 0.6)
     ]
     assert result.score == pytest.approx(min(scores), rel=1e-6)
-    multiples, curve = result._estimate.curve
+    multiples, curve = result._fitted.estimate.curve
     assert multiples[curve.argmin()] == 1
     assert result.history.score.iloc[-1] == result.score
 

@@ -200,7 +200,7 @@ def test_a_poor_first_guess_does_not_inflate_the_ranks(family):
     )
     result = SSANOVA("y ~ s(x) + s(z)", {"x": x, "z": z, "y": y}, family=family).fit()
     assert result.converged
-    assert result._estimate.ranks.sum() < 400
+    assert result._fitted.estimate.ranks.sum() < 400
 
 
 def test_rare_events_and_a_rare_level_among_many_rows():

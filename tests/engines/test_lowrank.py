@@ -4,8 +4,9 @@ import pytest
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, _limits, datasets
 from ssanova._engines.lowrank import cells
-from ssanova._engines.lowrank.model import LowRankSetup
+from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.truncation import Truncation
+from ssanova._likelihoods.likelihood import Quadratic
 
 from hard_shapes import disagreement, hard_shapes
 
@@ -72,16 +73,16 @@ def test_the_pass_gives_the_dense_gram_matrix(terms, rows_per_cell, monkeypatch)
     data = data.assign(g=pd.Categorical(data.index % 4), h=data.index % 53)
     dataset = SSANOVA(f"y ~ {terms}", data, weights=1 + data.x3)._observed.data
     truncation, rows = Truncation(dataset), dataset.rows
-    features = truncation.feature_map(truncation.first_sizes() // 3 + 1)
-    setup = LowRankSetup.of(dataset, features)
+    features = truncation.feature_map(truncation.first_ranks() // 3 + 1)
+    model = LowRankModel.of(Quadratic(dataset), features)
     X = features.patch(rows.columns, dataset.design.everything).dense(features.width).T
-    S, Z = np.split(X * np.sqrt(rows.weights)[:, None], [len(dataset.whitener)], axis=1)
+    S, Z = np.split(X * np.sqrt(rows.weights)[:, None], [len(dataset.null_triangle)], axis=1)
     Z_off_S = Z - S @ np.linalg.lstsq(S, Z)[0]
     size = np.linalg.norm(Z, axis=0)
-    difference = (setup.problem.reduced.G - Z_off_S.T @ Z_off_S) / size / size[:, None]
+    difference = (model.problem.reduced.G - Z_off_S.T @ Z_off_S) / size / size[:, None]
     assert np.abs(difference).max() < 1e-9
     np.testing.assert_allclose(
-        setup.responding(dataset).problem.b / size, setup.problem.b / size, atol=1e-7
+        model.responding(Quadratic(dataset)).problem.b / size, model.problem.b / size, atol=1e-7
     )
     beta = np.append(np.zeros(S.shape[1]), 1 / size)
     np.testing.assert_allclose(
@@ -128,7 +129,7 @@ def test_rank_overrides_the_automatic_size():
     result = SSANOVA(INTERACTION, datasets.simulate_interaction(500)).fit(
         rank={"s(x1, x2)": 7, "s(x3)": 5}
     )
-    assert result._estimate.ranks[2:].tolist() == [5, 7, 7, 7]
+    assert result._fitted.estimate.ranks[2:].tolist() == [5, 7, 7, 7]
     assert "rank" in str(result.summary())
 
 
@@ -136,7 +137,7 @@ def test_reaching_the_memory_limit_warns(monkeypatch):
     monkeypatch.setattr(_limits, "FEATURES", 60)
     with pytest.warns(SSANOVAWarning, match="memory limit"):
         result = SSANOVA(*SHAPES["Doppler"]).fit(engine="lowrank")
-    assert result._estimate.ranks.sum() <= 60
+    assert result._fitted.estimate.ranks.sum() <= 60
 
 
 def test_too_many_features_are_refused():

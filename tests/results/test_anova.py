@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from ssanova import SSANOVA, SSANOVAWarning
-from ssanova._inference.null_distribution import NullDistribution, rebate
+from ssanova._inference.null_distribution import NullDistribution, logdet_discount
 
 FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
 both_engines = pytest.mark.parametrize("engine", ["exact", "lowrank"])
@@ -76,8 +76,8 @@ def test_null_distribution_against_direct_simulation(fixed, known):
     left = total - squares[:, :fixed].sum(axis=1, keepdims=True)
     left = left - squares[:, fixed : fixed + 40] @ (grown / (1 + grown)).T
     gain = total - left if known else contrasts * np.log(total / left)
-    statistics = (gain - cost + rebate(cost)).max(axis=1)
-    law = NullDistribution(mu, (0.1, 1e10), fixed, contrasts, known, rebated=True)
+    statistics = (gain - cost + logdet_discount(cost)).max(axis=1)
+    law = NullDistribution(mu, (0.1, 1e10), fixed, contrasts, known, discounted=True)
     for level in (0.25, 0.05, 0.02):
         assert law.tail(np.quantile(statistics, 1 - level)) == pytest.approx(level, rel=0.15)
 

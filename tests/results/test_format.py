@@ -84,15 +84,18 @@ def examples():
 
 @pytest.mark.parametrize("converter", CLASSES, ids=lambda converter: converter.tag)
 def test_a_converter_writes_every_attribute_and_the_declared_fields(converter):
-    example, asked = examples().get(converter.cls), set()
+    asked = set()
 
-    class Spy:
-        def __getattr__(self, name):
+    class Spy(converter.cls):
+        def __getattribute__(self, name):
             asked.add(name)
-            return None if example is None else getattr(example, name)
+            return super().__getattribute__(name)
 
-    assert converter.write(Spy()).keys() == set(records.declared()[converter.tag])
-    assert asked >= {field.name for field in dataclasses.fields(converter.cls)}
+    spy = object.__new__(Spy)
+    vars(spy).update(vars(examples()[converter.cls]))
+    assert converter.write(spy).keys() == set(records.declared()[converter.tag])
+    transient = {"leverage"} if converter.tag == "rows" else set()  # only a search attaches it
+    assert asked | transient >= {field.name for field in dataclasses.fields(converter.cls)}
 
 
 @dataclasses.dataclass(frozen=True)

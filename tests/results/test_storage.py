@@ -391,6 +391,8 @@ def test_old_files(file):
     found = {"mean": frame["mean"], "se": frame["mean_se"], "edf": result.edf, "bse": result.bse}
     for name, values in found.items():
         assert_allclose(values, expected[name], rtol=1e-7, atol=1e-10)
+    if "hyperparams" in expected:
+        assert_allclose(result.hyperparams, np.reshape(expected["hyperparams"], (-1, 3)), rtol=1e-4)
     assert result.params.to_dict() == pytest.approx(expected["params"])
     assert result.deviance == pytest.approx(expected["deviance"])
     assert "Intercept" in str(result.summary())

@@ -8,7 +8,7 @@ from ssanova._engines.exact.one_kernel import OneKernelProblem
 from ssanova._engines.exact.problem import KernelProblem
 from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
 from ssanova._optimize.criteria import Criterion
-from ssanova._optimize.newton import objective_of
+from ssanova._optimize.objective import Iterate
 
 RNG = np.random.default_rng(1)
 N, M, RANKS = 45, 3, np.array([4, 12, 7])
@@ -58,7 +58,8 @@ def textbook_score(criterion, theta):
 class TestEveryCriterion:
     @pytest.mark.parametrize("theta", [THETA, THETA * [1, 0, 1]], ids=["inside", "on the bound"])
     def test_score_gradient_and_hessian(self, make, criterion, theta):
-        got = criterion.score_jet(objective_of(make(), criterion)(theta).loss)
+        found = make().factor(theta).evaluate(criterion.method)
+        got = criterion.score_jet(Iterate.of(theta, criterion, found).loss)
         steps = np.diag(1e-4 * THETA)
 
         def slopes(at):
@@ -82,19 +83,21 @@ class TestEveryCriterion:
 def test_probes_and_surrogates_change_only_the_hessian(method):
     exact, probed, helped = kernel_problem(), kernel_problem(), kernel_problem()
     probed.exact_hessian = helped.exact_hessian = False
-    helped.surrogate = feature_problem()
-    wanted, rough, close = (p.evaluate(THETA, method).complexity for p in (exact, probed, helped))
+    helped.surrogate = feature_problem
+    wanted, rough, close = (
+        p.factor(THETA).evaluate(method).complexity for p in (exact, probed, helped)
+    )
     np.testing.assert_allclose(rough.gradient, wanted.gradient)
     np.testing.assert_allclose(rough.hessian.diagonal(), wanted.hessian.diagonal(), rtol=0.5)
     np.testing.assert_allclose(close.hessian, wanted.hessian, rtol=1e-8)
 
 
-@pytest.mark.parametrize("method", ["reml", "gcv"])
+@pytest.mark.parametrize("method", ["reml", "ml", "gcv"])
 @pytest.mark.parametrize("theta", [0.0, 0.7, 1e4])
 def test_one_decomposition_gives_what_the_inverse_gives(method, theta):
     problem = KernelProblem(Y, S, np.array([ZS[1] @ ZS[1].T]))
     wanted, got = (
-        p.evaluate(np.array([theta]), method) for p in (problem, OneKernelProblem(problem))
+        p.factor(np.array([theta])).evaluate(method) for p in (problem, OneKernelProblem(problem))
     )
     for a, b in zip(
         [*got.misfit, *got.complexity], [*wanted.misfit, *wanted.complexity], strict=True

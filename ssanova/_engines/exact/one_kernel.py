@@ -1,61 +1,75 @@
-"""The exact problem with one kernel, from a single decomposition.
+"""The exact problem with one kernel, which is a single `Ray`: any response at any θ costs O(n²)."""
 
-With the kernel projected off S written as U T U', for a tridiagonal T, any response at any θ costs
-O(n²): P = U (I + θT)⁻¹ U', and every trace is a sum over the eigenvalues of T.
-"""
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ssanova._engines.exact.problem import KernelProblem, project_off
 from ssanova._linalg import EPS, Array, matmul, solve_lower
-from ssanova._optimize.criteria import Jet
 from ssanova._optimize.problem import Evaluation, Solution
 from ssanova._optimize.ray import Ray, Tridiagonal
 
 
-def _jet(value: float, slope: float, curvature: float) -> Jet:
-    return Jet(value, np.array([slope]), np.array([[curvature]]))
+class OneKernelProblem:
+    """A `KernelProblem` of one kernel, with the tridiagonal form T of that kernel off S."""
 
+    exact_hessian = True
 
-class OneKernelProblem(KernelProblem):
-    """A `KernelProblem` with one kernel. It cannot score ML, whose kernel is not projected."""
+    def __init__(self, dense: KernelProblem, T: Tridiagonal | None = None) -> None:
+        self.dense, self._T = dense, T or Tridiagonal.of(project_off(dense.F, dense.Q[0].copy()))
+        self.n, self.n_fixed, self.cost = dense.n, dense.n_fixed, dense.cost
+        self.kernel_traces, self.ceiling, self.R = dense.kernel_traces, dense.ceiling, dense.R
+        self.unit_ray = self.ray(np.ones(1))
 
-    def __init__(self, problem: KernelProblem) -> None:
-        vars(self).update(vars(problem), exact_hessian=True)
-        self._T = Tridiagonal.of(project_off(self.F, self.Q[0].copy()))
-        self._e, self._QF = np.maximum(self._T.eigenvalues, 0), matmul(self.Q[0], self.F)
-        self._e[: self.n_fixed] = 0  # those of S, whose rounding would show near interpolation
+    def responding(self, y: Array, rest: float) -> "OneKernelProblem":
+        """Return the problem for another response, sharing the decomposition."""
+        return OneKernelProblem(self.dense.responding(y, rest), self._T)
+
+    def with_exact_hessian(self) -> "OneKernelProblem":
+        return self
+
+    def subsample(self) -> KernelProblem:
+        return self.dense.subsample()
 
     def ray(self, theta: Array) -> Ray:
-        return Ray(self._T, self.z, self.rest, features=False, multiple=theta[0])
+        return Ray(self._T, self.dense.z, self.dense.rest, multiple=theta[0])
 
-    def _times_T(self, x: Array) -> Array:
-        beside = self._T.beside
-        return self._T.diagonal * x + np.append(beside * x[1:], 0) + np.append(0, beside * x[:-1])
+    def factor(self, theta: Array) -> "OneKernelFactorisation":
+        return OneKernelFactorisation(self, theta)
 
-    def evaluate(self, theta: Array, method: str) -> Evaluation:
-        t, T = theta[0], self._T
 
-        def solve(x: Array) -> Array:
-            *_, solved, info = lapack.dptsv(1 + t * T.diagonal, t * T.beside, x)
-            if info:
-                raise np.linalg.LinAlgError("the matrix is not positive definite")
-            return solved
+@dataclass(frozen=True)
+class OneKernelFactorisation:
+    """A `OneKernelProblem` at one θ. What its ray cannot give comes from the dense matrices."""
 
-        x = solve(T.rotate(self.z))
-        Tx, c = self._times_T(x), T.rotate(x, back=True)
-        change = solve(Tx)  # minus the derivative of x in θ
-        c -= matmul(self.F, matmul(c, self.F))
-        d = solve_lower(self.R.T, self._along - t * matmul(c, self._QF), transpose=True)
-        left = 1 / (1 + t * self._e)
-        rate, rss, energy = self._e * left, matmul(x, x) + self.rest, max(float(matmul(x, Tx)), 0.0)
-        solution = Solution(theta, d, c, float(rss), np.array([energy]), np.array([rate.sum()]))
-        if method == "reml":
-            misfit = _jet(float(rss + t * energy), -energy, 2 * np.sum(Tx * change))
-            complexity = _jet(np.log1p(t * self._e).sum(), rate.sum(), -np.sum(rate**2))
-        else:
-            misfit = _jet(float(rss), -2 * np.sum(x * change), 6 * np.sum(change**2))
-            complexity = _jet(solution.trace, np.sum(rate * left), -2 * np.sum(rate**2 * left))
-        error = EPS * (len(x) + t * self._traces[0] / len(x) ** 1.5)
-        return Evaluation(solution, misfit, complexity, error * misfit.value / len(x), EPS * len(x))
+    problem: OneKernelProblem
+    theta: Array
+
+    @cached_property
+    def solution(self) -> Solution:
+        dense, t = self.problem.dense, self.theta[0]
+        c, rss, cQc = self.problem.unit_ray.residuals(t)
+        c = c - matmul(dense.F, matmul(c, dense.F))
+        along = dense.along - t * matmul(matmul(dense.Q[0], c), dense.F)
+        return Solution(self.theta, solve_lower(dense.R.T, along, True), c, rss, np.array([cQc]))
+
+    def evaluate(self, method: str) -> Evaluation:
+        dense, t = self.problem.dense, self.theta[0]
+        if method == "ml":  # whose determinant is that of the kernel before its projection
+            return dense.factor(self.theta).evaluate(method)
+        misfit, complexity, trace_PQ = self.problem.unit_ray.jets(
+            t, method == "reml", dense.n_fixed
+        )
+        rows = len(dense.z)
+        error = EPS * (rows + t * dense.traces[0] / rows**1.5) * misfit.value / rows
+        return Evaluation(
+            self.solution, np.array([trace_PQ]), misfit, complexity, error, EPS * rows
+        )
+
+    def cross_products(self, other: "OneKernelFactorisation") -> Array:
+        Qc = matmul(self.problem.dense.Q[0], self.solution.coefficients)
+        return matmul(Qc[None], other.solution.coefficients)
+
+    def ray(self, direction: Array) -> Ray:
+        return self.problem.ray(direction)

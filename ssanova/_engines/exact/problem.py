@@ -5,18 +5,20 @@ coordinates of the rows. Since ∂P/∂θ_i = -P Q_i P, one Cholesky inverse (an
 gives the score and its whole gradient: Gu and Wahba's (1988) lemmas 1 and 2.
 """
 
+from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from ssanova._linalg import (
     EPS,
     Array,
     add_product,
-    cholesky,
+    cholesky_of_identity_plus,
     invert_cholesky,
     log_determinant,
     lower_gram,
@@ -27,12 +29,12 @@ from ssanova._linalg import (
     thin_qr,
 )
 from ssanova._optimize.criteria import Jet
-from ssanova._optimize.problem import Evaluation, Problem, Solution, rounding_floor, usable_sizes
+from ssanova._optimize.problem import Evaluation, Problem, Solution, rounding_floor, usable_traces
 from ssanova._optimize.ray import Ray, Tridiagonal
 
 _CEILING = 1e14  # of θ_i tr Q_i: beyond it the identity in V is lost to rounding
-_EXACT_HESSIAN_FLOPS = 1.5e6
-_PROBES = 24
+_EXACT_HESSIAN_FLOPS = 1.5e6  # k n³, up to which exact traces cost no more than probes
+_PROBES = 24  # good to a tenth or so, which secant updates then correct
 
 
 def project_off(F: Array, Q: Array) -> Array:
@@ -49,6 +51,30 @@ def _random_signs(rows: int) -> Array:
     return np.random.default_rng(0).choice([-1.0, 1.0], (rows, _PROBES)) / np.sqrt(_PROBES)
 
 
+@dataclass(frozen=True)
+class KernelFactor:
+    """V = I + K = LL', and L⁻¹F = BR for the orthonormal columns F that span S."""
+
+    L: Array
+    B: Array
+    R: Array
+
+    @classmethod
+    def of(cls, K: Array, F: Array) -> "KernelFactor":
+        """Factorise for the kernel matrix K, which is overwritten."""
+        L = cholesky_of_identity_plus(K)
+        return cls(L, *thin_qr(solve_lower(L, F)))
+
+    def fixed_part(self) -> Array:
+        """Return E such that P = V⁻¹ - EE'."""
+        return solve_lower(self.L, self.B, transpose=True)
+
+    def leverage(self) -> Array:
+        """Return the diagonal of I - P."""
+        E, inverse = self.fixed_part(), lapack.dtrtri(self.L, lower=True)[0]
+        return 1 - np.einsum("ij,ij->j", inverse, inverse) + np.einsum("ij,ij->i", E, E)
+
+
 class KernelProblem:
     """y = Sd + Σ θ_i Q_i c + ε.
 
@@ -59,13 +85,13 @@ class KernelProblem:
     Q : (k, rows, rows) positive semi-definite kernels, C-contiguous.
     n : the number of observations, if replicates were merged into fewer rows.
     rest : the sum of squares lost in that merging.
+    surrogate : gives a low-rank form of the same problem, whose Hessian then replaces the probes.
 
     Attributes
     ----------
     exact_hessian : whether the Hessian's traces are exact, at 4k rows³ flops, or estimated from
         fixed Girard-Hutchinson probes. It starts true only while that is cheap. The optimum is the
         same either way.
-    surrogate : a low-rank form of the same problem, whose traces then replace the probes.
     """
 
     def __init__(
@@ -75,32 +101,39 @@ class KernelProblem:
         Q: Array,
         n: float | None = None,
         rest: float = 0.0,
+        surrogate: Callable[[], Problem] | None = None,
     ) -> None:
         self.S, self.Q = S, Q
         rows, self.n_fixed = S.shape
         self.n = rows if n is None else n
         self.exact_hessian = len(Q) * rows**3 <= _EXACT_HESSIAN_FLOPS
-        self.surrogate: Problem | None = None
+        self.surrogate = surrogate
         self.cost = 3.0 * rows**3 + 300.0 * len(Q) * rows**2
         self.F, self.R = thin_qr(S)
-        self._traces = np.einsum("kii->k", Q)
-        self._outside = self._traces - np.einsum("kmn,nm->k", self._times(self.F.T), self.F)
-        self.ceiling = _CEILING / np.maximum(self._traces, 1e-290)
+        self.traces = np.einsum("kii->k", Q)
+        self._outside = self.traces - np.einsum("kmn,nm->k", self.times(self.F.T), self.F)
+        self.ceiling = _CEILING / np.maximum(self.traces, 1e-290)
         self._respond(y, rest)
 
     def _respond(self, y: Array, rest: float) -> None:
-        self.y, self._along = y, matmul(self.F.T, y)
-        z = y - matmul(self.F, self._along)
+        self.y, self.along = y, matmul(self.F.T, y)
+        z = y - matmul(self.F, self.along)
         self.z = z - matmul(self.F, matmul(self.F.T, z))
         floor = rounding_floor(squared_norm(y) + rest)
         self.rest = rest + floor
-        self.sizes = usable_sizes(self._outside, self._traces, squared_norm(self.z) + rest, floor)
+        self.kernel_traces = usable_traces(
+            self._outside, self.traces, squared_norm(self.z) + rest, floor
+        )
 
     def responding(self, y: Array, rest: float) -> "KernelProblem":
         """Return the problem for another response, sharing the matrices."""
         other = copy(self)
-        other.surrogate = None
         other._respond(y, rest)
+        return other
+
+    def with_exact_hessian(self) -> "KernelProblem":
+        other = copy(self)
+        other.exact_hessian = True
         return other
 
     def subsample(self) -> "KernelProblem":
@@ -113,14 +146,14 @@ class KernelProblem:
         Q = np.ascontiguousarray(self.Q[:, chosen[:, None], chosen])
         return KernelProblem(self.y[chosen], S, Q, self.n * share, self.rest * share)
 
-    def _times(self, X: Array) -> Array:
+    def times(self, X: Array) -> Array:
         """Return every X Q_i, shaped (k, len(X), rows)."""
         products = np.zeros((len(self.Q), *X.shape))
         for product, Q in zip(products, self.Q, strict=True) if X.size else ():
             add_product(product, X, Q)
         return products
 
-    def _traces_with(self, lower: Array) -> Array:
+    def traces_with(self, lower: Array) -> Array:
         """Return every tr(B Q_i), given B's lower triangle with zeros above it."""
         both = 2 * matmul(self.Q.reshape(len(self.Q), lower.size), lower.ravel("K"))
         return both - np.einsum("kii,i->k", self.Q, lower.diagonal())
@@ -132,34 +165,57 @@ class KernelProblem:
 
     def ray(self, theta: Array) -> Ray:
         T = Tridiagonal.of(project_off(self.F, self.combine(theta)))
-        return Ray(T, self.z, self.rest, features=False)
+        return Ray(T, self.z, self.rest)
+
+    def factor(self, theta: Array) -> "KernelFactorisation":
+        return KernelFactorisation(self, theta)
+
+
+class KernelFactorisation:
+    """A `KernelProblem` at one θ.
+
+    `evaluate` turns the factor into the inverse where it lies, to save n² doubles, so it must be
+    the last thing that is asked.
+    """
+
+    def __init__(self, problem: KernelProblem, theta: Array) -> None:
+        self._problem = problem
+        self._factor = factor = KernelFactor.of(problem.combine(theta), problem.F)
+        whitened = solve_lower(factor.L, problem.z)
+        along = matmul(factor.B.T, whitened)
+        self._whitened = whitened - matmul(factor.B, along)
+        d = solve_lower(problem.R.T, problem.along + solve_lower(factor.R.T, along, True), True)
+        c = solve_lower(factor.L, self._whitened, transpose=True)
+        self._Qc = problem.times(c[None])[:, 0]
+        cQc = np.maximum(matmul(self._Qc, c), 0)
+        self.solution = Solution(theta, d, c, squared_norm(c) + problem.rest, cQc)
+
+    def cross_products(self, other: "KernelFactorisation") -> Array:
+        return matmul(self._Qc, other.solution.coefficients)
+
+    def ray(self, direction: Array) -> Ray:
+        L, K = self._factor.L, self._problem.combine(direction)
+        whitened = project_off(self._factor.B, solve_lower(L, solve_lower(L, K).T))
+        return Ray(Tridiagonal.of(whitened), self._whitened, self._problem.rest)
 
     def _probes(self) -> Array:
         """Return U with E[UU'] = I, or no probes if a surrogate does their work."""
-        rows = len(self.y)
-        if self.exact_hessian:
+        problem, rows = self._problem, len(self._whitened)
+        if problem.exact_hessian:
             return np.eye(rows)
-        return _random_signs(rows) if self.surrogate is None else np.empty((rows, 0))
+        return _random_signs(rows) if problem.surrogate is None else np.empty((rows, 0))
 
-    def evaluate(self, theta: Array, method: str) -> Evaluation:
-        k, rows, _ = self.Q.shape
-        V = self.combine(theta)
-        V[np.diag_indices(rows)] += 1
-        L = cholesky(V)
-        basis, R = thin_qr(solve_lower(L, self.F))
-        whitened = solve_lower(L, self.z)
-        along = matmul(basis.T, whitened)
-        whitened = whitened - matmul(basis, along)
-        d = solve_lower(self.R.T, self._along + solve_lower(R.T, along, True), True)
-        c = solve_lower(L, whitened, transpose=True)
-        E = solve_lower(L, basis, transpose=True)  # P = V⁻¹ - EE'
-
+    def evaluate(self, method: str) -> Evaluation:
+        """Return the parts of the criterion, from the derivative ∂P/∂θ_i = -P Q_i P."""
+        problem, solution, Qc = self._problem, self.solution, self._Qc
+        (k, rows, _), c, theta = problem.Q.shape, solution.coefficients, solution.theta
+        L, R, E, U = self._factor.L, self._factor.R, self._factor.fixed_part(), self._probes()
+        del self._factor
         likelihood = method in ("reml", "ml")
         logdet = log_determinant(L) + (log_determinant(R) if method == "reml" else 0.0)
-        U = self._probes()
         U = blas.dtrmm(1.0, L, U, lower=True) if likelihood and U.size else U
         P = lower_gram(E.T, add_to=invert_cholesky(L), sign=-1.0)
-        exposure = np.maximum(self._traces_with(P), 0)
+        trace_PQ = np.maximum(problem.traces_with(P), 0)
         mirror(P)
 
         # ML differentiates log det V, so its traces have V⁻¹ where the others have P.
@@ -168,29 +224,27 @@ class KernelProblem:
         def weigh(X: Array) -> Array:
             return matmul(X, P) + matmul(matmul(X, extra.T), extra) if extra.size else matmul(X, P)
 
-        own = self._times(np.vstack([c, matmul(P, c), extra]))
-        Qc, QPc, QE = own[:, 0], own[:, 1], own[:, 2:]
         if U.size:  # the weighed probes have covariance P (REML), V⁻¹ (ML) or P² (GCV and UBRE)
-            QW = self._times(weigh(U.T)).reshape(k, U.size)
+            QW = problem.times(weigh(U.T)).reshape(k, U.size)
             curvature = matmul(QW, weigh(QW.reshape(-1, rows)).reshape(k, U.size).T)
             curvature *= -1 if likelihood else -2
         else:
-            assert self.surrogate is not None
-            curvature = self.surrogate.evaluate(theta, method).complexity.hessian
+            assert problem.surrogate is not None
+            curvature = problem.surrogate().factor(theta).evaluate(method).complexity.hessian
 
-        PQc, energy = matmul(Qc, P), np.maximum(matmul(Qc, c), 0)
-        rss = squared_norm(c) + self.rest
-        solution = Solution(theta, d, c, rss, energy, exposure)
+        PQc = matmul(Qc, P)
         if likelihood:
-            misfit = Jet(squared_norm(whitened) + self.rest, -energy, 2 * matmul(PQc, Qc.T))
-            complexity = Jet(logdet, exposure + np.einsum("kmn,mn->k", QE, extra), curvature)
+            penalised = squared_norm(self._whitened) + problem.rest
+            misfit = Jet(penalised, -solution.cQc, 2 * matmul(PQc, Qc.T))
+            slope = trace_PQ + np.einsum("kmn,mn->k", problem.times(extra), extra)
+            complexity = Jet(logdet, slope, curvature)
         else:
+            QPc = problem.times(matmul(P, c)[None])[:, 0]
             mixed = matmul(QPc, PQc.T)
             hessian = 2 * (mixed + mixed.T + matmul(PQc, PQc.T))
-            misfit = Jet(rss, -2 * matmul(QPc, c), hessian)
-            complexity = Jet(rows - np.trace(P), self._traces_with(lower_gram(P)), curvature)
-        error = EPS * (rows + float(theta @ self._traces) / np.sqrt(rows))
+            misfit = Jet(solution.rss, -2 * matmul(QPc, c), hessian)
+            complexity = Jet(rows - np.trace(P), problem.traces_with(lower_gram(P)), curvature)
+        error = EPS * (rows + float(theta @ problem.traces) / np.sqrt(rows))
         share = 1.0 if likelihood else np.trace(P) / rows  # tr P keeps its digits as it shrinks
-        return Evaluation(
-            solution, misfit, complexity, error * misfit.value / rows, share * error + EPS * rows
-        )
+        errors = error * misfit.value / rows, share * error + EPS * rows
+        return Evaluation(solution, trace_PQ, misfit, complexity, *errors)

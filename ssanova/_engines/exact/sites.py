@@ -9,7 +9,7 @@ import scipy.sparse
 from ssanova._data.rows import Columns, Rows, apply, count, take
 from ssanova._data.schema import ONES
 from ssanova._design.design import Design
-from ssanova._linalg import Array, slices, thin_qr
+from ssanova._linalg import Array, cholesky, slices, solve_lower, thin_qr
 
 _RESOLUTION = 2.0**45  # inputs that agree to 1 / this of their range, about 100 ε, are replicates
 
@@ -47,12 +47,12 @@ def find_sites(design: Design, columns: Columns, most: int) -> Sites | None:
 class Merged:
     """Rows of unit weight, y = Sd + T g(sites) + ε, equivalent to the observations.
 
-    ``T`` is a matrix, or a vector that stands for a diagonal matrix with rows of zeros below it.
-    Those last rows carry the covariates' variation among replicates.
+    ``T`` is a dense or sparse matrix, or a vector that stands for a diagonal matrix with rows of
+    zeros below it. Those last rows carry the covariates' variation among replicates.
     """
 
     points: Columns
-    T: Array
+    T: Any
     S: Array
 
     def from_sites(self, values: Array) -> Array:
@@ -68,21 +68,41 @@ class Merged:
 
 def merge(design: Design, sites: Sites, rows: Rows) -> tuple[Merged, Array, float]:
     """Return the merged rows, their response, and the sum of squares that is left outside them."""
-    y = design.less_offset(rows)
-    Sy = np.column_stack([apply(rows.operator, design.null(rows.columns)), y])
+    Sy = np.column_stack([rows.observe(design.null), design.less_offset(rows)])
     size, root = len(sites.index), np.sqrt(rows.weights)[:, None]
     member = scipy.sparse.csr_array((np.ones(size), sites.index, np.arange(size + 1)))
-    if rows.operator is not None:
+    if rows.is_direct:
+        T, Sy, rest = _merged_means(member, Sy, rows.weights)
+    elif rows.operator is None:
+        T = scipy.sparse.diags_array(root[:, 0]) @ rows.with_operator().operator @ member
+        T, Sy, rest = _merged_innovations(T, root * Sy)
+    else:
         T = rows.operator @ member
         T, Sy, rest = _fewer_functionals(T.toarray() if scipy.sparse.issparse(T) else T, Sy, root)
-    else:
-        weights = np.bincount(sites.index, rows.weights)
-        means = member.T @ (rows.weights[:, None] * Sy) / weights[:, None]
-        T, extra, rest = np.sqrt(weights), Sy[:0], 0.0
-        if len(sites) < size:
-            extra, rest = _all_but_residual(root * (Sy - means[sites.index]))
-        Sy = np.vstack([T[:, None] * means, extra])
     return Merged(sites.points, T, Sy[:, :-1]), Sy[:, -1], rest
+
+
+def _merged_means(member: Any, Sy: Array, weights: Array) -> tuple[Array, Array, float]:
+    """Replace the rows at each site by their weighted mean."""
+    totals = member.T @ weights
+    means = member.T @ (weights[:, None] * Sy) / totals[:, None]
+    T, extra, rest = np.sqrt(totals), Sy[:0], 0.0
+    if len(means) < len(Sy):
+        extra, rest = _all_but_residual(np.sqrt(weights)[:, None] * (Sy - member @ means))
+    return T, np.vstack([T[:, None] * means, extra]), rest
+
+
+def _merged_innovations(T: Any, Sy: Array) -> tuple[Any, Array, float]:
+    """Do the same for a sparse T of full column rank, with generalised least squares for means."""
+    if T.shape[0] <= 1.2 * T.shape[1] + Sy.shape[1]:  # too few replicates to repay a dense T
+        return scipy.sparse.csr_array(T), Sy, 0.0
+    L = cholesky((T.T @ T).toarray())
+    rotated, outside = np.zeros((len(L), Sy.shape[1])), Sy
+    for _ in range(2):  # the second turn wins back the digits that the normal equations lose
+        rotated += solve_lower(L, T.T @ outside)
+        outside = Sy - T @ solve_lower(L, rotated, transpose=True)
+    extra, rest = _all_but_residual(outside)
+    return np.pad(L.T, ((0, len(extra)), (0, 0))), np.vstack([rotated, extra]), rest
 
 
 def _all_but_residual(A: Array) -> tuple[Array, float]:
@@ -94,6 +114,7 @@ def _all_but_residual(A: Array) -> tuple[Array, float]:
 
 
 def _fewer_functionals(T: Any, Sy: Array, root: Array) -> tuple[Array, Array, float]:
+    """Do the same for a dense T of any rank, by a QR decomposition."""
     if len(T) <= T.shape[1] + Sy.shape[1]:
         return root * T, root * Sy, 0.0
     R, rest = _all_but_residual(root * np.hstack([T, Sy]))

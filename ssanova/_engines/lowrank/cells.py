@@ -36,7 +36,7 @@ class Cells:
     @classmethod
     def choose(cls, features: FeatureMap, rows: Rows) -> "Cells | None":
         """Return the cells of the largest term, or None where patches are the better way."""
-        if rows.operator is not None or not features.products:
+        if not rows.is_direct or not features.products:
             return None
         term = max(features.products, key=lambda p: (len(p.marginals), len(p.features)))
         inside = [p for p in features.products if set(p.marginals) <= set(term.marginals)]
@@ -66,8 +66,8 @@ class Cells:
                 corner[some] = corner[some] * basis.band[1] + basis.first(x[some])
         return corner
 
-    def gram(self, rows: Rows, y: Array, pilot: Array) -> Array:
-        """Return the weighted Gram matrix of the features and of y less S @ pilot."""
+    def gram(self, rows: Rows, y: Array, ols: Array) -> Array:
+        """Return the weighted Gram matrix of the features and of y less S @ ols."""
         features, design, width = self.features, self.features.design, self.features.width + 1
         bands, shape = zip(*(basis.band for basis in self.term.bases), strict=True)
         offsets = np.ravel(np.ravel_multi_index(tuple(np.indices(bands)), shape))
@@ -86,7 +86,7 @@ class Cells:
                 corner[slab],
             )
             patch = features.patch(columns, selection, Block(y[slab][None], None, rest[-1:]))
-            patch.X[-1] -= matmul(pilot, patch.X[: len(pilot)])
+            patch.X[-1] -= matmul(ols, patch.X[: len(ols)])
             inputs = (design.marginals[index].values(columns) for index in self.term.marginals)
             values = [basis.raw(x)[1] for basis, x in zip(self.term.bases, inputs, strict=True)]
             V, X = reduce(row_products, values), patch.X

@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows, apply, count, take
+from ssanova._data.rows import Columns, Rows, apply, count, join, take
 from ssanova._design.design import Design, Selection
 from ssanova._engines.lowrank.patches import Block, Patch
 from ssanova._engines.lowrank.products import Product, localise
@@ -21,7 +21,7 @@ _PATCH_DOUBLES = 2**20
 
 @dataclass(frozen=True)
 class FeatureMap:
-    """The columns [S R⁻¹, Z_1, ..., Z_k], where Z_i Z_i' ≈ Q_i and R is the ``whitener``.
+    """The columns [S R⁻¹, Z_1, ..., Z_k], where Z_i Z_i' ≈ Q_i and R is the ``null_triangle``.
 
     Attributes
     ----------
@@ -31,7 +31,7 @@ class FeatureMap:
     """
 
     design: Design
-    whitener: Array
+    null_triangle: Array
     bases: tuple[Basis | None, ...]
     choices: tuple[Array, ...]
     wider_choices: tuple[Array, ...]
@@ -42,14 +42,14 @@ class FeatureMap:
 
     @cached_property
     def width(self) -> int:
-        return len(self.whitener) + int(self.ranks.sum())
+        return len(self.null_triangle) + int(self.ranks.sum())
 
     @cached_property
     def wider(self) -> "FeatureMap":
         """The map whose remainder is the tail that counts as unexplained variance.
 
-        The products just past the edge are no such tail. Where inputs are correlated they are large
-        at outlying rows, but there the features that are kept can stand in for them.
+        It counts the products just past the edge as explained. Where inputs are correlated they are
+        large at outlying rows, but there the features that are kept can stand in for them.
         """
         return replace(self, choices=self.wider_choices)
 
@@ -65,7 +65,7 @@ class FeatureMap:
 
     @cached_property
     def products(self) -> list[Product]:
-        products, start = [], len(self.whitener)
+        products, start = [], len(self.null_triangle)
         pairs = zip(self.design.subspaces, self.choices, strict=True)
         for _, group in groupby(pairs, key=lambda pair: pair[0].term):
             parts, choices = zip(*group, strict=True)
@@ -91,7 +91,7 @@ class FeatureMap:
         """Evaluate the selected columns of S, and every term with a selected subspace."""
         products = self._selected(selection)
         local = {i: localise(basis, x) for i, (basis, x) in self._inputs(products, columns).items()}
-        S = solve_lower(self.whitener.T, self.design.null(columns, selection).T)
+        S = solve_lower(self.null_triangle.T, self.design.null(columns, selection).T)
         blocks = [product.block(local) for product in products]
         return Patch([Block(S, None, np.arange(len(S))), *blocks, *more])
 
@@ -146,7 +146,7 @@ class FeatureMap:
             ]
             raw = [prod(used[i] for i in p.marginals) for p in products]
             heights = np.minimum(live, raw)
-            height = len(self.whitener) + 1 + heights.sum()
+            height = len(self.null_triangle) + 1 + heights.sum()
             per_patch = 4e7 + sum(live) * (
                 2 * np.dot(heights, live) + 300 * bool(sparse) * sum(live)
             )
@@ -191,6 +191,12 @@ class FeatureMap:
         def response(positions: Array | slice) -> list[Block]:
             return [] if y is None else [Block(y[positions][None], None, np.array([self.width]))]
 
+        if rows.lag is not None and rows.lag.carry is not None:
+            # The response is decorrelated already, so that of the predecessors counts as zero.
+            zeros = None if y is None else np.zeros(len(rows))
+            for run, now, before in self.pairs(rows, np.arange(len(rows)), y, zeros):
+                yield run, now.minus(before.scaled(rows.lag.carry[run]))
+            return
         if rows.operator is None:
             for positions, some in self.runs(rows.columns, everything):
                 yield positions, self.patch(some, everything, *response(positions))
@@ -203,6 +209,20 @@ class FeatureMap:
                     part.operator[:, positions], self.patch(some, everything).dense(self.width).T
                 )
             yield block, Patch([Block(Z.T, None, np.arange(self.width)), *response(block)])
+
+    def pairs(
+        self, rows: Rows, chosen: Array, y: Array | None, earlier_y: Array | None
+    ) -> Iterator[tuple[Array, Patch, Patch]]:
+        """Yield the positions of runs of the chosen rows, their patch, and their predecessors'."""
+        assert rows.lag is not None
+        everything = self.design.everything
+        for run, some in self.runs(take(rows.columns, chosen), everything) if len(chosen) else ():
+            positions, response = chosen[run], []
+            if y is not None and earlier_y is not None:
+                both = np.append(y[positions], earlier_y[positions])
+                response = [Block(both[None], None, np.array([self.width]))]
+            points = join(some, take(rows.lag.columns, positions))
+            yield positions, *self.patch(points, everything, *response).halves()
 
 
 def _pieces(position: Array, pieces: int) -> Array:

@@ -4,6 +4,7 @@ The features of a patch are X'L, with X small and dense and L block diagonal. So
 with the number of rows is done on X, whose height hardly depends on the number of features.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,24 @@ class Patch:
         self.blocks = blocks
         self.features = np.concatenate([block.features for block in blocks])
         self.X = np.concatenate([block.values for block in blocks])
+
+    def _with_values(self, X: Array) -> "Patch":
+        other = copy(self)
+        other.X = X
+        return other
+
+    def halves(self) -> tuple["Patch", "Patch"]:
+        """Split the rows in two. Both keep all the raw functions, so they can be combined."""
+        first, second = np.split(self.X, 2, axis=1)
+        return self._with_values(first.copy()), self._with_values(second.copy())
+
+    def scaled(self, factors: Array) -> "Patch":
+        """Multiply each row by a factor."""
+        return self if np.all(factors == 1) else self._with_values(self.X * factors)
+
+    def minus(self, other: "Patch") -> "Patch":
+        """Subtract the rows of a patch that has the same raw functions."""
+        return self._with_values(self.X - other.X)
 
     def expand(self, A: Array) -> Array:
         """Return L'A for A of shape (w, ·)."""

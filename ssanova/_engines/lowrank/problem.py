@@ -14,6 +14,7 @@ from ssanova._linalg import (
     EPS,
     Array,
     cholesky,
+    cholesky_of_identity_plus,
     gram,
     invert_cholesky,
     log_determinant,
@@ -24,12 +25,12 @@ from ssanova._linalg import (
     squared_norm,
 )
 from ssanova._optimize.criteria import Jet
-from ssanova._optimize.problem import Evaluation, Solution, rounding_floor, usable_sizes
+from ssanova._optimize.problem import Evaluation, Solution, rounding_floor, usable_traces
 from ssanova._optimize.ray import Ray, Tridiagonal
 
 _CEILING = 1e34  # of θ_i tr Q_i; higher than for kernels, as each feature keeps its own precision
 _NEAR_ZERO = 1e-30  # stands in for θ_i tr Q_i = 0, where scaled derivatives would all vanish
-_GRAM_ERROR = 200 * EPS
+_GRAM_ERROR = 200 * EPS  # of a sum of squares over the rows, as a pass forms it
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Reduced:
     def of(cls, products: Array, ranks: Array) -> "Reduced":
         """Reduce the symmetric matrix [S, Z]'[S, Z]."""
         M = len(products) - int(ranks.sum())
-        # The rounding error again; it also lets a sample that lacks a rare level be solved.
+        # A ridge the size of the rounding error lets a sample that lacks a rare level be solved.
         L = cholesky(
             products[:M, :M] + 50 * EPS * products.diagonal()[:M].max(initial=0) * np.eye(M)
         )
@@ -74,6 +75,11 @@ class Reduced:
         G = self.G * root
         G *= root[:, None]
         return root, G
+
+    def factor(self, theta: Array) -> tuple[Array, Array]:
+        """Return √θ for each feature, and the Cholesky factor of H."""
+        root, G = self.scaled(theta)
+        return root, cholesky_of_identity_plus(G)
 
     def by_subspace(self, values: Array, axis: int = 0) -> Array:
         """Sum over the features of each subspace."""
@@ -97,78 +103,113 @@ class FeatureProblem:
         self.reduced, self.n = reduced, n
         self.n_fixed = M = len(reduced.R)
         self.cost = 2.0 * len(reduced.G) ** 3 + 500.0 * len(reduced.G) ** 2
-        self._along = solve_lower(reduced.R.T, response[:M])
-        self.b = response[M:-1] - matmul(self._along, reduced.C)
-        misfit = max(response[-1] - squared_norm(self._along), 0.0)
+        self.along = solve_lower(reduced.R.T, response[:M])
+        self.b = response[M:-1] - matmul(self.along, reduced.C)
+        misfit = max(response[-1] - squared_norm(self.along), 0.0)
         floor = rounding_floor(magnitude) + _GRAM_ERROR * response[-1]
         self.total = misfit + floor
-        self._floor = floor
+        self.floor = floor
 
         projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
-        self.sizes = usable_sizes(projected - 2 * _GRAM_ERROR * whole, whole, misfit, floor)
-        self._traces = np.maximum(whole, 1e-250)
-        self.ceiling = _CEILING / self._traces
+        self.kernel_traces = usable_traces(
+            projected - 2 * _GRAM_ERROR * whole, whole, misfit, floor
+        )
+        self.traces = np.maximum(whole, 1e-250)
+        self.ceiling = _CEILING / self.traces
 
     def ray(self, theta: Array) -> Ray:
         root, G = self.reduced.scaled(theta)
         return Ray(Tridiagonal.of(G), root * self.b, self.total, features=True)
 
-    def _blocks(self, A: Array) -> Array:
-        """Sum a symmetric p × p matrix over each pair of subspaces."""
-        return self.reduced.by_subspace(self.reduced.by_subspace(A.T, axis=1))
+    def with_exact_hessian(self) -> "FeatureProblem":
+        return self
 
-    @staticmethod
-    def _invert(G: Array, b: Array) -> tuple[Array, Array, float]:
-        """Return I - H⁻¹, H⁻¹b and log det H, for H = I + G."""
-        H = G.copy("F")
-        H[np.diag_indices_from(H)] += 1
-        L = cholesky(H)
-        beta, logdet = solve_lower(L, solve_lower(L, b), transpose=True), log_determinant(L)
-        A = mirror(invert_cholesky(L))
-        # 1 - H⁻¹ cancels where a feature is hardly used; there H⁻¹G does not.
-        slight = G.diagonal() < 1e-3
-        diagonal = np.where(slight, np.einsum("ij,ij->j", A, G), 1 - A.diagonal())
-        np.negative(A, out=A)
-        A[np.diag_indices_from(A)] = diagonal
-        return A, beta, logdet
+    def subsample(self) -> None:
+        """Fewer rows would give a Gram matrix of the same size."""
 
-    def evaluate(self, theta: Array, method: str) -> Evaluation:
-        reduced, k = self.reduced, len(theta)
-        positive = np.maximum(theta, _NEAR_ZERO / self._traces)
-        root, G = reduced.scaled(positive)
-        b = root * self.b
-        A, beta, logdet = self._invert(G, b)
+    def factor(self, theta: Array) -> "FeatureFactorisation":
+        return FeatureFactorisation(self, theta)
+
+
+def _hat_matrix(G: Array, L: Array) -> Array:
+    """Return I - H⁻¹, overwriting the factor L of H = I + G."""
+    A = mirror(invert_cholesky(L))
+    # 1 - H⁻¹ cancels where a feature is hardly used; there H⁻¹G does not.
+    slight = G.diagonal() < 1e-3
+    diagonal = np.where(slight, np.einsum("ij,ij->j", A, G), 1 - A.diagonal())
+    np.negative(A, out=A)
+    A[np.diag_indices_from(A)] = diagonal
+    return A
+
+
+class FeatureFactorisation:
+    """A `FeatureProblem` at one θ. `evaluate` overwrites the factor, so it is the last to ask."""
+
+    def __init__(self, problem: FeatureProblem, theta: Array) -> None:
+        self._problem, reduced = problem, problem.reduced
+        self._theta = positive = np.maximum(theta, _NEAR_ZERO / problem.traces)
+        self._root, self._G = reduced.scaled(positive)
+        self._L = L = cholesky_of_identity_plus(self._G.copy("F"))
+        b = self._root * problem.b
+        self._beta = beta = solve_lower(L, solve_lower(L, b), transpose=True)
+        self._penalised = max(problem.total - float(matmul(b, beta)), problem.floor)
 
         penalties = reduced.by_subspace(beta**2)
-        penalised = max(self.total - float(matmul(b, beta)), self._floor)
-        rss = max(penalised - penalties.sum(), self._floor)
-        edf = np.maximum(reduced.by_subspace(A.diagonal()), 0)
+        rss = max(self._penalised - penalties.sum(), problem.floor)
         coefficients = np.repeat(np.sqrt(theta), reduced.ranks) * beta
-        d = solve_lower(reduced.R.T, self._along - matmul(reduced.C, coefficients), True)
-        solution = Solution(theta, d, coefficients, rss, penalties / positive, edf / positive)
+        d = solve_lower(reduced.R.T, problem.along - matmul(reduced.C, coefficients), True)
+        self.solution = Solution(theta, d, coefficients, rss, penalties / positive)
 
-        member = np.repeat(np.eye(k), reduced.ranks, axis=1)
+    def cross_products(self, other: "FeatureFactorisation") -> Array:
+        return self._problem.reduced.by_subspace(self._beta * other._beta) / self._theta
+
+    def ray(self, direction: Array) -> Ray:
+        problem, reduced = self._problem, self._problem.reduced
+        own = np.repeat(direction > 0, reduced.ranks)
+        root = np.repeat(np.sqrt(direction), reduced.ranks)[own]
+        between = self._root[:, None] * reduced.G[:, own] * root
+        G = reduced.G[np.ix_(own, own)] * root * root[:, None] - gram(solve_lower(self._L, between))
+        b = root * problem.b[own] - matmul(self._beta, between)
+        return Ray(Tridiagonal.of(G), b, max(self._penalised, 1e-14 * problem.total), features=True)
+
+    def _blocks(self, A: Array) -> Array:
+        """Sum a symmetric p × p matrix over each pair of subspaces."""
+        reduced = self._problem.reduced
+        return reduced.by_subspace(reduced.by_subspace(A.T, axis=1))
+
+    def _in_theta(self, scaled: Jet) -> Jet:
+        """Divide out the θ_i by which the scaled features multiply each derivative."""
+        theta = self._theta
+        return Jet(scaled.value, scaled.gradient / theta, scaled.hessian / theta / theta[:, None])
+
+    def evaluate(self, method: str) -> Evaluation:
+        """Return the parts of the criterion, as sums over blocks of A = I - H⁻¹."""
+        problem, reduced, G, beta = self._problem, self._problem.reduced, self._G, self._beta
+        logdet, A = log_determinant(self._L), _hat_matrix(G, self._L)
+        del self._L
+        edf = np.maximum(reduced.by_subspace(A.diagonal()), 0)
+
+        member = np.repeat(np.eye(len(edf)), reduced.ranks, axis=1)
         betas = member * beta
         A_betas = matmul(betas, A)
         quadratic = matmul(A_betas, betas.T)
         if method in ("reml", "ml"):
-            if method == "ml":
-                A, _, logdet = self._invert(G + gram(reduced.C * root), b)
-            misfit = Jet(penalised, -penalties, 2 * quadratic)
+            if method == "ml":  # whose determinant is that of the features before their projection
+                whole = G + gram(reduced.C * self._root)
+                L = cholesky_of_identity_plus(whole.copy("F"))
+                logdet, A = log_determinant(L), _hat_matrix(whole, L)
+            misfit = Jet(self._penalised, -reduced.by_subspace(beta**2), 2 * quadratic)
             complexity = Jet(logdet, reduced.by_subspace(A.diagonal()), -self._blocks(A * A))
         else:
             gammas = member * (beta - A_betas.sum(axis=0))
             mixed = matmul(gammas, A_betas.T)
             hessian = 2 * (mixed + mixed.T + quadratic - matmul(A_betas, A_betas.T))
-            misfit = Jet(rss, -2 * matmul(gammas, beta), hessian)
+            misfit = Jet(self.solution.rss, -2 * matmul(gammas, beta), hessian)
             B = A - gram(A)
             slope = reduced.by_subspace(B.diagonal())
-            complexity = Jet(self.n_fixed + edf.sum(), slope, -2 * self._blocks(A * B))
+            complexity = Jet(problem.n_fixed + edf.sum(), slope, -2 * self._blocks(A * B))
 
-        def unscaled(jet: Jet) -> Jet:
-            hessian = jet.hessian / positive / positive[:, None]
-            return Jet(jet.value, jet.gradient / positive, hessian)
-
-        misfit_error = 4 * EPS * (self.total + float(matmul(G.diagonal(), beta**2)))
+        misfit_error = 4 * EPS * (problem.total + float(matmul(G.diagonal(), beta**2)))
         error = EPS * float(np.abs(matmul(G.diagonal(), 1 - A.diagonal())))
-        return Evaluation(solution, unscaled(misfit), unscaled(complexity), misfit_error, error)
+        jets = self._in_theta(misfit), self._in_theta(complexity)
+        return Evaluation(self.solution, edf / self._theta, *jets, misfit_error, error)

@@ -33,8 +33,7 @@ class ResidualScan:
         for marginal in (design.marginals[index] for index in marginals):
             x = marginal.values(columns)
             if marginal.space.decay:
-                x = marginal.space.unit(x) if hasattr(marginal.space, "unit") else x
-                coordinates += list(x.reshape(size, -1).T)
+                coordinates += list(marginal.space.position(x).reshape(size, -1).T)
             elif marginal.space.penalised:
                 groups = groups * (x.max() + 1) + x
             else:

@@ -1,9 +1,8 @@
-"""Which features each subspace keeps, and when it needs more.
+"""Which features a subspace keeps at each rank.
 
-The j-th eigenvalue of a marginal falls as (j + 1/2)^-decay, and those of a tensor product are
-their products. A subspace of *size* r keeps the r largest of these, for every level of its
-factors. A feature with leverage a = θ z'z would get a / (1 + a) degrees of freedom, so a
-subspace is large enough once the leverage of its last features is small.
+The j-th eigenvalue of a marginal falls as (j + 3/2)^-decay, from j = 0, and those of a tensor
+product are their products. A subspace of rank r keeps the r largest of these, for every level of
+its factors. Its *edge* is the last of them.
 """
 
 from dataclasses import dataclass
@@ -13,14 +12,27 @@ from math import prod
 import numpy as np
 
 from ssanova._design.dataset import Dataset
+from ssanova._design.design import Part
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array
 from ssanova._spaces.space import Basis, distinct
 
+# The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one. Products
+# bear more, as their edge is judged by the largest of many features. Knots bear less, as their last
+# features are smaller than the eigenfunctions that they stand for.
+_CURVE, _KNOTS, _ROUGH_PRODUCT, _SMOOTH_PRODUCT = 0.03, 0.012, 0.08, 0.25
+_CUBIC = 4  # the decay of a cubic spline; anything less counts as rough
+
+# The first ranks suffice for a curve of a few bends. They decide only how many passes a fit takes.
+_FIRST_MAIN, _FIRST_IN_PRODUCT = 24, 10
+_PER_DIMENSION = 3  # their multiple for each further smooth marginal, and for a rough one
+_SURFACE_ROWS, _SURFACE_POWER = (150, 22_500), 0.3  # between these, a surface's grows as n to that
 _FEW_ROWS = 200  # up to which features are cheap: all for a main effect, double for others
+_FIRST_MOST, _FIRST_LEAST = 200, 3
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
-_MOST_GROWTH = 4
-_WIDER = 8
+
+_MOST_GROWTH = 4  # at once, as a θ that was found with too few features is a poor guide
+_WIDER = 8  # the multiple of a smooth product's rank that does not count as its tail
 
 
 @lru_cache(maxsize=256)
@@ -54,28 +66,23 @@ class _Shape:
 
     @property
     def is_smooth_product(self) -> bool:
-        return len(self.decays) > 1 and min(self.decays) >= 4
+        return len(self.decays) > 1 and min(self.decays) >= _CUBIC
 
     @property
     def tolerance(self) -> float:
-        """The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one.
-
-        Products can bear more, as their edge is judged by the largest of many features. Knots can
-        bear less, as their last features are smaller than the eigenfunctions they stand for.
-        """
         if len(self.decays) > 1:
-            return 0.25 if self.is_smooth_product else 0.08
-        return 0.012 if self.on_knots else 0.03
+            return _SMOOTH_PRODUCT if self.is_smooth_product else _ROUGH_PRODUCT
+        return _KNOTS if self.on_knots else _CURVE
 
     def leading(self, size: int) -> tuple[Array, Array]:
         return _leading(self.decays, self.limits, int(size))
 
 
 class Truncation:
-    """Builds the feature map of any sizes for one data set, and judges the sizes of a fit."""
+    """Builds the feature map of any ranks for one data set, and judges the ranks of a fit."""
 
     def __init__(self, data: Dataset) -> None:
-        self.design, self.whitener, self._n = data.design, data.whitener, data.n
+        self.design, self.null_triangle, self._n = data.design, data.null_triangle, data.n
         self._samples: dict[int, tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, int], Basis] = {}
         used = {index for part in self.design.subspaces for index, _ in part.pieces}
@@ -87,9 +94,12 @@ class Truncation:
                 weights = np.append(weights, [1e-6 * weights.mean()] * 2)
             self._samples[index] = distinct(x, weights) if marginal.space.decay else (x, weights)
         self.shapes = [self._shape(part.pieces) for part in self.design.subspaces]
+        self.is_truncated = np.array([bool(shape.truncated) for shape in self.shapes], dtype=bool)
+        self.tolerances = np.array([shape.tolerance for shape in self.shapes])
+        self.copies = np.array([shape.copies for shape in self.shapes], dtype=int)
 
     def _knots(self, index: int) -> Array | None:
-        return getattr(self.design.marginals[index].space, "knots", None)
+        return self.design.marginals[index].space.knots
 
     def _shape(self, pieces: tuple[tuple[int, bool], ...]) -> _Shape:
         truncated, copies = [], 1
@@ -98,7 +108,7 @@ class Truncation:
             if penalised and space.decay:
                 truncated.append(index)
             else:
-                copies *= space.count if penalised else len(space.null_names)  # type: ignore[attr-defined]
+                copies *= space.count if penalised else len(space.null_names)
         decays = tuple(self.design.marginals[index].space.decay for index in truncated)
         limits = tuple(
             len(self._samples[index][0] if (knots := self._knots(index)) is None else knots)
@@ -107,32 +117,34 @@ class Truncation:
         on_knots = any(self.design.marginals[index].stacked for index in truncated)
         return _Shape(tuple(truncated), decays, limits, copies, on_knots)
 
-    def bounded(self, sizes: Array) -> Array:
-        return np.minimum(sizes, [shape.full for shape in self.shapes]).astype(int)
+    def bounded(self, ranks: Array) -> Array:
+        """Return whole ranks that are no more than each subspace has."""
+        return np.minimum(ranks, [shape.full for shape in self.shapes]).astype(int)
 
-    def features(self, sizes: Array) -> int:
-        return sum(shape.copies * int(size) for shape, size in zip(self.shapes, sizes, strict=True))
+    def features(self, ranks: Array) -> int:
+        """Return the number of features in all."""
+        return sum(shape.copies * int(size) for shape, size in zip(self.shapes, ranks, strict=True))
 
-    def first_sizes(self) -> Array:
-        sizes = []
-        for part, shape in zip(self.design.subspaces, self.shapes, strict=True):
-            main_effect, slow = len(part.pieces) == 1, min(shape.decays, default=4) < 4
-            size = (
-                (24 if main_effect else 10)
-                * (3 if slow else 1)
-                * 3 ** max(len(shape.decays) - 1, 0)
+    def _first_rank(self, part: Part, shape: _Shape) -> int:
+        main_effect, few_rows = len(part.pieces) == 1, self._n <= _FEW_ROWS
+        given = main_effect and self._knots(part.pieces[0][0]) is not None
+        if given or (main_effect and shape.copies == 1 and few_rows):
+            return shape.full
+        dimensions = max(len(shape.decays) - 1, 0) + (min(shape.decays, default=_CUBIC) < _CUBIC)
+        rank = (_FIRST_MAIN if main_effect else _FIRST_IN_PRODUCT) * _PER_DIMENSION**dimensions
+        if len(shape.decays) == 2:
+            rank = int(
+                rank * (np.clip(self._n, *_SURFACE_ROWS) / _SURFACE_ROWS[0]) ** _SURFACE_POWER
             )
-            if len(shape.decays) == 2:
-                size = int(size * np.clip(self._n / 150, 1, 150) ** 0.3)
-            size *= 2 if self._n <= _FEW_ROWS else 1
-            size = min(size, 200, max(_FIRST_FEATURES // shape.copies, 3))
-            given = main_effect and self._knots(part.pieces[0][0]) is not None
-            cheap = main_effect and shape.copies == 1 and self._n <= _FEW_ROWS
-            sizes.append(shape.full if given or cheap else size)
-        return self.bounded(np.array(sizes))
+        shared = max(_FIRST_FEATURES // shape.copies, _FIRST_LEAST)
+        return min(rank * (2 if few_rows else 1), _FIRST_MOST, shared)
 
-    def feature_map(self, sizes: Array) -> FeatureMap:
-        leading = [shape.leading(size)[0] for shape, size in zip(self.shapes, sizes, strict=True)]
+    def first_ranks(self) -> Array:
+        """Return the ranks to try before anything is known of θ."""
+        return self.bounded(np.array([*map(self._first_rank, self.design.subspaces, self.shapes)]))
+
+    def feature_map(self, ranks: Array) -> FeatureMap:
+        leading = [shape.leading(size)[0] for shape, size in zip(self.shapes, ranks, strict=True)]
         needed = dict.fromkeys(self._samples, 1)
         for shape, indices in zip(self.shapes, leading, strict=True):
             for index, row in zip(shape.truncated, indices, strict=True):
@@ -145,18 +157,20 @@ class Truncation:
             bases[index] = self._bases[index, rank]
         choices = [self._choices(i, indices, bases) for i, indices in enumerate(leading)]
         wider = [
-            self._choices(i, shape.leading(_WIDER * sizes[i])[0], bases)
+            self._choices(i, shape.leading(_WIDER * ranks[i])[0], bases)
             if shape.is_smooth_product
             else choices[i]
             for i, shape in enumerate(self.shapes)
         ]
-        return FeatureMap(self.design, self.whitener, tuple(bases), tuple(choices), tuple(wider))
+        return FeatureMap(
+            self.design, self.null_triangle, tuple(bases), tuple(choices), tuple(wider)
+        )
 
     def _choices(self, i: int, leading: Array, bases: list) -> Array:
         """Cross the leading products with every feature of the marginals that are kept whole."""
         shape, pieces = self.shapes[i], self.design.subspaces[i].pieces
-        ranks = np.array([bases[index].rank for index in shape.truncated], dtype=int)
-        leading = leading[:, np.all(leading < ranks[:, None], axis=0)]
+        available = np.array([bases[index].rank for index in shape.truncated], dtype=int)
+        leading = leading[:, np.all(leading < available[:, None], axis=0)]
         nulls = {index: len(self.design.marginals[index].space.null_names) for index, _ in pieces}
         whole = {
             index: bases[index].rank if penalised else nulls[index]
@@ -169,12 +183,12 @@ class Truncation:
         )
         return np.array([rows[index] + nulls[index] * penalised for index, penalised in pieces])
 
-    def edge(self, features: FeatureMap, sizes: Array, squares: Array) -> Array:
+    def edge(self, features: FeatureMap, ranks: Array, squares: Array) -> Array:
         """Return the leverage per unit θ at each subspace's edge, given each feature's z'z."""
-        edges = np.zeros(len(sizes))
+        edges = np.zeros(len(ranks))
         for i, own in enumerate(np.split(squares, np.cumsum(features.ranks))[:-1]):
             shape, pieces = self.shapes[i], [index for index, _ in self.design.subspaces[i].pieces]
-            if sizes[i] == shape.full:
+            if ranks[i] == shape.full:
                 continue
             costs = np.zeros(len(own))
             for index, decay in zip(shape.truncated, shape.decays, strict=True):
@@ -183,13 +197,13 @@ class Truncation:
                     (features.choices[i][pieces.index(index)] - nulls) / 1.5 + 1
                 )
             last = costs >= costs.max() - 0.5 * min(shape.decays)
-            edges[i] = np.max((own * np.exp(costs - shape.leading(sizes[i])[1][-1]))[last])
+            edges[i] = np.max((own * np.exp(costs - shape.leading(ranks[i])[1][-1]))[last])
         return edges
 
-    def grown(self, sizes: Array, excess: Array) -> Array:
-        """Return sizes that should lower the leverage at each edge by the factor ``excess``."""
-        sizes = sizes.copy()
+    def grown(self, ranks: Array, excess: Array) -> Array:
+        """Return ranks that should lower the leverage at each edge by the factor ``excess``."""
+        ranks = ranks.copy()
         for i in np.flatnonzero(excess > 1):
-            costs = self.shapes[i].leading(_MOST_GROWTH * sizes[i])[1]
-            sizes[i] = np.searchsorted(costs, costs[sizes[i] - 1] + np.log(excess[i])) + 1
-        return self.bounded(sizes)
+            costs = self.shapes[i].leading(_MOST_GROWTH * ranks[i])[1]
+            ranks[i] = np.searchsorted(costs, costs[ranks[i] - 1] + np.log(excess[i])) + 1
+        return self.bounded(ranks)

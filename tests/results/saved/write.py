@@ -1,6 +1,6 @@
 """Write a set of saved models, with what each must predict, into a new folder.
 
-    python tests/results/saved/write.py tests/results/saved/format-1
+    python tests/results/saved/write.py tests/results/saved/format-2
 
 Run it once for each version of the format. Files from a release are never written again: they are
 the proof that every later release still opens them.
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ssanova import SSANOVA, Bounds, Monotone
+from ssanova import AR1, SSANOVA, Bounds, Monotone
 
 
 def simulate(n, seed):
@@ -41,6 +41,12 @@ def models(data):
         "thin-plate": SSANOVA("y ~ tp(x, z) + re(g, grade)", data),
         "sphere": SSANOVA("k ~ sphere(90 * x, 90 * z) + offset(w)", data, family="poisson"),
         "transforms": SSANOVA(f"y ~ {learned}", data, context={"k0": 24}),
+        "autoregression": SSANOVA(
+            "y ~ s(x) + re(b)", data.assign(day=np.arange(len(data)) // 2), errors=AR1("day", "b")
+        ),
+        "counts": SSANOVA("k ~ s(x)", data, family="negativebinomial"),
+        "binary": SSANOVA("b ~ s(w)", data, family="binomial"),
+        "positive": SSANOVA("I(k + 1) ~ s(x)", data, family="gamma"),
         "operator": SSANOVA("~ s(x) + s(z)", data, operator=blur, response=blur @ data.y),
         "constraints": SSANOVA(
             "root(y) ~ s(x)", data, constraints=shape, context={"root": np.cbrt}
@@ -51,6 +57,7 @@ def models(data):
 def describe(result, new):
     frame = result.get_prediction(new).summary_frame()
     numbers = {"mean": frame["mean"], "se": frame["mean_se"], "edf": result.edf, "bse": result.bse}
+    numbers["hyperparams"] = result.hyperparams.to_numpy()
     described = {name: values.tolist() for name, values in numbers.items()}
     return described | {"params": result.params.to_dict(), "deviance": result.deviance}
 

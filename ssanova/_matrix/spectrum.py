@@ -1,16 +1,18 @@
-"""One smoothing parameter, as a function of eigenvalues (Bates et al., 1987, eqs. 1.1 and 5.6).
+"""The whole range of one smoothing parameter, with its limits at λ = 0 and λ = ∞.
 
 If the kernel projected off S is U diag(e) U' and z = U'y, then the fit keeps the share
-θe_j / (1 + θe_j) of z_j, so every criterion costs O(len(e)) at any θ.
+θe_j / (1 + θe_j) of z_j (Bates et al., 1987, eqs. 1.1 and 5.6). A `Ray` scores and searches the
+finite θ. Unlike a formula's fit, GCVPACK's search may end at interpolation, so this adds the ends.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
-from ssanova._optimize.ray import grid_minimum
+from ssanova._optimize.ray import Ray, Tridiagonal
 
 _PRECISION = 1e-6  # of the search in log θ
 
@@ -45,16 +47,14 @@ class Spectrum:
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / (1 + 1 / (theta[:, None] * self.values))
 
+    @cached_property
+    def _ray(self) -> Ray:
+        T = Tridiagonal.of_diagonal(self.values)
+        return Ray(T, self.z, self.rest, unprojected=self.unprojected)
+
     def loss(self, theta: Array) -> Array:
         """Return the loss at each finite θ."""
-        grown = theta[:, None] * self.values
-        if self.criterion.is_likelihood:
-            misfit = (self.z**2 / (1 + grown)).sum(axis=1)
-            complexity = np.log1p(theta[:, None] * self.unprojected).sum(axis=1)
-        else:
-            misfit = ((self.z / (1 + grown)) ** 2).sum(axis=1)
-            complexity = self.criterion.n_fixed + (grown / (1 + grown)).sum(axis=1)
-        return self.criterion.loss(self.rest + misfit, complexity)
+        return self._ray.loss(self.criterion, theta)
 
     def score(self, theta: Array) -> Array:
         """Return the score at each θ, with its limit where θ is infinite."""
@@ -103,7 +103,7 @@ class Spectrum:
         bottom = low
         if not np.isnan(start):
             low, high = self._basin(low, high, start)
-        best = grid_minimum(self.loss, low, high, _PRECISION)
+        best = self._ray.minimize(self.criterion, low, high, _PRECISION)
         at_end, at_best = self.loss(np.array([lowest, best]))
         return lowest if low <= bottom * 1.001 and at_end <= at_best + self._noise else best
 

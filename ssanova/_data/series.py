@@ -1,0 +1,144 @@
+"""Give each row its predecessor in time, so that it can be decorrelated wherever it goes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data import labels
+from ssanova._data.ar1 import AR1
+from ssanova._data.dtypes import as_floats, kind_of
+from ssanova._data.frames import incomplete, missing_in
+from ssanova._data.rows import Lag, Rows, pick, take
+from ssanova._data.spacing import GapCounts, Spacing
+from ssanova._linalg import EPS, Array
+from ssanova._messages import SSANOVAError, listing
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The position of each row's predecessor, and the time since it.
+
+    The first row of a group is its own predecessor, at an infinite gap.
+    """
+
+    previous: Array
+    gaps: Array
+    times: Array
+
+    @property
+    def counts(self) -> GapCounts:
+        return GapCounts.of(self.gaps[np.isfinite(self.gaps)], self.times)
+
+
+@dataclass(frozen=True)
+class Series:
+    """How to read the series of ``errors=AR1(...)``. The ``spacing`` is learned from the rows."""
+
+    errors: AR1
+    spacing: Spacing | None = None
+    in_days: bool = False  # whether the times are dates or durations
+
+    @classmethod
+    def of(cls, errors: object) -> "Series | None":
+        """Check the argument ``errors``."""
+        if errors is not None and not isinstance(errors, AR1):
+            raise SSANOVAError(f"errors= must be an ssanova.AR1, such as AR1('t'), not {errors!r}.")
+        return None if errors is None else cls(errors)
+
+    @property
+    def groups(self) -> list[str]:
+        return list(self.errors._groups)
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.errors.time, *self.groups]
+
+    def require_times(self, frame: pd.DataFrame) -> None:
+        """Refuse rows that have all that the model needs except their time."""
+        name = self.errors.time
+        if (absent := missing_in(frame[name])).any():
+            count = np.sum(~incomplete(frame[absent].drop(columns=name)))
+            if count:
+                raise SSANOVAError(
+                    f"The time {name!r} is missing in {count:,} rows, so errors=AR1() cannot place "
+                    "them in their series. Fill it in, or drop those rows."
+                )
+
+    def _times(self, frame: pd.DataFrame) -> Array:
+        name = self.errors.time
+        kind = kind_of(frame[name])
+        if kind == "text":
+            labels.refuse_text(frame[name].unique(), f"AR1's time {name!r}")
+        if kind in ("text", "levels"):
+            raise SSANOVAError(
+                f"AR1's time {name!r} must hold numbers or dates, but has levels such as "
+                f"{listing(frame[name].unique()[:3])}. Convert it."
+            )
+        if kind == "number" and self.errors._step_is_duration:
+            raise SSANOVAError(f"AR1's time {name!r} holds numbers, so step= must be a number.")
+        times = as_floats(frame[name], kind)
+        if not np.isfinite(times).all():
+            raise SSANOVAError(f"AR1's time {name!r} has infinite values. Drop those rows.")
+        return times
+
+    def _group_codes(self, frame: pd.DataFrame) -> Array:
+        codes = np.zeros(len(frame), dtype=np.int64)
+        for name in self.groups:
+            own, levels = pd.factorize(frame[name])
+            codes = pd.factorize(codes * len(levels) + own)[0]
+        return codes
+
+    def neighbours(self, frame: pd.DataFrame) -> Neighbours:
+        """Find the predecessor of each usable row."""
+        times, groups = self._times(frame), self._group_codes(frame)
+        order = np.lexsort([times, groups])
+        later, earlier = order[1:], order[:-1]
+        together = groups[later] == groups[earlier]
+        later, earlier = later[together], earlier[together]
+        previous, gaps = np.arange(len(frame)), np.full(len(frame), np.inf)
+        previous[later], gaps[later] = earlier, times[later] - times[earlier]
+        if (tied := np.flatnonzero(gaps <= 2 * EPS * np.abs(times))).size:
+            raise self._tie(frame.iloc[tied])
+        return Neighbours(previous, gaps, times)
+
+    def _tie(self, rows: pd.DataFrame) -> SSANOVAError:
+        where = " and ".join(f"{name} = {rows[name].iloc[0]}" for name in self.columns)
+        return SSANOVAError(
+            f"errors=AR1() needs one row at each time in a group, but {len(rows):,} rows have the "
+            f"same time as another, such as those with {where}. Name every column that tells the "
+            "series apart in by=, or average the duplicates."
+        )
+
+    def learn(self, gaps: GapCounts, frame: pd.DataFrame) -> "Series":
+        """Return the series with the spacing of these gaps, given some of its rows."""
+        spacing = Spacing.of(gaps, self.errors._step)
+        if (self.errors.rho or 0) < 0 and not spacing.is_whole:
+            raise SSANOVAError(
+                f"A negative rho needs gaps that are whole steps, and some of those of "
+                f"{self.errors.time!r} are not multiples of {spacing.step:g}. Give a step= that "
+                "divides them all."
+            )
+        return replace(self, spacing=spacing, in_days=kind_of(frame[self.errors.time]) != "number")
+
+    def describe(self) -> str:
+        """Say in words what ρ is the correlation of."""
+        assert self.spacing is not None
+        step = self.spacing.step
+        apart = f"{step:g} day{'s' * (f'{step:g}' != '1')}" if self.in_days else f"{step:g}"
+        within = f", within each {' and '.join(self.groups)}" if self.groups else ""
+        given = "" if self.errors.rho is None else ", as given"
+        return f"rho is their correlation {apart} apart in {self.errors.time}{within}{given}"
+
+    def lagged(self, rows: Rows, neighbours: Neighbours) -> Rows:
+        """Attach each row's predecessor to it."""
+        assert self.spacing is not None
+        return with_lag(rows, neighbours.previous, self.spacing.steps(neighbours.gaps))
+
+
+def with_lag(rows: Rows, previous: Array, steps: Array) -> Rows:
+    """Attach the rows at the positions ``previous``, which lie these numbers of steps back."""
+    ratio = np.sqrt(pick(rows.weights, previous) / rows.weights)
+    return replace(
+        rows, lag=Lag(take(rows.columns, previous), rows.y[previous], ratio, steps, previous)
+    )

@@ -1,0 +1,110 @@
+"""The exact posterior: a sum of kernel sections, with the variance of universal kriging."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssanova._data.rows import Columns, Rows, apply, count, join, take
+from ssanova._design.design import Design, Prepared, Selection
+from ssanova._engines.exact.kernels import TILE, kernel_matrices
+from ssanova._engines.exact.problem import KernelFactor
+from ssanova._engines.exact.sites import Merged
+from ssanova._engines.posterior import covariance, variance
+from ssanova._engines.protocol import Shift
+from ssanova._linalg import Array, matmul, slices, solve_lower, thin_qr
+from ssanova._messages import advance
+
+
+@dataclass(frozen=True)
+class ExactPosterior:
+    """f = φ'd + Σ_i θ_i R_i(·, centres) c.
+
+    With V = LL' the covariance of the merged rows and L⁻¹S = BR, a functional whose unpenalised
+    part is φ and whose covariance with the rows is r has minus = L⁻¹r and plus = R⁻ᵀφ - B'minus.
+    """
+
+    design: Design
+    theta: Array
+    d: Array
+    centres: Columns
+    c: Array
+    merged: Merged
+
+    engine = "exact"
+    ranks = None
+
+    def priors(self, selection: Selection, tail: bool) -> list[int]:
+        return self.design.active(self.theta, selection)
+
+    @cached_property
+    def _prepared(self) -> Prepared:
+        return self.design.prepare(self.centres, self.priors(self.design.everything, True))
+
+    def _sections(self, columns: Columns, active: list[int], centres: int) -> Array:
+        """Return Σ θ_i R_i between these points and the first centres, (points, centres)."""
+        R = np.zeros((count(columns), centres))
+        if active:
+            a, b = self.design.prepare(columns, active), self._prepared[None, :centres]
+            for block in slices(len(R), TILE // centres):
+                R[block] = self.design.combined_kernel(a[block, None], b, self.theta, active)
+        return R
+
+    def mean(self, columns: Columns, selection: Selection) -> Array:
+        active, values = self.priors(selection, True), np.empty(count(columns))
+        for block in slices(len(values), 2**21 // (len(self.c) + len(self.d))):
+            advance("predictions")
+            some = take(columns, block)
+            values[block] = matmul(self.design.null(some, selection), self.d)
+            values[block] += matmul(self._sections(some, active, len(self.c)), self.c)
+        return values
+
+    @cached_property
+    def _decomposition(self) -> tuple[KernelFactor, Array]:
+        """The factor of V, and the triangle by which S was first made orthonormal."""
+        active = self.priors(self.design.everything, True)
+        K = kernel_matrices(self.design, self.merged, active, self.theta)[0]
+        F, triangle = thin_qr(self.merged.S)
+        return KernelFactor.of(K, F), triangle
+
+    def _whitened(self, phi: Array) -> Array:
+        factor, triangle = self._decomposition
+        return solve_lower(factor.R.T, solve_lower(triangle.T, phi))
+
+    def covariance_roots(
+        self, columns: Columns, selection: Selection, tail: bool
+    ) -> tuple[Array, Array]:
+        L, B = self._decomposition[0].L, self._decomposition[0].B
+        R = self._sections(columns, self.priors(selection, tail), count(self.merged.points))
+        minus = solve_lower(L, self.merged.from_sites(R.T))
+        return self._whitened(self.design.null(columns, selection).T) - matmul(B.T, minus), minus
+
+    def shifted(self, points: Columns, loadings: Array, move: Array) -> Shift:
+        L, B = self._decomposition[0].L, self._decomposition[0].B
+        design, merged = self.design, self.merged
+        plus, minus = (
+            matmul(x, loadings) for x in self.covariance_roots(points, design.everything, False)
+        )
+        K = solve_lower(L, minus + matmul(B, plus), transpose=True)
+        d = self.d + matmul(matmul(plus, move), self.fixed_root())
+        c = np.append(self.c - merged.to_sites(matmul(K, move)), matmul(loadings, move))
+        centres = join(self.centres, points)
+        # The residuals are orthogonal to S, so they meet K through the penalised part alone.
+        smooth = self.mean(centres, frozenset(part.name for part in design.subspaces))
+        at_rows = merged.from_sites(smooth[: len(self.c), None])[:, 0]
+        overlap = matmul(smooth[len(self.c) :], loadings) - matmul(at_rows, K)
+        return Shift(replace(self, d=d, centres=centres, c=c), matmul(K.T, K), overlap)
+
+    def fixed_root(self) -> Array:
+        return self._whitened(np.eye(len(self.d)))
+
+    def leverage(self, rows: Rows) -> Array:
+        everything, rows = self.design.everything, rows.with_operator()
+        if rows.operator is None:
+            return rows.weights * variance(self, [(1.0, rows.columns)], everything)
+        result = np.empty(len(rows))
+        for block in slices(len(rows), 256):
+            some = rows.take(block)
+            spread = apply(some.operator, covariance(self, [(1.0, some.columns)], everything))
+            result[block] = np.ravel((some.operator * spread).sum(axis=1))
+        return rows.weights * result

@@ -1,0 +1,126 @@
+"""The passes over the rows that sum the cross-products of the features and the response.
+
+Each subtracts a least-squares fit on S from y as it goes, which saves the digits of y + 1e8.
+"""
+
+import operator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ssanova._data.rows import Rows, pick
+from ssanova._design.collinearity import weighted_null
+from ssanova._design.dataset import Dataset
+from ssanova._engines.lowrank.cells import Cells
+from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._engines.lowrank.patches import GramSum, Patch
+from ssanova._likelihoods.correlation import Correlation
+from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower
+
+
+def ols_start(data: Dataset) -> Array:
+    """Return the coefficients of the sample's response on the whitened columns of S."""
+    rows = data.survey.sample
+    S = solve_lower(data.null_triangle.T, weighted_null(data.design, rows).T).T
+    y = data.design.less_offset(rows) * np.sqrt(rows.weights)
+    G = gram(S)
+    L = cholesky(G + 1e-13 * G.diagonal().max(initial=0) * np.eye(len(G)))
+    return solve_lower(L, solve_lower(L, matmul(y, S)), transpose=True)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """[S, Z, y]'W[S, Z, y] or its last row, and y'Wy before anything was subtracted from y."""
+
+    products: Array
+    magnitude: float
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(self.products + other.products, self.magnitude + other.magnitude)
+
+
+def _centred(patch: Patch, ols: Array) -> Patch:
+    """Take the least-squares fit from the response, which is the patch's last row."""
+    patch.X[-1] -= matmul(ols, patch.X[: len(ols)])
+    return patch
+
+
+def _gram(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
+    y, magnitude = features.design.less_offset(rows), rows.total(rows.y**2)
+    if cells := Cells.choose(features, rows):
+        return Sums(cells.gram(rows, y, ols), magnitude)
+    total = GramSum(features.width + 1)
+    for positions, patch in features.observations(rows, y):
+        total.add(_centred(patch, ols), pick(rows.weights, positions))
+    return Sums(total.total(), magnitude)
+
+
+def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
+    total = np.zeros(features.width + 1)
+    for positions, patch in features.observations(rows, features.design.less_offset(rows)):
+        patch.add_projection(total, pick(rows.weights, positions) * _centred(patch, ols).X[-1])
+    return Sums(total, rows.total(rows.y**2))
+
+
+def gram_pass(data: Dataset, features: FeatureMap, ols: Array) -> Sums:
+    """Return all the cross-products of independent rows."""
+    return data.sum(partial(_gram, features=features, ols=ols), "Gram matrix")
+
+
+def response_pass(data: Dataset, features: FeatureMap, ols: Array) -> Sums:
+    """Return those of the response alone."""
+    return data.sum(partial(_response, features=features, ols=ols), "response")
+
+
+@dataclass(frozen=True)
+class LaggedSums:
+    """Cross-products from which those of the decorrelated rows follow, for any correlation.
+
+    For a row a and its predecessor b, each scaled by the root of its weight,
+
+        (a - φb)² / (1 - φ²) = (a² - φb²) / (1 + φ) + φ (a - b)² / (1 - φ²).
+
+    So three matrices for each distinct gap serve every φ. Summing the differences themselves keeps
+    their digits when φ is near one and neighbours are alike.
+
+    Attributes
+    ----------
+    products : (gaps, 3, width, width), of a, b and a - b. The last gap is that of first rows.
+    """
+
+    gaps: Array
+    products: Array
+    magnitude: float
+
+    @classmethod
+    def of(cls, data: Dataset, features: FeatureMap, ols: Array, gaps: Array) -> "LaggedSums":
+        gaps = np.append(gaps, np.inf)
+        summarise = partial(_lagged, features=features, ols=ols, gaps=gaps)
+        sums = data.source.fold(summarise, operator.add, "Gram matrix")
+        return cls(gaps, sums.products, sums.magnitude)
+
+    def at(self, correlation: Correlation) -> Sums:
+        phi, innovation = correlation.across(self.gaps), correlation.innovation(self.gaps)
+        shares = np.column_stack([1 / (1 + phi), -phi / (1 + phi), phi / innovation]).ravel()
+        width = self.products.shape[-1]
+        products = matmul(shares, self.products.reshape(len(shares), -1))
+        return Sums(products.reshape(width, width), self.magnitude / innovation.min())
+
+
+def _lagged(rows: Rows, features: FeatureMap, ols: Array, gaps: Array) -> Sums:
+    assert rows.lag is not None
+    design, lag, width = features.design, rows.lag, features.width + 1
+    earlier = replace(rows, columns=lag.columns, y=lag.y)
+    y, earlier_y = design.less_offset(rows), design.less_offset(earlier)
+    products = np.zeros((len(gaps), 3, width, width))
+    for own, gap in zip(products, gaps, strict=True):
+        totals = [GramSum(width) for _ in own]
+        chosen = np.flatnonzero(lag.steps == gap)
+        for positions, now, before in features.pairs(rows, chosen, y, earlier_y):
+            weights = pick(rows.weights, positions)
+            now, before = _centred(now, ols), _centred(before, ols).scaled(lag.ratio[positions])
+            for total, patch in zip(totals, (now, before, now.minus(before)), strict=True):
+                total.add(patch, weights)
+        own[:] = [total.total() for total in totals]
+    return Sums(products, rows.total(rows.y**2))

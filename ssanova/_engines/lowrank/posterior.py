@@ -1,0 +1,106 @@
+"""The low-rank posterior: a ridge regression, with the prior variance of what it leaves out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssanova._data.rows import Columns, Rows
+from ssanova._design.design import Design, Selection
+from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._engines.lowrank.problem import Reduced
+from ssanova._engines.protocol import Shift
+from ssanova._linalg import Array, gram, matmul, solve_lower
+
+# Past this θ_i tr Q_i, the kernel less its features is mostly rounding error.
+_TAIL_CEILING = 1e11
+
+
+@dataclass(frozen=True)
+class LowRankPosterior:
+    """f = φ'd + z'β.
+
+    The variance is that of the ridge regression, plus the prior variance θ_i (R_i - z_i'z_i) of
+    the tail that the features leave out, which the data hardly reduce. That tail also covers
+    extrapolation, and groups that the fit has not seen.
+    """
+
+    features: FeatureMap
+    theta: Array
+    d: Array
+    beta: Array
+    reduced: Reduced
+
+    engine = "lowrank"
+
+    @property
+    def ranks(self) -> Array:
+        return self.features.ranks
+
+    @property
+    def design(self) -> Design:
+        return self.features.design
+
+    def mean(self, columns: Columns, selection: Selection) -> Array:
+        design = self.design
+        beta = np.append(np.zeros(len(self.d)), self.beta * self.features.mask(selection))
+        values = design.fixed_values(columns, self.d, selection - {p.name for p in design.offsets})
+        if active := frozenset(
+            design.subspaces[i].name for i in design.active(self.theta, selection)
+        ):
+            values += self.features.evaluate(columns, active, beta)
+        return values
+
+    def priors(self, selection: Selection, tail: bool) -> list[int]:
+        traces = self.reduced.traces
+        active = self.design.active(self.theta, selection) if tail else []
+        return [i for i in active if self.theta[i] * traces[i] < _TAIL_CEILING]
+
+    @cached_property
+    def _decomposition(self) -> tuple[Array, Array]:
+        return self.reduced.factor(self.theta)
+
+    def _plus(self, phi: Array, z: Array) -> Array:
+        """Return ``plus`` for whitened unpenalised parts φ and features z."""
+        root, L = self._decomposition
+        psi = solve_lower(self.reduced.R.T, phi)
+        return np.vstack([psi, solve_lower(L, root[:, None] * (z - matmul(self.reduced.C.T, psi)))])
+
+    def covariance_roots(
+        self, columns: Columns, selection: Selection, tail: bool
+    ) -> tuple[Array, Array]:
+        def selected(features: FeatureMap, selection: Selection) -> list[Array]:
+            phi, z = np.split(
+                features.patch(columns, selection).dense(features.width), [len(self.d)]
+            )
+            return [phi, z * features.mask(selection)[:, None]]
+
+        phi, z = selected(self.features, selection)
+        tails = frozenset(self.design.subspaces[i].name for i in self.priors(selection, tail))
+        wider = self.features.wider if tails else self.features
+        explained = z if wider.width == self.features.width else selected(wider, tails)[1]
+        root = np.repeat(np.sqrt(self.theta), wider.ranks)[:, None]
+        return self._plus(phi, z), (root * explained)[wider.mask(tails)]
+
+    def shifted(self, points: Columns, loadings: Array, move: Array) -> Shift:
+        root, L = self._decomposition
+        plus = matmul(self.covariance_roots(points, self.design.everything, False)[0], loadings)
+        scaled = solve_lower(L, plus[len(self.d) :], transpose=True)
+        d = self.d + matmul(matmul(plus, move), self.fixed_root())
+        moved = replace(self, d=d, beta=self.beta + root * matmul(scaled, move))
+        overlap = matmul(self.beta / np.where(root > 0, root, 1), scaled)
+        return Shift(moved, gram(plus) - gram(scaled), overlap)
+
+    def fixed_root(self) -> Array:
+        phi = solve_lower(self.features.null_triangle.T, np.eye(len(self.d)))
+        return self._plus(phi, np.zeros((len(self.beta), len(self.d))))
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return gram(self._plus(*np.split(np.eye(self.features.width), [len(self.d)])))
+
+    def leverage(self, rows: Rows) -> Array:
+        result = np.empty(len(rows))
+        for positions, patch in self.features.observations(rows):
+            result[positions] = patch.quadratic(self._covariance)
+        return rows.weights * result

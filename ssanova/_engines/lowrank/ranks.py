@@ -1,0 +1,124 @@
+"""How many features each subspace needs.
+
+A feature z has the leverage a = θ z'z, and would get a / (1 + a) degrees of freedom. There is one
+rule: a subspace is large enough once the leverage of its last features is below its kind's
+tolerance times a *slack*. The slack is one for a final fit, unless a pass over the rows is costly.
+A signal that is too fine for the features leaves θ small and escapes that rule, so the residuals
+are scanned too. tests/benchmarks/agreement.py measures what these constants cost in accuracy, and
+speed.py what they save.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ssanova import _limits
+from ssanova._data.rows import Rows, count
+from ssanova._design.dataset import Dataset
+from ssanova._engines.exact.sites import find_sites
+from ssanova._engines.lowrank.residual_scan import ResidualScan
+from ssanova._engines.lowrank.truncation import Truncation
+from ssanova._linalg import Array
+
+_HEADROOM = 2.0  # by which a new rank aims below the tolerance, so that one growth is enough
+_LOOSEST = 1.4  # the leverage past which a feature that is left out would have carried signal
+
+# The last features fit little but noise and are most of the cost of a pass, which goes as the rows
+# times the square of the features beyond the first few. The slack rises with that cost.
+_CHEAP_FEATURES = 150
+_CHEAP_PASS = 1e9
+_SLACK_POWER = 0.7
+# A costly pass is not repeated for features that would move the fit by less than this, as a sum
+# of squares over σ². That is about Σ a² over them.
+_NEGLIGIBLE_MOVE = 0.5
+
+_SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
+_UNSEEN_RANK = 20  # below which a subspace may hold signal that the sample is too small to show
+_MOST_FOR_DETAIL = 600  # features, past which residuals alone do not ask for more
+
+
+class RankSelector:
+    """Judges the ranks of fits to one data set. A rank counts the features for each level.
+
+    Parameters
+    ----------
+    given : (k,) the ranks that the caller chose, NaN elsewhere.
+    """
+
+    def __init__(self, data: Dataset, given: Array) -> None:
+        self.data, self.truncation = data, Truncation(data)
+        self.automatic = np.isnan(given)
+        first = self.truncation.first_ranks()
+        self.first_ranks = self.truncation.bounded(np.where(self.automatic, first, given))
+
+    @cached_property
+    def _is_beyond_exact(self) -> bool:
+        """Whether the exact engine could not take the data. If it could, the two must agree."""
+        if self.data.n <= _limits.EXACT_POINTS:
+            return False
+        points = self.data.survey.points
+        return find_sites(self.data.design, points, 3 * count(points) // 4) is None
+
+    def _cost_slack(self, n: int, ranks: Array) -> float:
+        """Return the slack that the cost of a pass over n rows earns; zero if it earns none."""
+        truncated = self.truncation.features(ranks * self.truncation.is_truncated)
+        work = n * max(truncated - _CHEAP_FEATURES, 0) ** 2 / _CHEAP_PASS
+        return work**_SLACK_POWER if work > 1 and self._is_costly(n) else 0.0
+
+    def _is_costly(self, n: int) -> bool:
+        return n > _limits.EXACT_POINTS and self._is_beyond_exact
+
+    def _excess(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
+        """Return each edge's leverage over its tolerance."""
+        slack = max(slack, self._cost_slack(n, ranks))
+        return leverage / np.minimum(slack * self.truncation.tolerances, _LOOSEST)
+
+    def needed(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
+        """Return the ranks that a fit to n rows needs, given the leverage at each edge."""
+        excess = self._excess(n, ranks, leverage, slack)
+        move = np.sum((excess > 1) * leverage**2 * ranks * self.truncation.copies)
+        if move < _NEGLIGIBLE_MOVE and self._is_costly(n):
+            return ranks
+        return self.truncation.grown(ranks, np.where(excess > 1, _HEADROOM * excess, 0))
+
+    def extrapolated(self, ranks: Array, leverage: Array) -> Array:
+        """Return the ranks that all the rows should need, given the leverage on the sample."""
+        survey = self.data.survey
+        more = survey.extent.weight / survey.sample.weights.sum()
+        unseen = (self.automatic & (ranks < _UNSEEN_RANK)) * max(more / 5, 10)
+        wanted = ranks
+        for _ in range(3):  # the ranks and their slack depend on each other
+            excess = self._excess(self.data.n, wanted, leverage * more**_SIGNAL_GROWTH, 1.0)
+            wanted = self.truncation.grown(ranks, np.maximum(excess, unseen))
+        return wanted
+
+    def within(self, ranks: Array, wanted: Array, most: int) -> Array:
+        """Scale growth back until the features are no more than ``most``."""
+        room = most - self.truncation.features(ranks)
+        share = min(1.0, room / max(self.truncation.features(wanted - ranks), 1))
+        return ranks + (max(share, 0) * (wanted - ranks)).astype(int)
+
+    @cached_property
+    def _scans(self) -> dict[str, ResidualScan]:
+        design, sample = self.data.design, self.data.survey.sample
+        pairs = zip(design.subspaces, self.truncation.is_truncated, strict=True)
+        terms = {part.term: part for part, truncated in pairs if truncated}
+        return {
+            term: ResidualScan(design, [index for index, _ in part.pieces], sample.columns)
+            for term, part in terms.items()
+        }
+
+    def worth_scanning(self, features: Array, can_grow: Array) -> Array:
+        """Mark the subspaces, with these numbers of features, that a scan could enlarge."""
+        at_points = self.data.survey.sample.operator is None
+        return can_grow & (features < _MOST_FOR_DETAIL) & at_points
+
+    def with_detail(self, sample: Rows, fit: Array, features: Array, among: Array) -> Array:
+        """Mark the subspaces of the simplest terms whose residuals show finer detail."""
+        parts, residuals = self.data.design.subspaces, sample.weights * (sample.y - fit)
+        terms, found = np.array([part.term for part in parts]), among.copy()
+        for term in set(terms[among]):
+            if not self._scans[term].finds_detail(residuals, int(features[terms == term].sum())):
+                found[terms == term] = False
+        orders = np.array([len(part.pieces) for part in parts])
+        return found & (orders == orders[found].min(initial=orders.max()))

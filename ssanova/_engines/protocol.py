@@ -1,0 +1,150 @@
+"""What an engine provides. Nothing outside an engine's folder knows which one it has.
+
+An `Engine` poses a likelihood's quadratic as a `WorkingModel`. That holds a `Problem`, which owns
+the factorisation at each θ, and it turns a solution into a `Posterior`. The engine then reviews the
+solution, and may answer with a larger engine.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ssanova._data.rows import Columns, Rows
+from ssanova._design.design import Design, Selection
+from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._linalg import Array
+from ssanova._optimize.problem import Problem, Solution
+
+
+class Posterior(Protocol):
+    """The estimate and its uncertainty, under a flat prior on d. Nothing here includes the offset.
+
+    In units of σ², the covariance of two linear functionals F and G of f is
+
+        prior(F, G) + plus(F)'plus(G) - minus(F)'minus(G),
+
+    where ``prior`` is Σ θ_i R_i, and ``plus`` and ``minus`` are linear in the functional.
+    """
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def theta(self) -> Array: ...
+
+    @property
+    def d(self) -> Array: ...
+
+    @property
+    def engine(self) -> str:
+        """The name of the engine that made it."""
+
+    @property
+    def ranks(self) -> Array | None:
+        """The number of features of each subspace; None if f is a sum over the rows."""
+
+    def mean(self, columns: Columns, selection: Selection) -> Array:
+        """Return the sum of the selected parts at these points."""
+
+    def covariance_roots(
+        self, columns: Columns, selection: Selection, tail: bool
+    ) -> tuple[Array, Array]:
+        """Return ``plus`` and ``minus``, each (·, points).
+
+        ``tail`` asks for the variance that low-rank features leave out to be counted too.
+        """
+
+    def priors(self, selection: Selection, tail: bool) -> list[int]:
+        """Return the subspaces whose kernels make up ``prior``."""
+
+    def fixed_root(self) -> Array:
+        """Return B such that B'B is the covariance of d."""
+
+    def leverage(self, rows: Rows) -> Array:
+        """Return each row's weight times the variance of what it observes.
+
+        For the independent rows that were fitted, that is the diagonal of the hat matrix.
+        """
+
+    def shifted(self, points: Columns, loadings: Array, move: Array) -> "Shift":
+        """Add Cov(f, F) @ move to an unshifted estimate, for F = loadings' f(points)."""
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A posterior with its mean moved, and its covariance as it was.
+
+    With K the covariance between the rows and the functionals that moved it, and r the residuals
+    before the move, ``squares`` is K'WK and ``overlap`` is K'Wr.
+    """
+
+    posterior: Posterior
+    squares: Array
+    overlap: Array
+
+
+class WorkingModel(Protocol):
+    """A quadratic, posed as a penalised least-squares problem."""
+
+    @property
+    def quadratic(self) -> Quadratic: ...
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def posterior(self, solution: Solution) -> Posterior: ...
+
+    def null_triangle(self) -> Array:
+        """Return the upper triangular R with R'R = S'WS."""
+
+    def reweighted(self, quadratic: Quadratic) -> "WorkingModel":
+        """Pose the same points with any other response, weights and correlation."""
+
+    def responding(self, quadratic: Quadratic) -> "WorkingModel":
+        """Pose a quadratic that differs only in its response, reusing the matrices."""
+
+
+@dataclass(frozen=True)
+class Review:
+    """An engine's verdict on a fit.
+
+    Attributes
+    ----------
+    successor : a larger engine of the same kind, with which to fit again.
+    too_small : (k,) the subspaces that need more features than the engine may give them.
+    missed_detail : whether it was the residuals that showed this, so that θ is no guide to them.
+    is_final : whether the fit is the answer, and no other kind of engine need follow.
+    """
+
+    successor: "Engine | None"
+    too_small: Array
+    missed_detail: bool = False
+    is_final: bool = True
+
+
+class Engine(Protocol):
+    """One way to solve the problems of one design, at one size."""
+
+    @property
+    def on_sample(self) -> bool:
+        """Whether it is to be given the survey's sample, as a rehearsal for all the rows."""
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether a review may name a successor."""
+
+    def pose(self, quadratic: Quadratic) -> WorkingModel: ...
+
+    def rival_starts(self, model: WorkingModel) -> list[Array]:
+        """Return θ from which to descend besides the best so far. NaN stands for the default."""
+
+    def review(self, model: WorkingModel, solution: Solution) -> Review:
+        """Judge whether a solution of a model that this engine posed needs a larger one."""
+
+    def after(self, model: WorkingModel, review: Review) -> "Engine":
+        """Return the engine ready to take over from another kind, with what help that can give."""
+
+    def reusing(self, model: WorkingModel) -> "Engine":
+        """Return the engine that poses new responses with the matrices of this model."""
+
+    def enlarged(self) -> "Engine":
+        """Return an engine with room for corners, such as constraints make; or this one."""

@@ -1,0 +1,186 @@
+"""The one loop of every fit: minimise the criterion, then let the engine review the result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssanova._design.dataset import Dataset
+from ssanova._engines.protocol import Engine, Review, WorkingModel
+from ssanova._fitting import warm_up
+from ssanova._fitting.gaussian import GaussianObjective
+from ssanova._fitting.irls import Posed
+from ssanova._fitting.laplace import LaplaceObjective
+from ssanova._fitting.nuisance import Nuisance
+from ssanova._fitting.separation import SeparatedError, classifies_perfectly
+from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._linalg import Array
+from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.objective import Iterate
+from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import first_start
+
+# GCV and UBRE cannot judge a family's own parameters, which the likelihood then sets in turns.
+_TURNS = 20
+_TURN_TOLERANCE = 2e-3  # in their coordinates
+
+# Told an objective, the start of its search or an accepted step, and the best iterate known.
+Reporter = Callable[[Any, Iterate, Iterate], None]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A minimum that was found with one engine.
+
+    ``review`` is the engine's verdict, and ``started_by`` the fit of any engine of another kind.
+    """
+
+    engine: Engine
+    minimum: MultiStart
+    posed: Posed
+    review: Review | None = None
+    started_by: "Fit | None" = None
+
+    @property
+    def best(self) -> Iterate:
+        return self.minimum.best
+
+    def reviewed(self) -> tuple["Fit", Review]:
+        review = self.engine.review(self.posed.model, self.best.solution)
+        return replace(self, review=review), review
+
+
+@dataclass(frozen=True)
+class Driver:
+    """Fits one data set under one likelihood.
+
+    Attributes
+    ----------
+    guarded : whether to raise `SeparatedError` if the likelihood proves to have no maximum.
+    report : is told the steps of the final search, as they are taken if no other can follow.
+    """
+
+    data: Dataset
+    likelihood: Likelihood
+    search: Search
+    guarded: bool = True
+    report: Reporter | None = None
+
+    def fit(self, engines: Sequence[Engine], explores: bool = True) -> Fit:
+        """Fit with the engines in turn. Unless it ``explores``, no rival start is tried."""
+        if self.likelihood.is_quadratic:
+            fit = self._grow(engines, self._gaussian, None, explores)[0]
+        else:
+            start, left = self._grow(engines, self._warm_up, None, explores=False)
+            fit = self._grow(left, self._laplace, start, explores)[0]
+            assert fit.posed.irls is not None
+            if self.guarded and classifies_perfectly(fit.posed.irls):
+                raise SeparatedError
+        if self.report and not self._reports_live(fit.engine):
+            for at in fit.minimum.descent.path:
+                self.report(fit.minimum.objective, at, fit.best)
+        return fit
+
+    def _grow(
+        self,
+        engines: Sequence[Engine],
+        minimise: Callable[[Engine, Fit | None], Fit],
+        fit: Fit | None,
+        explores: bool,
+    ) -> tuple[Fit, list[Engine]]:
+        """Minimise with ever larger engines. Return the last fit, its engine and any after it."""
+        (engine, *later), started_by = engines, None
+        while True:
+            fit, review = minimise(engine, fit).reviewed()
+            # Rival starts are worth their cost only once the engine is large enough.
+            settled = review.successor is None and not review.too_small.any()
+            if explores and settled and fit.minimum.explore():
+                fit, review = replace(fit, posed=fit.best.state).reviewed()
+            if review.successor is not None:
+                engine = review.successor
+            elif review.is_final or not later:
+                return replace(fit, started_by=started_by), [engine, *later]
+            else:
+                engine, started_by = later.pop(0).after(fit.posed.model, review), fit
+
+    def _rows(self, engine: Engine) -> Dataset:
+        return self.data.sampled() if engine.on_sample else self.data
+
+    def _starts(self, engine: Engine, model: WorkingModel, previous: Fit | None) -> list[Array]:
+        """Return the θ to descend from: the caller's, or the last fit's and the engine's rivals."""
+        given = self.search.start
+        if previous is None:
+            first = first_start(model.problem, self.search)
+        else:
+            first = np.where(np.isnan(given), previous.best.theta, given)
+        if self.search.has_start or (previous is not None and previous.engine is engine):
+            return [first]
+        return [first, *engine.rival_starts(model)]
+
+    def _reports_live(self, engine: Engine) -> bool:
+        return self.likelihood.is_quadratic and not engine.can_grow
+
+    def _gaussian(self, engine: Engine, previous: Fit | None) -> Fit:
+        """Minimise the criterion of a quadratic likelihood."""
+        likelihood = previous.posed.likelihood if previous else self.likelihood
+        model = engine.pose(likelihood.quadratic(self._rows(engine)))
+        objective = GaussianObjective(likelihood, model, self.search)
+        report = self.report if self._reports_live(engine) else None
+        live = (lambda at: report(objective, at, at)) if report else None
+        starts = map(objective.parameters.vector, self._starts(engine, model, previous))
+        minimum = MultiStart(objective, live).run(list(starts))
+        return Fit(engine, minimum, minimum.best.state)
+
+    def _warm_up(self, engine: Engine, previous: Fit | None) -> Fit:
+        """Come near the minimum for any other likelihood, by Gaussian fits to its quadratics."""
+        if previous is None:
+            state = warm_up.first_state(self._rows(engine), self.likelihood, None)
+        elif previous.engine.on_sample and not engine.on_sample:
+            posterior = previous.posed.model.posterior(previous.best.solution)
+            state = warm_up.first_state(self.data, previous.posed.likelihood, posterior)
+        else:
+            assert previous.posed.irls is not None
+            state = previous.posed.irls
+        model = engine.pose(state.quadratic)
+        starts = self._starts(engine, model, previous)
+        if previous is None and engine.can_grow:
+            # Ranks never shrink, so the misfit of the first guess must not pass for signal.
+            free_scale = replace(self.search, method="reml", alpha=1.0, scale=None)
+            minimum, posed = warm_up.rounds(state, model, free_scale, starts)
+            assert posed.irls is not None
+            state, model, starts = posed.irls, posed.model, [minimum.best.theta]
+        return Fit(engine, *warm_up.rounds(state, model, self.search, starts))
+
+    def _laplace(self, engine: Engine, previous: Fit | None) -> Fit:
+        """Minimise the criterion of such a likelihood, from a fit that is near the minimum."""
+        assert previous is not None and previous.posed.irls is not None
+        state, model, near = previous.posed.irls, previous.posed.model, previous.best.evaluation
+        if not state.observed:
+            state = warm_up.step_with_leeway(state, model, previous.minimum)
+            state = state.under(state.likelihood, observed=True)
+        pose = model.reweighted if previous.engine is engine else engine.pose
+        posed = Posed(state.likelihood, pose(state.quadratic), state)
+        starts = self._starts(engine, posed.model, previous)
+        for _ in range(_TURNS):
+            objective = LaplaceObjective(posed, self.search, near, self.guarded)
+            minimum = MultiStart(objective).run([*map(objective.parameters.vector, starts)])
+            fit, near = Fit(engine, minimum, minimum.best.state), minimum.best.evaluation
+            if (posed := self._next_turn(fit)) is fit.posed:
+                return fit
+            starts = self._starts(engine, posed.model, fit)
+        minimum.descent = replace(minimum.descent, converged=False)
+        return fit
+
+    def _next_turn(self, fit: Fit) -> Posed:
+        """Return the fit's state with a revised family, or as it is if that needs no revision."""
+        posed, likelihood = fit.posed, fit.posed.likelihood
+        if self.search.is_likelihood or not likelihood.parameters:
+            return posed
+        assert posed.irls is not None
+        before = Nuisance(likelihood, likelihood.family.scale or 1.0, True, False)
+        after = before.given_mean(posed.irls, fit.best.evaluation)
+        if np.abs(after.values - before.values).max() <= _TURN_TOLERANCE:
+            return posed
+        state = posed.irls.under(after.likelihood, observed=True)
+        return Posed(after.likelihood, posed.model.reweighted(state.quadratic), state)

@@ -1,0 +1,75 @@
+"""What a fit was asked for, and the record of what it found."""
+
+from dataclasses import dataclass
+
+from ssanova._constraints.active import Active
+from ssanova._constraints.regions import Region
+from ssanova._data.rows import Rows
+from ssanova._engines.protocol import Posterior
+from ssanova._fitting.information import Information
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._linalg import Array
+from ssanova._optimize.search import Search
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of a fit. ``ranks`` is (k,), with NaN where the engine is to choose."""
+
+    likelihood: Likelihood
+    search: Search
+    engine: str
+    ranks: Array
+    constraints: tuple[Region, ...] = ()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A finished fit. It holds no observations beyond what the posterior needs.
+
+    Attributes
+    ----------
+    likelihood : with its own parameters at their estimates.
+    edf : (k,) the degrees of freedom of each subspace.
+    trace : tr A.
+    scores, thetas : (steps,) and (steps, k), from the start values to the optimum.
+    information : the likelihood's curvature there, if the search came by it accurately.
+    curve : where constraints moved the fit and λ was searched, multiples t of the final θ and the
+        constrained score at each.
+    active : the constraints that bind. ``trace`` allows for them, and ``edf`` does not.
+    """
+
+    posterior: Posterior
+    likelihood: Likelihood
+    n: int
+    scale: float
+    edf: Array
+    trace: float
+    scores: Array
+    thetas: Array
+    converged: bool
+    information: Information | None = None
+    curve: tuple[Array, Array] | None = None
+    active: Active | None = None
+
+    @property
+    def family(self) -> Family:
+        return self.likelihood.family
+
+    @property
+    def engine(self) -> str:
+        return self.posterior.engine
+
+    @property
+    def ranks(self) -> Array | None:
+        return self.posterior.ranks
+
+    def leverage(self, rows: Rows) -> Array:
+        """Return `Posterior.leverage`, with the active constraints held as equations."""
+        whole = self.posterior.leverage(rows)
+        return whole - self.active.leverage(self.posterior, rows) if self.active else whole
+
+    def lost_edf(self, term: str) -> float:
+        """Return the degrees of freedom that the active constraints take from a term."""
+        return self.active.edf.get(term, 0.0) if self.active else 0.0

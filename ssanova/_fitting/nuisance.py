@@ -1,0 +1,128 @@
+"""A family's own parameters and its scale, and the restricted likelihood as a function of them.
+
+With ψ those parameters and φ the scale, the terms of -2 log likelihood that they enter are
+
+    (deviance(ψ) + penalty) / φ + normaliser(ψ, φ) - M log 2πφ
+    + Σ_j A_jj log w_j(ψ) + Σ_j a_j g_j(ψ).
+
+The last two stand for the log determinant, to first order. It changes with each working weight w_j
+by that row's leverage, and with the mode, which follows each row's score g_j: see `laplace.py` for
+the adjoint a. One pass sums all this on a stencil of ψ and φ, and differences give the derivatives.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._engines.protocol import Posterior
+from ssanova._fitting.irls import IRLSState
+from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._linalg import Array
+from ssanova._optimize.criteria import Jet
+from ssanova._optimize.differences import differentiate, stencil
+from ssanova._optimize.newton import descend
+from ssanova._optimize.objective import Iterate
+from ssanova._optimize.parameters import Parameter, Parameters
+from ssanova._optimize.problem import Evaluation
+
+_LOG_SCALE_LIMIT = 400.0  # far beyond any data, and short of overflow
+_CONDITIONAL_TOLERANCE = 1e-4  # as a deviance
+_CONDITIONAL_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """A likelihood and a scale, with which of their parameters are to be estimated."""
+
+    likelihood: Likelihood
+    scale: float
+    estimates_family: bool
+    estimates_scale: bool
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        own = self.likelihood.parameters if self.estimates_family else ()
+        if not self.estimates_scale:
+            return own
+        limits = -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT
+        return (*own, Parameter("scale", "scale", float(np.log(self.scale)), *limits, np.exp))
+
+    @property
+    def values(self) -> Array:
+        return np.array([own.value for own in self.parameters])
+
+    def at(self, values: Array) -> "Nuisance":
+        """Return it with other values of its `parameters`."""
+        size = len(values) - self.estimates_scale
+        moved = not np.array_equal(values[:size], self.values[:size])
+        likelihood = self.likelihood.at(values[:size]) if moved else self.likelihood
+        scale = float(np.exp(values[-1])) if self.estimates_scale else self.scale
+        return replace(self, likelihood=likelihood, scale=scale)
+
+    def terms(
+        self,
+        data: Dataset,
+        penalty: float,
+        trace: float,
+        observed: bool,
+        adjoint: Posterior | None = None,
+    ) -> tuple[Jet, float]:
+        """Return the terms above, with derivatives in the `parameters`; and the normaliser's value.
+
+        The rows carry the linear predictor and any leverages, for which tr A / n otherwise stands.
+        """
+        around = [self.at(values) for values in stencil(self.values)]
+        summarise = partial(
+            _sums, around=around, leverage=trace / data.n, observed=observed, adjoint=adjoint
+        )
+        deviances, normalisers, determinants = data.sum(summarise, "likelihood")
+        scales = np.array([own.scale for own in around])
+        if self.estimates_scale:
+            normalisers = normalisers - data.n_fixed * np.log(2 * np.pi * scales)
+        values = (deviances + penalty) / scales + normalisers + determinants
+        derivatives = differentiate(values, len(self.parameters))
+        return Jet(float(values[0]), *derivatives), float(normalisers[0])
+
+    def given_mean(self, state: IRLSState, fit: Evaluation) -> "Nuisance":
+        """Return the best values with the linear predictor held still (Cox and Reid, 1987)."""
+        if not self.parameters:
+            return self
+        k = len(fit.trace_PQ)
+        parameters = Parameters(np.zeros(k, dtype=bool), np.ones(k), self.parameters)
+
+        def score(x: Array, near: Iterate | None = None) -> Iterate:
+            loss = self.at(x[k:]).terms(state.data, fit.solution.penalty, fit.trace, False)[0]
+            whole = Jet(loss.value, np.zeros(k), np.zeros((k, k)))
+            whole = whole.extended(loss.gradient, loss.hessian, np.zeros((len(x) - k, k)))
+            return Iterate(x, whole, 1e-12 * abs(loss.value), fit)
+
+        start = score(parameters.vector(fit.solution.theta))
+        found = descend(score, parameters, start, _CONDITIONAL_TOLERANCE, _CONDITIONAL_STEPS)
+        return self.at(found.best.x[k:])
+
+
+def _sums(
+    rows: Rows, around: list[Nuisance], leverage: float, observed: bool, adjoint: Posterior | None
+) -> Array:
+    """Return the deviance, the normaliser and the determinant's terms for each of ``around``."""
+    leverages = leverage if rows.leverage is None else rows.leverage
+    pull: Array | float = 0.0
+    if adjoint is not None:
+        pull = rows.observe(partial(adjoint.mean, selection=adjoint.design.everything))
+
+    @cache
+    def without_scale(likelihood: Any) -> tuple[float, float]:
+        if not (around[0].estimates_family and likelihood.family.constants):
+            return likelihood.deviance(rows), 0.0
+        working = likelihood.working(rows, observed)
+        by_weights = float(np.sum(leverages * np.log(working.weights)))
+        return likelihood.deviance(rows), by_weights + working.total(pull * (working.y - rows.eta))
+
+    likelihoods: list[Any] = [own.likelihood for own in around]
+    deviances, determinants = zip(*map(without_scale, likelihoods), strict=True)
+    normalisers = [own.likelihood.normaliser(rows, own.scale) for own in around]
+    return np.array([deviances, normalisers, determinants])

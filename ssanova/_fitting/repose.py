@@ -1,0 +1,55 @@
+"""Pose the problem of a finished fit again, for what the results compute only when asked."""
+
+import numpy as np
+
+from ssanova._design.dataset import Dataset
+from ssanova._engines.choice import ALWAYS_EXACT, choose_engines, pose_like
+from ssanova._engines.protocol import WorkingModel
+from ssanova._fitting.driver import Driver
+from ssanova._fitting.estimate import Estimate
+from ssanova._fitting.gaussian import GaussianObjective
+from ssanova._fitting.irls import IRLSState, Posed
+from ssanova._fitting.laplace import LaplaceObjective
+from ssanova._likelihoods.families.table import as_family
+from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._optimize.search import Search
+
+
+def as_fitted(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
+    """Pose the fit's quadratic with the same engine and the same features."""
+    # A family's matrices have the weights of the step before its last.
+    return pose_like(estimate.posterior, quadratic, estimate.likelihood.is_quadratic)
+
+
+def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
+    """Pose the fit's quadratic in the cheapest form that is accurate at its θ."""
+    if estimate.ranks is not None or estimate.n <= ALWAYS_EXACT:
+        return as_fitted(estimate, quadratic)
+    data, automatic = quadratic.independent, np.full(len(estimate.edf), np.nan)
+    search = Search("reml", fixed=estimate.posterior.theta, start=automatic)
+    engines = choose_engines(data, search, "auto", automatic, fixed_weights=True)
+    fit = Driver(data, Independent(as_family("gaussian")), search).fit(engines, explores=False)
+    return fit.posed.model.reweighted(quadratic) if quadratic.correlation else fit.posed.model
+
+
+def objective_at(
+    estimate: Estimate,
+    data: Dataset,
+    with_eta: Dataset | None,
+    model: WorkingModel,
+    search: Search,
+    precise: bool = False,
+) -> GaussianObjective | LaplaceObjective:
+    """Return an objective that starts at the estimate, on a model that was posed there.
+
+    ``with_eta`` is the data with the fit's linear predictor, which only a family needs.
+    """
+    likelihood = estimate.likelihood
+    if with_eta is None:
+        return GaussianObjective(likelihood, model, search, precise)
+    state = IRLSState(likelihood, data, with_eta, observed=True).summed()
+    near = model.problem.factor(estimate.posterior.theta).evaluate("reml")
+    if not likelihood.family.is_canonical:
+        model = model.reweighted(state.quadratic)
+    return LaplaceObjective(Posed(likelihood, model, state), search, near, precise=precise)

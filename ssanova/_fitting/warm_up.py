@@ -1,0 +1,90 @@
+"""A start for the fit of a family: Gu's (1992) performance-oriented iteration.
+
+Each round chooses θ for the working model as if it were Gaussian data. That does not minimise the
+true criterion, but it comes close in far fewer passes, and settles the engine and its ranks.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._engines.posterior import with_eta
+from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._fitting.irls import IRLSState, Posed, reweight
+from ssanova._fitting.nuisance import Nuisance
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._linalg import Array
+from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.problem import Solution
+from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import SmoothingObjective
+
+_ROUNDS = 8
+_SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
+
+
+def typical_mean(data: Dataset, family: Family) -> float:
+    """Return a mean of the response that is well inside the family's range."""
+    sample = data.survey.sample
+    if family.scale is None:
+        size = float(np.average(np.abs(sample.y), weights=sample.weights))
+        return size or data.survey.extent.ranges[None][1]
+    return float((sample.total(sample.y) / sample.weights.mean() + 0.5) / (len(sample) + 1))
+
+
+def _first_guess(rows: Rows, family: Family, typical: float) -> Rows:
+    return replace(rows, eta=family.link.of(family.first_mean(rows.y, rows.weights, typical)))
+
+
+def first_state(data: Dataset, likelihood: Likelihood, posterior: Posterior | None) -> IRLSState:
+    """Start from a fit to other rows, if its means are possible for these, or else from y."""
+    if posterior is not None:
+        state = IRLSState(likelihood, data, with_eta(data, posterior), observed=False).summed()
+        if np.isfinite(state.deviance):
+            return state
+    family = likelihood.family
+    guess = partial(_first_guess, family=family, typical=typical_mean(data, family))
+    return IRLSState(likelihood, data, data.map(guess), observed=False).summed()
+
+
+def _scale(likelihood: Likelihood, solution: Solution, n: float) -> float:
+    return likelihood.family.scale or solution.rss / n
+
+
+def step_with_leeway(state: IRLSState, model: WorkingModel, found: MultiStart) -> IRLSState:
+    """Step to the working model's fit, and revise the family's own parameters there.
+
+    New features need not hold the old function exactly, so the deviance may rise a little.
+    """
+    fit, likelihood = found.best.evaluation, state.likelihood
+    scale = _scale(likelihood, fit.solution, model.problem.n)
+    moved = state.stepped(model, fit.solution, leeway=scale * fit.trace)
+    if moved.data is state.data:
+        return moved
+    nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
+    return moved.under(nuisance.given_mean(moved, fit).likelihood, moved.observed)
+
+
+def rounds(
+    state: IRLSState, model: WorkingModel, search: Search, starts: list[Array]
+) -> tuple[MultiStart, Posed]:
+    """Alternate Gaussian fits and reweighting, until a further round would change little."""
+    found: MultiStart
+
+    def solve(state: IRLSState, model: WorkingModel) -> tuple[Solution, bool]:
+        nonlocal found, starts
+        found = MultiStart(SmoothingObjective(model.problem, search)).run(starts)
+        solution, starts = found.best.solution, [found.best.theta]
+        change = abs(state.working_rss - solution.rss)
+        scale = _scale(state.likelihood, solution, model.problem.n)
+        return solution, change < _SETTLED * scale * found.best.evaluation.trace
+
+    def step(state: IRLSState, model: WorkingModel, solution: Solution) -> IRLSState:
+        return step_with_leeway(state, model, found)
+
+    state, model = reweight(state, model, solve, step, _ROUNDS)
+    return found, Posed(state.likelihood, model, state)

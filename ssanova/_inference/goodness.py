@@ -1,0 +1,100 @@
+"""How well a fit describes its observations: deviances and the log likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._linalg import Array
+
+_NULL_STEPS = 100
+_NULL_TOLERANCE = 1e-12  # of the deviance
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """The deviance of the fit and of a constant with any offset, and the log likelihood."""
+
+    deviance: float
+    null_deviance: float
+    llf: float
+
+
+def _deviance(rows: Rows, family: Family) -> float:
+    return rows.total(family.deviance(rows.y, family.link.mean(rows.eta)))
+
+
+def _saturated(rows: Rows, family: Family, scale: float) -> float:
+    return float(family.saturated(rows.y, rows.weights, scale).sum())
+
+
+def goodness(data: Dataset, likelihood: Likelihood, scale: float, scale_known: bool) -> Goodness:
+    """Describe independent rows that carry the fit's linear predictor."""
+    family = likelihood.family
+    deviance = float(data.sum(partial(_deviance, family=family), "deviance"))
+    scale = scale if scale_known else family.likelihood_scale(scale, deviance, data.n)
+    saturated = data.sum(partial(_saturated, family=family, scale=scale), "likelihood")
+    return Goodness(deviance, _null_deviance(data, likelihood), saturated - deviance / (2 * scale))
+
+
+def _moments(rows: Rows) -> Array:
+    return np.array([rows.total(rows.y), rows.weights.sum()])
+
+
+def _deviance_about(rows: Rows, family: Family, mean: float) -> float:
+    return rows.total(family.deviance(rows.y, np.array(mean)))
+
+
+def _null_deviance(data: Dataset, likelihood: Likelihood) -> float:
+    """Return the deviance of the best model that has just an intercept and any offset."""
+    family = likelihood.family
+    if data.design.offsets or likelihood.correlation:
+        return _fitted_null_deviance(data, likelihood)
+    weighted, weight = data.sum(_moments, "mean")
+    low, high = family.mean_range
+    mean = np.clip(weighted / weight, low + 1e-300, high - 1e-16)
+    return float(data.sum(partial(_deviance_about, family=family, mean=mean), "deviance"))
+
+
+def _null_sums(rows: Rows, likelihood: Likelihood, design: Design, intercept: float) -> Array:
+    """Return the deviance at this intercept, with its score and information."""
+    constant = 1.0 if rows.lag is None or rows.lag.carry is None else 1 - rows.lag.carry
+    rows = replace(rows, eta=intercept * constant + rows.observe(design.offset))
+    if np.isinf(deviance := likelihood.deviance(rows)):
+        return np.array([np.inf, 0.0, 0.0])
+    working = likelihood.working(rows, observed=False)
+    score = working.total(constant * (working.y - rows.eta))
+    return np.array([deviance, score, np.sum(working.weights * constant**2)])
+
+
+def _fitted_null_deviance(data: Dataset, likelihood: Likelihood) -> float:
+    """Find that intercept by Fisher scoring, with step halving."""
+
+    def sums(intercept: float) -> Array:
+        at = partial(_null_sums, likelihood=likelihood, design=data.design, intercept=intercept)
+        return data.sum(at, "deviance")
+
+    # If the mean of the fit less the offset leaves the family's range, one of its ends does not.
+    sample = data.survey.sample
+    fit = sample.eta - sample.observe(data.design.offset)
+    for intercept in (fit.mean(), fit.max(), fit.min()):
+        deviance, score, information = sums(intercept)
+        if np.isfinite(deviance):
+            break
+    else:
+        return np.nan
+    step = score / information
+    for _ in range(_NULL_STEPS):
+        if abs(step * score) <= _NULL_TOLERANCE * deviance:
+            break
+        if (trial := sums(intercept + step))[0] < deviance:
+            intercept, (deviance, score, information) = intercept + step, trial
+            step = score / information
+        else:
+            step /= 2
+    return float(deviance)

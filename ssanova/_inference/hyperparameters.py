@@ -1,0 +1,223 @@
+"""What is estimated beside f and λ, with intervals from the curvature of the likelihood.
+
+A variance is treated as a multiple of a χ² variable, with the degrees of freedom that give it its
+standard error (Satterthwaite, 1946). That is exact for the scale of a linear model. Any other
+parameter gets a Wald interval in the coordinate of the search or, where the likelihood is too flat
+for that, the range over which the likelihood ratio test would accept it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+from ssanova._fitting import repose
+from ssanova._fitting.estimate import Estimate
+from ssanova._fitting.gaussian import GaussianObjective
+from ssanova._fitting.information import Information
+from ssanova._fitting.nuisance import Nuisance
+from ssanova._fitting.pearson import fletcher_variance
+from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._linalg import Array
+from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.parameters import Parameter
+from ssanova._optimize.search import Search
+
+COLUMNS = ["estimate", "ci_lower", "ci_upper"]
+
+_FLAT = 1.0  # the standard error, in a logarithm, past which a quadratic is no guide
+_BISECTIONS = 12
+_PROFILE_TOLERANCE = 0.01  # as a deviance
+
+
+def random_terms(design: Design) -> list[str]:
+    """Return the labels of the random effects."""
+    return [term.label for term in design.schema.formula.terms if "re" in term.kinds]
+
+
+def _variance_weights(design: Design, term: str, data: Dataset | None) -> Array:
+    """Return the variance of a random term for each unit of σ²θ_i, averaged over the rows.
+
+    A numeric multiplier counts as one, so that a slope's variance is that of its coefficient.
+    Without rows, the variance of a random curve is unknown.
+    """
+    weights = np.zeros(len(design.subspaces))
+    for i, part in enumerate(design.subspaces):
+        if part.term != term:
+            continue
+        variables = design.schema.variables
+        pieces = tuple(
+            (index, penalised)
+            for index, penalised in part.pieces
+            if (own := design.marginals[index]).space.decay
+            or (variables[own.keys[0]].is_factor and not variables[own.keys[0]].grouping)
+        )
+        if not pieces or data is None:
+            weights[i] = np.nan if pieces else 1.0
+            continue
+        alone = replace(design, subspaces=(replace(part, pieces=pieces),))
+        points = alone.prepare(data.survey.points, [0])
+        (variances,) = alone.kernels(points, points, [0])
+        weights[i] = np.average(variances, weights=data.survey.counts)
+    return weights
+
+
+def without_intervals(estimate: Estimate, scale_is_known: bool) -> pd.DataFrame:
+    """Return the estimates alone, which is all that a fit without its rows can give."""
+    design, theta = estimate.posterior.design, estimate.posterior.theta
+    values = {} if scale_is_known else {"scale": estimate.scale}
+    for term in random_terms(design):
+        values[term] = estimate.scale * float(_variance_weights(design, term, None) @ theta)
+    values |= {own.name: own.natural(own.value) for own in estimate.likelihood.parameters}
+    return pd.DataFrame({"estimate": pd.Series(values, dtype=float)}).reindex(columns=COLUMNS)
+
+
+def _chi_squared_limits(value: float, size: float, variance: float, alpha: float) -> list[float]:
+    """Return limits for an estimate that is a constant away from a χ² multiple of this size."""
+    if not variance > 0:
+        return [value, value]
+    df = max(2 * size * (size / variance), 0.05)
+    ends = value + size * (df / special.chdtri(df, [alpha / 2, 1 - alpha / 2]) - 1)
+    return [max(ends[0], 0.0), ends[1]]
+
+
+def _accepted_limit(excess: Callable[[float], float], inside: float, outside: float) -> float:
+    """Return where a function that is negative ``inside`` crosses zero, or else ``outside``."""
+    if inside == outside or excess(outside) <= 0:
+        return outside
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if excess(middle) <= 0 else (inside, middle)
+    return (inside + outside) / 2
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The hyperparameters of an estimate, given its rows and its quadratic.
+
+    ``with_eta`` is the data with the fit's linear predictor, for a family, and otherwise None.
+    """
+
+    estimate: Estimate
+    search: Search
+    data: Dataset
+    with_eta: Dataset | None
+    quadratic: Quadratic
+
+    @cached_property
+    def _likelihood_search(self) -> Search:
+        """The caller's search or, in place of GCV and UBRE, which are no likelihoods, REML."""
+        search, scale = self.search, self.search.scale or self.estimate.family.scale
+        method = search.method if search.is_likelihood else "reml"
+        return replace(search, method=method, alpha=1.0, scale=scale, algorithm="newton")
+
+    @cached_property
+    def _information(self) -> Information:
+        estimate = self.estimate
+        if estimate.information is not None:
+            return estimate.information
+        model = repose.cheapest(estimate, self.quadratic)
+        objective = repose.objective_at(
+            estimate, self.data, self.with_eta, model, self._likelihood_search, precise=True
+        )
+        x = objective.parameters.vector(estimate.posterior.theta)
+        return objective.information(objective(x))
+
+    @cached_property
+    def _reach(self) -> Array:
+        """Each θ_i + c_i, whose logarithm is its coordinate; zero where θ_i counts as known."""
+        design, theta = self.estimate.posterior.design, self.estimate.posterior.theta
+        random = np.isin([part.term for part in design.subspaces], random_terms(design))
+        unknown = np.isnan(self.search.fixed) & (random | (theta > 0))
+        return np.where(unknown, np.maximum(self._information.reach, theta), 0.0)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """That of the coordinates: θ's, the likelihood's parameters', and any log scale."""
+        information, k = self._information, len(self._reach)
+        slope = np.append(self._reach, np.ones(len(information.gradient) - k))
+        # At an inner minimum the gradient is zero. At θ_i = 0 its size makes up the curvature
+        # that was to be expected there, where the observed one may be next to nothing.
+        g = (slope * information.gradient)[:k]
+        H = information.hessian * slope * slope[:, None]
+        H[np.diag_indices(k)] += g + np.abs(g)
+        used = np.ix_(slope > 0, slope > 0)
+        values, vectors = np.linalg.eigh(H[used])
+        covariance = np.zeros_like(H)
+        covariance[used] = 2 * (vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T
+        return covariance
+
+    def _scale_row(self, alpha: float) -> list[float]:
+        estimate = self.estimate
+        if self.with_eta is None:
+            variance = self._covariance[-1, -1]
+        else:
+            variance = fletcher_variance(
+                self.with_eta, estimate.family, estimate.trace, estimate.scale
+            )
+        return [estimate.scale * x for x in (1.0, *_chi_squared_limits(1.0, 1.0, variance, alpha))]
+
+    def _variance_row(self, term: str, alpha: float) -> list[float]:
+        theta, scale = self.estimate.posterior.theta, self.estimate.scale
+        weights = _variance_weights(self.data.design, term, self.data)
+        value, size = float(weights @ theta), float(weights @ np.maximum(self._reach, theta))
+        slopes = np.zeros(len(self._covariance))
+        slopes[: len(theta)] = weights * self._reach
+        if self._likelihood_search.scale is None:
+            slopes[-1] = value
+        variance = float(slopes @ self._covariance @ slopes)
+        return [scale * x for x in (value, *_chi_squared_limits(value, size, variance, alpha))]
+
+    def _parameter_row(self, index: int, own: Parameter, alpha: float) -> list[float]:
+        place, z = len(self._reach) + index, -special.ndtri(alpha / 2)
+        se = np.sqrt(self._covariance[place, place])
+        if se < _FLAT and own.lower < own.value < own.upper:
+            ends = [own.value - z * se, own.value + z * se]
+        else:
+            loss = self._profile(index)
+            ceiling = loss(own.value) + z**2
+            ends = [
+                _accepted_limit(lambda value: loss(value) - ceiling, own.value, bound)
+                for bound in (own.lower, own.upper)
+            ]
+        return [float(own.natural(value)) for value in (own.value, *ends)]
+
+    def _profile(self, index: int) -> Callable[[float], float]:
+        """Return the loss as a function of one of the likelihood's parameters.
+
+        The smoothing is chosen anew for each correlation, with which it trades. A family's
+        parameters hardly move the mean, so that is held still.
+        """
+        estimate, likelihood = self.estimate, self.estimate.likelihood
+        search = replace(self._likelihood_search, tol=_PROFILE_TOLERANCE)
+        model = repose.cheapest(estimate, self.quadratic) if self.with_eta is None else None
+
+        def loss(value: float) -> float:
+            values = np.array([own.value for own in likelihood.parameters])
+            values[index] = value
+            held = likelihood.at(values).held()
+            if model is None:
+                assert self.with_eta is not None
+                nuisance = Nuisance(held, estimate.scale, True, False)
+                return nuisance.terms(self.with_eta, 0.0, estimate.trace, False)[0].value
+            objective = GaussianObjective(held, model.reweighted(held.quadratic(self.data)), search)
+            try:
+                return MultiStart(objective).run([search.start * np.nan]).best.loss.value
+            except np.linalg.LinAlgError:
+                return np.inf
+
+        return loss
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        """Return the estimates, and their intervals at the level 1 - ``alpha``."""
+        rows = {} if self._likelihood_search.scale else {"scale": self._scale_row(alpha)}
+        for term in random_terms(self.data.design):
+            rows[term] = self._variance_row(term, alpha)
+        for index, own in enumerate(self.estimate.likelihood.parameters):
+            rows[own.name] = self._parameter_row(index, own, alpha)
+        return pd.DataFrame([*rows.values()], list(rows), COLUMNS, dtype=float)

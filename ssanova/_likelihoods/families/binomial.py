@@ -1,0 +1,40 @@
+"""The binomial distribution."""
+
+from dataclasses import dataclass
+
+from scipy.special import gammaln, xlogy
+
+from ssanova._likelihoods.families.family import Family
+from ssanova._linalg import Array
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """Proportions of successes, with the numbers of trials as their weights."""
+
+    name = "binomial"
+    links = ("logit", "probit", "cloglog", "loglog", "cauchy", "log")
+    canonical_link = "logit"
+    mean_range = (0.0, 1.0)
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 1 - 2 * mean
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return 2 * (xlogy(y, y / mean) + xlogy(1 - y, (1 - y) / (1 - mean)))
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> Array:
+        hits, misses = weights * y, weights * (1 - y)
+        ways = gammaln(weights + 1) - gammaln(hits + 1) - gammaln(misses + 1)
+        return ways + xlogy(hits, y) + xlogy(misses, 1 - y)
+
+    def unmet_requirement(self, lowest: float, highest: float) -> str | None:
+        if lowest >= 0 and highest <= 1:
+            return None
+        return "0 or 1, two labels, a proportion, or successes + failures"
+
+    def first_mean(self, y: Array, weights: Array, typical: float) -> Array:
+        return (weights * y + typical) / (weights + 1)

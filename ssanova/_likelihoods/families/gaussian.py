@@ -1,0 +1,40 @@
+"""The normal distribution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssanova._likelihoods.families.family import Family
+from ssanova._linalg import Array
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Real responses of constant variance."""
+
+    name = "gaussian"
+    links = ("identity", "log")
+    canonical_link = "identity"
+    scale = None
+    mean_range = (-np.inf, np.inf)
+
+    def variance(self, mean: Array) -> Array:
+        return np.ones_like(mean)
+
+    def variance_slope(self, mean: Array) -> Array:
+        return np.zeros_like(mean)
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return (y - mean) ** 2
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> Array:
+        return -np.log(2 * np.pi * scale / weights) / 2
+
+    def unmet_requirement(self, lowest: float, highest: float) -> str | None:
+        if self.is_linear or highest > 0:
+            return None
+        return f"mostly positive under the {self.link.label} link"
+
+    def likelihood_scale(self, scale: float, deviance: float, n: int) -> float:
+        """As in least squares, the variance is put at its maximum, but never at zero."""
+        return max(deviance / n, 1e-6 * scale)

@@ -1,0 +1,65 @@
+"""The negative binomial distribution."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import xlogy
+
+from ssanova._likelihoods.families.family import stirling_remainder
+from ssanova._likelihoods.families.poisson import Poisson
+from ssanova._linalg import Array
+from ssanova._optimize.parameters import Parameter
+
+_LIMITS = (1e-6, 1e3)  # of α: from the Poisson in all but name, to counts that are nearly all zero
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Counts with the variance μ + αμ²."""
+
+    alpha: float = 0.1
+    estimates_alpha: bool = True
+
+    name = "negativebinomial"
+    canonical_link = None
+
+    @property
+    def _size(self) -> float:
+        return 1 / max(self.alpha, 1e-100)
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 + self.alpha * mean)
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 1 + 2 * self.alpha * mean
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        size = self._size
+        return 2 * (xlogy(y, y / mean) - (y + size) * (np.log1p(y / size) - np.log1p(mean / size)))
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> Array:
+        return super().saturated(y, weights, scale) - self.normaliser(y, weights, 1.0) / 2
+
+    def normaliser(self, y: Array, weights: Array, scale: float) -> Array:
+        """Return what α adds to the Poisson's. A given scale divides the whole log likelihood."""
+        size = np.array([self._size])
+        remainders = stirling_remainder(y + size) - stirling_remainder(size)
+        return weights / scale * (np.log1p(y / size) - 2 * remainders)
+
+    @property
+    def constants(self) -> dict[str, float]:
+        return {"alpha": self.alpha}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        if not self.estimates_alpha:
+            return ()
+        value, lower, upper = np.log([self.alpha, *_LIMITS])
+        return (Parameter("alpha", "family", value, lower, upper, np.exp),)
+
+    def at(self, values: Array) -> Self:
+        return replace(self, alpha=float(np.exp(values[0]))) if self.estimates_alpha else self
+
+    def held(self) -> Self:
+        return replace(self, estimates_alpha=False)

@@ -1,0 +1,36 @@
+"""The Poisson distribution."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from ssanova._likelihoods.families.family import Family
+from ssanova._linalg import Array
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Counts whose variance is their mean."""
+
+    name = "poisson"
+    canonical_link: ClassVar[str | None] = "log"
+
+    def variance(self, mean: Array) -> Array:
+        return mean
+
+    def variance_slope(self, mean: Array) -> Array:
+        return np.ones_like(mean)
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return 2 * (xlogy(y, y / mean) - (y - mean))
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> Array:
+        return weights * (xlogy(y, y) - y - gammaln(y + 1))
+
+    def unmet_requirement(self, lowest: float, highest: float) -> str | None:
+        return None if lowest >= 0 else "counts of zero or more"
+
+    def first_mean(self, y: Array, weights: Array, typical: float) -> Array:
+        return y + 0.1 * min(typical, 1)

@@ -1,0 +1,59 @@
+"""The families by name, and their translation from and to those of statsmodels."""
+
+from typing import Any
+
+from ssanova._likelihoods.families.binomial import Binomial
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.gamma import Gamma
+from ssanova._likelihoods.families.gaussian import Gaussian
+from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
+from ssanova._likelihoods.families.poisson import Poisson
+from ssanova._likelihoods.links import Link
+from ssanova._messages import SSANOVAError, choose
+
+_CLASSES: tuple[type[Family], ...] = (Gaussian, Binomial, Poisson, Gamma, NegativeBinomial)
+FAMILIES = {cls.name: cls for cls in _CLASSES}
+_ALIASES = {"nb": "negativebinomial", "negbin": "negativebinomial", "normal": "gaussian"}
+
+
+def as_family(given: Any) -> Family:
+    """Read a family's name, or a statsmodels family."""
+    if isinstance(given, str):
+        name = "".join(filter(str.isalpha, given)).lower()
+        cls = FAMILIES[choose("family", _ALIASES.get(name, name), FAMILIES)]
+        return cls(Link(cls.links[0]))
+    given = given() if isinstance(given, type) and hasattr(given, "links") else given
+    name = type(given).__name__.lower()
+    if name not in FAMILIES or not hasattr(given, "link"):
+        raise SSANOVAError(
+            f"The family {type(given).__name__} is not supported. Use {', '.join(FAMILIES)}."
+        )
+    cls = FAMILIES[name]
+    link = _as_link(given.link, cls)
+    if cls is NegativeBinomial:
+        return NegativeBinomial(link, float(given.alpha), estimates_alpha=False)
+    return cls(link)
+
+
+def _as_link(given: Any, family: type[Family]) -> Link:
+    if power := getattr(given, "power", None):
+        return Link("identity") if power == 1 else Link("power", float(power))
+    # By the name of its class, as statsmodels' Probit and CLogLog are subclasses of Logit.
+    if (name := type(given).__name__.lower()) not in family.links:
+        raise SSANOVAError(
+            f"The {type(given).__name__} link is not supported for the {family.name} family."
+        )
+    return Link(name)
+
+
+def to_statsmodels(family: Family) -> Any:
+    from statsmodels.genmod import families
+
+    def named(module: Any, name: str) -> Any:
+        return next(
+            value for key, value in vars(module).items() if key[0].isupper() and key.lower() == name
+        )
+
+    link = named(families.links, family.link.name)
+    link = link(family.link.power) if family.link.name == "power" else link()
+    return named(families, family.name)(link, check_link=False, **family.constants)

@@ -1,0 +1,79 @@
+"""The likelihood of independent responses from one family."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._likelihoods.correlation import Correlation
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._linalg import Array
+from ssanova._optimize.parameters import Parameter
+
+_LEAST_INFORMATION = 1e-3  # of the expected
+_LONGEST_STEP = 1e6  # of a logit or a logarithm
+
+
+@dataclass(frozen=True)
+class Independent:
+    """A `Likelihood` that is a product over the rows."""
+
+    family: Family
+
+    @property
+    def correlation(self) -> Correlation | None:
+        return None
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.family.is_linear
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.family.parameters
+
+    @property
+    def rival_values(self) -> tuple[Array, ...]:
+        return ()
+
+    def at(self, values: Array) -> Self:
+        return replace(self, family=self.family.at(values))
+
+    def held(self) -> Self:
+        return replace(self, family=self.family.held())
+
+    def deviance(self, rows: Rows) -> float:
+        if not self.family.admits(rows.eta):
+            return np.inf
+        return rows.total(self.family.deviance_at(rows.y, rows.eta))
+
+    def normaliser(self, rows: Rows, scale: float) -> float:
+        return float(self.family.normaliser(rows.y, rows.weights, scale).sum())
+
+    def working(self, rows: Rows, observed: bool) -> Rows:
+        """Return z = η + score / information, with the information as its weight.
+
+        A family's information has a sign, and the engines take roots of weights. So this, and
+        nothing else, raises it where it is not safely positive.
+        """
+        family = self.family
+        score, information = family.expansion(rows.y, rows.eta, observed)
+        if observed and not family.is_canonical:
+            expected = family.expansion(rows.y, rows.eta, False)[1]
+            information = np.maximum(information, _LEAST_INFORMATION * expected)
+        if not family.link.has_units:
+            # Where the mean is nearly impossible, Newton's step would be astronomical.
+            information = np.maximum(information, np.abs(score) / _LONGEST_STEP)
+        return replace(rows, y=rows.eta + score / information, weights=information * rows.weights)
+
+    def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
+        if self.is_quadratic:
+            return Quadratic(data)
+        return Quadratic(data.map(partial(self.working, observed=observed)))
+
+    def log_determinant(self, data: Dataset) -> float:
+        return 0.0

@@ -1,0 +1,92 @@
+"""What a model for the response provides: its value, and the quadratic that approximates it.
+
+Minus twice a log likelihood is ``deviance / scale + normaliser``. Near any f, the deviance is a
+weighted sum of squares over some working rows, and that is all that an engine sees of it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, Self
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._likelihoods.correlation import Correlation
+from ssanova._likelihoods.families.family import Family
+from ssanova._linalg import Array
+from ssanova._optimize.parameters import Parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The sum of squares Σ w (y - L f)² over the rows of ``data``, after any decorrelation.
+
+    A row may observe a combination of f at several points. That is how neighbours in time are
+    decorrelated, and how the factors of a curvature matrix in several predictors become rows.
+
+    Attributes
+    ----------
+    gaps : the few distinct gaps between neighbours, if the same rows will come again with other
+        correlations. An engine may then keep sums for each gap, and need no further pass.
+    """
+
+    data: Dataset
+    correlation: Correlation | None = None
+    gaps: Array | None = None
+
+    @cached_property
+    def independent(self) -> Dataset:
+        """The rows whose errors are independent."""
+        return self.data.map(self.correlation.decorrelate) if self.correlation else self.data
+
+    @cached_property
+    def sample(self) -> Rows:
+        """The sample of those rows, which takes no pass over the rest."""
+        if self.data.survey.sample is self.data.source:
+            return self.independent.rows
+        sample = self.data.survey.sample
+        return self.correlation.decorrelate(sample) if self.correlation else sample
+
+
+class Likelihood(Protocol):
+    """The distribution of all the responses given f, at some values of its own parameters."""
+
+    @property
+    def family(self) -> Family:
+        """The distribution of one response."""
+
+    @property
+    def correlation(self) -> Correlation | None:
+        """That of neighbouring errors, if they have any."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether `quadratic` is the deviance itself, so that it needs no linear predictor."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """What is estimated beside f, θ and the scale."""
+
+    @property
+    def rival_values(self) -> tuple[Array, ...]:
+        """Values of those parameters near which the criterion may have another minimum."""
+
+    def at(self, values: Array) -> Self:
+        """Return the likelihood with other values of its `parameters`."""
+
+    def held(self) -> Self:
+        """Return the likelihood with its `parameters` fixed where they are."""
+
+    def deviance(self, rows: Rows) -> float:
+        """Return the deviance of independent rows at their ``eta``, or infinity if it has none."""
+
+    def normaliser(self, rows: Rows, scale: float) -> float:
+        """Return the rest of -2 log likelihood, less any terms that no parameter enters."""
+
+    def working(self, rows: Rows, observed: bool) -> Rows:
+        """Return the quadratic's rows at their ``eta``, by observed or expected information."""
+
+    def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
+        """Return the quadratic at each row's ``eta``."""
+
+    def log_determinant(self, data: Dataset) -> float:
+        """Return that of the correlation matrix of the errors."""

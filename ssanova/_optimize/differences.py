@@ -1,0 +1,32 @@
+"""Central differences, for the few parameters in which a criterion has no derivative by formula."""
+
+from itertools import combinations
+
+import numpy as np
+
+from ssanova._linalg import Array
+
+# In a coordinate such as a logarithm. It moves a minimum by about its square over six, and is long
+# enough that rounding in a sum over millions of rows leaves a second difference its digits.
+STEP = 3e-3
+
+
+def stencil(x: Array) -> Array:
+    """Return x, then x plus some steps, then x less the same steps: a row for each point."""
+    axes = np.eye(len(x))
+    steps = STEP * np.array([*axes, *(a + b for a, b in combinations(axes, 2))])
+    return np.vstack([x, x + steps, x - steps]) if len(x) else x[None]
+
+
+def differentiate(values: Array, size: int) -> tuple[Array, Array]:
+    """Return the gradient and Hessian in ``size`` parameters, from values on their `stencil`.
+
+    Any further axes of ``values`` become the last axes of both.
+    """
+    above, below = np.split(values[1:], 2)
+    curvatures = (above + below - 2 * values[0]) / STEP**2
+    hessian = np.zeros((size, size, *values.shape[1:]))
+    hessian[np.diag_indices(size)] = curvatures[:size]
+    for (i, j), both in zip(combinations(range(size), 2), curvatures[size:], strict=True):
+        hessian[i, j] = hessian[j, i] = (both - curvatures[i] - curvatures[j]) / 2
+    return (above[:size] - below[:size]) / (2 * STEP), hessian

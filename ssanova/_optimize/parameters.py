@@ -1,0 +1,67 @@
+"""The vector that Newton's method moves, in named blocks.
+
+It starts with the k variance ratios θ, which are the block "smoothing". Every other `Parameter`
+follows, in a coordinate in which the criterion is nearly quadratic, such as the logarithm of a
+scale. Its block is "correlation", "family" or "scale".
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssanova._linalg import Array
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number that is estimated beside θ.
+
+    Attributes
+    ----------
+    name : its row in ``hyperparams``.
+    value, lower, upper : its present value and its bounds, in the coordinate of the search.
+    natural : the increasing function that takes that coordinate to the reported value.
+    """
+
+    name: str
+    block: str
+    value: float
+    lower: float
+    upper: float
+    natural: Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Which θ_i are free to move, how large each may be, and the other parameters."""
+
+    free_theta: Array
+    ceiling: Array
+    others: tuple[Parameter, ...] = ()
+
+    @property
+    def k(self) -> int:
+        return len(self.free_theta)
+
+    @cached_property
+    def blocks(self) -> Array:
+        """The name of the block of each entry."""
+        return np.array(["smoothing"] * self.k + [own.block for own in self.others], dtype=object)
+
+    @cached_property
+    def free(self) -> Array:
+        return np.append(self.free_theta, np.ones(len(self.others), dtype=bool))
+
+    @cached_property
+    def lower(self) -> Array:
+        return np.append(np.zeros(self.k), [own.lower for own in self.others])
+
+    @cached_property
+    def upper(self) -> Array:
+        return np.append(self.ceiling, [own.upper for own in self.others])
+
+    def vector(self, theta: Array) -> Array:
+        """Return θ followed by the present values of the other parameters."""
+        return np.append(theta, [own.value for own in self.others])

@@ -1,0 +1,66 @@
+"""The one table of which parts of a model combine.
+
+Any set of the `PARTS` works together unless it holds a pair that is listed in `UNSUPPORTED`.
+"""
+
+from collections.abc import Mapping
+
+from ssanova._messages import SSANOVAError
+
+# Each part, with how a message names it unless the caller's own spelling is given.
+PARTS = {
+    "family": "a non-Gaussian family",  # or a Gaussian one with another link
+    "errors": "errors=AR1()",
+    "estimated rho": "estimating rho",
+    "constraints": "constraints=",
+    "operator": "operator=",
+    "arrays": "response= or an array of weights=",
+    "dask": "Dask data",
+    "ml": "method='ml'",
+    "gcv": "method='gcv'",
+    "ubre": "method='ubre'",
+    "gu-wahba": "algorithm='gu-wahba'",
+    "smoothing": "smoothing=",
+    "exact": "engine='exact'",
+    "lowrank": "the low-rank engine",
+    "rank": "rank=, which is for the low-rank engine",
+}
+
+_GIVE_RHO = "Use method='reml', or give AR1 its rho=."
+_NEWTON = "Use algorithm='newton'."
+_COMPUTE = "Pass data.compute()."
+
+# Each pair that is refused, with its remedy.
+UNSUPPORTED = {
+    ("constraints", "family"): "Use family='gaussian', with weights if need be.",
+    ("errors", "family"): (
+        "Its errors are Gaussian. Transform the response, or allow for the correlation with random "
+        "effects such as re(g) + re(g):s(t)."
+    ),
+    ("errors", "operator"): "Decorrelate the operator and the response yourself.",
+    ("gcv", "estimated rho"): _GIVE_RHO,
+    ("ubre", "estimated rho"): _GIVE_RHO,
+    ("ml", "family"): "Use 'reml', 'gcv' or 'ubre'.",
+    ("gu-wahba", "family"): _NEWTON,
+    ("gu-wahba", "estimated rho"): _NEWTON,
+    ("gu-wahba", "ml"): _NEWTON,
+    ("gu-wahba", "smoothing"): _NEWTON,
+    ("gu-wahba", "lowrank"): _NEWTON,
+    ("gu-wahba", "rank"): _NEWTON,
+    ("gu-wahba", "dask"): _COMPUTE,
+    ("exact", "dask"): _COMPUTE,
+    ("exact", "rank"): "Leave one of them out.",
+    ("operator", "dask"): _COMPUTE,
+    ("arrays", "dask"): "Name the response in the formula, and a column as weights=.",
+}
+
+
+def require_supported(used: Mapping[str, bool | str]) -> None:
+    """Refuse by name any pair of the parts in use that does not combine.
+
+    ``used`` says whether each part is in use. Text says that it is, and how to name it.
+    """
+    names = {part: PARTS[part] if own is True else own for part, own in used.items() if own}
+    for (first, second), remedy in UNSUPPORTED.items():
+        if first in names and second in names:
+            raise SSANOVAError(f"{names[first]} does not support {names[second]}. {remedy}")
