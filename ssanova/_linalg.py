@@ -84,10 +84,15 @@ def cholesky(A: Array) -> Array:
     return L
 
 
+def add_to_diagonal(A: Array, values: Array | float) -> Array:
+    """Add to the diagonal of A in place, and return A."""
+    np.einsum("ii->i", A)[:] += values
+    return A
+
+
 def cholesky_of_identity_plus(A: Array) -> Array:
     """Return the lower Cholesky factor of I + A, for a symmetric A that is overwritten."""
-    A[np.diag_indices_from(A)] += 1
-    return cholesky(A)
+    return cholesky(add_to_diagonal(A, 1.0))
 
 
 def log_determinant(L: Array) -> float:

@@ -133,3 +133,11 @@ def test_sphere_has_no_seam(globe, engine):
     one = result.predict({"lat": [10, 90, -30], "lon": [180, 0, -20]})
     other = result.predict({"lat": [10, 90, -30], "lon": [-180, 123, 340]})
     assert_allclose(one, other, atol=1e-9)
+
+
+def test_a_quadratic_null_space_is_called_polynomial_and_answers_to_linear():
+    data = pd.DataFrame(np.random.default_rng(0).random((60, 4)), columns=[*"xzwy"])
+    model = SSANOVA("y ~ tp(x, z, m=3) * s(w)", data)
+    name = "tp(x, z):s(w)[polynomial, smooth]"
+    for key in (name, name.replace("polynomial", "linear")):
+        assert model.fit(smoothing={key: 0.125}).smoothing[name] == pytest.approx(0.125)

@@ -13,7 +13,7 @@ from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.irls import Posed
 from ssanova._fitting.laplace import LaplaceObjective
 from ssanova._fitting.nuisance import Nuisance
-from ssanova._fitting.separation import SeparatedError, classifies_perfectly
+from ssanova._fitting.separation import SeparatedError, classifies_perfectly, require_bounded
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
 from ssanova._optimize.multistart import MultiStart
@@ -73,7 +73,7 @@ class Driver:
             fit = self._grow(engines, self._gaussian, None, explores)[0]
         else:
             start, left = self._grow(engines, self._warm_up, None, explores=False)
-            fit = self._grow(left, self._laplace, start, explores)[0]
+            fit = self._grow(left, self._laplace, start, explores and self.guarded)[0]
             assert fit.posed.irls is not None
             if self.guarded and classifies_perfectly(fit.posed.irls):
                 raise SeparatedError
@@ -125,6 +125,9 @@ class Driver:
         """Minimise the criterion of a quadratic likelihood."""
         likelihood = previous.posed.likelihood if previous else self.likelihood
         model = engine.pose(likelihood.quadratic(self._rows(engine)))
+        if likelihood.parameters and model.problem.is_noiseless:  # so nothing can tell them
+            likelihood = likelihood.at(np.array([own.null for own in likelihood.parameters])).held()
+            model = model.reweighted(likelihood.quadratic(model.quadratic.data))
         objective = GaussianObjective(likelihood, model, self.search)
         report = self.report if self._reports_live(engine) else None
         live = (lambda at: report(objective, at, at)) if report else None
@@ -149,22 +152,22 @@ class Driver:
             free_scale = replace(self.search, method="reml", alpha=1.0, scale=None)
             minimum, posed = warm_up.rounds(state, model, free_scale, starts)
             assert posed.irls is not None
-            state, model, starts = posed.irls, posed.model, [minimum.best.theta]
+            state, starts = posed.irls, [minimum.best.theta]
+            model = model.reweighted(state.quadratic)
         return Fit(engine, *warm_up.rounds(state, model, self.search, starts))
 
     def _laplace(self, engine: Engine, previous: Fit | None) -> Fit:
         """Minimise the criterion of such a likelihood, from a fit that is near the minimum."""
         assert previous is not None and previous.posed.irls is not None
-        state, model, near = previous.posed.irls, previous.posed.model, previous.best.evaluation
-        if not state.observed:
-            state = warm_up.step_with_leeway(state, model, previous.minimum)
-            state = state.under(state.likelihood, observed=True)
-        pose = model.reweighted if previous.engine is engine else engine.pose
+        state, near = previous.posed.irls, previous.best.evaluation
+        state = state.under(state.likelihood, observed=True)
+        pose = previous.posed.model.reweighted if previous.engine is engine else engine.pose
         posed = Posed(state.likelihood, pose(state.quadratic), state)
         starts = self._starts(engine, posed.model, previous)
         for _ in range(_TURNS):
-            objective = LaplaceObjective(posed, self.search, near, self.guarded)
-            minimum = MultiStart(objective).run([*map(objective.parameters.vector, starts)])
+            objective = LaplaceObjective(posed, self.search, near)
+            minimum = MultiStart(objective, require_bounded if self.guarded else None)
+            minimum.run([*map(objective.parameters.vector, starts)])
             fit, near = Fit(engine, minimum, minimum.best.state), minimum.best.evaluation
             if (posed := self._next_turn(fit)) is fit.posed:
                 return fit

@@ -48,7 +48,7 @@ class GaussianObjective(SmoothingObjective):
 
     def _posed(self, values: Array) -> Posed:
         first = self._first
-        if np.array_equal(values, [own.value for own in self.parameters.others]):
+        if values.tolist() == [own.value for own in self.parameters.others]:
             return first
         likelihood = first.likelihood.at(values)
         quadratic = likelihood.quadratic(first.model.quadratic.data)
@@ -64,12 +64,14 @@ class GaussianObjective(SmoothingObjective):
     def _evaluate(self, posed: Posed, theta: Array) -> Evaluation:
         problem = posed.model.problem.with_exact_hessian() if self._precise else posed.model.problem
         found = problem.factor(theta).evaluate(self.search.method)
+        if posed.likelihood.correlation is None:
+            return found
         complexity = found.complexity.value + self.correlation_term(posed)
         return replace(found, complexity=found.complexity._replace(value=complexity))
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
         advance("smoothing parameters")
-        theta, values = np.split(x, [self.parameters.k])
+        theta, values = self.parameters.split(x)
         posed = self._posed(values)
         found = self._evaluate(posed, theta)
         if len(values):
@@ -77,11 +79,10 @@ class GaussianObjective(SmoothingObjective):
             misfit = _extended([own.misfit for own in around], len(values))
             complexity = _extended([own.complexity for own in around], len(values))
             found = replace(found, misfit=misfit, complexity=complexity)
-        at = Iterate.of(x, self.criterion, found)
-        return replace(at, posterior=posed.model.posterior(found.solution), state=posed)
+        return Iterate.of(x, self.criterion, found, posed.model.posterior(found.solution), posed)
 
     def completed(self, x: Array) -> Array:
-        theta, values = np.split(x, [self.parameters.k])
+        theta, values = self.parameters.split(x)
         posed = self._posed(values) if np.isnan(theta).any() else self._first
         return np.append(self.search.completed(posed.model.problem, theta), values)
 

@@ -103,34 +103,30 @@ class NoModeError(np.linalg.LinAlgError):
 def reweight(
     state: IRLSState,
     model: WorkingModel,
-    solve: Callable[[IRLSState, WorkingModel], tuple[Solution, bool]],
-    step: Callable[[IRLSState, WorkingModel, Solution], IRLSState],
+    step: Callable[[IRLSState, WorkingModel], tuple[IRLSState, bool]],
     most: int,
 ) -> tuple[IRLSState, WorkingModel]:
-    """Solve the working model, step towards the solution and pose the model anew, in turn.
+    """Take up to ``most`` steps, posing the working model anew before each after the first.
 
-    ``model`` must be posed at ``state``, and so are the two that are returned. ``solve`` also says
-    whether to stop there, and it is called at most ``most`` times.
+    ``step`` is given a state and the model that is posed at it. It returns the next state, and
+    whether to stop. The last state and the last model are returned.
     """
     try:
         for left in reversed(range(most)):
-            solution, is_settled = solve(state, model)
-            if is_settled or not left:
+            moved, is_settled = step(state, model)
+            if is_settled or not left or moved.data is state.data:
                 break
-            moved = step(state, model, solution)
-            if moved.data is state.data:
-                return moved, model
             state, model = moved, model.reweighted(moved.quadratic)
     except np.linalg.LinAlgError as error:
         raise NoModeError(state) from error
-    return state, model
+    return moved, model
 
 
 @dataclass(frozen=True)
 class Posed:
     """A likelihood with its working model: the state that an objective keeps at an iterate.
 
-    For a likelihood that is not quadratic, ``irls`` is where the model was posed, and
+    For a likelihood that is not quadratic, ``irls`` holds the linear predictor, and at a mode
     ``shortfall`` is what one more step would gain.
     """
 

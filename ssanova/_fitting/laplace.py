@@ -36,8 +36,9 @@ from ssanova._optimize import rivals
 from ssanova._optimize.criteria import Jet
 from ssanova._optimize.objective import Iterate, Progress
 from ssanova._optimize.parameters import Parameters
-from ssanova._optimize.problem import Evaluation, Factorisation, Solution
+from ssanova._optimize.problem import Evaluation, Factorisation
 from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import interpolates
 
 _IRLS_STEPS = 60
 _THETA_STEP = 0.01  # in log θ
@@ -72,7 +73,6 @@ class LaplaceObjective:
     ----------
     start : where to look for the first mode, posed with the observed information.
     near : a fit of a working model close to that one.
-    guarded : whether to raise `SeparatedError` at a mode that runs off to infinity.
     precise : whether to ask for exact traces in the Hessian, whatever they cost.
     """
 
@@ -83,7 +83,6 @@ class LaplaceObjective:
         start: Posed,
         search: Search,
         near: Evaluation,
-        guarded: bool = False,
         precise: bool = False,
     ) -> None:
         assert start.irls is not None
@@ -91,7 +90,7 @@ class LaplaceObjective:
         nuisance = Nuisance(start.likelihood, scale, False, reml and search.scale is None)
         nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=reml)
         self._start, self._nuisance, self._trace = start, nuisance, near.trace
-        self._guarded, self._precise = guarded, precise
+        self._precise = precise
         self.search, self.problem = search, start.model.problem
         self.parameters = Parameters(
             search.free(self.problem), self.problem.ceiling, nuisance.parameters
@@ -109,21 +108,21 @@ class LaplaceObjective:
             model = model.reweighted(state.quadratic)
         # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).
         enough = min(n * (self._tolerance / (3 * max(trace, 1))) ** 2, self._tolerance)
-        last: tuple[Factorisation, float, float]
+        last: tuple[IRLSState, Factorisation, float, float]
 
-        def solve(state: IRLSState, model: WorkingModel) -> tuple[Solution, bool]:
+        def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
             nonlocal last
             problem = model.problem.with_exact_hessian() if self._precise else model.problem
             solution = (factor := problem.factor(theta)).solution
             least = (solution.rss + solution.penalty) / nuisance.scale
             shortfall = (state.working_rss + state.penalty(theta)) / nuisance.scale - least
-            last = factor, shortfall, least
-            return solution, shortfall < enough + 1e-13 * least
+            last, is_settled = (state, factor, shortfall, least), shortfall < enough + 1e-13 * least
+            return state if is_settled else state.stepped(model, solution), is_settled
 
-        state, model = reweight(state, model, solve, IRLSState.stepped, _IRLS_STEPS)
-        factor, shortfall, least = last
+        moved, model = reweight(state, model, step, _IRLS_STEPS)
+        state, factor, shortfall, least = last
         if not shortfall < 1 + 1e-9 * least:
-            raise NoModeError(state)
+            raise NoModeError(moved)
         return Posed(nuisance.likelihood, model, state, max(shortfall, 0.0)), factor
 
     def _weights_matter(self, mode: Posed, trace: float, scale: float) -> bool:
@@ -155,7 +154,7 @@ class LaplaceObjective:
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
         advance("smoothing parameters")
-        theta, values = np.split(x, [self.parameters.k])
+        theta, values = self.parameters.split(x)
         nuisance, search = self._nuisance.at(values), self.search
         start, trace = (near.state, near.evaluation.trace) if near else (self._start, self._trace)
         mode, factor = self._mode(start, nuisance, theta, trace)
@@ -171,12 +170,9 @@ class LaplaceObjective:
         criterion = search.criterion(self.problem)
         if search.method == "reml":
             criterion = replace(criterion, scale=nuisance.scale)
-        at = Iterate.of(x, criterion, found)
+        at = Iterate.of(x, criterion, found, mode.model.posterior(found.solution), mode)
         if len(values):
             at = replace(at, loss=self._with_nuisance(at, nuisance, mode, data, adjoint))
-        at = replace(at, posterior=mode.model.posterior(found.solution), state=mode)
-        if self._guarded and (near is None or at.loss.value < near.loss.value):
-            separation.require_bounded(mode, at.posterior)
         return at
 
     def _with_deviance(self, found: Evaluation, mode: Posed) -> Evaluation:
@@ -211,16 +207,20 @@ class LaplaceObjective:
         return loss.extended(terms.gradient, terms.hessian, mixed)
 
     def completed(self, x: Array) -> Array:
-        theta, values = np.split(x, [self.parameters.k])
+        theta, values = self.parameters.split(x)
         return np.append(self.search.completed(self.problem, theta), values)
 
     def is_degenerate(self, at: Iterate) -> bool:
-        return separation.classifies_perfectly(at.state.irls)
+        """The criteria fall without end as a fit interpolates, or as its means leave the range."""
+        state = at.state.irls
+        if interpolates(at, self.problem.n) or separation.is_unbounded(at):
+            return True
+        return separation.classifies_perfectly(state) or separation.is_saturated(state)
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
         """Rougher starts would be no service: as θ → ∞, binary data separate and the loss falls."""
         best = progress.best
-        for theta in rivals.gently_curved(self.problem, self.search, best) if self._guarded else ():
+        for theta in rivals.gently_curved(self.problem, self.search, best):
             yield np.append(theta, best.x[len(theta) :])
 
     def scores(self, losses: Array, best: Iterate) -> Array:

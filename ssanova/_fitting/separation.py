@@ -9,19 +9,21 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
-from ssanova._fitting.irls import IRLSState, Posed
+from ssanova._fitting.irls import IRLSState
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array, solve_lower
+from ssanova._optimize.objective import Iterate
 
 _RUNNING = 0.3  # the step in η of a row whose mean is heading for 0 or 1 is about one
 _PERFECT = 1e-3  # the residual of such a row
 _VAST = 1e3  # the variance of whitened coefficients, where that of sound ones is near one
 
 
-class SeparatedError(np.linalg.LinAlgError):
+class SeparatedError(Exception):
     """``posterior`` shows which rows are predicted perfectly; None means all of them."""
 
     def __init__(self, posterior: Posterior | None = None) -> None:
+        super().__init__("the likelihood has no finite maximum")
         self.posterior = posterior
 
 
@@ -46,21 +48,34 @@ def fits_some_perfectly(state: IRLSState) -> bool:
     )
 
 
+def _count_clipped(rows: Rows, family: Family) -> int:
+    return int(np.sum(family.link.clipped(rows.eta) != rows.eta))
+
+
+def is_saturated(state: IRLSState) -> bool:
+    """Whether some fitted means are at an end of their range, to rounding."""
+    clipped = partial(_count_clipped, family=state.likelihood.family)
+    return bool(state.data.sum(clipped, "separation"))
+
+
 def _count_running(rows: Rows, posterior: Posterior, family: Family) -> int:
     moves = np.abs(linear_predictor(posterior, rows) - rows.eta) > _RUNNING
     return int(np.sum(moves & _is_perfect(rows, family, rows.eta)))
 
 
-def require_bounded(mode: Posed, posterior: Posterior) -> None:
-    """Raise if Newton's steps keep moving η although they have nothing left to gain."""
-    assert mode.irls is not None
-    data, family = mode.irls.data, mode.likelihood.family
-    spread = solve_lower(mode.model.null_triangle().T, data.null_triangle.T)
+def is_unbounded(at: Iterate) -> bool:
+    """Whether Newton's steps keep moving η at a mode, although they have nothing left to gain."""
+    data, family = at.state.irls.data, at.state.likelihood.family
+    spread = solve_lower(at.state.model.null_triangle().T, data.null_triangle.T)
     # Only unpenalised coefficients can run off, and then their variance is vast.
-    if _can_separate(family) and np.sum(spread**2) > _VAST * data.survey.sample.weights.mean():
-        running = partial(_count_running, posterior=posterior, family=family)
-        if data.sum(running, "separation"):
-            raise SeparatedError(posterior)
+    vast = np.sum(spread**2) > _VAST * data.survey.sample.weights.mean()
+    running = partial(_count_running, posterior=at.posterior, family=family)
+    return bool(_can_separate(family) and vast and data.sum(running, "separation"))
+
+
+def require_bounded(at: Iterate) -> None:
+    if is_unbounded(at):
+        raise SeparatedError(at.posterior)
 
 
 def _count_errors(rows: Rows, family: Family) -> int:

@@ -19,7 +19,6 @@ from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
 from ssanova._optimize.multistart import MultiStart
-from ssanova._optimize.problem import Solution
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
@@ -51,40 +50,25 @@ def first_state(data: Dataset, likelihood: Likelihood, posterior: Posterior | No
     return IRLSState(likelihood, data, data.map(guess), observed=False).summed()
 
 
-def _scale(likelihood: Likelihood, solution: Solution, n: float) -> float:
-    return likelihood.family.scale or solution.rss / n
-
-
-def step_with_leeway(state: IRLSState, model: WorkingModel, found: MultiStart) -> IRLSState:
-    """Step to the working model's fit, and revise the family's own parameters there.
-
-    New features need not hold the old function exactly, so the deviance may rise a little.
-    """
-    fit, likelihood = found.best.evaluation, state.likelihood
-    scale = _scale(likelihood, fit.solution, model.problem.n)
-    moved = state.stepped(model, fit.solution, leeway=scale * fit.trace)
-    if moved.data is state.data:
-        return moved
-    nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
-    return moved.under(nuisance.given_mean(moved, fit).likelihood, moved.observed)
-
-
 def rounds(
     state: IRLSState, model: WorkingModel, search: Search, starts: list[Array]
 ) -> tuple[MultiStart, Posed]:
-    """Alternate Gaussian fits and reweighting, until a further round would change little."""
+    """Alternate Gaussian fits and reweighting, until the deviance nearly settles.
+
+    Each round also revises the family's own parameters, at the mean that it has reached.
+    """
     found: MultiStart
 
-    def solve(state: IRLSState, model: WorkingModel) -> tuple[Solution, bool]:
+    def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
         nonlocal found, starts
         found = MultiStart(SmoothingObjective(model.problem, search)).run(starts)
-        solution, starts = found.best.solution, [found.best.theta]
-        change = abs(state.working_rss - solution.rss)
-        scale = _scale(state.likelihood, solution, model.problem.n)
-        return solution, change < _SETTLED * scale * found.best.evaluation.trace
+        fit, starts, likelihood = found.best.evaluation, [found.best.theta], state.likelihood
+        scale = likelihood.family.scale or fit.solution.rss / model.problem.n
+        # New features need not hold the old function exactly, hence the leeway.
+        moved = state.stepped(model, fit.solution, leeway=scale * fit.trace)
+        nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
+        moved = moved.under(nuisance.given_mean(moved, fit).likelihood, observed=False)
+        return moved, abs(moved.deviance - state.deviance) < _SETTLED * scale * fit.trace
 
-    def step(state: IRLSState, model: WorkingModel, solution: Solution) -> IRLSState:
-        return step_with_leeway(state, model, found)
-
-    state, model = reweight(state, model, solve, step, _ROUNDS)
+    state, model = reweight(state, model, step, _ROUNDS)
     return found, Posed(state.likelihood, model, state)

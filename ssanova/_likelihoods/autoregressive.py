@@ -73,8 +73,8 @@ class Autoregressive(Independent):
         upper = self._coordinate(Correlation(_LEAST_RATE / spacing.median))
         least = Correlation(_GREATEST_RATE / spacing.shortest)
         lower = -upper if spacing.is_signed else self._coordinate(least)
-        value = self._coordinate(self.errors)
-        return (Parameter("rho", "correlation", value, lower, upper, self._rho),)
+        value, null = self._coordinate(self.errors), 0.0 if spacing.is_signed else -np.inf
+        return (Parameter("rho", "correlation", value, lower, upper, self._rho, null),)
 
     @property
     def rival_values(self) -> tuple[Array, ...]:

@@ -34,7 +34,7 @@ class Jet(NamedTuple):
 
     def then(self, value: float, slope: float, curvature: float) -> "Jet":
         """Apply the chain rule for an outer function with this value and these derivatives."""
-        outer = np.outer(curvature * self.gradient, self.gradient)
+        outer = (curvature * self.gradient)[:, None] * self.gradient
         return Jet(float(value), slope * self.gradient, slope * self.hessian + outer)
 
     def extended(self, gradient: Array, hessian: Array, mixed: Array) -> "Jet":

@@ -14,7 +14,7 @@ import daqp
 import numpy as np
 from scipy.linalg import lapack
 
-from ssanova._linalg import Array
+from ssanova._linalg import Array, add_to_diagonal
 from ssanova._optimize.objective import Descent, Iterate, Observer
 from ssanova._optimize.parameters import Parameters
 
@@ -25,37 +25,45 @@ _SECANT_STEPS = (1e-8, 1.5)  # shorter ones show only rounding, and longer ones 
 
 
 class _Coordinates:
-    """The u of the free parameters, with each c_i as it is at one iterate."""
+    """The u of the free parameters around one iterate, which sets each c_i."""
 
     def __init__(self, parameters: Parameters, at: Iterate) -> None:
-        self.free = free = parameters.free
-        self.lower, self.upper = parameters.lower[free], parameters.upper[free]
-        self.is_ratio = parameters.blocks[free] == "smoothing"
+        self.free = free = np.flatnonzero(parameters.free)
+        self.x, self.is_ratio = at.x, free < parameters.k
+        self._lower, self._upper, self._here = (
+            parameters.lower[free],
+            parameters.upper[free],
+            at.x[free],
+        )
+        self._shift = np.zeros(len(free))
         edf_per_theta = np.maximum(at.evaluation.trace_PQ, 1 / parameters.ceiling)
-        self.shift = np.append(0.5 / edf_per_theta, np.zeros(len(parameters.others)))[free]
+        self._shift[self.is_ratio] = 0.5 / edf_per_theta[parameters.free_theta]
+        self.lowest = -self.distance(self._lower, self._here)
+        self.highest = self.distance(self._here, np.maximum(self._upper, self._here))
 
     def _slope(self, x: Array) -> Array:
         """Return dx/du."""
-        return np.where(self.is_ratio, x + self.shift, 1.0)
+        return np.where(self.is_ratio, x + self._shift, 1.0)
 
     def distance(self, x: Array, target: Array) -> Array:
-        """Return the step in u from some free parameters to others."""
-        change, slope = target - x, self._slope(np.minimum(x, target))
-        logarithm = np.sign(change) * np.log1p(np.abs(change) / slope)
-        return np.where(self.is_ratio, logarithm, change)
+        """Return the step in u from some values of the free parameters to others."""
+        change = target - x
+        return np.log1p(change / self._slope(x), out=change, where=self.is_ratio)
 
-    def moved(self, x: Array, step: Array) -> Array:
-        """Return the free parameters after a step in u, exactly on any lower bound it reaches."""
-        change = np.where(self.is_ratio, self._slope(x) * np.expm1(step), step)
-        inside = np.clip(x + change, self.lower, self.upper)
-        return np.where(step <= self.distance(x, self.lower), self.lower, inside)
+    def moved(self, step: Array) -> Array:
+        """Return x after a step in u, exactly on any lower bound that it reaches."""
+        change = np.where(self.is_ratio, (self._here + self._shift) * np.expm1(step), step)
+        x = self.x.copy()
+        inside = np.minimum(np.maximum(self._here + change, self._lower), self._upper)
+        x[self.free] = np.where(step <= self.lowest, self._lower, inside)
+        return x
 
     def derivatives(self, at: Iterate) -> tuple[Array, Array]:
-        """Return the gradient and Hessian in u."""
+        """Return the gradient and Hessian in u, at this iterate or another."""
         slope = self._slope(at.x[self.free])
         g = slope * at.loss.gradient[self.free]
-        H = at.loss.hessian[np.ix_(self.free, self.free)] * slope * slope[:, None]
-        return g, H + np.diag(g * self.is_ratio)
+        H = at.loss.hessian[self.free[:, None], self.free] * slope * slope[:, None]
+        return g, add_to_diagonal(H, g * self.is_ratio)
 
 
 def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Array, float]:
@@ -67,7 +75,7 @@ def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Ar
     moves = ~(((lowest == 0) & (g >= 0)) | ((highest == 0) & (g <= 0)))
     if not moves.any():
         return step, 0.0
-    g, H, lowest, highest = g[moves], H[np.ix_(moves, moves)], lowest[moves], highest[moves]
+    g, H, lowest, highest = g[moves], H[moves][:, moves], lowest[moves], highest[moves]
     values, vectors, _ = lapack.dsyevd(H)
     floor = 1e-9 * max(np.abs(values).max(), np.abs(g).max(), 1e-3)
     H = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
@@ -89,7 +97,8 @@ def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Ar
 
 def _secant_update(correction: Array, old: Iterate, new: Iterate, u: _Coordinates) -> Array:
     """Amend a correction to the Hessian so that it explains the last step (Powell, 1970)."""
-    s = u.distance(old.x[u.free], new.x[u.free])
+    with np.errstate(divide="ignore"):  # a θ_i may have fallen by all its digits
+        s = u.distance(old.x[u.free], new.x[u.free])
     if not _SECANT_STEPS[0] < np.abs(s).max() < _SECANT_STEPS[1]:
         return 0 * correction
     (before, first), (after, second) = u.derivatives(old), u.derivatives(new)
@@ -97,37 +106,25 @@ def _secant_update(correction: Array, old: Iterate, new: Iterate, u: _Coordinate
     return correction + np.outer(r, s) + np.outer(s, r) - (r @ s) * np.outer(s, s) / (s @ s)
 
 
-def _proposal(
-    at: Iterate, u: _Coordinates, correction: Array
-) -> tuple[Callable[[float], Array], float]:
-    """Return x as a function of the fraction of Newton's step taken, and the promised gain."""
-    here, (g, H) = at.x[u.free], u.derivatives(at)
-    step, gain = _bounded_step(
-        g,
-        H + correction,
-        np.clip(u.distance(here, u.lower), -_LONGEST_STEP, 0),
-        np.clip(u.distance(here, u.upper), 0, _LONGEST_STEP),
-    )
-
-    def x_after(fraction: float) -> Array:
-        x = at.x.copy()
-        x[u.free] = u.moved(here, fraction * step)
-        return x
-
-    return x_after, gain
+def _newton_step(at: Iterate, u: _Coordinates, correction: Array) -> tuple[Array, float]:
+    """Return Newton's step in u, and the gain that it promises."""
+    g, H = u.derivatives(at)
+    lowest = np.minimum(np.maximum(u.lowest, -_LONGEST_STEP), 0)
+    return _bounded_step(g, H + correction, lowest, np.minimum(u.highest, _LONGEST_STEP))
 
 
 def _line_search(
     score: Callable[[Array, Iterate | None], Iterate],
     at: Iterate,
-    x_after: Callable[[float], Array],
+    u: _Coordinates,
+    step: Array,
     gain: float,
 ) -> Iterate | None:
     """Halve the step until it gives a fair share of the promised gain, or shorter is worse."""
     best = at
-    for fraction in 0.5 ** np.arange(_HALVINGS):
+    for fraction in (0.5**halvings for halvings in range(_HALVINGS)):
         try:
-            trial = score(x_after(fraction), best)
+            trial = score(u.moved(fraction * step), best)
         except np.linalg.LinAlgError:  # there is no fit at this x, so the step was too long
             trial = best
         if trial.loss.value < best.loss.value and np.isfinite(trial.loss.hessian).all():
@@ -158,16 +155,16 @@ def descend(
     """
     at, u, earlier = start, _Coordinates(parameters, start), list[Iterate]()
     del start  # so that its state is freed once the descent has moved on
-    correction = np.zeros((len(u.shift), len(u.shift)))
+    correction = np.zeros((len(u.free), len(u.free)))
     while True:
         if observe:
             observe(at)
-        x_after, gain = _proposal(at, u, correction)
+        step, gain = _newton_step(at, u, correction)
         settled = gain <= max(tol, at.error)
-        drops = np.any((x_after(1.0)[: parameters.k] == 0) & (at.theta > 0))
+        drops = settled and np.any(u.is_ratio & (u.lowest < 0) & (step <= u.lowest))
         if (settled and not drops) or len(earlier) >= maxiter or (abandon and abandon(at, gain)):
             return Descent((*earlier, at), settled)
-        better = _line_search(score, at, x_after, 0.0 if settled else gain)
+        better = _line_search(score, at, u, step, 0.0 if settled else gain)
         if better is None:
             return Descent((*earlier, at), gain <= max(100 * tol, 2**_HALVINGS * at.error))
         u = _Coordinates(parameters, better)

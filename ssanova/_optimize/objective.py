@@ -29,13 +29,22 @@ class Iterate:
     state: Any = None
 
     @classmethod
-    def of(cls, x: Array, criterion: Criterion, found: Evaluation) -> "Iterate":
+    def of(
+        cls,
+        x: Array,
+        criterion: Criterion,
+        found: Evaluation,
+        posterior: Any = None,
+        state: Any = None,
+    ) -> "Iterate":
         """Combine a misfit and a complexity by the criterion."""
         error = (
             found.misfit_error * criterion.misfit_loss(found.misfit.value)[1]
             + found.complexity_error * criterion.complexity_loss(found.complexity.value)[1]
         )
-        return cls(x, criterion.loss_jet(found.misfit, found.complexity), error, found)
+        return cls(
+            x, criterion.loss_jet(found.misfit, found.complexity), error, found, posterior, state
+        )
 
     @property
     def solution(self) -> Solution:

@@ -23,6 +23,7 @@ class Parameter:
     name : its row in ``hyperparams``.
     value, lower, upper : its present value and its bounds, in the coordinate of the search.
     natural : the increasing function that takes that coordinate to the reported value.
+    null : the coordinate at which it has no effect, if there is one.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Parameter:
     lower: float
     upper: float
     natural: Callable[[float], float]
+    null: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,6 @@ class Parameters:
     @property
     def k(self) -> int:
         return len(self.free_theta)
-
-    @cached_property
-    def blocks(self) -> Array:
-        """The name of the block of each entry."""
-        return np.array(["smoothing"] * self.k + [own.block for own in self.others], dtype=object)
 
     @cached_property
     def free(self) -> Array:
@@ -65,3 +62,7 @@ class Parameters:
     def vector(self, theta: Array) -> Array:
         """Return θ followed by the present values of the other parameters."""
         return np.append(theta, [own.value for own in self.others])
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """Return θ, and the values of the other parameters."""
+        return x[: self.k], x[self.k :]

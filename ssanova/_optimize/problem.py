@@ -97,6 +97,10 @@ class Problem(Protocol):
         """tr Q_i after projection off S; zero where the subspace has nothing to explain."""
 
     @property
+    def is_noiseless(self) -> bool:
+        """Whether S alone fits y, to rounding."""
+
+    @property
     def ceiling(self) -> Array:
         """The largest θ_i at which double precision still gives a usable score."""
 
@@ -126,8 +130,11 @@ def rounding_floor(sum_of_squares: float) -> float:
     return max((4 * EPS) ** 2 * sum_of_squares, 1e-140)
 
 
-def usable_traces(projected: Array, whole: Array, misfit: float, floor: float) -> Array:
+def is_rounding(misfit: float, floor: float) -> bool:
+    """Whether a misfit is no more than the `rounding_floor` could account for."""
+    return bool(misfit <= 100 * floor)
+
+
+def usable_traces(projected: Array, whole: Array, is_noiseless: bool) -> Array:
     """Zero the traces of subspaces that lie inside S, and all of them if y does."""
-    if misfit <= 100 * floor:
-        return np.zeros_like(whole)
-    return np.where(projected > 100 * EPS * whole, projected, 0.0)
+    return np.where((projected > 100 * EPS * whole) & (not is_noiseless), projected, 0.0)

@@ -25,6 +25,11 @@ def require_scorable(search: Search, n: float, n_fixed: int, highest: Array | fl
         raise SSANOVAError("smoothing= is too close to zero for double precision. Raise it.")
 
 
+def interpolates(at: Iterate, n: float) -> bool:
+    """Whether a fit to n observations leaves them almost no degrees of freedom."""
+    return at.evaluation.trace > _INTERPOLATING * n
+
+
 class SmoothingObjective:
     """A criterion of `criteria.py` for one problem. It is an `Objective`."""
 
@@ -44,8 +49,7 @@ class SmoothingObjective:
 
     def is_degenerate(self, at: Iterate) -> bool:
         """GCV and ML often fall again at interpolation, which is no fit to prefer."""
-        interpolates = at.evaluation.trace > _INTERPOLATING * self.problem.n
-        return interpolates and self.search.method in ("gcv", "ml")
+        return self.search.method in ("gcv", "ml") and interpolates(at, self.problem.n)
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
         if (

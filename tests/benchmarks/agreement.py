@@ -18,7 +18,9 @@ if __name__ == "__main__":
     print("shape: rms difference in standard errors, largest change in a standard error")
     for name, shape in hard_shapes(int(sys.argv[1]) if sys.argv[1:] else 2000).items():
         model = SSANOVA(*shape)
-        shift, spread = disagreement(model.fit(engine="exact"), model.fit(engine="lowrank"))
+        if (exact := model.fit(engine="exact")).engine != "exact":
+            continue  # kernel matrices cannot resolve this shape, so there is nothing to compare
+        shift, spread = disagreement(exact, model.fit(engine="lowrank"))
         print(f"{name}: {shift:.3f}, {spread:.1%}", flush=True)
 
     data = simulate_interaction(1_000_000, seed=1)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import make_smoothing_spline
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, _limits, datasets
 from ssanova._engines.lowrank import cells
@@ -14,12 +15,36 @@ SHAPES = hard_shapes(600)
 INTERACTION = "y ~ s(x1) + s(x2) + s(x3) + s(x1, x2)"
 
 
-@pytest.mark.parametrize("name", [name for name in SHAPES if name != "rough interaction"])
+@pytest.mark.parametrize("name", [name for name in SHAPES if name != "far outlier"])
 def test_agrees_with_the_exact_engine(name):
     model = SSANOVA(*SHAPES[name])
-    shift, spread = disagreement(model.fit(engine="exact"), model.fit(engine="lowrank"))
-    assert shift < 0.1
-    assert spread < 0.1
+    exact, low = (model.fit(engine=engine) for engine in ("exact", "lowrank"))
+    assert (exact.engine, low.engine) == ("exact", "lowrank")
+    assert max(disagreement(exact, low)) < 0.1
+
+
+def test_a_rough_interaction_agrees_where_it_is_seen():
+    """At this size both engines smooth away the shape of that name, so this one is coarser."""
+    x, z, noise = np.random.default_rng(0).random((3, 700))
+    model = SSANOVA(
+        "y ~ s(x) * s(z)", {"x": x, "z": z, "y": np.sin(12 * x) * np.sin(12 * z) + noise}
+    )
+    exact, low = (model.fit(engine=engine) for engine in ("exact", "lowrank"))
+    assert exact.edf["s(x, z)"] > 60
+    assert max(disagreement(exact, low)) < 0.1
+
+
+@pytest.mark.parametrize("engine", ["exact", "lowrank"])
+def test_a_far_outlier_gets_features_that_agree_with_a_banded_spline(engine):
+    """Kernel matrices cannot resolve these data, so the oracle is scipy's O(n) algorithm."""
+    formula, data = SHAPES["far outlier"]
+    result, data = SSANOVA(formula, data).fit(engine=engine), data.sort_values("x")
+    penalty = len(data) * result.smoothing.iloc[0] * (1.1 * np.ptp(data.x)) ** 3
+    wanted = make_smoothing_spline(data.x, data.y, lam=penalty)(data.x)
+    got = result.get_prediction(data)
+    assert result.engine == "lowrank"
+    assert result.df_model > 5
+    assert np.sqrt(np.mean(((got.predicted_mean - wanted) / got.se_mean) ** 2)) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -57,23 +82,26 @@ def test_finds_oscillations_that_the_first_features_cannot_see(engine):
 
 
 @pytest.mark.parametrize(
-    "terms",
+    "terms, by_cells",
     [
-        "s(x1) * s(x2) + s(x3)",
-        "s(x1) * s(g) + s(x2):x3",
-        "re(h) + re(h):s(x1) + re(g)",
-        "tp(x1, x2) * s(g)",
-        "s(x1, m=1) * s(x2, period=1) + re(h) + tp(x3) + offset(x3)",
+        ("s(x1) * s(x2) + s(x3)", False),
+        ("s(x1) * s(x2) + s(x3)", True),
+        ("s(x1) * s(g) + s(x2):x3", False),
+        ("s(x1) * s(g) + x3", True),
+        ("re(h) + re(h):s(x1) + re(g)", False),
+        ("tp(x1, x2) * s(g)", False),
+        ("s(x1, m=1) * s(x2, period=1) + re(h) + tp(x3) + offset(x3)", False),
+        ("s(x1, m=1) * s(x2, period=1) + re(h) + tp(x3) + offset(x3)", True),
     ],
 )
-@pytest.mark.parametrize("rows_per_cell", [1, 10**9], ids=["cells", "patches"])
-def test_the_pass_gives_the_dense_gram_matrix(terms, rows_per_cell, monkeypatch):
-    monkeypatch.setattr(cells, "_ROWS_PER_CELL", rows_per_cell)
+def test_the_pass_gives_the_dense_gram_matrix(terms, by_cells, monkeypatch):
+    monkeypatch.setattr(cells, "_ROWS_PER_CELL", 1 if by_cells else 10**9)
     data = datasets.simulate_interaction(25_000)
     data = data.assign(g=pd.Categorical(data.index % 4), h=data.index % 53)
     dataset = SSANOVA(f"y ~ {terms}", data, weights=1 + data.x3)._observed.data
     truncation, rows = Truncation(dataset), dataset.rows
     features = truncation.feature_map(truncation.first_ranks() // 3 + 1)
+    assert bool(cells.Cells.choose(features, rows)) == by_cells
     model = LowRankModel.of(Quadratic(dataset), features)
     X = features.patch(rows.columns, dataset.design.everything).dense(features.width).T
     S, Z = np.split(X * np.sqrt(rows.weights)[:, None], [len(dataset.null_triangle)], axis=1)
@@ -146,17 +174,16 @@ def test_too_many_features_are_refused():
         SSANOVA("y ~ s(x1) + re(g)", data).fit()
 
 
-@pytest.mark.parametrize("engine", ["exact", "lowrank"])
-def test_a_far_outlier_leaves_the_rest_of_the_curve_alone(engine):
+def test_a_far_outlier_leaves_the_rest_of_the_curve_alone():
     data = datasets.simulate_additive(150)
     wanted = SSANOVA("y ~ s(x4)", data[1:]).fit()
     for far in (1e2, 1e6):
         data.loc[0, "x4"] = far
         model = SSANOVA("y ~ s(x4)", data)
         same_penalty = wanted.smoothing * (149 / 150) * (np.ptp(data.x4[1:]) / np.ptp(data.x4)) ** 3
-        fixed = model.fit(engine=engine, smoothing=same_penalty)
+        fixed = model.fit(smoothing=same_penalty)
         np.testing.assert_allclose(fixed.fittedvalues[1:], wanted.fittedvalues, atol=0.05)
-        assert model.fit(engine=engine).df_model == pytest.approx(wanted.df_model + 1, abs=1.5)
+        assert model.fit().df_model == pytest.approx(wanted.df_model + 1, abs=1.5)
     data.loc[0, "x4"] = 999_999_999
     with pytest.warns(SSANOVAWarning, match="Half the values of x4"):
-        SSANOVA("y ~ s(x4)", data).fit(engine=engine)
+        SSANOVA("y ~ s(x4)", data).fit()

@@ -20,7 +20,7 @@ class OneKernelProblem:
         self.dense, self._T = dense, T or Tridiagonal.of(project_off(dense.F, dense.Q[0].copy()))
         self.n, self.n_fixed, self.cost = dense.n, dense.n_fixed, dense.cost
         self.kernel_traces, self.ceiling, self.R = dense.kernel_traces, dense.ceiling, dense.R
-        self.unit_ray = self.ray(np.ones(1))
+        self.is_noiseless, self.unit_ray = dense.is_noiseless, self.ray(np.ones(1))
 
     def responding(self, y: Array, rest: float) -> "OneKernelProblem":
         """Return the problem for another response, sharing the decomposition."""

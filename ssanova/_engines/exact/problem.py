@@ -29,7 +29,14 @@ from ssanova._linalg import (
     thin_qr,
 )
 from ssanova._optimize.criteria import Jet
-from ssanova._optimize.problem import Evaluation, Problem, Solution, rounding_floor, usable_traces
+from ssanova._optimize.problem import (
+    Evaluation,
+    Problem,
+    Solution,
+    is_rounding,
+    rounding_floor,
+    usable_traces,
+)
 from ssanova._optimize.ray import Ray, Tridiagonal
 
 _CEILING = 1e14  # of θ_i tr Q_i: beyond it the identity in V is lost to rounding
@@ -121,9 +128,8 @@ class KernelProblem:
         self.z = z - matmul(self.F, matmul(self.F.T, z))
         floor = rounding_floor(squared_norm(y) + rest)
         self.rest = rest + floor
-        self.kernel_traces = usable_traces(
-            self._outside, self.traces, squared_norm(self.z) + rest, floor
-        )
+        self.is_noiseless = is_rounding(squared_norm(self.z) + rest, floor)
+        self.kernel_traces = usable_traces(self._outside, self.traces, self.is_noiseless)
 
     def responding(self, y: Array, rest: float) -> "KernelProblem":
         """Return the problem for another response, sharing the matrices."""
@@ -236,7 +242,9 @@ class KernelFactorisation:
         if likelihood:
             penalised = squared_norm(self._whitened) + problem.rest
             misfit = Jet(penalised, -solution.cQc, 2 * matmul(PQc, Qc.T))
-            slope = trace_PQ + np.einsum("kmn,mn->k", problem.times(extra), extra)
+            slope = trace_PQ
+            if extra.size:
+                slope = slope + np.einsum("kmn,mn->k", problem.times(extra), extra)
             complexity = Jet(logdet, slope, curvature)
         else:
             QPc = problem.times(matmul(P, c)[None])[:, 0]

@@ -1,4 +1,4 @@
-"""The Gram matrix of many rows, by the knot cells of the largest term.
+"""The Gram matrix of many rows, by the knot cells of the largest tensor product.
 
 In one cell of a cubic × cubic term only 16 products of B-splines are non-zero, and they also span
 the term's main effects. So each cell needs one small matrix product, and the features come in only
@@ -44,7 +44,8 @@ class Cells:
         banded = all(b.loadings is not None and b.band[0] < b.band[1] for b in term.bases)
         filled = _ROWS_PER_CELL * raw <= len(rows) and raw < 2**16
         narrow = features.width - own <= _WIDEST_REST and raw * own <= _MOST_LOADINGS
-        return cls(features, term, inside) if banded and filled and narrow else None
+        is_product = len(term.marginals) > 1  # a lone curve's patches are as low as its cells
+        return cls(features, term, inside) if is_product and banded and filled and narrow else None
 
     def _loadings(self, product: Product) -> Array:
         """Return a term's features in the raw products. A marginal's raw functions sum to one."""

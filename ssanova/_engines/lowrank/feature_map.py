@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows, apply, count, join, take
+from ssanova._data.rows import Columns, Lag, Rows, apply, count, join, take
 from ssanova._design.design import Design, Selection
 from ssanova._engines.lowrank.patches import Block, Patch
 from ssanova._engines.lowrank.products import Product, localise
@@ -17,6 +17,7 @@ from ssanova._messages import advance
 from ssanova._spaces.space import Basis
 
 _PATCH_DOUBLES = 2**20
+_HEAD_ROWS = 1_000  # enough to see which inputs move slowly
 
 
 @dataclass(frozen=True)
@@ -100,11 +101,14 @@ class FeatureMap:
         return {i: (self.basis(i), self.design.marginals[i].values(columns)) for i in used}
 
     def runs(
-        self, columns: Columns, selection: Selection
+        self, columns: Columns, selection: Selection, only: set[int] | None = None
     ) -> Iterator[tuple[Array | slice, Columns]]:
-        """Cut the points into runs that make small patches; yield their positions and inputs."""
+        """Cut the points into runs that make small patches; yield their positions and inputs.
+
+        ``only`` names the marginals that may be cut, if not all.
+        """
         size = count(columns)
-        cuts, longest = self._plan(self._selected(selection), size)
+        cuts, longest = self._plan(self._selected(selection), size, only)
         if not cuts:
             yield from ((run, take(columns, run)) for run in slices(size, longest))
             return
@@ -121,7 +125,9 @@ class FeatureMap:
                 positions = order[start:stop][run]
                 yield positions, take(columns, positions)
 
-    def _plan(self, products: list[Product], size: int) -> tuple[dict[int, int], int]:
+    def _plan(
+        self, products: list[Product], size: int, only: set[int] | None
+    ) -> tuple[dict[int, int], int]:
         """Choose how many pieces to cut which marginals into, and the longest run.
 
         Cutting makes patches lower but more numerous. Double one marginal's pieces at a time,
@@ -157,7 +163,7 @@ class FeatureMap:
             options = [
                 cuts | {index: 2 * cuts.get(index, 1)}
                 for index, (band, total) in bands.items()
-                if band < total and cuts.get(index, 1) < total
+                if band < total and cuts.get(index, 1) < total and (only is None or index in only)
             ]
             if not options:
                 break
@@ -192,10 +198,7 @@ class FeatureMap:
             return [] if y is None else [Block(y[positions][None], None, np.array([self.width]))]
 
         if rows.lag is not None and rows.lag.carry is not None:
-            # The response is decorrelated already, so that of the predecessors counts as zero.
-            zeros = None if y is None else np.zeros(len(rows))
-            for run, now, before in self.pairs(rows, np.arange(len(rows)), y, zeros):
-                yield run, now.minus(before.scaled(rows.lag.carry[run]))
+            yield from self._differences(rows, rows.lag, y)
             return
         if rows.operator is None:
             for positions, some in self.runs(rows.columns, everything):
@@ -210,19 +213,45 @@ class FeatureMap:
                 )
             yield block, Patch([Block(Z.T, None, np.arange(self.width)), *response(block)])
 
-    def pairs(
-        self, rows: Rows, chosen: Array, y: Array | None, earlier_y: Array | None
-    ) -> Iterator[tuple[Array, Patch, Patch]]:
-        """Yield the positions of runs of the chosen rows, their patch, and their predecessors'."""
-        assert rows.lag is not None
-        everything = self.design.everything
-        for run, some in self.runs(take(rows.columns, chosen), everything) if len(chosen) else ():
-            positions, response = chosen[run], []
-            if y is not None and earlier_y is not None:
-                both = np.append(y[positions], earlier_y[positions])
-                response = [Block(both[None], None, np.array([self.width]))]
-            points = join(some, take(rows.lag.columns, positions))
-            yield positions, *self.patch(points, everything, *response).halves()
+    def _slow_marginals(self, columns: Columns, earlier: Columns) -> set[int]:
+        """Return the marginals in which most points share raw functions with their predecessor."""
+        inputs = [
+            self._inputs(self.products, take(x, np.s_[:_HEAD_ROWS])) for x in (columns, earlier)
+        ]
+        return {
+            index
+            for index, (basis, x) in inputs[0].items()
+            if np.median(np.abs(basis.first(x) - basis.first(inputs[1][index][1]))) <= 1
+        }
+
+    def _differences(
+        self, rows: Rows, lag: Lag, y: Array | None
+    ) -> Iterator[tuple[Array | slice, Patch]]:
+        """Yield the patches of rows that have each lost a multiple of their predecessor.
+
+        Both are evaluated in one patch, so that their difference is exact where they are alike.
+        """
+        assert lag.carry is not None
+        everything, slow = self.design.everything, self._slow_marginals(rows.columns, lag.columns)
+        for run, some in self.runs(rows.columns, everything, slow):
+            points, places = _with_predecessors(some, take(lag.columns, run))
+            blank = Block(np.zeros((1, count(points))), None, np.array([self.width]))
+            patch = self.patch(points, everything, *([] if y is None else [blank]))
+            patch = patch.differences(places, lag.carry[run])
+            if y is not None:
+                patch.X[-1] = y[run]
+            yield run, patch
+
+
+def _with_predecessors(points: Columns, earlier: Columns) -> tuple[Columns, Array]:
+    """Append each predecessor that is not just the point before. Say where each then is."""
+    size = count(points)
+    follows = np.arange(size) > 0
+    for key, x in points.items():
+        follows[1:] &= np.all(x[:-1] == earlier[key][1:], axis=tuple(range(1, x.ndim)))
+    apart, places = np.flatnonzero(~follows), np.arange(size) - 1
+    places[apart] = size + np.arange(len(apart))
+    return join(points, take(earlier, apart)), places
 
 
 def _pieces(position: Array, pieces: int) -> Array:

@@ -3,7 +3,6 @@
 Each subtracts a least-squares fit on S from y as it goes, which saves the digits of y + 1e8.
 """
 
-import operator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -97,7 +96,7 @@ class LaggedSums:
     def of(cls, data: Dataset, features: FeatureMap, ols: Array, gaps: Array) -> "LaggedSums":
         gaps = np.append(gaps, np.inf)
         summarise = partial(_lagged, features=features, ols=ols, gaps=gaps)
-        sums = data.source.fold(summarise, operator.add, "Gram matrix")
+        sums = data.sum(summarise, "Gram matrix")
         return cls(gaps, sums.products, sums.magnitude)
 
     def at(self, correlation: Correlation) -> Sums:
@@ -110,17 +109,27 @@ class LaggedSums:
 
 def _lagged(rows: Rows, features: FeatureMap, ols: Array, gaps: Array) -> Sums:
     assert rows.lag is not None
-    design, lag, width = features.design, rows.lag, features.width + 1
-    earlier = replace(rows, columns=lag.columns, y=lag.y)
-    y, earlier_y = design.less_offset(rows), design.less_offset(earlier)
-    products = np.zeros((len(gaps), 3, width, width))
-    for own, gap in zip(products, gaps, strict=True):
-        totals = [GramSum(width) for _ in own]
-        chosen = np.flatnonzero(lag.steps == gap)
-        for positions, now, before in features.pairs(rows, chosen, y, earlier_y):
-            weights = pick(rows.weights, positions)
-            now, before = _centred(now, ols), _centred(before, ols).scaled(lag.ratio[positions])
-            for total, patch in zip(totals, (now, before, now.minus(before)), strict=True):
-                total.add(patch, weights)
-        own[:] = [total.total() for total in totals]
-    return Sums(products, rows.total(rows.y**2))
+    lag, width = rows.lag, features.width + 1
+    plain = replace(rows, lag=None)
+    earlier = Rows(lag.columns, lag.y, rows.weights * lag.ratio**2)
+    differences = replace(rows, y=rows.y - lag.ratio * lag.y, lag=replace(lag, carry=lag.ratio))
+
+    def products(some: Rows, chosen: Array) -> Array:
+        if not chosen.any():
+            return np.zeros((width, width))
+        return _gram(some.take(np.flatnonzero(chosen)), features, ols).products
+
+    sums = np.zeros((len(gaps), 3, width, width))
+    for own, gap in zip(sums, gaps, strict=True):
+        chosen = lag.steps == gap
+        if np.isinf(gap):  # a first row has no predecessor
+            own[0] = products(plain, chosen)
+            continue
+        if lag.position is None:
+            own[:2] = products(plain, chosen), products(earlier, chosen)
+        else:  # most rows are also predecessors, and need be summed only once
+            precedes = np.bincount(lag.position[chosen], minlength=len(rows)) > 0
+            own[:2] = products(plain, chosen & ~precedes), products(plain, precedes & ~chosen)
+            own[:2] += products(plain, chosen & precedes)
+        own[2] = products(differences, chosen)
+    return Sums(sums, rows.total(rows.y**2))

@@ -29,23 +29,13 @@ class Patch:
         self.features = np.concatenate([block.features for block in blocks])
         self.X = np.concatenate([block.values for block in blocks])
 
-    def _with_values(self, X: Array) -> "Patch":
+    def differences(self, earlier: Array, carry: Array) -> "Patch":
+        """Return the patch of the leading rows, each less a multiple of the row at ``earlier``."""
         other = copy(self)
-        other.X = X
+        other.X = self.X.take(earlier, axis=1)
+        other.X *= -carry
+        other.X += self.X[:, : len(earlier)]
         return other
-
-    def halves(self) -> tuple["Patch", "Patch"]:
-        """Split the rows in two. Both keep all the raw functions, so they can be combined."""
-        first, second = np.split(self.X, 2, axis=1)
-        return self._with_values(first.copy()), self._with_values(second.copy())
-
-    def scaled(self, factors: Array) -> "Patch":
-        """Multiply each row by a factor."""
-        return self if np.all(factors == 1) else self._with_values(self.X * factors)
-
-    def minus(self, other: "Patch") -> "Patch":
-        """Subtract the rows of a patch that has the same raw functions."""
-        return self._with_values(self.X - other.X)
 
     def expand(self, A: Array) -> Array:
         """Return L'A for A of shape (w, ·)."""

@@ -13,6 +13,7 @@ import numpy as np
 from ssanova._linalg import (
     EPS,
     Array,
+    add_to_diagonal,
     cholesky,
     cholesky_of_identity_plus,
     gram,
@@ -25,7 +26,13 @@ from ssanova._linalg import (
     squared_norm,
 )
 from ssanova._optimize.criteria import Jet
-from ssanova._optimize.problem import Evaluation, Solution, rounding_floor, usable_traces
+from ssanova._optimize.problem import (
+    Evaluation,
+    Solution,
+    is_rounding,
+    rounding_floor,
+    usable_traces,
+)
 from ssanova._optimize.ray import Ray, Tridiagonal
 
 _CEILING = 1e34  # of θ_i tr Q_i; higher than for kernels, as each feature keeps its own precision
@@ -61,7 +68,7 @@ class Reduced:
         )
         C = solve_lower(L, products[:M, M:])
         G = mirror(lower_gram(C, np.array(products[M:, M:], order="F"), sign=-1.0))
-        G[np.diag_indices_from(G)] += _GRAM_ERROR * products.diagonal()[M:]
+        add_to_diagonal(G, _GRAM_ERROR * products.diagonal()[M:])
         return cls(L.T, C, G, ranks)
 
     @cached_property
@@ -111,9 +118,9 @@ class FeatureProblem:
         self.floor = floor
 
         projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
-        self.kernel_traces = usable_traces(
-            projected - 2 * _GRAM_ERROR * whole, whole, misfit, floor
-        )
+        self.is_noiseless = is_rounding(misfit, floor)
+        projected = projected - 2 * _GRAM_ERROR * whole
+        self.kernel_traces = usable_traces(projected, whole, self.is_noiseless)
         self.traces = np.maximum(whole, 1e-250)
         self.ceiling = _CEILING / self.traces
 
@@ -138,7 +145,7 @@ def _hat_matrix(G: Array, L: Array) -> Array:
     slight = G.diagonal() < 1e-3
     diagonal = np.where(slight, np.einsum("ij,ij->j", A, G), 1 - A.diagonal())
     np.negative(A, out=A)
-    A[np.diag_indices_from(A)] = diagonal
+    np.fill_diagonal(A, diagonal)
     return A
 
 

@@ -45,7 +45,7 @@ def models(data):
             "y ~ s(x) + re(b)", data.assign(day=np.arange(len(data)) // 2), errors=AR1("day", "b")
         ),
         "counts": SSANOVA("k ~ s(x)", data, family="negativebinomial"),
-        "binary": SSANOVA("b ~ s(w)", data, family="binomial"),
+        "binary": SSANOVA("b ~ s(x)", data, family="binomial"),
         "positive": SSANOVA("I(k + 1) ~ s(x)", data, family="gamma"),
         "operator": SSANOVA("~ s(x) + s(z)", data, operator=blur, response=blur @ data.y),
         "constraints": SSANOVA(

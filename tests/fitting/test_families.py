@@ -6,9 +6,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import optimize, stats
 from scipy.special import expit
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
+from ssanova._engines.exact.problem import KernelProblem
+from ssanova._fitting import driver
+
+from hard_shapes import hard_shapes
 
 R_OUTPUT = Path(__file__).parents[1] / "r_output"
 DATA = pd.read_csv(R_OUTPUT / "simulated.csv")
@@ -20,7 +25,7 @@ FAMILIES = {
     "log gaussian": sm.families.Gaussian(links.Log()),
     "sqrt poisson": sm.families.Poisson(links.Sqrt()),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:The InversePower link")
+pytestmark = pytest.mark.filterwarnings("ignore:The (InversePower|Identity) link")
 
 
 @pytest.mark.parametrize("engine", ["exact", "lowrank"])
@@ -185,9 +190,83 @@ def test_one_separated_level_leaves_the_others_alone():
     np.testing.assert_allclose(result.params[rest.params.index], rest.params, atol=0.03)
 
 
-def test_a_start_is_where_the_history_begins():
-    result = SSANOVA("count ~ s(x)", DATA, family="poisson").fit(start=1e-2)
-    assert result.history["s(x)"][0] == pytest.approx(1e-2)
+@pytest.mark.parametrize("engine", ["exact", "lowrank"])
+@pytest.mark.parametrize("method", ["reml", "gcv"])
+@pytest.mark.parametrize(
+    "response, family",
+    [("y", "gaussian"), ("count", "poisson"), ("spread", "nb"), ("size", "gamma")],
+)
+def test_a_start_is_where_the_history_begins(response, family, method, engine):
+    model = SSANOVA(f"{response} ~ s(x)", DATA, family=family)
+    assert model.fit(method, engine=engine, start=1e-2).history["s(x)"][0] == pytest.approx(1e-2)
+
+
+def test_the_history_begins_at_the_start_however_the_ranks_grow():
+    result = SSANOVA(*hard_shapes(600)["Doppler"]).fit(engine="lowrank", start=1e-6)
+    assert result.history["s(x)"][0] == pytest.approx(1e-6)
+    assert result.history.score.is_monotonic_decreasing
+    assert result.df_model > 30
+
+
+def test_a_family_honours_a_fine_tolerance():
+    model = SSANOVA("count ~ s(x) + s(z)", DATA, family="poisson")
+    coarse, fine = (model.fit(tol=tol, start=1.0) for tol in (1e-2, 1e-10))
+    assert len(coarse.history) < len(model.fit(start=1.0).history) < len(fine.history)
+    assert fine.converged
+    assert fine.score == pytest.approx(model.fit(tol=1e-10).score, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "response, family",
+    [
+        ("count", sm.families.Poisson()),
+        ("count", sm.families.Poisson(links.Sqrt())),
+        ("binary", sm.families.Binomial(links.CLogLog())),
+        ("size", sm.families.Gamma(links.Log())),
+        ("y", sm.families.Gaussian()),
+    ],
+)
+def test_the_null_model_keeps_the_offset(response, family):
+    got = SSANOVA(f"{response} ~ z + offset(w / 2)", DATA, family=family).fit()
+    full, null = (
+        smf.glm(f"{response} ~ {terms}", DATA, family=family, offset=DATA.w / 2).fit(tol=1e-12)
+        for terms in ("z", "1")
+    )
+    assert got.rsquared == pytest.approx(1 - full.deviance / null.deviance, abs=1e-6)
+
+
+def test_a_breakdown_is_not_given_a_cause_that_it_does_not_have(monkeypatch):
+    def fail(*arguments):
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    monkeypatch.setattr(KernelProblem, "factor", fail)
+    for response, family in [("count", "poisson"), ("size", "gamma")]:
+        with pytest.raises(SSANOVAError, match="double precision"):
+            SSANOVA(f"{response} ~ s(x)", DATA, family=family).fit()
+
+
+def test_a_link_that_leaves_the_range_is_named():
+    data = DATA.assign(y=np.where(DATA.x < 0.7, 0, 40 * DATA.x).round())
+    with pytest.raises(SSANOVAError, match=r"identity link keeps taking.*Use the log link"):
+        SSANOVA("y ~ s(x)", data, family=sm.families.Poisson(links.Identity())).fit()
+
+
+def test_running_out_of_turns_between_gcv_and_alpha_is_reported(monkeypatch):
+    monkeypatch.setattr(driver, "_TURNS", 1)
+    monkeypatch.setattr(driver, "_TURN_TOLERANCE", -1.0)
+    with pytest.warns(SSANOVAWarning, match="did not converge"):
+        assert not SSANOVA("spread ~ s(x)", DATA, family="nb").fit("gcv").converged
+
+
+def test_alpha_is_at_the_maximum_of_the_restricted_likelihood():
+    def loss(alpha):
+        fit = SSANOVA("spread ~ s(x)", DATA, family=sm.families.NegativeBinomial(alpha=alpha)).fit()
+        y = DATA.spread
+        return len(y) * fit.score - 2 * stats.nbinom.logpmf(y, 1 / alpha, 1 / (1 + alpha * y)).sum()
+
+    best = optimize.minimize_scalar(loss, bounds=(0.1, 2), options={"xatol": 1e-4}).x
+    result = SSANOVA("spread ~ s(x)", DATA, family="nb").fit()
+    assert result.family.alpha == pytest.approx(best, rel=2e-3)
 
 
 @pytest.mark.parametrize("family", ["poisson", "nb"])

@@ -1,0 +1,42 @@
+"""Each pair in the table of unsupported combinations is refused by name."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+
+from ssanova import AR1, SSANOVA, Monotone, SSANOVAError
+from ssanova._supported import PARTS, UNSUPPORTED
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame({"t": np.arange(30), "y": RNG.poisson(5, 30)})
+
+# The arguments of the model and of the fit that bring each part in, and a word of its name.
+USES = {
+    "family": ({"family": "poisson"}, {}, "poisson"),
+    "errors": ({"errors": AR1("t", rho=0.5)}, {}, "AR1"),
+    "estimated rho": ({"errors": AR1("t")}, {}, "rho"),
+    "constraints": ({"constraints": [Monotone("t")]}, {}, "constraints="),
+    "operator": ({"operator": np.eye(30)}, {}, "operator="),
+    "arrays": ({"weights": np.ones(30)}, {}, "weights="),
+    "dask": ({"data": dd.from_pandas(DATA, npartitions=2)}, {}, "Dask"),
+    "ml": ({}, {"method": "ml"}, "'ml'"),
+    "gcv": ({}, {"method": "gcv"}, "'gcv'"),
+    "ubre": ({}, {"method": "ubre", "scale": 1.0}, "'ubre'"),
+    "gu-wahba": ({}, {"algorithm": "gu-wahba"}, "gu-wahba"),
+    "smoothing": ({}, {"smoothing": 1e-3}, "smoothing="),
+    "exact": ({}, {"engine": "exact"}, "'exact'"),
+    "lowrank": ({}, {"engine": "lowrank"}, "low-rank"),
+    "rank": ({}, {"rank": 5}, "rank="),
+}
+
+
+def test_every_part_is_tried():
+    assert USES.keys() == PARTS.keys() >= {part for pair in UNSUPPORTED for part in pair}
+
+
+@pytest.mark.parametrize("first, second", UNSUPPORTED)
+def test_an_unsupported_pair_is_refused_by_name(first, second):
+    (model, fit, one), (more_model, more_fit, other) = USES[first], USES[second]
+    with pytest.raises(SSANOVAError, match=f"{one}.* does not support .*{other}"):
+        SSANOVA("y ~ s(t)", **({"data": DATA} | model | more_model)).fit(**fit, **more_fit)
