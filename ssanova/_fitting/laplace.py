@@ -104,6 +104,8 @@ class LaplaceObjective:
         assert start.irls is not None
         state, model, n = start.irls, start.model, self.problem.n
         if nuisance.likelihood != start.likelihood:
+            # The model must be posed anew in any case, so first take the step that it still offers.
+            state = state.stepped(model, model.problem.factor(theta).solution)
             state = state.under(nuisance.likelihood, observed=True)
             model = model.reweighted(state.quadratic)
         # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).

@@ -2,8 +2,9 @@
 
     python tests/benchmarks/calibration.py [STUDY...] [--runs N] [--cache FOLDER] [--only WHO]
 
-Every study has 200 rows and fits by REML. mgcv's side needs R. With ``--cache``, runs that are
-already in the folder are not repeated, so a long simulation can be made in pieces.
+Every study fits by REML, and all but those of tokens have 200 rows.
+mgcv's side needs R. With ``--cache``, runs that are already in the folder are not repeated, so a
+long simulation can be made in pieces.
 """
 
 import argparse
@@ -17,9 +18,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import expit
 
-from ssanova import SSANOVA, SSANOVAWarning
+from ssanova import AR1, SSANOVA, SSANOVAWarning
 
 N = 200
 GRID = pd.DataFrame({"x1": np.linspace(0.02, 0.98, 50)})
@@ -95,14 +97,14 @@ class Coverage(Study):
         inside = [(lower <= f) & (f <= upper) for lower, upper in (pointwise, simultaneous)]
         return inside[0].mean(), inside[1].all()
 
-    def ours(self, draws):
-        def one(result):
-            method = result.difference if self.difference else result.get_prediction
-            prediction = method(*self.grids.values(), which="linear")
-            bands = [prediction.conf_int(simultaneous=s).to_numpy().T for s in (False, True)]
-            return self._covered(*bands)
+    def covered_by(self, result):
+        method = result.difference if self.difference else result.get_prediction
+        random = [term for term in result.edf.index if term.startswith("re(")]
+        prediction = method(*self.grids.values(), which="linear", exclude=random)
+        return self._covered(*[prediction.conf_int(simultaneous=s).to_numpy().T for s in (0, 1)])
 
-        return np.array([one(self.fit(data)) for data in draws])
+    def ours(self, draws):
+        return np.array([self.covered_by(self.fit(data)) for data in draws])
 
     def theirs(self, draws):
         def one(row):
@@ -110,6 +112,51 @@ class Coverage(Study):
             return self._covered(*[(mean - c * se, mean + c * se) for c in (1.96, row[0])])
 
         return np.array([one(row) for row in self.run_mgcv(draws, **self.grids)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tokens(Coverage):
+    """Two groups of 12 tokens, each a series of 25 points whose errors are AR(1).
+
+    It measures the tests of the groups' difference in shape and in height, and the bands of that
+    difference. mgcv has no part in it.
+    """
+
+    rho: float = 0.8
+    difference: bool = True
+    measures = ("s(x1, g)", "s(g)", "pointwise", "simultaneous", "rho")
+
+    def draw(self, name, run):
+        rng = np.random.default_rng([zlib.crc32(name.encode()), run])
+        token, x = np.repeat(np.arange(24), 25), np.tile(np.linspace(0, 1, 25), 24)
+        data = pd.DataFrame({"token": token, "x1": x, "code": token % 2})
+        noise = rng.normal(size=(24, 25))
+        noise[:, 1:] *= np.sqrt(1 - self.rho**2)
+        errors = lfilter([1], [1, -self.rho], noise).ravel()
+        return data.assign(g="g" + data["code"].astype(str), y=self.truth(data) + errors)
+
+    def fit(self, data):
+        return SSANOVA(self.formula, data, errors=AR1("x1", by="token")).fit()
+
+    def ours(self, draws):
+        def one(result):
+            _, low, high = result.hyperparams.loc["rho"]
+            rejected = result.anova().loc[list(self.measures[:2]), "pvalue"] < 0.05
+            return *rejected, *self.covered_by(result), low < self.rho < high
+
+        return np.array([one(self.fit(data)) for data in draws])
+
+    def theirs(self, draws):
+        return np.full((len(draws), len(self.measures)), np.nan)
+
+
+def tokens(extra, random=""):
+    return Tokens(
+        formula="y ~ s(x1) * s(g)" + random,
+        mgcv="",
+        truth=lambda d: 2 * wave(d.x1, 1) + d.code * extra(d),
+        runs=1000,
+    )
 
 
 def wave(x, cycles):
@@ -185,6 +232,9 @@ STUDIES = {
         runs=400,
         difference=True,
     ),
+    "tokens-null": tokens(lambda d: 0),
+    "tokens": tokens(lambda d: 1.5 * wave(d.x1, 0.5)),
+    "tokens-random-null": tokens(lambda d: 0, " + re(token)"),
 }
 
 

@@ -48,11 +48,12 @@ def in_r(package, call, data, score="NA", warm_up=100):
     return Run(result[0], result[1], result[2:])
 
 
-def here(formula, data, family="gaussian", **options):
+def here(formula, data, family="gaussian", errors=None, **options):
     """Time from the formula to the result."""
-    ssanova.SSANOVA(formula, data[:500], family=family).fit(maxiter=99, **options)
+    model = {"family": family} | ({"errors": errors} if errors else {})
+    ssanova.SSANOVA(formula, data[:500], **model).fit(maxiter=99, **options)
     start = time.perf_counter()
-    result = ssanova.SSANOVA(formula, data, family=family).fit(**options)
+    result = ssanova.SSANOVA(formula, data, **model).fit(**options)
     seconds = time.perf_counter() - start
     assert result.converged
     return Run(seconds, result.score, result.fittedvalues.to_numpy())

@@ -9,8 +9,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import expit
 
+import ssanova
 from ssanova.datasets import simulate_interaction
 
 from peers import BAM, INTERACTION, Run, here, in_r, race
@@ -69,10 +71,14 @@ def million():
     race("n = 1,000,000, bam", data, partial(here, INTERACTION, data), theirs, turns=5)
 
 
-def binomial(divisor):
+def binary_data(divisor):
     data = simulate_interaction(1_000_000, seed=1)
     data["truth"] = expit((data.truth - data.truth.mean()) / divisor)
-    data["y"] = np.random.default_rng(2).binomial(1, data.truth)
+    return data.assign(y=np.random.default_rng(2).binomial(1, data.truth))
+
+
+def binomial(divisor):
+    data = binary_data(divisor)
     race(
         f"binomial, n = 1,000,000, logit = centred truth / {divisor}, bam",
         data,
@@ -81,7 +87,7 @@ def binomial(divisor):
     )
 
 
-def many_terms():
+def many_terms_model():
     rng, numbers, pairs = np.random.default_rng(1), range(10), [(0, 1), (2, 3), (4, 5)]
     x = rng.random((10, 100_000))
     truth = sum(np.sin((2 + i) * x[i]) for i in numbers[:8])
@@ -89,11 +95,16 @@ def many_terms():
     data = pd.DataFrame({f"x{i}": x[i] for i in numbers}).assign(truth=truth, y=rng.normal(truth))
     ours = [f"s(x{i})" for i in numbers] + [f"s(x{i}, x{j})" for i, j in pairs]
     theirs = [f's(x{i}, bs="cr")' for i in numbers] + [f"ti(x{i}, x{j}, k=10)" for i, j in pairs]
+    return "y ~ " + " + ".join(ours), data, "y ~ " + " + ".join(theirs)
+
+
+def many_terms():
+    ours, data, theirs = many_terms_model()
     race(
         "10 smooths and 3 interactions, n = 100,000, bam",
         data,
-        partial(here, "y ~ " + " + ".join(ours), data),
-        partial(in_r, "mgcv", f"bam(y ~ {' + '.join(theirs)}, data=d, discrete=TRUE)", data),
+        partial(here, ours, data),
+        partial(in_r, "mgcv", f"bam({theirs}, data=d, discrete=TRUE)", data),
     )
 
 
@@ -121,12 +132,62 @@ def large_surface():
         race(f"thin plate, n = 100,000, bam with k = {k}", data, ours, theirs, turns=1)
 
 
-def random_effect():
+def grouped_data():
     data = simulate_interaction(50_000, seed=1).assign(g=lambda d: d.index % 2000)
     effects = np.random.default_rng(2).normal(size=2000)[data.g]
-    data = data.assign(truth=data.truth + effects, y=data.y + effects)
-    run = here(INTERACTION + " + re(g)", data)
+    return data.assign(truth=data.truth + effects, y=data.y + effects)
+
+
+def random_effect():
+    run = here(INTERACTION + " + re(g)", grouped_data())
     print(f"2,000 random levels beside the smooths, n = 50,000: {run.seconds:.3g} s")
+
+
+def series_models(n, rho, seed):
+    """Yield a name, our formula, mgcv's, and series in the groups g whose errors are AR(1)."""
+    rng = np.random.default_rng(seed)
+    t, (x, z, w) = np.arange(n, dtype=float), rng.random((3, n))
+
+    def frame(truth, length=n, **inputs):
+        noise = rng.normal(size=(n // length, length))
+        noise[:, 1:] *= np.sqrt(1 - rho**2)
+        y = truth + lfilter([1], [1, -rho], noise).ravel()
+        return pd.DataFrame({"t": t % length, "g": t // length, **inputs, "truth": truth, "y": y})
+
+    trend = 's(t, bs="cr", k=20)'
+    yield "a trend", "y ~ s(t)", f"y ~ {trend}", frame(np.sin(12 * t / n))
+    yield (
+        "trend, season and a covariate",
+        "y ~ s(t) + s(day, period=365) + s(x)",
+        f'y ~ {trend} + s(day, bs="cc", k=20) + s(x, bs="cr")',
+        frame(np.sin(6 * t / n) + np.cos(2 * np.pi * t / 365) + np.sin(5 * x), day=t % 365, x=x),
+    )
+    kind = t // 50 % 2
+    yield (
+        "two curves from series of 50",
+        "y ~ s(t) * C(kind)",
+        'y ~ s(t, bs="cr") + s(t, by=kind, bs="cr")',
+        frame(np.sin(t % 50 / 8) + kind * np.cos(t % 50 / 10), 50, kind=kind),
+    )
+    truth = 10 * np.sin(np.pi * z) + np.exp(3 * w) + 5 * np.cos(2 * np.pi * (x - z))
+    theirs = 'y ~ s(x1, bs="cr") + s(x2, bs="cr") + s(x3, bs="cr") + ti(x1, x2, k=10)'
+    yield "the interaction model", INTERACTION, theirs, frame(truth, x1=x, x2=z, x3=w)
+
+
+def correlated(n, peer, rho=0.6, seed=1):
+    """We estimate ρ, and so does gamm. bam is told it."""
+    for name, ours, theirs, data in series_models(n, rho, seed):
+        call = {
+            "bam": f"bam({theirs}, data=d, discrete=TRUE, rho={rho}, AR.start=d$t == 0)",
+            "gamm": f'gamm({theirs}, data=d, correlation=corAR1(form=~t|g), method="REML")$gam',
+        }[peer]
+        race(
+            f"AR(1), n = {n:,}, {name}, {peer}",
+            data,
+            partial(here, ours, data, errors=ssanova.AR1("t", by="g")),
+            partial(in_r, "mgcv", call, data, warm_up=2000 if peer == "bam" else 200),
+            turns=3 if peer == "bam" else 1,
+        )
 
 
 RACES = {
@@ -141,6 +202,8 @@ RACES = {
     "thin-plate": thin_plate,
     "large-surface": large_surface,
     "random-effect": random_effect,
+    "correlated-bam": partial(correlated, 500_000, "bam"),
+    "correlated-gamm": partial(correlated, 2000, "gamm"),
 }
 
 if __name__ == "__main__":

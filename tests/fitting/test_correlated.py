@@ -14,7 +14,6 @@ import scipy.optimize
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
-from scipy.special import logit
 from scipy.stats import multivariate_normal
 
 import ssanova
@@ -132,13 +131,20 @@ def test_against_nlme(case):
     result = SSANOVA(case["formula"], data, errors=errors).fit(case["method"])
     assert_allclose(result.params, case["params"], rtol=1e-4)
     table = result.hyperparams
-    rho, *limits = case["rho"]
-    if case["time"] == "time":  # nlme's interval is in logit ρ, and ours in log(-1 / log ρ)
-        half_width = (logit(limits[1]) - logit(rho)) * (1 - rho) / -np.log(rho)
-        limits = rho ** np.exp([half_width, -half_width])
-    assert_allclose(table.loc["rho"], [rho, *limits], atol=5e-3)
+    # nlme's interval for continuous time is in another coordinate; see the next test for that.
+    compared = 1 if case["time"] == "time" else 3
+    assert_allclose(table.loc["rho"][:compared], case["rho"][:compared], atol=5e-3)
     assert_allclose(table.loc["scale"], case["scale"], rtol=0.04)
     assert table.estimate["scale"] == pytest.approx(case["scale"][0], rel=1e-3)
+
+
+def test_the_interval_for_rho_has_the_curvature_of_the_profile_likelihood():
+    data = simulate("irregular")
+    rho, *limits = model(data).fit().hyperparams.loc["rho"]
+    scores = [model(data, rho ** np.exp(h)).fit().score for h in (-0.02, 0, 0.02)]
+    curvature = (len(data) - 3) * np.diff(np.log(scores), 2)[0] / 0.02**2
+    half_width = 1.96 * np.sqrt(2 / curvature)
+    assert_allclose(limits, rho ** np.exp([half_width, -half_width]), rtol=2e-3)
 
 
 def test_no_correlation_is_the_ordinary_fit():

@@ -159,6 +159,10 @@ class KernelProblem:
             add_product(product, X, Q)
         return products
 
+    def times_vector(self, x: Array) -> Array:
+        """Return every Q_i x, shaped (k, rows), in one product."""
+        return matmul(self.Q.reshape(len(self.Q) * len(x), len(x)), x).reshape(len(self.Q), len(x))
+
     def traces_with(self, lower: Array) -> Array:
         """Return every tr(B Q_i), given B's lower triangle with zeros above it."""
         both = 2 * matmul(self.Q.reshape(len(self.Q), lower.size), lower.ravel("K"))
@@ -192,7 +196,7 @@ class KernelFactorisation:
         self._whitened = whitened - matmul(factor.B, along)
         d = solve_lower(problem.R.T, problem.along + solve_lower(factor.R.T, along, True), True)
         c = solve_lower(factor.L, self._whitened, transpose=True)
-        self._Qc = problem.times(c[None])[:, 0]
+        self._Qc = problem.times_vector(c)
         cQc = np.maximum(matmul(self._Qc, c), 0)
         self.solution = Solution(theta, d, c, squared_norm(c) + problem.rest, cQc)
 
@@ -247,7 +251,7 @@ class KernelFactorisation:
                 slope = slope + np.einsum("kmn,mn->k", problem.times(extra), extra)
             complexity = Jet(logdet, slope, curvature)
         else:
-            QPc = problem.times(matmul(P, c)[None])[:, 0]
+            QPc = problem.times_vector(matmul(P, c))
             mixed = matmul(QPc, PQc.T)
             hessian = 2 * (mixed + mixed.T + matmul(PQc, PQc.T))
             misfit = Jet(solution.rss, -2 * matmul(QPc, c), hessian)

@@ -28,6 +28,9 @@ _LOOSEST = 1.4  # the leverage past which a feature that is left out would have 
 _CHEAP_FEATURES = 150
 _CHEAP_PASS = 1e9
 _SLACK_POWER = 0.7
+_COSTLY_TOLERANCE = (
+    0.03  # the least that it multiplies; knots need less only to match the exact fit
+)
 # A costly pass is not repeated for features that would move the fit by less than this, as a sum
 # of squares over σ². That is about Σ a² over them.
 _NEGLIGIBLE_MOVE = 0.5
@@ -59,19 +62,17 @@ class RankSelector:
         points = self.data.survey.points
         return find_sites(self.data.design, points, 3 * count(points) // 4) is None
 
-    def _cost_slack(self, n: int, ranks: Array) -> float:
-        """Return the slack that the cost of a pass over n rows earns; zero if it earns none."""
-        truncated = self.truncation.features(ranks * self.truncation.is_truncated)
-        work = n * max(truncated - _CHEAP_FEATURES, 0) ** 2 / _CHEAP_PASS
-        return work**_SLACK_POWER if work > 1 and self._is_costly(n) else 0.0
-
     def _is_costly(self, n: int) -> bool:
         return n > _limits.EXACT_POINTS and self._is_beyond_exact
 
     def _excess(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
         """Return each edge's leverage over its tolerance."""
-        slack = max(slack, self._cost_slack(n, ranks))
-        return leverage / np.minimum(slack * self.truncation.tolerances, _LOOSEST)
+        truncation = self.truncation
+        wide = max(truncation.features(ranks * truncation.is_truncated) - _CHEAP_FEATURES, 0)
+        tolerances = slack * truncation.tolerances
+        if (cost := n * wide**2 / _CHEAP_PASS) > 1 and self._is_costly(n):
+            tolerances = cost**_SLACK_POWER * np.maximum(truncation.tolerances, _COSTLY_TOLERANCE)
+        return leverage / np.minimum(tolerances, _LOOSEST)
 
     def needed(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
         """Return the ranks that a fit to n rows needs, given the leverage at each edge."""
