@@ -16,7 +16,7 @@ from ssanova._engines.lowrank import model as lowrank
 from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._engines.lowrank.ranks import RankSelector
 from ssanova._engines.protocol import Engine, Posterior, WorkingModel
-from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._likelihoods.likelihood import Likelihood, Quadratic
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
@@ -40,7 +40,7 @@ _SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE = 40_000, 100  # from which a rehearsal s
 
 
 def choose_engines(
-    data: Dataset, search: Search, asked: str, ranks: Array, fixed_weights: bool
+    data: Dataset, search: Search, asked: str, ranks: Array, likelihood: Likelihood
 ) -> list[Engine]:
     """Return the engines to fit with, in turn, until one says that its fit is final.
 
@@ -48,7 +48,6 @@ def choose_engines(
     ----------
     asked : "auto" or a name in `ENGINES`.
     ranks : (k,) those that the caller chose, NaN elsewhere.
-    fixed_weights : whether the whole search will work on one quadratic.
     """
     selector = cache(lambda: RankSelector(data, ranks))
 
@@ -74,7 +73,10 @@ def choose_engines(
         slack = _PRECISE if crowded and data.survey.is_whole else 1.0
         return [low_rank(np.inf, slack=slack, on_sample=on_sample, is_crowded=crowded)]
 
-    points = min(len(sites), data.n)
+    fixed_weights = likelihood.is_quadratic and not likelihood.parameters
+    # Replicates must be merged again for each correlation, so they save the exact engine little.
+    remerges = asked == "auto" and likelihood.is_quadratic and not fixed_weights
+    points = data.n if remerges else min(len(sites), data.n)
     lone = fixed_weights and np.isnan(search.fixed).tolist() == [True] and search.method != "ml"
     last = ExactEngine(data.design, sites, decomposes=lone)
     if asked == "exact":

@@ -35,7 +35,7 @@ class Estimator:
         likelihood = settings.likelihood
         self._fixed_weights = likelihood.is_quadratic and not likelihood.parameters
         self._engines = choose_engines(
-            data, settings.search, settings.engine, settings.ranks, self._fixed_weights
+            data, settings.search, settings.engine, settings.ranks, likelihood
         )
 
     def estimate(self, watch: Watcher | None = None) -> Estimate:

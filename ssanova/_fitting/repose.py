@@ -28,8 +28,9 @@ def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
         return as_fitted(estimate, quadratic)
     data, automatic = quadratic.independent, np.full(len(estimate.edf), np.nan)
     search = Search("reml", fixed=estimate.posterior.theta, start=automatic)
-    engines = choose_engines(data, search, "auto", automatic, fixed_weights=True)
-    fit = Driver(data, Independent(as_family("gaussian")), search).fit(engines, explores=False)
+    gaussian = Independent(as_family("gaussian"))
+    engines = choose_engines(data, search, "auto", automatic, gaussian)
+    fit = Driver(data, gaussian, search).fit(engines, explores=False)
     return fit.posed.model.reweighted(quadratic) if quadratic.correlation else fit.posed.model
 
 

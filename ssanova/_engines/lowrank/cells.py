@@ -1,4 +1,4 @@
-"""The Gram matrix of many rows, by the knot cells of the largest tensor product.
+"""The Gram matrix of many rows, by the knot cells of the largest term.
 
 In one cell of a cubic × cubic term only 16 products of B-splines are non-zero, and they also span
 the term's main effects. So each cell needs one small matrix product, and the features come in only
@@ -22,6 +22,7 @@ from ssanova._linalg import Array, gram, matmul, row_products, slices
 _ROWS_PER_CELL = 40
 _WIDEST_REST = 250  # features outside the term
 _MOST_LOADINGS = 2**24
+_MOST_FOR_A_CURVE = 20_000  # rows; then its few cells fill up, and numpy's threads wake and contend
 _SLAB = 3000  # rows, evaluated together
 
 
@@ -44,8 +45,8 @@ class Cells:
         banded = all(b.loadings is not None and b.band[0] < b.band[1] for b in term.bases)
         filled = _ROWS_PER_CELL * raw <= len(rows) and raw < 2**16
         narrow = features.width - own <= _WIDEST_REST and raw * own <= _MOST_LOADINGS
-        is_product = len(term.marginals) > 1  # a lone curve's patches are as low as its cells
-        return cls(features, term, inside) if is_product and banded and filled and narrow else None
+        repays = len(term.marginals) > 1 or len(rows) <= _MOST_FOR_A_CURVE
+        return cls(features, term, inside) if repays and banded and filled and narrow else None
 
     def _loadings(self, product: Product) -> Array:
         """Return a term's features in the raw products. A marginal's raw functions sum to one."""
