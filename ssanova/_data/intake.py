@@ -74,7 +74,7 @@ class Outcome:
     def usable(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, int]:
         """Mark the rows that are complete and have weight. Also count the incomplete ones."""
         if self.series:
-            self.series.require_times(frame)
+            self.series.require_times(frame, self.weights)
         keep = ~incomplete(frame, self.missing)
         absent = len(keep) - int(keep.sum())
         if keep.any() and self.weights is not None:

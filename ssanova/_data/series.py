@@ -7,28 +7,31 @@ import pandas as pd
 
 from ssanova._data import labels
 from ssanova._data.ar1 import AR1
-from ssanova._data.dtypes import as_floats, kind_of
+from ssanova._data.dtypes import as_dates, as_floats, kind_of
 from ssanova._data.frames import incomplete, missing_in
 from ssanova._data.rows import Lag, Rows, pick, take
 from ssanova._data.spacing import GapCounts, Spacing
 from ssanova._linalg import EPS, Array
 from ssanova._messages import SSANOVAError, listing
 
+_TIED = 1e-8  # of the median gap; errors that are closer would have to be equal, to rounding
+
 
 @dataclass(frozen=True)
 class Neighbours:
     """The position of each row's predecessor, and the time since it.
 
-    The first row of a group is its own predecessor, at an infinite gap.
+    The first row of a group is its own predecessor, at an infinite gap. ``rounding`` is the error
+    that the size and the type of the times give a gap.
     """
 
     previous: Array
     gaps: Array
-    times: Array
+    rounding: float
 
     @property
     def counts(self) -> GapCounts:
-        return GapCounts.of(self.gaps[np.isfinite(self.gaps)], self.times)
+        return GapCounts.of(self.gaps[np.isfinite(self.gaps)], self.rounding)
 
 
 @dataclass(frozen=True)
@@ -54,18 +57,20 @@ class Series:
     def columns(self) -> list[str]:
         return [self.errors.time, *self.groups]
 
-    def require_times(self, frame: pd.DataFrame) -> None:
+    def require_times(self, frame: pd.DataFrame, weights: str | None) -> None:
         """Refuse rows that have all that the model needs except their time."""
         name = self.errors.time
         if (absent := missing_in(frame[name])).any():
-            count = np.sum(~incomplete(frame[absent].drop(columns=name)))
-            if count:
+            rest = frame[absent].drop(columns=name)
+            rest = rest[~incomplete(rest)]
+            if count := np.sum(rest[weights] != 0) if weights in rest else len(rest):
                 raise SSANOVAError(
                     f"The time {name!r} is missing in {count:,} rows, so errors=AR1() cannot place "
                     "them in their series. Fill it in, or drop those rows."
                 )
 
-    def _times(self, frame: pd.DataFrame) -> Array:
+    def _times(self, frame: pd.DataFrame) -> tuple[Array, float]:
+        """Return the times from any origin, and the rounding error of a gap between them."""
         name = self.errors.time
         kind = kind_of(frame[name])
         if kind == "text":
@@ -77,10 +82,16 @@ class Series:
             )
         if kind == "number" and self.errors._step_is_duration:
             raise SSANOVAError(f"AR1's time {name!r} holds numbers, so step= must be a number.")
-        times = as_floats(frame[name], kind)
+        column = as_dates(frame[name]) if kind == "date" else frame[name]
+        if kind == "date":  # exact types lose no digits to their origin, if it goes first
+            column, kind = column - column.min(), "duration"
+        elif column.dtype.kind in "iu" and column.min() > 2**32:
+            column = column - column.min()
+        times = as_floats(column, kind)
         if not np.isfinite(times).all():
             raise SSANOVAError(f"AR1's time {name!r} has infinite values. Drop those rows.")
-        return times
+        single = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) < 8
+        return times, 2 * float(np.finfo(np.float32).eps if single else EPS) * np.abs(times).max()
 
     def _group_codes(self, frame: pd.DataFrame) -> Array:
         codes = np.zeros(len(frame), dtype=np.int64)
@@ -91,16 +102,17 @@ class Series:
 
     def neighbours(self, frame: pd.DataFrame) -> Neighbours:
         """Find the predecessor of each usable row."""
-        times, groups = self._times(frame), self._group_codes(frame)
+        (times, rounding), groups = self._times(frame), self._group_codes(frame)
         order = np.lexsort([times, groups])
         later, earlier = order[1:], order[:-1]
         together = groups[later] == groups[earlier]
         later, earlier = later[together], earlier[together]
         previous, gaps = np.arange(len(frame)), np.full(len(frame), np.inf)
         previous[later], gaps[later] = earlier, times[later] - times[earlier]
-        if (tied := np.flatnonzero(gaps <= 2 * EPS * np.abs(times))).size:
+        least = _TIED * np.median(gaps[later]) if len(later) else 0.0
+        if (tied := np.flatnonzero(gaps <= least)).size:
             raise self._tie(frame.iloc[tied])
-        return Neighbours(previous, gaps, times)
+        return Neighbours(previous, gaps, rounding)
 
     def _tie(self, rows: pd.DataFrame) -> SSANOVAError:
         where = " and ".join(f"{name} = {rows[name].iloc[0]}" for name in self.columns)

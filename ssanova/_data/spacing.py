@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssanova._linalg import EPS, Array
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
 _RESOLUTION = 1e-5  # gaps that differ by less than this share are the same gap
@@ -15,7 +15,7 @@ _FEW_GAPS = 64  # up to which the distinct gaps are listed, so that sums can be 
 class GapCounts:
     """A histogram of gaps that is as good as the gaps themselves, and adds up over partitions.
 
-    ``bins`` are in order, and ``rounding`` is the error that the size of the times gives a gap.
+    ``bins`` are in order, and ``rounding`` is the error of a gap.
     """
 
     bins: Array
@@ -24,9 +24,9 @@ class GapCounts:
     rounding: float
 
     @classmethod
-    def of(cls, gaps: Array, times: Array) -> "GapCounts":
+    def of(cls, gaps: Array, rounding: float) -> "GapCounts":
         bins = np.round(np.log(gaps) / _RESOLUTION)
-        return cls._merged(bins, np.ones(len(gaps)), gaps, 4 * EPS * np.abs(times).max(initial=0))
+        return cls._merged(bins, np.ones(len(gaps)), gaps, rounding)
 
     @classmethod
     def _merged(cls, bins: Array, counts: Array, sums: Array, rounding: float) -> "GapCounts":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -25,8 +25,9 @@ from ssanova._optimize.smoothing import first_start
 _TURNS = 20
 _TURN_TOLERANCE = 2e-3  # in their coordinates
 
+ModelObjective: TypeAlias = GaussianObjective | LaplaceObjective
 # Told an objective, the start of its search or an accepted step, and the best iterate known.
-Reporter = Callable[[Any, Iterate, Iterate], None]
+Reporter: TypeAlias = Callable[[ModelObjective, Iterate, Iterate], None]
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Fit:
     @property
     def best(self) -> Iterate:
         return self.minimum.best
+
+    @property
+    def objective(self) -> ModelObjective:
+        """That of a final fit. A warm-up's is only that of its last working model."""
+        return cast(ModelObjective, self.minimum.objective)
 
     def reviewed(self) -> tuple["Fit", Review]:
         review = self.engine.review(self.posed.model, self.best.solution)
@@ -79,7 +85,7 @@ class Driver:
                 raise SeparatedError
         if self.report and not self._reports_live(fit.engine):
             for at in fit.minimum.descent.path:
-                self.report(fit.minimum.objective, at, fit.best)
+                self.report(fit.objective, at, fit.best)
         return fit
 
     def _grow(

@@ -9,12 +9,15 @@ import numpy as np
 
 from ssanova import _limits
 from ssanova._constraints.fit import fit_constrained
+from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.choice import choose_engines
+from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Engine, Posterior
 from ssanova._fitting import separation
-from ssanova._fitting.driver import Driver, Fit, Reporter
+from ssanova._fitting.driver import Driver, Fit, ModelObjective, Reporter
 from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.gaussian import correlation_term
 from ssanova._fitting.irls import NoModeError, loss_tolerance
 from ssanova._fitting.pearson import fletcher_scale
 from ssanova._fitting.separation import SeparatedError
@@ -22,6 +25,8 @@ from ssanova._fitting.warm_up import typical_mean
 from ssanova._messages import SSANOVAError, listing, warn
 from ssanova._optimize.objective import Iterate
 from ssanova._optimize.options import warn_unless_converged
+
+_ALTERNATING = 4.0  # standard deviations
 
 # Told the score and the posterior at the start values and after each accepted step.
 Watcher: TypeAlias = Callable[[float, Posterior], None]
@@ -59,13 +64,14 @@ class Estimator:
     ) -> Estimate:
         settings = self._settings
 
-        def report(objective: Any, at: Iterate, best: Iterate) -> None:
+        def report(objective: ModelObjective, at: Iterate, best: Iterate) -> None:
             if watch:
-                watch(float(objective.scores(at.loss.value, best)), at.posterior)
+                watch(float(objective.scores(np.array(at.loss.value), best)), at.posterior)
 
         fit = self._fit_despite_separation(data, engines, report if watch else None)
         estimate = _recorded(fit, settings)
         _warn_of_limits(fit, data)
+        _warn_of_alternation(estimate, data)
         warn_unless_converged(estimate.converged, settings.search.maxiter)
         if settings.constraints and (constrained := _constrained(estimate, fit, settings)):
             estimate = constrained
@@ -120,7 +126,7 @@ def _fit_or_explain(driver: Driver, engines: Sequence[Engine]) -> Fit:
 
 def _recorded(fit: Fit, settings: Settings) -> Estimate:
     """Return the record of a fit, with a family's posterior under the expected information."""
-    objective: Any = fit.minimum.objective
+    objective = fit.objective
     best, path, posed, search = fit.best, fit.minimum.descent.path, fit.posed, settings.search
     found, posterior, family = best.evaluation, best.posterior, posed.likelihood.family
     n = posed.model.quadratic.data.n
@@ -150,7 +156,6 @@ def _recorded(fit: Fit, settings: Settings) -> Estimate:
 
 def _constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | None:
     """Return the constrained fit as one more step of the search; None if it would be the same."""
-    objective: Any = fit.minimum.objective
     model, search = fit.posed.model, settings.search
     found = fit_constrained(fit.engine, model, fit.best.evaluation, search, settings.constraints)
     if found is None:
@@ -158,7 +163,7 @@ def _constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate |
     best, criterion = found.best, search.criterion(model.problem)
 
     def scores(losses: Any) -> Any:
-        return objective.scores(losses + objective.correlation_term(fit.posed), fit.best)
+        return fit.objective.scores(losses + correlation_term(fit.posed, search), fit.best)
 
     return replace(
         estimate,
@@ -182,4 +187,23 @@ def _warn_of_limits(fit: Fit, data: Dataset) -> None:
             f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features "
             f"before {listing(names[fit.review.too_small])} had enough, so the fit may be too "
             "smooth. Simplify the model."
+        )
+
+
+def _warn_of_alternation(estimate: Estimate, data: Dataset) -> None:
+    """Warn if the closest errors correlate negatively, where the step kept ρ from doing so."""
+    rows, correlation = data.survey.sample, estimate.likelihood.correlation
+    if rows.lag is None or correlation is None or correlation.is_negative:
+        return
+    closest = np.flatnonzero(rows.lag.steps < 1.5 * rows.lag.steps.min())
+    if not estimate.likelihood.parameters or not len(closest):
+        return
+    now, lag = rows.take(closest), rows.lag.take(closest)
+    before = Rows(lag.columns, lag.y, now.weights)
+    products = np.prod([x.y - linear_predictor(estimate.posterior, x) for x in (now, before)], 0)
+    if products.sum() < -_ALTERNATING * np.linalg.norm(products):
+        warn(
+            "The closest errors are negatively correlated, but rho can be negative only if every "
+            "gap is a whole number of steps, and some are odd. Give AR1 the shortest gap as its "
+            "step=, or number the periods and use that as its time."
         )

@@ -32,6 +32,14 @@ def _extended(jets: list[Jet], size: int) -> Jet:
     return jets[0].extended(gradient[:, 0], hessian[..., 0], gradient[:, 1:])
 
 
+def correlation_term(posed: Posed, search: Search) -> float:
+    """Return what a correlation adds to the loss of the decorrelated rows."""
+    if posed.likelihood.correlation is None or not search.is_likelihood:
+        return 0.0
+    fixed = log_determinant(posed.model.null_triangle()) if search.method == "reml" else 0.0
+    return posed.likelihood.log_determinant(posed.model.quadratic.data) + fixed
+
+
 class GaussianObjective(SmoothingObjective):
     """The criterion over θ and any correlation. An unknown scale is at its best, in closed form.
 
@@ -54,19 +62,12 @@ class GaussianObjective(SmoothingObjective):
         quadratic = likelihood.quadratic(first.model.quadratic.data)
         return Posed(likelihood, first.model.reweighted(quadratic))
 
-    def correlation_term(self, posed: Posed) -> float:
-        """Return what the correlation adds to the loss of the decorrelated rows."""
-        if posed.likelihood.correlation is None or not self.search.is_likelihood:
-            return 0.0
-        fixed = log_determinant(posed.model.null_triangle()) if self.search.method == "reml" else 0
-        return posed.likelihood.log_determinant(posed.model.quadratic.data) + fixed
-
     def _evaluate(self, posed: Posed, theta: Array) -> Evaluation:
         problem = posed.model.problem.with_exact_hessian() if self._precise else posed.model.problem
         found = problem.factor(theta).evaluate(self.search.method)
         if posed.likelihood.correlation is None:
             return found
-        complexity = found.complexity.value + self.correlation_term(posed)
+        complexity = found.complexity.value + correlation_term(posed, self.search)
         return replace(found, complexity=found.complexity._replace(value=complexity))
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
@@ -88,8 +89,8 @@ class GaussianObjective(SmoothingObjective):
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
         k = self.parameters.k
-        for values in self._first.likelihood.rival_values:
-            yield np.append(np.full(k, np.nan), values)
+        for values, is_smooth in self._first.likelihood.rival_values:
+            yield np.append(np.full(k, 0.0 if is_smooth else np.nan), values)
         for theta in super().rival_starts(progress):
             yield np.append(theta, progress.best.x[k:])
 
@@ -108,9 +109,9 @@ class GaussianObjective(SmoothingObjective):
 
     def information(self, at: Iterate) -> Information:
         """Return the curvature of a likelihood, with an unknown scale as its last parameter."""
-        found, n = at.evaluation, self.criterion.n_effective
+        found, n, free = at.evaluation, self.criterion.n_effective, self.parameters.free_theta
         if self.search.scale is not None:
-            return Information.of(at.loss, found)
+            return Information.of(at.loss, found, free)
         log_scale, size = np.log(found.misfit.value / n), len(at.x)
         rest = found.complexity.extended(np.array([n]), np.zeros((1, 1)), np.zeros((1, size)))
-        return Information.of(found.misfit.over_scale(log_scale).plus(rest), found)
+        return Information.of(found.misfit.over_scale(log_scale).plus(rest), found, free)

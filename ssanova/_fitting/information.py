@@ -16,7 +16,7 @@ class Information:
     Attributes
     ----------
     reach : (k,) tr PQ_i / tr PQ_iPQ_i. For m replicates of each level of a random effect this is
-        θ_i + 1/m, whose estimate is a multiple of a χ² variable.
+        θ_i + 1/m, whose estimate is a multiple of a χ² variable. It is zero where θ_i is not free.
     """
 
     gradient: Array
@@ -24,8 +24,8 @@ class Information:
     reach: Array
 
     @classmethod
-    def of(cls, loss: Jet, found: Evaluation) -> "Information":
+    def of(cls, loss: Jet, found: Evaluation, free: Array) -> "Information":
         k = len(found.trace_PQ)
         squares = np.maximum(-found.complexity.hessian.diagonal()[:k], 1e-280)
         reach = np.maximum(found.trace_PQ / squares, found.solution.theta)
-        return cls(loss.gradient, loss.hessian, reach)
+        return cls(loss.gradient, loss.hessian, reach * free)

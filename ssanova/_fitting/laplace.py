@@ -241,4 +241,4 @@ class LaplaceObjective:
 
     def information(self, at: Iterate) -> Information:
         """Return the curvature of the restricted likelihood, without the weights' share of it."""
-        return Information.of(at.loss, at.evaluation)
+        return Information.of(at.loss, at.evaluation, self.parameters.free_theta)

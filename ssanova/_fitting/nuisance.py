@@ -57,10 +57,10 @@ class Nuisance:
 
     def at(self, values: Array) -> "Nuisance":
         """Return it with other values of its `parameters`."""
-        size = len(values) - self.estimates_scale
-        moved = not np.array_equal(values[:size], self.values[:size])
-        likelihood = self.likelihood.at(values[:size]) if moved else self.likelihood
-        scale = float(np.exp(values[-1])) if self.estimates_scale else self.scale
+        is_scale = np.array([own.block == "scale" for own in self.parameters], dtype=bool)
+        moved = not np.array_equal(values[~is_scale], self.values[~is_scale])
+        likelihood = self.likelihood.at(values[~is_scale]) if moved else self.likelihood
+        scale = float(np.exp(values[is_scale][0])) if self.estimates_scale else self.scale
         return replace(self, likelihood=likelihood, scale=scale)
 
     def terms(

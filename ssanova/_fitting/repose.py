@@ -5,7 +5,7 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._engines.choice import ALWAYS_EXACT, choose_engines, pose_like
 from ssanova._engines.protocol import WorkingModel
-from ssanova._fitting.driver import Driver
+from ssanova._fitting.driver import Driver, ModelObjective
 from ssanova._fitting.estimate import Estimate
 from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.irls import IRLSState, Posed
@@ -41,7 +41,7 @@ def objective_at(
     model: WorkingModel,
     search: Search,
     precise: bool = False,
-) -> GaussianObjective | LaplaceObjective:
+) -> ModelObjective:
     """Return an objective that starts at the estimate, on a model that was posed there.
 
     ``with_eta`` is the data with the fit's linear predictor, which only a family needs.

@@ -31,6 +31,7 @@ from ssanova._optimize.search import Search
 COLUMNS = ["estimate", "ci_lower", "ci_upper"]
 
 _FLAT = 1.0  # the standard error, in a logarithm, past which a quadratic is no guide
+_FEWEST_DF = 0.25  # below which the data say nothing of a variance
 _BISECTIONS = 12
 _PROFILE_TOLERANCE = 0.01  # as a deviance
 
@@ -79,9 +80,10 @@ def without_intervals(estimate: Estimate, scale_is_known: bool) -> pd.DataFrame:
 
 def _chi_squared_limits(value: float, size: float, variance: float, alpha: float) -> list[float]:
     """Return limits for an estimate that is a constant away from a χ² multiple of this size."""
-    if not variance > 0:
-        return [value, value]
-    df = max(2 * size * (size / variance), 0.05)
+    if not variance > 0:  # a constant response, or a term that others can stand in for
+        return [value, value if value else np.inf]
+    if (df := 2 * size * (size / variance)) < _FEWEST_DF:
+        return [0.0, np.inf]
     ends = value + size * (df / special.chdtri(df, [alpha / 2, 1 - alpha / 2]) - 1)
     return [max(ends[0], 0.0), ends[1]]
 
@@ -195,7 +197,8 @@ class Hyperparameters:
         """
         estimate, likelihood = self.estimate, self.estimate.likelihood
         search = replace(self._likelihood_search, tol=_PROFILE_TOLERANCE)
-        model = repose.cheapest(estimate, self.quadratic) if self.with_eta is None else None
+        trades = likelihood.parameters[index].block == "correlation"
+        model = repose.cheapest(estimate, self.quadratic) if trades else None
 
         def loss(value: float) -> float:
             values = np.array([own.value for own in likelihood.parameters])
@@ -216,8 +219,10 @@ class Hyperparameters:
     def table(self, alpha: float) -> pd.DataFrame:
         """Return the estimates, and their intervals at the level 1 - ``alpha``."""
         rows = {} if self._likelihood_search.scale else {"scale": self._scale_row(alpha)}
-        for term in random_terms(self.data.design):
-            rows[term] = self._variance_row(term, alpha)
+        design = self.data.design
+        for term in random_terms(design):
+            if np.isnan(self.search.fixed[design.subspaces_named(term)]).any():
+                rows[term] = self._variance_row(term, alpha)
         for index, own in enumerate(self.estimate.likelihood.parameters):
             rows[own.name] = self._parameter_row(index, own, alpha)
         return pd.DataFrame([*rows.values()], list(rows), COLUMNS, dtype=float)

@@ -77,14 +77,15 @@ class Autoregressive(Independent):
         return (Parameter("rho", "correlation", value, lower, upper, self._rho, null),)
 
     @property
-    def rival_values(self) -> tuple[Array, ...]:
+    def rival_values(self) -> tuple[tuple[Array, bool], ...]:
         if not self.estimates_rho:
             return ()
-        median = self.spacing.median
-        starts = [Correlation(-np.log(_LOW_START) / median)]
-        if self.spacing.is_signed and median > 1:  # then ρ = 0 is too flat for a descent to cross
-            starts.append(Correlation(-np.log(_HIGH_START) / median, is_negative=True))
-        return tuple(np.array([self._coordinate(start)]) for start in starts)
+        high, low = (-np.log(start) / self.spacing.median for start in (_HIGH_START, _LOW_START))
+        starts = [(Correlation(low), False), (Correlation(high), True)]
+        # Where most gaps are several steps, ρ = 0 is too flat for a descent to cross.
+        if self.spacing.is_signed and self.spacing.median > 1.5:
+            starts.append((Correlation(high, is_negative=True), False))
+        return tuple((np.array([self._coordinate(start)]), smooth) for start, smooth in starts)
 
     def at(self, values: Array) -> Self:
         return replace(self, errors=self._correlation_at(values[0])) if len(values) else self

@@ -37,7 +37,7 @@ class Independent:
         return self.family.parameters
 
     @property
-    def rival_values(self) -> tuple[Array, ...]:
+    def rival_values(self) -> tuple[tuple[Array, bool], ...]:
         return ()
 
     def at(self, values: Array) -> Self:

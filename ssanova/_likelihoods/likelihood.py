@@ -67,8 +67,11 @@ class Likelihood(Protocol):
         """What is estimated beside f, θ and the scale."""
 
     @property
-    def rival_values(self) -> tuple[Array, ...]:
-        """Values of those parameters near which the criterion may have another minimum."""
+    def rival_values(self) -> tuple[tuple[Array, bool], ...]:
+        """Values of those parameters near which the criterion may have another minimum.
+
+        Each comes with whether to look for it from θ = 0, and not from the best θ at those values.
+        """
 
     def at(self, values: Array) -> Self:
         """Return the likelihood with other values of its `parameters`."""

@@ -82,10 +82,10 @@ def _error_notes(fitted: FittedModel) -> list[str]:
         return []
     notes = [f"Errors: {series.describe()}."]
     for own in fitted.estimate.likelihood.parameters:
-        if abs(own.natural(own.value)) > 0.5 and not own.lower < own.value < own.upper:
+        if own.block == "correlation" and own.value >= own.upper - 1e-6:
             notes.append("Rho is at its limit: the errors wander like a random walk.")
-    if series.spacing and not series.spacing.is_whole and series.errors.rho is None:
-        notes.append("The gaps are not all whole steps, so rho cannot be negative.")
+    if series.spacing and not series.spacing.is_signed and series.errors.rho is None:
+        notes.append("With these gaps and this step, rho cannot be negative.")
     return notes
 
 

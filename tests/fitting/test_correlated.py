@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import ssanova
-from ssanova import AR1, SSANOVA, Monotone, SSANOVAError
+from ssanova import AR1, SSANOVA, Monotone, SSANOVAError, SSANOVAWarning
 
 from hard_shapes import disagreement
 from kriging import cubic_kernel
@@ -267,6 +267,39 @@ def test_the_default_step_is_the_median_gap():
     assert got.score == pytest.approx(wanted.score, rel=1e-10)
 
 
+def test_a_step_that_rules_out_a_negative_correlation_is_pointed_out():
+    data = series(600, -0.8).sample(frac=0.35, random_state=1)
+    with pytest.warns(SSANOVAWarning, match="negatively correlated.*step="):
+        SSANOVA("e ~ t", data, errors=AR1("t")).fit()
+    result = SSANOVA("e ~ t", data, errors=AR1("t", step=1)).fit()
+    assert result.hyperparams.estimate["rho"] == pytest.approx(-0.8, abs=0.07)
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        lambda t: (t / 100 + 100).astype("float32"),
+        lambda t: t + 1_700_000_000_000_000_000,
+        lambda t: pd.Timestamp("2020") + pd.to_timedelta(t, "ns"),
+        lambda t: (t - 100).astype("int8"),
+    ],
+)
+def test_the_type_of_the_times_costs_no_digits(clock):
+    data = series(200, -0.7)
+    got, wanted = (
+        SSANOVA("e ~ 1", data.assign(t=t), errors=AR1("t")).fit() for t in (clock(data.t), data.t)
+    )
+    assert_allclose(got.hyperparams, wanted.hyperparams, rtol=1e-6)
+
+
+def test_the_smooth_minimum_is_tried_when_the_first_start_is_rough():
+    data = series(600, 0.6).assign(y=lambda d: 2 * np.sin(d.t * np.pi / 30) + 0.7 * d.e)
+    model = SSANOVA("y ~ s(t)", data, errors=AR1("t"))
+    rivals = [model.fit(smoothing=np.inf), model.fit(start=1e-10)]
+    assert rivals[1].df_model > 30
+    assert model.fit().score <= min(rival.score for rival in rivals) * (1 + 1e-4)
+
+
 def test_a_dropped_row_leaves_a_gap():
     data = simulate("regular")
     holes = data.assign(y=data.y.mask(data.z > 1), w=data.w.mask(data.z < -1, 0))
@@ -302,7 +335,8 @@ def test_a_random_walk_and_a_constant_give_finite_fits(engine):
     for response in ("walk", "flat", "line"):
         result = SSANOVA(f"{response} ~ s(t)", data, errors=AR1("t")).fit(engine=engine)
         assert result.converged
-        assert np.isfinite(result.hyperparams).all(axis=None)
+        # A random walk has no variance, so that of the errors may have no upper limit.
+        assert np.isfinite(result.hyperparams[["estimate", "ci_lower"]]).all(axis=None)
         assert np.isfinite(result.get_prediction().summary_frame()).all(axis=None)
         assert "Rho:" in str(result.summary())
         assert response == "walk" or np.abs(result.resid).max() < 1e-8
@@ -413,5 +447,7 @@ def test_a_missing_time_is_refused_even_in_the_formula_but_not_in_a_blank_row():
     data.loc[7, "t"] = np.nan
     with pytest.raises(SSANOVAError, match="'t' is missing in 1 row"):
         SSANOVA("e ~ s(t)", data, errors=AR1("t"))
+    weighted = SSANOVA("e ~ s(t)", data, errors=AR1("t"), weights=1 * data.t.notna())
+    assert weighted.fit().nobs == 49
     data.loc[7, "e"] = np.nan
     assert SSANOVA("e ~ s(t)", data, errors=AR1("t")).fit().nobs == 49

@@ -43,6 +43,11 @@ def test_a_variance_of_zero_has_an_upper_limit():
     assert estimate == lower == 0 < upper < 0.5
 
 
+def test_a_variance_that_the_data_cannot_show_has_no_upper_limit():
+    table = SSANOVA("y ~ C(g) + re(g)", groups(0)).fit().hyperparams
+    assert table.loc["re(g)"].tolist() == [0, 0, np.inf]
+
+
 def test_slopes_are_in_the_units_of_the_data_and_curves_are_averaged_over_the_rows():
     data = groups(2).assign(y=lambda d: d.y + 3 * np.sin(5 * d.x + d.g))
     small, large = (
@@ -63,6 +68,7 @@ def test_only_what_is_estimated_is_listed():
         ("y ~ s(x)", "gaussian", {"scale": 1.0}, []),
         ("y ~ s(x) + re(g)", "gaussian", {"method": "gcv"}, ["scale", "re(g)"]),
         ("k ~ s(x)", "poisson", {}, []),
+        ("k ~ s(x) + re(g)", "poisson", {"smoothing": {"re(g)": 0.01}}, []),
         ("k ~ s(x) + re(g)", "poisson", {"method": "ubre"}, ["re(g)"]),
         ("k ~ s(x)", "nb", {}, ["alpha"]),
         ("k ~ s(x)", "nb", {"method": "gcv"}, ["alpha"]),
