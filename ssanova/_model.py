@@ -25,6 +25,7 @@ from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator
 from ssanova._fitting.irls import loss_tolerance
 from ssanova._formula.parser import parse
+from ssanova._inference.checks.report import scrutinised
 from ssanova._inference.fitted import Facts, FittedModel
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.families.table import as_family
@@ -46,7 +47,8 @@ class SSANOVA:
     data : DataFrame
         From pandas, polars or Dask; or an Arrow table, or a dict of arrays. It is never changed.
     family : str or statsmodels family
-        "gaussian", "binomial", "poisson", "gamma" or "negativebinomial".
+        "gaussian", "binomial", "poisson", "gamma", "negativebinomial", "quasibinomial" or
+        "quasipoisson".
     errors : AR1, optional
         For Gaussian errors that are correlated in time, such as ``AR1("day", by="subject")``.
     weights : str or array_like, optional
@@ -75,6 +77,7 @@ class SSANOVA:
     """
 
     __module__ = "ssanova"
+    _checks_its_fits = True
 
     def __init__(
         self,
@@ -215,7 +218,8 @@ class SSANOVA:
         settings = Settings(self._likelihood(), search, engine, ranks, self._constraints)
         with progress_bar(progress):
             estimate = Estimator(data, settings).estimate(self._watcher(callback))
-        return SSANOVAResults(FittedModel(estimate, settings, self._facts, self._observed))
+            fitted = FittedModel(estimate, settings, self._facts, self._observed)
+            return SSANOVAResults(scrutinised(fitted, self._checks_its_fits))
 
     def _likelihood(self) -> Likelihood:
         if (series := self._observed.outcome.series) is None or series.spacing is None:
@@ -255,3 +259,9 @@ def _subspaces_named(design: Design, name: Any) -> list[int]:
     if not (found := design.subspaces_named(name)):
         raise SSANOVAError(f"{name} has no penalised part, so it has no smoothing parameter.")
     return found
+
+
+class InnerModel(SSANOVA):
+    """A model that is one step of another estimator, whose assumptions are the ones to check."""
+
+    _checks_its_fits = False

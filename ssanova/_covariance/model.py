@@ -19,7 +19,7 @@ from ssanova._covariance.results import CovarianceResults, Mean
 from ssanova._covariance.visits import read_visits
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, warn
-from ssanova._model import SSANOVA
+from ssanova._model import InnerModel
 
 _MEAN_ROUNDS = 2
 _FRESH_ROUNDS = 2  # later rounds continue from the last, so as not to hop between local minima
@@ -128,12 +128,12 @@ class CholeskyCovariance:
         if self._mean != "smooth":
             return Mean(float(self._y.mean()) if self._mean == "constant" else 0.0)
         frame = pd.DataFrame({"y": self._y, "time": self._visits.time})
-        fit = SSANOVA("y ~ s(time)", frame).fit()
+        fit = InnerModel("y ~ s(time)", frame).fit()
         self._require_noise(fit.resid.std() / self._y.std())
         for _ in range(_MEAN_ROUNDS):
             frame["square"] = positive_squares((fit.resid.to_numpy() / self._y.std()) ** 2)
-            variances = SSANOVA("square ~ s(time)", frame, family="gamma").fit().fittedvalues
-            fit = SSANOVA("y ~ s(time)", frame, weights=1 / variances).fit()
+            variances = InnerModel("square ~ s(time)", frame, family="gamma").fit().fittedvalues
+            fit = InnerModel("y ~ s(time)", frame, weights=1 / variances).fit()
         return Mean(fit)
 
     def _require_noise(self, share: float) -> None:

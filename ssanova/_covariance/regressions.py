@@ -11,7 +11,7 @@ import scipy.sparse
 from ssanova._covariance.visits import Clock, Visits
 from ssanova._linalg import Array, thin_qr
 from ssanova._messages import SSANOVAError
-from ssanova._model import SSANOVA
+from ssanova._model import InnerModel
 from ssanova._results.results import SSANOVAResults
 
 _UNEVEN = 0.1  # the standard deviation of log gaps from which their length is modelled
@@ -82,7 +82,7 @@ class Autoregression:
         return cls("~ " + _formula(seen, W.shape[0]), points, W, y[visits.later])
 
     def fit(self, variances: Array, **options: Any) -> SSANOVAResults:
-        model = SSANOVA(
+        model = InnerModel(
             self.formula, self.points, response=self.y, operator=self.W, weights=1 / variances
         )
         return model.fit(**options)
@@ -130,7 +130,7 @@ class SmoothVariances:
         if _is_uneven(visits):
             terms["log_gap"] = [frame["log_gap"]]
         frame["square"] = positive_squares(squares)
-        model = SSANOVA("square ~ " + _formula(terms, len(frame)), frame, family="gamma")
+        model = InnerModel("square ~ " + _formula(terms, len(frame)), frame, family="gamma")
         return cls(model.fit(start=start), gaps)
 
     def __call__(self, visits: Visits) -> Array:

@@ -46,6 +46,7 @@ class Survey:
     points, counts : sampled inputs, and how many rows repeat each.
     weights : the weight on each of those points.
     sample : sampled observations, each with the weight of all its repeats.
+    rounded : marks those whose repeats are only nearly equal to them.
     """
 
     extent: Extent
@@ -53,6 +54,7 @@ class Survey:
     counts: Array
     weights: Array
     sample: Rows
+    rounded: Array | bool = False
 
     @property
     def n(self) -> int:
@@ -61,6 +63,11 @@ class Survey:
     @property
     def is_whole(self) -> bool:
         return len(self.sample) == self.n
+
+    @property
+    def has_every_row(self) -> bool:
+        """Whether the sample holds each row or a repeat of it."""
+        return self.counts.sum() == self.n
 
 
 def _fingerprints(rows: Rows, extent: Extent) -> Array:
@@ -89,13 +96,18 @@ class _Draw:
     hashes: Array
     counts: Array
     rows: Rows
+    rounded: Array
 
     @classmethod
-    def smallest(cls, hashes: Array, counts: Array, rows: Rows) -> "_Draw":
+    def merged(cls, hashes: Array, counts: Array, rows: Rows, rounded: Array | bool) -> "_Draw":
         distinct, first, which = np.unique(hashes, return_index=True, return_inverse=True)
-        chosen = rows.take(first[:_SAMPLE])
-        counts, weights = (np.bincount(which, w)[:_SAMPLE] for w in (counts, rows.weights))
-        return cls(distinct[:_SAMPLE], counts, replace(chosen, weights=weights))
+        for x in (rows.y, *rows.columns.values()):
+            rounded = rounded | (x != x[first[which]]).any(axis=tuple(range(1, x.ndim)))
+        counts, weights, rounded = (
+            np.bincount(which, w)[:_SAMPLE] for w in (counts, rows.weights, rounded)
+        )
+        chosen = replace(rows.take(first[:_SAMPLE]), weights=weights)
+        return cls(distinct[:_SAMPLE], counts, chosen, rounded > 0)
 
     @classmethod
     def of(cls, rows: Rows, extent: Extent) -> "_Draw":
@@ -103,15 +115,16 @@ class _Draw:
         share = 1.5 * _SAMPLE / len(rows)
         while share < 1:
             low = np.flatnonzero(hashes < np.uint64(share * 2.0**64))
-            draw = cls.smallest(hashes[low], np.ones(len(low)), rows.take(low))
+            draw = cls.merged(hashes[low], np.ones(len(low)), rows.take(low), False)
             if len(draw.hashes) == _SAMPLE:
                 return draw
             share *= 8
-        return cls.smallest(hashes, np.ones(len(rows)), rows)
+        return cls.merged(hashes, np.ones(len(rows)), rows, False)
 
     def __add__(self, other: "_Draw") -> "_Draw":
         hashes, counts = np.append(self.hashes, other.hashes), np.append(self.counts, other.counts)
-        return _Draw.smallest(hashes, counts, self.rows.followed_by(other.rows))
+        rounded = np.append(self.rounded, other.rounded)
+        return _Draw.merged(hashes, counts, self.rows.followed_by(other.rows), rounded)
 
 
 def survey(source: Source) -> Survey:
@@ -122,7 +135,9 @@ def survey(source: Source) -> Survey:
     if isinstance(source, Rows) and extent.n <= _WHOLE:
         return Survey(extent, source.columns, np.ones(extent.n), source.weights, source)
     draw = source.fold(partial(_Draw.of, extent=extent), _Draw.__add__, "sample")
-    return Survey(extent, draw.rows.columns, draw.counts, draw.rows.weights, draw.rows)
+    return Survey(
+        extent, draw.rows.columns, draw.counts, draw.rows.weights, draw.rows, draw.rounded
+    )
 
 
 def _survey_functionals(rows: Rows) -> Survey:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._engines.protocol import Engine, Review, WorkingModel
 from ssanova._fitting import warm_up
+from ssanova._fitting.dispersion import Dispersion, has_class_weights
 from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.irls import Posed
 from ssanova._fitting.laplace import LaplaceObjective
@@ -78,14 +80,43 @@ class Driver:
         if self.likelihood.is_quadratic:
             fit = self._grow(engines, self._gaussian, None, explores)[0]
         else:
-            start, left = self._grow(engines, self._warm_up, None, explores=False)
-            fit = self._grow(left, self._laplace, start, explores and self.guarded)[0]
-            assert fit.posed.irls is not None
-            if self.guarded and classifies_perfectly(fit.posed.irls):
-                raise SeparatedError
-        if self.report and not self._reports_live(fit.engine):
+            fit = self._fit_family(engines, explores)
+        if not self._reports_live(fit.engine):
+            self.replay(fit)
+        return fit
+
+    def replay(self, fit: Fit) -> None:
+        """Report the steps of a finished search."""
+        if self.report:
             for at in fit.minimum.descent.path:
                 self.report(fit.objective, at, fit.best)
+
+    def warm_up(
+        self, engines: Sequence[Engine], wary: bool, grows: bool = True
+    ) -> tuple[Fit, list[Engine]]:
+        """Come near the fit of a family. Also return its engine, and any after it."""
+        minimise = partial(self._warm_up, wary=wary)
+        return self._grow(engines, minimise, None, explores=False, grows=grows)
+
+    def _fit_family(self, engines: Sequence[Engine], explores: bool) -> Fit:
+        """Warm up, and then minimise the true criterion.
+
+        Ranks never shrink, so they are first chosen wary of a known scale. Then neither the misfit
+        of the first guess nor an excess of variance can pass for signal. If there is such an
+        excess, they stay as they are, since the true criterion would go on asking for more.
+        """
+        family, grows = self.likelihood.family, engines[0].can_grow
+        wary, grows = grows, grows and not has_class_weights(self.data, family)
+        start, left = self.warm_up(engines, wary, grows)
+        assert start.posed.irls is not None
+        if grows and family.scale and not self.likelihood.parameters:
+            scale, trace = self.search.scale or family.scale, start.best.evaluation.trace
+            dispersion = Dispersion.of(start.posed.irls.data, family, scale, trace)
+            grows = not (dispersion and dispersion.is_serious)
+        fit = self._grow(left, self._laplace, start, explores and self.guarded, grows)[0]
+        assert fit.posed.irls is not None
+        if self.guarded and classifies_perfectly(fit.posed.irls):
+            raise SeparatedError
         return fit
 
     def _grow(
@@ -94,11 +125,17 @@ class Driver:
         minimise: Callable[[Engine, Fit | None], Fit],
         fit: Fit | None,
         explores: bool,
+        grows: bool = True,
     ) -> tuple[Fit, list[Engine]]:
-        """Minimise with ever larger engines. Return the last fit, its engine and any after it."""
+        """Minimise with ever larger engines. Return the last fit, its engine and any after it.
+
+        Unless it ``grows``, the engine changes only to go from the sample to all the rows.
+        """
         (engine, *later), started_by = engines, None
         while True:
             fit, review = minimise(engine, fit).reviewed()
+            if not grows and not engine.on_sample and (review.successor or review.too_small.any()):
+                return replace(fit, review=None, started_by=started_by), [engine, *later]
             # Rival starts are worth their cost only once the engine is large enough.
             settled = review.successor is None and not review.too_small.any()
             if explores and settled and fit.minimum.explore():
@@ -141,7 +178,7 @@ class Driver:
         minimum = MultiStart(objective, live).run(list(starts))
         return Fit(engine, minimum, minimum.best.state)
 
-    def _warm_up(self, engine: Engine, previous: Fit | None) -> Fit:
+    def _warm_up(self, engine: Engine, previous: Fit | None, wary: bool) -> Fit:
         """Come near the minimum for any other likelihood, by Gaussian fits to its quadratics."""
         if previous is None:
             state = warm_up.first_state(self._rows(engine), self.likelihood, None)
@@ -153,14 +190,7 @@ class Driver:
             state = previous.posed.irls
         model = engine.pose(state.quadratic)
         starts = self._starts(engine, model, previous)
-        if previous is None and engine.can_grow:
-            # Ranks never shrink, so the misfit of the first guess must not pass for signal.
-            free_scale = replace(self.search, method="reml", alpha=1.0, scale=None)
-            minimum, posed = warm_up.rounds(state, model, free_scale, starts)
-            assert posed.irls is not None
-            state, starts = posed.irls, [minimum.best.theta]
-            model = model.reweighted(state.quadratic)
-        return Fit(engine, *warm_up.rounds(state, model, self.search, starts))
+        return Fit(engine, *warm_up.rounds(state, model, self.search, starts, wary))
 
     def _laplace(self, engine: Engine, previous: Fit | None) -> Fit:
         """Minimise the criterion of such a likelihood, from a fit that is near the minimum."""
@@ -178,7 +208,7 @@ class Driver:
             if (posed := self._next_turn(fit)) is fit.posed:
                 return fit
             starts = self._starts(engine, posed.model, fit)
-        minimum.descent = replace(minimum.descent, converged=False)
+        minimum.descent = replace(minimum.descent, converged=False, stalled=True)
         return fit
 
     def _next_turn(self, fit: Fit) -> Posed:

@@ -38,6 +38,9 @@ class Estimate:
     curve : where constraints moved the fit and λ was searched, multiples t of the final θ and the
         constrained score at each.
     active : the constraints that bind. ``trace`` allows for them, and ``edf`` does not.
+    warnings : what is wrong with the fit.
+    copies : the share of the rows that repeat others whole.
+    by_distinct : whether the distinct rows alone chose θ and the scale.
     """
 
     posterior: Posterior
@@ -52,6 +55,9 @@ class Estimate:
     information: Information | None = None
     curve: tuple[Array, Array] | None = None
     active: Active | None = None
+    warnings: tuple[str, ...] = ()
+    copies: float = 0.0
+    by_distinct: bool = False
 
     @property
     def family(self) -> Family:

@@ -1,4 +1,8 @@
-"""One fit from start to finish: choose the engines, run the driver, and record what it found."""
+"""One fit from start to finish: choose the engines, run the driver, and record what it found.
+
+Some data have no proper minimum of the criterion. This is where each such kind is recognised and
+fitted in the nearest way that has one, with a warning or a note in the estimate that says so.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,41 +11,41 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ssanova import _limits
-from ssanova._constraints.fit import fit_constrained
-from ssanova._data.rows import Rows
+from ssanova._design.confounding import terms_like_the_error
 from ssanova._design.dataset import Dataset
 from ssanova._engines.choice import choose_engines
-from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Engine, Posterior
 from ssanova._fitting import separation
-from ssanova._fitting.driver import Driver, Fit, ModelObjective, Reporter
+from ssanova._fitting.copies import Copies
+from ssanova._fitting.driver import Driver, Fit, ModelObjective
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.gaussian import correlation_term
-from ssanova._fitting.irls import NoModeError, loss_tolerance
-from ssanova._fitting.pearson import fletcher_scale
+from ssanova._fitting.irls import NoModeError
+from ssanova._fitting.recording import constrained, recorded
 from ssanova._fitting.separation import SeparatedError
-from ssanova._fitting.warm_up import typical_mean
-from ssanova._messages import SSANOVAError, listing, warn
+from ssanova._messages import SSANOVAError, listing
 from ssanova._optimize.objective import Iterate
-from ssanova._optimize.options import warn_unless_converged
-
-_ALTERNATING = 4.0  # standard deviations
+from ssanova._optimize.search import Search
 
 # Told the score and the posterior at the start values and after each accepted step.
 Watcher: TypeAlias = Callable[[float, Posterior], None]
+
+# The share of the distinct rows' residual degrees of freedom that their copies may take from them.
+# Past it the scale is often far too small. tests/benchmarks/trust.py measures the result.
+_TAKEN_BY_COPIES = 0.1
 
 
 class Estimator:
     """Fits a data set, and then other responses at the same points with the same weights."""
 
     def __init__(self, data: Dataset, settings: Settings) -> None:
-        self._data, self._settings = data, settings
-        likelihood = settings.likelihood
+        self._data, self._settings, likelihood = data, settings, settings.likelihood
+        self._search, self._warnings = _without_confounded(data, settings)
         self._fixed_weights = likelihood.is_quadratic and not likelihood.parameters
-        self._engines = choose_engines(
-            data, settings.search, settings.engine, settings.ranks, likelihood
-        )
+        self._engines = self._engines_for(data, self._search)
+
+    def _engines_for(self, data: Dataset, search: Search) -> list[Engine]:
+        settings = self._settings
+        return choose_engines(data, search, settings.engine, settings.ranks, settings.likelihood)
 
     def estimate(self, watch: Watcher | None = None) -> Estimate:
         """Fit the data."""
@@ -54,7 +58,7 @@ class Estimator:
     @cached_property
     def _reusing(self) -> list[Engine]:
         """The engines of the first fit, each with the matrices that it ended on."""
-        driver = Driver(self._data, self._settings.likelihood, self._settings.search)
+        driver = Driver(self._data, self._settings.likelihood, self._search)
         last = driver.fit(self._engines, explores=False)
         fits = [last] if last.started_by is None else [last.started_by, last]
         return [*(fit.engine.reusing(fit.posed.model) for fit in fits), *self._engines[len(fits) :]]
@@ -62,47 +66,90 @@ class Estimator:
     def _estimate(
         self, data: Dataset, engines: Sequence[Engine], watch: Watcher | None
     ) -> Estimate:
-        settings = self._settings
-
         def report(objective: ModelObjective, at: Iterate, best: Iterate) -> None:
             if watch:
                 watch(float(objective.scores(np.array(at.loss.value), best)), at.posterior)
 
-        fit = self._fit_despite_separation(data, engines, report if watch else None)
-        estimate = _recorded(fit, settings)
-        _warn_of_limits(fit, data)
-        _warn_of_alternation(estimate, data)
-        warn_unless_converged(estimate.converged, settings.search.maxiter)
-        if settings.constraints and (constrained := _constrained(estimate, fit, settings)):
-            estimate = constrained
+        driver = Driver(data, self._settings.likelihood, self._search, report=watch and report)
+        amendments: dict[str, Any] = {}
+        if (copies := Copies.of(data)) is None:
+            fit = _fit_despite_separation(driver, engines)
+        else:
+            fit, amendments = self._fit_despite_copies(
+                replace(driver, report=None), engines, copies
+            )
+            amendments["copies"] = copies.share
+            driver.replay(fit)
+        settings = replace(self._settings, search=fit.objective.search)
+        estimate = recorded(fit, settings)
+        if settings.constraints and (moved := constrained(estimate, fit, settings)):
+            estimate = moved
             if watch:
                 watch(float(estimate.scores[-1]), estimate.posterior)
-        return estimate
+        warnings = [*self._warnings, *estimate.warnings]
+        warnings += [separation.ADVICE] * separation.is_anchored(fit.posed.likelihood)
+        return replace(estimate, warnings=tuple(warnings), **amendments)
 
-    def _fit_despite_separation(
-        self, data: Dataset, engines: Sequence[Engine], report: Reporter | None
-    ) -> Fit:
-        """Fit the data or, if they are separated, data softened just enough to have a finite fit.
+    def _fit_despite_copies(
+        self, driver: Driver, engines: Sequence[Engine], copies: Copies
+    ) -> tuple[Fit, dict[str, Any]]:
+        """Find the minimum next to that of the distinct rows, or else take their λ and scale.
 
-        First only the responses that are predicted perfectly are softened, and then all of them.
+        Also return what to amend in its estimate.
         """
-        likelihood, search = self._settings.likelihood, self._settings.search
-        family, guarded, is_softened = likelihood.family, True, False
-        while True:
-            try:
-                fit = _fit_or_explain(Driver(data, likelihood, search, guarded, report), engines)
-                break
-            except SeparatedError as error:
-                shown_by = None if is_softened else error.posterior
-                data = separation.softened(data, family, shown_by, typical_mean(data, family))
-                guarded, is_softened = shown_by is not None, True
-        if is_softened:
-            warn(
-                "The data are separated: the model can predict some responses perfectly, so the "
-                "likelihood has no finite maximum. The fit was kept finite by moving those "
-                "responses a little towards the mean. Distrust it where the fitted mean is extreme."
-            )
-        return fit
+        search, distinct = driver.search, copies.without(driver.data)
+
+        def is_ordinary(fit: Fit, trace: float) -> bool:
+            spare = driver.data.n * (1 - copies.share) - trace
+            return fit.best.evaluation.trace - trace <= _TAKEN_BY_COPIES * spare
+
+        fit = _fit_despite_separation(driver, engines)
+        is_prescribed = search.has_start or np.isfinite(search.fixed).all()
+        if is_prescribed or distinct.n <= distinct.n_fixed or is_ordinary(fit, distinct.n_fixed):
+            return fit, {}
+        by_reml = replace(search, method="reml", alpha=1.0)
+        settings = replace(self._settings, search=by_reml, constraints=())
+        alone = Driver(distinct, driver.likelihood, by_reml)
+        plain = _fit_despite_separation(alone, self._engines_for(distinct, by_reml))
+        near = replace(search, start=plain.best.theta, subsample=False, algorithm="newton")
+        fit = _fit_despite_separation(replace(driver, search=near), engines)
+        if is_ordinary(fit, plain.best.evaluation.trace):
+            return fit, {}
+        theta = plain.best.theta * (1 - copies.share)  # since each distinct row has more weight
+        held = replace(near, fixed=np.where(np.isnan(search.fixed), theta, search.fixed))
+        fit = _fit_despite_separation(
+            replace(driver, search=held), self._engines_for(driver.data, held)
+        )
+        return fit, {"by_distinct": True, "scale": recorded(plain, settings).scale}
+
+
+def _without_confounded(data: Dataset, settings: Settings) -> tuple[Search, list[str]]:
+    """Return the search with zero for any variance that cannot be told from that of the errors."""
+    search, likelihood = settings.search, settings.likelihood
+    if search.scale or likelihood.family.scale or likelihood.correlation:
+        return search, []
+    terms = [
+        term
+        for term in terms_like_the_error(data)
+        if np.isnan(search.fixed[data.design.subspaces_named(term)]).all()
+    ]
+    if not terms:
+        return search, []
+    fixed = np.where([part.term in terms for part in data.design.subspaces], 0.0, search.fixed)
+    return replace(search, fixed=fixed), [
+        f"There is one row for each level of {listing(terms)}, so its variance cannot be told from "
+        "that of the errors. It is left at zero, and the scale holds both. Remove the term, or "
+        "give the errors' variance as fit(scale=...)."
+    ]
+
+
+def _fit_despite_separation(driver: Driver, engines: Sequence[Engine]) -> Fit:
+    """Fit the likelihood or, if it proves to have no maximum, the same with a weak prior."""
+    try:
+        return _fit_or_explain(driver, engines)
+    except SeparatedError:
+        likelihood = separation.anchored(driver.data, driver.likelihood.family)
+        return _fit_or_explain(replace(driver, likelihood=likelihood, guarded=False), engines)
 
 
 def _fit_or_explain(driver: Driver, engines: Sequence[Engine]) -> Fit:
@@ -114,96 +161,8 @@ def _fit_or_explain(driver: Driver, engines: Sequence[Engine]) -> Fit:
         if driver.guarded and separation.fits_some_perfectly(error.state):
             raise SeparatedError from error
         if error.state.is_blocked:
-            raise SSANOVAError(
-                f"The {family.link.label} link keeps taking the mean outside the range of the "
-                f"{family.name} family. Use the {family.links[0]} link."
-            ) from None
+            raise SSANOVAError(family.range_advice) from None
         raise SSANOVAError(
             f"No fit of {family.label} could be found in double precision. Look for responses or "
             "weights that are many orders of magnitude apart, or for a smoothing= near zero."
         ) from error
-
-
-def _recorded(fit: Fit, settings: Settings) -> Estimate:
-    """Return the record of a fit, with a family's posterior under the expected information."""
-    objective = fit.objective
-    best, path, posed, search = fit.best, fit.minimum.descent.path, fit.posed, settings.search
-    found, posterior, family = best.evaluation, best.posterior, posed.likelihood.family
-    n = posed.model.quadratic.data.n
-    if posed.irls is None:
-        criterion, solution = search.criterion(posed.model.problem), found.solution
-        scale = criterion.estimate_scale(solution.rss, solution.penalty, found.trace)
-    else:
-        if not family.is_canonical:  # as in mgcv
-            model = posed.model.reweighted(posed.likelihood.quadratic(posed.irls.data))
-            found = model.problem.factor(best.theta).evaluate("reml")
-            posterior = model.posterior(found.solution)
-        scale = search.scale or family.scale or fletcher_scale(posed.irls.data, family, found.trace)
-    accurate = search.is_likelihood and posed.model.problem.exact_hessian
-    return Estimate(
-        posterior=posterior,
-        likelihood=posed.likelihood,
-        n=n,
-        scale=float(scale),
-        edf=found.edf,
-        trace=found.trace,
-        scores=objective.scores(np.array([at.loss.value for at in path]), best),
-        thetas=np.array([at.theta for at in path]),
-        converged=fit.minimum.descent.converged and posed.shortfall < 100 * loss_tolerance(n),
-        information=objective.information(best) if accurate else None,
-    )
-
-
-def _constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | None:
-    """Return the constrained fit as one more step of the search; None if it would be the same."""
-    model, search = fit.posed.model, settings.search
-    found = fit_constrained(fit.engine, model, fit.best.evaluation, search, settings.constraints)
-    if found is None:
-        return None
-    best, criterion = found.best, search.criterion(model.problem)
-
-    def scores(losses: Any) -> Any:
-        return fit.objective.scores(losses + correlation_term(fit.posed, search), fit.best)
-
-    return replace(
-        estimate,
-        posterior=best.posterior,
-        scale=float(criterion.estimate_scale(best.rss, best.penalty, best.trace)),
-        edf=best.unconstrained.edf,
-        trace=best.trace,
-        scores=np.append(estimate.scores, scores(best.loss)),
-        thetas=np.vstack([estimate.thetas, best.posterior.theta]),
-        converged=estimate.converged and best.unmet is None,
-        curve=found.curve and (found.curve[0], scores(found.curve[1])),
-        active=found.active,
-    )
-
-
-def _warn_of_limits(fit: Fit, data: Dataset) -> None:
-    """Warn if the limit on features held the fit back."""
-    if fit.review and fit.review.too_small.any():
-        names = np.array([part.name for part in data.design.subspaces], dtype=object)
-        warn(
-            f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features "
-            f"before {listing(names[fit.review.too_small])} had enough, so the fit may be too "
-            "smooth. Simplify the model."
-        )
-
-
-def _warn_of_alternation(estimate: Estimate, data: Dataset) -> None:
-    """Warn if the closest errors correlate negatively, where the step kept ρ from doing so."""
-    rows, correlation = data.survey.sample, estimate.likelihood.correlation
-    if rows.lag is None or correlation is None or correlation.is_negative:
-        return
-    closest = np.flatnonzero(rows.lag.steps < 1.5 * rows.lag.steps.min())
-    if not estimate.likelihood.parameters or not len(closest):
-        return
-    now, lag = rows.take(closest), rows.lag.take(closest)
-    before = Rows(lag.columns, lag.y, now.weights)
-    products = np.prod([x.y - linear_predictor(estimate.posterior, x) for x in (now, before)], 0)
-    if products.sum() < -_ALTERNATING * np.linalg.norm(products):
-        warn(
-            "The closest errors are negatively correlated, but rho can be negative only if every "
-            "gap is a whole number of steps, and some are odd. Give AR1 the shortest gap as its "
-            "step=, or number the periods and use that as its time."
-        )

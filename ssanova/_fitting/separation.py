@@ -1,6 +1,5 @@
 """Data that a model can predict perfectly, so that their likelihood has no finite maximum."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,42 +9,53 @@ from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.irls import IRLSState
+from ssanova._fitting.warm_up import typical_mean
+from ssanova._likelihoods.anchored import Anchored
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array, solve_lower
 from ssanova._optimize.objective import Iterate
 
-_RUNNING = 0.3  # the step in η of a row whose mean is heading for 0 or 1 is about one
-_PERFECT = 1e-3  # the residual of such a row
-_VAST = 1e3  # the variance of whitened coefficients, where that of sound ones is near one
+# A step in η. That of a mean which heads for 0 or 1 is 1 for a logit, and 1/η for a probit.
+_RUNNING = 0.1
+_PERFECT = 0.05  # the most that is left of the residual of such a row, when its search stops
+_VAST = 30.0  # the variance of a whitened coefficient, where that of a sound one is near one
+_LEAST_EVENTS = 1e-6  # n over that variance is about the number of events that inform it
+_CONFIRMING_STEPS = 4  # in which Newton's method would finish, if there were a maximum
+# The standard deviation of the prior that keeps a separated fit finite, in logits or logarithms,
+# for the root mean square of f over the rows. It leaves a level without events about 0.005 of one.
+_PRIOR_SPREAD = 30.0
+
+ADVICE = (
+    "The data are separated: the model can predict some responses perfectly, as it can those of a "
+    "level with no events, so the likelihood has no finite maximum. A very weak prior keeps the "
+    "fit finite. The coefficients that would be infinite have no meaning, nor have their standard "
+    "errors and tests. Pool such levels, or write re(g) for their factor."
+)
 
 
 class SeparatedError(Exception):
-    """``posterior`` shows which rows are predicted perfectly; None means all of them."""
-
-    def __init__(self, posterior: Posterior | None = None) -> None:
-        super().__init__("the likelihood has no finite maximum")
-        self.posterior = posterior
+    """The likelihood has no finite maximum."""
 
 
 def _can_separate(family: Family) -> bool:
-    return family.scale is not None and not family.link.has_units
+    return family.is_discrete and not family.link.has_units
 
 
-def _is_perfect(rows: Rows, family: Family, eta: Array) -> Array:
+def _is_perfect(rows: Rows, family: Family) -> Array:
     """Mark the rows that lie at an end of the range of the mean, and are fitted there."""
-    return np.isin(rows.y, family.mean_range) & (np.abs(rows.y - family.link.mean(eta)) < _PERFECT)
+    near = np.abs(rows.y - family.link.mean(rows.eta)) < _PERFECT
+    return near & np.isin(rows.y, family.mean_range)
 
 
 def _count_perfect(rows: Rows, family: Family) -> int:
-    return int(np.sum(_is_perfect(rows, family, rows.eta)))
+    return int(np.sum(_is_perfect(rows, family)))
 
 
 def fits_some_perfectly(state: IRLSState) -> bool:
     """Whether some fitted means have all but reached responses that no finite η can give."""
-    family = state.likelihood.family
-    return _can_separate(family) and bool(
-        state.data.sum(partial(_count_perfect, family=family), "separation")
-    )
+    perfect = partial(_count_perfect, family=(family := state.likelihood.family))
+    return _can_separate(family) and bool(state.data.sum(perfect, "separation"))
 
 
 def _count_clipped(rows: Rows, family: Family) -> int:
@@ -60,22 +70,36 @@ def is_saturated(state: IRLSState) -> bool:
 
 def _count_running(rows: Rows, posterior: Posterior, family: Family) -> int:
     moves = np.abs(linear_predictor(posterior, rows) - rows.eta) > _RUNNING
-    return int(np.sum(moves & _is_perfect(rows, family, rows.eta)))
+    return int(np.sum(moves & _is_perfect(rows, family)))
 
 
 def is_unbounded(at: Iterate) -> bool:
     """Whether Newton's steps keep moving η at a mode, although they have nothing left to gain."""
-    data, family = at.state.irls.data, at.state.likelihood.family
-    spread = solve_lower(at.state.model.null_triangle().T, data.null_triangle.T)
+    state, model, solution = at.state.irls, at.state.model, at.solution
+    family = state.likelihood.family
     # Only unpenalised coefficients can run off, and then their variance is vast.
-    vast = np.sum(spread**2) > _VAST * data.survey.sample.weights.mean()
-    running = partial(_count_running, posterior=at.posterior, family=family)
-    return bool(_can_separate(family) and vast and data.sum(running, "separation"))
+    spread = solve_lower(model.null_triangle().T, state.data.null_triangle.T)
+    if not _can_separate(family) or (variance := np.sum(spread**2)) <= _VAST * len(spread):
+        return False
+    if variance * _LEAST_EVENTS > state.data.n:  # and rounding would hide the steps
+        return fits_some_perfectly(state)
+    for left in reversed(range(_CONFIRMING_STEPS)):
+        running = partial(_count_running, posterior=model.posterior(solution), family=family)
+        if not state.data.sum(running, "separation"):
+            return False
+        if left:
+            state = state.stepped(model, solution)
+            try:
+                model = model.reweighted(state.quadratic)
+                solution = model.problem.factor(at.theta).solution
+            except np.linalg.LinAlgError:  # the weights of those rows have vanished
+                break
+    return True
 
 
 def require_bounded(at: Iterate) -> None:
     if is_unbounded(at):
-        raise SeparatedError(at.posterior)
+        raise SeparatedError
 
 
 def _count_errors(rows: Rows, family: Family) -> int:
@@ -84,25 +108,17 @@ def _count_errors(rows: Rows, family: Family) -> int:
 
 def classifies_perfectly(state: IRLSState) -> bool:
     """Whether binary responses all lie on their own side of one half."""
-    family = state.likelihood.family
-    return family.mean_range == (0, 1) and not state.data.sum(
-        partial(_count_errors, family=family), "separation"
-    )
+    errors = partial(_count_errors, family=(family := state.likelihood.family))
+    return family.mean_range == (0, 1) and not state.data.sum(errors, "separation")
 
 
-def _shrunk(
-    rows: Rows, family: Family, posterior: Posterior | None, mean: float, share: float
-) -> Rows:
-    moved = rows.y + share * (mean - rows.y)
-    if posterior is not None:
-        moved = np.where(
-            _is_perfect(rows, family, linear_predictor(posterior, rows)), moved, rows.y
-        )
-    return replace(rows, y=moved)
+def anchored(data: Dataset, family: Family) -> Anchored:
+    """Return the family's likelihood with a prior about the level of a typical response."""
+    sample, design = data.survey.sample, data.design
+    guess = family.link.of(family.first_mean(sample.y, sample.weights, typical_mean(data, family)))
+    centre = float(np.median(guess - sample.observe(design.offset)))
+    return Anchored(family, design, centre, 1 / (data.n * _PRIOR_SPREAD**2))
 
 
-def softened(data: Dataset, family: Family, posterior: Posterior | None, mean: float) -> Dataset:
-    """Move the responses that are predicted perfectly 1 / (n + 1) of the way to the mean."""
-    return data.map(
-        partial(_shrunk, family=family, posterior=posterior, mean=mean, share=1 / (data.n + 1))
-    )
+def is_anchored(likelihood: Likelihood) -> bool:
+    return isinstance(likelihood, Anchored)

@@ -19,6 +19,7 @@ from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
 from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.problem import Problem
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
@@ -29,7 +30,7 @@ _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too
 def typical_mean(data: Dataset, family: Family) -> float:
     """Return a mean of the response that is well inside the family's range."""
     sample = data.survey.sample
-    if family.scale is None:
+    if not family.is_discrete:
         size = float(np.average(np.abs(sample.y), weights=sample.weights))
         return size or data.survey.extent.ranges[None][1]
     return float((sample.total(sample.y) / sample.weights.mean() + 0.5) / (len(sample) + 1))
@@ -51,17 +52,27 @@ def first_state(data: Dataset, likelihood: Likelihood, posterior: Posterior | No
 
 
 def rounds(
-    state: IRLSState, model: WorkingModel, search: Search, starts: list[Array]
+    state: IRLSState, model: WorkingModel, search: Search, starts: list[Array], wary: bool
 ) -> tuple[MultiStart, Posed]:
     """Alternate Gaussian fits and reweighting, until the deviance nearly settles.
 
-    Each round also revises the family's own parameters, at the mean that it has reached.
+    Each round also revises the family's own parameters, at the mean that it has reached. If it is
+    ``wary``, it estimates even a known scale, for as long as the estimate is the larger.
     """
     found: MultiStart
+    least = search.scale or 0.0
+
+    def minimum(problem: Problem) -> MultiStart:
+        nonlocal wary
+        if wary:
+            free = MultiStart(SmoothingObjective(problem, search.with_free_scale())).run(starts)
+            if wary := free.best.solution.rss >= least * (problem.n - free.best.evaluation.trace):
+                return free
+        return MultiStart(SmoothingObjective(problem, search)).run(starts)
 
     def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
         nonlocal found, starts
-        found = MultiStart(SmoothingObjective(model.problem, search)).run(starts)
+        found = minimum(model.problem)
         fit, starts, likelihood = found.best.evaluation, [found.best.theta], state.likelihood
         scale = likelihood.family.scale or fit.solution.rss / model.problem.n
         # New features need not hold the old function exactly, hence the leeway.

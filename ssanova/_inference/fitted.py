@@ -101,6 +101,13 @@ class FittedModel:
         """The independent Gaussian rows of that sum."""
         return self.quadratic.independent
 
+    @property
+    def independent_with_eta(self) -> Dataset:
+        """The observations, decorrelated if need be, with their linear predictor."""
+        return (
+            with_eta(self.working, self.estimate.posterior) if self.is_correlated else self.with_eta
+        )
+
     @cached_property
     def deletions(self) -> Deletions:
         """What leaving out each row would do to the fit. The rows must be in memory."""
@@ -116,8 +123,9 @@ class FittedModel:
         if self.digest is not None:
             return self.digest.goodness
         estimate = self.estimate
-        data = with_eta(self.working, estimate.posterior) if self.is_correlated else self.with_eta
-        return goodness(data, estimate.likelihood, estimate.scale, self.scale_is_known)
+        return goodness(
+            self.independent_with_eta, estimate.family, estimate.scale, self.scale_is_known
+        )
 
     @cached_property
     def tests(self) -> pd.DataFrame:

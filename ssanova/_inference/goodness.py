@@ -9,6 +9,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
 
@@ -33,13 +34,12 @@ def _saturated(rows: Rows, family: Family, scale: float) -> float:
     return float(family.saturated(rows.y, rows.weights, scale).sum())
 
 
-def goodness(data: Dataset, likelihood: Likelihood, scale: float, scale_known: bool) -> Goodness:
+def goodness(data: Dataset, family: Family, scale: float, scale_known: bool) -> Goodness:
     """Describe independent rows that carry the fit's linear predictor."""
-    family = likelihood.family
     deviance = float(data.sum(partial(_deviance, family=family), "deviance"))
     scale = scale if scale_known else family.likelihood_scale(scale, deviance, data.n)
     saturated = data.sum(partial(_saturated, family=family, scale=scale), "likelihood")
-    return Goodness(deviance, _null_deviance(data, likelihood), saturated - deviance / (2 * scale))
+    return Goodness(deviance, _null_deviance(data, family), saturated - deviance / (2 * scale))
 
 
 def _moments(rows: Rows) -> Array:
@@ -50,10 +50,25 @@ def _deviance_about(rows: Rows, family: Family, mean: float) -> float:
     return rows.total(family.deviance(rows.y, np.array(mean)))
 
 
-def _null_deviance(data: Dataset, likelihood: Likelihood) -> float:
-    """Return the deviance of the best model that has just an intercept and any offset."""
-    family = likelihood.family
-    if data.design.offsets or likelihood.correlation:
+def _has_constant(data: Dataset) -> bool:
+    """Whether the unpenalised columns span a constant, as all the levels of a factor do."""
+    if data.design.schema.formula.intercept or not data.n_fixed:
+        return data.design.schema.formula.intercept
+    S = data.design.null(data.survey.points)
+    S, ones = S / np.maximum(np.abs(S).max(axis=0), 1e-300), np.ones(len(S))
+    return bool(np.abs(S @ np.linalg.lstsq(S, ones)[0] - ones).max() < 1e-8)
+
+
+def _null_deviance(data: Dataset, family: Family) -> float:
+    """Return the deviance of the best model that has just an intercept and any offset.
+
+    As in statsmodels, a least-squares model that cannot fit a constant is measured against none.
+    """
+    likelihood = Independent(family)
+    if family.is_linear and not _has_constant(data):
+        zero = partial(_null_sums, likelihood=likelihood, design=data.design, intercept=0.0)
+        return float(data.sum(zero, "deviance")[0])
+    if data.design.offsets or data.survey.sample.lag:
         return _fitted_null_deviance(data, likelihood)
     weighted, weight = data.sum(_moments, "mean")
     low, high = family.mean_range

@@ -5,6 +5,7 @@ from typing import Any
 
 from ssanova._data.intake import read_new_response
 from ssanova._fitting.estimator import Estimator
+from ssanova._inference.checks.report import scrutinised
 from ssanova._inference.fitted import FittedModel
 from ssanova._messages import progress_bar
 
@@ -32,5 +33,5 @@ class Refitter:
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)
             estimate = self._estimator.estimate_again(data)
-        observed = replace(observed, data=data, table=replace(table, rows=data.rows))
-        return FittedModel(estimate, fitted.settings, fitted.facts, observed)
+            observed = replace(observed, data=data, table=replace(table, rows=data.rows))
+            return scrutinised(FittedModel(estimate, fitted.settings, fitted.facts, observed))

@@ -14,8 +14,8 @@ from ssanova._matrix.decomposition import Decomposition
 from ssanova._matrix.forms import Features, Form, Kernels, Watcher, times
 from ssanova._matrix.inputs import Observations, Unpenalised
 from ssanova._matrix.results import Solved
-from ssanova._messages import SSANOVAError, advance, progress_bar
-from ssanova._optimize.options import Step, make_search, to_theta, warn_unless_converged
+from ssanova._messages import SSANOVAError, advance, progress_bar, warn
+from ssanova._optimize.options import Step, make_search, not_converged, to_theta
 from ssanova._optimize.search import Search
 
 
@@ -89,7 +89,8 @@ class Task:
             for y in self.rows.y.T:
                 advance("responses")
                 fits.append(form.fit(y * self.rows.root, self.search, self._watcher(y)))
-        warn_unless_converged(all(fit.converged for fit in fits), self.search.maxiter)
+        if steps := [len(fit.scores) - 1 for fit in fits if not fit.converged]:
+            warn(not_converged(self.search.maxiter if max(steps) >= self.search.maxiter else None))
         return Solved(self.rows, form, self.search, fits)
 
     def _watcher(self, y: Array) -> Watcher:

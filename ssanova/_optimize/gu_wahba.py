@@ -85,6 +85,6 @@ def minimize_as_published(
                 break
             step /= 2
         else:
-            return Descent(tuple(path), False)
+            return Descent(tuple(path), False, stalled=True)
         previous = score.value
         accept(trial)

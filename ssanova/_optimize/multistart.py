@@ -84,6 +84,6 @@ class MultiStart:
         self._minima.append(_position(rival.best))
         if excess < -max(10 * self.objective.search.tol, 100 * rival.best.error, _LEAST_GAIN):
             path = (*self.descent.path[:-1], replace(self.best, state=None), rival.best)
-            self.descent = Descent(path, rival.converged)
+            self.descent = replace(rival, path=path)
             if self._observe:
                 self._observe(rival.best)

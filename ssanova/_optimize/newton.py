@@ -20,6 +20,7 @@ from ssanova._optimize.parameters import Parameters
 
 _LONGEST_STEP = 3.0  # in u; the quadratic model is seldom any good for more than a factor of 20
 _HALVINGS = 12
+_IMMATERIAL = 0.05  # a deviance: a move of about a fifth of a standard error in the parameters
 _FAIR_SHARE = 0.25  # of the gain that a step promised, which ends the halving
 _SECANT_STEPS = (1e-8, 1.5)  # shorter ones show only rounding, and longer ones the third derivative
 
@@ -166,7 +167,10 @@ def descend(
             return Descent((*earlier, at), settled)
         better = _line_search(score, at, u, step, 0.0 if settled else gain)
         if better is None:
-            return Descent((*earlier, at), gain <= max(100 * tol, 2**_HALVINGS * at.error))
+            # A shortened step gains only its share, which the error of the loss can then hide.
+            hidden = min(max(100 * tol, 2**_HALVINGS * at.error), _IMMATERIAL + 2 * at.error)
+            converged = settled or gain <= hidden
+            return Descent((*earlier, at), converged, stalled=not converged)
         u = _Coordinates(parameters, better)
         if secant:
             correction = _secant_update(correction, at, better, u)

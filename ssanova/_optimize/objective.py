@@ -57,10 +57,14 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Descent:
-    """The accepted iterates of a search, from its start to its best."""
+    """The accepted iterates of a search, from its start to its best.
+
+    One that has not converged has run out of steps or, if it ``stalled``, found no lower one.
+    """
 
     path: tuple[Iterate, ...]
     converged: bool
+    stalled: bool = False
 
     @property
     def best(self) -> Iterate:

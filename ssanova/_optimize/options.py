@@ -8,7 +8,7 @@ import numpy as np
 
 from ssanova._arguments import positive, whole_number
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, choose, listing, warn
+from ssanova._messages import SSANOVAError, choose, listing
 from ssanova._optimize.search import Search
 from ssanova._supported import require_supported
 
@@ -108,9 +108,14 @@ def make_search(
     )
 
 
-def warn_unless_converged(converged: bool, maxiter: int) -> None:
-    if not converged:
-        warn(
-            f"The fit did not converge (maxiter={maxiter}); this is the best one so far. Raise "
-            "maxiter, or continue from it with start=result.smoothing."
+def not_converged(maxiter: int | None) -> str:
+    """Return the warning for a search that ran out of ``maxiter`` steps, or (None) that stalled."""
+    if maxiter is None:
+        return (
+            "The fit did not converge: the search found no further step that lowers the criterion. "
+            "This is the best fit so far. The model may suit the data badly, so see result.check()."
         )
+    return (
+        f"The fit did not converge (maxiter={maxiter}); this is the best one so far. Raise "
+        "maxiter, or continue from it with start=result.smoothing."
+    )

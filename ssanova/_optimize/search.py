@@ -45,6 +45,10 @@ class Search:
         chosen = np.where(free, np.minimum(theta, problem.ceiling), 0.0)
         return np.where(np.isnan(self.fixed), chosen, self.fixed)
 
+    def with_free_scale(self) -> "Search":
+        """Return the search by REML with an unknown scale, which no wrong scale can mislead."""
+        return replace(self, method="reml", alpha=1.0, scale=None)
+
     @property
     def is_likelihood(self) -> bool:
         return self.method in ("reml", "ml")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._inference import coefficients, evaluation, influence
+from ssanova._inference.checks.report import check_table
 from ssanova._inference.diagnostics import cosine_diagnostics, projection_ratio
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.functionals import Terms, chosen
@@ -331,6 +332,20 @@ class SSANOVAResults:
             For any other term it is Wald's F.
         """
         return self._fitted.tests.copy()
+
+    def check(self) -> pd.DataFrame:
+        """Check the model's assumptions against its residuals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each check that applies, of overdispersion, autocorrelation, changing
+            variance, heavy tails, excess zeros, concurvity, near interpolation and signal beyond
+            the features. It has a ``statistic``, a ``pvalue`` if the check is a test, and
+            ``advice`` on what to write instead, which is empty if the model passes.
+        """
+        with progress_bar():
+            return check_table(self._fitted)
 
     def diagnostics(self) -> pd.DataFrame:
         """Return Gu's (1992) diagnostics, which treat each term as a centred vector over the rows.

@@ -112,7 +112,14 @@ def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
         notes.append("The edf of terms allow for the constraints; those of subspaces do not.")
     if np.isinf(fitted.smoothing).any():
         notes.append("A subspace with lambda = inf is estimated as zero.")
-    if not fitted.estimate.converged:
+    if copies := fitted.estimate.copies:
+        chosen = ", but the distinct rows alone chose the smoothing and the scale"
+        notes.append(
+            f"{round(copies * fitted.estimate.n):,} rows repeat other rows exactly. They count as "
+            f"observations{chosen * fitted.estimate.by_distinct}."
+        )
+    notes += [f"Warning: {message}" for message in fitted.estimate.warnings]
+    if not fitted.estimate.converged and not fitted.estimate.warnings:
         notes.append("The search did not converge. This is the best fit that it found.")
     panels = [Panel.of(title, table) for title, table in tables.items() if len(table)]
     return FitSummary(

@@ -34,6 +34,7 @@ from ssanova._fitting.information import Information
 from ssanova._formula.terms import Factor, Formula, Option, Term
 from ssanova._inference.fitted import Facts
 from ssanova._inference.goodness import Goodness
+from ssanova._likelihoods.anchored import Anchored
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
@@ -139,7 +140,8 @@ def _read_family(name: str, link: Link, dispersion: float, estimates_dispersion:
 
 def _write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
     """Return the two fields that stand for a likelihood in the records that hold one."""
-    return {"family": likelihood.family, "errors": likelihood.correlation and likelihood}
+    plain = type(likelihood) is Independent
+    return {"family": likelihood.family, "errors": None if plain else likelihood}
 
 
 def _write_estimate(estimate: Estimate) -> dict[str, Any]:
@@ -206,6 +208,7 @@ CLASSES = (
     # The fit
     Converter("estimate", Estimate, _write_estimate, _read_estimate),
     by_attribute("information", Information),
+    by_attribute("anchored", Anchored),
     by_attribute("exact-posterior", ExactPosterior),
     by_attribute("merged-rows", Merged),
     by_attribute("lowrank-posterior", LowRankPosterior),

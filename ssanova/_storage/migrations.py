@@ -20,7 +20,13 @@ def _settings_of_version_1(old: Mapping[str, Any]) -> dict[str, Any]:
 
 _TO_VERSION_2: dict[str, Migration] = {
     "model-without-rows": lambda old: {"hyperparams": None},
-    "estimate": lambda old: {"errors": None, "information": None},
+    "estimate": lambda old: {
+        "errors": None,
+        "information": None,
+        "warnings": (),
+        "copies": 0.0,
+        "by_distinct": False,
+    },
     "settings": _settings_of_version_1,
     "facts": lambda old: {"series": None},
     "outcome": lambda old: {"series": None},

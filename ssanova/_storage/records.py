@@ -98,7 +98,8 @@ _VERSION_1 = {
 
 _VERSION_2 = {
     "model-without-rows": "hyperparams",
-    "estimate": "errors information",
+    "estimate": "errors information warnings copies by_distinct",
+    "anchored": "family design centre precision",
     "information": "gradient hessian reach",
     # Correlated errors
     "settings": "errors",

@@ -1,72 +1,132 @@
 """Fit many random small designs; count failures, and lower minima found from random starts.
 
-python tests/benchmarks/robustness.py [--fits N] [--method M] [--starts N] [--family F]
+python tests/benchmarks/robustness.py [--fits N] [--first SEED] [--starts N] [--family F]
+                                      [--method M] [--engine E] [--trouble T]
+
+Whatever is left at "any" is drawn at random for each fit.
 """
 
 import argparse
+import signal
 import sys
+import time
 import warnings
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import expit
 
 import ssanova
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from random_constraints import random_constraints
+
 from random_designs import random_design
 
+PATIENCE = 60  # seconds of processor time, after which a fit counts as hung
+TRIALS = 12
 RESPONSES = {
-    "gaussian": lambda rng, y: y,
-    "binomial": lambda rng, y: rng.binomial(1, expit(y)),
-    "poisson": lambda rng, y: rng.poisson(np.exp(y)),
-    "gamma": lambda rng, y: rng.gamma(2, np.exp(y)),
-    "negativebinomial": lambda rng, y: rng.poisson(rng.gamma(2, np.exp(y))),
+    "gaussian": lambda rng, f: f,
+    "binomial": lambda rng, f: rng.binomial(1, expit(f)),
+    "poisson": lambda rng, f: rng.poisson(np.exp(f)),
+    "gamma": lambda rng, f: rng.gamma(2, np.exp(f)),
+    "negativebinomial": lambda rng, f: rng.poisson(rng.gamma(2, np.exp(f))),
+    "quasipoisson": lambda rng, f: rng.poisson(rng.gamma(np.exp(f), 2)),
+    "quasibinomial": lambda rng, f: rng.binomial(TRIALS, expit(f)) / TRIALS,
+}
+# Errors that no family expects, which are added to the linear predictor.
+ERRORS = {
+    "autocorrelated": lambda rng, data: lfilter([0.3], [1, -0.8], rng.normal(size=len(data)))[
+        data.x1.rank(method="first").to_numpy(int) - 1
+    ],
+    "heavy tails": lambda rng, data: np.clip(0.3 * rng.standard_t(1.5, len(data)), -8, 8),
+    "changing variance": lambda rng, data: rng.normal(0, 2 * data.x1**2),
+}
+CHOICES = {
+    "family": ["gaussian"] * 3 + [*RESPONSES],
+    "method": ["reml", "reml", "gcv"],
+    "engine": ["auto", "auto", "lowrank"],
+    "trouble": ["none", "none", "repeated rows", "constraints", "ar1", *ERRORS],
 }
 
 
-def fault(seed, options):
+def random_model(seed, options):
+    """Return a model, and the arguments to fit it with."""
     formula, data = random_design(seed)
     rng = np.random.default_rng([seed, 1])
-    data["y"] = RESPONSES[options.family](rng, data.y)
-    model = ssanova.SSANOVA(formula, data, family=options.family)
-    result = model.fit(options.method, engine=options.engine)
-    numbers = [result.score, result.scale, *result.get_prediction().summary_frame().values.flat]
-    if not np.isfinite(numbers).all():
+    family, method, engine, trouble = (
+        str(rng.choice(own)) if getattr(options, name) == "any" else getattr(options, name)
+        for name, own in CHOICES.items()
+    )
+    more = {}
+    if trouble == "constraints":
+        family, more = "gaussian", {"constraints": random_constraints(seed, formula, data)}
+    elif trouble == "ar1":
+        family, method, more = "gaussian", "reml", {"errors": ssanova.AR1("time")}
+        data = data.assign(
+            time=data.x1.rank(method="first"), y=data.y + ERRORS["autocorrelated"](rng, data)
+        )
+    elif trouble in ERRORS:
+        data["y"] += ERRORS[trouble](rng, data)
+    data["y"] = RESPONSES[family](rng, data.y)
+    if trouble == "repeated rows":
+        data = data.iloc[np.append(range(len(data)), rng.choice(len(data), len(data)))]
+    if family == "quasibinomial":
+        more["weights"] = np.full(len(data), TRIALS)
+    model = ssanova.SSANOVA(formula, data, family=family, **more)
+    return model, {"method": method, "engine": engine}
+
+
+def fault(seed, options):
+    model, arguments = random_model(seed, options)
+    result = model.fit(**arguments)
+    numbers = [result.score, result.scale, result.aic, *result.edf, *result.check().statistic]
+    if not np.isfinite([*numbers, *result.get_prediction().summary_frame().values.flat]).all():
         return "not finite"
     if not result.converged:
         return "not converged"
+    rng = np.random.default_rng([seed, 2])
     for _ in range(options.starts):
         start = 10 ** rng.uniform(-9, 0, len(result.smoothing))
-        if model.fit(options.method, start=start).score < result.score - 1e-4 * abs(result.score):
+        if model.fit(**arguments, start=start).score < result.score - 1e-4 * abs(result.score):
             return "a random start found a lower score"
     return None
 
 
+def give_up(*_):
+    raise TimeoutError("hung")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    defaults = {
-        "fits": 2000,
-        "method": "reml",
-        "starts": 10,
-        "family": "gaussian",
-        "engine": "auto",
-    }
+    defaults = {"fits": 10_000, "first": 0, "starts": 0} | dict.fromkeys(CHOICES, "any")
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     options = parser.parse_args()
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", ssanova.SSANOVAWarning)
-    seeds = defaultdict(list)
-    for seed in range(options.fits):
+    signal.signal(signal.SIGVTALRM, give_up)
+    seeds, seconds = defaultdict(list), {}
+    for seed in range(options.first, options.first + options.fits):
+        signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
+        start = time.process_time()
         try:
-            seeds[fault(seed, options)].append(seed)
+            found = fault(seed, options)
         except Exception as error:
-            seeds[f"{type(error).__name__}: {str(error)[:90]}"].append(seed)
+            found = f"{type(error).__name__}: {str(error)[:90]}"
+        seeds[found].append(seed)
+        seconds[seed] = time.process_time() - start
+        if found:
+            print(f"seed {seed}: {found}", flush=True)
+    slowest = max(seconds, key=seconds.get)
     print(f"{len(seeds.pop(None, []))} of {options.fits} without fault")
+    print(
+        f"median {np.median([*seconds.values()]):.2f} s; seed {slowest} took {seconds[slowest]:.1f} s"
+    )
     for name, found in seeds.items():
-        print(f"{len(found)} {name}: seeds {found[:20]}")
+        print(f"{len(found)} {name}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """One small data set, and every kind of model on it, on both engines."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache
 
@@ -8,6 +9,8 @@ import pandas as pd
 import pytest
 
 from ssanova import SSANOVA
+
+from marks import MISFIT
 
 # The right-hand side and the family. Each model reads x and g.
 KINDS = {
@@ -45,7 +48,9 @@ class Model:
             model = SSANOVA(f"~ {terms}", data, response=data["y"], weights=data["w"], **arguments)
         else:
             model = SSANOVA(f"y ~ {terms}", data, family=family, weights="w", **arguments)
-        return model.fit(engine=self.engine)
+        with warnings.catch_warnings():  # the weights are arbitrary, and some models leave out z
+            warnings.filterwarnings("ignore", MISFIT)
+            return model.fit(engine=self.engine)
 
     @property
     def clean(self):

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
 
+from marks import misspecified
+
 
 def assert_same_tests(result, clean):
     assert_allclose(result.anova()["pvalue"], clean.anova()["pvalue"], rtol=0.02, atol=1e-6)
@@ -100,6 +102,7 @@ def test_few_distinct_values(data, engine, terms):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("terms", ["s(x)", "tp(x, z)", "sphere(z, x)", "re(g)"])
+@misspecified
 def test_five_rows(data, engine, terms, family):
     result = SSANOVA(f"y ~ {terms}", data[:5], family=family).fit(engine=engine)
     assert np.isfinite(result.get_prediction(data).summary_frame()).all(axis=None)
@@ -108,6 +111,7 @@ def test_five_rows(data, engine, terms, family):
 
 @pytest.mark.parametrize("terms", ["s(x)", "s(x) + s(z)", "tp(x, z)"])
 @pytest.mark.parametrize("shape", ["skewed", "outlier"])
+@misspecified
 def test_low_rank_agrees_with_exact_on_awkward_inputs(terms, shape):
     rng = np.random.default_rng(3)
     u, z = rng.uniform(size=(2, 200))
@@ -175,6 +179,7 @@ def test_threads_and_worker_processes(data):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@misspecified
 def test_running_out_of_iterations(data, engine, family):
     model = SSANOVA("y ~ s(x) * s(z)", data, family=family)
     with pytest.warns(SSANOVAWarning, match="did not converge"):

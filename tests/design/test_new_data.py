@@ -8,6 +8,8 @@ from pandas.testing import assert_index_equal
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
 
+from marks import misspecified
+
 
 def test_levels_are_matched_by_label(model, data):
     expected = model.clean.get_prediction(data).summary_frame()
@@ -102,6 +104,7 @@ def test_transforms_remember_the_fit(data, terms):
 
 
 @pytest.mark.parametrize("term", ["x - x.mean()", "x - x.min()", "x > x.median()", "x.rank()"])
+@misspecified
 def test_an_expression_across_rows_cannot_be_replayed(data, term):
     result = SSANOVA(f"y ~ I({term})", data.sort_values("x", ascending=False)).fit()
     with pytest.raises(SSANOVAError, match="depends on the other rows"):

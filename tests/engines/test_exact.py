@@ -9,6 +9,8 @@ import pytest
 
 from ssanova import SSANOVA, SSANOVAError, datasets
 
+from marks import misspecified
+
 R_OUTPUT = Path(__file__).parents[1] / "r_output"
 
 
@@ -93,6 +95,7 @@ def test_refit_is_the_fit_to_the_new_response(engine, n, formula):
     "options", [{}, {"method": "gcv"}, {"method": "ml"}, {"method": "ubre", "scale": 1}]
 )
 @pytest.mark.parametrize("terms, n", [("s(x2) + x1", 90), ("s(x2) + s(x3)", 420)])
+@misspecified
 def test_refit_under_every_criterion(terms, n, options):
     data = datasets.simulate_additive(n).round({"x2": 3})
     y = np.sin(9 * data.x2) + data.y - data.truth

@@ -10,12 +10,14 @@ from ssanova._engines.lowrank.truncation import Truncation
 from ssanova._likelihoods.likelihood import Quadratic
 
 from hard_shapes import disagreement, hard_shapes
+from marks import misspecified
 
 SHAPES = hard_shapes(600)
 INTERACTION = "y ~ s(x1) + s(x2) + s(x3) + s(x1, x2)"
 
 
 @pytest.mark.parametrize("name", [name for name in SHAPES if name != "far outlier"])
+@misspecified
 def test_agrees_with_the_exact_engine(name):
     model = SSANOVA(*SHAPES[name])
     exact, low = (model.fit(engine=engine) for engine in ("exact", "lowrank"))
@@ -174,6 +176,7 @@ def test_too_many_features_are_refused():
         SSANOVA("y ~ s(x1) + re(g)", data).fit()
 
 
+@misspecified
 def test_a_far_outlier_leaves_the_rest_of_the_curve_alone():
     data = datasets.simulate_additive(150)
     wanted = SSANOVA("y ~ s(x4)", data[1:]).fit()

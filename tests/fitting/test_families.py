@@ -14,6 +14,7 @@ from ssanova._engines.exact.problem import KernelProblem
 from ssanova._fitting import driver
 
 from hard_shapes import hard_shapes
+from marks import misspecified
 
 R_OUTPUT = Path(__file__).parents[1] / "r_output"
 DATA = pd.read_csv(R_OUTPUT / "simulated.csv")
@@ -34,6 +35,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The (InversePower|Identity) link
     json.loads((R_OUTPUT / "mgcv.json").read_text()),
     ids=lambda c: f"{c['name']} {c['method']}",
 )
+@misspecified
 def test_against_mgcv(case, engine):
     model = SSANOVA(case["formula"], DATA, family=FAMILIES.get(case["name"], case["name"]))
     result = model.fit(case["method"], engine=engine)
@@ -55,6 +57,7 @@ def test_against_mgcv(case, engine):
         ("spread", sm.families.NegativeBinomial(alpha=0.4)),
     ],
 )
+@misspecified
 def test_without_smooth_terms_it_is_a_glm(response, family):
     formula = f"{response} ~ x + z + g"
     got, wanted = (
@@ -118,6 +121,7 @@ def test_intervals_map_through_the_link():
     ],
     ids=["by a line", "by a curve", "no events", "by a level", "zero counts"],
 )
+@misspecified
 def test_separated_data_give_a_finite_fit_and_a_warning(formula, family, y, engine):
     with pytest.warns(SSANOVAWarning, match="separated"):
         result = SSANOVA(formula, DATA.assign(y=y), family=family).fit(engine=engine)
@@ -196,6 +200,7 @@ def test_one_separated_level_leaves_the_others_alone():
     "response, family",
     [("y", "gaussian"), ("count", "poisson"), ("spread", "nb"), ("size", "gamma")],
 )
+@misspecified
 def test_a_start_is_where_the_history_begins(response, family, method, engine):
     model = SSANOVA(f"{response} ~ s(x)", DATA, family=family)
     assert model.fit(method, engine=engine, start=1e-2).history["s(x)"][0] == pytest.approx(1e-2)
@@ -208,6 +213,7 @@ def test_the_history_begins_at_the_start_however_the_ranks_grow():
     assert result.df_model > 30
 
 
+@misspecified
 def test_a_family_honours_a_fine_tolerance():
     model = SSANOVA("count ~ s(x) + s(z)", DATA, family="poisson")
     coarse, fine = (model.fit(tol=tol, start=1.0) for tol in (1e-2, 1e-10))
@@ -226,6 +232,7 @@ def test_a_family_honours_a_fine_tolerance():
         ("y", sm.families.Gaussian()),
     ],
 )
+@misspecified
 def test_the_null_model_keeps_the_offset(response, family):
     got = SSANOVA(f"{response} ~ z + offset(w / 2)", DATA, family=family).fit()
     full, null = (

@@ -11,6 +11,8 @@ from scipy.special import expit
 from ssanova import AR1, SSANOVA
 from ssanova._fitting import repose
 
+from marks import misspecified
+
 RNG, links = np.random.default_rng(3), sm.families.links
 DATA = pd.DataFrame({"x": RNG.random(90), "z": RNG.random(90), "w": RNG.uniform(1, 2, 90)})
 ETA = np.sin(5 * DATA.x) + DATA.z**2
@@ -28,6 +30,8 @@ MODELS = {
     "poisson": ("count", {"family": "poisson"}),
     "sqrt poisson": ("I(count + 1)", {"family": sm.families.Poisson(links.Sqrt())}),
     "negative binomial": ("count", {"family": "nb"}),
+    "quasipoisson": ("count", {"family": "quasipoisson"}),
+    "quasibinomial": ("I(count / (count + 3))", {"family": "quasibinomial"}),
     "gamma": ("size", {"family": "gamma"}),
     "log gaussian": ("I(y + 3)", {"family": sm.families.Gaussian(links.Log())}),
     "whole steps": ("y", {"errors": AR1("step")}),
@@ -42,6 +46,7 @@ CASES = [
 
 @pytest.mark.parametrize("engine", ["exact", "lowrank"])
 @pytest.mark.parametrize("name, method", CASES)
+@misspecified
 def test_the_gradient_is_that_of_the_loss(name, method, engine):
     response, options = MODELS[name]
     model = SSANOVA(f"{response} ~ s(x) + s(z) + offset(w / 5)", DATA, weights="w", **options)

@@ -7,6 +7,7 @@ import scipy.optimize
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, datasets
 
+from marks import misspecified
 from random_designs import random_design
 
 DATA = datasets.simulate_interaction(120, seed=3)
@@ -14,6 +15,7 @@ MODEL = SSANOVA("y ~ s(x1) + s(x2) + s(x3) + s(x1, x2)", DATA)
 
 
 @pytest.mark.parametrize("seed", range(48))
+@misspecified
 def test_random_designs_converge_to_finite_fits(seed):
     result = SSANOVA(*random_design(seed)).fit(["reml", "gcv", "ml"][seed // 12 % 3])
     assert result.converged

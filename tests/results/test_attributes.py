@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA
 
+from marks import misspecified
+
 pytestmark = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 
 N = 60
@@ -47,6 +49,7 @@ def test_weighted_least_squares(data, engine):
     assert_allclose(ours.resid_loo * np.sqrt(data.w), influence.resid_press)
 
 
+@misspecified
 def test_poisson_regression(data, engine):
     ours = SSANOVA("k ~ x + z", data, family="poisson").fit(engine=engine)
     theirs = smf.glm("k ~ x + z", data, family=sm.families.Poisson()).fit(tol=1e-12)
@@ -74,6 +77,7 @@ def test_hat_diag_with_an_operator(data, engine):
 @pytest.mark.parametrize(
     ("response", "family", "tolerance"), [("y", "gaussian", 1e-3), ("k", "poisson", 0.05)]
 )
+@misspecified
 def test_leaving_a_row_out(data, engine, response, family, tolerance):
     def fit(rows):
         model = SSANOVA(response + FORMULA[1:], rows, weights="w", family=family)

@@ -12,6 +12,7 @@ import ssanova
 from ssanova import SSANOVA
 
 from kriging import cubic_kernel
+from marks import misspecified
 
 
 def groups(seed, spread=1.0, levels=12, size=8):
@@ -20,6 +21,7 @@ def groups(seed, spread=1.0, levels=12, size=8):
     return data.assign(y=rng.normal(rng.normal(0, spread, levels)[data.g]))
 
 
+@misspecified
 def test_the_scale_of_a_linear_model_has_its_exact_interval():
     result = SSANOVA("y ~ x", groups(0)).fit()
     wanted = 94 * result.scale / stats.chi2.ppf([0.975, 0.025], 94)
@@ -62,6 +64,7 @@ def test_slopes_are_in_the_units_of_the_data_and_curves_are_averaged_over_the_ro
     assert result.hyperparams.estimate.iloc[2] == pytest.approx(result.variances[1:] @ shapes)
 
 
+@misspecified
 def test_only_what_is_estimated_is_listed():
     data = groups(3).assign(k=lambda d: np.round(np.exp(d.y / 2)))
     for formula, family, options, names in [
@@ -103,6 +106,7 @@ def test_poisson_data_bound_alpha_from_above():
     assert lower <= estimate < 1e-4 < upper < 0.05
 
 
+@misspecified
 def test_the_summary_uses_its_own_level():
     result = SSANOVA("y ~ x", groups(0)).fit()
     assert f"{94 * result.scale / stats.chi2.ppf(0.05, 94):.4f}" in str(result.summary(alpha=0.1))

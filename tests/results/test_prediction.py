@@ -10,6 +10,8 @@ from scipy import stats
 
 from ssanova import SSANOVA, SSANOVAError
 
+from marks import misspecified
+
 N, LAMBDAS = 80, [2e-5, 2e-2]
 NEW = pd.DataFrame({"x": np.linspace(0.03, 0.97, 12), "g": list("abc") * 4}, index=list("z" * 12))
 
@@ -127,6 +129,7 @@ def test_band_over_independent_rows_is_sidaks(rows, alpha):
     assert_allclose(frame.mean_ci_upper / frame.mean_se, sidak, rtol=0.015)
 
 
+@misspecified
 def test_parametric_intervals_are_statsmodels(engine):
     ours = SSANOVA("y ~ x * g", DATA, weights="w").fit(engine=engine)
     theirs = smf.wls("y ~ x * g", DATA, weights=DATA.w).fit()
@@ -303,6 +306,7 @@ def test_trend_and_season_in_one_column_of_dates(hourly):
         ("days", "I(days.astype(int))"),
     ],
 )
+@misspecified
 def test_steps_have_no_slope(hourly, wrt, term):
     result = SSANOVA(f"y ~ {wrt} + {term}", hourly).fit()
     with pytest.raises(SSANOVAError, match="moves in steps"):

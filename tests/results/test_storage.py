@@ -21,6 +21,8 @@ import ssanova
 from ssanova import SSANOVA, Bounds, LinearConstraint, Monotone, SSANOVAError
 from ssanova._storage.records import FORMAT
 
+from marks import misspecified
+
 SAVED = Path(__file__).parent / "saved"
 OLD_FILES = sorted(SAVED.glob("format-*/*.ssanova"))
 
@@ -383,6 +385,7 @@ def test_permissions_and_links_are_as_for_any_file(path, simple):
 
 
 @pytest.mark.parametrize("file", OLD_FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
+@misspecified
 def test_old_files(file):
     expected = json.loads((file.parent / "expected.json").read_text())[file.stem]
     new = pd.read_csv(file.parent / "new.csv", parse_dates=["t"])

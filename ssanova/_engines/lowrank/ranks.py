@@ -15,8 +15,8 @@ import numpy as np
 from ssanova import _limits
 from ssanova._data.rows import Rows, count
 from ssanova._design.dataset import Dataset
+from ssanova._design.residual_scan import ResidualScan
 from ssanova._engines.exact.sites import find_sites
-from ssanova._engines.lowrank.residual_scan import ResidualScan
 from ssanova._engines.lowrank.truncation import Truncation
 from ssanova._linalg import Array
 
@@ -37,6 +37,7 @@ _NEGLIGIBLE_MOVE = 0.5
 
 _SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
 _UNSEEN_RANK = 20  # below which a subspace may hold signal that the sample is too small to show
+_DETAIL = 3.8  # standard deviations of the scan, which a sound fit passes once in a thousand
 _MOST_FOR_DETAIL = 600  # features, past which residuals alone do not ask for more
 
 
@@ -119,7 +120,7 @@ class RankSelector:
         parts, residuals = self.data.design.subspaces, sample.weights * (sample.y - fit)
         terms, found = np.array([part.term for part in parts]), among.copy()
         for term in set(terms[among]):
-            if not self._scans[term].finds_detail(residuals, int(features[terms == term].sum())):
+            if self._scans[term].detail(residuals, int(features[terms == term].sum())) <= _DETAIL:
                 found[terms == term] = False
         orders = np.array([len(part.pieces) for part in parts])
         return found & (orders == orders[found].min(initial=orders.max()))

@@ -16,6 +16,8 @@ class Binomial(Family):
     links = ("logit", "probit", "cloglog", "loglog", "cauchy", "log")
     canonical_link = "logit"
     mean_range = (0.0, 1.0)
+    is_discrete = True
+    overdispersed = "family='quasibinomial', or a random effect with a level for each row"
 
     def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)

@@ -23,6 +23,9 @@ class Family(ABC):
     canonical_link : the one under which the observed information is the expected.
     scale : the scale, if the family fixes it.
     mean_range : the open interval of the means that it can have.
+    is_discrete : whether responses are counts, and so can lie at an end of that range.
+    overdispersed : what to write instead, for responses that vary more than it allows.
+    statsmodels_name : that of its counterpart in statsmodels, if it is not its own.
     """
 
     link: Link
@@ -32,6 +35,9 @@ class Family(ABC):
     canonical_link: ClassVar[str | None] = None
     scale: ClassVar[float | None] = 1.0
     mean_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    is_discrete: ClassVar[bool] = False
+    overdispersed: ClassVar[str] = ""
+    statsmodels_name: ClassVar[str] = ""
 
     @abstractmethod
     def variance(self, mean: Array) -> Array:
@@ -91,6 +97,14 @@ class Family(ABC):
     @property
     def label(self) -> str:
         return f"the {self.name} family with the {self.link.label} link"
+
+    @property
+    def range_advice(self) -> str:
+        """What to say when a fit cannot keep its means within the range."""
+        return (
+            f"The {self.link.label} link keeps taking the mean outside the range of the "
+            f"{self.name} family. Use the {self.links[0]} link."
+        )
 
     def check_response(self, lowest: float, highest: float, label: str) -> None:
         if wanted := self.unmet_requirement(lowest, highest):

@@ -16,6 +16,8 @@ class Poisson(Family):
 
     name = "poisson"
     canonical_link: ClassVar[str | None] = "log"
+    is_discrete = True
+    overdispersed = "family='negativebinomial' or family='quasipoisson'"
 
     def variance(self, mean: Array) -> Array:
         return mean

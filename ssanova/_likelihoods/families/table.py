@@ -8,10 +8,19 @@ from ssanova._likelihoods.families.gamma import Gamma
 from ssanova._likelihoods.families.gaussian import Gaussian
 from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
 from ssanova._likelihoods.families.poisson import Poisson
+from ssanova._likelihoods.families.quasi import QuasiBinomial, QuasiPoisson
 from ssanova._likelihoods.links import Link
 from ssanova._messages import SSANOVAError, choose
 
-_CLASSES: tuple[type[Family], ...] = (Gaussian, Binomial, Poisson, Gamma, NegativeBinomial)
+_CLASSES: tuple[type[Family], ...] = (
+    Gaussian,
+    Binomial,
+    Poisson,
+    Gamma,
+    NegativeBinomial,
+    QuasiPoisson,
+    QuasiBinomial,
+)
 FAMILIES = {cls.name: cls for cls in _CLASSES}
 _ALIASES = {"nb": "negativebinomial", "negbin": "negativebinomial", "normal": "gaussian"}
 
@@ -56,4 +65,6 @@ def to_statsmodels(family: Family) -> Any:
 
     link = named(families.links, family.link.name)
     link = link(family.link.power) if family.link.name == "power" else link()
-    return named(families, family.name)(link, check_link=False, **family.constants)
+    return named(families, family.statsmodels_name or family.name)(
+        link, check_link=False, **family.constants
+    )

@@ -46,6 +46,8 @@ def models(data):
         ),
         "counts": SSANOVA("k ~ s(x)", data, family="negativebinomial"),
         "binary": SSANOVA("b ~ s(x)", data, family="binomial"),
+        "quasi-counts": SSANOVA("I(k * (g != 'ash')) ~ s(x) + g", data, family="quasipoisson"),
+        "quasi-shares": SSANOVA("k + I(40 - k) ~ s(x)", data, family="quasibinomial"),
         "positive": SSANOVA("I(k + 1) ~ s(x)", data, family="gamma"),
         "operator": SSANOVA("~ s(x) + s(z)", data, operator=blur, response=blur @ data.y),
         "constraints": SSANOVA(

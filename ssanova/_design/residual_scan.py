@@ -10,7 +10,7 @@ from ssanova._data.rows import Columns, count
 from ssanova._design.design import Design
 from ssanova._linalg import Array
 
-_THRESHOLD = 3.8  # standard deviations
+_FEWEST_RUNS = 16
 
 
 def _neighbourly_order(sites: Array) -> Array:
@@ -47,15 +47,17 @@ class ResidualScan:
         order = _neighbourly_order(sites[:, :-1])
         self.order = order[np.argsort(sites[order, -1], kind="stable")]
 
-    def finds_detail(self, residuals: Array, features: int) -> bool:
-        """Whether sums over neighbouring runs of sites are alike, on a scale below the features."""
+    def detail(self, residuals: Array, features: int) -> float:
+        """Return how alike the sums over neighbouring runs of sites are, in standard deviations.
+
+        It is the most over all lengths of run that leave at least ``features`` runs.
+        """
         sums = np.bincount(self.site, residuals * self.multiplier)[self.order]
         sums = sums / (np.abs(sums).max() or 1.0)
-        squares = sums**2
-        while len(sums) >= max(features, 16):
+        squares, most = sums**2, 0.0
+        while len(sums) >= max(features, _FEWEST_RUNS):
             spread = np.sqrt(np.sum(squares[1:] * squares[:-1]))
-            if np.sum(sums[1:] * sums[:-1]) > _THRESHOLD * spread:
-                return True
+            most = max(most, float(np.sum(sums[1:] * sums[:-1]) / (spread or 1.0)))
             pairs = np.arange(0, len(sums), 2)
             sums, squares = np.add.reduceat(sums, pairs), np.add.reduceat(squares, pairs)
-        return False
+        return most

@@ -1,0 +1,22 @@
+"""Find the terms that have an effect of their own for every row, as the error has."""
+
+import numpy as np
+
+from ssanova._design.dataset import Dataset
+
+
+def terms_like_the_error(data: Dataset) -> list[str]:
+    """Return the penalised terms in unordered factors alone that have one row in each cell."""
+    design, rows = data.design, data.survey.sample
+    if rows.operator is not None or data.survey.counts.max() > 1:
+        return []
+    found = []
+    for term in dict.fromkeys(part.term for part in design.subspaces):
+        keys = design.keys({part.name for part in design.subspaces if part.term == term})
+        variables = [design.schema.variables[key] for key in keys]
+        if not all(own.is_factor and (own.grouping or not own.ordered) for own in variables):
+            continue
+        if np.prod([float(len(own.levels)) for own in variables]) >= data.n:
+            cells = np.column_stack([rows.columns[key] for key in keys])
+            found += [term] * (len(np.unique(cells, axis=0)) == len(rows))
+    return found

@@ -1,0 +1,54 @@
+"""Rows that repeat other rows whole, as those of a bootstrap resample or a bad join do.
+
+Taken for replicates, they show an error variance of zero, and every criterion then falls without
+end as the fit interpolates the distinct rows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._data.survey import survey
+from ssanova._design.dataset import Dataset
+from ssanova._linalg import Array
+
+# Equal responses at one point are copies only if unequal ones are scarce: at most this many for
+# each point. Otherwise they are true replicates of a discrete or a rounded response.
+_REPLICATES = 0.25
+# A sample seldom holds two rows at one point, so there it is the responses that must be diverse.
+_DISTINCT_RESPONSES = 0.5
+
+
+def distinct_rows(rows: Rows, with_response: bool = True) -> Array:
+    """Return the position of the first of each set of equal rows."""
+    columns = [rows.y * with_response, *rows.columns.values()]
+    table = np.column_stack(columns).astype(float) + 0.0  # which also makes -0.0 equal to 0.0
+    packed = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1])))
+    return np.sort(np.unique(packed.ravel(), return_index=True)[1])
+
+
+@dataclass(frozen=True)
+class Copies:
+    """The share of rows that are copies, and one of each distinct row in the survey's sample."""
+
+    share: float
+    distinct: Rows
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Copies | None":
+        """Return the copies in the data, or None if they have none."""
+        found, sample = data.survey, data.survey.sample
+        if sample.operator is not None or sample.lag is not None:
+            return None
+        if not found.has_every_row and len(np.unique(sample.y)) < _DISTINCT_RESPONSES * len(sample):
+            return None
+        first = distinct_rows(sample)
+        share = 1 - len(first) / np.where(found.rounded, 1, found.counts).sum()
+        if share <= 0 or len(first) > (1 + _REPLICATES) * len(distinct_rows(sample, False)):
+            return None
+        return cls(float(share), replace(sample, weights=sample.weights / found.counts).take(first))
+
+    def without(self, data: Dataset) -> Dataset:
+        """Return the data with one of each row."""
+        return replace(data, source=self.distinct, survey=survey(self.distinct))

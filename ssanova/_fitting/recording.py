@@ -1,0 +1,109 @@
+"""Turn the driver's last fit into an `Estimate`, and impose any constraints on it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssanova import _limits
+from ssanova._constraints.fit import fit_constrained
+from ssanova._data.rows import Rows
+from ssanova._engines.posterior import linear_predictor
+from ssanova._engines.protocol import Posterior
+from ssanova._fitting.driver import Fit
+from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.gaussian import correlation_term
+from ssanova._fitting.pearson import fletcher_scale
+from ssanova._likelihoods.families.family import Family
+from ssanova._messages import listing
+from ssanova._optimize.options import not_converged
+
+_MODE_SHORTFALL = 0.05  # the most, as a deviance, that one more step of reweighting may still gain
+
+
+def recorded(fit: Fit, settings: Settings) -> Estimate:
+    """Return the record of a fit, with a family's posterior under the expected information."""
+    objective = fit.objective
+    best, path, posed, search = fit.best, fit.minimum.descent.path, fit.posed, settings.search
+    found, posterior, family = best.evaluation, best.posterior, posed.likelihood.family
+    n = posed.model.quadratic.data.n
+    if posed.irls is None:
+        criterion, solution = search.criterion(posed.model.problem), found.solution
+        scale = criterion.estimate_scale(solution.rss, solution.penalty, found.trace)
+    else:
+        if not family.is_canonical:  # as in mgcv
+            model = posed.model.reweighted(posed.likelihood.quadratic(posed.irls.data))
+            found = model.problem.factor(best.theta).evaluate("reml")
+            posterior = model.posterior(found.solution)
+        scale = search.scale or family.scale or fletcher_scale(posed.irls.data, family, found.trace)
+    shortcoming = _shortcoming(fit, posterior, search.maxiter)
+    accurate = search.is_likelihood and posed.model.problem.exact_hessian
+    return Estimate(
+        posterior=posterior,
+        likelihood=posed.likelihood,
+        n=n,
+        scale=float(scale),
+        edf=found.edf,
+        trace=found.trace,
+        scores=objective.scores(np.array([at.loss.value for at in path]), best),
+        thetas=np.array([at.theta for at in path]),
+        converged=not shortcoming,
+        warnings=tuple(filter(None, [_limit_warning(fit), shortcoming])),
+        information=objective.information(best) if accurate else None,
+    )
+
+
+def _count_inadmissible(rows: Rows, posterior: Posterior, family: Family) -> int:
+    return not family.admits(linear_predictor(posterior, rows))
+
+
+def _shortcoming(fit: Fit, posterior: Posterior, maxiter: int) -> str:
+    """Say why the fit has not converged, or nothing if it has."""
+    descent, state = fit.minimum.descent, fit.posed.irls
+    if state is not None and state.is_blocked:
+        family = state.likelihood.family
+        if state.rows.sum(
+            partial(_count_inadmissible, posterior=posterior, family=family), "range"
+        ):
+            return f"The fit did not converge. {family.range_advice}"
+    if not descent.converged:
+        return not_converged(None if descent.stalled else maxiter)
+    return not_converged(None) if fit.posed.shortfall > _MODE_SHORTFALL else ""
+
+
+def _limit_warning(fit: Fit) -> str:
+    """Say if the limit on features held the fit back."""
+    if fit.review is None or not fit.review.too_small.any():
+        return ""
+    names = np.array([part.name for part in fit.best.posterior.design.subspaces], dtype=object)
+    return (
+        f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features before "
+        f"{listing(names[fit.review.too_small])} had enough, so the fit may be too smooth. "
+        "Simplify the model."
+    )
+
+
+def constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | None:
+    """Return the constrained fit as one more step of the search; None if it would be the same."""
+    model, search = fit.posed.model, settings.search
+    found = fit_constrained(fit.engine, model, fit.best.evaluation, search, settings.constraints)
+    if found is None:
+        return None
+    best, criterion = found.best, search.criterion(model.problem)
+
+    def scores(losses: Any) -> Any:
+        return fit.objective.scores(losses + correlation_term(fit.posed, search), fit.best)
+
+    return replace(
+        estimate,
+        posterior=best.posterior,
+        scale=float(criterion.estimate_scale(best.rss, best.penalty, best.trace)),
+        edf=best.unconstrained.edf,
+        trace=best.trace,
+        scores=np.append(estimate.scores, scores(best.loss)),
+        thetas=np.vstack([estimate.thetas, best.posterior.theta]),
+        converged=estimate.converged and best.unmet is None,
+        curve=found.curve and (found.curve[0], scores(found.curve[1])),
+        active=found.active,
+    )

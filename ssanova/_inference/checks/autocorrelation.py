@@ -1,0 +1,242 @@
+"""Whether neighbouring errors are alike.
+
+A spline in time takes much of such errors for signal, so the residuals of the fit look fine. But
+smoothing independent errors leaves neighbouring residuals *unlike*, by an amount that follows from
+the degrees of freedom. So the correlation is measured against that, and where it stands out and the
+rows are few, the model is fitted with AR(1) errors to make sure.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ssanova._data.rows import Rows
+from ssanova._data.series import with_lag
+from ssanova._data.spacing import GapCounts, Spacing
+from ssanova._data.survey import survey
+from ssanova._design.design import Design
+from ssanova._fitting.estimate import Settings
+from ssanova._fitting.estimator import Estimator
+from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened, with_fit
+from ssanova._inference.checks.windows import Windows, numeric_inputs
+from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._linalg import Array
+from ssanova._optimize.search import Search
+
+_FEWEST_PAIRS = 12
+_MOST_GROUPINGS = 6
+_SORTED = 0.8  # rises less falls, over both; it is near zero for any errors in their own order
+# tests/benchmarks/trust.py measures how often these warn, of sound and of correlated data.
+_WORTH_A_FIT = 2.3  # standard deviations
+_CONFIRMED = 12.0  # twice the log likelihood ratio of that fit
+_UNCONFIRMED = 5.0  # standard deviations, where no fit can confirm it
+_ALTERNATING = 4.0  # standard deviations
+_SERIOUS_RHO = 0.15  # below which standard errors are at most a sixth too small
+
+
+@dataclass(frozen=True)
+class _Ordering:
+    """A time, or None for the order of the rows, within the groups of some factors."""
+
+    time: str | None
+    by: tuple[str, ...]
+    later: Array
+    earlier: Array
+
+
+def _groupings(design: Design) -> list[tuple[str, ...]]:
+    """Return no factor, each factor from the coarsest, and all of them."""
+    variables = design.schema.variables
+    factors = sorted(
+        (k for k in variables if variables[k].is_factor), key=lambda k: len(variables[k].levels)
+    )
+    return [
+        (),
+        *[(key,) for key in factors[-_MOST_GROUPINGS:]],
+        *[tuple(factors)] * (len(factors) > 1),
+    ]
+
+
+def _as_given(rows: Rows) -> Iterator[_Ordering]:
+    """Yield the order of the rows, unless the response has sorted them, if only at each point."""
+    changes = [np.diff(x.reshape(len(rows), -1), axis=0).any(axis=1) for x in rows.columns.values()]
+    steps, tied = np.sign(np.diff(rows.y)), ~np.any([*changes, np.zeros(len(rows) - 1)], axis=0)
+    telling = steps[tied] if tied.mean() >= 0.5 else steps
+    if abs(telling.sum()) < _SORTED * np.abs(telling).sum():
+        yield _Ordering(None, (), np.arange(1, len(rows)), np.arange(len(rows) - 1))
+
+
+def _orderings(design: Design, rows: Rows, window: str | None) -> Iterator[_Ordering]:
+    """Yield each input that could be a time, in the coarsest groups where it has no ties."""
+    if window is None:
+        yield from _as_given(rows)
+    smooth = design.keys({part.name for part in design.subspaces if _is_curve(design, part.pieces)})
+    for key in numeric_inputs(design) if window is None else [window]:
+        x = rows.columns[key]
+        for by in _groupings(design):
+            order = np.lexsort([x, *(rows.columns[name] for name in by)])
+            together = np.ones(len(x) - 1, dtype=bool)
+            for name in by:
+                together &= np.diff(rows.columns[name][order]) == 0
+            gaps = np.diff(x[order])[together]
+            if len(gaps) < _FEWEST_PAIRS or np.mean(gaps == 0) > 0.01:
+                continue
+            # In a scattered input that is fitted by a line, likeness is curvature and not time.
+            if key in smooth or np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) > 0.5:
+                yield _Ordering(key, by, order[1:][together], order[:-1][together])
+            break
+
+
+def _is_curve(design: Design, pieces: tuple[tuple[int, bool], ...]) -> bool:
+    return any(design.marginals[index].space.decay for index, _ in pieces)
+
+
+def _lag_sums(residuals: Array, later: Array, earlier: Array) -> Array:
+    products = residuals[later] * residuals[earlier]
+    squares = (np.sum(residuals[later] ** 2) + np.sum(residuals[earlier] ** 2)) / 2
+    return np.array([products.sum(), squares, np.sum(products**2)])
+
+
+def _smoothing_bias(fitted: FittedModel, ordering: _Ordering) -> float:
+    """Return the correlation that smoothing along the ordering leaves in independent errors.
+
+    A smoother that takes the lowest share s of the frequencies leaves -sin(πs) / (π (1 - s)).
+    """
+    design, estimate = fitted.design, fitted.estimate
+    along = {ordering.time, *ordering.by}
+    own = [set(design.keys({part.name})) <= along for part in design.subspaces]
+    share = min((1 + estimate.edf[np.array(own, dtype=bool)].sum()) / estimate.n, 0.9)
+    return float(-np.sin(np.pi * share) / (np.pi * (1 - share)))
+
+
+def _by_refitting(fitted: FittedModel, rows: Rows, ordering: _Ordering) -> tuple[float, float]:
+    """Return ρ between neighbours by REML, and twice its log likelihood ratio to independence."""
+    data, estimate, asked = fitted.observed("check()").data, fitted.estimate, fitted.settings
+    rows = replace(rows, eta=None)
+    if has_copies := len(rows) < data.n:
+        data = replace(data, source=rows, survey=survey(rows))
+    previous, steps = np.arange(data.n), np.full(data.n, np.inf)
+    previous[ordering.later], steps[ordering.later] = ordering.earlier, 1.0
+    rows = with_lag(rows, previous, steps)
+    series = replace(data, source=rows, survey=survey(rows))
+    spacing = Spacing.of(GapCounts.of(steps[ordering.later], 0.0), 1.0)
+    free = np.full(len(estimate.edf), np.nan)
+    settings = Settings(estimate.likelihood, Search("reml", free, free, tol=0.01), "auto", free)
+    likelihood = Autoregressive.of(estimate.family, spacing, None)
+    other = Estimator(series, replace(settings, likelihood=likelihood)).estimate()
+    search = asked.search
+    same = search.method == "reml" and not search.scale and np.isnan(search.fixed).all()
+    same = same and not (asked.constraints or has_copies)
+    plain = estimate if same else Estimator(data, settings).estimate()
+    assert other.likelihood.correlation is not None
+    ratio = (data.n - data.n_fixed) * np.log(plain.scores[-1] / other.scores[-1])
+    return other.likelihood.correlation.rho, float(ratio)
+
+
+def _advice(fitted: FittedModel, ordering: _Ordering, rho: float) -> str:
+    variables = fitted.design.schema.variables
+    by = [column for key in ordering.by for column in variables[key].columns]
+    groups = f", by={by[0] if len(by) == 1 else by!r}" if by else ""
+    if ordering.time is None:
+        where, remedy = (
+            "successive rows",
+            "errors=AR1(time, by=series) with the columns that hold those",
+        )
+    else:
+        time = variables[ordering.time]
+        where, remedy = f"neighbours in {time.label}", f"errors=AR1({time.columns[0]!r}{groups})"
+    if not fitted.estimate.family.is_linear:
+        remedy = f"a transformed response with family='gaussian' and {remedy}"
+    return (
+        f"The errors look autocorrelated: those of {where} correlate about {rho:.2f}. The fit "
+        f"takes that for signal, and its bands and p-values are too small. Pass {remedy}. If the "
+        "rows are no series, look for a missing term or an input to transform."
+    )
+
+
+def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
+    data, estimate = fitted.observed("check()").data, fitted.estimate
+    can_refit = estimate.family.is_linear and data.survey.is_whole and isinstance(data.source, Rows)
+    found = []
+    for window, rows in windows.items():
+        if len(rows) <= _FEWEST_PAIRS or not is_noisy(fitted, rows):
+            continue
+        residuals = whitened(fitted, rows)
+        for ordering in _orderings(fitted.design, rows, window):
+            products, squares, spread = _lag_sums(residuals, ordering.later, ordering.earlier)
+            if spread > 0:
+                excess = products / squares - can_refit * _smoothing_bias(fitted, ordering)
+                found.append((excess * squares / np.sqrt(spread), excess, ordering))
+    if not found:
+        return None
+    # A named time is better advice than the order of the rows, which often follows it.
+    z, rho, ordering = max(found, key=lambda own: own[0] * (1 if own[2].time else 0.8))
+    pvalue = min(len(found) * special.ndtr(-z), 1.0)
+    # Where the caller held the fit back, like residuals may be no more than its misfit.
+    is_free = np.isnan(fitted.settings.search.fixed).all() and not estimate.active
+    is_serious = bool(z > _UNCONFIRMED and is_free)
+    if can_refit and z > _WORTH_A_FIT:
+        rho, ratio = _by_refitting(fitted, windows[None], ordering)
+        pvalue = min(len(found) * special.ndtr(-np.sign(rho) * np.sqrt(max(ratio, 0))), 1.0)
+        is_serious = ratio > _CONFIRMED
+    advice = _advice(fitted, ordering, rho) if pvalue < LEVEL or is_serious else ""
+    return Check(rho, pvalue, advice, is_serious and rho > _SERIOUS_RHO)
+
+
+def _series_sums(rows: Rows, fitted: FittedModel) -> Array:
+    assert rows.lag is not None
+    later, position = np.flatnonzero(np.isfinite(rows.lag.steps)), rows.lag.position
+    if position is None:  # a partition, which is sorted
+        later = later[later > 0]
+    earlier = later - 1 if position is None else position[later]
+    return _lag_sums(whitened(fitted, rows), later, earlier)
+
+
+def _of_whitened_residuals(fitted: FittedModel) -> Check | None:
+    """Check that a fit with AR(1) errors has left none of their correlation."""
+    data, bare = fitted.with_eta, replace(fitted, observations=None)
+    summarise = partial(_series_sums, fitted=bare)
+    sums = summarise(data.rows) if isinstance(data.source, Rows) else data.sum(summarise, "checks")
+    products, squares, spread = sums
+    if not spread > 0:
+        return None
+    rho, pvalue = products / squares, 2 * special.ndtr(-abs(products) / np.sqrt(spread))
+    advice = (
+        f"Successive whitened residuals still correlate {rho:.2f}, so the errors are not quite "
+        "AR(1). Give any regular cycle a term such as s(t, period=...), and each series a curve of "
+        "its own with re(g):s(t). If you gave rho=, leave it out."
+    )
+    return Check(rho, pvalue, advice if pvalue < LEVEL else "")
+
+
+def autocorrelation(fitted: FittedModel, windows: Windows) -> Check | None:
+    """Return the correlation of neighbouring errors in the likeliest time, if there is one."""
+    return (
+        _of_whitened_residuals(fitted)
+        if fitted.is_correlated
+        else _of_independent_fit(fitted, windows)
+    )
+
+
+def ruled_out_alternation(fitted: FittedModel) -> Check | None:
+    """Check that the closest errors do not correlate negatively where the step keeps ρ from it."""
+    series, rows = fitted.facts.series, fitted.observed("check()").data.survey.sample
+    if not (series and series.spacing and rows.lag) or series.spacing.is_signed:
+        return None
+    closest = np.flatnonzero(rows.lag.steps < 1.5 * series.spacing.shortest)
+    if not fitted.estimate.likelihood.parameters or not len(closest):
+        return None
+    now, lag = rows.take(closest), rows.lag.take(closest)
+    sides = now, Rows(lag.columns, lag.y, now.weights)
+    products = np.prod([side.y - with_fit(fitted, side).eta for side in sides], axis=0)
+    z = products.sum() / (np.linalg.norm(products) or 1.0)
+    advice = (
+        "The closest errors are negatively correlated, but rho can be negative only if every gap "
+        "is a whole number of steps, and some are odd. Give AR1 the shortest gap as its step=, or "
+        "number the periods and use that as its time."
+    )
+    return Check(z, advice=advice, is_serious=z < -_ALTERNATING)

@@ -1,0 +1,62 @@
+"""The outcome of one check, and the rows that checks read."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._engines.posterior import linear_predictor
+from ssanova._inference import row_measures
+from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import Array
+
+LEVEL = 0.01  # the p-value below which a check gives its advice
+_MOST_ROWS = 20_000
+_NOISELESS = 1e-6  # residual variance, as a share of the response's, that is only truncation error
+_SEPARATED = 0.05  # a mean squared Pearson residual far below the 1 that counting alone gives
+
+
+@dataclass(frozen=True)
+class Check:
+    """A statistic with any p-value. ``advice`` is empty if the model passes.
+
+    ``is_serious`` says that the fit is badly wrong, so that the advice is also given as a warning.
+    """
+
+    statistic: float
+    pvalue: float = np.nan
+    advice: str = ""
+    is_serious: bool = False
+
+
+def with_fit(fitted: FittedModel, rows: Rows) -> Rows:
+    """Attach the fit's linear predictor to some rows."""
+    return replace(rows, eta=linear_predictor(fitted.estimate.posterior, rows))
+
+
+def sampled_rows(fitted: FittedModel) -> Rows:
+    """Return all the rows, or a sample of many, with their linear predictor."""
+    survey = fitted.observed("check()").data.survey
+    if survey.is_whole:
+        return fitted.with_eta.survey.sample
+    rows = survey.sample
+    if rows.operator is None:  # undo the merging of equal rows
+        ends = np.cumsum(survey.counts)
+        spots = np.linspace(0, ends[-1] - 1, int(min(ends[-1], _MOST_ROWS)))
+        chosen = np.searchsorted(ends, spots, side="right")
+        rows = replace(rows, weights=rows.weights / survey.counts).take(chosen)
+    return with_fit(fitted, rows)
+
+
+def whitened(fitted: FittedModel, rows: Rows) -> Array:
+    """Return the whitened residuals of rows with their linear predictor, at unit variance."""
+    return row_measures.whitened_residual(fitted.estimate, rows) / np.sqrt(fitted.estimate.scale)
+
+
+def is_noisy(fitted: FittedModel, rows: Rows) -> bool:
+    """Whether the residuals are more than the error of approximating a function without noise."""
+    if fitted.estimate.family.is_discrete:
+        return bool(np.mean(whitened(fitted, rows) ** 2) * fitted.estimate.scale > _SEPARATED)
+    squares = np.mean(row_measures.residual(fitted.estimate, rows) ** 2)
+    y = fitted.observed("check()").data.survey.sample.y
+    return bool(squares > _NOISELESS * np.var(y) > 0)

@@ -1,0 +1,145 @@
+"""Whether the responses are distributed about the fit as the family says."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ssanova._data.rows import Rows
+from ssanova._engines.choice import choose_engines
+from ssanova._fitting.dispersion import Dispersion, has_class_weights
+from ssanova._fitting.driver import Driver
+from ssanova._fitting.irls import NoModeError
+from ssanova._inference.checks.check import LEVEL, Check, whitened
+from ssanova._inference.checks.windows import numeric_inputs
+from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import Array
+
+_HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
+_FEWEST_ROWS = 20
+_MOST_LEVELS = 10  # of a factor whose levels may each have a variance
+_HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of freedom
+
+
+def _dispersion(fitted: FittedModel) -> Dispersion | None:
+    """Test the fit or, if that is rough, one whose smoothing did not rely on the scale."""
+    estimate, settings, data = fitted.estimate, fitted.settings, fitted.observed("check()").data
+    family, scale = estimate.family, estimate.scale
+    if estimate.trace > _HIDES_DISPERSION * data.n and not family.is_linear:
+        search = replace(settings.search, tol=0.01)
+        likelihood = estimate.likelihood.held()
+        engines = choose_engines(data, search, "auto", settings.ranks, likelihood)
+        try:
+            start = Driver(data, likelihood, search).warm_up(engines, wary=True)[0]
+        except NoModeError:
+            return None
+        assert start.posed.irls is not None
+        return Dispersion.of(start.posed.irls.data, family, scale, start.best.evaluation.trace)
+    return Dispersion.of(fitted.independent_with_eta, family, scale, estimate.trace)
+
+
+def overdispersion(fitted: FittedModel) -> Check | None:
+    """Return the variance over that which the model fixes, unless it has a parameter for it."""
+    family, data = fitted.estimate.family, fitted.observed("check()").data
+    if has_class_weights(data, family):
+        advice = (
+            "The weights are one number for each class, but a binomial weight counts trials. So "
+            "the rarer class seems to have far more data than it has, and the fit follows its "
+            "noise. Leave out weights=, and move the threshold on the probabilities, or use "
+            "SSANOVAClassifier(priors=...)."
+        )
+        weights = data.survey.sample.weights / data.survey.counts
+        return Check(float(weights.max() / weights.min()), advice=advice, is_serious=True)
+    if not fitted.scale_is_known or family.parameters or (found := _dispersion(fitted)) is None:
+        return None
+    advice = (
+        f"The responses are overdispersed: they vary {found.ratio:.3g} times as much as the "
+        f"{family.name} model allows. The fit takes that for signal, and its bands and p-values "
+        f"are too small. Use {family.overdispersed or 'fit() without scale='}."
+    )
+    is_serious = found.is_serious and family.is_discrete
+    return Check(found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", is_serious)
+
+
+def _variance_predictors(fitted: FittedModel, rows: Rows) -> dict[str, Array]:
+    """Return some columns for the fitted mean and for each input, by name."""
+    variables = fitted.design.schema.variables
+    inputs = {"the fitted mean": rows.eta}
+    if rows.operator is None:
+        inputs |= {variables[key].label: rows.columns[key] for key in numeric_inputs(fitted.design)}
+    found = {}
+    for name, x in inputs.items():
+        position = np.searchsorted(np.sort(x), x) / len(x)  # so that no outlier has much leverage
+        found[name] = np.column_stack([position, position**2])
+    for key, own in variables.items() if rows.operator is None else ():
+        if own.is_factor and len(own.levels) <= _MOST_LEVELS:
+            found[own.label] = rows.columns[key][:, None] == np.arange(1, len(own.levels))
+    return found
+
+
+def changing_variance(fitted: FittedModel, rows: Rows) -> Check | None:
+    """Test the size of the residuals against the mean and each input (Koenker, 1981).
+
+    The statistic is the ratio of the largest variance to the least, over fifths of the rows.
+    """
+    if fitted.estimate.family.is_discrete or len(rows) < _FEWEST_ROWS:
+        return None
+    size = np.abs(whitened(fitted, rows))
+    centred, tests = size - size.mean(), []
+    for name, X in _variance_predictors(fitted, rows).items():
+        X = X - X.mean(axis=0)
+        coefficients, _, rank, _ = np.linalg.lstsq(X, centred)
+        if rank and centred.any():
+            trend = X @ coefficients
+            tests.append(
+                (special.chdtrc(rank, np.sum(trend**2) / np.mean(centred**2)), name, trend)
+            )
+    if not tests:
+        return None
+    least, name, trend = min(tests, key=lambda test: test[0])
+    fifths = [np.mean(own**2) for own in np.array_split(size[np.argsort(trend, kind="stable")], 5)]
+    ratio, pvalue = max(fifths) / max(min(fifths), 1e-12), min(len(tests) * least, 1.0)
+    advice = (
+        f"The variance changes with {name}, by a factor of about {ratio:.2g}, so the bands are too "
+        "narrow in some places and too wide in others. Pass weights= inverse to the variance. For "
+        "a positive response whose spread grows with its mean, fit its logarithm or use "
+        "family='gamma'."
+    )
+    return Check(ratio, pvalue, advice if pvalue < LEVEL else "")
+
+
+def heavy_tails(fitted: FittedModel, rows: Rows) -> Check | None:
+    """Return the excess kurtosis of Gaussian residuals, by Anscombe and Glynn's (1983) test."""
+    from scipy import stats
+
+    residuals = whitened(fitted, rows)
+    if fitted.estimate.family.name != "gaussian" or len(rows) < _FEWEST_ROWS:
+        return None
+    if not residuals.std() > 1e-6 * np.abs(residuals).max():
+        return None
+    excess, test = stats.kurtosis(residuals), stats.kurtosistest(residuals, alternative="greater")
+    advice = (
+        "The residuals have heavy tails, so a few rows may be bending the fit. Find them with "
+        "result.wresid.abs().nlargest(), and correct them, or transform the response."
+    )
+    return Check(excess, test.pvalue, advice if test.pvalue < LEVEL and excess > _HEAVY else "")
+
+
+def excess_zeros(fitted: FittedModel, rows: Rows) -> Check | None:
+    """Return the number of zeros among counts, over the number that the fit expects."""
+    family = fitted.estimate.family
+    if not family.is_discrete or family.scale is None or np.isin(rows.y, (0, 1)).all():
+        return None
+    zeros = np.zeros(len(rows))
+    log_chance = -rows.weights * family.deviance(zeros, family.link.mean(rows.eta)) / 2
+    chance, seen = np.exp(log_chance), np.sum(rows.y == 0)
+    # The count's variance is below its mean, and a Poisson tail is the safer among few zeros.
+    spread = np.sum(chance * (1 - chance))
+    excess = seen - chance.sum() + spread
+    pvalue = special.gammainc(excess, spread) if excess > 0 else 1.0
+    advice = (
+        f"There are {seen:,} zeros where the fit expects {chance.sum():.3g}. Try "
+        f"{family.overdispersed or 'two models'}, or fit whether the response is zero, as in "
+        "'I(y > 0) ~ ...' with family='binomial', apart from its size where it is not."
+    )
+    return Check((seen + 0.5) / (chance.sum() + 0.5), pvalue, advice if pvalue < LEVEL else "")

@@ -1,0 +1,89 @@
+"""Whether the terms have too much freedom for the data, or too little."""
+
+import numpy as np
+from scipy import special
+
+from ssanova._design.residual_scan import ResidualScan
+from ssanova._inference import row_measures
+from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened
+from ssanova._inference.checks.windows import Windows
+from ssanova._inference.diagnostics import cosine_diagnostics
+from ssanova._inference.fitted import FittedModel
+
+_CONCURVED = 5.0  # Gu's κ, the root of a variance inflation factor
+_SPARE_SHARE = 0.1  # of the distinct rows, below which the residual degrees of freedom are few
+_NOISY = 0.01  # the share of the response's variance that cross-validation leaves unexplained
+_SCALES = 10  # about how many a scan tries
+_SERIOUS_DETAIL = 5.5  # standard deviations
+_MANY_FEATURES = 600  # below which the fit itself has scanned a term's residuals, and found nothing
+
+
+def concurvity(fitted: FittedModel) -> Check | None:
+    """Return the largest factor by which the other terms inflate the error of one."""
+    if len(terms := list(fitted.edf.index)) < 2:
+        return None
+    kappa = cosine_diagnostics(fitted.working, fitted.estimate.posterior, terms).kappa.dropna()
+    if kappa.empty:
+        return None
+    advice = (
+        f"{' and '.join(kappa.index[kappa > _CONCURVED])} can be mimicked by the other terms, so "
+        "only their sum is well determined. Read it with predict(terms=[...]), or drop one of them."
+    )
+    return Check(float(kappa.max()), advice=advice if kappa.max() > _CONCURVED else "")
+
+
+def near_interpolation(fitted: FittedModel) -> Check | None:
+    """Return the residual degrees of freedom, counting each repeated row once."""
+    data, estimate = fitted.observed("check()").data, fitted.estimate
+    if not data.design.subspaces:
+        return None
+    n = round(data.n * (1 - estimate.copies))
+    spare = max(n - estimate.trace, 0.0)
+    # With a known scale, a close fit is what precise data call for.
+    if spare >= _SPARE_SHARE * n or fitted.scale_is_known or fitted.goodness.null_deviance <= 0:
+        return Check(spare)
+    rows = fitted.with_eta.survey.sample
+    error = np.mean(row_measures.residual(estimate, rows) ** 2) * (n / max(spare, 1e-9)) ** 2
+    if error < _NOISY * np.var(rows.y) or not np.ptp(rows.y):
+        return Check(spare)
+    advice = (
+        f"The fit nearly interpolates the data: it leaves {spare:.2g} of {n:,} degrees of freedom, "
+        "so its scale, bands and p-values mean little. Use fewer terms, fit('gcv', alpha=1.4), or "
+        "give the error variance as fit(scale=...)."
+    )
+    is_chosen = bool(np.isnan(fitted.settings.search.fixed).any())
+    return Check(spare, advice=advice, is_serious=is_chosen)
+
+
+def signal_beyond_features(fitted: FittedModel, windows: Windows, thorough: bool) -> Check | None:
+    """Return how strongly a term's residuals show detail, in standard deviations.
+
+    Unless it is ``thorough``, this leaves out what the low-rank engine has scanned by itself.
+    """
+    design, ranks = fitted.design, fitted.estimate.ranks
+    if ranks is None:
+        return None
+    terms, found = np.array([part.term for part in design.subspaces]), []
+    for term, part in {part.term: part for part in design.subspaces}.items():
+        marginals, features = [index for index, _ in part.pieces], int(ranks[terms == term].sum())
+        if not any(design.marginals[index].space.decay for index in marginals):
+            continue
+        inputs = design.keys({part.name})
+        for window, rows in windows.items():
+            whole = window is None and (thorough or features >= _MANY_FEATURES)
+            if (whole or window in inputs) and is_noisy(fitted, rows):
+                scan = ResidualScan(design, marginals, rows.columns)
+                fewest = features if whole else 0
+                found.append((scan.detail(whitened(fitted, rows), fewest), term, features))
+    if not found:
+        return None
+    z, term, features = max(found)
+    pvalue = min(_SCALES * len(found) * special.ndtr(-z), 1.0)
+    advice = (
+        f"The residuals hold detail in {term} that is finer than its {features:,} features. If it "
+        f"is signal, give the term more with fit(rank={{{term!r}: {max(4 * features, 3000)}}}), "
+        "or a period= if it is a regular cycle."
+    )
+    settings = fitted.settings
+    is_held = fitted.estimate.active or np.isfinite([*settings.search.fixed, *settings.ranks]).any()
+    return Check(z, pvalue, advice if pvalue < LEVEL else "", z > _SERIOUS_DETAIL and not is_held)

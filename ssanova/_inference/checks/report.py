@@ -1,0 +1,74 @@
+"""Run the checks: all of them when asked, and after every fit the few that can make it wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ssanova._fitting.copies import distinct_rows
+from ssanova._inference.checks import distribution, flexibility
+from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
+from ssanova._inference.checks.check import sampled_rows, with_fit
+from ssanova._inference.checks.windows import Windows, windows
+from ssanova._inference.fitted import FittedModel
+from ssanova._messages import warn
+
+
+def _windows(fitted: FittedModel) -> Windows:
+    data = fitted.observed("check()").data
+    if data.survey.sample.operator is not None:  # its observations have no neighbours
+        return {}
+    if data.survey.sample is data.source:
+        found: Windows = {None: fitted.with_eta.rows}
+    else:
+        found = {key: with_fit(fitted, rows) for key, rows in windows(data).items()}
+    if fitted.estimate.copies:  # whose errors are the same, and show nothing
+        return {key: rows.take(distinct_rows(rows)) for key, rows in found.items()}
+    return found
+
+
+def check_table(fitted: FittedModel) -> pd.DataFrame:
+    """Return a row for each check that applies to the model."""
+    rows, near = sampled_rows(fitted), _windows(fitted)
+    checks = {
+        "overdispersion": distribution.overdispersion(fitted),
+        "autocorrelation": autocorrelation(fitted, near),
+        "changing variance": distribution.changing_variance(fitted, rows),
+        "heavy tails": distribution.heavy_tails(fitted, rows),
+        "excess zeros": distribution.excess_zeros(fitted, rows),
+        "concurvity": flexibility.concurvity(fitted),
+        "near interpolation": flexibility.near_interpolation(fitted),
+        "signal beyond the features": flexibility.signal_beyond_features(fitted, near, True),
+    }
+    found = {name: own for name, own in checks.items() if own is not None}
+    columns = {
+        "statistic": np.array([own.statistic for own in found.values()], dtype=float),
+        "pvalue": np.array([own.pvalue for own in found.values()], dtype=float),
+        "advice": [own.advice for own in found.values()],
+    }
+    return pd.DataFrame(columns, list(found))
+
+
+def _serious_findings(fitted: FittedModel) -> list[str]:
+    checks = [flexibility.near_interpolation(fitted)]
+    if fitted.estimate.family.is_discrete:
+        checks.append(distribution.overdispersion(fitted))
+    if fitted.is_correlated:
+        checks.append(ruled_out_alternation(fitted))
+    else:
+        near = _windows(fitted)
+        checks += [
+            autocorrelation(fitted, near),
+            flexibility.signal_beyond_features(fitted, near, False),
+        ]
+    return [own.advice for own in checks if own is not None and own.is_serious]
+
+
+def scrutinised(fitted: FittedModel, checks: bool = True) -> FittedModel:
+    """Give a new fit's warnings, with those of the quick ``checks``, and keep them in it."""
+    found = (*fitted.estimate.warnings, *(_serious_findings(fitted) if checks else ()))
+    for message in found:
+        warn(message)
+    if found == fitted.estimate.warnings:
+        return fitted
+    return replace(fitted, estimate=replace(fitted.estimate, warnings=found))

@@ -1,0 +1,53 @@
+"""Sets of rows that are neighbours, which a sample of many rows would not hold."""
+
+from functools import partial
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+
+_ROWS = 4_000  # in which a correlation of 0.1 is six standard errors
+# By the key of a variable, or None for the first rows in the order that they came in.
+Windows = dict[str | None, Rows]
+
+
+def numeric_inputs(design: Design) -> list[str]:
+    """Return the keys of the variables of one number that terms other than offsets read."""
+    keys = design.keys({part.name for part in (*design.fixed, *design.subspaces)})
+    variables = design.schema.variables
+    return [
+        k for k in keys if k in variables and not (variables[k].is_factor or variables[k].names)
+    ]
+
+
+def _select(rows: Rows, ranges: dict[str, tuple[float, float]]) -> Windows:
+    found: Windows = {None: rows.take(np.arange(min(len(rows), _ROWS)))}
+    for key, (low, high) in ranges.items():
+        x = rows.columns[key]
+        if len(chosen := np.flatnonzero((x >= low) & (x <= high))):
+            found[key] = rows.take(chosen)
+    return found
+
+
+def _join(first: Windows, second: Windows) -> Windows:
+    both = {key: first[key].followed_by(second[key]) for key in first.keys() & second.keys()}
+    return first | second | both | {None: both[None].take(np.s_[:_ROWS])}
+
+
+def windows(data: Dataset) -> Windows:
+    """Return the first rows, and for each finely spaced input the rows about its median.
+
+    Data that are their own sample are the one window.
+    """
+    survey = data.survey
+    if survey.is_whole and isinstance(data.source, Rows):
+        return {None: data.rows}
+    ranges, half = {}, min(_ROWS / data.n, 1) / 2
+    for key in numeric_inputs(data.design):
+        x = np.sort(survey.points[key])
+        low, high = (x[int(share * (len(x) - 1))] for share in (0.5 - half, 0.5 + half))
+        if low < high and np.mean((x >= low) & (x <= high)) < 10 * half:
+            ranges[key] = low, high
+    return data.source.fold(partial(_select, ranges=ranges), _join, "checks")

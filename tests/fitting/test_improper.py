@@ -1,0 +1,132 @@
+"""Data whose criterion has no proper minimum: repeated rows, confounded terms and separation."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy.special import expit
+
+from ssanova import SSANOVA, SSANOVAWarning
+
+ENGINES = pytest.mark.parametrize("engine", ["exact", "lowrank"])
+NOTE = "repeat other rows exactly"
+
+
+def simulate(n, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.random(n), "z": rng.random(n), "g": np.resize([*"abc"], n)})
+    f = np.cos(7 * data.x) + data.z**2
+    data["area"] = np.where(data.g == "c", 1, 200)
+    return data.assign(
+        y=rng.normal(f, 0.4),
+        size=rng.gamma(5, np.exp(f)),
+        count=rng.poisson(data.area * np.exp(f - 3)) * (data.g != "c"),
+        share=rng.binomial(500, expit(2 * f)) / 500 * (data.g != "c"),
+        trials=500,
+    )
+
+
+def words(result):
+    return " ".join(str(result.summary()).split())
+
+
+@ENGINES
+@pytest.mark.parametrize("method", ["reml", "ml", "gcv"])
+@pytest.mark.parametrize("repeat", ["resample", "five", "join"])
+def test_repeated_rows_are_not_interpolated(repeat, method, engine):
+    data = simulate(100)
+    rows = {
+        "resample": np.random.default_rng(1).integers(0, 100, 100),
+        "five": np.r_[:100, :5],
+        "join": np.repeat(range(100), 4),
+    }[repeat]
+    result = SSANOVA("y ~ s(x) + s(z)", data.iloc[rows]).fit(method, engine=engine)
+    assert 0.08 < result.scale < 0.32
+    assert result.df_model < 20
+    assert NOTE in words(result)
+
+
+@pytest.mark.parametrize("response, family", [("y", "gaussian"), ("size", "gamma")])
+def test_a_join_that_repeats_every_row_gives_the_curve_of_the_distinct_rows(response, family):
+    data = simulate(60)
+    plain, joined = (
+        SSANOVA(f"{response} ~ s(x) + s(z)", frame, family=family).fit()
+        for frame in (data, pd.concat([data] * 20))
+    )
+    shift = (joined.predict(data) - plain.predict(data)) / plain.get_prediction().se_mean
+    assert np.abs(shift).max() < 0.05
+    assert joined.scale == pytest.approx(plain.scale, rel=1e-3)
+    assert NOTE not in words(plain)
+
+
+def test_repeated_rows_on_dask():
+    joined = pd.concat([simulate(80)] * 3, ignore_index=True)
+    lazy, eager = (
+        SSANOVA("y ~ s(x)", frame).fit(engine="lowrank")
+        for frame in (dd.from_pandas(joined, 3), joined)
+    )
+    assert lazy.scale == pytest.approx(eager.scale, rel=1e-3)
+    assert "160 rows repeat" in words(lazy)
+
+
+def test_true_replicates_are_not_copies():
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.arange(12.0), 15)
+    rounded = SSANOVA("y ~ s(x)", {"x": x, "y": np.round(rng.normal(np.sin(x)))}).fit()
+    x = np.exp(rng.normal(0, 2, 30_000))  # skewed, so that many rows are nearly equal
+    skewed = SSANOVA("y ~ x", {"x": x, "y": rng.normal(x, 0.5)}).fit()
+    assert NOTE not in words(rounded) + words(skewed)
+
+
+@ENGINES
+@pytest.mark.parametrize("terms, rest", [("re(row)", "1"), ("re(g) / re(plot)", "re(g)")])
+def test_a_random_effect_for_each_row_is_left_to_the_error(terms, rest, engine):
+    data = simulate(60).assign(row=range(60), plot=np.arange(60) // 3)
+    with pytest.warns(SSANOVAWarning, match="cannot be told from"):
+        result = SSANOVA(f"y ~ s(x) + {terms}", data).fit(engine=engine)
+    without = SSANOVA(f"y ~ s(x) + {rest}", data).fit(engine=engine)
+    assert result.scale == pytest.approx(without.scale, rel=1e-3)
+    assert result.anova().pvalue.iloc[-1] > 0.5
+
+
+def test_a_random_effect_for_each_row_is_allowed_with_a_known_scale():
+    data = simulate(200).assign(row=range(200))
+    whole = SSANOVA("y ~ s(x) + s(z)", data).fit().scale
+    result = SSANOVA("y ~ s(x) + s(z) + re(row)", data).fit(scale=0.05)
+    assert result.variances["re(row)"] + 0.05 == pytest.approx(whole, rel=0.01)
+
+
+@ENGINES
+@pytest.mark.parametrize(
+    "formula, options",
+    [
+        ("count ~ s(x) + z + g + offset(np.log(area))", {"family": "poisson"}),
+        ("count ~ s(x) + z + g + offset(np.log(area))", {"family": "negativebinomial"}),
+        ("share ~ s(x) + s(z) + g", {"family": "binomial", "weights": "trials"}),
+        (
+            "share ~ s(x) + s(z) + g",
+            {"family": sm.families.Binomial(sm.families.links.Probit()), "weights": "trials"},
+        ),
+    ],
+    ids=["poisson", "negative binomial", "logit", "probit"],
+)
+def test_a_level_without_events_leaves_the_others_as_without_it(formula, options, engine):
+    data = simulate(120)
+    others = data[data.g != "c"]
+    with pytest.warns(SSANOVAWarning, match="separated"):
+        result = SSANOVA(formula, data, **options).fit(engine=engine)
+    wanted = SSANOVA(formula, others, **options).fit(engine=engine).get_prediction()
+    trials = 500 if "share" in formula else 1
+    assert trials * result.fittedvalues[data.g == "c"].sum() < 0.05
+    assert np.max(np.abs(result.predict(others) - wanted.predicted_mean) / wanted.se_mean) < 0.1
+    assert result.params["g[T.c]"] < -3
+    assert "separated" in words(result)
+
+
+def test_many_separated_rows_do_not_ask_for_many_features():
+    x = np.random.default_rng(0).random(21_000)
+    with pytest.warns(SSANOVAWarning, match="separated") as said:
+        result = SSANOVA("y ~ s(x)", {"x": x, "y": x > 0.4}, family="binomial").fit()
+    assert len(said) == 1
+    assert result._fitted.estimate.ranks.sum() < 400

@@ -1,0 +1,7 @@
+"""Marks that several test modules share."""
+
+import pytest
+
+MISFIT = "The (responses are overdispersed|errors look autocorrelated|fit nearly interpolates)"
+# For a test of something else, whose model is not the one that made its data.
+misspecified = pytest.mark.filterwarnings(f"ignore:{MISFIT}")
