@@ -11,7 +11,7 @@ import pandas as pd
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
 from ssanova._data.ar1 import AR1
-from ssanova._data.frames import as_frame, is_dask
+from ssanova._data.frames import as_table, header_of, is_dask
 from ssanova._data.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
 from ssanova._data.schema import Schema
 from ssanova._data.series import Series
@@ -109,11 +109,11 @@ class SSANOVA:
             "dask": is_dask(data),
         }
         require_supported(self._parts)
-        frame = data if is_dask(data) else as_frame(data)
-        schema = Schema.of(parsed, frame.columns, dict(context or {}))
+        header = header_of(frame := as_table(data))
+        schema = Schema.of(parsed, header, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
         binomial = self._family.mean_range == (0, 1)
-        outcome = Outcome.of(schema, frame.columns, weights, missing, binomial, series)
+        outcome = Outcome.of(schema, header, weights, missing, binomial, series)
 
         with progress_bar():
             if is_dask(frame):

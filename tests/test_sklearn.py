@@ -3,6 +3,8 @@ import sys
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -10,6 +12,7 @@ from ssanova import SSANOVA, Bounds, SSANOVAError
 
 pytest.importorskip("sklearn")
 
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -115,3 +118,38 @@ def test_the_import_says_what_to_install():
     code = "import sys; sys.modules['sklearn'] = None; import ssanova; import ssanova.sklearn"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "ImportError: ssanova.sklearn needs scikit-learn" in run.stderr
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+def test_copies_and_zero_weights_keep_the_order_of_rows(weight):
+    X, y = sample()
+    rows, weights = [*range(len(y)), 0], [*np.ones(len(y)), weight]
+    fitted = SSANOVARegressor("s(a)").fit(X.iloc[rows], y.iloc[rows], weights)
+    assert list(fitted.result_.fittedvalues.index) == list(X.index)
+    with pytest.raises(SSANOVAError, match="depends on the other rows"):
+        SSANOVARegressor("a.cumsum()").fit(X.iloc[rows], y.iloc[rows], weights)
+
+
+def test_a_module_in_the_context_is_cloned():
+    X, y = sample()
+    model = SSANOVARegressor("pd.cut(a, [0, 0.5, 1])", context={"pd": pd})
+    assert np.isfinite(cross_val_score(model, X, y, cv=2, error_score="raise")).all()
+
+
+@pytest.mark.parametrize("estimator", [SSANOVARegressor, SSANOVAClassifier])
+def test_a_failed_fit_leaves_it_unfitted(estimator):
+    X, y = sample()
+    model = estimator("s(a)").fit(X, y > 1).set_params(engine="nope")
+    with pytest.raises(SSANOVAError):
+        model.fit(X, y > 1)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas, np.array])
+def test_unread_columns_have_no_effect(convert):
+    X, y = sample()
+    X, y = pd.concat([X[["a"]]] * 2, ignore_index=True).set_axis(["x0"], axis=1), [*y, *y]
+    wide = convert(X.assign(x1=[["tag"]] * len(X), x2=np.nan, x3=range(len(X))))
+    expected = SSANOVARegressor("s(x0)").fit(X, y).predict(X)
+    assert_allclose(SSANOVARegressor("s(x0)").fit(wide, y).predict(wide), expected)

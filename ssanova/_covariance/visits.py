@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssanova import _limits
 from ssanova._data.dtypes import from_floats
-from ssanova._data.frames import as_frame, incomplete, select
+from ssanova._data.frames import incomplete, select
 from ssanova._data.intake import column_variable, no_usable_rows
 from ssanova._data.labels import factorize, refuse_text
 from ssanova._data.variables import Variable
@@ -117,7 +117,7 @@ def read_visits(
     names = [response, time, subject]
     if not all(isinstance(name, str) for name in names) or len(set(names)) < 3:
         raise SSANOVAError("response=, time= and subject= must name three different columns.")
-    frame = select(as_frame(data), names)
+    frame = select(data, names)
     if (absent := incomplete(frame, missing)).all():
         raise no_usable_rows(len(frame), [name for name in names if frame[name].isna().all()])
     frame = frame[~absent]

@@ -3,7 +3,6 @@
 Dates and durations are counted in days, dates from 1970 in UTC.
 """
 
-from datetime import timezone, tzinfo
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,8 +11,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from ssanova._data.zones import zone_name
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
+
+WHOLE_FLOATS = 2**53  # float64 holds every integer up to this
 
 _KINDS = {"b": "number", "i": "number", "u": "number", "f": "number", "M": "date", "m": "duration"}
 _INFERRED = {
@@ -76,13 +78,11 @@ def zone_of(column: pd.Series) -> str | None:
     return None if zone is None else zone_name(zone)
 
 
-def zone_name(zone: tzinfo) -> str:
-    """Return a name that pandas reads, for a zone from zoneinfo, pytz or dateutil."""
-    if (offset := zone.utcoffset(None)) is not None:
-        return str(timezone(offset))
-    if file := getattr(zone, "_filename", None):  # dateutil keeps no other name
-        return str(file).rpartition("zoneinfo/")[2]
-    return "tzlocal()" if type(zone).__name__ == "tzlocal" else str(zone)
+def frequency_of(column: pd.Series) -> str | None:
+    """Return the frequency of a column of periods, such as "Q-MAR"; None for any other column."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.array.freqstr
+    return column.dropna().iloc[0].freqstr if infer_dtype(column) == "period" else None
 
 
 def as_floats(column: pd.Series, kind: str) -> Array:

@@ -2,14 +2,17 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ssanova._data import conversion
 from ssanova._formula.headers import no_column
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError
+from ssanova._messages import SSANOVAError, listing
 
 _CONVERSIONS = {
     "LazyFrame": "Pass data.collect().",
@@ -24,46 +27,105 @@ def is_dask(data: Any) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Convert a dict of arrays, a polars frame or an Arrow table to pandas."""
-    if isinstance(data, pd.DataFrame):
+@dataclass(frozen=True)
+class PartlyRead:
+    """A table that is not pandas', with the columns read so far. Others are read on demand."""
+
+    data: Any
+    read: pd.DataFrame
+
+    @property
+    def columns(self) -> list[Any]:
+        return header_of(self.data)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.read.index
+
+    def __len__(self) -> int:
+        return len(self.read)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return select(self, [name])[name]
+
+
+def as_table(data: Any) -> Any:
+    """Return the data as a table whose columns can be read one by one, or refuse them."""
+    if isinstance(data, pd.DataFrame | Mapping | PartlyRead) or is_dask(data):
         return data
-    if is_dask(data):
-        raise SSANOVAError("Only fitting and predict() take a Dask frame. Pass data.compute().")
-    try:
-        if isinstance(data, Mapping):
-            scalars = all(np.ndim(value) == 0 for value in data.values())
-            return pd.DataFrame(dict(data), index=[0] if scalars else None)
-        if hasattr(data, "to_pandas"):
-            try:
-                return data.to_pandas()
-            except ImportError:  # polars needs pyarrow for that
-                return pd.DataFrame(data.to_dict(as_series=False))
-        if isinstance(data, np.ndarray) and data.dtype.names:
-            return pd.DataFrame(data)
-    except (ValueError, TypeError) as error:
-        raise SSANOVAError(f"Cannot make a table of the data: {error}.") from error
+    if conversion.is_arrow(data) or conversion.is_polars(data):
+        return data
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return {name: data[name] for name in data.dtype.names}
+    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
+        return frame
     raise SSANOVAError(
         "The data must be a pandas, polars or Dask frame, an Arrow table or a dict of arrays, not "
         f"{type(data).__name__}. {_CONVERSIONS.get(type(data).__name__, 'Use pd.DataFrame.')}"
     )
 
 
-def select(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Return the named columns, each of which must be there exactly once."""
-    header = list(frame.columns)
+def header_of(data: Any) -> list[Any]:
+    """Return the names of a table's columns."""
+    if isinstance(data := as_table(data), Mapping):
+        return list(data)
+    return list(data.column_names if conversion.is_arrow(data) else data.columns)
+
+
+def _converted(data: Any, names: Sequence[str]) -> pd.DataFrame:
+    try:
+        if isinstance(data, Mapping):
+            return conversion.from_mapping(data, names)
+        convert = conversion.from_arrow if conversion.is_arrow(data) else conversion.from_polars
+        return convert(data, names)
+    except (ValueError, TypeError, OverflowError, NotImplementedError) as error:
+        raise SSANOVAError(f"Cannot make a table of {listing(names)}: {error}.") from error
+
+
+def select(data: Any, names: Sequence[str]) -> pd.DataFrame:
+    """Return the named columns of any table in memory. Each must be there exactly once."""
+    if is_dask(data := as_table(data)):
+        raise SSANOVAError("Only fitting and predict() take a Dask frame. Pass data.compute().")
+    if isinstance(data, PartlyRead):
+        more = [name for name in names if name not in data.read]
+        return (select(data.data, [*data.read, *more]) if more else data.read)[list(names)]
+    header = header_of(data)
     for name in names:
         if name not in header:
             raise no_column(name, header)
         if header.count(name) > 1:
             raise SSANOVAError(f"The data have duplicate columns named {name!r}. Rename them.")
+    frame = data if isinstance(data, pd.DataFrame) else _converted(data, names)
     # FITS and netCDF files give big-endian arrays, which pandas cannot index.
     swapped = {
         name: dtype.newbyteorder("=")
         for name in names
         if isinstance(dtype := frame[name].dtype, np.dtype) and not dtype.isnative
     }
-    return (frame.astype(swapped) if swapped else frame)[list(names)]
+    frame = (frame.astype(swapped) if swapped else frame)[list(names)]
+    for name in names:
+        if conversion.is_dictionary(frame[name].dtype):
+            frame = frame.copy(deep=False)
+            frame[name] = conversion.as_column(frame[name].array)
+    return frame
+
+
+def partly_read(data: Any, names: Sequence[str]) -> pd.DataFrame | PartlyRead:
+    """Return a table with these columns at hand, and its others still within reach."""
+    if isinstance(data := as_table(data), pd.DataFrame):
+        return data.copy(deep=False)
+    return data if isinstance(data, PartlyRead) else PartlyRead(data, select(data, names))
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return every column that pandas can hold, where it is not known which will be read."""
+    if isinstance(data := as_table(data), pd.DataFrame):
+        return data
+    readable = []
+    for name in header_of(data):
+        with suppress(SSANOVAError):
+            readable += list(select(data, [name]))
+    return select(data, readable)
 
 
 def missing_in(column: pd.Series) -> Array:
@@ -91,6 +153,7 @@ def per_row(values: Any, what: str, length: int, index: pd.Index | None = None) 
     """Return an argument that has one value for each row, by position."""
     if isinstance(values, str):
         raise SSANOVAError(f"{what} takes values and not a name. Pass data[{values!r}].")
+    values = conversion.as_column(values)
     shape = values.shape if hasattr(values, "shape") else np.array(values, dtype=object).shape
     if shape != (length,):
         raise SSANOVAError(

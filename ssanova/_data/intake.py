@@ -1,12 +1,14 @@
 """From the caller's arguments to the rows that are fitted."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from ssanova._data.across_rows import restored, stand_ins
 from ssanova._data.frames import incomplete, per_row, select
 from ssanova._data.labels import refuse_text
 from ssanova._data.rows import Rows
@@ -186,26 +188,49 @@ def _with_arrays(frame: pd.DataFrame, arrays: dict[str, Any], aligned: bool) -> 
 
 
 def read_table(
-    frame: pd.DataFrame, schema: Schema, outcome: Outcome, arrays: dict[str, Any]
+    data: Any, schema: Schema, outcome: Outcome, arrays: dict[str, Any]
 ) -> tuple[Schema, Outcome, Table]:
     """Read one observation from each row. ``arrays`` holds any RESPONSE and WEIGHTS."""
     names = dict.fromkeys(name for name in outcome.columns + schema.columns() if name not in arrays)
-    frame = _with_arrays(select(frame, list(names)), arrays, aligned=True)
+    given = _with_arrays(select(data, list(names)), arrays, aligned=True)
+    inputs, response = schema.variables, outcome.response
+    frame, schema, outcome = _with_stand_ins(given, schema, outcome)
     frame, keep, absent = _usable_part(frame, schema, outcome)
     outcome = outcome.learn(frame, schema)
     outcome.check()
     schema, columns = schema.learn(frame)
+    restore = partial(restored, dropped=not keep.all())
+    variables = {key: restore(schema.variables[key], own) for key, own in inputs.items()}
+    schema = replace(schema, variables=variables)
     schema.check()
     rows = Rows(columns, *outcome.read(frame, schema))
+    outcome = replace(outcome, response=tuple(map(restore, outcome.response, response)))
     if outcome.series:
         neighbours = outcome.series.neighbours(frame)
         series = outcome.series.learn(neighbours.counts, frame)
         outcome, rows = replace(outcome, series=series), series.lagged(rows, neighbours)
-    return schema, outcome, Table(rows, frame[schema.columns()], frame.index, keep, absent)
+    read = frame if set(schema.columns()) <= set(frame.columns) else given[keep]
+    return schema, outcome, Table(rows, read[schema.columns()], frame.index, keep, absent)
+
+
+def _with_stand_ins(
+    frame: pd.DataFrame, schema: Schema, outcome: Outcome
+) -> tuple[pd.DataFrame, Schema, Outcome]:
+    """Make a column of each expression that reads other rows, in place of the columns it reads."""
+    count = len(outcome.response)
+    found, computed = stand_ins(
+        [*outcome.response, *schema.variables.values()], frame, schema.context
+    )
+    if not computed:
+        return frame, schema, outcome
+    outcome = replace(outcome, response=tuple(found[:count]))
+    schema = replace(schema, variables=dict(zip(schema.variables, found[count:], strict=True)))
+    frame = frame.assign(**{name: column.array for name, column in computed.items()})
+    return frame[list(dict.fromkeys(outcome.columns + schema.columns()))], schema, outcome
 
 
 def read_functionals(
-    frame: pd.DataFrame, schema: Schema, outcome: Outcome, arrays: dict[str, Any], operator: Any
+    data: Any, schema: Schema, outcome: Outcome, arrays: dict[str, Any], operator: Any
 ) -> tuple[Schema, Outcome, Table]:
     """Read observations that are linear functionals of f at the frame's rows."""
     if RESPONSE not in arrays or outcome.weights not in (None, WEIGHTS):
@@ -213,8 +238,8 @@ def read_functionals(
             "With operator=, the rows of the data are points and not observations. Write the "
             "formula as '~ s(t)', and pass response= and any weights= as arrays."
         )
-    operator = _as_operator(operator, len(frame))
-    points = select(frame, schema.columns()).copy()
+    points = select(data, schema.columns()).copy()
+    operator = _as_operator(operator, len(points))
     if (lacking := incomplete(points)).any():
         raise SSANOVAError(
             f"With operator=, every point must be complete, but {lacking.sum():,} have a missing "

@@ -63,6 +63,13 @@ def sort_levels(levels: Sequence[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
+def in_natural_order(levels: Sequence[Any], column: pd.Series) -> tuple[Any, ...]:
+    """Return plain levels in the order of a column's categories, or else sorted."""
+    declared = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else ()
+    position = {label(plain(level)): code for code, level in enumerate(declared)}
+    return tuple(sorted(sort_levels(levels), key=lambda level: position.get(label(level), 0)))
+
+
 def factorize(column: pd.Series | tuple[pd.Series, ...], name: str) -> tuple[Array, list[Any]]:
     """Return codes, and the plain levels that occur in their natural order.
 

@@ -3,27 +3,47 @@
 from dataclasses import dataclass, field
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
-from ssanova._data.dtypes import as_dates, as_durations, as_floats, kind_of, zone_of
-from ssanova._data.labels import refuse_text
+from ssanova._data.dtypes import as_dates, as_durations, as_floats, frequency_of, kind_of, zone_of
+from ssanova._data.labels import plain, refuse_text
 from ssanova._messages import SSANOVAError, listing
+
+
+def _integers(column: pd.Series) -> pd.Series:
+    """Return whole numbers of any dtype as integers, with all their digits."""
+    if column.dtype.kind in "iu":
+        return column
+    numbers = column.astype(object).map(plain, na_action="ignore")
+    return numbers.infer_objects()
 
 
 @dataclass(frozen=True)
 class Operand:
-    """What a column held in the fit: ``t.dt.hour`` needs its zone, and ``g > 'b'`` its order."""
+    """What a column held in the fit: ``t.dt.hour`` needs its zone, and ``g > 'b'`` its order.
+
+    ``frequency`` is that of periods, whose quarters may be fiscal. ``whole`` marks integers that
+    must not become floats.
+    """
 
     kind: str
     zone: str | None = None
     categories: pd.Index | None = field(default=None, compare=False)
     ordered: bool = False
+    frequency: str | None = None
+    whole: bool = False
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Operand":
+    def of(cls, column: pd.Series, whole_from: float = float("inf")) -> "Operand":
+        """Describe a complete column. Integers stay so if any is as large as ``whole_from``."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             return cls("levels", None, column.cat.categories, bool(column.cat.ordered))
-        kind = kind_of(column)
-        return cls(kind, zone_of(column) if kind == "date" else None)
+        if (kind := kind_of(column)) == "date":
+            return cls(kind, zone_of(column), frequency=frequency_of(column))
+        integers = kind == "number" and infer_dtype(column) == "integer"
+        return cls(
+            kind, whole=integers and max(int(column.max()), -int(column.min())) >= whole_from
+        )
 
     def require(self, column: pd.Series, name: str) -> pd.Series:
         """Return numbers, dates or durations, refusing any that are not what the fit had."""
@@ -46,7 +66,7 @@ class Operand:
         """Return the column in the fit's form. Numbers become float64, but for ``kept_kinds``."""
         if self.categories is not None:
             values = column.astype(object)
-            new = values[~values.isin(self.categories)].unique()
+            new = values[~values.isin(self.categories)].dropna().unique()
             categories = self.categories.append(pd.Index(new)) if len(new) else self.categories
             return values.astype(pd.CategoricalDtype(categories, self.ordered))
         if self.kind in ("text", "levels"):
@@ -54,9 +74,13 @@ class Operand:
         column = self.require(column, repr(column.name))
         if self.kind == "date":
             dates = as_dates(column)
+            if self.frequency is not None:
+                return dates.dt.to_period(self.frequency)
             return dates if self.zone is None else dates.dt.tz_convert(self.zone)
         if self.kind == "duration":
             return as_durations(column)
+        if self.whole:
+            return _integers(column)
         if column.dtype.kind in kept_kinds:
             return column
         return pd.Series(as_floats(column, self.kind), name=column.name)

@@ -1,9 +1,10 @@
 """A Dask frame as a source of rows. Each pass is a tree reduction over its partitions."""
 
 import uuid
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import dask
@@ -12,7 +13,8 @@ import pandas as pd
 from dask.dataframe.dispatch import concat
 
 from ssanova._data import labels
-from ssanova._data.frames import select
+from ssanova._data.conversion import is_dictionary
+from ssanova._data.frames import missing_in, select
 from ssanova._data.intake import Outcome, no_usable_rows
 from ssanova._data.partitioned_series import Predecessors, Stretch, first_key
 from ssanova._data.rows import Rows
@@ -84,7 +86,7 @@ class Reader:
                 "errors=AR1() cannot follow its series. Pass data.persist()."
             )
         before = self.predecessors[key]
-        frame = usable if before is None else concat([before, usable], ignore_index=True)
+        frame = usable if before is None else _stacked(before, usable)
         rows = series.lagged(self._encoded(frame), series.neighbours(frame))
         return rows if before is None else rows.take(np.s_[1:])
 
@@ -133,13 +135,17 @@ class Partitions:
 
 @dataclass(frozen=True)
 class RowCounts:
-    """Counts of rows, a few usable rows among which every level occurs, and any series."""
+    """Counts of rows, a few usable rows among which every level occurs, and any series.
+
+    ``missing`` counts the rows that lack each column, under ``missing="raise"``.
+    """
 
     total: int
     absent: int
     usable: int
     level_examples: pd.DataFrame
     series: Stretch | None
+    missing: Counter[str]
 
 
 def _level_examples(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
@@ -158,31 +164,70 @@ def _level_examples(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
 
 
 def _count_rows(partition: pd.DataFrame, reader: Reader) -> RowCounts:
-    keep, absent = reader.outcome.usable(partition, reader.schema)
+    keep, absent = replace(reader.outcome, missing="drop").usable(partition, reader.schema)
+    refused = partition.items() if absent and reader.outcome.missing == "raise" else ()
+    missing = Counter({name: int(missing_in(column).sum()) for name, column in refused})
     usable = partition if keep.all() else partition[keep]
     series = reader.outcome.series
     stretch = Stretch.of(series, usable) if series and len(usable) else None
-    return RowCounts(len(partition), absent, len(usable), _level_examples(usable, reader), stretch)
+    examples = _level_examples(usable, reader)
+    return RowCounts(len(partition), absent, len(usable), examples, stretch, +missing)
+
+
+def _common_categories(a: pd.Series, b: pd.Series) -> pd.CategoricalDtype:
+    """Return one dtype for a categorical of which each partition may have its own categories.
+
+    An order counts as declared if the partitions share it, or if it is marked as ordered.
+    """
+    first, second = a.cat.categories, b.cat.categories
+    if first.equals(second):
+        return a.dtype
+    union = pd.Index(labels.sort_levels(list(first.union(second, sort=False))))
+    if not a.cat.ordered:
+        return pd.CategoricalDtype(union)
+    for order in (first, second, union):
+        if all(order[order.isin(own)].equals(own) for own in (first, second)):
+            return pd.CategoricalDtype(order, ordered=True)
+    raise SSANOVAError(
+        f"The partitions give {a.name!r} different ordered categories. Declare them all, with "
+        ".astype(pd.CategoricalDtype([...], ordered=True))."
+    )
+
+
+def _stacked(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
+    a, b = a.copy(), b.copy()
+    for name in a:
+        if all(isinstance(own[name].dtype, pd.CategoricalDtype) for own in (a, b)):
+            common = _common_categories(a[name], b[name])
+            for own in (a, b):  # astype would ignore the order of unordered categories
+                own[name] = own[name].cat.set_categories(common.categories, common.ordered)
+    return concat([a, b], ignore_index=True)
 
 
 def _join(a: RowCounts, b: RowCounts, reader: Reader) -> RowCounts:
     both = [counts.level_examples for counts in (a, b) if counts.usable] or [a.level_examples]
-    level_examples = _level_examples(concat(both, ignore_index=True), reader)
+    examples = _level_examples(reduce(_stacked, both), reader)
     series = a.series + b.series if a.series and b.series else a.series or b.series
-    return RowCounts(
-        a.total + b.total, a.absent + b.absent, a.usable + b.usable, level_examples, series
-    )
+    totals = a.total + b.total, a.absent + b.absent, a.usable + b.usable
+    return RowCounts(*totals, examples, series, a.missing + b.missing)
 
 
 def read_partitions(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Partitions, RowCounts]:
     """Learn the kinds and levels of the variables, in one pass."""
     names = list(dict.fromkeys(outcome.columns + schema.columns()))
-    select(frame._meta, names)
+    meta = select(frame._meta, names)
     frame, reader = frame[names], Reader(schema, outcome)
+    if any(map(is_dictionary, frame.dtypes)):
+        frame = frame.map_partitions(Opaque(partial(select, names=names)), meta=meta)
     advance("levels")
     counts = fold_partitions(
         frame, partial(_count_rows, reader=reader), partial(_join, reader=reader)
     )
+    if name := next((name for name in names if counts.missing[name]), None):
+        raise SSANOVAError(
+            f"{name!r} is missing in {counts.missing[name]:,} rows. Fill them in, or pass "
+            "missing='drop'."
+        )
     if not counts.usable:
         raise no_usable_rows(counts.total, [])
     outcome = outcome.learn(counts.level_examples, schema)

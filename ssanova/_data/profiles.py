@@ -1,7 +1,7 @@
 """The range or the levels of each of the data's columns, and the grids that are made from them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -11,17 +11,26 @@ import pandas as pd
 
 from ssanova import _limits
 from ssanova._data import labels
-from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
+from ssanova._data.angles import period_of
+from ssanova._data.dtypes import as_floats, frequency_of, from_floats, kind_of, zone_of
 from ssanova._data.schema import Schema, keys_of
+from ssanova._formula.expressions import bare_columns
 from ssanova._messages import SSANOVAError, suggestion
 
 AXIS_POINTS = 100
 _WHOLE_GRID_ROWS = 10_000
+_NO_DIRECTION = 1e-6  # a shorter mean resultant is rounding: the angles are spread evenly
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A column's levels, or its least, mean and greatest value over ``count`` rows."""
+    """A column's levels, or its least, mean and greatest value over ``count`` rows.
+
+    Attributes
+    ----------
+    level_type : what the levels' labels stand for: "date", "duration", or a frequency of periods.
+    period, resultant : for an angle, one turn, and the mean of its cosine and its sine.
+    """
 
     kind: str
     count: int
@@ -30,48 +39,90 @@ class Profile:
     mean: float = 0.0
     high: float = 0.0
     zone: str | None = None
+    level_type: str | None = None
+    period: float | None = None
+    resultant: tuple[float, ...] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, column: pd.Series, is_factor: bool) -> "Profile":
+    def of(cls, column: pd.Series, is_factor: bool, period: float | None = None) -> "Profile":
         kind = kind_of(column)
+        zone = zone_of(column) if kind == "date" else None
         if is_factor or kind in ("text", "levels") or pd.api.types.is_bool_dtype(column):
-            return cls("levels", len(column), tuple(labels.factorize(column, str(column.name))[1]))
-        x, zone = as_floats(column, kind), zone_of(column) if kind == "date" else None
+            levels = tuple(labels.factorize(column, str(column.name))[1])
+            timed = kind == "date" or column.dtype.kind == "m"
+            level_type = (frequency_of(column) or kind) if timed else None
+            return cls("levels", len(column), levels, zone=zone, level_type=level_type)
+        x = as_floats(column, kind)
         x = x[np.isfinite(x)]
-        return cls(kind, len(x), (), float(x.min()), float(x.mean()), float(x.max()), zone)
+        found = cls(kind, len(x), (), float(x.min()), float(x.mean()), float(x.max()), zone)
+        if period is None:
+            return found
+        angles = 2 * np.pi / period * (x % period)
+        resultant = float(np.cos(angles).mean()), float(np.sin(angles).mean())
+        return replace(found, period=period, resultant=resultant)
 
     def __add__(self, other: "Profile") -> "Profile":
         count, levels = self.count + other.count, tuple(dict.fromkeys(self.levels + other.levels))
-        mean = self.mean + (other.mean - self.mean) * other.count / count
+        pairs = zip((self.mean, *self.resultant), (other.mean, *other.resultant), strict=True)
+        mean, *resultant = (a + (b - a) * other.count / count for a, b in pairs)
         low, high = min(self.low, other.low), max(self.high, other.high)
-        return Profile(self.kind, count, levels, low, mean, high, self.zone)
+        joined = replace(self, count=count, levels=levels, low=low, mean=mean, high=high)
+        return replace(joined, resultant=tuple(resultant))
+
+    def _centre(self) -> float:
+        """Return the mean; of an angle, the circular mean, in the turn that the data lie in."""
+        cosine, sine = self.resultant
+        if self.period is None or np.hypot(cosine, sine) < _NO_DIRECTION:
+            return self.mean
+        direction = np.arctan2(sine, cosine) / (2 * np.pi) * self.period
+        turns = np.round(((self.low + self.high) / 2 - direction) / self.period)
+        return direction + turns * self.period
 
     def typical(self) -> Sequence[Any]:
         if self.kind == "levels":
-            return self.levels[:1]
-        return from_floats(np.array([self.mean]), self.kind, self.zone)
+            return [self.read(self.levels[0])]
+        return from_floats(np.array([self._centre()]), self.kind, self.zone)
 
     def read(self, value: Any) -> Any:
         """Return a value of the column, which for dates and durations may be given as text."""
-        if not isinstance(value, str) or self.kind not in ("date", "duration"):
+        kind = self.level_type or self.kind
+        if not isinstance(value, str) or kind in ("number", "levels"):
             return value
         try:
-            if self.kind == "duration":
+            if kind == "duration":
                 return pd.Timedelta(value)
+            if kind != "date":
+                return pd.Period(value, kind)
             date = pd.Timestamp(value)
-            return date if date.tz else date.tz_localize(self.zone)
+            if date.tz is None:
+                return date.tz_localize(self.zone)
+            return date if self.zone is None else date.tz_convert(self.zone)
         except ValueError as error:
-            raise SSANOVAError(f"Cannot read {value!r} as a {self.kind}: {error}.") from error
+            what = kind if kind in ("date", "duration") else "period"
+            raise SSANOVAError(f"Cannot read {value!r} as a {what}: {error}.") from error
 
     def span(self, n: int) -> Sequence[Any]:
         if self.kind == "levels":
-            return self.levels
+            return list(map(self.read, self.levels))
         return from_floats(np.linspace(self.low, self.high, n), self.kind, self.zone)
+
+
+def _holds_levels(column: pd.Series, schema: Schema) -> bool:
+    """Whether a column names levels. Dates do so in ``re(t)``, but not in ``re(t.dt.year)``."""
+    if not schema.names_levels(name := str(column.name)):
+        return False
+    factors = (variable for variable in schema.variables.values() if variable.is_factor)
+    is_bare = any(name in bare_columns(variable.expression) for variable in factors)
+    return is_bare or kind_of(column) not in ("date", "duration")
 
 
 def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, Profile]:
     """Profile the columns that the terms read. Numbers that name levels count as levels."""
-    return {name: Profile.of(frame[name], schema.names_levels(name)) for name in schema.columns()}
+    columns = {name: frame[name] for name in schema.columns()}
+    return {
+        name: Profile.of(column, _holds_levels(column, schema), period_of(column, schema))
+        for name, column in columns.items()
+    }
 
 
 def inputs_of(schema: Schema) -> list[str]:

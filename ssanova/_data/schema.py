@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data import labels
-from ssanova._data.frames import as_frame, incomplete, select
+from ssanova._data.dtypes import WHOLE_FLOATS
+from ssanova._data.frames import incomplete, select
 from ssanova._data.rows import Columns
 from ssanova._data.variables import Context, Variable
 from ssanova._formula.expressions import columns_of, used_context
 from ssanova._formula.terms import Factor, Formula
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, listing
+from ssanova._messages import SSANOVAError, listing, warn
 
 ONES = "1"  # the key of the intercept's column
 _FEW_LEVELS = 20
@@ -38,6 +39,15 @@ def require_latitudes(factor: Factor, south: float, north: float) -> None:
         raise SSANOVAError(
             f"In {factor.label}, the latitude runs from {south:g} to {north:g}. It comes first, "
             "in degrees within ±90."
+        )
+
+
+def _warn_of_lost_digits(labels: pd.Series) -> None:
+    """pandas reads integers as floats if one is missing, which rounds long identifiers."""
+    if labels.dtype.kind == "f" and WHOLE_FLOATS < labels.abs().max() <= 2.0**64:
+        warn(
+            f"{labels.name!r} holds identifiers as floats, which are too short for all their "
+            "digits, so groups may have merged. Read the column with dtype='Int64' or as text."
         )
 
 
@@ -75,12 +85,14 @@ class Schema:
         variables, columns = {}, {ONES: ones(len(frame))}
         for key, variable in self.variables.items():
             variables[key], columns[key] = variable.learn(frame, self.context)
+            if variables[key].is_factor and variable.is_column:
+                _warn_of_lost_digits(frame[variable.columns[0]])
         return replace(self, variables=variables), columns
 
     def encode(self, data: Any, keys: Iterable[str]) -> tuple[Columns, Array]:
         """Encode some variables of new data. Return its complete rows, and which those are."""
         keys = [key for key in keys if key != ONES]
-        frame = select(as_frame(data), self.columns(keys))
+        frame = select(data, self.columns(keys))
         complete = ~incomplete(frame)
         frame = frame if complete.all() else frame[complete]
         columns = {ONES: ones(len(frame))}

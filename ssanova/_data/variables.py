@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,10 +11,17 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data import labels
-from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
+from ssanova._data.dtypes import WHOLE_FLOATS, as_floats, from_floats, kind_of, zone_of
 from ssanova._data.frames import missing_in
 from ssanova._data.operands import Operand
-from ssanova._formula.expressions import bare_columns, evaluate, has_logic, is_name, split_factor
+from ssanova._formula.expressions import (
+    bare_columns,
+    evaluate,
+    has_logic,
+    is_name,
+    names_in,
+    split_factor,
+)
 from ssanova._formula.names import column_name, to_text
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, suggestion
@@ -23,6 +31,29 @@ Context = Mapping[str, Any]
 # Arrays given as arguments join the frame under these names.
 RESPONSE, WEIGHTS = "(response)", "(weights)"
 ARGUMENTS = {RESPONSE: "response=", WEIGHTS: "weights="}
+
+_PROBED_ROWS = 500  # enough to catch the lag of a column that seldom changes, and quick to evaluate
+
+
+def same_values(a: Any, b: Any, noise: float = 0.0) -> bool:
+    """Whether two results of an expression agree, to rounding and in what is missing."""
+    a, b = np.asarray(a), np.asarray(b)
+    if a.shape != b.shape or not np.array_equal(absent := pd.isna(a), pd.isna(b)):
+        return False
+    if a.dtype.kind == b.dtype.kind == "f":
+        noise = max(noise, _rounding(b))
+        return np.allclose(a, b, rtol=1e-9, atol=noise, equal_nan=True)
+    return np.array_equal(a[~absent], b[~absent])
+
+
+def _changes(values: Array) -> Array:
+    """Mark the values that differ from the first."""
+    absent = pd.isna(values)
+    return absent if absent.any() else values != values[0]
+
+
+def _rounding(values: Array) -> float:
+    return 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0)
 
 
 @dataclass(frozen=True)
@@ -70,7 +101,7 @@ class Variable:
     def is_column(self) -> bool:
         return is_name(self.expression)
 
-    def _values(self, frame: pd.DataFrame, context: Context, state: dict[str, Any]) -> Any:
+    def values(self, frame: pd.DataFrame, context: Context, state: dict[str, Any]) -> Any:
         """Return a Series, a tuple of them for combined levels, or a frame of several columns."""
         if self.is_column:
             return frame[self.columns[0]]
@@ -90,31 +121,57 @@ class Variable:
         return self._shaped(value, len(frame))
 
     def _shaped(self, value: Any, length: int) -> Any:
-        if isinstance(value, dict):
-            value = pd.DataFrame({str(key): np.asarray(column) for key, column in value.items()})
-        if np.ndim(value) not in (1, 2) or len(value) != length:
-            raise SSANOVAError(f"{self.label} must give one value for each row of the data.")
-        if np.ndim(value) == 2:
-            return pd.DataFrame(value)
-        column = pd.Series(value, name=self.label)
-        if (absent := missing_in(column)).any():
-            raise self._not_finite(absent, "not a number")
-        return column
+        try:
+            if isinstance(value, dict):
+                value = pd.DataFrame({str(key): np.asarray(own) for key, own in value.items()})
+            if np.ndim(value) in (1, 2) and len(value) == length and np.size(value):
+                is_column = np.ndim(value) == 1
+                return pd.Series(value, name=self.label) if is_column else pd.DataFrame(value)
+        except (TypeError, ValueError):  # it is ragged, or no array at all
+            pass
+        raise SSANOVAError(f"{self.label} must give one value for each row of the data.")
+
+    def _require_present(self, values: Any) -> None:
+        """Refuse an expression that is missing where its columns are not."""
+        for part in values if isinstance(values, tuple) else [values]:
+            if isinstance(part, pd.Series) and (absent := missing_in(part)).any():
+                raise self._not_finite(absent, "not a number")
 
     def _not_finite(self, bad: Array, what: str) -> SSANOVAError:
         rows = bad.reshape(len(bad), -1).any(axis=1).sum()
-        return SSANOVAError(
-            f"{self.label} is {what} in {rows:,} of the rows, and must be finite. Remove "
-            f"those rows, or set {listing(ARGUMENTS.get(c, c) for c in self.columns)} to NaN there."
+        columns = listing(ARGUMENTS.get(c, c) for c in self.columns)
+        remedy = (
+            f"Remove those rows, or set {columns} to NaN there."
+            if self.rowwise
+            else "It depends on the other rows: compute it as a column first, with NaN in these."
         )
+        return SSANOVAError(
+            f"{self.label} is {what} in {rows:,} of the rows, and must be finite. {remedy}"
+        )
+
+    def evaluated(self, frame: pd.DataFrame, context: Context) -> tuple["Variable", Any]:
+        """Return the variable with the operands and state of complete rows, and its values."""
+        # hashed() reads the digits of any integer; a factor's expression must not round long ones.
+        is_factor = self.grouping or split_factor(self.source)
+        hashes = "hashed" in names_in(self.expression)
+        whole_from = 0 if hashes else WHOLE_FLOATS if is_factor else np.inf
+        bare = bare_columns(self.expression)
+        operands = {n: Operand.of(frame[n], whole_from) for n in self.columns if n not in bare}
+        if any(operand.frequency for operand in operands.values()):
+            with suppress(SSANOVAError):
+                learned = replace(self, state={}, operands=operands)
+                return learned, learned.values(frame, context, learned.state)
+            # What periods cannot do, such as day_name(), is done with their first days.
+            operands = {name: replace(own, frequency=None) for name, own in operands.items()}
+        learned = replace(self, state={}, operands=operands)
+        return learned, learned.values(frame, context, learned.state)
 
     def learn(self, frame: pd.DataFrame, context: Context) -> tuple["Variable", Array]:
         """Return the variable as these complete rows show it to be, and their encoding."""
-        bare = bare_columns(self.expression)
-        operands = {name: Operand.of(frame[name]) for name in self.columns if name not in bare}
-        learned = replace(self, state={}, operands=operands)
-        values = learned._values(frame, context, learned.state)
-        learned = replace(learned, rowwise=learned._is_rowwise(frame, context, values))
+        learned, values = self.evaluated(frame, context)
+        learned = replace(learned, rowwise=learned.is_rowwise(frame, context, values))
+        if not self.is_column:
+            learned._require_present(values)
         declared = split_factor(self.source)
         if isinstance(values, pd.DataFrame):
             if declared:
@@ -135,24 +192,27 @@ class Variable:
         learned = replace(learned, kind=kind, levels=tuple(levels), ordered=ordered)
         return learned, codes if levels is found else learned._recode(found)[codes]
 
-    def _is_rowwise(self, frame: pd.DataFrame, context: Context, values: Any) -> bool:
+    def is_rowwise(self, frame: pd.DataFrame, context: Context, values: Any) -> bool:
         """Catch the likes of ``x - x.mean()``, by evaluating a few rows away from the rest."""
-        if self.is_column or isinstance(values, tuple):
+        if self.is_column:
             return True
-        whole, size = np.asarray(values), len(frame)
-        first, real = whole.reshape(size, -1)[:, 0], whole.dtype.kind == "f"
-        ends = (first.argmin(), first.argmax()) if real else (0, np.argmax(first != first[0]))
-        noise = 1e-12 * np.abs(whole[np.isfinite(whole)]).max(initial=0) if real else 0
-        for rows in map(np.array, [[size - 1, size // 3, size // 2], *([end] * 2 for end in ends)]):
+        size, parts = len(frame), values if isinstance(values, tuple) else (values,)
+        wholes = [np.asarray(part) for part in parts]
+        first = wholes[0].reshape(size, -1)[:, 0]
+        ranks = first if first.dtype.kind in "biuf" else _changes(first)
+        spread = np.arange(size - 1, -1, -(size // _PROBED_ROWS + 2))
+        ends = ([end] * 2 for end in (ranks.argmin(), ranks.argmax()))
+        for rows in map(np.array, [[size - 1, size // 3, size // 2], spread, *ends]):
             try:
-                alone = np.asarray(self._values(frame.iloc[rows], context, deepcopy(self.state)))
+                alone = self.values(frame.iloc[rows], context, deepcopy(self.state))
             except SSANOVAError:
                 return False
-            if real and alone.dtype.kind == "f" and alone.shape == whole[rows].shape:
-                if not np.allclose(alone, whole[rows], rtol=1e-9, atol=noise):
+            for part, whole in zip(
+                alone if isinstance(alone, tuple) else [alone], wholes, strict=False
+            ):
+                noise = _rounding(whole) if whole.dtype.kind == "f" else 0.0
+                if not same_values(part, whole[rows], noise):
                     return False
-            elif not np.array_equal(alone, whole[rows]):
-                return False
         return True
 
     def encode(self, frame: pd.DataFrame, context: Context) -> Array:
@@ -162,7 +222,9 @@ class Variable:
                 f"{self.label} depends on the other rows, so it would mean something else on new "
                 "data. Make it a column before fitting, or use center() or scale()."
             )
-        values = self._values(frame, context, deepcopy(self.state))
+        values = self.values(frame, context, deepcopy(self.state))
+        if not self.is_column:
+            self._require_present(values)
         if self.is_factor:
             codes, found = labels.factorize(values, self.label)
             return self._recode(found)[codes]

@@ -1,16 +1,22 @@
 """Expand the terms of a formula into blocks of S and subspaces."""
 
+from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import Any
 
+import numpy as np
+
 from ssanova import _limits
-from ssanova._data.schema import ONES, Schema
+from ssanova._data.schema import ONES, Schema, keys_of
 from ssanova._data.survey import Survey
 from ssanova._design.design import Design, Part, Piece
 from ssanova._design.marginals import Marginal, marginal_of
 from ssanova._formula.coding import coding_matrix, full_rank_blocks
+from ssanova._formula.names import to_text
+from ssanova._formula.parser import options_left_to_products
 from ssanova._formula.terms import Factor, Term
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, warn
 from ssanova._spaces.parametric import Coded, Linear
 
@@ -35,6 +41,10 @@ class _Builder:
 
     def _coded_index(self, source: str, reduced: bool) -> int:
         variable = self.schema.variables[source]
+        if variable.names and reduced:
+            if (source, reduced) not in self.indices:
+                self._register((source, reduced), Marginal((source,), Linear(variable.names[1:])))
+            return self.indices[source, reduced]
         if not variable.is_factor:
             return self._index(Factor("plain", (source,)))
         if (source, reduced) not in self.indices:
@@ -123,10 +133,62 @@ def _check_interactions(schema: Schema) -> None:
             )
 
 
+def _check_varying_coefficients(schema: Schema) -> None:
+    """Warn of ``s(x):z`` without ``z``: a smooth averages zero, so z's mean slope is left out."""
+    terms = [term for term in schema.formula.terms if "offset" not in term.kinds]
+    reads = {
+        term: set(schema.columns(key for factor in term.factors for key in keys_of(factor)))
+        for term in terms
+    }
+    for term in (term for term in terms if term.is_smooth and "re" not in term.kinds):
+        plain = [factor for factor in term.factors if factor.kind == "plain"]
+        numbers = [f for f in plain if not schema.variables[f.sources[0]].is_factor]
+        needed = set(schema.columns(factor.sources[0] for factor in numbers))
+        smooths = set(term.factors) - set(plain)
+        if numbers and not any(needed <= reads[t] and smooths.isdisjoint(t.factors) for t in terms):
+            z = Term(tuple(numbers)).label
+            warn(
+                f"{term.label} lets the coefficient of {z} vary about zero, and the model lacks "
+                f"its average. Write {z} + {term.label}."
+            )
+
+
+def _check_options(schema: Schema, survey: Survey) -> None:
+    """Warn of an option that is written only in a product, yet changes a main effect."""
+    formula = schema.formula
+    stray = options_left_to_products(formula)
+    unchanged = replace(formula, options=tuple(o for o in formula.options if o not in stray))
+    for factor in {option.factor.key: option.factor for option in stray}.values():
+        if schema.variables[factor.sources[0]].is_factor:
+            continue
+        spaces = [
+            vars(marginal_of(factor, own, survey).space)
+            for own in (schema, replace(schema, formula=unchanged))
+        ]
+        if all(np.array_equal(value, spaces[1][name]) for name, value in spaces[0].items()):
+            continue
+        given = {o.name: to_text(o.source) for o in stray if o.factor.key == factor.key}
+        options = ", ".join(f"{name}={source}" for name, source in given.items())
+        copy = Factor(factor.kind, tuple(f"I({source})" for source in factor.sources))
+        warn(
+            f"{options} is written only in a product, but an option holds wherever its variable "
+            f"appears, so it changes the main effect {factor.label} too. To keep them apart, write "
+            f"{copy.label[:-1]}, {options}) in the product. If it is meant for both, write "
+            f"{factor.label[:-1]}, {options}) for the main effect."
+        )
+
+
+def _sums_to_one(values: Array) -> bool:
+    """Whether columns add up to the constant, as those of ``cr(x, df=4)`` do."""
+    return values.ndim == 2 and values.shape[1] > 1 and np.allclose(values.sum(axis=1), 1, 0, 1e-12)
+
+
 def build_design(schema: Schema, survey: Survey) -> Design:
     builder, formula = _Builder(schema, survey), schema.formula
     parametric = [term for term in formula.terms if term.kinds == {"plain"}]
     categorical = {key for key, variable in schema.variables.items() if variable.is_factor}
+    # Such a basis is coded as a factor's indicators are: less one column beside a constant.
+    categorical |= {key for key in schema.variables if _sums_to_one(survey.points[key])}
     for term in parametric:
         crossed = sum(source in categorical for source in term.sources)
         _limits.require(crossed, 8, f"Factors crossed in {term.label[:60]}", "Cross fewer.")
@@ -143,6 +205,8 @@ def build_design(schema: Schema, survey: Survey) -> Design:
     if not builder.fixed and not builder.subspaces:
         raise SSANOVAError(f"The formula {formula.text!r} has nothing to estimate. Add a term.")
     _check_interactions(schema)
+    _check_varying_coefficients(schema)
+    _check_options(schema, survey)
     parts = (builder.marginals, builder.fixed, builder.subspaces, builder.offsets)
     design = Design(schema, *map(tuple, parts))  # type: ignore[arg-type]
     if survey.n <= len(design.column_names):

@@ -1,12 +1,16 @@
 """Check that the unpenalised columns can be told apart, and find a well-conditioned basis."""
 
 from functools import partial
+from itertools import islice, product
+from math import prod
 
 import numpy as np
 
 from ssanova._data.rows import Rows, Source
+from ssanova._data.schema import ONES
 from ssanova._data.survey import Survey
 from ssanova._design.design import Design
+from ssanova._formula.names import to_text
 from ssanova._linalg import Array, slices, solve_lower, thin_qr
 from ssanova._messages import SSANOVAError, listing
 
@@ -41,6 +45,36 @@ def first_dependent(R: Array) -> int | None:
     return int(weak[0]) if len(weak) else usable if usable < R.shape[1] else None
 
 
+def _cells(rows: Rows, keys: list[str]) -> set[tuple[int, ...]]:
+    codes = np.unique(np.column_stack([rows.columns[key] for key in keys]), axis=0)
+    return set(map(tuple, codes.tolist()))
+
+
+def _require_full_cells(design: Design, source: Source, label: str) -> None:
+    """Refuse an unpenalised interaction of factors if a combination of their levels has no rows."""
+    variables = design.schema.variables
+    keys = [
+        key for key in design.keys({p.name for p in design.fixed if p.term == label}) if key != ONES
+    ]
+    if len(keys := [key for key in keys if variables[key].is_factor]) < 2:
+        return
+    factors = [variables[key] for key in keys]
+    present = source.fold(partial(_cells, keys=keys), set.union, "cells")
+    sizes = [len(factor.levels) for factor in factors]
+    for cell in islice((c for c in product(*map(range, sizes)) if c not in present), 1):
+        where = " and ".join(
+            f"{f.label} = {f.levels[i]!r}" for f, i in zip(factors, cell, strict=True)
+        )
+        others = prod(sizes) - len(present) - 1
+        more = f" (and {others:,} more)" if others else ""
+        random = ":".join(f"re({to_text(factor.expression)})" for factor in factors)
+        raise SSANOVAError(
+            f"{label} has an empty cell{more}: no usable row has {where}, so the interaction "
+            "cannot be estimated there. Join the factors into one column, pool levels, or make "
+            f"the interaction random with {random}."
+        )
+
+
 def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
     """Return an upper triangular R such that S R⁻¹ is well conditioned, or refuse collinear S."""
     R = _triangle(survey.sample, design)
@@ -50,6 +84,7 @@ def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
         return R
     lengths = np.linalg.norm(R, axis=0)
     name, term = design.column_names[j], design.column_terms[j]
+    _require_full_cells(design, source, term)
     if not lengths[j]:
         remedy = "Start the terms with '0 +'" if term == "Intercept" else f"Simplify {term}"
         raise SSANOVAError(f"The column {name} is zero in every usable row. {remedy}.")
@@ -57,7 +92,9 @@ def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
     others = list(dict.fromkeys(design.column_terms[:j][shares > 1e-6 * shares.max()]))
     if others == ["Intercept"]:
         raise SSANOVAError(f"{name} is constant, so collinear with the intercept. Remove {term}.")
+    smooth = {own.label for own in design.schema.formula.terms if own.is_smooth} & {term, *others}
+    note = " Note that s(x) and tp(x, z) already include a line in x." if smooth else ""
     raise SSANOVAError(
         f"{name} is collinear with {listing(others)}, so their effects cannot be told apart. "
-        "Remove one of these terms. Note that s(x) and tp(x, z) already include a line in x."
+        f"Remove one of these terms.{note}"
     )

@@ -32,7 +32,10 @@ _MOST_NODES = 5_000
 
 @dataclass(frozen=True)
 class Marginal:
-    """A space, and the variables that are its input: one, or its coordinates if ``stacked``."""
+    """A space, and the variables that are its input: one, or its coordinates if ``stacked``.
+
+    A space with fewer columns than its variable takes the last of them.
+    """
 
     keys: tuple[str, ...]
     space: Space
@@ -41,7 +44,8 @@ class Marginal:
     def values(self, columns: Columns) -> Array:
         if self.stacked:
             return np.column_stack([columns[key] for key in self.keys])
-        return columns[self.keys[0]]
+        values = columns[self.keys[0]]
+        return values[:, -len(self.space.null_names) :] if values.ndim == 2 else values
 
 
 @dataclass(frozen=True)

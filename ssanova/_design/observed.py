@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ssanova._data.intake import Outcome, Table
+from ssanova._data.labels import in_natural_order
 from ssanova._data.profiles import Profile, profiles_of
 from ssanova._data.schema import Schema
 from ssanova._design.dataset import Dataset
@@ -54,6 +55,7 @@ class LazyRows:
     """What the results ask of the rows of a Dask frame."""
 
     source: "Partitions"
+    level_examples: pd.DataFrame
 
     def usable_frame(self) -> Any:
         """Return the Dask frame of the rows that the fit used."""
@@ -70,9 +72,12 @@ class LazyRows:
         found = fold_partitions(
             self.source.frame, partial(_profiles, reader=reader), _join_profiles
         )
+        for name, own in found.items():
+            if own.levels:  # partitions meet them in no particular order
+                levels = in_natural_order(own.levels, self.level_examples[name])
+                found[name] = replace(own, levels=levels)
         for variable in reader.schema.variables.values():
-            # Partitions meet the levels in no particular order; the variable has the model's.
-            own = found[variable.columns[0]]
+            own = found[variable.columns[0]]  # C(g, levels=) gives the variable an order of its own
             if variable.is_factor and set(own.levels) == set(variable.levels):
                 found[variable.columns[0]] = replace(own, levels=variable.levels)
         return found
@@ -84,5 +89,5 @@ def observe_lazily(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Observ
 
     source, counts = read_partitions(frame, schema, outcome)
     data = Dataset.of(source.reader.schema, source)
-    observed = Observed(data, source.reader.outcome, None, LazyRows(source))
+    observed = Observed(data, source.reader.outcome, None, LazyRows(source, counts.level_examples))
     return observed, counts.absent, counts.total - counts.absent - counts.usable

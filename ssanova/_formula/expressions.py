@@ -12,6 +12,7 @@ from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ssanova._formula.headers import no_column
 from ssanova._formula.names import column_name, identifier, to_text
@@ -98,7 +99,23 @@ def is_name(source: str) -> bool:
 def bare_columns(source: str) -> set[str]:
     """Return the columns that an expression, or a tuple of them, passes on untouched."""
     parts = tree.elts if isinstance(tree := _tree(source), ast.Tuple) else [tree]
-    return {column_name(part.id) for part in parts if isinstance(part, ast.Name)}
+    return {name for part in parts if (name := _passed_on(part)) is not None}
+
+
+def _passed_on(node: ast.expr) -> str | None:
+    match node:
+        case ast.Name(code) | ast.Call(ast.Name("I"), [ast.Name(code)], []):
+            return column_name(code)
+    return None
+
+
+def is_stateful(source: str, context: Mapping[str, Any]) -> bool:
+    """Whether the expression calls ``C``, or a transform that learns, such as ``center``."""
+    functions = ChainMap(context, known_functions())  # type: ignore[arg-type]
+    return any(
+        name == "C" or getattr(functions.get(name), "__is_stateful_transform__", False)
+        for name in _compiled(source).calls.values()
+    )
 
 
 def has_logic(source: str) -> bool:
@@ -213,10 +230,12 @@ def evaluate(
 
 
 def _unwrapped(value: Any) -> Any:
-    """Take formulaic's proxy off the result of a transform, keeping the names of its columns."""
+    """Take formulaic's proxy off the result of a transform, keeping what it says of the values."""
     if type(value).__name__ != "FactorValues":
         return value
     wrapped, labels = value.__wrapped__, value.__formulaic_metadata__.column_names
+    if value.__formulaic_metadata__.kind.value == "categorical" and np.ndim(wrapped) == 1:
+        return pd.Categorical(wrapped)
     if isinstance(wrapped, np.ndarray) and wrapped.ndim == 2 and labels:
         return dict(zip(labels, wrapped.T, strict=True))
     return wrapped

@@ -27,6 +27,8 @@ def _hint(name: str, header: Collection[Any]) -> str:
         return f"The header {joined[0][:60]!r} looks unsplit: pass the right sep= to read_csv."
     if dotted := [column for column in texts if column.startswith(f"{name}.")]:
         return f"Did you mean `{dotted[0]}`, in backticks?"
+    if "." in name and name.partition(".")[0] in texts:
+        return f"For an expression, write I({name})."
     if len(header) and not texts:
         return f"A formula needs names that are text, not {listing(header, 3)}. Rename the columns."
     hint = suggestion(name, header)

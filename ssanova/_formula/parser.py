@@ -1,7 +1,7 @@
 """Parse a formula. formulaic does the algebra of terms, on placeholders for our factors."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import combinations
@@ -50,11 +50,11 @@ def _own_errors(text: str) -> Iterator[None]:
 class _Placeholders:
     """One name for every spelling of a factor, so that ``-`` and repeats work on all of them.
 
-    With ``by_period``, a periodic spelling gets a name of its own.
+    Spellings that differ in which of the options ``apart`` they give get names of their own.
     """
 
-    def __init__(self, by_period: bool = False) -> None:
-        self.by_period = by_period
+    def __init__(self, apart: Collection[str] = ()) -> None:
+        self.apart = frozenset(apart)
         self.names: dict[Any, str] = {}
         self.factors: dict[str, Factor] = {}
         self.options: list[Option] = []
@@ -62,8 +62,8 @@ class _Placeholders:
     def _product(self, code: str) -> str:
         factors, options = read_operand(code)
         self.options += options
-        cyclic = self.by_period and any(option.name == "period" for option in options)
-        names = [self.names.setdefault((f.key, cyclic), f"_f{len(self.names)}") for f in factors]
+        given = self.apart.intersection(option.name for option in options)
+        names = [self.names.setdefault((f.key, given), f"_f{len(self.names)}") for f in factors]
         for name, factor in zip(names, factors, strict=True):
             self.factors.setdefault(name, factor)
         return f"({':'.join(names)})"
@@ -131,7 +131,7 @@ def _count_terms(node: Any) -> int:
 
 def _require_one_period(tokens: list[Any], parser: Any) -> None:
     """Refuse the likes of ``s(t) + s(t, period=7)``, which would merge into one term."""
-    spellings, seen = _Placeholders(by_period=True), dict[Any, set[str]]()
+    spellings, seen = _Placeholders(apart=["period"]), dict[Any, set[str]]()
     for product in parser.get_terms(" ".join(map(spellings.rewrite, tokens))):
         names = {factor.expr for factor in product.factors} & spellings.factors.keys()
         first = seen.setdefault(frozenset(spellings.factors[name].key for name in names), names)
@@ -221,6 +221,29 @@ def _parse(text: str) -> Formula:
                 f"The response is also on the right of '~', in {term.label}. Remove it."
             )
     return Formula(text, response, intercept, tuple(terms), tuple(options))
+
+
+def options_left_to_products(formula: Formula) -> list[Option]:
+    """Return the options that reach a main effect although only products are written with them."""
+    from formulaic.parser import DefaultFormulaParser
+
+    if not formula.options:
+        return []
+    spellings = _Placeholders(apart=[option.name for option in formula.options])
+    code = " ".join(map(spellings.rewrite, _tokens(formula.text)[1]))
+    alone = {str(product) for product in DefaultFormulaParser().get_terms(code)}
+    written = {
+        (key, name)
+        for (key, given), own in spellings.names.items()
+        if own in alone
+        for name in given
+    }
+    mains = {term.factors[0].key for term in formula.terms if len(term.factors) == 1}
+    return [
+        option
+        for option in formula.options
+        if option.factor.key in mains and (option.factor.key, option.name) not in written
+    ]
 
 
 def find_term(formula: Formula, spelling: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
-from ssanova._data.frames import as_frame, per_row, select
+from ssanova._data.frames import as_table, header_of, partly_read, per_row, select
 from ssanova._data.rows import Columns, count, take
 from ssanova._design.design import Design, Selection
 from ssanova._fitting.estimate import Estimate
@@ -39,17 +39,18 @@ def chosen(design: Design, terms: Terms, exclude: Terms) -> Selection:
 
 @dataclass(frozen=True)
 class Points:
-    """A frame with its complete rows encoded."""
+    """A frame with its complete rows encoded. The frame is pandas', or is `PartlyRead`."""
 
-    frame: pd.DataFrame
+    frame: Any
     columns: Columns
     complete: Array
 
     @classmethod
     def of(cls, design: Design, data: Any, selection: Selection) -> "Points":
-        frame, keys = as_frame(data), design.keys(selection)
-        _require_groups(design, frame, keys)
-        return cls(frame.copy(deep=False), *design.schema.encode(frame, keys))
+        data, keys = as_table(data), design.keys(selection)
+        _require_groups(design, header_of(data), keys)
+        frame = partly_read(data, design.schema.columns(keys))
+        return cls(frame, *design.schema.encode(frame, keys))
 
     def beside(self, other: "Points") -> "Points":
         """Return a single row repeated to match the other frame, which then labels the rows."""
@@ -63,13 +64,13 @@ class Points:
         return take(self.columns, np.flatnonzero(wanted[self.complete]))
 
 
-def _require_groups(design: Design, frame: pd.DataFrame, keys: list[str]) -> None:
+def _require_groups(design: Design, header: list[Any], keys: list[str]) -> None:
     """Offer the population's curve for data that lack only the groups of random effects."""
     schema = design.schema
     fixed = schema.columns(
         key for key in keys if key in schema.variables and not schema.variables[key].grouping
     )
-    absent = [name for name in schema.columns(keys) if name not in frame.columns]
+    absent = [name for name in schema.columns(keys) if name not in header]
     if absent and set(absent).isdisjoint(fixed):
         needing = [
             part.term
@@ -164,9 +165,12 @@ def slope_of(
     estimate: Estimate, data: Any, wrt: str, span: float, selection: Selection, which: str
 ) -> Target:
     """Return the central difference quotient in a column whose range in the fit is ``span``."""
-    design, frame = estimate.posterior.design, as_frame(data)
-    Points.of(design, frame, selection)  # so that errors quote the caller's own values
-    column = select(frame, [wrt])[wrt]
+    design = estimate.posterior.design
+    given = Points.of(design, data, selection).frame  # so that errors quote the caller's own values
+    frame = select(
+        given, list(dict.fromkeys([*design.schema.columns(design.keys(selection)), wrt]))
+    )
+    column = frame[wrt]
     kind = kind_of(column)
     if kind not in ("number", "date", "duration"):
         raise SSANOVAError(f"A derivative needs numbers or dates, but {wrt!r} holds {kind}.")
@@ -186,7 +190,7 @@ def slope_of(
         Points.of(design, frame.assign(**{wrt: pd.Series(end).array}), selection) for end in ends
     )
     target = difference_of(estimate, above, below, selection, which, width)
-    return replace(target, frame=frame, noise=None)
+    return replace(target, frame=given, noise=None)
 
 
 def _readers(design: Design, column: str) -> list[str]:

@@ -21,6 +21,8 @@ def _settings_of_version_1(old: Mapping[str, Any]) -> dict[str, Any]:
 _TO_VERSION_2: dict[str, Migration] = {
     "model-without-rows": lambda old: {"hyperparams": None},
     "estimate": lambda old: {"errors": None, "information": None},
+    "operand": lambda old: {"frequency": None, "whole": False},
+    "profile": lambda old: {"level_type": None, "period": None, "resultant": (0.0, 0.0)},
     "settings": _settings_of_version_1,
     "facts": lambda old: {"series": None},
     "outcome": lambda old: {"series": None},

@@ -100,6 +100,8 @@ _VERSION_2 = {
     "model-without-rows": "hyperparams",
     "estimate": "errors information",
     "information": "gradient hessian reach",
+    "operand": "frequency whole",
+    "profile": "level_type period resultant",
     # Correlated errors
     "settings": "errors",
     "facts": "series",

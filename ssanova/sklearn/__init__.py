@@ -1,13 +1,16 @@
 """Smoothing spline ANOVA as scikit-learn estimators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ssanova._constraints.kinds import Bounds
-from ssanova._data.frames import as_frame, incomplete, select
+from ssanova._data.across_rows import stand_ins
+from ssanova._data.frames import as_table, header_of, incomplete, select
 from ssanova._data.schema import Schema
 from ssanova._formula.expressions import is_name
 from ssanova._formula.parser import parse
@@ -58,16 +61,17 @@ def _weights(sample_weight: Any, rows: int) -> Array:
 
 
 def _without_copies(X: pd.DataFrame, y: Array, weights: Array) -> tuple[pd.DataFrame, Array, Array]:
-    """Drop rows of no weight, and turn copies of a row into its weight.
+    """Drop rows of no weight, and turn copies of a row into its weight. The order is kept.
 
     If equal inputs always have equal responses, they come from resampling. As replicates they
     would show an error variance of zero, and the spline would interpolate.
     """
     rows = np.flatnonzero(weights)
-    hashes = pd.util.hash_pandas_object(X.iloc[rows], index=False).to_numpy()
-    _, first, which = np.unique(hashes, return_index=True, return_inverse=True)
-    if 3 <= len(first) < len(X) and np.all(y[rows] == y[rows[first]][which]):
-        return X.iloc[rows[first]], y[rows[first]], np.bincount(which, weights[rows])
+    if X.shape[1]:
+        which = pd.factorize(pd.util.hash_pandas_object(X.iloc[rows], index=False))[0]
+        first = rows[np.unique(which, return_index=True)[1]]
+        if 3 <= len(first) < len(X) and np.all(y[rows] == y[first][which]):
+            return X.iloc[first], y[first], np.bincount(which, weights[rows])
     return X.iloc[rows], y[rows], weights[rows]
 
 
@@ -81,38 +85,74 @@ class _Estimator(BaseEstimator):
     smoothing: Any
     context: Mapping[str, Any] | None
 
-    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
-        """Return X under the column names of the fit. A frame keeps its dates and factors."""
-        if hasattr(X, "columns"):
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            frame = as_frame(X)
-        else:
-            array = validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1)
-            frame = pd.DataFrame(array)
-        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(frame.shape[1])])
-        return frame.set_axis(list(names), axis=1)
+    def __sklearn_clone__(self) -> Self:
+        """Share the context, which may hold modules and other things that cannot be copied."""
+        bare = copy(self)
+        bare.context = None
+        clone = super(_Estimator, bare).__sklearn_clone__()
+        clone.context = self.context
+        return clone
 
-    def _complete(self, frame: pd.DataFrame, formula: str | None) -> pd.DataFrame:
-        """Refuse missing values in the columns that the formula reads."""
-        used = frame
-        if formula is not None:
-            schema = Schema.of(parse(formula), frame.columns, dict(self.context or {}))
-            used = select(frame, schema.columns())
-        if absent := [name for name in used if incomplete(used[[name]]).any()]:
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Leave the estimator unfitted if the enclosed fit fails."""
+        try:
+            yield
+        except BaseException:
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)
+            raise
+
+    def _schema(self, formula: str, names: Sequence[str]) -> Schema:
+        return Schema.of(parse(formula), names, dict(self.context or {}))
+
+    def _frame(self, X: Any, formula: str | None, reset: bool) -> pd.DataFrame:
+        """Return the columns that the formula reads, under the names of the fit.
+
+        They must be complete. A frame keeps its dates and factors.
+        """
+        if is_frame := hasattr(X, "columns"):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        else:
+            unread = {} if self.formula is None else {"dtype": None, "ensure_all_finite": False}
+            X = validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1, **unread)
+        names = list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])]))
+        used = names if formula is None else self._schema(formula, names).columns()
+        positions = [names.index(name) for name in used]
+        if not is_frame:
+            values = X[:, positions].astype(object) if X.dtype.kind in "SU" else X[:, positions]
+            frame = pd.DataFrame(
+                check_array(values, input_name="X") if used else values, columns=used
+            )
+        elif isinstance(X := as_table(X), pd.DataFrame):
+            frame = select(X.set_axis(names, axis=1), used)
+        else:
+            header = header_of(X)
+            frame = select(X, [header[i] for i in positions]).set_axis(used, axis=1)
+        if absent := [name for name in used if incomplete(frame[[name]]).any()]:
             raise SSANOVAError(f"Input X contains NaN in {listing(absent)}. Impute it first.")
         return frame
+
+    def _require_rowwise(self, formula: str, frame: pd.DataFrame) -> None:
+        schema = self._schema(formula, list(frame.columns))
+        if across := stand_ins(schema.variables.values(), frame, schema.context)[1]:
+            raise SSANOVAError(
+                f"{next(iter(across))} depends on the other rows, and copies and rows of no weight "
+                "are dropped. Compute it as a column of X first."
+            )
 
     def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[pd.DataFrame, Array, Array]:
         if y is None:
             raise SSANOVAError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        frame, y = self._frame(X, reset=True), column_or_1d(y, warn=True)
-        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
-        check_consistent_length(frame, y)
         formula = None if self.formula is None else _right_side(self.formula)
-        self._complete(frame, formula)
-        frame, y, weights = _without_copies(frame, y, _weights(sample_weight, len(y)))
+        given, y = self._frame(X, formula, reset=True), column_or_1d(y, warn=True)
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+        check_consistent_length(given, y)
+        frame, y, weights = _without_copies(given, y, _weights(sample_weight, len(y)))
+        if formula is not None and len(frame) < len(given):
+            self._require_rowwise(formula, given)
         self.formula_ = formula or additive_formula(frame)
         return frame, y, weights
 
@@ -124,7 +164,7 @@ class _Estimator(BaseEstimator):
 
     def _new(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self)
-        return self._complete(self._frame(X, reset=False), self.formula_)
+        return self._frame(X, self.formula_, reset=False)
 
 
 class SSANOVARegressor(RegressorMixin, _Estimator):
@@ -171,10 +211,11 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to an array or a frame. A row's error variance is inverse to its weight."""
-        frame, y, weights = self._training(X, y, sample_weight)
-        self.result_ = self._fit(
-            frame, y.astype(float), weights, family=self.family, constraints=self.constraints
-        )
+        with self._fitting():
+            frame, y, weights = self._training(X, y, sample_weight)
+            self.result_ = self._fit(
+                frame, y.astype(float), weights, family=self.family, constraints=self.constraints
+            )
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
@@ -237,6 +278,11 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to an array or a frame, and labels of any type."""
+        with self._fitting():
+            self._fit_classes(X, y, sample_weight)
+        return self
+
+    def _fit_classes(self, X: Any, y: Any, sample_weight: Any) -> None:
         route = choose("route", self.route, ["logit", "bounded"])
         frame, y, weights = self._training(X, y, sample_weight)
         check_classification_targets(y)
@@ -248,13 +294,12 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         model = {"family": "binomial"} if route == "logit" else {"constraints": self._bounds(frame)}
         fitted = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         self.results_ = [self._fit(frame, 1.0 * (codes == k), weights, **model) for k in fitted]
-        return self
 
     def _bounds(self, frame: pd.DataFrame) -> Bounds:
         """Bound a curve or a surface everywhere. In more inputs most of the box is far from any
         data, and bounds there would flatten the fit, so they hold at the rows.
         """
-        schema = Schema.of(parse(self.formula_), frame.columns, dict(self.context or {}))
+        schema = self._schema(self.formula_, list(frame.columns))
         return Bounds(0, 1, at=None if len(schema.columns()) <= 2 else frame)
 
     def _checked_priors(self) -> Array:

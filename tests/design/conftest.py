@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +65,12 @@ class Model:
 @cache
 def _clean_fit(model):
     return model.fit(simulate())
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

@@ -1,0 +1,106 @@
+"""Expressions that read other rows, such as ``x.shift(1)``, computed before any row is dropped.
+
+Each becomes a column, and the variable is read as if the formula had named that column.
+"""
+
+import ast
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.frames import incomplete
+from ssanova._data.variables import Context, Variable, same_values
+from ssanova._formula.expressions import is_stateful, names_in
+from ssanova._formula.names import identifier, to_text
+from ssanova._messages import SSANOVAError
+
+_OWN_SCOPE = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+
+
+def _as_given(
+    part: Variable, frame: pd.DataFrame, values: pd.Series, context: Context
+) -> pd.Series:
+    """Return an expression at every row, given its ``values`` on the complete rows alone.
+
+    A summary such as ``np.median(x)`` does not depend on the order of the rows, and skips those
+    that lack a value. A lag must count them.
+    """
+    if len(complete := np.flatnonzero(~incomplete(frame))) == len(frame):
+        return values
+    order = np.random.default_rng(0).permutation(len(complete))
+    if same_values(part.values(frame.iloc[complete[order]], context, {}), values.iloc[order]):
+        return values.set_axis(complete).reindex(range(len(frame)))
+    return part.values(frame, context, {})
+
+
+@dataclass
+class _Extractor(ast.NodeTransformer):
+    """Replace the largest parts of a variable that read other rows with the names of columns.
+
+    Transforms such as ``center`` stay outside, to learn from the usable rows.
+    """
+
+    variable: Variable
+    frame: pd.DataFrame
+    context: Context
+    computed: dict[str, pd.Series] = field(default_factory=dict)
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, ast.Name | ast.Constant):
+            return node
+        if isinstance(node, ast.Call | ast.Subscript | ast.BinOp | ast.UnaryOp | ast.Compare):
+            source = ast.unparse(node)
+            if found := self._alone(source):
+                part, frame, complete, values = found
+                if part.is_rowwise(complete, self.context, values):
+                    return node
+                self.computed[to_text(source)] = _as_given(part, frame, values, self.context)
+                return ast.Name(identifier(to_text(source)), ast.Load())
+        return node if isinstance(node, _OWN_SCOPE) else self.generic_visit(node)
+
+    def _alone(self, source: str) -> tuple[Variable, pd.DataFrame, pd.DataFrame, pd.Series] | None:
+        """If a part gives a column, return it, its inputs, their complete rows and its values."""
+        names = tuple(name for name in self.variable.columns if name in names_in(source))
+        if not names or is_stateful(source, self.context):
+            return None
+        frame = self.frame[list(names)]
+        if not len(complete := frame[~incomplete(frame)]):
+            return None
+        try:
+            part = Variable(source, names, self.variable.grouping)
+            part, values = part.evaluated(complete, self.context)
+        except SSANOVAError:  # it may yet work on the usable rows, and is reported if it does not
+            return None
+        return (part, frame, complete, values) if isinstance(values, pd.Series) else None
+
+
+def stand_ins(
+    variables: Iterable[Variable], frame: pd.DataFrame, context: Context
+) -> tuple[list[Variable], dict[str, pd.Series]]:
+    """Return the variables as they are to be read, and the new columns that those read."""
+    found, computed = [], dict[str, pd.Series]()
+    for variable in variables:
+        extractor = _Extractor(variable, frame, context)
+        if not variable.is_column:
+            source = ast.unparse(extractor.visit(ast.parse(variable.source, mode="eval")))
+        if extractor.computed:
+            read = [name for name in variable.columns if name in names_in(source)]
+            variable = replace(variable, source=source, columns=(*read, *extractor.computed))
+        found.append(variable)
+        computed |= extractor.computed
+    return found, computed
+
+
+def restored(learned: Variable, original: Variable, dropped: bool) -> Variable:
+    """Return what was learned of a stand-in under the variable's own expression."""
+    if dropped and not learned.rowwise:
+        raise SSANOVAError(
+            f"{original.label} depends on the other rows, and some of those are dropped. Compute "
+            "it as a column first."
+        )
+    if learned.source == original.source:
+        return learned
+    own = {"source": original.source, "columns": original.columns}
+    return replace(learned, **own, rowwise=False, operands={})  # type: ignore[arg-type]
