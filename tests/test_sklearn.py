@@ -125,7 +125,10 @@ def test_copies_and_zero_weights_keep_the_order_of_rows(weight):
     X, y = sample()
     rows, weights = [*range(len(y)), 0], [*np.ones(len(y)), weight]
     fitted = SSANOVARegressor("s(a)").fit(X.iloc[rows], y.iloc[rows], weights)
-    assert list(fitted.result_.fittedvalues.index) == list(X.index)
+    result = fitted.result_
+    assert list(result.fittedvalues.index) == list(X.index)
+    assert_allclose(result.resid, y - fitted.predict(X))
+    assert_allclose(result.refit(y.to_numpy()).fittedvalues, result.fittedvalues, atol=1e-4)
     with pytest.raises(SSANOVAError, match="depends on the other rows"):
         SSANOVARegressor("a.cumsum()").fit(X.iloc[rows], y.iloc[rows], weights)
 

@@ -59,7 +59,7 @@ def _require_full_cells(design: Design, source: Source, label: str) -> None:
     if len(keys := [key for key in keys if variables[key].is_factor]) < 2:
         return
     factors = [variables[key] for key in keys]
-    present = source.fold(partial(_cells, keys=keys), set.union, "cells")
+    present = source.fold(partial(_cells, keys=keys), lambda a, b: a | b, "cells")
     sizes = [len(factor.levels) for factor in factors]
     for cell in islice((c for c in product(*map(range, sizes)) if c not in present), 1):
         where = " and ".join(

@@ -19,6 +19,7 @@ from ssanova._messages import SSANOVAError, choose, listing
 from ssanova._model import SSANOVA
 from ssanova._results.results import SSANOVAResults
 from ssanova.sklearn._additive import additive_formula
+from ssanova.sklearn._training import Training
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -58,21 +59,6 @@ def _weights(sample_weight: Any, rows: int) -> Array:
     if weights.min() < 0 or not weights.any():
         raise SSANOVAError("Sample weights must not be negative, nor all be zero.")
     return weights
-
-
-def _without_copies(X: pd.DataFrame, y: Array, weights: Array) -> tuple[pd.DataFrame, Array, Array]:
-    """Drop rows of no weight, and turn copies of a row into its weight. The order is kept.
-
-    If equal inputs always have equal responses, they come from resampling. As replicates they
-    would show an error variance of zero, and the spline would interpolate.
-    """
-    rows = np.flatnonzero(weights)
-    if X.shape[1]:
-        which = pd.factorize(pd.util.hash_pandas_object(X.iloc[rows], index=False))[0]
-        first = rows[np.unique(which, return_index=True)[1]]
-        if 3 <= len(first) < len(X) and np.all(y[rows] == y[first][which]):
-            return X.iloc[first], y[first], np.bincount(which, weights[rows])
-    return X.iloc[rows], y[rows], weights[rows]
 
 
 class _Estimator(BaseEstimator):
@@ -141,7 +127,7 @@ class _Estimator(BaseEstimator):
                 "are dropped. Compute it as a column of X first."
             )
 
-    def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[pd.DataFrame, Array, Array]:
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> Training:
         if y is None:
             raise SSANOVAError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -150,17 +136,18 @@ class _Estimator(BaseEstimator):
         given, y = self._frame(X, formula, reset=True), column_or_1d(y, warn=True)
         y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         check_consistent_length(given, y)
-        frame, y, weights = _without_copies(given, y, _weights(sample_weight, len(y)))
-        if formula is not None and len(frame) < len(given):
+        rows = Training.of(given, y, _weights(sample_weight, len(y)))
+        if formula is not None and len(rows.y) < len(y):
             self._require_rowwise(formula, given)
-        self.formula_ = formula or additive_formula(frame)
-        return frame, y, weights
+        self.formula_ = formula or additive_formula(rows.X)
+        return rows
 
-    def _fit(self, frame: pd.DataFrame, y: Array, weights: Array, **model: Any) -> SSANOVAResults:
+    def _fit(self, rows: Training, y: Array, **model: Any) -> SSANOVAResults:
         alpha = self.alpha if str(self.method).lower() == "gcv" else 1.0
-        return SSANOVA(
-            self.formula_, frame, response=y, weights=weights, context=self.context, **model
+        result = SSANOVA(
+            self.formula_, rows.X, response=y, weights=rows.weights, context=self.context, **model
         ).fit(self.method, alpha=alpha, engine=self.engine, smoothing=self.smoothing)
+        return rows.in_given_order(result)
 
     def _new(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self)
@@ -212,9 +199,9 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to an array or a frame. A row's error variance is inverse to its weight."""
         with self._fitting():
-            frame, y, weights = self._training(X, y, sample_weight)
+            rows = self._training(X, y, sample_weight)
             self.result_ = self._fit(
-                frame, y.astype(float), weights, family=self.family, constraints=self.constraints
+                rows, rows.y.astype(float), family=self.family, constraints=self.constraints
             )
         return self
 
@@ -284,7 +271,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
 
     def _fit_classes(self, X: Any, y: Any, sample_weight: Any) -> None:
         route = choose("route", self.route, ["logit", "bounded"])
-        frame, y, weights = self._training(X, y, sample_weight)
+        rows = self._training(X, y, sample_weight)
+        frame, y, weights = rows.X, rows.y, rows.weights
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
@@ -293,7 +281,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         self.priors_ = self.class_shares_ if self.priors is None else self._checked_priors()
         model = {"family": "binomial"} if route == "logit" else {"constraints": self._bounds(frame)}
         fitted = [1] if len(self.classes_) == 2 else range(len(self.classes_))
-        self.results_ = [self._fit(frame, 1.0 * (codes == k), weights, **model) for k in fitted]
+        self.results_ = [self._fit(rows, 1.0 * (codes == k), **model) for k in fitted]
 
     def _bounds(self, frame: pd.DataFrame) -> Bounds:
         """Bound a curve or a surface everywhere. In more inputs most of the box is far from any

@@ -1,0 +1,54 @@
+"""The rows that an estimator fits, with copies of a row turned into its weight."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.survey import survey
+from ssanova._linalg import Array
+from ssanova._results.results import SSANOVAResults
+
+
+@dataclass(frozen=True)
+class Training:
+    """Inputs, responses and positive weights.
+
+    scikit-learn asks that weights and shuffled copies give one fit to seven digits. With separated
+    classes, the rounding of sums in another order is enough to break that. So merged rows are
+    fitted in an order of their own, and ``back`` then puts them in the caller's.
+    """
+
+    X: pd.DataFrame
+    y: Array
+    weights: Array
+    back: Array | None = None
+
+    @classmethod
+    def of(cls, X: pd.DataFrame, y: Array, weights: Array) -> "Training":
+        """Drop rows of no weight, and merge copies.
+
+        If equal inputs always have equal responses, they come from resampling. As replicates they
+        would show an error variance of zero, and the spline would interpolate.
+        """
+        rows = np.flatnonzero(weights)
+        if X.shape[1]:
+            hashes = pd.util.hash_pandas_object(X.iloc[rows], index=False).to_numpy()
+            _, first, which = np.unique(hashes, return_index=True, return_inverse=True)
+            first = rows[first]
+            if 3 <= len(first) < len(X) and np.all(y[rows] == y[first][which]):
+                totals = np.bincount(which, weights[rows])
+                return cls(X.iloc[first], y[first], totals, np.argsort(first))
+        return cls(X.iloc[rows], y[rows], weights[rows])
+
+    def in_given_order(self, result: SSANOVAResults) -> SSANOVAResults:
+        """Return a fit to these rows with its results by row in the caller's order."""
+        if self.back is None:
+            return result
+        observed = result._fitted.observed("fit()")
+        table = observed.in_memory("fit()")
+        frame, rows = table.frame.iloc[self.back], table.rows.take(self.back)
+        table = replace(table, rows=rows, frame=frame, index=frame.index)
+        data = replace(observed.data, source=rows, survey=survey(rows))
+        observed = replace(observed, data=data, table=table)
+        return SSANOVAResults(replace(result._fitted, observations=observed))
