@@ -159,7 +159,7 @@ def _folded(level: Any) -> str:
 
 
 def warn_of_doubts(levels: Sequence[Any], name: str) -> None:
-    """Warn of levels that differ only in case or in spaces, and of a blank one."""
+    """Warn of levels that differ only in case, spaces or a last full stop, and of a blank one."""
     groups = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
@@ -173,6 +173,12 @@ def warn_of_doubts(levels: Sequence[Any], name: str) -> None:
         warn(
             f"{name} has levels that differ only in case or spaces: {listing(twins, 12)}. They "
             "are kept apart. To join them, use .str.strip().str.lower()."
+        )
+    stopped = [key for key in groups if key.endswith(".") and key[:-1] in groups]
+    if twins := [groups[own][0] for key in stopped for own in (key[:-1], key)]:
+        warn(
+            f"{name} has levels that differ by a full stop at the end: {listing(twins, 12)}. They "
+            "are kept apart. To join them, use .str.rstrip('.')."
         )
 
 

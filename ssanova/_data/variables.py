@@ -117,7 +117,10 @@ class Variable:
                     labels.refuse_text(frame[name].unique(), repr(name))
             raise
         if self.grouping and isinstance(value, tuple):
-            return tuple(self._shaped(part, len(frame)) for part in value)
+            parts = tuple(self._shaped(part, len(frame)) for part in value)
+            if not parts or any(part.ndim > 1 for part in parts):
+                raise SSANOVAError(f"In re(), each of {self.label} must give one column of groups.")
+            return parts
         return self._shaped(value, len(frame))
 
     def _shaped(self, value: Any, length: int) -> Any:

@@ -155,6 +155,8 @@ def split_factor(source: str) -> tuple[str, dict[str, str]] | None:
         case ast.Call(ast.Name("C"), [inner, *rest], keywords):
             arguments = {str(keyword.arg): keyword.value for keyword in keywords}
             arguments.update(zip(["contrasts"], rest, strict=False))
+            if any(isinstance(argument, ast.Starred) for argument in (inner, *rest)):
+                raise SSANOVAError(f"In {to_text(source)}, C() cannot unpack. Remove the '*'.")
             if len(rest) > 1 or set(arguments) - {"contrasts", "levels"}:
                 raise SSANOVAError(f"In {to_text(source)}, C() takes only contrasts and levels=.")
             return ast.unparse(inner), {name: ast.unparse(node) for name, node in arguments.items()}

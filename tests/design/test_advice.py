@@ -51,3 +51,23 @@ def test_an_empty_cell_is_named(data, terms, g, h, lazy):
         SSANOVAError, match=f"empty cell: no usable row has g = '{g}' and h = '{h}'"
     ):
         SSANOVA(f"y ~ {terms}", dd.from_pandas(data, npartitions=2) if lazy else data)
+
+
+def test_a_level_with_a_stray_full_stop_warns(data):
+    data.loc[0, "g"] = "ash."
+    with pytest.warns(SSANOVAWarning, match=r"full stop at the end: 'ash', 'ash\.'"):
+        SSANOVA("y ~ g", data)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("dict(x)[0]", "one value for each row"),
+        ("re(g, x.to_frame())", "one column of groups"),
+        ("C(*g)", "cannot unpack"),
+        ("x.values", r"write I\(x.values\)"),
+    ],
+)
+def test_an_expression_that_gives_no_column(data, terms, message):
+    with pytest.raises(SSANOVAError, match=message):
+        SSANOVA(f"y ~ {terms}", data)

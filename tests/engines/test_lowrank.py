@@ -86,7 +86,7 @@ def test_finds_oscillations_that_the_first_features_cannot_see(engine):
     [
         ("s(x1) * s(x2) + s(x3)", False),
         ("s(x1) * s(x2) + s(x3)", True),
-        ("s(x1) * s(g) + s(x2):x3", False),
+        ("s(x1) * s(g) + x3 + s(x2):x3", False),
         ("s(x1) * s(g) + x3", True),
         ("re(h) + re(h):s(x1) + re(g)", False),
         ("tp(x1, x2) * s(g)", False),

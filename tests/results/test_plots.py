@@ -12,7 +12,7 @@ from matplotlib.contour import ContourSet
 from numpy.testing import assert_allclose
 
 import ssanova
-from ssanova import SSANOVA, SSANOVAError
+from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
 
 N = 150
 ODD_LEVELS = ["$\\b$", "<b>5%", "_c"]
@@ -43,7 +43,9 @@ def data():
 
 @pytest.fixture(scope="module", params=["exact", "lowrank"])
 def result(request, data):
-    return SSANOVA("y ~ s(x) * h + s(t):z + re(id)", data).fit(engine=request.param)
+    with pytest.warns(SSANOVAWarning, match="lacks its average"):
+        model = SSANOVA("y ~ s(x) * h + s(t):z + re(id)", data)
+    return model.fit(engine=request.param)
 
 
 def curves(ax):
