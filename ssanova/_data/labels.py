@@ -63,6 +63,13 @@ def sort_levels(levels: Sequence[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
+def in_natural_order(levels: Sequence[Any], column: pd.Series) -> tuple[Any, ...]:
+    """Return plain levels in the order of a column's categories, or else sorted."""
+    declared = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else ()
+    position = {label(plain(level)): code for code, level in enumerate(declared)}
+    return tuple(sorted(sort_levels(levels), key=lambda level: position.get(label(level), 0)))
+
+
 def factorize(column: pd.Series | tuple[pd.Series, ...], name: str) -> tuple[Array, list[Any]]:
     """Return codes, and the plain levels that occur in their natural order.
 
@@ -152,7 +159,7 @@ def _folded(level: Any) -> str:
 
 
 def warn_of_doubts(levels: Sequence[Any], name: str) -> None:
-    """Warn of levels that differ only in case or in spaces, and of a blank one."""
+    """Warn of levels that differ only in case, spaces or a last full stop, and of a blank one."""
     groups = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
@@ -166,6 +173,12 @@ def warn_of_doubts(levels: Sequence[Any], name: str) -> None:
         warn(
             f"{name} has levels that differ only in case or spaces: {listing(twins, 12)}. They "
             "are kept apart. To join them, use .str.strip().str.lower()."
+        )
+    stopped = [key for key in groups if key.endswith(".") and key[:-1] in groups]
+    if twins := [groups[own][0] for key in stopped for own in (key[:-1], key)]:
+        warn(
+            f"{name} has levels that differ by a full stop at the end: {listing(twins, 12)}. They "
+            "are kept apart. To join them, use .str.rstrip('.')."
         )
 
 

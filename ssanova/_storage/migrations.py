@@ -27,6 +27,8 @@ _TO_VERSION_2: dict[str, Migration] = {
         "copies": 0.0,
         "by_distinct": False,
     },
+    "operand": lambda old: {"frequency": None, "whole": False},
+    "profile": lambda old: {"level_type": None, "period": None, "resultant": (0.0, 0.0)},
     "settings": _settings_of_version_1,
     "facts": lambda old: {"series": None},
     "outcome": lambda old: {"series": None},

@@ -101,6 +101,8 @@ _VERSION_2 = {
     "estimate": "errors information warnings copies by_distinct",
     "anchored": "family design centre precision",
     "information": "gradient hessian reach",
+    "operand": "frequency whole",
+    "profile": "level_type period resultant",
     # Correlated errors
     "settings": "errors",
     "facts": "series",

@@ -123,7 +123,7 @@ def main():
     slowest = max(seconds, key=seconds.get)
     print(f"{len(seeds.pop(None, []))} of {options.fits} without fault")
     print(
-        f"median {np.median([*seconds.values()]):.2f} s; seed {slowest} took {seconds[slowest]:.1f} s"
+        f"median {np.median([*seconds.values()]):.2f} s; seed {slowest}: {seconds[slowest]:.1f} s"
     )
     for name, found in seeds.items():
         print(f"{len(found)} {name}")

@@ -46,10 +46,23 @@ def said(formula, data, **model):
     return [" ".join(str(w.message).split()[:4]) for w in caught if w.category is SSANOVAWarning]
 
 
-def sound(rng, run):
+def sound_model(rng, run):
     family, terms = [*RESPONSES][run % len(RESPONSES)], rng.choice(TERMS)
     data, truth = inputs(rng, rng.choice([60, 100, 200, 500, 1000]), terms)
-    return said(f"y ~ {terms}", data.assign(y=RESPONSES[family](rng, truth)), family=family)
+    return f"y ~ {terms}", data.assign(y=RESPONSES[family](rng, truth)), family
+
+
+def sound(rng, run):
+    formula, data, family = sound_model(rng, run)
+    return said(formula, data, family=family)
+
+
+def advised(rng, run):
+    """Return the checks of a sound model that give advice."""
+    formula, data, family = sound_model(rng, run)
+    with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
+        table = SSANOVA(formula, data, family=family).fit().check()
+    return list(table.index[table.advice != ""])
 
 
 def autocorrelated(rng, run):
@@ -95,6 +108,7 @@ def warnings_of(study, runs):
 
 STUDIES = {
     "sound": lambda runs: warnings_of(sound, runs or 1000),
+    "advised": lambda runs: warnings_of(advised, runs or 300),
     "autocorrelated": lambda runs: warnings_of(autocorrelated, runs or 300),
     "overdispersed": lambda runs: warnings_of(overdispersed, runs or 300),
     "bootstrap": lambda runs: bootstrap(runs or 200),

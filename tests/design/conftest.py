@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from functools import cache
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,6 +70,12 @@ class Model:
 @cache
 def _clean_fit(model):
     return model.fit(simulate())
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

@@ -129,9 +129,9 @@ def _by_refitting(fitted: FittedModel, rows: Rows, ordering: _Ordering) -> tuple
     likelihood = Autoregressive.of(estimate.family, spacing, None)
     other = Estimator(series, replace(settings, likelihood=likelihood)).estimate()
     search = asked.search
-    same = search.method == "reml" and not search.scale and np.isnan(search.fixed).all()
-    same = same and not (asked.constraints or has_copies)
-    plain = estimate if same else Estimator(data, settings).estimate()
+    is_held = search.scale or asked.constraints or np.isfinite(search.fixed).any()
+    is_same = search.method == "reml" and not (is_held or has_copies)
+    plain = estimate if is_same else Estimator(data, settings).estimate()
     assert other.likelihood.correlation is not None
     ratio = (data.n - data.n_fixed) * np.log(plain.scores[-1] / other.scores[-1])
     return other.likelihood.correlation.rho, float(ratio)
