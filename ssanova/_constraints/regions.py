@@ -5,7 +5,7 @@ each region for the worst violations that remain, and repeats: an exchange metho
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import prod
 from typing import Any, Protocol
@@ -200,6 +200,9 @@ class Box:
     @cached_property
     def _coarse(self) -> "Box":
         """The box with fewer and wider cells, whose inequalities follow from its own."""
+        if not self.order and len(self._continuous) > 2:
+            # Nine nodes an axis would leave room for a sum of curves to pass between them.
+            return _ScatteredBox(*(getattr(self, field.name) for field in fields(self)))
         if (counts := self._lattice(_LATTICE // 8, 129)) is None:
             return self
         counts[: bool(self.order)] += self.order
@@ -283,6 +286,13 @@ class Box:
             found = self._at(self._polish(f, starts, gaps) if polish else starts)
             shortfall, peaks = found.shortfall(f), np.ones(len(found), dtype=bool)
         return found.take(_worst(shortfall, peaks & (shortfall > allowed)))
+
+
+class _ScatteredBox(Box):
+    """A box that is searched along whole axes from a scatter, however few its axes are."""
+
+    def _lattice(self, most: int, per_axis: int) -> None:
+        return None
 
 
 class _SplitBox(Box):

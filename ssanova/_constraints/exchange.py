@@ -1,0 +1,138 @@
+"""The constrained fit at one θ, by an exchange method.
+
+The unconstrained posterior is moved onto the worst violations by a small quadratic programme, until
+none is left. The criterion is then scored at the moved fit, with the active inequalities held as
+equations. For GCV that is eq. 2.9 of Villalobos and Wahba (1985).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ssanova._constraints.inequalities import Function, Inequalities
+from ssanova._constraints.projection import project
+from ssanova._constraints.regions import Region
+from ssanova._engines.posterior import functional_covariance
+from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._linalg import Array, matmul, squared_norm
+from ssanova._messages import advance
+from ssanova._optimize.problem import Evaluation
+from ssanova._optimize.search import Search
+
+_ROUNDS = 150  # of adding violated inequalities, in a final fit
+_ROUGH_ROUNDS = 40  # while λ is being chosen; a fit that is cut short scores too well
+_WORK = 2e10  # Σ inequalities³ over the rounds of a final fit
+
+
+@dataclass(frozen=True)
+class ConstrainedSolution:
+    """The constrained fit at one θ.
+
+    Attributes
+    ----------
+    unconstrained : the fit without them at that θ.
+    rss, penalty, trace, loss : those of the constrained fit.
+    binding : the active inequalities, whose functionals ``loadings`` makes orthonormal.
+    unmet : the violations that were left if the rounds ran out.
+    """
+
+    posterior: Posterior
+    unconstrained: Evaluation
+    rss: float
+    penalty: float
+    trace: float
+    loss: float
+    binding: Inequalities | None = None
+    loadings: Array | None = None
+    unmet: Inequalities | None = None
+
+
+def mean_function(posterior: Posterior) -> Function:
+    """Return the whole fit as a function of points."""
+    return partial(posterior.mean, selection=posterior.design.everything)
+
+
+class InfeasibleError(Exception):
+    """Carries the inequalities that conflict."""
+
+
+class Exchange:
+    """Constrained fits at any θ, each starting from the active set of a fit nearby."""
+
+    def __init__(self, model: WorkingModel, search: Search, regions: Sequence[Region], unit: float):
+        self.model, self.regions, self.unit = model, regions, unit
+        self.criterion = search.criterion(model.problem)
+
+    def violated(self, f: Function, rounding_slack: float, thorough: bool) -> Inequalities | None:
+        found = [region.violated(f, self.unit, rounding_slack, thorough) for region in self.regions]
+        return Inequalities.joined(found) if any(map(len, found)) else None
+
+    def solve(
+        self, theta: Array, pool: Inequalities | None, thorough: bool
+    ) -> ConstrainedSolution:
+        """Solve under the ``pool``, add the worst violations, and repeat until none is left."""
+        found = self.model.problem.factor(theta).evaluate(self.criterion.method)
+        solution, complexity = found.solution, found.complexity.value
+        loss = self.criterion.loss(found.misfit.value, complexity)
+        free = fit = ConstrainedSolution(
+            self.model.posterior(solution), found, solution.rss, solution.penalty,
+            found.trace, loss,
+        )  # fmt: skip
+        guess, rounding_slack = np.ones(len(pool or ()), dtype=bool), 0.0
+        work = _WORK if thorough else _WORK / 20
+        for _ in range(_ROUNDS if thorough else _ROUGH_ROUNDS):
+            advance("constraints")
+            if pool:
+                work -= len(pool) ** 3
+                fit, guess, rounding_slack = self._move(free, complexity, pool, guess)
+                if len(pool) > 1.5 * guess.sum() + 100:
+                    pool, guess = fit.binding, guess[guess]
+            more = self.violated(mean_function(fit.posterior), rounding_slack, thorough)
+            if more is None or work < 0:
+                break
+            pool = Inequalities.joined([pool, more] if pool else [more])
+            guess = np.append(guess, np.zeros(len(more), dtype=bool))
+        return replace(fit, unmet=more)
+
+    def _move(
+        self, free: ConstrainedSolution, complexity: float, pool: Inequalities, guess: Array
+    ) -> tuple[ConstrainedSolution, Array, float]:
+        """Solve under some inequalities. Also mark the active ones, and measure the rounding."""
+        shortfall = pool.floor - pool.matrix @ mean_function(free.posterior)(pool.points)
+        C, rounding = functional_covariance(free.posterior, pool.points, pool.matrix)
+        try:
+            projection = project(C, rounding, shortfall, guess)
+        except np.linalg.LinAlgError:
+            raise InfeasibleError(pool) from None
+        active = np.isin(np.arange(len(pool)), projection.active)
+        if not active.any():
+            return free, active, 0.0
+
+        binding, move = pool.take(projection.active), projection.move
+        loadings = binding.matrix.T @ projection.basis
+        shift = free.posterior.shifted(binding.points, loadings, move)
+        left = pool.shortfall(mean_function(shift.posterior))
+        if np.any(left > np.maximum(300 * pool.tolerance, 1e-6) * self.unit):
+            strain = np.abs(projection.multipliers) * np.sqrt(C.diagonal() + rounding)[active]
+            raise InfeasibleError(binding.take(np.flatnonzero(~(strain < 1e-4 * strain.max()))))
+
+        change = matmul(move, matmul(shift.squares, move) - 2 * shift.overlap)
+        rss, objective = free.rss + float(change), free.rss + free.penalty + squared_norm(move)
+        trace = max(free.trace - float(shift.squares.trace()), 0.0)
+        parts = (objective, complexity) if self.criterion.is_likelihood else (rss, trace)
+        loss = self.criterion.loss(max(parts[0], 1e-290), parts[1])
+        fit = ConstrainedSolution(
+            shift.posterior,
+            free.unconstrained,
+            rss,
+            objective - rss,
+            trace,
+            loss,
+            binding,
+            loadings,
+        )
+        return fit, active, 2 * max(left.max(), 0.0)
+
+
