@@ -64,14 +64,13 @@ class Exchange:
     def __init__(self, model: WorkingModel, search: Search, regions: Sequence[Region], unit: float):
         self.model, self.regions, self.unit = model, regions, unit
         self.criterion = search.criterion(model.problem)
+        self.work = 0.0  # Σ inequalities³ over every programme solved
 
     def violated(self, f: Function, rounding_slack: float, thorough: bool) -> Inequalities | None:
         found = [region.violated(f, self.unit, rounding_slack, thorough) for region in self.regions]
         return Inequalities.joined(found) if any(map(len, found)) else None
 
-    def solve(
-        self, theta: Array, pool: Inequalities | None, thorough: bool
-    ) -> ConstrainedSolution:
+    def solve(self, theta: Array, pool: Inequalities | None, thorough: bool) -> ConstrainedSolution:
         """Solve under the ``pool``, add the worst violations, and repeat until none is left."""
         found = self.model.problem.factor(theta).evaluate(self.criterion.method)
         solution, complexity = found.solution, found.complexity.value
@@ -81,16 +80,16 @@ class Exchange:
             found.trace, loss,
         )  # fmt: skip
         guess, rounding_slack = np.ones(len(pool or ()), dtype=bool), 0.0
-        work = _WORK if thorough else _WORK / 20
+        limit = self.work + (_WORK if thorough else _WORK / 20)
         for _ in range(_ROUNDS if thorough else _ROUGH_ROUNDS):
             advance("constraints")
             if pool:
-                work -= len(pool) ** 3
+                self.work += len(pool) ** 3
                 fit, guess, rounding_slack = self._move(free, complexity, pool, guess)
                 if len(pool) > 1.5 * guess.sum() + 100:
                     pool, guess = fit.binding, guess[guess]
             more = self.violated(mean_function(fit.posterior), rounding_slack, thorough)
-            if more is None or work < 0:
+            if more is None or self.work > limit:
                 break
             pool = Inequalities.joined([pool, more] if pool else [more])
             guess = np.append(guess, np.zeros(len(more), dtype=bool))
@@ -134,5 +133,3 @@ class Exchange:
             loadings,
         )
         return fit, active, 2 * max(left.max(), 0.0)
-
-

@@ -9,10 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssanova._constraints.active import Active
-from ssanova._constraints.exchange import ConstrainedSolution, Exchange, InfeasibleError, mean_function
+from ssanova._constraints.exchange import (
+    ConstrainedSolution,
+    Exchange,
+    InfeasibleError,
+    mean_function,
+)
 from ssanova._constraints.inequalities import Inequalities
 from ssanova._constraints.regions import Region
-from ssanova._constraints.smoothing import choose_smoothing
+from ssanova._constraints.smoothing import choose_smoothing, is_feasible_if_smoother
 from ssanova._design.dataset import Dataset
 from ssanova._engines.protocol import Engine, WorkingModel
 from ssanova._linalg import Array
@@ -53,11 +58,14 @@ def fit_constrained(
         return None
     if (larger := engine.enlarged()) is not engine:
         model = larger.pose(model.quadratic)
+    exchange = Exchange(model, search, regions, unit)
     try:
-        exchange = Exchange(model, search, regions, unit)
         best, curve = choose_smoothing(exchange, search, fit, _has_mass_at_bound(data))
     except InfeasibleError as failure:
-        raise _infeasible(_names(regions, failure.args[0])) from None
+        names, is_given = _names(regions, failure.args[0]), np.isfinite(search.fixed).any()
+        if is_given and is_feasible_if_smoother(exchange, fit.solution.theta):
+            raise _too_rough(names) from None
+        raise _infeasible(names) from None
     if unmet := best.unmet:
         left = unmet.shortfall(mean_function(best.posterior))
         if np.all(left < 10 * unmet.tolerance * unit):
@@ -85,4 +93,11 @@ def _infeasible(names: str) -> SSANOVAError:
     return SSANOVAError(
         f"The constraints are infeasible: no function of this model meets {names}. Loosen or "
         "remove one, or give the model the freedom that it needs."
+    )
+
+
+def _too_rough(names: str) -> SSANOVAError:
+    return SSANOVAError(
+        f"{names} cannot be imposed in double precision with so little smoothing, as the data are "
+        "far from meeting it. Give a larger smoothing=, or leave it to be chosen."
     )

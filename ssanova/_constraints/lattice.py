@@ -14,6 +14,9 @@ from ssanova._linalg import Array
 
 DECADE = 10  # steps of the lattice
 _TIE = 1e-4  # in the loss; a smaller gain may be rounding
+# Σ inequalities³ at which a compass search settles for what it has. That is some twenty seconds,
+# and is reached only by the curvature of a surface, where hundreds are active at every θ.
+_WORK = 2e10
 _SWEEPS = 6  # over all the directions at one stride; they seldom take more than three
 
 
@@ -94,8 +97,8 @@ class Losses:
         """Return the best point found by striding both ways, with the θ_i marked by ``moves``.
 
         A point is better if it lowers the loss by more than ``gain``. Each way ends ``patience``
-        strides past the best. The loss is flat where θ is small, so the way up does not end before
-        some θ_i tr Q_i has come to ``reach``.
+        strides past the best feasible point. The loss is flat where θ is small, so the way up does
+        not end before some θ_i tr Q_i has come to ``reach``.
         """
         lattice, best = self.lattice, 0
         direction = stride * moves.astype(int)
@@ -108,12 +111,12 @@ class Losses:
 
         loss(0)
         for strides in range(1, most + 1):
-            if strides > max(best + patience, needed):
+            if strides > max(best + patience, needed) and loss(best) < np.inf:
                 break
             if loss(strides) < loss(best) - gain:
                 best = strides
         for strides in range(-1, least - 1, -1):
-            if strides < best - patience:
+            if strides < best - patience and loss(best) < np.inf:
                 break
             if loss(strides) < loss(best) - gain:
                 best = strides
@@ -123,10 +126,13 @@ class Losses:
         self, point: Array, directions: Array, strides: tuple[int, ...], gain: float, reach: float
     ) -> Array:
         """Search along each direction in turn until none gains, and then with a shorter stride."""
+        limit = self._exchange.work + _WORK
         for stride in strides:
             for _ in range(_SWEEPS):
                 before = self(point)
                 for moves in directions:
+                    if self._exchange.work > limit:
+                        return point
                     point = self.line_search(point, moves, stride, gain=gain, reach=reach)
                 reach = 0.0
                 if not self(point) < before - len(directions) * gain:

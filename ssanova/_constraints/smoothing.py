@@ -2,9 +2,9 @@
 
 Where the constraints bind mildly, the optimum is near a multiple of the unconstrained θ, as in
 section 3.4 of Villalobos and Wahba (1985). Where the data break them badly, what the fit may not
-follow counts as noise. The optimum is then that of far noisier data: it can be ten decades smoother,
-by a different factor in each subspace. The search then starts from a moderate θ, where the quadratic
-programmes are also small and well conditioned.
+follow counts as noise. The optimum is then that of far noisier data: it can be ten decades
+smoother, by a different factor in each subspace. So the search starts from a moderate θ, where the
+quadratic programmes are also small and well conditioned.
 
 Losses are on the scale of a deviance, so a change of n δ is a share δ of the score.
 """
@@ -13,9 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssanova._constraints.exchange import ConstrainedSolution, Exchange
+from ssanova._constraints.exchange import ConstrainedSolution, Exchange, InfeasibleError
 from ssanova._constraints.lattice import DECADE, Lattice, Losses
 from ssanova._linalg import Array
+from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.problem import Evaluation, Problem
 from ssanova._optimize.search import Search
 
@@ -52,31 +53,35 @@ def choose_smoothing(
         lattice = _short_of_interpolation(lattice, problem)
 
     n, unconstrained = criterion.n, criterion.loss(start.misfit.value, start.complexity.value)
-    coarse = Losses(exchange, lattice)
-    point = np.zeros(free.sum(), dtype=int)
-    if coarse(point) > unconstrained + _BADLY_BROKEN * n:
-        point = _from_moderate(coarse, n)
-        point = _best_multiple(coarse, point, criterion.is_likelihood, 1, 0.0)
-    else:
-        point = _best_multiple(coarse, point, criterion.is_likelihood, _PATIENCE, _MODERATE / 2)
-        if len(point) > 1 and coarse(point) > unconstrained + 2 * _WORTHWHILE * n:
-            other = _each_separately(coarse, point, n)
-            if coarse(other) < coarse(point) - _WORTHWHILE * n:
-                point = _best_multiple(coarse, other, criterion.is_likelihood, 1, 0.0)
-    if coarse(point) == np.inf:
-        raise coarse.failures[0]
-
-    # The coarse grids can only flatter a fit, and the more so the rougher it is.
-    curve, thorough = coarse, Losses(exchange, replace(lattice, highest=point), coarse)
-    misjudged = thorough(point) > coarse(point) + _WORTHWHILE * n
-    if misjudged and thorough(point) > unconstrained + _BADLY_BROKEN * n:
+    curve = coarse = Losses(exchange, lattice)
+    point = _on_coarse_grids(coarse, criterion, unconstrained)
+    # A fit can slip between the nodes of a coarse grid, or within its tolerance, and the more so
+    # the rougher it is. So if the full grids give another score, the optimum is no rougher.
+    thorough = Losses(exchange, replace(lattice, highest=point), coarse)
+    error = (thorough(point) - coarse(point)) / n
+    if error > _WORTHWHILE and thorough(point) > unconstrained + _BADLY_BROKEN * n:
         curve = thorough
-        thorough.compass_search(point, _together(point), (DECADE, DECADE // 2), _WORTHWHILE * n / 2, 0)
+        _on_full_grids(thorough, point, n, separately=error > _BADLY_BROKEN)
     if thorough.best is None:
         raise thorough.failures[0]
     point, best = thorough.best
     steps, losses = np.array(sorted((curve.multiples(point) | {0: best.loss}).items())).T
     return best, (10 ** (steps / DECADE), losses)
+
+
+def is_feasible_if_smoother(exchange: Exchange, theta: Array) -> bool:
+    """Whether constraints that could not be met at θ can be at a moderate one.
+
+    The functions of a model are the same at any positive θ, so the failure was then rounding's.
+    """
+    moderate = np.minimum(theta, _BENT / np.maximum(exchange.model.problem.kernel_traces, 1e-290))
+    if np.array_equal(moderate, theta):
+        return False
+    try:
+        exchange.solve(moderate, None, thorough=True)
+    except InfeasibleError:
+        return False
+    return True
 
 
 def _lattice(problem: Problem, start: Evaluation, free: Array) -> Lattice:
@@ -86,7 +91,9 @@ def _lattice(problem: Problem, start: Evaluation, free: Array) -> Lattice:
     revived = np.maximum(origin[free], _REVIVED_EDF / start.trace_PQ[free])
     origin[free] = np.minimum(revived, _ROUGHEST / traces)
     lattice = Lattice(origin, free, traces, np.zeros(0), np.zeros(0))
-    return replace(lattice, lowest=lattice.point_at(_SMOOTHEST), highest=lattice.point_at(_ROUGHEST))
+    return replace(
+        lattice, lowest=lattice.point_at(_SMOOTHEST), highest=lattice.point_at(_ROUGHEST)
+    )
 
 
 def _short_of_interpolation(lattice: Lattice, problem: Problem) -> Lattice:
@@ -104,29 +111,52 @@ def _short_of_interpolation(lattice: Lattice, problem: Problem) -> Lattice:
     return replace(lattice, highest=np.minimum(lattice.highest, steps))
 
 
-def _together(point: Array) -> Array:
-    """Return the one direction that multiplies every θ_i alike."""
-    return np.ones((1, len(point)), dtype=bool)
+def _on_coarse_grids(losses: Losses, criterion: Criterion, unconstrained: float) -> Array:
+    """Return the best point, by the losses on the coarse grids."""
+    lattice, n = losses.lattice, criterion.n
+    point, every = (
+        np.zeros(len(lattice.traces), dtype=int),
+        np.ones(len(lattice.traces), dtype=bool),
+    )
+
+    def best_multiple(point: Array, patience: int = 1, reach: float = 0.0) -> Array:
+        point = losses.line_search(point, every, _DOUBLING, patience, reach=reach)
+        return losses.line_search(point, every, 1, 1 if criterion.is_likelihood else _RAGGED)
+
+    if losses(point) > unconstrained + _BADLY_BROKEN * n:
+        point = np.clip(point, lattice.point_at(_BENT / 10), lattice.point_at(_MODERATE))
+        point = np.minimum(point, lattice.highest)
+        point = losses.line_search(point, every, DECADE, gain=_NEGLIGIBLE * n, reach=_MODERATE)
+        if losses(point) == np.inf:
+            raise losses.failures[0]
+        return best_multiple(_each_separately(losses, point, _NEGLIGIBLE * n))
+
+    point = best_multiple(point, _PATIENCE, _MODERATE / 2)
+    # No θ gives a constrained likelihood above the unconstrained one, which bounds what is to gain.
+    if losses(point) > unconstrained + 2 * _WORTHWHILE * n:
+        other = _each_separately(losses, point, _NEGLIGIBLE * n)
+        if losses(other) < losses(point) - _WORTHWHILE * n:
+            return best_multiple(other)
+    return point
 
 
-def _from_moderate(losses: Losses, n: float) -> Array:
-    """Search from the unconstrained θ with each θ_i tr Q_i brought into a moderate range."""
-    lattice = losses.lattice
-    point = np.minimum(np.clip(0, lattice.point_at(1), lattice.point_at(_MODERATE)), lattice.highest)
-    point = losses.line_search(point, _together(point)[0], DECADE, gain=_NEGLIGIBLE * n, reach=_MODERATE)
-    return _each_separately(losses, point, n) if len(point) > 1 and losses(point) < np.inf else point
+def _on_full_grids(losses: Losses, point: Array, n: float, separately: bool) -> None:
+    """Search with thorough fits, which are costly, so no more finely than the score calls for."""
+    every, gain = np.ones(len(point), dtype=bool), _WORTHWHILE * n / 2
+    for stride in (DECADE, _DOUBLING, 1):
+        point = losses.line_search(point, every, stride, gain=gain)
+        if separately and stride == DECADE and losses(point) < np.inf:
+            point = _each_separately(losses, point, gain)
+        # A parabola dips below its best point by at most an eighth of the rise to a neighbour.
+        known = losses.multiples(point)
+        rises = [known[step] - known[0] for step in (-stride, stride) if step in known]
+        if max(rises, default=0) < 8 * _WORTHWHILE * n:
+            break
 
 
-def _each_separately(losses: Losses, point: Array, n: float) -> Array:
-    """Search over each θ_i on its own, to half a decade."""
+def _each_separately(losses: Losses, point: Array, gain: float) -> Array:
+    """Search over each of several θ_i on its own, to half a decade."""
+    if len(point) == 1:
+        return point
     directions = np.eye(len(point), dtype=bool)
-    return losses.compass_search(point, directions, (DECADE, DECADE // 2), _NEGLIGIBLE * n, _BENT)
-
-
-def _best_multiple(
-    losses: Losses, point: Array, is_smooth: bool, patience: int, reach: float
-) -> Array:
-    """Search the multiples of a point's θ by doublings, and then by single steps."""
-    (moves,) = _together(point)
-    point = losses.line_search(point, moves, _DOUBLING, patience, reach=reach)
-    return losses.line_search(point, moves, 1, 1 if is_smooth else _RAGGED)
+    return losses.compass_search(point, directions, (DECADE, DECADE // 2), gain, _BENT)
