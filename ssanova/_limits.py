@@ -14,6 +14,10 @@ FEATURES = 8_000
 JOINT_POINTS = 5_000
 VISIT_PAIRS = 5_000_000
 GRID_POINTS = 10_000_000
+# A saved model may unpack to this many times its size on disk. Deflate at the level that every
+# release has saved with reaches 229 on constant data, where its highest level reaches 1,030.
+SAVED_EXPANSION = 256
+SAVED_BYTES = 2**24  # or to 16 MiB if that is more, so that a small file may be zipped again
 
 
 def require(count: float, limit: int, what: str, remedy: str) -> None:

@@ -1,37 +1,60 @@
 """The container of a saved model: a zip of one JSON document and the arrays that it names."""
 
-import io
 import json
 import os
 import shutil
 import zipfile
-import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from math import prod
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-import numpy as np
 from numpy.lib import format as npy
 
+from ssanova import _limits
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
+from ssanova._storage import shapes
 from ssanova._storage.records import FORMAT
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
 _DOCUMENT = "model.json"
-_DAMAGE = (
-    zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ArithmeticError,
-    AttributeError, LookupError, SyntaxError, TypeError, ValueError,
-)  # fmt: skip
+# zipfile unpacks the other methods without regard to the size that a member states.
+_METHODS = (zipfile.ZIP_DEFLATED, zipfile.ZIP_STORED)
+
+
+class _SpecialFileError(SSANOVAError, OSError):
+    """The path is a folder, pipe or device. It is an OSError too, as for any unusable path."""
 
 
 def _as_path(path: FilePath) -> Path:
+    """Return the path, if it is that of a regular file or of nothing."""
     if not isinstance(path, str | os.PathLike):
         raise SSANOVAError(f"path must be the name of a file, not {type(path).__name__}.")
-    return Path(path).expanduser()
+    target = Path(path).expanduser()
+    if target.exists() and not target.is_file():
+        raise _SpecialFileError(
+            f"{str(path)!r} is {'a folder' if target.is_dir() else 'a pipe, socket or device'}. "
+            "A saved model is a regular file, so give the name of one."
+        )
+    return target
+
+
+def tag_of(model: Any) -> str:
+    """Return the tag of the record at the top of a file, which the file does not state."""
+    return "model-with-rows" if "table" in model else "model-without-rows"
+
+
+def _unpacked_size(archive: zipfile.ZipFile) -> int:
+    return sum(member.file_size for member in archive.infolist())
+
+
+def _size_limit(file: IO[bytes]) -> int:
+    return max(_limits.SAVED_BYTES, _limits.SAVED_EXPANSION * file.seek(0, os.SEEK_END))
 
 
 @contextmanager
@@ -55,17 +78,22 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write(path: FilePath, model: Any, arrays: dict[str, Array]) -> None:
+    """Write the file, uncompressed if this zlib packs it more tightly than `read` allows."""
     release = import_module("ssanova").__version__
     document = {"format": "ssanova", "version": FORMAT, "release": release, "model": model}
-    with (
-        _replacing(_as_path(path)) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        with archive.open(_DOCUMENT, "w") as member:
-            member.write(json.dumps(document, allow_nan=False).encode())
-        for name, array in arrays.items():
-            with archive.open(name, "w", force_zip64=array.nbytes > 2**30) as member:
-                npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+    text = json.dumps(document, allow_nan=False).encode()
+    with _replacing(_as_path(path)) as file:
+        for method in _METHODS:
+            file.seek(0)
+            file.truncate()
+            with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+                with archive.open(_DOCUMENT, "w", force_zip64=len(text) > 2**30) as member:
+                    member.write(text)
+                for name, array in arrays.items():
+                    with archive.open(name, "w", force_zip64=array.nbytes > 2**30) as member:
+                        npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+            if _unpacked_size(archive) <= _size_limit(file):
+                break
 
 
 @contextmanager
@@ -75,20 +103,41 @@ def blaming(path: FilePath) -> Iterator[None]:
         yield
     except SSANOVAError:
         raise
-    except _DAMAGE as error:
+    except MemoryError as error:
+        raise SSANOVAError(f"There is not enough memory to open {str(path)!r}.") from error
+    except Exception as error:
         raise SSANOVAError(
             f"{str(path)!r} is truncated or corrupt ({type(error).__name__}: {str(error)[:200]}). "
             "Copy the file again, or save the model anew."
         ) from error
 
 
-def _array(content: bytes) -> Array:
-    """Read .npy without unpickling, and without trusting its header for the size to allocate."""
-    stream = io.BytesIO(content)
-    npy.read_magic(stream)
-    shape, fortran, dtype = npy.read_array_header_1_0(stream)
-    values = np.frombuffer(content, dtype, offset=stream.tell()).astype(dtype.newbyteorder("="))
-    return values.reshape(shape, order="F" if fortran else "C")
+def _shape(archive: zipfile.ZipFile, name: str) -> shapes.Shape:
+    """Return the shape in an array's header, which must account for every byte of the member."""
+    with archive.open(name) as member:
+        if npy.read_magic(member) != (1, 0):
+            raise ValueError(f"{name} is not in version 1.0 of the .npy format")
+        shape, _, dtype = npy.read_array_header_1_0(member)
+        size = member.tell() + prod(shape) * dtype.itemsize
+    if dtype.kind not in "biufmMU" or not dtype.itemsize or size != archive.getinfo(name).file_size:
+        raise ValueError(f"{name} does not hold the array that its header describes")
+    return shape
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as member:
+        values = npy.read_array(member, allow_pickle=False)
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def _arrays(archive: zipfile.ZipFile, model: Any) -> dict[str, Array]:
+    """Unpack the arrays, once they are known to be those that the model names and to fit it."""
+    named = {node["file"] for node in shapes.records_in(model) if node.get("type") == "array"}
+    members = Counter(own.filename for own in archive.infolist() if not own.is_dir())
+    if extra := members - Counter([_DOCUMENT, *named]):
+        raise ValueError(f"{next(iter(extra))!r} is no part of the model")
+    shapes.check(tag_of(model), model, {name: _shape(archive, name) for name in named})
+    return {name: _array(archive, name) for name in named}
 
 
 def read(path: FilePath) -> tuple[Any, dict[str, Array], int]:
@@ -101,8 +150,18 @@ def read(path: FilePath) -> tuple[Any, dict[str, Array], int]:
         if not b"PK".startswith(file.read(2)):
             raise foreign
         with zipfile.ZipFile(file) as archive:
-            names = archive.namelist()
-            document = json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in names else None
+            if _DOCUMENT not in archive.namelist():
+                raise foreign
+            if any(member.compress_type not in _METHODS for member in archive.infolist()):
+                raise ValueError("a member is compressed by another method than deflate")
+            _limits.require(
+                _unpacked_size(archive),
+                _size_limit(file),
+                f"Bytes that {str(path)!r} unpacks to",
+                "No file of its size that result.save writes holds so much. Save the model anew.",
+            )
+            with archive.open(_DOCUMENT) as member:  # only a read of a given size stops there
+                document = json.loads(member.read(archive.getinfo(_DOCUMENT).file_size))
             if not isinstance(document, dict) or document.get("format") != "ssanova":
                 raise foreign
             if document["version"] > FORMAT:
@@ -111,5 +170,4 @@ def read(path: FilePath) -> tuple[Any, dict[str, Array], int]:
                     f"format version {document['version']}, and this one reads up to version "
                     f"{FORMAT}. Upgrade ssanova."
                 )
-            arrays = {name: _array(archive.read(name)) for name in names if name.endswith(".npy")}
-            return document["model"], arrays, document["version"]
+            return document["model"], _arrays(archive, document["model"]), document["version"]

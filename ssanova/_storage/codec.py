@@ -9,7 +9,7 @@ import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
-from ssanova._storage import migrations, records
+from ssanova._storage import field_types, migrations, records
 
 
 class UnstorableError(SSANOVAError):
@@ -115,7 +115,9 @@ class Decoder:
             case {"type": tag} if tag in self._converters:
                 nodes = {name: own for name, own in node.items() if name not in ("type", "id")}
                 value = self._converters[tag].read(**self.fields(tag, nodes))
-                self._seen[node.get("id")] = value
+                field_types.check(value)
+                if is_dataclass(value):
+                    self._seen[node.get("id")] = value
                 return value
             case dict():
                 raise ValueError(f"unknown type {node.get('type')!r}")

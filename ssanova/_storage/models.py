@@ -19,10 +19,9 @@ from ssanova._formula.names import to_text
 from ssanova._formula.parser import parse
 from ssanova._formula.terms import Formula
 from ssanova._formula.vetting import objection
-from ssanova._inference import coefficients
 from ssanova._inference.fitted import Digest, FittedModel
 from ssanova._messages import SSANOVAError, listing
-from ssanova._storage import archive
+from ssanova._storage import archive, coherence, field_types
 from ssanova._storage.codec import Converter, Decoder, Encoder
 from ssanova._storage.converters import CONVERTERS, Absent, ConstraintLabel
 
@@ -46,12 +45,7 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
         parts |= {"outcome": observed.outcome, "whitener": observed.data.null_triangle}
     parts["facts"] = fitted.facts
     encoder = Encoder(CONVERTERS)
-    archive.write(path, encoder.fields(_tag_of(parts), parts), encoder.arrays)
-
-
-def _tag_of(model: Mapping[str, Any]) -> str:
-    """Return the tag of the record at the top of a file, which the file does not state."""
-    return "model-with-rows" if "table" in model else "model-without-rows"
+    archive.write(path, encoder.fields(archive.tag_of(parts), parts), encoder.arrays)
 
 
 def _without_points(estimate: Estimate, settings: Settings) -> dict[str, Any]:
@@ -71,15 +65,17 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> F
     steps: dict[str, Callable[[Any], Any]] = {
         "absent": lambda absent: context.get(absent.name, absent),
         "schema": _complete_schema,
+        "design": coherence.check_design,
     }
     if not trusted:
         steps |= {"variable": _vetted_variable, "formula": _vetted_formula}
     converters = [_then(own, steps[own.tag]) if own.tag in steps else own for own in CONVERTERS]
-    with archive.blaming(path):
-        parts = Decoder(converters, arrays, version).fields(_tag_of(model), model)
+    with archive.blaming(path), np.errstate(all="ignore"):
+        parts = Decoder(converters, arrays, version).fields(archive.tag_of(model), model)
         fitted = _assemble(parts, context)
+        field_types.check(fitted)
         # Parts that do not fit together fail here, where the file gets the blame.
-        _ = coefficients.params(fitted), fitted.edf, fitted.smoothing
+        coherence.check(fitted)
     return fitted
 
 
@@ -93,11 +89,14 @@ def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedMod
     estimate, settings, facts = parts["estimate"], parts["settings"], parts["facts"]
     if "table" not in parts:
         digest = Digest(parts["goodness"], parts["tests"], parts["profiles"], parts["hyperparams"])
+        field_types.check(digest)
         return FittedModel(estimate, settings, facts, None, digest)
     design, table = estimate.posterior.design, parts["table"]
     _check_functions(design.schema, table, context)
     data = Dataset(design, table.rows, survey(table.rows), parts["whitener"])
-    return FittedModel(estimate, settings, facts, Observed(data, parts["outcome"], table))
+    observed = Observed(data, parts["outcome"], table)
+    field_types.check(observed)
+    return FittedModel(estimate, settings, facts, observed)
 
 
 def _vet(sources: Iterable[str]) -> None:

@@ -1,0 +1,148 @@
+"""Check that a decoded model is one that a fit could have made, so that it cannot fail later.
+
+Shapes and types are known to be right by now. Here every index must point at something, and the
+model is then tried at a few points. Nothing takes more than a pass over what the file holds.
+"""
+
+from collections.abc import Sequence
+from math import comb
+
+import numpy as np
+
+from ssanova._data.rows import Columns, count
+from ssanova._data.schema import ONES, keys_of
+from ssanova._design.design import Design, Part
+from ssanova._engines.exact.posterior import ExactPosterior
+from ssanova._engines.lowrank.posterior import LowRankPosterior
+from ssanova._inference import coefficients, functionals
+from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import Array
+from ssanova._spaces.thin_plate import ThinPlate
+
+_TRIAL_POINTS = 2
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(f"{what} do not fit the rest of the model")
+
+
+def _are_indices(values: Array, size: int) -> bool:
+    return values.dtype.kind in "iu" and bool(((values >= 0) & (values < size)).all())
+
+
+def _are_finite(*arrays: Array | float) -> bool:
+    return all(
+        np.asarray(values).dtype.kind in "biuf" and np.isfinite(values).all() for values in arrays
+    )
+
+
+def check_design(design: Design) -> Design:
+    """Return the design, unless it names what is not there or has a space of the wrong size."""
+    schema = design.schema
+    factors = [factor for term in schema.formula.terms for factor in term.factors]
+    keys = {key for factor in factors for key in keys_of(factor)}
+    _require(keys <= {ONES, *schema.variables}, "the formula's terms")
+    for marginal in design.marginals:
+        space = marginal.space
+        _require(marginal.keys and {*marginal.keys} <= {ONES, *keys}, "a space's variables")
+        if space.count:
+            _require(space.count == len(schema.variables[marginal.keys[0]].levels), "levels")
+        if isinstance(space, ThinPlate):  # m alone sets how many polynomials are listed
+            nodes, d = space.nodes.shape
+            _require(0 < space.m <= nodes >= comb(space.m + d - 1, d), "a thin plate's nodes")
+    terms = set(design.terms)
+    for part in design.parts:
+        indices = np.array([index for index, _ in part.pieces])
+        _require(part.term in terms and _are_indices(indices, len(design.marginals)), "parts")
+    return design
+
+
+def _check_points(design: Design, parts: Sequence[Part], columns: Columns, what: str) -> None:
+    """Require finite values of the variables that the parts read, and a level for each code."""
+    for key in design.keys({part.name for part in parts}):
+        variable = design.schema.variables.get(key)
+        _require(key in columns and _are_finite(columns[key]), what)
+        if variable and variable.is_factor and not variable.grouping:
+            _require(_are_indices(columns[key], len(variable.levels)), what)
+        width = (len(variable.names),) if variable and variable.names else ()
+        _require(columns[key].shape[1:] == width, what)
+
+
+def _trial_points(design: Design) -> Columns:
+    """Return encoded points at the first and last level of each factor. No expression is run."""
+    columns = {ONES: np.ones(_TRIAL_POINTS)}
+    for key, variable in design.schema.variables.items():
+        if variable.is_factor:
+            columns[key] = np.linspace(0, len(variable.levels) - 1, _TRIAL_POINTS, dtype=int)
+        else:
+            width = (len(variable.names),) if variable.names else ()
+            columns[key] = np.zeros((_TRIAL_POINTS, *width))
+    return columns
+
+
+def _check_exact(posterior: ExactPosterior) -> None:
+    design, merged = posterior.design, posterior.merged
+    _check_points(design, design.subspaces, posterior.centres, "the centres")
+    _check_points(design, design.subspaces, merged.points, "the sites")
+    _require(count(merged.points) <= len(posterior.c), "the sites")
+    _require(_are_finite(posterior.c, merged.S), "the coefficients")
+    rows = merged.from_sites(np.ones((count(merged.points), 1)))
+    _require(len(rows) == len(merged.S) and _are_finite(rows), "the sites")
+    _require(merged.T.shape[-1] == count(merged.points), "the sites")
+
+
+def _check_low_rank(posterior: LowRankPosterior) -> None:
+    design, features, reduced = posterior.design, posterior.features, posterior.reduced
+    _require(np.array_equal(features.ranks, reduced.ranks), "the ranks")
+    _require(features.ranks.sum() == len(posterior.beta), "the ranks")
+    _require(_are_finite(posterior.beta, reduced.R, reduced.C, reduced.G), "the coefficients")
+    for own in (features, features.wider):
+        for part, choice in zip(design.subspaces, own.choices, strict=True):
+            for (index, _), chosen in zip(part.pieces, choice, strict=True):
+                basis, space = features.basis(index), design.marginals[index].space
+                size = basis.band[1] if basis.loadings is None else basis.loadings.shape[1]
+                _require(
+                    basis.loadings is not None or size in (space.count, len(space.null_names)),
+                    "the bases",
+                )
+                _require(
+                    basis.loadings is None or len(basis.loadings) == basis.band[1], "the bases"
+                )
+                _require(_are_indices(chosen, size), "the features")
+        own.patch(_trial_points(design), design.everything)
+
+
+def check(fitted: FittedModel) -> None:
+    """Raise an error of any class if the model could not do what a fitted one does."""
+    design, estimate = fitted.design, fitted.estimate
+    posterior = estimate.posterior
+    _require(len(design.column_names) == len(posterior.d), "the unpenalised columns")
+    _require(_are_finite(posterior.d, posterior.theta, estimate.edf), "the coefficients")
+    _require((posterior.theta >= 0).all() and estimate.n > 0, "the estimates")
+    _require(
+        _are_finite(float(estimate.n), estimate.trace) and estimate.scale >= 0, "the estimates"
+    )
+    if isinstance(posterior, ExactPosterior):
+        _check_exact(posterior)
+    elif isinstance(posterior, LowRankPosterior):
+        _check_low_rank(posterior)
+    if estimate.active and estimate.active.points:
+        _check_points(design, design.parts, estimate.active.points, "the constraints")
+    if fitted.observations is not None:
+        rows = fitted.observations.data.rows
+        _check_points(design, design.parts, rows.columns, "the rows")
+        _require(len(rows) == estimate.n and _are_finite(rows.y, rows.weights), "the rows")
+        _require(rows.operator is not None or count(rows.columns) == len(rows), "the rows")
+        table = fitted.observations.in_memory("load")
+        _require({*design.schema.columns()} <= {*table.frame.columns}, "the frame's columns")
+    else:
+        _require({*design.schema.columns()} <= {*fitted.profiles}, "the columns' ranges")
+        smooth = [term.label for term in design.schema.formula.terms if term.is_smooth]
+        fitted.tests.loc[smooth, ["edf", "statistic", "pvalue"]].to_numpy(float)
+        _ = fitted.hyperparams.to_numpy(float), fitted.rsquared, fitted.aic
+        for profile in fitted.profiles.values():
+            _require(len(profile.typical()) == 1, "the columns' ranges")
+    eta = functionals.linear_values(estimate, _trial_points(design), design.everything)
+    estimate.family.link.mean(eta)
+    _ = coefficients.params(fitted), fitted.edf, fitted.smoothing, fitted.history, fitted.score
