@@ -2,17 +2,20 @@
 
 import difflib
 import inspect
+import re
 import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _PATIENCE = 2.0  # seconds before the bar appears by itself
+# What a missing (as under pythonw), closed or broken sys.stderr raises. None may stop a fit.
+_NO_STREAM = (AttributeError, OSError, ValueError)
 
 
 class SSANOVAError(ValueError):
@@ -42,6 +45,12 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     return ", ".join(quoted[:most]) + more
 
 
+def printable(text: str) -> str:
+    """Replace line breaks and tabs by spaces, and other characters that no font has by a mark."""
+    spaced = re.sub(r"[^\S\xa0]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", spaced)
+
+
 def suggestion(name: Any, choices: Iterable[Any]) -> str:
     """Return a sentence with the nearest of the choices, or with all of them if none is near."""
     folded = {str(choice).strip("\ufeff \t\xa0").lower(): choice for choice in choices}
@@ -69,6 +78,15 @@ class _Bar:
 
     def advance(self, stage: str) -> None:
         self.steps += 1
+        with suppress(*_NO_STREAM):
+            self._show(stage)
+
+    def close(self) -> None:
+        if self.shown is not None:
+            with suppress(*_NO_STREAM):
+                self.shown.close()
+
+    def _show(self, stage: str) -> None:
         if self.shown is None and time.monotonic() >= self.due:
             from tqdm.auto import tqdm
 
@@ -81,18 +99,25 @@ class _Bar:
 _bar: ContextVar[_Bar | None] = ContextVar("bar", default=None)
 
 
+def _is_shown(wanted: bool | None) -> bool:
+    with suppress(*_NO_STREAM):
+        if sys.stderr is not None and not getattr(sys.stderr, "closed", False):
+            watched = wanted is None and ("ipykernel" in sys.modules or sys.stderr.isatty())
+            return bool(wanted or watched)
+    return False
+
+
 @contextmanager
 def progress_bar(wanted: bool | None = None) -> Iterator[None]:
     """Show the enclosed work always, never, or (None) once it is long and someone is watching."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    bar = _Bar(0 if wanted else _PATIENCE) if wanted or (wanted is None and watched) else None
+    bar = _Bar(0 if wanted else _PATIENCE) if _is_shown(wanted) else None
     token = _bar.set(bar)
     try:
         yield
     finally:
         _bar.reset(token)
-        if bar is not None and bar.shown is not None:
-            bar.shown.close()
+        if bar is not None:
+            bar.close()
 
 
 def advance(stage: str) -> None:

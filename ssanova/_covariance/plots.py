@@ -10,8 +10,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from ssanova._covariance.visits import Clock
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, choose
-from ssanova._plots.canvas import COLOURS, LITERAL, axes_for
+from ssanova._messages import SSANOVAError, choose, printable
+from ssanova._plots.canvas import COLOURS, LITERAL, axes_for, show_values
 
 _PANELS = ["autoregression", "variances", "correlation", "covariance"]
 
@@ -41,7 +41,7 @@ def draw(shown: Estimates, clock: Clock, schedule: Array, which: Any, ax: Any) -
             variances = shown.covariance.diagonal()
             here.plot(time, variances, "s--", color=COLOURS[1], markersize=3, label="total")
             here.plot(time, shown.innovation_variances, "o-", markersize=3, label="innovation")
-            here.set_ylim(bottom=0)
+            show_values(here, 0, here.get_ylim()[1])
             here.legend(frameon=False)
             here.set_ylabel("variance")
             _label_time(here.xaxis, clock, name)
@@ -49,7 +49,7 @@ def draw(shown: Estimates, clock: Clock, schedule: Array, which: Any, ax: Any) -
             phi = np.ma.masked_array(shown.autoregression, np.tri(len(time), dtype=bool).T)
             later, earlier = np.meshgrid(edges, edges, indexing="ij")
             _heat_map(here, (later + earlier) / 2, later - earlier, phi, "autoregression φ")
-            here.set_ylim(bottom=0)
+            show_values(here, 0, here.get_ylim()[1])
             here.set_ylabel("lag" if clock.variable.kind == "number" else "lag (days)")
             _label_time(here.xaxis, clock, f"{name} at the midpoint")
         else:
@@ -68,7 +68,7 @@ def _heat_map(ax: Axes, x: Array, y: Array, values: Array, label: str) -> None:
 
 def _label_time(axis: Any, clock: Clock, text: str) -> None:
     kind, zone = clock.variable.kind, clock.variable.zone
-    axis.set_label_text(f"{text} (days)" if kind == "duration" else text, **LITERAL)
+    axis.set_label_text(printable(text) + " (days)" * (kind == "duration"), **LITERAL)
     if kind == "date":
         locator = AutoDateLocator(zone, minticks=3, maxticks=7)
         axis.set_major_locator(locator)

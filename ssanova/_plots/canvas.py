@@ -7,18 +7,22 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import Formatter
 
-from ssanova._messages import SSANOVAError
+from ssanova._messages import SSANOVAError, printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 # So that groups also differ in black and white.
 DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), "-")
 MARKERS = "os^Dv<>"
-GREY = "0.45"
+GREY = 0.45  # for `grey`
 
 # Properties of any text that holds a user's names, in which $ and _ mean nothing.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -32,8 +36,56 @@ def unquoted(label: str) -> str:
     return label[1:-1] if re.fullmatch("`[^`]+`", label) else label
 
 
+def is_dark(ax: Axes) -> bool:
+    """Whether the axes are drawn on a dark background. If it is clear, judge by the text."""
+
+    def luminance(colour: Any) -> float:
+        return float(np.dot(to_rgb(colour), (0.299, 0.587, 0.114)))  # ITU-R BT.601
+
+    for patch in (ax.patch, ax.figure.patch):
+        if patch.get_visible() and to_rgba(patch.get_facecolor())[3] >= 0.5:
+            return luminance(patch.get_facecolor()) < 0.5
+    return luminance(rcParams["text.color"]) > 0.5
+
+
+def grey(ax: Axes, level: float = GREY) -> str:
+    """Return the grey of this level, from 0 for black, or its opposite on a dark background."""
+    return f"{1 - level if is_dark(ax) else level:g}"
+
+
+def colour_of(ax: Axes, group: int) -> str:
+    """Return the colour of a group, with white for black on a dark background."""
+    colour = COLOURS[group % len(COLOURS)]
+    return "#FFFFFF" if colour == "#000000" and is_dark(ax) else colour
+
+
+class LevelNames(Formatter):
+    """Labels the ticks at some codes with the names of their levels, which stay text.
+
+    Shared axes share a formatter but each has its own labels, made whenever they are needed. So the
+    labels are marked as literal here, just before they are given their text.
+    """
+
+    def __init__(self, axis: Axis, names: dict[int, str]) -> None:
+        self._owner, self._names = axis, names
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self._names.get(int(x), "") if float(x).is_integer() else ""
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        ax = self._owner.axes
+        across = self._owner is ax.xaxis
+        for other in (ax.get_shared_x_axes() if across else ax.get_shared_y_axes()).get_siblings(
+            ax
+        ):
+            for tick in (other.xaxis if across else other.yaxis).get_major_ticks(len(values)):
+                tick.label1.update(LITERAL)
+                tick.label2.update(LITERAL)
+        return super().format_ticks(values)
+
+
 def wrapped(text: str, width: int = 36) -> str:
-    return textwrap.fill(text, width, max_lines=3, placeholder=" …")
+    return textwrap.fill(printable(text), width, max_lines=3, placeholder=" …")
 
 
 def axes_for(count: int, given: Any) -> list[Axes]:
@@ -74,23 +126,23 @@ def subtitle(ax: Axes, *phrases: str) -> None:
 
 
 def zero_line(ax: Axes) -> None:
-    ax.axhline(0, color="0.7", linewidth=0.7, zorder=0.5)
+    ax.axhline(0, color=grey(ax, 0.7), linewidth=0.7, zorder=0.5)
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str = "") -> None:
     """Add a legend that hides nothing: in room made across the top, or if it is long, outside."""
-    names = [name if len(name) <= 40 else f"{name[:39]}…" for name in names]
+    names = [name if len(name) <= 40 else f"{name[:39]}…" for name in map(printable, names)]
     columns = int(np.clip(52 // (max(map(len, names)) + 7), 1, len(names)))
     lines = ceil(len(names) / columns) + bool(title)
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
     if lines <= 3:
         place, (low, high) = {"loc": "upper center", "ncols": columns}, ax.get_ylim()
-        ax.set_ylim(low, high + 0.075 * lines * (high - low))
+        show_values(ax, low, high + 0.075 * lines * (high - low))
     # The names go in afterwards, as matplotlib would skip one that starts with an underscore.
     box = ax.legend(
         handles,
         ["-"] * len(handles),
-        title=title,
+        title=printable(title),
         fontsize="small",
         title_fontsize="small",
         columnspacing=1.2,
@@ -103,8 +155,14 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str
         text.set(text=name, **LITERAL)
 
 
+def show_values(ax: Axes, low: float, high: float) -> None:
+    """Set the vertical range, and leave it free to grow for what is drawn later on shared axes."""
+    ax.update_datalim([(0, low), (0, high)], updatex=False)
+    ax.set_ylim(low, high, auto=None if len(ax.get_shared_y_axes().get_siblings(ax)) > 1 else False)
+
+
 def share_values(axes: Sequence[Axes]) -> None:
     """Give the axes the vertical range that covers them all."""
     ends = np.array([ax.get_ylim() for ax in axes])
     for ax in axes:
-        ax.set_ylim(ends.min(), ends.max())
+        show_values(ax, ends.min(), ends.max())

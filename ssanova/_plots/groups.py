@@ -65,10 +65,25 @@ class GroupPlot:
             raise SSANOVAError(
                 "x, by and the keys of at= must be different columns. Choose groups with levels=."
             )
-        if several := [name for name, value in self.at.items() if pd.api.types.is_list_like(value)]:
+        if several := [name for name, value in self.at.items() if self._is_several(name, value)]:
             raise SSANOVAError(f"at= takes one value for {several[0]!r}. To vary it, use by=.")
         choose("which", self.which, ["mean", "linear"])
-        prediction_grid(self.fitted, self._varied, 1, self.at)  # for its errors on unknown columns
+        self._frame(self._varied, 1, self.at)  # for its errors on unknown columns
+
+    def _is_several(self, column: str, value: Any) -> bool:
+        """Whether a value lists several of a column's. A tuple that is a level is one."""
+        profile = self.fitted.profiles.get(column)
+        if (
+            isinstance(value, tuple)
+            and profile
+            and label(plain(value)) in map(label, profile.levels)
+        ):
+            return False
+        return pd.api.types.is_list_like(value)
+
+    def _frame(self, varied: list[str], n: int, held: Mapping[str, Any]) -> pd.DataFrame:
+        """Return a grid in which each held value is a single one, even if it is a tuple."""
+        return prediction_grid(self.fitted, varied, n, {name: [v] for name, v in held.items()})
 
     @property
     def _varied(self) -> list[str]:
@@ -105,7 +120,7 @@ class GroupPlot:
 
     def _grid(self, level: Any) -> pd.DataFrame:
         group = {} if self.by is None else {self.by: level}
-        return prediction_grid(self.fitted, [self.x], self.n, {**self.at, **group})
+        return self._frame([self.x], self.n, {**self.at, **group})
 
     def _name(self, column: str, value: Any) -> str:
         dimension = Dimension.of_column(self.fitted, column, None)
@@ -116,7 +131,7 @@ class GroupPlot:
 
     def _held(self) -> list[str]:
         """Say where the other columns that matter are held."""
-        design, row = self.fitted.design, prediction_grid(self.fitted, [self.x], 1, self.at)
+        design, row = self.fitted.design, self._frame([self.x], 1, self.at)
         used = design.schema.columns(design.keys(self._selection))
         held = [name for name in used if name not in self._varied]
         return [f"{name} = {self._name(name, row[name].iloc[0])}" for name in held]
@@ -124,7 +139,7 @@ class GroupPlot:
     def _levels(self, given: Any, by: Dimension) -> list[Any]:
         if given is None:
             return list(by.decode(by.few(marks.MOST_CURVES if by.levels else 3)))
-        if not len(levels := list(given) if pd.api.types.is_list_like(given) else [given]):
+        if not len(levels := list(given) if self._is_several(by.label, given) else [given]):
             raise SSANOVAError("levels= is empty. Name a level, or leave it out to plot them all.")
         return levels
 
@@ -168,7 +183,7 @@ class GroupPlot:
         if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
             known = list(by.decode(values))
         pair = known[::-1] if levels is None else levels
-        if not pd.api.types.is_list_like(pair) or len(pair) != 2:
+        if not self._is_several(self.by, pair) or len(pair) != 2:
             among = f" Its levels are {listing(known)}." if known else ""
             raise SSANOVAError(
                 f"Pass levels=(a, b), the two values of {self.by!r} to compare as a - b.{among}"
@@ -209,6 +224,7 @@ def _shade(ax: Axes, along: Dimension, ranges: pd.DataFrame, band_name: str) -> 
     """Shade the ranges, and name them and the band in a legend."""
     band = next(drawn for drawn in reversed(ax.collections) if drawn.get_gid() != "rug")
     ends = [along.position(as_floats(ranges[end], along.profile.kind)) for end in ("start", "end")]
-    style: dict[str, Any] = {"color": canvas.COLOURS[4], "alpha": 0.16, "zorder": 0}
+    opacity = 0.25 if canvas.is_dark(ax) else 0.16
+    style: dict[str, Any] = {"color": canvas.COLOURS[4], "alpha": opacity, "zorder": 0}
     spans = [ax.axvspan(a, b, ymax=_BELOW_LEGEND, **style) for a, b in zip(*ends, strict=True)]
     canvas.legend(ax, [band, *spans[:1]], [band_name, "band excludes zero"][: 1 + bool(spans)])

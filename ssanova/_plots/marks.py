@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ssanova._inference.prediction import Prediction, critical_value
 from ssanova._linalg import Array
 from ssanova._plots import canvas
-from ssanova._plots.canvas import COLOURS, DASHES, GREY, LITERAL, MARKERS
+from ssanova._plots.canvas import COLOURS, DASHES, LITERAL, MARKERS
 from ssanova._plots.dimensions import Dimension
 
 MOST_GROUPS = len(COLOURS)  # that get their own colour, band and line in the legend
@@ -57,11 +57,11 @@ def crowd_phrase(by: Dimension, shown: int) -> str:
     return f"{shown}{among} {'levels' if by.levels else 'values'} of {by.label}"
 
 
-def scatter(ax: Axes, x: Array, y: Array, colour: str = GREY, total: int = 0) -> None:
+def scatter(ax: Axes, x: Array, y: Array, colour: str | None = None, total: int = 0) -> None:
     """Draw points, the smaller and fainter the more of them share the axes."""
     crowd = max((total or len(x)) / 150, 1.0)
     style: dict[str, Any] = {"s": 13 / crowd**0.4, "alpha": 0.6 / crowd**0.25, "linewidths": 0}
-    ax.scatter(x, y, color=colour, zorder=0.8, rasterized=crowd > 10, **style)
+    ax.scatter(x, y, color=colour or canvas.grey(ax), zorder=0.8, rasterized=crowd > 10, **style)
 
 
 def rug(ax: Axes, along: Dimension) -> None:
@@ -71,8 +71,10 @@ def rug(ax: Axes, along: Dimension) -> None:
     if len(x) > _MOST_IN_RUG:
         x = np.random.default_rng(0).choice(x, _MOST_IN_RUG, replace=False)
     ticks = [[(position, 0), (position, 0.025)] for position in along.position(x)]
-    style: dict[str, Any] = {"colors": "0.2", "linewidths": 0.5, "alpha": 0.7, "gid": "rug"}
-    lines = LineCollection(ticks, transform=ax.get_xaxis_transform(), **style)
+    style: dict[str, Any] = {"linewidths": 0.5, "alpha": 0.7, "gid": "rug"}
+    lines = LineCollection(
+        ticks, colors=canvas.grey(ax, 0.2), transform=ax.get_xaxis_transform(), **style
+    )
     ax.add_collection(lines, autolim=False)
 
 
@@ -89,18 +91,19 @@ def traces(ax: Axes, along: Dimension, x: Array, groups: Sequence[Trace], title:
 
 def _curves(ax: Axes, along: Dimension, x: Array, groups: Sequence[Trace]) -> list[Any]:
     crowded, handles = len(groups) > MOST_GROUPS, []
+    opacity = 0.35 if canvas.is_dark(ax) else 0.2  # of a band, which a dark background swallows
     total = sum(len(group.points[0]) for group in groups if group.points)
     for i, group in enumerate(groups):
         style: dict[str, Any] = (
             {"color": COLOURS[0], "linewidth": 0.8, "alpha": min(2.5 / len(groups) ** 0.5, 0.7)}
             if crowded
-            else {"color": COLOURS[i], "linewidth": 1.8, "linestyle": DASHES[i]}
+            else {"color": canvas.colour_of(ax, i), "linewidth": 1.8, "linestyle": DASHES[i]}
         )
         handles += ax.plot(x, group.mean, **style)
         if group.limits is not None:
-            ax.fill_between(x, *group.limits, color=style["color"], alpha=0.2, linewidth=0)
+            ax.fill_between(x, *group.limits, color=style["color"], alpha=opacity, linewidth=0)
         if group.points:
-            colour = GREY if crowded or len(groups) == 1 else style["color"]
+            colour = None if crowded or len(groups) == 1 else style["color"]
             scatter(ax, along.position(group.points[0]), group.points[1], colour, total)
     ax.margins(x=0.02, y=0.07)
     return handles
@@ -114,7 +117,7 @@ def _intervals(ax: Axes, along: Dimension, groups: Sequence[Trace]) -> list[Any]
         ax.set_xlabel(canvas.wrapped(f"{along.label}: {count:,} levels by rank"), **LITERAL)
     step, size = min(0.6 / len(groups), 0.2), 5 if named else max(30 / count**0.5, 1.5)
     for i, group in enumerate(groups):
-        x, colour = place + step * (i - (len(groups) - 1) / 2), COLOURS[i % MOST_GROUPS]
+        x, colour = place + step * (i - (len(groups) - 1) / 2), canvas.colour_of(ax, i)
         handles += ax.plot(x, group.mean, MARKERS[i % MOST_GROUPS], color=colour, markersize=size)
         if group.limits is not None:
             (lower, upper), faint = group.limits, min(6 / count**0.5, 1)
@@ -122,7 +125,7 @@ def _intervals(ax: Axes, along: Dimension, groups: Sequence[Trace]) -> list[Any]
         if group.points:
             codes, y = group.points
             jitter = np.random.default_rng(0).uniform(-0.4, 0.4, len(codes)) * step
-            scatter(ax, x[codes] + jitter, y, GREY if len(groups) == 1 else colour)
+            scatter(ax, x[codes] + jitter, y, None if len(groups) == 1 else colour)
     if named or along.ordered:
         _name_levels(ax.xaxis, along)
         ax.set_xlim(-0.5, count - 0.5)
@@ -137,6 +140,7 @@ def _name_levels(axis: Axis, along: Dimension) -> None:
         slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         style |= {"rotation": 90} if len(names) > 12 else slanted
     axis.set_ticks(codes, names, **LITERAL, **style)
+    axis.set_major_formatter(canvas.LevelNames(axis, dict(zip(codes, names, strict=True))))
 
 
 def surface(

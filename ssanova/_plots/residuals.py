@@ -10,9 +10,17 @@ from scipy import special
 from ssanova._engines.posterior import linear_predictor
 from ssanova._inference import row_measures
 from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import Array
 from ssanova._plots import canvas, marks
 from ssanova._plots.canvas import COLOURS, LITERAL
 from ssanova._plots.sample import Sample
+
+
+def _bin_edges(residuals: Array) -> Array:
+    """Cover the residuals, and at least one standard deviation, since they may all be equal."""
+    margin = max(1 - float(np.ptp(residuals)), 0) / 2
+    bins = int(np.clip(np.sqrt(len(residuals)), 5, 40))
+    return np.linspace(residuals.min() - margin, residuals.max() + margin, bins + 1)
 
 
 def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
@@ -27,7 +35,9 @@ def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
     mean, own = row_measures.mean(estimate, rows), row_measures.independent(estimate, rows)
     deviance = np.maximum(own.weights * family.deviance(own.y, row_measures.mean(estimate, own)), 0)
     variance = fitted.estimate.scale * max(fitted.df_resid, 1e-12) / fitted.estimate.n
-    residuals = np.sign(row_measures.residual(estimate, own)) * np.sqrt(deviance / variance)
+    residuals = np.sign(row_measures.residual(estimate, own)) * np.sqrt(
+        deviance / (variance or 1.0)
+    )
     name = "scaled residual" if family.name == "gaussian" else "scaled deviance residual"
     name = "scaled whitened residual" if fitted.is_correlated else name
     response, count = canvas.unquoted(fitted.facts.response), len(residuals)
@@ -37,13 +47,17 @@ def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
     canvas.zero_line(spread)
     expected = special.ndtri((np.arange(count) + 0.5) / count)
     quantiles.plot(expected, np.sort(residuals), ".", color=COLOURS[0], markersize=4)
-    bins = int(np.clip(np.sqrt(count), 5, 40))
-    edges = histogram.hist(residuals, bins, density=True, color=COLOURS[0], alpha=0.45)[1]
+    edges = _bin_edges(residuals)
+    histogram.hist(residuals, edges.tolist(), density=True, color=COLOURS[0], alpha=0.45)
     z = np.linspace(min(edges[0], -3), max(edges[-1], 3), 200)
-    histogram.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=canvas.GREY, linewidth=1)
+    histogram.plot(
+        z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=canvas.grey(histogram), linewidth=1
+    )
     marks.scatter(agreement, mean, rows.y, COLOURS[0])
     for ax, x in ((quantiles, expected), (agreement, mean)):
-        ax.plot([x.min(), x.max()], [x.min(), x.max()], color=canvas.GREY, linewidth=1, zorder=1)
+        ax.plot(
+            [x.min(), x.max()], [x.min(), x.max()], color=canvas.grey(ax), linewidth=1, zorder=1
+        )
 
     mean_name = f"fitted {response}"
     labels = [

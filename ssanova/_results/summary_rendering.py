@@ -13,14 +13,11 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from ssanova._messages import printable
+from ssanova._results.latex import escaped, with_definitions
+
 _WIDTH = 78
 _GAP = 2  # spaces between columns
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
-    | {"[": "{[}", "*": "{*}"}  # either would join the \\ that ends the row before
-)
 # Notebooks would otherwise typeset whatever lies between two dollar signs.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
@@ -29,8 +26,18 @@ def _one_line(text: str) -> str:
     return " ".join(text.expandtabs(1).splitlines())
 
 
+def _html(text: str) -> str:
+    return html.escape(printable(text))
+
+
 def _latex(text: str) -> str:
-    return _one_line(text).strip().translate(_LATEX).replace("--", "-{}-")
+    return escaped(_one_line(text).strip())
+
+
+def _csv_row(cells: Sequence[str]) -> str:
+    # The writer quotes only the line breaks that are in its terminator, so that must have both.
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(map(str.strip, cells))
+    return text.getvalue().removesuffix("\r\n")
 
 
 @dataclass(frozen=True)
@@ -70,9 +77,7 @@ class Panel:
             for text, align in zip(line, self.aligns, strict=True):
                 tag = "th" if line is self.header or align == "l" else "td"
                 side = "left" if align == "l" else "right"
-                cells.append(
-                    f'<{tag} style="text-align: {side}">{html.escape(text.strip())}</{tag}>'
-                )
+                cells.append(f'<{tag} style="text-align: {side}">{_html(text.strip())}</{tag}>')
             return f"<tr>{''.join(cells)}</tr>"
 
         return "\n".join(
@@ -87,10 +92,7 @@ class Panel:
         return "\n".join([start, r"\toprule", *lines, r"\bottomrule", end])
 
     def csv(self) -> str:
-        text = io.StringIO()
-        lines = [[cell.strip() for cell in line] for line in self.lines]
-        csv.writer(text, lineterminator="\n").writerows(lines)
-        return text.getvalue()
+        return "".join(_csv_row(line) + "\n" for line in self.lines)
 
 
 def number(value: float) -> str:
@@ -129,7 +131,7 @@ class _Table(SimpleTable):
         return self.panel.html()
 
     def as_latex_tabular(self, center: bool = True, **style: Any) -> str:
-        return _centred(self.panel.latex()) if center else self.panel.latex()
+        return with_definitions(_centred(self.panel.latex()) if center else self.panel.latex())
 
     def as_csv(self, **style: Any) -> str:
         return self.panel.csv()
@@ -173,9 +175,9 @@ class FitSummary(Summary):
         return "\n".join([*head, *tables, "=" * self._width, *notes])
 
     def as_html(self) -> str:
-        head = f"<strong>{self._title}</strong><br/><code>{html.escape(self._formula)}</code>"
+        head = f"<strong>{self._title}</strong><br/><code>{_html(self._formula)}</code>"
         tables = [table.as_html() for table in self.tables]
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        notes = [f"<p>{_html(note)}</p>" for note in self._notes]
         return "\n".join([f'<div class="{_NO_MATH}">', f"<p>{head}</p>", *tables, *notes, "</div>"])
 
     def as_latex(self) -> str:
@@ -183,7 +185,8 @@ class FitSummary(Summary):
         formula = [rf"\texttt{{{_latex(line)}}}" for line in self._formula_lines()]
         head = "\\\\\n".join([rf"\textbf{{{self._title}}}", *formula])
         tables = [table.as_latex_tabular(center=False) for table in self.tables]
-        return _centred("\n\n\\medskip\n".join([head, *tables, *map(_latex, self._notes)]))
+        parts = [head, *tables, *map(_latex, self._notes)]
+        return with_definitions(_centred("\n\n\\medskip\n".join(parts)))
 
     def as_csv(self) -> str:
         """Return the tables, with an empty line between them."""
