@@ -17,6 +17,8 @@ from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._inference import coefficients, functionals
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
+from ssanova._spaces.bsplines import SplineBasis
+from ssanova._spaces.space import Basis, Space
 from ssanova._spaces.thin_plate import ThinPlate
 
 _TRIAL_POINTS = 2
@@ -92,24 +94,30 @@ def _check_exact(posterior: ExactPosterior) -> None:
     _require(merged.T.shape[-1] == count(merged.points), "the sites")
 
 
+def _feature_count(basis: Basis, space: Space) -> int:
+    """Return how many functions a basis offers, if it has a loading for each raw function."""
+    if basis.loadings is None:
+        _require(basis.band[1] in (space.count, len(space.null_names)), "the bases")
+        return basis.band[1]
+    width, total = basis.band
+    if isinstance(basis, SplineBasis):
+        _require(_are_finite(basis.breaks) and (np.diff(basis.breaks) >= 0).all(), "the breaks")
+        total = len(basis.breaks) - 2 + width
+    _require(len(basis.loadings) == total and _are_finite(basis.loadings), "the bases")
+    return int(basis.loadings.shape[1])
+
+
 def _check_low_rank(posterior: LowRankPosterior) -> None:
     design, features, reduced = posterior.design, posterior.features, posterior.reduced
     _require(np.array_equal(features.ranks, reduced.ranks), "the ranks")
     _require(features.ranks.sum() == len(posterior.beta), "the ranks")
     _require(_are_finite(posterior.beta, reduced.R, reduced.C, reduced.G), "the coefficients")
+    used = {index for part in design.subspaces for index, _ in part.pieces}
+    sizes = {i: _feature_count(features.basis(i), design.marginals[i].space) for i in used}
     for own in (features, features.wider):
         for part, choice in zip(design.subspaces, own.choices, strict=True):
             for (index, _), chosen in zip(part.pieces, choice, strict=True):
-                basis, space = features.basis(index), design.marginals[index].space
-                size = basis.band[1] if basis.loadings is None else basis.loadings.shape[1]
-                _require(
-                    basis.loadings is not None or size in (space.count, len(space.null_names)),
-                    "the bases",
-                )
-                _require(
-                    basis.loadings is None or len(basis.loadings) == basis.band[1], "the bases"
-                )
-                _require(_are_indices(chosen, size), "the features")
+                _require(_are_indices(chosen, sizes[index]), "the features")
         own.patch(_trial_points(design), design.everything)
 
 
