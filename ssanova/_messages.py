@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import re
 import sys
 import time
 import warnings
@@ -43,12 +42,6 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     quoted = [repr(item)[:60] for item in items]
     more = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
-
-
-def printable(text: str) -> str:
-    """Replace line breaks and tabs by spaces, and other characters that no font has by a mark."""
-    spaced = re.sub(r"[^\S\xa0]", " ", text)
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", spaced)
 
 
 def suggestion(name: Any, choices: Iterable[Any]) -> str:

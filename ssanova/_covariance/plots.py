@@ -10,8 +10,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from ssanova._covariance.visits import Clock
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, choose, printable
-from ssanova._plots.canvas import COLOURS, LITERAL, axes_for, show_values
+from ssanova._messages import SSANOVAError, choose
+from ssanova._plots.canvas import COLOURS, LITERAL, axes_for, printable, show_values
 
 _PANELS = ["autoregression", "variances", "correlation", "covariance"]
 

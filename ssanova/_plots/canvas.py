@@ -15,7 +15,7 @@ from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import Formatter
 
-from ssanova._messages import SSANOVAError, printable
+from ssanova._messages import SSANOVAError
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -57,6 +57,12 @@ def colour_of(ax: Axes, group: int) -> str:
     """Return the colour of a group, with white for black on a dark background."""
     colour = COLOURS[group % len(COLOURS)]
     return "#FFFFFF" if colour == "#000000" and is_dark(ax) else colour
+
+
+def printable(text: str) -> str:
+    """Replace line breaks and tabs by spaces, and other characters that no font has by a mark."""
+    spaced = re.sub(r"[^\S\xa0]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", spaced)
 
 
 class LevelNames(Formatter):

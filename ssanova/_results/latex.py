@@ -24,15 +24,17 @@ _COMMANDS = (
         "⊕oplus ⊗otimes ↔leftrightarrow ⇐Leftarrow ⇒Rightarrow ⇔Leftrightarrow ℓell",
         r"\ensuremath{\%s}",
     )
-    | _table("ΑA ΒB ΕE ΖZ ΗH ΙI ΚK ΜM ΝN ΟO ΡP ΤT ΧX οo", "%s")  # these look Latin
+    | _table("ΑA ΒB ΕE ΖZ ΗH ΙI ΚK ΜM ΝN ΟO ΡP ΤT ΧX οo", "%s")  # as in Latin
     | _table("−- ′' ″''", r"\ensuremath{%s}")
     # LaTeX knows these, but its default font encoding lacks them.
     | {own: rf"{{\fontencoding{{T1}}\selectfont {own}}}" for own in "«»‹›‚„ÐðÞþĐđŊŋĄąĘęĮįŲųǪǫ˛"}
 )
 # What LaTeX prints by itself: Latin-1 and Latin Extended-A with a few gaps, and common punctuation.
 _PLAIN = re.compile("(?![ĦħĸĿŀŉŦŧſ])[ -~\xa0-ž–—‘’“”†‡•…‰€™←↑→↓]")
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
-                    "`'^~=u.\"rHvdc", strict=True))  # fmt: skip
+_ACCENTS = dict(zip(
+    "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
+    "`'^~=u.\"rHvdc", strict=True,
+))  # fmt: skip
 # Prints its first argument if the engine reads Unicode or the preamble has set that character up,
 # and otherwise its second. A document may define it first.
 _DEFINITION = (
@@ -43,12 +45,13 @@ _DEFINITION = (
 
 def _stand_in(character: str) -> str:
     """Build a character from others where Unicode says how, or else give its code point."""
-    kind, *codes = unicodedata.decomposition(character).split() or [""]
+    kind, _, codes = unicodedata.decomposition(character).partition(" ")
     if kind.startswith("<"):
-        parts = "".join(_stand_in_or_known(chr(int(code, 16))) for code in codes)
+        parts = "".join(_stand_in_or_known(chr(int(code, 16))) for code in codes.split())
         command = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}.get(kind, "")
         return f"{command}{{{parts}}}"
-    base, *marks = unicodedata.normalize("NFD", character)
+    decomposed = unicodedata.normalize("NFD", character)
+    base, marks = decomposed[0], decomposed[1:]
     if marks and base.isascii() and base.isalpha() and all(mark in _ACCENTS for mark in marks):
         for mark in marks:
             base = rf"\{_ACCENTS[mark]}{{{base}}}"

@@ -13,7 +13,6 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ssanova._messages import printable
 from ssanova._results.latex import escaped, with_definitions
 
 _WIDTH = 78
@@ -27,7 +26,7 @@ def _one_line(text: str) -> str:
 
 
 def _html(text: str) -> str:
-    return html.escape(printable(text))
+    return html.escape(text).replace("\r", "&#13;")  # which a parser would read as a line feed
 
 
 def _latex(text: str) -> str:

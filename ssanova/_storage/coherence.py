@@ -6,9 +6,11 @@ model is then tried at a few points. Nothing takes more than a pass over what th
 
 from collections.abc import Sequence
 from math import comb
+from numbers import Real
 
 import numpy as np
 
+from ssanova._data.intake import Table
 from ssanova._data.rows import Columns, count
 from ssanova._data.schema import ONES, keys_of
 from ssanova._design.design import Design, Part
@@ -45,6 +47,8 @@ def check_design(design: Design) -> Design:
     factors = [factor for term in schema.formula.terms for factor in term.factors]
     keys = {key for factor in factors for key in keys_of(factor)}
     _require(keys <= {ONES, *schema.variables}, "the formula's terms")
+    for variable in schema.variables.values():
+        _require(variable.columns or not variable.is_column, "the columns")
     for marginal in design.marginals:
         space = marginal.space
         _require(marginal.keys and {*marginal.keys} <= {ONES, *keys}, "a space's variables")
@@ -110,6 +114,7 @@ def _feature_count(basis: Basis, space: Space) -> int:
 def _check_low_rank(posterior: LowRankPosterior) -> None:
     design, features, reduced = posterior.design, posterior.features, posterior.reduced
     _require(np.array_equal(features.ranks, reduced.ranks), "the ranks")
+    _require(reduced.ranks.dtype.kind in "iu" or not len(reduced.ranks), "the ranks")
     _require(features.ranks.sum() == len(posterior.beta), "the ranks")
     _require(_are_finite(posterior.beta, reduced.R, reduced.C, reduced.G), "the coefficients")
     used = {index for part in design.subspaces for index, _ in part.pieces}
@@ -119,6 +124,27 @@ def _check_low_rank(posterior: LowRankPosterior) -> None:
             for (index, _), chosen in zip(part.pieces, choice, strict=True):
                 _require(_are_indices(chosen, sizes[index]), "the features")
         own.patch(_trial_points(design), design.everything)
+
+
+def _check_table(fitted: FittedModel, table: Table) -> None:
+    design, rows = fitted.design, table.rows
+    _check_points(design, design.parts, rows.columns, "the rows")
+    _require(len(rows) == fitted.estimate.n and _are_finite(rows.y, rows.weights), "the rows")
+    _require((rows.weights >= 0).all(), "the weights")
+    observed = rows.observe(lambda columns: np.zeros(count(columns)))
+    _require(len(observed) == len(rows) and _are_finite(observed), "the rows")
+    _require({*design.schema.columns()} <= {*table.frame.columns}, "the frame's columns")
+
+
+def _check_digest(fitted: FittedModel) -> None:
+    schema = fitted.design.schema
+    _require({*schema.columns()} <= {*fitted.profiles}, "the columns' ranges")
+    _require(
+        all(len(own.typical()) == 1 for own in fitted.profiles.values()), "the columns' ranges"
+    )
+    smooth = [term.label for term in schema.formula.terms if term.is_smooth]
+    for table in (fitted.tests.loc[smooth, ["edf", "statistic", "pvalue"]], fitted.hyperparams):
+        _require(all(isinstance(value, Real) for value in table.to_numpy().flat), "the tables")
 
 
 def check(fitted: FittedModel) -> None:
@@ -137,20 +163,10 @@ def check(fitted: FittedModel) -> None:
         _check_low_rank(posterior)
     if estimate.active and estimate.active.points:
         _check_points(design, design.parts, estimate.active.points, "the constraints")
-    if fitted.observations is not None:
-        rows = fitted.observations.data.rows
-        _check_points(design, design.parts, rows.columns, "the rows")
-        _require(len(rows) == estimate.n and _are_finite(rows.y, rows.weights), "the rows")
-        _require(rows.operator is not None or count(rows.columns) == len(rows), "the rows")
-        table = fitted.observations.in_memory("load")
-        _require({*design.schema.columns()} <= {*table.frame.columns}, "the frame's columns")
+    if fitted.observations is None:
+        _check_digest(fitted)
     else:
-        _require({*design.schema.columns()} <= {*fitted.profiles}, "the columns' ranges")
-        smooth = [term.label for term in design.schema.formula.terms if term.is_smooth]
-        fitted.tests.loc[smooth, ["edf", "statistic", "pvalue"]].to_numpy(float)
-        _ = fitted.hyperparams.to_numpy(float), fitted.rsquared, fitted.aic
-        for profile in fitted.profiles.values():
-            _require(len(profile.typical()) == 1, "the columns' ranges")
+        _check_table(fitted, fitted.observations.in_memory("load"))
     eta = functionals.linear_values(estimate, _trial_points(design), design.everything)
     estimate.family.link.mean(eta)
     _ = coefficients.params(fitted), fitted.edf, fitted.smoothing, fitted.history, fitted.score

@@ -1,5 +1,6 @@
 """Check each decoded object against the annotations of its class."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -27,6 +28,8 @@ def _conforms(value: Any, annotation: Any) -> bool:
         return is_dataclass(value)
     if not isinstance(value, _NUMBERS.get(cls, cls)):
         return False
+    if cls is float:
+        return isinstance(value, float) or abs(value) <= sys.float_info.max
     if cls is tuple and arguments:
         kinds = arguments[:1] * len(value) if arguments[-1] is ... else arguments
         return len(kinds) == len(value) and all(map(_conforms, value, kinds))

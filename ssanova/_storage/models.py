@@ -81,7 +81,12 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> F
 
 def _then(converter: Converter, step: Callable[[Any], Any]) -> Converter:
     """Return the converter with each object that it reads passed through ``step``."""
-    return replace(converter, read=lambda **fields: step(converter.read(**fields)))
+
+    def read(**fields: Any) -> Any:
+        field_types.check(value := converter.read(**fields))  # which the step relies on
+        return step(value)
+
+    return replace(converter, read=read)
 
 
 def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedModel:

@@ -88,10 +88,20 @@ def _items(node: Any) -> list[Any]:
     return node if isinstance(node, list) else [value for _, value in node["items"]]
 
 
+def _refuse_ranges(record: dict[str, Any]) -> None:
+    """A range is the one record whose length costs no bytes, so it may not pose as a sequence."""
+    nodes = [*record.values(), *(record["items"] if record["type"] == "mapping" else ())]
+    if record["type"] != "range-index" and any(
+        isinstance(node, dict) and node["type"] == "range" for node in nodes
+    ):
+        raise ValueError(f"a range has no place in {record['type']!r}")
+
+
 def check(tag: str, model: dict[str, Any], arrays: Mapping[str, Shape]) -> None:
     """Raise ValueError unless the fields of a model with this tag agree with `AXES`."""
     shared: dict[str, tuple[int, str]] = {}
     for record in records_in(model | {"type": tag}):
+        _refuse_ranges(record)
         local: dict[str, tuple[int, str]] = {}
         for field, pattern in AXES.get(record["type"], {}).items():
             if (node := record.get(field)) is None:

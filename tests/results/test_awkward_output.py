@@ -1,13 +1,14 @@
 """Summaries, plots and the progress bar work with any text, in any style, and with no stderr."""
 
 import csv
+import html
 import io
 import pickle
+import re
 import shutil
 import subprocess
 import sys
 import warnings
-from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -84,9 +85,8 @@ def test_csv_and_html_keep_every_name(result):
     summary = result.summary()
     rows = csv.reader(io.StringIO(summary.as_csv(), newline=""))
     assert set(result.params.index) <= {row[0] for row in rows if row}
-    page = ElementTree.fromstring(summary.as_html())
-    cells = {cell.text for cell in page.iter("th")}
-    assert {f"g[T.{level}]" for level in [*LEVELS[:4], "b c"]} <= cells
+    cells = re.findall(">([^<]*)</th>", summary.as_html())
+    assert set(result.params.index) <= set(map(html.unescape, cells))
     assert "\r" not in summary.as_text()
 
 

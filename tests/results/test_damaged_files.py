@@ -19,6 +19,7 @@ from ssanova._storage import field_types, records, shapes
 
 HERE = Path(__file__).parent
 KEPT = HERE / "saved" / "format-1"
+LONG_RANGE = {"type": "range", "start": 0, "stop": 10**6, "step": 1}
 
 
 @pytest.fixture
@@ -110,7 +111,15 @@ def test_another_method_of_compression(path):
         ("splines-exact", "merged-rows", "S", lambda S: S[1:]),
         ("splines-exact", "rows", "y", lambda y: y.astype(str)),
         ("splines-exact", "rows", "weights", lambda w: w[:1]),
+        ("splines-exact", "rows", "weights", lambda w: -w),
         ("splines-exact", "estimate", "scale", str),
+        ("splines-exact", "estimate", "scale", lambda scale: 10**400),
+        ("splines-exact", "design", "fixed", lambda parts: [LONG_RANGE]),
+        ("splines-exact", "mapping", "items", lambda items: [LONG_RANGE]),
+        ("splines-exact", "objects", "items", lambda items: LONG_RANGE),
+        ("splines-exact", "variable", "columns", lambda columns: []),
+        ("splines-lowrank", "cross-products", "ranks", lambda ranks: ranks.astype(float)),
+        ("operator-exact", "sparse", "values", lambda values: values * np.nan),
         ("splines-exact", "estimate", "n", lambda n: n + 1),
         ("splines-exact", "spline", "m", lambda m: 10**9),
         ("splines-exact", "part", "pieces", lambda pieces: [[-1, True]]),
