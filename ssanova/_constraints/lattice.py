@@ -14,9 +14,9 @@ from ssanova._linalg import Array
 
 DECADE = 10  # steps of the lattice
 _TIE = 1e-4  # in the loss; a smaller gain may be rounding
-# Σ inequalities³ at which a compass search settles for what it has. That is some twenty seconds,
+# Σ inequalities³ at which a compass search settles for what it has. That is some five seconds,
 # and is reached only by the curvature of a surface, where hundreds are active at every θ.
-_WORK = 2e10
+_WORK = 4e9
 _SWEEPS = 6  # over all the directions at one stride; they seldom take more than three
 
 

@@ -15,6 +15,7 @@ from ssanova._linalg import Array
 from ssanova._optimize.problem import Solution
 
 _HALVINGS = 30
+_STEEPEST_RISE = 4.0  # a factor in the deviance; a step that overshoots raises it by thousands
 
 
 def loss_tolerance(n: int) -> float:
@@ -78,13 +79,19 @@ class IRLSState:
         return float(np.sum(self.norms / np.where(theta > 0, theta, 1)))
 
     def stepped(self, model: WorkingModel, solution: Solution, leeway: float = 0.0) -> "IRLSState":
-        """Move to a solution, halving the step until the penalised deviance rises by < leeway."""
+        """Move to a solution, halving the step until the penalised deviance rises by < leeway.
+
+        With leeway, θ may be new and the old penalty under it vast, so the deviance is bounded too.
+        """
         theta, posterior = solution.theta, model.posterior(solution)
         norms, ceiling = theta**2 * solution.cQc, self.deviance + self.penalty(theta) + leeway
         moved = replace(self, data=with_eta(self.rows, posterior), norms=norms).summed()
         is_blocked = bool(np.isinf(moved.deviance))
+        is_bounded = leeway > 0 and np.isfinite(self.norms).all()
+        most = _STEEPEST_RISE * (self.deviance + leeway) if is_bounded else np.inf
         for fraction in 0.5 ** np.arange(1, _HALVINGS):
-            if moved.deviance + (moved.penalty(theta) if ceiling < np.inf else 0) < ceiling:
+            penalty = moved.penalty(theta) if ceiling < np.inf else 0
+            if moved.deviance + penalty < ceiling and moved.deviance < most:
                 return replace(moved, is_blocked=is_blocked)
             nearer = self.data.map(partial(_part_way, posterior=posterior, fraction=fraction))
             bound = fraction * norms + (1 - fraction) * self.norms

@@ -75,11 +75,13 @@ def rounds(
         found = minimum(model.problem)
         fit, starts, likelihood = found.best.evaluation, [found.best.theta], state.likelihood
         scale = likelihood.family.scale or fit.solution.rss / model.problem.n
-        # New features need not hold the old function exactly, hence the leeway.
-        moved = state.stepped(model, fit.solution, leeway=scale * fit.trace)
+        # New features need not hold the old function exactly, hence the leeway. One outlier can
+        # make an estimated scale vast, and the mean deviance then bounds it.
+        typical = likelihood.family.scale or min(scale, state.deviance / model.problem.n)
+        moved = state.stepped(model, fit.solution, leeway=typical * fit.trace)
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
         moved = moved.under(nuisance.given_mean(moved, fit).likelihood, observed=False)
-        return moved, abs(moved.deviance - state.deviance) < _SETTLED * scale * fit.trace
+        return moved, abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
 
     state, model = reweight(state, model, step, _ROUNDS)
     return found, Posed(state.likelihood, model, state)

@@ -22,7 +22,6 @@ import ssanova
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from random_constraints import random_constraints
-
 from random_designs import random_design
 
 PATIENCE = 60  # seconds of processor time, after which a fit counts as hung

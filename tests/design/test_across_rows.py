@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import ssanova
 from ssanova import SSANOVA, SSANOVAError
 
+from marks import misspecified
+
 EXPRESSIONS = [
     "x.shift(1)",
     "x.shift(-2, fill_value=0)",
@@ -46,6 +48,7 @@ def assert_same_fit(found, expected):
 @pytest.mark.parametrize(
     "formula", ["y ~ I({})", "y ~ s({})", "y ~ poly({}, 2)", "I({}) ~ z", "y ~ z + offset({})"]
 )
+@misspecified
 def test_it_is_the_column_computed_first(gappy, formula, expression):
     first = gappy.assign(v=computed(gappy, expression))
     expected = SSANOVA(formula.format("v"), first, weights="w").fit()

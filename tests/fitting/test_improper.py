@@ -1,5 +1,7 @@
 """Data whose criterion has no proper minimum: repeated rows, confounded terms and separation."""
 
+import warnings
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -130,3 +132,14 @@ def test_many_separated_rows_do_not_ask_for_many_features():
         result = SSANOVA("y ~ s(x)", {"x": x, "y": x > 0.4}, family="binomial").fit()
     assert len(said) == 1
     assert result._fitted.estimate.ranks.sum() < 400
+
+
+@ENGINES
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gamma_fit_survives_vast_outliers(seed, engine):
+    data = simulate(70, seed)
+    data.loc[:1, "size"] *= [3000, 1 / 3000]
+    with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
+        result = SSANOVA("size ~ s(x) * s(z)", data, family="gamma").fit(engine=engine)
+    assert result.converged
+    assert np.mean(data["size"] / result.fittedvalues) == pytest.approx(1, abs=1e-3)  # its score

@@ -69,5 +69,6 @@ def test_the_gradient_is_that_of_the_loss(name, method, engine):
     )
     blocks = [own.block for own in objective.parameters.others]
     wanted = {"negative binomial": ["family"], "gamma": ["scale"], "log gaussian": ["scale"]}
+    wanted |= {"quasipoisson": ["scale"], "quasibinomial": ["scale"]}
     wanted |= dict.fromkeys(["whole steps", "irregular times"], ["correlation"])  # noqa: RUF024
     assert blocks == (wanted.get(name, []) if method != "gcv" else [])

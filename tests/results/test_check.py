@@ -167,7 +167,7 @@ def test_interpolating_noise_warns_but_interpolating_a_function_does_not(engine)
     options = {"engine": engine, "method": "ubre", "scale": 1e-4}
     assert fit("f ~ s(x) + t", data, {"engine": engine})[1] == ""
     result = fit("y ~ s(x)", data.assign(y=rng.normal(data.f)), options)[0]
-    assert result.check().statistic["near interpolation"] == pytest.approx(result.df_resid)
+    assert result.check().statistic["near interpolation"] == pytest.approx(max(result.df_resid, 0))
     wide = data[:9].assign(y=rng.normal(size=9), **{name: rng.random(9) for name in "abcde"})
     assert "nearly interpolates" in fit("y ~ s(x) + a + b + c + d + e", wide, {"method": "gcv"})[1]
 
@@ -192,7 +192,7 @@ def test_a_rank_that_is_too_low_is_found():
 def test_warnings_are_saved_but_checks_need_the_rows(tmp_path):
     rng, data = simulate()
     data["y"] = rng.poisson(rng.gamma(1, np.exp(data.f + 2)))
-    result = fit("y ~ s(x)", data, family="poisson")[0]
+    result = fit("y ~ s(x)", data, {"engine": "lowrank"}, family="poisson")[0]
     result.save(tmp_path / "whole")
     result.save(tmp_path / "bare", rows=False)
     pd.testing.assert_frame_equal(

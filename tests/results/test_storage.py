@@ -386,6 +386,7 @@ def test_permissions_and_links_are_as_for_any_file(path, simple):
 
 @pytest.mark.parametrize("file", OLD_FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
 @misspecified
+@pytest.mark.filterwarnings("ignore:The data are separated")
 def test_old_files(file):
     expected = json.loads((file.parent / "expected.json").read_text())[file.stem]
     new = pd.read_csv(file.parent / "new.csv", parse_dates=["t"])

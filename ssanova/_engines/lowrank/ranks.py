@@ -22,6 +22,8 @@ from ssanova._linalg import Array
 
 _HEADROOM = 2.0  # by which a new rank aims below the tolerance, so that one growth is enough
 _LOOSEST = 1.4  # the leverage past which a feature that is left out would have carried signal
+# A product has far more features than rows, and a fit that interpolates would ask for them all.
+_PER_ROW, _AMPLE = 4, 600
 
 # The last features fit little but noise and are most of the cost of a pass, which goes as the rows
 # times the square of the features beyond the first few. The slack rises with that cost.
@@ -81,7 +83,8 @@ class RankSelector:
         move = np.sum((excess > 1) * leverage**2 * ranks * self.truncation.copies)
         if move < _NEGLIGIBLE_MOVE and self._is_costly(n):
             return ranks
-        return self.truncation.grown(ranks, np.where(excess > 1, _HEADROOM * excess, 0))
+        grown = self.truncation.grown(ranks, np.where(excess > 1, _HEADROOM * excess, 0))
+        return np.clip(grown, None, np.maximum(ranks, max(_PER_ROW * n, _AMPLE)))
 
     def extrapolated(self, ranks: Array, leverage: Array) -> Array:
         """Return the ranks that all the rows should need, given the leverage on the sample."""

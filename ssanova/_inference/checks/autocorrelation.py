@@ -66,7 +66,9 @@ def _as_given(rows: Rows) -> Iterator[_Ordering]:
     changes = [np.diff(x.reshape(len(rows), -1), axis=0).any(axis=1) for x in rows.columns.values()]
     steps, tied = np.sign(np.diff(rows.y)), ~np.any([*changes, np.zeros(len(rows) - 1)], axis=0)
     telling = steps[tied] if tied.mean() >= 0.5 else steps
-    if abs(telling.sum()) < _SORTED * np.abs(telling).sum():
+    if (turns := np.count_nonzero(telling)) > _FEWEST_PAIRS and abs(
+        telling.sum()
+    ) < _SORTED * turns:
         yield _Ordering(None, (), np.arange(1, len(rows)), np.arange(len(rows) - 1))
 
 
