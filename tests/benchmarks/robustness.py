@@ -25,6 +25,7 @@ from random_constraints import random_constraints
 from random_designs import random_design
 
 PATIENCE = 60  # seconds of processor time, after which a fit counts as hung
+SLOW = 5
 TRIALS = 12
 RESPONSES = {
     "gaussian": lambda rng, f: f,
@@ -46,8 +47,9 @@ ERRORS = {
 CHOICES = {
     "family": ["gaussian"] * 3 + [*RESPONSES],
     "method": ["reml", "reml", "gcv"],
-    "engine": ["auto", "auto", "lowrank"],
-    "trouble": ["none", "none", "repeated rows", "constraints", "ar1", *ERRORS],
+    "engine": ["auto", "auto", "auto", "lowrank"],
+    # A constrained fit costs some twenty others, so it is drawn less often.
+    "trouble": [*["none", "none", "repeated rows", "ar1", *ERRORS] * 4, "constraints"],
 }
 
 
@@ -107,7 +109,7 @@ def main():
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", ssanova.SSANOVAWarning)
     signal.signal(signal.SIGVTALRM, give_up)
-    seeds, seconds = defaultdict(list), {}
+    seeds, seconds = defaultdict(list), []
     for seed in range(options.first, options.first + options.fits):
         signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
         start = time.process_time()
@@ -116,10 +118,9 @@ def main():
         except Exception as error:
             found = f"{type(error).__name__}: {str(error)[:90]}"
         seeds[found].append(seed)
-        seconds[seed] = time.process_time() - start
-        if found:
-            print(f"seed {seed}: {found}", flush=True)
-    slowest = max(seconds, key=seconds.get)
+        seconds.append(time.process_time() - start)
+        if found or seconds[-1] > SLOW:
+            print(f"seed {seed}: {found or 'slow'}, {seconds[-1]:.1f} s", flush=True)
     print(f"{len(seeds.pop(None, []))} of {options.fits} without fault")
     print(
         f"median {np.median([*seconds.values()]):.2f} s; seed {slowest}: {seconds[slowest]:.1f} s"

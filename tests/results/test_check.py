@@ -168,6 +168,9 @@ def test_interpolating_noise_warns_but_interpolating_a_function_does_not(engine)
     assert fit("f ~ s(x) + t", data, {"engine": engine})[1] == ""
     result = fit("y ~ s(x)", data.assign(y=rng.normal(data.f)), options)[0]
     assert result.check().statistic["near interpolation"] == pytest.approx(max(result.df_resid, 0))
+    rough = {"engine": engine, "smoothing": 1e-13}
+    assert "nearly interpolates" in fit("y ~ s(t)", data.assign(y=rng.normal(data.f)), rough)[1]
+    assert fit("f ~ s(x) + t", data, rough)[1] == ""
     wide = data[:9].assign(y=rng.normal(size=9), **{name: rng.random(9) for name in "abcde"})
     assert "nearly interpolates" in fit("y ~ s(x) + a + b + c + d + e", wide, {"method": "gcv"})[1]
 

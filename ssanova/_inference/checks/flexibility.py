@@ -48,11 +48,10 @@ def near_interpolation(fitted: FittedModel) -> Check | None:
         return Check(spare)
     advice = (
         f"The fit nearly interpolates the data: it leaves {spare:.2g} of {n:,} degrees of freedom, "
-        "so its scale, bands and p-values mean little. Use fewer terms, fit('gcv', alpha=1.4), or "
-        "give the error variance as fit(scale=...)."
+        "so its scale, bands and p-values mean little. Use fewer terms, a larger smoothing= or "
+        "fit('gcv', alpha=1.4), or give the error variance as fit(scale=...)."
     )
-    is_chosen = bool(np.isnan(fitted.settings.search.fixed).any())
-    return Check(spare, advice=advice, is_serious=is_chosen)
+    return Check(spare, advice=advice, is_serious=True)
 
 
 def signal_beyond_features(fitted: FittedModel, windows: Windows, thorough: bool) -> Check | None:
