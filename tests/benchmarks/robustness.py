@@ -122,9 +122,7 @@ def main():
         if found or seconds[-1] > SLOW:
             print(f"seed {seed}: {found or 'slow'}, {seconds[-1]:.1f} s", flush=True)
     print(f"{len(seeds.pop(None, []))} of {options.fits} without fault")
-    print(
-        f"median {np.median([*seconds.values()]):.2f} s; seed {slowest}: {seconds[slowest]:.1f} s"
-    )
+    print(f"seconds for a fit: median {np.median(seconds):.2f}, mean {np.mean(seconds):.2f}")
     for name, found in seeds.items():
         print(f"{len(found)} {name}")
 
