@@ -33,6 +33,7 @@ _SORTED = 0.8  # rises less falls, over both; it is near zero for any errors in 
 # tests/benchmarks/trust.py measures how often these warn, of sound and of correlated data.
 _WORTH_A_FIT = 2.3  # standard deviations
 _CONFIRMED = 12.0  # twice the log likelihood ratio of that fit
+_SMOOTHER = 100.0  # a factor in θ, which takes two thirds of the edf of a cubic spline
 _UNCONFIRMED = 5.0  # standard deviations, where no fit can confirm it
 _ALTERNATING = 4.0  # standard deviations
 _SERIOUS_RHO = 0.15  # below which standard errors are at most a sixth too small
@@ -129,7 +130,9 @@ def _by_refitting(fitted: FittedModel, rows: Rows, ordering: _Ordering) -> tuple
     free = np.full(len(estimate.edf), np.nan)
     settings = Settings(estimate.likelihood, Search("reml", free, free, tol=0.01), "auto", free)
     likelihood = Autoregressive.of(estimate.family, spacing, None)
-    other = Estimator(series, replace(settings, likelihood=likelihood)).estimate()
+    # One descent from a far smoother fit finds the minimum at which the errors take the wiggles.
+    smoother = replace(settings.search, start=estimate.posterior.theta / _SMOOTHER)
+    other = Estimator(series, replace(settings, likelihood=likelihood, search=smoother)).estimate()
     search = asked.search
     is_held = search.scale or asked.constraints or np.isfinite(search.fixed).any()
     is_same = search.method == "reml" and not (is_held or has_copies)
