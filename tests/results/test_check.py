@@ -171,8 +171,10 @@ def test_interpolating_noise_warns_but_interpolating_a_function_does_not(engine)
     rough = {"engine": engine, "smoothing": 1e-13}
     assert "nearly interpolates" in fit("y ~ s(t)", data.assign(y=rng.normal(data.f)), rough)[1]
     assert fit("f ~ s(x) + t", data, rough)[1] == ""
-    wide = data[:9].assign(y=rng.normal(size=9), **{name: rng.random(9) for name in "abcde"})
-    assert "nearly interpolates" in fit("y ~ s(x) + a + b + c + d + e", wide, {"method": "gcv"})[1]
+    wide = data[:8].assign(y=rng.normal(size=8), **{name: rng.random(8) for name in "abcde"})
+    assert (
+        "nearly interpolates" in fit("y ~ s(x) + a + b + c + d + e", wide, {"smoothing": 1e-5})[1]
+    )
 
 
 @pytest.mark.parametrize("terms", ["s(u)", "s(u) + s(x)"])

@@ -40,7 +40,11 @@ def near_interpolation(fitted: FittedModel) -> Check | None:
     n = round(data.n * (1 - estimate.copies))
     spare = max(n - estimate.trace, 0.0)
     # With a known scale, a close fit is what precise data call for.
-    if spare >= _SPARE_SHARE * n or fitted.scale_is_known or fitted.goodness.null_deviance <= 0:
+    if (
+        spare >= max(_SPARE_SHARE * n, 1)
+        or fitted.scale_is_known
+        or fitted.goodness.null_deviance <= 0
+    ):
         return Check(spare)
     rows = fitted.with_eta.survey.sample
     error = np.mean(row_measures.residual(estimate, rows) ** 2) * (n / max(spare, 1e-9)) ** 2
