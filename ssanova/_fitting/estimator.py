@@ -109,7 +109,8 @@ class Estimator:
         is_prescribed = search.has_start or np.isfinite(search.fixed).all()
         if is_prescribed or distinct.n <= distinct.n_fixed or is_ordinary(fit, distinct.n_fixed):
             return fit, {}
-        by_reml = replace(search, method="reml", alpha=1.0)
+        scale = search.scale or driver.likelihood.family.scale
+        by_reml = replace(search, method="reml", alpha=1.0, scale=scale)
         settings = replace(self._settings, search=by_reml, constraints=())
         alone = Driver(distinct, driver.likelihood, by_reml)
         plain = _fit_despite_separation(alone, self._engines_for(distinct, by_reml))

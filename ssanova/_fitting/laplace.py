@@ -116,8 +116,11 @@ class LaplaceObjective:
             nonlocal last
             problem = model.problem.with_exact_hessian() if self._precise else model.problem
             solution = (factor := problem.factor(theta)).solution
-            least = (solution.rss + solution.penalty) / nuisance.scale
-            shortfall = (state.working_rss + state.penalty(theta)) / nuisance.scale - least
+            scale = nuisance.scale
+            if self.search.method == "gcv":  # which knows only the scale of where it started
+                scale = max(scale, min(state.deviance, solution.rss) / n)
+            least = (solution.rss + solution.penalty) / scale
+            shortfall = (state.working_rss + state.penalty(theta)) / scale - least
             last, is_settled = (state, factor, shortfall, least), shortfall < enough + 1e-13 * least
             return state if is_settled else state.stepped(model, solution), is_settled
 

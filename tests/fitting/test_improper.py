@@ -143,3 +143,12 @@ def test_a_gamma_fit_survives_vast_outliers(seed, engine):
         result = SSANOVA("size ~ s(x) * s(z)", data, family="gamma").fit(engine=engine)
     assert result.converged
     assert np.mean(data["size"] / result.fittedvalues) == pytest.approx(1, abs=1e-3)  # its score
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("response, family", [("size", "gamma"), ("I(y > 0)", "binomial")])
+def test_gcv_of_a_family_converges_on_repeated_rows(response, family, seed):
+    data = simulate(50, seed).iloc[np.r_[:50, :45]]
+    result = SSANOVA(f"{response} ~ s(x)", data, family=family).fit("gcv")
+    assert result.converged
+    assert result.df_model < 12
