@@ -17,6 +17,7 @@ _TIE = 1e-4  # in the loss; a smaller gain may be rounding
 # Σ inequalities³ at which a compass search settles for what it has. That is some five seconds,
 # and is reached only by the curvature of a surface, where hundreds are active at every θ.
 _WORK = 4e9
+_THOROUGH_WORK = 1e10  # the same, past which no further point is tried on the full grids
 _SWEEPS = 6  # over all the directions at one stride; they seldom take more than three
 
 
@@ -64,10 +65,13 @@ class Losses:
         self._binding: dict[tuple[int, ...], Inequalities | None] = {}
         self.best: tuple[Array, ConstrainedSolution] | None = None
         self.failures: list[InfeasibleError] = []
+        self._begun = exchange.work
 
     def __call__(self, point: Array) -> float:
         if (key := tuple(point)) not in self._losses:
             thorough = self._coarse is not None
+            if self.best and self._exchange.work > self._begun + _THOROUGH_WORK:
+                return np.inf
             try:
                 fit = self._exchange.solve(self.lattice.theta(point), self._pool(point), thorough)
             except InfeasibleError as failure:
