@@ -101,13 +101,18 @@ class Estimator:
         """
         search, distinct = driver.search, copies.without(driver.data)
 
-        def is_ordinary(fit: Fit, trace: float) -> bool:
+        def ordinary(search: Search, trace: float) -> Fit | None:
+            """Return the fit, unless it takes far more than ``trace`` or breaks down on the way."""
+            try:
+                fit = _fit_despite_separation(replace(driver, search=search), engines)
+            except SSANOVAError:
+                return None
             spare = driver.data.n * (1 - copies.share) - trace
-            return fit.best.evaluation.trace - trace <= _TAKEN_BY_COPIES * spare
+            return fit if fit.best.evaluation.trace - trace <= _TAKEN_BY_COPIES * spare else None
 
-        fit = _fit_despite_separation(driver, engines)
-        is_prescribed = search.has_start or np.isfinite(search.fixed).all()
-        if is_prescribed or distinct.n <= distinct.n_fixed or is_ordinary(fit, distinct.n_fixed):
+        if search.has_start or np.isfinite(search.fixed).all() or distinct.n <= distinct.n_fixed:
+            return _fit_despite_separation(driver, engines), {}
+        if fit := ordinary(search, distinct.n_fixed):
             return fit, {}
         scale = search.scale or driver.likelihood.family.scale
         by_reml = replace(search, method="reml", alpha=1.0, scale=scale)
@@ -115,8 +120,7 @@ class Estimator:
         alone = Driver(distinct, driver.likelihood, by_reml)
         plain = _fit_despite_separation(alone, self._engines_for(distinct, by_reml))
         near = replace(search, start=plain.best.theta, subsample=False, algorithm="newton")
-        fit = _fit_despite_separation(replace(driver, search=near), engines)
-        if is_ordinary(fit, plain.best.evaluation.trace):
+        if fit := ordinary(near, plain.best.evaluation.trace):
             return fit, {}
         theta = plain.best.theta * (1 - copies.share)  # since each distinct row has more weight
         held = replace(near, fixed=np.where(np.isnan(search.fixed), theta, search.fixed))
