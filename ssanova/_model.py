@@ -11,7 +11,8 @@ import pandas as pd
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
 from ssanova._data.ar1 import AR1
-from ssanova._data.frames import as_table, header_of, is_dask
+from ssanova._data.conversion import is_dask
+from ssanova._data.frames import as_table, header_of
 from ssanova._data.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
 from ssanova._data.schema import Schema
 from ssanova._data.series import Series

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,18 +21,22 @@ from ssanova._constraints.smoothing import choose_smoothing, is_feasible_if_smoo
 from ssanova._design.dataset import Dataset
 from ssanova._engines.protocol import Engine, WorkingModel
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, warn
+from ssanova._messages import SSANOVAError
 from ssanova._optimize.problem import Evaluation
 from ssanova._optimize.search import Search
 
 
 @dataclass(frozen=True)
 class ConstrainedFit:
-    """The chosen fit, and the loss at multiples of its θ if that was searched."""
+    """The chosen fit, and the loss at multiples of its θ if that was searched.
+
+    ``shortcoming`` says which constraints it does not quite meet, and is empty if it meets all.
+    """
 
     best: ConstrainedSolution
     active: Active | None
     curve: tuple[Array, Array] | None
+    shortcoming: str
 
 
 def _unit(data: Dataset) -> float:
@@ -66,12 +70,11 @@ def fit_constrained(
         if is_given and is_feasible_if_smoother(exchange, fit.solution.theta):
             raise _too_rough(names) from None
         raise _infeasible(names) from None
+    shortcoming = ""
     if unmet := best.unmet:
         left = unmet.shortfall(mean_function(best.posterior))
-        if np.all(left < 10 * unmet.tolerance * unit):
-            best = replace(best, unmet=None)
-        else:
-            warn(
+        if not np.all(left < 10 * unmet.tolerance * unit):
+            shortcoming = (
                 f"The grid for {_names(regions, unmet)} reached its limit with violations of "
                 f"up to {left.max():.2g} left. Smooth more, or give fewer points as at=."
             )
@@ -81,7 +84,7 @@ def fit_constrained(
         active = Active.of(
             best.posterior, best.binding.points, best.loadings, model.quadratic.sample, lost
         )
-    return ConstrainedFit(best, active, curve)
+    return ConstrainedFit(best, active, curve, shortcoming)
 
 
 def _names(regions: Sequence[Region], rows: Inequalities) -> str:

@@ -18,12 +18,13 @@ from ssanova._constraints.lattice import DECADE, Lattice, Losses
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.problem import Evaluation, Problem
+from ssanova._optimize.rivals import MODERATE
 from ssanova._optimize.search import Search
 
-# Values of θ_i tr Q_i, with the degrees of freedom that they give a cubic spline.
+# Values of θ_i tr Q_i, with the degrees of freedom that they give a cubic spline. Between them
+# lies MODERATE, which is enough for the outline of any shape.
 _SMOOTHEST = 0.01  # 0.01: as good as dropped
 _BENT = 10.0  # 2: enough to show whether a subspace is of any use
-_MODERATE = 1e3  # 8: enough for the outline of any shape
 _ROUGHEST = 1e11  # past this, posterior covariances are mostly rounding error
 
 _REVIVED_EDF = 0.02  # given to a dropped subspace, which the constraints may need
@@ -103,7 +104,7 @@ def _short_of_interpolation(lattice: Lattice, problem: Problem) -> Lattice:
     them too, so it goes on falling as the fit comes to interpolate the other rows.
     """
     steps = _DOUBLING
-    while steps < lattice.point_at(_MODERATE).min():
+    while steps < lattice.point_at(MODERATE).min():
         found = problem.factor(lattice.theta(np.array(steps))).evaluate("gcv")
         if found.edf[lattice.free].sum() > _FLEXIBLE_EDF:
             break
@@ -124,14 +125,14 @@ def _on_coarse_grids(losses: Losses, criterion: Criterion, unconstrained: float)
         return losses.line_search(point, every, 1, 1 if criterion.is_likelihood else _RAGGED)
 
     if losses(point) > unconstrained + _BADLY_BROKEN * n:
-        point = np.clip(point, lattice.point_at(_BENT / 10), lattice.point_at(_MODERATE))
+        point = np.clip(point, lattice.point_at(_BENT / 10), lattice.point_at(MODERATE))
         point = np.minimum(point, lattice.highest)
-        point = losses.line_search(point, every, DECADE, gain=_NEGLIGIBLE * n, reach=_MODERATE)
+        point = losses.line_search(point, every, DECADE, gain=_NEGLIGIBLE * n, reach=MODERATE)
         if losses(point) == np.inf:
             raise losses.failures[0]
         return best_multiple(_each_separately(losses, point, _NEGLIGIBLE * n))
 
-    point = best_multiple(point, _PATIENCE, _MODERATE / 2)
+    point = best_multiple(point, _PATIENCE, MODERATE / 2)
     # No θ gives a constrained likelihood above the unconstrained one, which bounds what is to gain.
     if losses(point) > unconstrained + 2 * _WORTHWHILE * n:
         other = _each_separately(losses, point, _NEGLIGIBLE * n)

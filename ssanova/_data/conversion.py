@@ -20,6 +20,10 @@ def _is_instance(value: Any, library: str, *classes: str) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
 
 
+def is_dask(data: Any) -> bool:
+    return _is_instance(data, "dask.dataframe", "DataFrame")
+
+
 def is_arrow(data: Any) -> bool:
     return _is_instance(data, "pyarrow", "Table", "RecordBatch")
 

@@ -1,6 +1,5 @@
 """The boundary with the caller's table: which columns, and which rows, are used."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,11 +19,6 @@ _CONVERSIONS = {
     "ndarray": "Name its columns, as in {'x': values}.",
     "str": "Read the file first, as with pd.read_csv.",
 }
-
-
-def is_dask(data: Any) -> bool:
-    module = sys.modules.get("dask.dataframe")
-    return module is not None and isinstance(data, module.DataFrame)
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,7 @@ class PartlyRead:
 
 def as_table(data: Any) -> Any:
     """Return the data as a table whose columns can be read one by one, or refuse them."""
-    if isinstance(data, pd.DataFrame | Mapping | PartlyRead) or is_dask(data):
+    if isinstance(data, pd.DataFrame | Mapping | PartlyRead) or conversion.is_dask(data):
         return data
     if conversion.is_arrow(data) or conversion.is_polars(data):
         return data
@@ -84,7 +78,7 @@ def _converted(data: Any, names: Sequence[str]) -> pd.DataFrame:
 
 def select(data: Any, names: Sequence[str]) -> pd.DataFrame:
     """Return the named columns of any table in memory. Each must be there exactly once."""
-    if is_dask(data := as_table(data)):
+    if conversion.is_dask(data := as_table(data)):
         raise SSANOVAError("Only fitting and predict() take a Dask frame. Pass data.compute().")
     if isinstance(data, PartlyRead):
         more = [name for name in names if name not in data.read]

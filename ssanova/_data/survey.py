@@ -64,11 +64,6 @@ class Survey:
     def is_whole(self) -> bool:
         return len(self.sample) == self.n
 
-    @property
-    def has_every_row(self) -> bool:
-        """Whether the sample holds each row or a repeat of it."""
-        return self.counts.sum() == self.n
-
 
 def _fingerprints(rows: Rows, extent: Extent) -> Array:
     """Hash each row from its values, rounded within their ranges so that units do not matter."""

@@ -45,7 +45,8 @@ def first_dependent(R: Array) -> int | None:
     return int(weak[0]) if len(weak) else usable if usable < R.shape[1] else None
 
 
-def _cells(rows: Rows, keys: list[str]) -> set[tuple[int, ...]]:
+def cells(rows: Rows, keys: list[str]) -> set[tuple[int, ...]]:
+    """Return the combinations of levels of some factors that have rows."""
     codes = np.unique(np.column_stack([rows.columns[key] for key in keys]), axis=0)
     return set(map(tuple, codes.tolist()))
 
@@ -59,7 +60,7 @@ def _require_full_cells(design: Design, source: Source, label: str) -> None:
     if len(keys := [key for key in keys if variables[key].is_factor]) < 2:
         return
     factors = [variables[key] for key in keys]
-    present = source.fold(partial(_cells, keys=keys), lambda a, b: a | b, "cells")
+    present = source.fold(partial(cells, keys=keys), lambda a, b: a | b, "cells")
     sizes = [len(factor.levels) for factor in factors]
     for cell in islice((c for c in product(*map(range, sizes)) if c not in present), 1):
         where = " and ".join(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssanova._design.collinearity import cells
 from ssanova._design.dataset import Dataset
 
 
@@ -17,6 +18,5 @@ def terms_like_the_error(data: Dataset) -> list[str]:
         if not all(own.is_factor and (own.grouping or not own.ordered) for own in variables):
             continue
         if np.prod([float(len(own.levels)) for own in variables]) >= data.n:
-            cells = np.column_stack([rows.columns[key] for key in keys])
-            found += [term] * (len(np.unique(cells, axis=0)) == len(rows))
+            found += [term] * (len(cells(rows, keys)) == len(rows))
     return found

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssanova._data.rows import Rows
+from ssanova._data.rows import Rows, apply, count
 from ssanova._data.survey import survey
 from ssanova._design.dataset import Dataset
 from ssanova._linalg import Array
@@ -20,9 +20,17 @@ _REPLICATES = 0.25
 _DISTINCT_RESPONSES = 0.5
 
 
+def _observed_at(rows: Rows) -> list[Array]:
+    """Return columns that are equal in two rows only if those observe the same thing."""
+    if rows.operator is None:
+        return list(rows.columns.values())
+    probes = np.random.default_rng(0).normal(size=(count(rows.columns), 2))
+    return [apply(rows.operator, probes).astype(np.float32)]  # without the product's rounding
+
+
 def distinct_rows(rows: Rows, with_response: bool = True) -> Array:
     """Return the position of the first of each set of equal rows."""
-    columns = [rows.y * with_response, *rows.columns.values()]
+    columns = [rows.y * with_response, *_observed_at(rows)]
     table = np.column_stack(columns).astype(float) + 0.0  # which also makes -0.0 equal to 0.0
     packed = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1])))
     return np.sort(np.unique(packed.ravel(), return_index=True)[1])
@@ -39,15 +47,18 @@ class Copies:
     def of(cls, data: Dataset) -> "Copies | None":
         """Return the copies in the data, or None if they have none."""
         found, sample = data.survey, data.survey.sample
-        if sample.operator is not None or sample.lag is not None:
+        # The counts of a survey with an operator are those of its points.
+        counts = found.counts if sample.operator is None else np.ones(len(sample))
+        responses, repeats = len(np.unique(sample.y)), np.where(found.rounded, 1, counts).sum()
+        if responses == repeats:
             return None
-        if not found.has_every_row and len(np.unique(sample.y)) < _DISTINCT_RESPONSES * len(sample):
+        if counts.sum() < found.n and responses < _DISTINCT_RESPONSES * len(sample):
             return None
         first = distinct_rows(sample)
-        share = 1 - len(first) / np.where(found.rounded, 1, found.counts).sum()
+        share = 1 - len(first) / repeats
         if share <= 0 or len(first) > (1 + _REPLICATES) * len(distinct_rows(sample, False)):
             return None
-        return cls(float(share), replace(sample, weights=sample.weights / found.counts).take(first))
+        return cls(float(share), replace(sample, weights=sample.weights / counts).take(first))
 
     def without(self, data: Dataset) -> Dataset:
         """Return the data with one of each row."""

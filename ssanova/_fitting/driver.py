@@ -67,6 +67,7 @@ class Driver:
     ----------
     guarded : whether to raise `SeparatedError` if the likelihood proves to have no maximum.
     report : is told the steps of the final search, as they are taken if no other can follow.
+    roughest : the tr A past which the caller has no use for a fit, so that no engine need grow.
     """
 
     data: Dataset
@@ -74,6 +75,7 @@ class Driver:
     search: Search
     guarded: bool = True
     report: Reporter | None = None
+    roughest: float = np.inf
 
     def fit(self, engines: Sequence[Engine], explores: bool = True) -> Fit:
         """Fit with the engines in turn. Unless it ``explores``, no rival start is tried."""
@@ -134,7 +136,8 @@ class Driver:
         (engine, *later), started_by = engines, None
         while True:
             fit, review = minimise(engine, fit).reviewed()
-            if not grows and not engine.on_sample and (review.successor or review.too_small.any()):
+            stays = not grows or fit.best.evaluation.trace > self.roughest
+            if stays and not engine.on_sample and (review.successor or review.too_small.any()):
                 return replace(fit, review=None, started_by=started_by), [engine, *later]
             # Rival starts are worth their cost only once the engine is large enough.
             settled = review.successor is None and not review.too_small.any()

@@ -7,7 +7,7 @@ fitted in the nearest way that has one, with a warning or a note in the estimate
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -43,11 +43,7 @@ class Estimator:
         self._data, self._settings, likelihood = data, settings, settings.likelihood
         self._search, self._warnings = _without_confounded(data, settings)
         self._fixed_weights = likelihood.is_quadratic and not likelihood.parameters
-        self._engines = self._engines_for(data, self._search)
-
-    def _engines_for(self, data: Dataset, search: Search) -> list[Engine]:
-        settings = self._settings
-        return choose_engines(data, search, settings.engine, settings.ranks, settings.likelihood)
+        self._engines = _engines_for(data, replace(settings, search=self._search))
 
     def estimate(self, watch: Watcher | None = None) -> Estimate:
         """Fit the data."""
@@ -73,14 +69,10 @@ class Estimator:
                 watch(float(objective.scores(np.array(at.loss.value), best)), at.posterior)
 
         driver = Driver(data, self._settings.likelihood, self._search, report=watch and report)
-        amendments: dict[str, Any] = {}
         if (copies := Copies.of(data)) is None:
-            fit = _fit_despite_separation(driver, engines)
+            fit, scale = _fit_despite_separation(driver, engines), None
         else:
-            fit, amendments = self._fit_despite_copies(
-                replace(driver, report=None), engines, copies
-            )
-            amendments["copies"] = copies.share
+            fit, scale = self._fit_despite_copies(replace(driver, report=None), engines, copies)
             driver.replay(fit)
         settings = replace(self._settings, search=fit.objective.search)
         estimate = recorded(fit, settings)
@@ -90,44 +82,55 @@ class Estimator:
                 watch(float(estimate.scores[-1]), estimate.posterior)
         warnings = [*self._warnings, *estimate.warnings]
         warnings += [separation.ADVICE] * separation.is_anchored(fit.posed.likelihood)
-        return replace(estimate, warnings=tuple(warnings), **amendments)
+        if scale is not None:
+            estimate = replace(estimate, scale=scale, by_distinct=True)
+        return replace(estimate, warnings=tuple(warnings), copies=copies.share if copies else 0.0)
 
     def _fit_despite_copies(
         self, driver: Driver, engines: Sequence[Engine], copies: Copies
-    ) -> tuple[Fit, dict[str, Any]]:
+    ) -> tuple[Fit, float | None]:
         """Find the minimum next to that of the distinct rows, or else take their λ and scale.
 
-        Also return what to amend in its estimate.
+        In the second case, also return that scale.
         """
         search, distinct = driver.search, copies.without(driver.data)
 
         def ordinary(search: Search, trace: float) -> Fit | None:
             """Return the fit, unless it takes far more than ``trace`` or breaks down on the way."""
+            roughest = trace + _TAKEN_BY_COPIES * (driver.data.n * (1 - copies.share) - trace)
             try:
-                fit = _fit_despite_separation(replace(driver, search=search), engines)
+                fit = _fit_despite_separation(
+                    replace(driver, search=search, roughest=roughest), engines
+                )
             except SSANOVAError:
                 return None
-            spare = driver.data.n * (1 - copies.share) - trace
-            return fit if fit.best.evaluation.trace - trace <= _TAKEN_BY_COPIES * spare else None
+            return fit if fit.best.evaluation.trace <= roughest else None
 
         if search.has_start or np.isfinite(search.fixed).all() or distinct.n <= distinct.n_fixed:
-            return _fit_despite_separation(driver, engines), {}
+            return _fit_despite_separation(driver, engines), None
         if fit := ordinary(search, distinct.n_fixed):
-            return fit, {}
+            return fit, None
         scale = search.scale or driver.likelihood.family.scale
         by_reml = replace(search, method="reml", alpha=1.0, scale=scale)
-        settings = replace(self._settings, search=by_reml, constraints=())
+        # The exact engine needs each row's predecessor to be among the rows.
+        engine = "lowrank" if driver.likelihood.correlation else self._settings.engine
+        settings = replace(self._settings, search=by_reml, engine=engine, constraints=())
         alone = Driver(distinct, driver.likelihood, by_reml)
-        plain = _fit_despite_separation(alone, self._engines_for(distinct, by_reml))
+        plain = _fit_despite_separation(alone, _engines_for(distinct, settings))
         near = replace(search, start=plain.best.theta, subsample=False, algorithm="newton")
         if fit := ordinary(near, plain.best.evaluation.trace):
-            return fit, {}
+            return fit, None
         theta = plain.best.theta * (1 - copies.share)  # since each distinct row has more weight
         held = replace(near, fixed=np.where(np.isnan(search.fixed), theta, search.fixed))
-        fit = _fit_despite_separation(
-            replace(driver, search=held), self._engines_for(driver.data, held)
-        )
-        return fit, {"by_distinct": True, "scale": recorded(plain, settings).scale}
+        engines = _engines_for(driver.data, replace(self._settings, search=held))
+        fit = _fit_despite_separation(replace(driver, search=held), engines)
+        return fit, recorded(plain, settings).scale
+
+
+def _engines_for(data: Dataset, settings: Settings) -> list[Engine]:
+    return choose_engines(
+        data, settings.search, settings.engine, settings.ranks, settings.likelihood
+    )
 
 
 def _without_confounded(data: Dataset, settings: Settings) -> tuple[Search, list[str]]:

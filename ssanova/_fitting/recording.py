@@ -103,7 +103,8 @@ def constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | 
         trace=best.trace,
         scores=np.append(estimate.scores, scores(best.loss)),
         thetas=np.vstack([estimate.thetas, best.posterior.theta]),
-        converged=estimate.converged and best.unmet is None,
+        converged=estimate.converged and not found.shortcoming,
+        warnings=(*estimate.warnings, *filter(None, [found.shortcoming])),
         curve=found.curve and (found.curve[0], scores(found.curve[1])),
         active=found.active,
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._arguments import whole_number
-from ssanova._data.frames import is_dask
+from ssanova._data.conversion import is_dask
 from ssanova._design.design import Selection
 from ssanova._inference import functionals
 from ssanova._inference.fitted import FittedModel

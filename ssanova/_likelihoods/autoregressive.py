@@ -28,6 +28,13 @@ def _log_determinant(rows: Rows, correlation: Correlation) -> float:
     return float(np.log(correlation.innovation(rows.lag.steps)).sum())
 
 
+def _has_all_pairs(data: Dataset, pairs: int) -> bool:
+    """Whether the data are all that were read, and not a sample or the distinct rows of them."""
+    sample = data.survey.sample
+    assert sample.lag is not None
+    return data.n > len(sample) or np.isfinite(sample.lag.steps).sum() == pairs
+
+
 @dataclass(frozen=True)
 class Autoregressive(Independent):
     """A `Likelihood` that is the independent Gaussian one of the decorrelated rows.
@@ -98,6 +105,6 @@ class Autoregressive(Independent):
 
     def log_determinant(self, data: Dataset) -> float:
         gaps, counts = self.spacing.gaps, self.spacing.counts
-        if gaps is None or counts is None or data.n != data.survey.n:
+        if gaps is None or counts is None or not _has_all_pairs(data, counts.sum()):
             return data.sum(partial(_log_determinant, correlation=self.errors), "correlation")
         return float(counts @ np.log(self.errors.innovation(gaps)))

@@ -19,7 +19,7 @@ _EVALUATIONS_PER_START = 6
 _FEWEST, _FEWEST_UP_TO_ROWS = 3, 700
 _PERSISTENCE = 2  # the multiple of the budget, once a rival minimum has come close
 
-_FIVE_EDF = 1e3  # the θ_i tr Q_i that gives a cubic spline about five degrees of freedom
+MODERATE = 1e3  # the θ_i tr Q_i that gives a cubic spline eight degrees of freedom
 _TINY = 1e-280  # stands in for a trace of zero, whose θ_i is not free in any case
 
 
@@ -64,7 +64,7 @@ def neighbouring_and_scattered(
 
 
 def gently_curved(problem: Problem, search: Search, best: Iterate) -> Iterator[Array]:
-    """Yield one start in which each nearly straight curve has some five degrees of freedom."""
+    """Yield one start in which each nearly straight curve has some eight degrees of freedom."""
     straight = search.free(problem) & (best.evaluation.edf < 2)
     if straight.any() and affordable(problem):
-        yield np.where(straight, _FIVE_EDF / np.maximum(problem.kernel_traces, _TINY), best.theta)
+        yield np.where(straight, MODERATE / np.maximum(problem.kernel_traces, _TINY), best.theta)

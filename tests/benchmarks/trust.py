@@ -1,6 +1,6 @@
 """How often a fit warns, of sound data and of data that break its assumptions; and the bootstrap.
 
-python tests/benchmarks/trust.py [STUDY ...] [--runs N]
+python tests/benchmarks/trust.py [STUDY ...] [--runs N] [--seed SEED]
 """
 
 import argparse
@@ -79,13 +79,13 @@ def overdispersed(rng, run):
     )
 
 
-def bootstrap(runs):
+def bootstrap(runs, seed):
     for n in (30, 100, 300):
         for formula in ("y ~ s(a)", "y ~ s(a) + s(b)"):
             for method in ("reml", "gcv"):
                 ratios = []
                 for run in range(runs):
-                    rng = np.random.default_rng([n, run])
+                    rng = np.random.default_rng([seed, n, run])
                     data = pd.DataFrame(rng.random((n, 2)), columns=["a", "b"])
                     truth = np.sin(6 * data.a) + ("b" in formula) * data.b**2
                     data = data.assign(y=rng.normal(truth, 0.3)).iloc[rng.integers(0, n, n)]
@@ -98,8 +98,8 @@ def bootstrap(runs):
                 )
 
 
-def warnings_of(study, runs):
-    found = [study(np.random.default_rng([11, run]), run) for run in range(runs)]
+def warnings_of(study, runs, seed):
+    found = [study(np.random.default_rng([seed, run]), run) for run in range(runs)]
     kinds = dict(Counter(text for own in found for text in own))
     print(
         f"{study.__name__}: {np.mean([*map(bool, found)]):.1%} of {runs} warn; {kinds}", flush=True
@@ -107,17 +107,18 @@ def warnings_of(study, runs):
 
 
 STUDIES = {
-    "sound": lambda runs: warnings_of(sound, runs or 1000),
-    "advised": lambda runs: warnings_of(advised, runs or 300),
-    "autocorrelated": lambda runs: warnings_of(autocorrelated, runs or 300),
-    "overdispersed": lambda runs: warnings_of(overdispersed, runs or 300),
-    "bootstrap": lambda runs: bootstrap(runs or 200),
+    "sound": lambda runs, seed: warnings_of(sound, runs or 1000, seed),
+    "advised": lambda runs, seed: warnings_of(advised, runs or 300, seed),
+    "autocorrelated": lambda runs, seed: warnings_of(autocorrelated, runs or 300, seed),
+    "overdispersed": lambda runs, seed: warnings_of(overdispersed, runs or 300, seed),
+    "bootstrap": lambda runs, seed: bootstrap(runs or 200, seed),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
     parser.add_argument("--runs", type=int)
+    parser.add_argument("--seed", type=int, default=2026)
     options = parser.parse_args()
     for name in options.studies:
-        STUDIES[name](options.runs)
+        STUDIES[name](options.runs, options.seed)

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.signal import lfilter
+from scipy.sparse import csr_array
 from scipy.special import expit
 
-from ssanova import SSANOVA, SSANOVAWarning
+from ssanova import AR1, SSANOVA, SSANOVAWarning
 
 ENGINES = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 NOTE = "repeat other rows exactly"
@@ -70,6 +72,34 @@ def test_repeated_rows_on_dask():
     )
     assert lazy.scale == pytest.approx(eager.scale, rel=1e-3)
     assert "160 rows repeat" in words(lazy)
+
+
+@ENGINES
+def test_a_resample_of_whole_series_is_not_interpolated(engine):
+    rng = np.random.default_rng(2)
+    data = simulate(120).assign(t=np.tile(range(10), 12))
+    errors = lfilter([0.3], [1, -0.5], rng.normal(size=(12, 10))).ravel()
+    data["y"] = np.cos(7 * data.x) + data.z**2 + errors
+    rows = (10 * rng.integers(0, 12, 12)[:, None] + np.arange(10)).ravel()
+    resample = data.iloc[rows].assign(who=np.repeat(range(12), 10))
+    result = SSANOVA("y ~ s(x) + s(z)", resample, errors=AR1("t", "who")).fit(engine=engine)
+    assert 0.06 < result.scale < 0.24
+    assert 0.2 < result.hyperparams.estimate["rho"] < 0.8
+    assert NOTE in words(result)
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+def test_repeated_observations_of_an_operator_are_not_interpolated(form):
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 1, 200)
+    blur = np.maximum(1 - np.abs(rng.random((40, 1)) - x) / 0.02, 0) / 4
+    y = rng.normal(blur @ np.cos(7 * x), 0.2)
+    plain, joined = (
+        SSANOVA("~ s(x)", {"x": x}, operator=form(blur[rows]), response=y[rows]).fit()
+        for rows in (np.arange(40), np.repeat(range(40), 4))
+    )
+    assert joined.scale == pytest.approx(plain.scale, rel=1e-3)
+    assert "120 rows repeat" in words(joined)
 
 
 def test_true_replicates_are_not_copies():

@@ -15,6 +15,7 @@ from ssanova._messages import warn
 
 
 def _windows(fitted: FittedModel) -> Windows:
+    """Return sets of neighbours with their fit. Data that are their own sample are the one set."""
     data = fitted.observed("check()").data
     if data.survey.sample.operator is not None:  # its observations have no neighbours
         return {}

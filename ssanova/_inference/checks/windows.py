@@ -37,13 +37,8 @@ def _join(first: Windows, second: Windows) -> Windows:
 
 
 def windows(data: Dataset) -> Windows:
-    """Return the first rows, and for each finely spaced input the rows about its median.
-
-    Data that are their own sample are the one window.
-    """
+    """Return the first rows, and for each finely spaced input the rows about its median."""
     survey = data.survey
-    if survey.is_whole and isinstance(data.source, Rows):
-        return {None: data.rows}
     ranges, half = {}, min(_ROWS / data.n, 1) / 2
     for key in numeric_inputs(data.design):
         x = np.sort(survey.points[key])
