@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from ssanova import AR1, SSANOVA, Bounds, Concave, Convex, Monotone, SSANOVAError
+from ssanova import AR1, SSANOVA, Bounds, Concave, Convex, Monotone, SSANOVAError, SSANOVAWarning
 
 from random_constraints import random_constraints
 from random_designs import random_design
@@ -40,6 +40,15 @@ def test_no_fixed_smoothing_scores_better(constraint, n, noise, method, engine):
     scan = np.logspace(-7.5, -4.5, 7) if n > 50 else np.logspace(-5, -4, 3)
     assert result.score < 1.005 * least_score(model, scan, method=method, engine=engine)
     assert result.converged
+
+
+def test_constraints_that_are_left_unmet_are_named_in_the_summary(monkeypatch):
+    monkeypatch.setattr("ssanova._constraints.exchange._ROUNDS", 1)
+    model = SSANOVA("y ~ s(x)", wave(150, 0.1), constraints=[Monotone("x")])
+    with pytest.warns(SSANOVAWarning, match="reached its limit"):
+        result = model.fit(smoothing=1e-7)
+    assert not result.converged
+    assert "Warning: The grid for" in str(result.summary())
 
 
 def test_reml_is_the_minimum_of_a_dense_quadratic_programme():
