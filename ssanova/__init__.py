@@ -13,6 +13,7 @@ from ssanova._data.ar1 import AR1
 from ssanova._inference.prediction import Prediction
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
+from ssanova._results.comparison import compare
 from ssanova._results.results import SSANOVAResults, load
 
 if _typing.TYPE_CHECKING:
@@ -35,6 +36,7 @@ __all__ = [
     "SSANOVAError",
     "SSANOVAResults",
     "SSANOVAWarning",
+    "compare",
     "datasets",
     "load",
     "matrix",

@@ -14,6 +14,7 @@ FEATURES = 8_000
 JOINT_POINTS = 5_000
 VISIT_PAIRS = 5_000_000
 GRID_POINTS = 10_000_000
+SAVED_CONTRASTS = 100  # the levels of a factor whose contrasts a model keeps without its rows
 # A saved model may unpack to this many times its size on disk. Deflate at the level that every
 # release has saved with reaches 229 on constant data, where its highest level reaches 1,030.
 SAVED_EXPANSION = 256

@@ -40,7 +40,6 @@ UNSUPPORTED = {
     ("errors", "operator"): "Decorrelate the operator and the response yourself.",
     ("gcv", "estimated rho"): _GIVE_RHO,
     ("ubre", "estimated rho"): _GIVE_RHO,
-    ("ml", "family"): "Use 'reml', 'gcv' or 'ubre'.",
     ("gu-wahba", "family"): _NEWTON,
     ("gu-wahba", "estimated rho"): _NEWTON,
     ("gu-wahba", "ml"): _NEWTON,

@@ -11,7 +11,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from ssanova._covariance.visits import Clock
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose
-from ssanova._plots.canvas import COLOURS, LITERAL, axes_for, printable, show_values
+from ssanova._plots.canvas import COLOURS, show_values
+from ssanova._plots.labels import LITERAL, printable
+from ssanova._plots.layout import axes_for
 
 _PANELS = ["autoregression", "variances", "correlation", "covariance"]
 

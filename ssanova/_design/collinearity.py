@@ -35,6 +35,11 @@ def _triangle(rows: Rows, design: Design) -> Array:
     return R
 
 
+def whole_triangle(design: Design, source: Source) -> Array:
+    """Return the upper triangular R with R'R = S'WS, from a pass over the rows."""
+    return source.fold(partial(_triangle, design=design), _stack, "unpenalised columns")
+
+
 def first_dependent(R: Array) -> int | None:
     """Return the first column that those before it span, given the R of a QR decomposition."""
     R = R / np.maximum(np.linalg.norm(R, axis=0), 1e-300)
@@ -80,7 +85,7 @@ def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
     """Return an upper triangular R such that S R⁻¹ is well conditioned, or refuse collinear S."""
     R = _triangle(survey.sample, design)
     if first_dependent(R) is not None and not survey.is_whole:  # the sample may miss a rare level
-        R = source.fold(partial(_triangle, design=design), _stack, "unpenalised columns")
+        R = whole_triangle(design, source)
     if (j := first_dependent(R)) is None:
         return R
     lengths = np.linalg.norm(R, axis=0)

@@ -3,15 +3,20 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from ssanova._data.rows import Rows, Source
+from ssanova._data.rows import Columns, Rows, Source, count
 from ssanova._data.schema import Schema
 from ssanova._data.survey import Survey, survey
 from ssanova._design.build import build_design
 from ssanova._design.collinearity import null_triangle
 from ssanova._design.design import Design
 from ssanova._linalg import Array
+
+
+def _of_inputs(rows: Rows, total: Callable[[Columns], Any]) -> Any:
+    return total(rows.columns)
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,12 @@ class Dataset:
     def sum(self, summarise: Callable[[Rows], Any], stage: str) -> Any:
         """Add up a number, or an array, over the blocks of rows."""
         return self.source.fold(summarise, operator.add, stage)
+
+    def average(self, total: Callable[[Columns], Any], stage: str) -> Any:
+        """Average over the rows' inputs, given a function that sums a number or array over some."""
+        if isinstance(self.source, Rows) and self.source.operator is not None:
+            return total(self.source.columns) / count(self.source.columns)
+        return self.sum(partial(_of_inputs, total=total), stage) / self.n
 
     def sampled(self) -> "Dataset":
         """Return the data set with its sample in place of its rows."""

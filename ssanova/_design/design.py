@@ -143,8 +143,13 @@ class Design:
         return values
 
     def prepare(self, columns: Columns, subspaces: Iterable[int]) -> Prepared:
+        """Return some points in the form that the kernels of these subspaces read."""
+        pieces = {piece for i in subspaces for piece in self.subspaces[i].pieces}
+        return self.prepare_pieces(columns, pieces)
+
+    def prepare_pieces(self, columns: Columns, pieces: Iterable[Piece]) -> Prepared:
         arrays = {}
-        for index, penalised in {piece for i in subspaces for piece in self.subspaces[i].pieces}:
+        for index, penalised in pieces:
             space, x = self.marginals[index].space, self.marginals[index].values(columns)
             arrays[index, penalised] = space.prepare(x) if penalised else space.null(x).T
         return Prepared(arrays)

@@ -1,16 +1,16 @@
 """Means, variances and covariances of linear functionals of f, from any engine's `Posterior`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows, count, take
+from ssanova._data.rows import Columns, Rows, apply, count, take
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Selection
-from ssanova._engines.protocol import Posterior
+from ssanova._design.design import Prepared, Selection
+from ssanova._engines.protocol import Posterior, Process
 from ssanova._linalg import EPS, Array, gram, matmul, slices
 from ssanova._messages import advance
 
@@ -36,37 +36,54 @@ def with_eta(data: Dataset, posterior: Posterior) -> Dataset:
     return data.map(partial(_rows_with_eta, posterior=posterior))
 
 
-def _roots(
-    posterior: Posterior, combination: Combination, selection: Selection, tail: bool
-) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class Selected:
+    """The `Process` that is a sum of parts."""
+
+    posterior: Posterior
+    selection: Selection
+
+    def mean(self, columns: Columns) -> Array:
+        return self.posterior.mean(columns, self.selection)
+
+    def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
+        return self.posterior.covariance_roots(columns, self.selection, tail)
+
+    def prepare(self, columns: Columns, tail: bool) -> Prepared | None:
+        subspaces = self.posterior.priors(self.selection, tail)
+        return self.posterior.design.prepare(columns, subspaces) if subspaces else None
+
+    def prior(self, a: Prepared, b: Prepared, tail: bool) -> Array:
+        posterior, subspaces = self.posterior, self.posterior.priors(self.selection, tail)
+        return posterior.design.combined_kernel(a, b, posterior.theta, subspaces)
+
+    def under(self, posterior: Posterior) -> "Selected":
+        return Selected(posterior, self.selection)
+
+
+def _roots(process: Process, combination: Combination, tail: bool) -> tuple[Array, Array]:
     plus, minus = 0.0, 0.0
     for weight, columns in combination:
-        more, less = posterior.covariance_roots(columns, selection, tail)
+        more, less = process.covariance_roots(columns, tail)
         plus, minus = plus + weight * more, minus + weight * less
     return np.asarray(plus), np.asarray(minus)
 
 
-def _prior(
-    posterior: Posterior, combination: Combination, subspaces: list[int], paired: bool
-) -> Array | float:
-    if not subspaces:
-        return 0.0
-    design = posterior.design
+def _prior(process: Process, combination: Combination, tail: bool, paired: bool) -> Array | float:
     left, right = (np.s_[:], np.s_[:]) if paired else (np.s_[:, None], np.s_[None, :])
     prepared = [
-        (np.broadcast_to(weight, count(columns)), design.prepare(columns, subspaces))
+        (np.broadcast_to(weight, count(columns)), process.prepare(columns, tail))
         for weight, columns in combination
     ]
     return sum(
-        u[left] * v[right] * design.combined_kernel(a[left], b[right], posterior.theta, subspaces)
+        u[left] * v[right] * process.prior(a[left], b[right], tail)
         for u, a in prepared
         for v, b in prepared
+        if a is not None
     )
 
 
-def variance(
-    posterior: Posterior, combination: Combination, selection: Selection, tail: bool = True
-) -> Array:
+def variance(process: Process, combination: Combination) -> Array:
     """Return the variance of each row of a combination, over σ²."""
     size = count(combination[0][1])
     result = np.empty(size)
@@ -75,21 +92,55 @@ def variance(
         some = [
             (np.broadcast_to(w, size)[block], take(columns, block)) for w, columns in combination
         ]
-        plus, minus = _roots(posterior, some, selection, tail)
-        prior = _prior(posterior, some, posterior.priors(selection, tail), paired=True)
+        plus, minus = _roots(process, some, True)
+        prior = _prior(process, some, True, paired=True)
         result[block] = (
             prior - np.einsum("ij,ij->j", minus, minus) + np.einsum("ij,ij->j", plus, plus)
         )
     return np.maximum(result, 0)
 
 
-def covariance(
-    posterior: Posterior, combination: Combination, selection: Selection, tail: bool = True
-) -> Array:
+def covariance(process: Process, combination: Combination) -> Array:
     """Return the covariance between the rows of a combination, over σ²."""
-    plus, minus = _roots(posterior, combination, selection, tail)
-    prior = _prior(posterior, combination, posterior.priors(selection, tail), paired=False)
+    plus, minus = _roots(process, combination, True)
+    prior = _prior(process, combination, True, paired=False)
     return prior - matmul(minus.T, minus) + matmul(plus.T, plus)
+
+
+@dataclass(frozen=True)
+class Roots:
+    """``plus``, ``minus`` and ``prior`` for some functionals, without any tail.
+
+    Those of functions that share no subspace add up to those of the functions' sum.
+    """
+
+    plus: Array
+    minus: Array | float = 0.0
+    prior: Array | float = 0.0
+
+    @classmethod
+    def of(cls, process: Process, points: Columns, matrix: Any) -> "Roots":
+        """Return those of matrix @ process(points). The matrix is dense, or sparse by columns."""
+        size, prepared = count(points), process.prepare(points, False)
+        total = cls(np.zeros(()))
+        for block in slices(size, _BLOCK_POINTS // (1 if prepared is None else 4)):
+            advance("standard errors")
+            some, prior = matrix[:, block], np.zeros(())
+            plus, minus = process.covariance_roots(take(points, block), False)
+            if prepared is not None:
+                R = process.prior(prepared[:, None], prepared[None, block], False)
+                prior = apply(some, apply(matrix, np.broadcast_to(R, (size, some.shape[1]))).T)
+            total += cls(apply(some, plus.T).T, apply(some, minus.T).T, prior)
+        return total
+
+    def __add__(self, other: "Roots") -> "Roots":
+        return Roots(self.plus + other.plus, self.minus + other.minus, self.prior + other.prior)
+
+    @property
+    def covariance(self) -> Array:
+        """That of the functionals, over σ²."""
+        less = gram(np.asarray(self.minus)) if np.ndim(self.minus) else 0.0
+        return self.prior - less + gram(self.plus)
 
 
 def functional_covariance(
@@ -103,8 +154,8 @@ def functional_covariance(
     plus, minus = posterior.covariance_roots(points, everything, False)
     C = gram((matrix @ plus.T).T)
     rounding = (8 * EPS * (abs(matrix) @ np.linalg.norm(plus, axis=0))) ** 2 * 1e6
-    if subspaces := posterior.priors(everything, False):
-        prior = np.asarray(_prior(posterior, [(1.0, points)], subspaces, paired=False))
+    if posterior.priors(everything, False):
+        prior = np.asarray(_prior(Selected(posterior, everything), [(1.0, points)], False, False))
         C += matrix @ (matrix @ prior).T - gram((matrix @ minus.T).T)
         rounding += 2 * EPS * (abs(matrix) @ np.sqrt(np.abs(prior.diagonal()))) ** 2
     return C, rounding

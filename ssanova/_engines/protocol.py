@@ -5,14 +5,37 @@ the factorisation at each θ, and it turns a solution into a `Posterior`. The en
 solution, and may answer with a larger engine.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, TypeAlias
 
 from ssanova._data.rows import Columns, Rows
+from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
+from ssanova._design.effects import Averages, Effect
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._optimize.problem import Problem, Solution
+
+
+class Process(Protocol):
+    """The posterior of one function that is made from f: a sum of its parts, or an effect.
+
+    Its covariance has the form that `Posterior` describes.
+    """
+
+    def mean(self, columns: Columns) -> Array: ...
+
+    def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]: ...
+
+    def prepare(self, columns: Columns, tail: bool) -> Any:
+        """Return points that can be indexed and given to `prior`, or None if that is zero."""
+
+    def prior(self, a: Any, b: Any, tail: bool) -> Array | float:
+        """Return the ``prior`` between prepared points, broadcasting a against b."""
+
+    def under(self, posterior: "Posterior") -> "Process":
+        """Return the same function under another posterior of the same engine and features."""
 
 
 class Posterior(Protocol):
@@ -59,11 +82,20 @@ class Posterior(Protocol):
     def fixed_root(self) -> Array:
         """Return B such that B'B is the covariance of d."""
 
-    def leverage(self, rows: Rows) -> Array:
+    def leverage(self, rows: Rows, given_d: bool = False) -> Array:
         """Return each row's weight times the variance of what it observes.
 
         For the independent rows that were fitted, that is the diagonal of the hat matrix.
+        ``given_d`` takes d as known, as the likelihood that is not restricted does.
         """
+
+    def at(self, theta: Array) -> "Posterior":
+        """Return a posterior with the covariance of another θ. Its mean has no meaning."""
+
+    def averages(self, data: Dataset) -> Averages:
+        """Return what `effect` needs to know of the rows."""
+
+    def effect(self, effect: Effect, averages: Averages) -> Process: ...
 
     def shifted(self, points: Columns, loadings: Array, move: Array) -> "Shift":
         """Add Cov(f, F) @ move to an unshifted estimate, for F = loadings' f(points)."""
@@ -80,6 +112,10 @@ class Shift:
     posterior: Posterior
     squares: Array
     overlap: Array
+
+
+# Given marks for the columns of S and for the subspaces, returns the problem with just those.
+Submodels: TypeAlias = Callable[[Array, Array], Problem]
 
 
 class WorkingModel(Protocol):
@@ -101,6 +137,12 @@ class WorkingModel(Protocol):
 
     def responding(self, quadratic: Quadratic) -> "WorkingModel":
         """Pose a quadratic that differs only in its response, reusing the matrices."""
+
+    def less(self, effect: Effect, averages: Averages) -> Submodels:
+        """Return the problems in which f has lost an effect that some term has `borrowed`.
+
+        An effect without summands needs no averages.
+        """
 
 
 @dataclass(frozen=True)

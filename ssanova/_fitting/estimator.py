@@ -110,8 +110,7 @@ class Estimator:
             return _fit_despite_separation(driver, engines), None
         if fit := ordinary(search, distinct.n_fixed):
             return fit, None
-        scale = search.scale or driver.likelihood.family.scale
-        by_reml = replace(search, method="reml", alpha=1.0, scale=scale)
+        by_reml = search.by_likelihood("reml", driver.likelihood.family.scale)
         # The exact engine needs each row's predecessor to be among the rows.
         engine = "lowrank" if driver.likelihood.correlation else self._settings.engine
         settings = replace(self._settings, search=by_reml, engine=engine, constraints=())

@@ -29,3 +29,21 @@ class Information:
         squares = np.maximum(-found.complexity.hessian.diagonal()[:k], 1e-280)
         reach = np.maximum(found.trace_PQ / squares, found.solution.theta)
         return cls(loss.gradient, loss.hessian, reach * free)
+
+    def covariance(self, reach: Array, least_curvature: float) -> Array:
+        """Return that of each log(θ_i + c_i), the likelihood's parameters, and any log scale.
+
+        A θ_i whose ``reach`` is given as zero counts as known.
+        """
+        k = len(reach)
+        slope = np.append(reach, np.ones(len(self.gradient) - k))
+        # At an inner minimum the gradient is zero. At θ_i = 0 its size makes up the curvature
+        # that was to be expected there, where the observed one may be next to nothing.
+        g = (slope * self.gradient)[:k]
+        H = self.hessian * slope * slope[:, None]
+        H[np.diag_indices(k)] += g + np.abs(g)
+        used = np.ix_(slope > 0, slope > 0)
+        values, vectors = np.linalg.eigh(H[used])
+        covariance = np.zeros_like(H)
+        covariance[used] = 2 * (vectors / np.maximum(np.abs(values), least_curvature)) @ vectors.T
+        return covariance

@@ -1,18 +1,19 @@
 """The objective of a likelihood that is not quadratic in f.
 
 At the mode for each θ, the criteria are the Gaussian ones of the working model, with the deviance
-for its residual sum of squares. For REML that is the Laplace approximation (Wood, 2011).
+for its residual sum of squares. For REML and ML that is the Laplace approximation (Wood, 2011).
 
 The working weights w move with the mode, and the complexity moves with them. A change dη in the
 linear predictor changes it by Σ_j w_j u_j dη_j, where
 
     u_j = (∂ complexity / ∂ log w_j) (d log w_j / dη_j) / w_j.
 
-The first factor is the leverage A_jj for a log determinant. For tr A it is the slope of A_jj in the
-logarithm of all of θ. That slope, and the second factor, are found by central differences. Now fit
-u as if it were a response, with the same weights, and call that fit the *adjoint*. If c_u are its
-coefficients and c those of the mode, the weights add c_u'Q_i c to the gradient in θ_i. So one more
-response gives all k terms. The Hessian lacks them, and secant updates correct it.
+The first factor is the leverage A_jj for a log determinant, under ML with d taken as known. For
+tr A it is the slope of A_jj in the logarithm of all of θ. That slope, and the second factor, are
+found by central differences. Now fit u as if it were a response, with the same weights, and call
+that fit the *adjoint*. If c_u are its coefficients and c those of the mode, the weights add
+c_u'Q_i c to the gradient in θ_i. So one more response gives all k terms. The Hessian lacks them,
+and secant updates correct it.
 """
 
 from collections.abc import Iterator
@@ -46,10 +47,12 @@ _ETA_STEP = 1e-5  # of a logit or a logarithm, or as a share of an η that has u
 _SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights' term is left out
 
 
-def _with_leverage(rows: Rows, likelihood: Likelihood, posteriors: list[Posterior]) -> Rows:
+def _with_leverage(
+    rows: Rows, likelihood: Likelihood, posteriors: list[Posterior], given_d: bool
+) -> Rows:
     """Attach the leverage under one posterior, or its slope in log θ between two."""
     working = likelihood.working(rows, observed=True)
-    found = [posterior.leverage(working) for posterior in posteriors]
+    found = [posterior.leverage(working, given_d) for posterior in posteriors]
     slope = found[0] if len(found) == 1 else (found[1] - found[0]) / (2 * _THETA_STEP)
     return replace(rows, leverage=slope)
 
@@ -67,7 +70,7 @@ def _adjoint_rows(rows: Rows, likelihood: Likelihood, design: Design) -> Rows:
 
 
 class LaplaceObjective:
-    """The criterion over θ and, under REML, the family's own parameters and an unknown scale.
+    """The criterion over θ and, for a likelihood, the family's own parameters and any scale.
 
     Parameters
     ----------
@@ -86,9 +89,11 @@ class LaplaceObjective:
         precise: bool = False,
     ) -> None:
         assert start.irls is not None
-        reml, scale = search.method == "reml", search.scale or near.solution.rss / start.irls.data.n
-        nuisance = Nuisance(start.likelihood, scale, False, reml and search.scale is None)
-        nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=reml)
+        joint, scale = search.is_likelihood, search.scale or near.solution.rss / start.irls.data.n
+        nuisance = Nuisance(
+            start.likelihood, scale, False, joint and search.scale is None, search.method != "ml"
+        )
+        nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=joint)
         self._start, self._nuisance, self._trace = start, nuisance, near.trace
         self._precise = precise
         self.search, self.problem = search, start.model.problem
@@ -145,12 +150,13 @@ class LaplaceObjective:
         """Return the rows with their leverages, the adjoint, and the gradient that it gives."""
         assert mode.irls is not None
         model, solution, likelihood = mode.model, factor.solution, mode.likelihood
-        steps = [0.0] if self.search.method == "reml" else [-_THETA_STEP, _THETA_STEP]
+        steps = [0.0] if self.search.is_likelihood else [-_THETA_STEP, _THETA_STEP]
         posteriors = [
             model.posterior(replace(solution, theta=np.exp(h) * solution.theta)) for h in steps
         ]
+        given_d = self.search.method == "ml"
         data = mode.irls.data.map(
-            partial(_with_leverage, likelihood=likelihood, posteriors=posteriors)
+            partial(_with_leverage, likelihood=likelihood, posteriors=posteriors, given_d=given_d)
         )
         rows = data.map(partial(_adjoint_rows, likelihood=likelihood, design=data.design))
         adjoint = model.responding(Quadratic(rows))
@@ -173,7 +179,7 @@ class LaplaceObjective:
             found = replace(found, complexity=complexity)
 
         criterion = search.criterion(self.problem)
-        if search.method == "reml":
+        if search.is_likelihood:
             criterion = replace(criterion, scale=nuisance.scale)
         at = Iterate.of(x, criterion, found, mode.model.posterior(found.solution), mode)
         if len(values):
@@ -234,7 +240,7 @@ class LaplaceObjective:
         With a known scale they leave out the normaliser, at the ``best`` iterate's parameters.
         """
         criterion, nuisance = self.search.criterion(self.problem), self._nuisance
-        if self.search.method != "reml":
+        if not self.search.is_likelihood:
             return criterion.score(losses)
         if nuisance.parameters and not nuisance.estimates_scale:
             found = best.evaluation
@@ -243,5 +249,5 @@ class LaplaceObjective:
         return losses / criterion.n
 
     def information(self, at: Iterate) -> Information:
-        """Return the curvature of the restricted likelihood, without the weights' share of it."""
+        """Return the curvature of the likelihood, without the weights' share of it."""
         return Information.of(at.loss, at.evaluation, self.parameters.free_theta)

@@ -36,12 +36,16 @@ _CONDITIONAL_STEPS = 30
 
 @dataclass(frozen=True)
 class Nuisance:
-    """A likelihood and a scale, with which of their parameters are to be estimated."""
+    """A likelihood and a scale, with which of their parameters are to be estimated.
+
+    Unless the likelihood ``is_restricted``, it lacks the term in M.
+    """
 
     likelihood: Likelihood
     scale: float
     estimates_family: bool
     estimates_scale: bool
+    is_restricted: bool = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -81,7 +85,7 @@ class Nuisance:
         )
         deviances, normalisers, determinants = data.sum(summarise, "likelihood")
         scales = np.array([own.scale for own in around])
-        if self.estimates_scale:
+        if self.estimates_scale and self.is_restricted:
             normalisers = normalisers - data.n_fixed * np.log(2 * np.pi * scales)
         values = (deviances + penalty) / scales + normalisers + determinants
         derivatives = differentiate(values, len(self.parameters))

@@ -22,9 +22,14 @@ def as_fitted(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
     return pose_like(estimate.posterior, quadratic, estimate.likelihood.is_quadratic)
 
 
+def is_cheapest(estimate: Estimate) -> bool:
+    """Whether no other form is cheaper than that of the fit."""
+    return estimate.ranks is not None or estimate.n <= ALWAYS_EXACT
+
+
 def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
     """Pose the fit's quadratic in the cheapest form that is accurate at its θ."""
-    if estimate.ranks is not None or estimate.n <= ALWAYS_EXACT:
+    if is_cheapest(estimate):
         return as_fitted(estimate, quadratic)
     data, automatic = quadratic.independent, np.full(len(estimate.edf), np.nan)
     search = Search("reml", fixed=estimate.posterior.theta, start=automatic)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ssanova._formula.names import to_text
 
 SMOOTH_KINDS = ("s", "tp", "sphere", "re")
+_LONGEST_OPTION = 30  # characters
 
 
 @dataclass(frozen=True)
@@ -84,3 +85,18 @@ class Formula:
     def sources(self) -> tuple[str, ...]:
         """Every expression that reads the data."""
         return (*self.response, *(source for term in self.terms for source in term.sources))
+
+    def label_with_options(self, term: Term) -> str:
+        """Return a term's label with the options that hold for each of its factors."""
+        labels = []
+        for factor in term.factors:
+            given = {own.name: own.source for own in self.options if own.factor.key == factor.key}
+            options = "".join(f", {name}={_brief(source)}" for name, source in given.items())
+            labels.append(f"{factor.label[:-1]}{options})" if options else factor.label)
+        is_bare = labels == [factor.label for factor in term.factors]
+        return term.label if is_bare else ":".join(labels)
+
+
+def _brief(source: str) -> str:
+    """Return an option's value, unless it is as long as a list of knots."""
+    return text if len(text := to_text(source)) <= _LONGEST_OPTION else "..."

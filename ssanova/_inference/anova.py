@@ -1,61 +1,97 @@
-"""A test that each term is zero.
+"""A test that the effect of each term is zero, and the coefficients that go with those tests.
 
-A term with a penalised part gets a likelihood ratio test (Crainiceanu and Ruppert, 2004), in which
-the other terms are random effects with their θ held still (Greven et al., 2008). The term's own θ
-is found afresh, and the null distribution allows for that. Any other term gets Wald's F test.
+A term with a penalised part gets a likelihood ratio test, and any other Wald's F test.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Design
-from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._design.effects import Averages, Effect
 from ssanova._fitting import repose
-from ssanova._fitting.estimate import Estimate
-from ssanova._inference.null_distribution import NullDistribution, logdet_discount
+from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._inference import parametric
+from ssanova._inference.likelihood_ratio import LikelihoodRatio
+from ssanova._inference.wald import Estimates, Functionals
 from ssanova._likelihoods.likelihood import Quadratic
-from ssanova._linalg import Array, solve_lower, squared_norm, thin_qr
 from ssanova._messages import advance
-from ssanova._optimize.criteria import Criterion
-from ssanova._optimize.multistart import MultiStart
-from ssanova._optimize.problem import Problem, rounding_floor
-from ssanova._optimize.ray import grid_minimum
-from ssanova._optimize.search import Search
-from ssanova._optimize.smoothing import SmoothingObjective
+from ssanova._optimize.problem import rounding_floor
 
-_TOLERANCE = 0.01  # of the search without a term, as a deviance
-_HIGHEST = 1e10  # of t, for a term whose subspaces each have unit trace
-_CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
+Test = tuple[float, float]  # a statistic and its p-value
+_NO_EFFECT = 0.0, 1.0
 
 
-def term_tests(
-    quadratic: Quadratic, estimate: Estimate, fixed: Array, edf: pd.Series, df: float
-) -> pd.DataFrame:
-    """Test each term on the fit's quadratic, with any correlation or working weights held still.
+class Tested(Protocol):
+    """What the tests read of a `FittedModel`."""
 
-    ``fixed`` has the θ_i that the caller chose, and NaN elsewhere. ``df`` is that of the scale, and
-    infinite if the scale is known.
+    @property
+    def estimate(self) -> Estimate: ...
+
+    @property
+    def settings(self) -> Settings: ...
+
+    @property
+    def quadratic(self) -> Quadratic: ...
+
+    @property
+    def effects(self) -> dict[str, Effect]: ...
+
+    @property
+    def averages(self) -> Averages | None: ...
+
+    @property
+    def edf(self) -> pd.Series: ...
+
+    @property
+    def scale_is_known(self) -> bool: ...
+
+    def estimates(self, sets: Sequence[Functionals]) -> list[Estimates]: ...
+
+
+class Conclusions(NamedTuple):
+    """The ``edf``, ``statistic`` and ``pvalue`` by term, and the `parametric.coefficients`.
+
+    A model that was saved without its rows in version 1 lacks the latter.
     """
-    data = quadratic.data
-    design, scale = data.design, estimate.scale if np.isinf(df) else None
-    model = repose.cheapest(estimate, quadratic) if design.subspaces else None
-    rows = []
-    for term in edf.index:
+
+    tests: pd.DataFrame
+    coefficients: pd.DataFrame | None
+
+
+def _borrowed(fitted: Tested, term: str) -> Effect:
+    return fitted.effects.get(term, Effect(fitted.estimate.posterior.design, ())).borrowed(term)
+
+
+def _likelihood_ratio_tests(fitted: Tested, quadratic: Quadratic) -> dict[str, Test]:
+    """Test each term that has a penalised part with something to explain."""
+    estimate, subspaces = fitted.estimate, quadratic.data.design.subspaces
+    if not subspaces:
+        return {}
+    model, posterior = repose.cheapest(estimate, quadratic), estimate.posterior
+    if not (is_same := repose.is_cheapest(estimate)):
+        posterior = model.posterior(model.problem.factor(posterior.theta).solution)
+    usable = [subspaces[i].term for i in np.flatnonzero(model.problem.kernel_traces)]
+    borrowed, averages = {term: _borrowed(fitted, term) for term in usable}, None
+    if any(effect.summands for effect in borrowed.values()):
+        averages = fitted.averages if is_same else posterior.averages(quadratic.data)
+    fixed, scale = fitted.settings.search.fixed, estimate.scale if fitted.scale_is_known else None
+    tests = {}
+    for term, effect in borrowed.items():
         advance("tests")
-        own = _subspaces_of(design, term)
-        if model is not None and model.problem.kernel_traces[own].any():
-            others = _null_theta(model.problem, estimate.posterior.theta, own, fixed, scale)
-            rows.append(_likelihood_ratio_test(model, design, term, others, scale))
-        else:
-            rows.append(_wald_test(data, estimate, term, df))
-    tests = pd.DataFrame(rows, edf.index, ["statistic", "pvalue"], dtype=float)
-    return pd.concat([edf, tests], axis=1)
+        ratio = LikelihoodRatio(model, estimate, fixed, scale, term, effect, averages or ())
+        tests[term] = ratio.test(posterior.ranks)
+    return tests
 
 
-def _subspaces_of(design: Design, term: str) -> Array:
-    return np.array([part.term == term for part in design.subspaces], dtype=bool)
+def _wald_functionals(fitted: Tested, data: Dataset, term: str) -> Functionals:
+    """Without an intercept, a term's columns may span a constant, which is not in its effect."""
+    posterior, points = fitted.estimate.posterior, data.survey.points
+    if data.design.schema.formula.intercept and not _borrowed(fitted, term).summands:
+        return parametric.of_term(posterior, term, None, (), points)
+    return parametric.of_term(posterior, term, fitted.effects[term], fitted.averages or (), points)
 
 
 def _rounding(data: Dataset) -> float:
@@ -65,68 +101,26 @@ def _rounding(data: Dataset) -> float:
     return 100 * rounding_floor(mean_square * sample.weights.mean() * data.n)
 
 
-def _sum_of_squares(posterior: Posterior, columns: Array) -> float:
-    """Return d'V⁻¹d for some unpenalised coefficients, whose covariance is σ²V."""
-    R = thin_qr(posterior.fixed_root()[:, columns])[1]
-    return squared_norm(solve_lower(R.T, posterior.d[columns]))
+def conclusions(fitted: Tested) -> Conclusions:
+    """Test each term on the fit's quadratic, with any correlation or working weights held still."""
+    quadratic, estimate, edf = fitted.quadratic, fitted.estimate, fitted.edf
+    data, design = quadratic.data, quadratic.data.design
+    tests = _likelihood_ratio_tests(fitted, quadratic)
 
-
-def _wald_test(data: Dataset, estimate: Estimate, term: str, df: float) -> tuple[float, float]:
-    columns = data.design.column_terms == term
-    squares, m = _sum_of_squares(estimate.posterior, columns), int(columns.sum())
-    if squares <= _rounding(data):
-        return 0.0, 1.0
-    F = squares / (m * estimate.scale)
-    return F, special.chdtrc(m, m * F) if np.isinf(df) else special.fdtrc(m, df, F)
-
-
-def _null_theta(
-    problem: Problem, theta: Array, own: Array, fixed: Array, scale: float | None
-) -> Array:
-    """Return the other subspaces' θ: as fitted, or as they would be without ``own`` if larger.
-
-    Where inputs are correlated, a null term can take over another's signal, and the fitted θ alone
-    would make it look needed.
-    """
-    others, fixed = np.where(own, 0.0, theta), np.where(own, 0.0, fixed)
-    if not theta[own].any() or not np.isnan(fixed).any():
-        return others
-    search = Search("reml", fixed, others, scale=scale, tol=_TOLERANCE)
-    return np.maximum(
-        others, MultiStart(SmoothingObjective(problem, search)).run([others]).best.theta
+    plain = [term for term in edf.index if term not in tests and term in design.column_terms]
+    smooths = parametric.smooths_averaged(design)
+    averages = (fitted.averages or ()) if smooths.summands else ()
+    coefficients, *found = fitted.estimates(
+        [
+            parametric.coefficients(estimate.posterior, smooths, averages),
+            *(_wald_functionals(fitted, data, term) for term in plain),
+        ]
     )
+    for term, own in zip(plain, found, strict=True):
+        if len(own.values) and (test := own.f_test())[0] * estimate.scale > _rounding(data):
+            tests[term] = test
 
-
-def _likelihood_ratio_test(
-    model: WorkingModel, design: Design, term: str, others: Array, scale: float | None
-) -> tuple[float, float]:
-    """Test a term's subspaces together with its columns of S, given the ``others``' θ.
-
-    The subspaces share one variance ratio t, in proportions that the response has no part in.
-    """
-    problem = model.problem
-    own, columns = _subspaces_of(design, term), design.column_terms == term
-    traces, factor = problem.kernel_traces, problem.factor(others)
-    ray = factor.ray(np.divide(1, traces, out=np.zeros(len(own)), where=own & (traces > 0)))
-    criterion, mu = Criterion("reml", problem.n, problem.n_fixed, scale=scale), ray.eigenvalues
-    misfit = float(ray.misfit(criterion, np.zeros(1))[0])
-    if columns.any():
-        misfit += _sum_of_squares(model.posterior(factor.solution), columns)
-
-    # Below this range the ratio hardly changes. A confounded term gets a range where it is nil.
-    limits = (0.02 / float(np.linalg.norm(mu)), _HIGHEST) if mu.max() > _CONFOUNDED else (0.5, 1.0)
-    pieces = design.subspaces[int(own.argmax())].pieces
-    is_spline = any(design.marginals[index].space.decay for index, _ in pieces)
-
-    def loss(t: Array) -> Array:
-        return ray.loss(criterion, t) - is_spline * logdet_discount(
-            np.log1p(np.outer(t, mu)).sum(axis=1)
-        )
-
-    least = loss(np.array([0.0, grid_minimum(loss, *limits, 1e-4)])).min()
-    statistic = float(criterion.loss(misfit, 0.0) - least)
-    if statistic < 1e-12 * problem.n:
-        return 0.0, 1.0
-    m, contrasts = int(columns.sum()), int(criterion.n_effective)
-    law = NullDistribution(mu, limits, m, contrasts, scale is not None, is_spline)
-    return statistic, law.tail(statistic)
+    rows = [tests.get(term, _NO_EFFECT) for term in edf.index]
+    table = pd.concat([edf, pd.DataFrame(rows, edf.index, ["statistic", "pvalue"], float)], axis=1)
+    names = [name for part in parametric.parametric_parts(design) for name in part.columns]
+    return Conclusions(table, coefficients.table(names))

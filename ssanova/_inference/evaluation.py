@@ -4,6 +4,7 @@ Throughout, ``data=None`` means the rows of the fit, ``selection`` holds the par
 add up, and ``which`` is "mean", or "linear" for the scale of the link.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ import pandas as pd
 from ssanova._arguments import whole_number
 from ssanova._data.conversion import is_dask
 from ssanova._design.design import Selection
+from ssanova._formula.parser import find_term
 from ssanova._inference import functionals
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.functionals import Points
 from ssanova._inference.prediction import Prediction, Target, draw
-from ssanova._messages import choose, progress_bar
+from ssanova._messages import SSANOVAError, choose, progress_bar
 
 
 def _points(fitted: FittedModel, data: Any, selection: Selection) -> Points:
@@ -26,23 +28,29 @@ def _points(fitted: FittedModel, data: Any, selection: Selection) -> Points:
     return Points(table.frame, table.rows.columns, np.ones(len(table.frame), dtype=bool))
 
 
-def _values(
-    fitted: FittedModel, data: Any, selection: Selection, which: str, weights: Any = None
-) -> Target:
-    points = _points(fitted, data, selection)
-    if weights is not None:
-        weights = functionals.weights_at(points, weights)
-    elif data is None and (rows := fitted.observed("data=None").data.rows).operator is None:
-        weights = rows.weights
-    else:
-        weights = 1.0
+def _saved_without(asked: str) -> SSANOVAError:
+    return SSANOVAError(
+        f"{asked} needs what an earlier release left out when it saved this model without its "
+        "rows. Fit the model again."
+    )
+
+
+def _widened(fitted: FittedModel, target: Target, unconditional: bool) -> Target:
+    """Add the uncertainty of the smoothing parameters, if that is asked for."""
+    if not isinstance(unconditional, bool | np.bool_):
+        raise SSANOVAError(f"unconditional= must be True or False, not {unconditional!r}.")
+    if not unconditional or not len(target.estimate):
+        return target
+    if (sensitivity := fitted.sensitivity) is None:
+        raise _saved_without("unconditional=True")
     with progress_bar():
-        return functionals.values_at(fitted.estimate, points, selection, which, weights)
+        extra = sensitivity.extra_root(target.under)
+    return replace(target, extra=extra / np.sqrt(fitted.estimate.scale))
 
 
-def with_uncertainty(fitted: FittedModel, target: Target) -> Prediction:
+def with_uncertainty(fitted: FittedModel, target: Target, unconditional: bool) -> Prediction:
     """Return the target's estimates with the standard errors and intervals of this model."""
-    return Prediction(target, fitted.estimate.scale, fitted.df)
+    return Prediction(_widened(fitted, target, unconditional), fitted.estimate.scale, fitted.df)
 
 
 def predict(fitted: FittedModel, data: Any, selection: Selection, which: str) -> pd.Series:
@@ -54,15 +62,39 @@ def predict(fitted: FittedModel, data: Any, selection: Selection, which: str) ->
         from ssanova._inference.lazy import predict_lazily
 
         return predict_lazily(fitted.estimate, data, selection, which)
-    target = _values(fitted, data, selection, which)
+    target = values(fitted, data, selection, which)
     return pd.Series(target.spread(target.link.mean(target.estimate)), target.frame.index)
 
 
-def get_prediction(
+def values(
     fitted: FittedModel, data: Any, selection: Selection, which: str, weights: Any = None
-) -> Prediction:
-    """Return the estimate at each row with its intervals, for new observations of these weights."""
-    return with_uncertainty(fitted, _values(fitted, data, selection, which, weights))
+) -> Target:
+    """Return the fit at each row, with the noise of new observations of these weights."""
+    points = _points(fitted, data, selection)
+    if weights is not None:
+        weights = functionals.weights_at(points, weights)
+    elif data is None and (rows := fitted.observed("data=None").data.rows).operator is None:
+        weights = rows.weights
+    else:
+        weights = 1.0
+    with progress_bar():
+        return functionals.values_at(fitted.estimate, points, selection, which, weights)
+
+
+def effect(fitted: FittedModel, term: str, data: Any) -> Target:
+    """Return the effect of a term at each row. That of a random term or an offset is itself."""
+    if not isinstance(term, str):
+        raise SSANOVAError(f"effect() takes the name of one term, not {term!r}.")
+    design, label = fitted.design, find_term(fitted.design.schema.formula, term)
+    points = _points(fitted, data, selection := design.select([label]))
+    if label not in fitted.effects:
+        target = functionals.values_at(fitted.estimate, points, selection, "linear")
+        return replace(target, noise=None)
+    if (averages := fitted.averages) is None:
+        raise _saved_without("effect()")
+    process = fitted.estimate.posterior.effect(fitted.effects[label], averages)
+    with progress_bar():
+        return functionals.effect_at(process, points)
 
 
 def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
@@ -72,36 +104,34 @@ def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
     for part in sorted(design.parts, key=lambda part: design.terms.index(part.term)):
         groups.setdefault(part.term if by_term else part.name, set()).add(part.name)
     points = _points(fitted, data, design.everything)
-    values = np.full((len(points.frame), len(groups)), np.nan)
+    table = np.full((len(points.frame), len(groups)), np.nan)
     with progress_bar():
-        for column, names in zip(values.T, groups.values(), strict=True):
+        for column, names in zip(table.T, groups.values(), strict=True):
             column[points.complete] = functionals.linear_values(
                 fitted.estimate, points.columns, frozenset(names)
             )
-    return pd.DataFrame(values, points.frame.index, list(groups))
+    return pd.DataFrame(table, points.frame.index, list(groups))
 
 
-def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Prediction:
+def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Target:
     """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
     first, second = _points(fitted, a, selection), _points(fitted, b, selection)
-    target = functionals.difference_of(fitted.estimate, first, second, selection, which)
-    return with_uncertainty(fitted, target)
+    return functionals.difference_of(fitted.estimate, first, second, selection, which)
 
 
 def derivative(
     fitted: FittedModel, data: Any, wrt: str, selection: Selection, which: str
-) -> Prediction:
+) -> Target:
     """Return the slope in the column ``wrt`` at each row."""
     functionals.require_differentiable(fitted.design, wrt, selection)
     frame, profile = _points(fitted, data, selection).frame, fitted.profiles[wrt]
     span = profile.high - profile.low
-    target = functionals.slope_of(fitted.estimate, frame, wrt, span, selection, which)
-    return with_uncertainty(fitted, target)
+    return functionals.slope_of(fitted.estimate, frame, wrt, span, selection, which)
 
 
 def simulate(
-    fitted: FittedModel, data: Any, selection: Selection, which: str, size: int, seed: Any
+    fitted: FittedModel, target: Target, size: int, seed: Any, unconditional: bool
 ) -> pd.DataFrame:
-    """Return ``size`` joint draws from the posterior at the rows, a column for each."""
-    target = _values(fitted, data, selection, which)
-    return draw(target, fitted.estimate.scale, whole_number("size", size, 1), seed)
+    """Return ``size`` joint draws of the target from the posterior, a column for each."""
+    size = whole_number("size", size, 1)
+    return draw(_widened(fitted, target, unconditional), fitted.estimate.scale, size, seed)

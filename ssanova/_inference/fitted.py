@@ -1,5 +1,7 @@
 """A fitted model, as inference, plots, the summary and saved files see it."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,20 +9,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssanova import _limits
 from ssanova._data.profiles import Profile, profiles_of
 from ssanova._data.series import Series
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
+from ssanova._design.effects import Averages, Effect, effects_of
 from ssanova._design.observed import Observed
 from ssanova._engines.posterior import with_eta
+from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._inference.anova import term_tests
+from ssanova._fitting.information import Information
+from ssanova._inference.anova import Conclusions, conclusions
 from ssanova._inference.deletions import Deletions
 from ssanova._inference.goodness import Goodness, goodness
 from ssanova._inference.hyperparameters import Hyperparameters, random_terms, without_intervals
+from ssanova._inference.level_means import LevelMeans
+from ssanova._inference.uncertainty import ParameterCovariance, Sensitivity
+from ssanova._inference.wald import Estimates, Functionals, estimates
 from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._likelihoods.links import Link
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._optimize.options import to_theta
+from ssanova._optimize.search import Search
 
 
 @dataclass(frozen=True)
@@ -36,12 +48,19 @@ class Facts:
 
 @dataclass(frozen=True)
 class Digest:
-    """The members of `FittedModel` that come from the rows, for a model that is saved without."""
+    """The members of `FittedModel` that come from the rows, for a model that is saved without.
+
+    Files of version 1 have only the first three. ``level_means`` is by column and name of link.
+    """
 
     goodness: Goodness
     tests: pd.DataFrame
     profiles: dict[str, Profile]
-    hyperparams: pd.DataFrame | None  # which files of version 1 lack
+    hyperparams: pd.DataFrame | None
+    coefficients: pd.DataFrame | None
+    averages: Averages | None
+    sensitivity: Sensitivity | None
+    level_means: dict[tuple[str, str], Estimates]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +81,11 @@ class FittedModel:
     def design(self) -> Design:
         """The terms of the model, with their unpenalised columns and penalised subspaces."""
         return self.estimate.posterior.design
+
+    @cached_property
+    def effects(self) -> dict[str, Effect]:
+        """The effect of the intercept, and of each term that is neither random nor an offset."""
+        return effects_of(self.design)
 
     # The observations
 
@@ -128,13 +152,41 @@ class FittedModel:
         )
 
     @cached_property
-    def tests(self) -> pd.DataFrame:
-        """The ``edf``, ``statistic`` and ``pvalue`` of the test that each term is zero."""
+    def averages(self) -> Averages | None:
+        """What effects need to know of the rows; None if the model was saved without it."""
         if self.digest is not None:
-            return self.digest.tests
-        fixed = self.settings.search.fixed
+            return self.digest.averages
         with progress_bar():
-            return term_tests(self.quadratic, self.estimate, fixed, self.edf, self.df)
+            return self.estimate.posterior.averages(self.observed("effect()").data)
+
+    @cached_property
+    def conclusions(self) -> Conclusions:
+        """The tests of the terms' effects, and the parametric coefficients."""
+        if self.digest is not None:
+            return Conclusions(self.digest.tests, self.digest.coefficients)
+        with progress_bar():
+            return conclusions(self)
+
+    def level_means(self, column: str, which: str) -> Estimates:
+        """Return the fit's mean over the rows at each level of a factor, up to a constant."""
+        link = self.estimate.family.link if which == "mean" else Link("identity")
+        if self.digest is not None and (column, link.name) in self.digest.level_means:
+            return self.digest.level_means[column, link.name]
+        means = LevelMeans.of(self.estimate.posterior, column, self.profiles[column], link)
+        asked = f"contrasts() of over {_limits.SAVED_CONTRASTS} levels, or from an earlier release,"
+        data = self.observed(asked).data
+        with progress_bar():
+            return self.estimates([means.functionals(data)])[0]
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity | None:
+        """How the fit moves with θ; None if the model was saved without that."""
+        if self.digest is not None:
+            return self.digest.sensitivity
+        estimate, theta = self.estimate, self.estimate.posterior.theta
+        with progress_bar():
+            found = self._parameter_covariance(np.ones(len(theta), dtype=bool))
+            return Sensitivity.of(repose.as_fitted(estimate, self.quadratic), theta, found)
 
     @cached_property
     def hyperparams(self) -> pd.DataFrame:
@@ -147,10 +199,11 @@ class FittedModel:
 
     def hyperparams_at(self, alpha: float) -> pd.DataFrame:
         """Return the same with intervals at another level, which takes the rows."""
-        data, search = self.observed("hyperparams").data, self.settings.search
+        data, search = self.observed("hyperparams").data, self._likelihood_search
         with progress_bar():
-            found = Hyperparameters(self.estimate, search, data, self.family_eta, self.quadratic)
-            return found.table(alpha)
+            return Hyperparameters(
+                self.estimate, search, data, self.family_eta, self.quadratic, self._information
+            ).table(alpha)
 
     @cached_property
     def profiles(self) -> dict[str, Profile]:
@@ -161,6 +214,56 @@ class FittedModel:
         if observed.table is None:
             return observed.lazy.profiles()
         return profiles_of(observed.table.frame, self.design.schema)
+
+    def digested(self) -> Digest:
+        """Return all that the model needs of its rows, for a file that is to hold none."""
+        if self.digest is not None:
+            return self.digest
+        links = {"identity": "linear", self.estimate.family.link.name: "mean"}
+        means: dict[tuple[str, str], Estimates] = {}
+        for column, profile in self.profiles.items():
+            if 0 < len(profile.levels) <= _limits.SAVED_CONTRASTS:
+                with suppress(SSANOVAError):  # it has no contrasts, with its rows or without
+                    means |= {(column, k): self.level_means(column, links[k]) for k in links}
+        tests, coefficients = self.conclusions
+        return Digest(
+            self.goodness, tests, self.profiles, self.hyperparams, coefficients, self.averages,
+            self.sensitivity, means,
+        )  # fmt: skip
+
+    # Uncertainty
+
+    @property
+    def _likelihood_search(self) -> Search:
+        """The caller's search or, in place of GCV and UBRE, which are no likelihoods, REML."""
+        search = self.settings.search
+        method = search.method if search.is_likelihood else "reml"
+        return search.by_likelihood(method, self.estimate.family.scale)
+
+    @cached_property
+    def _information(self) -> Information:
+        """The curvature of that likelihood at the estimate."""
+        if (estimate := self.estimate).information is not None:
+            return estimate.information
+        data, model = self.observed("This result").data, repose.cheapest(estimate, self.quadratic)
+        objective = repose.objective_at(
+            estimate, data, self.family_eta, model, self._likelihood_search, precise=True
+        )
+        return objective.information(
+            objective(objective.parameters.vector(estimate.posterior.theta))
+        )
+
+    def _parameter_covariance(self, among: Array) -> ParameterCovariance:
+        theta = self.estimate.posterior.theta
+        if not among.any():
+            return ParameterCovariance(np.zeros(len(theta)), np.zeros((0, 1)))
+        return ParameterCovariance.of(self._information, theta, among, not self.scale_is_known)
+
+    def estimates(self, sets: Sequence[Functionals]) -> list[Estimates]:
+        """Return the estimates of some sets of functionals, with their degrees of freedom."""
+        estimate, terms = self.estimate, [part.term for part in self.design.subspaces]
+        random = self._parameter_covariance(np.isin(terms, random_terms(self.design)))
+        return estimates(sets, estimate.posterior, estimate.scale, self.df, random)
 
     # Degrees of freedom
 

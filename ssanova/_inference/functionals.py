@@ -11,6 +11,8 @@ from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._data.frames import as_table, header_of, partly_read, per_row, select
 from ssanova._data.rows import Columns, count, take
 from ssanova._design.design import Design, Selection
+from ssanova._engines.posterior import Selected
+from ssanova._engines.protocol import Process
 from ssanova._fitting.estimate import Estimate
 from ssanova._formula.expressions import is_name, is_stepwise
 from ssanova._formula.names import identifier
@@ -125,16 +127,14 @@ def values_at(
         linear_values(estimate, points.columns, selection),
         [(1.0, points.columns)],
     )
-    return Target(
-        estimate.posterior,
-        combination,
-        selection,
-        values,
-        link,
-        points.frame,
-        points.complete,
-        noise,
-    )
+    f = Selected(estimate.posterior, selection)
+    return Target(f, combination, values, link, points.frame, points.complete, noise)
+
+
+def effect_at(effect: Process, points: Points) -> Target:
+    """Return the values of an effect, which are on the scale of the link."""
+    values, combination = effect.mean(points.columns), [(1.0, points.columns)]
+    return Target(effect, combination, values, _IDENTITY, points.frame, points.complete)
 
 
 def difference_of(
@@ -156,9 +156,8 @@ def difference_of(
         (link.mean(u) - link.mean(v)) / divisor,
         2.0 if estimate.family.is_linear else None,
     )
-    return Target(
-        estimate.posterior, combination, selection, change, _IDENTITY, a.frame, complete, noise
-    )
+    f = Selected(estimate.posterior, selection)
+    return Target(f, combination, change, _IDENTITY, a.frame, complete, noise)
 
 
 def slope_of(

@@ -32,6 +32,7 @@ COLUMNS = ["estimate", "ci_lower", "ci_upper"]
 
 _FLAT = 1.0  # the standard error, in a logarithm, past which a quadratic is no guide
 _FEWEST_DF = 0.25  # below which the data say nothing of a variance
+_NO_CURVATURE = 1e-8  # stands in for that of a flat likelihood
 _BISECTIONS = 12
 _PROFILE_TOLERANCE = 0.01  # as a deviance
 
@@ -102,7 +103,8 @@ def _accepted_limit(excess: Callable[[float], float], inside: float, outside: fl
 class Hyperparameters:
     """The hyperparameters of an estimate, given its rows and its quadratic.
 
-    ``with_eta`` is the data with the fit's linear predictor, for a family, and otherwise None.
+    ``search`` is by a likelihood. ``with_eta`` is the data with the fit's linear predictor, for a
+    family, and otherwise None.
     """
 
     estimate: Estimate
@@ -110,25 +112,7 @@ class Hyperparameters:
     data: Dataset
     with_eta: Dataset | None
     quadratic: Quadratic
-
-    @cached_property
-    def _likelihood_search(self) -> Search:
-        """The caller's search or, in place of GCV and UBRE, which are no likelihoods, REML."""
-        search, scale = self.search, self.search.scale or self.estimate.family.scale
-        method = search.method if search.is_likelihood else "reml"
-        return replace(search, method=method, alpha=1.0, scale=scale, algorithm="newton")
-
-    @cached_property
-    def _information(self) -> Information:
-        estimate = self.estimate
-        if estimate.information is not None:
-            return estimate.information
-        model = repose.cheapest(estimate, self.quadratic)
-        objective = repose.objective_at(
-            estimate, self.data, self.with_eta, model, self._likelihood_search, precise=True
-        )
-        x = objective.parameters.vector(estimate.posterior.theta)
-        return objective.information(objective(x))
+    information: Information
 
     @cached_property
     def _reach(self) -> Array:
@@ -136,23 +120,12 @@ class Hyperparameters:
         design, theta = self.estimate.posterior.design, self.estimate.posterior.theta
         random = np.isin([part.term for part in design.subspaces], random_terms(design))
         unknown = np.isnan(self.search.fixed) & (random | (theta > 0))
-        return np.where(unknown, np.maximum(self._information.reach, theta), 0.0)
+        return np.where(unknown, np.maximum(self.information.reach, theta), 0.0)
 
     @cached_property
     def _covariance(self) -> Array:
         """That of the coordinates: θ's, the likelihood's parameters', and any log scale."""
-        information, k = self._information, len(self._reach)
-        slope = np.append(self._reach, np.ones(len(information.gradient) - k))
-        # At an inner minimum the gradient is zero. At θ_i = 0 its size makes up the curvature
-        # that was to be expected there, where the observed one may be next to nothing.
-        g = (slope * information.gradient)[:k]
-        H = information.hessian * slope * slope[:, None]
-        H[np.diag_indices(k)] += g + np.abs(g)
-        used = np.ix_(slope > 0, slope > 0)
-        values, vectors = np.linalg.eigh(H[used])
-        covariance = np.zeros_like(H)
-        covariance[used] = 2 * (vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T
-        return covariance
+        return self.information.covariance(self._reach, _NO_CURVATURE)
 
     def _scale_row(self, alpha: float) -> list[float]:
         estimate = self.estimate
@@ -170,7 +143,7 @@ class Hyperparameters:
         value, size = float(weights @ theta), float(weights @ np.maximum(self._reach, theta))
         slopes = np.zeros(len(self._covariance))
         slopes[: len(theta)] = weights * self._reach
-        if self._likelihood_search.scale is None:
+        if self.search.scale is None:
             slopes[-1] = value
         variance = float(slopes @ self._covariance @ slopes)
         return [scale * x for x in (value, *_chi_squared_limits(value, size, variance, alpha))]
@@ -196,7 +169,7 @@ class Hyperparameters:
         parameters hardly move the mean, so that is held still.
         """
         estimate, likelihood = self.estimate, self.estimate.likelihood
-        search = replace(self._likelihood_search, tol=_PROFILE_TOLERANCE)
+        search = replace(self.search, tol=_PROFILE_TOLERANCE)
         trades = likelihood.parameters[index].block == "correlation"
         model = repose.cheapest(estimate, self.quadratic) if trades else None
 
@@ -218,7 +191,7 @@ class Hyperparameters:
 
     def table(self, alpha: float) -> pd.DataFrame:
         """Return the estimates, and their intervals at the level 1 - ``alpha``."""
-        rows = {} if self._likelihood_search.scale else {"scale": self._scale_row(alpha)}
+        rows = {} if self.search.scale else {"scale": self._scale_row(alpha)}
         design = self.data.design
         for term in random_terms(design):
             if np.isnan(self.search.fixed[design.subspaces_named(term)]).any():

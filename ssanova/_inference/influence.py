@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from ssanova._inference import row_measures
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.row_measures import RowMeasure
 from ssanova._linalg import Array
@@ -15,28 +14,13 @@ def _by_observation(fitted: FittedModel, values: Array) -> pd.Series:
     return pd.Series(values, table.index, copy=True)
 
 
-def _of_each_row(fitted: FittedModel, asked: str, measure: RowMeasure) -> pd.Series:
+def of_each_row(fitted: FittedModel, asked: str, measure: RowMeasure) -> pd.Series:
     """Return a measure of each observation, as a Series that for a Dask frame is lazy."""
     if (lazy := fitted.observed(asked).lazy) is None:
         return _by_observation(fitted, measure(fitted.estimate, fitted.with_eta.rows))
     from ssanova._inference.lazy import measure_lazily
 
     return measure_lazily(fitted.estimate, lazy, measure)
-
-
-def fitted_values(fitted: FittedModel) -> pd.Series:
-    """Return the fitted mean μ of each observation."""
-    return _of_each_row(fitted, "fittedvalues", row_measures.mean)
-
-
-def residuals(fitted: FittedModel) -> pd.Series:
-    """Return y - μ for each observation."""
-    return _of_each_row(fitted, "resid", row_measures.residual)
-
-
-def whitened_residuals(fitted: FittedModel) -> pd.Series:
-    """Return residuals that the model takes to be independent, with the scale as their variance."""
-    return _of_each_row(fitted, "wresid", row_measures.whitened_residual)
 
 
 def hat_diag(fitted: FittedModel) -> pd.Series:

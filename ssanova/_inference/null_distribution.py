@@ -17,6 +17,7 @@ from scipy import special
 
 from ssanova._linalg import Array, matmul
 
+_NO_GAIN = 1e-3  # a statistic that the tolerance of a search can account for
 _DRAWS = 4_000
 _GRID_STEP = 0.35  # in log t
 _SINGLE = 12  # eigenvalues, after which they are pooled in groups that grow by 1 / this
@@ -29,6 +30,20 @@ def logdet_discount(cost: Array) -> Array:
     one. These constants were chosen by simulation, for power; the size is exact for any.
     """
     return np.clip(0.3 * (cost - 4), 0, 5)
+
+
+def chi_bar_tail(statistic: float, free: int, bounded: int) -> float:
+    """Return the limiting p-value of a likelihood ratio (Self and Liang, 1987).
+
+    It tests some ``free`` parameters, and some that are ``bounded`` at their null values, as
+    variances are. Each of those adds a degree of freedom half of the time. That errs on the safe
+    side for a spline, and for variances whose terms can stand in for each other.
+    """
+    if statistic < _NO_GAIN:
+        return 1.0
+    df = np.arange(bounded + 1)
+    shares, df = special.comb(bounded, df) / 2**bounded, free + df
+    return float(shares[df > 0] @ special.chdtrc(df[df > 0], statistic))
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,10 @@ from scipy import special
 
 from ssanova import _limits
 from ssanova._data.rows import take
-from ssanova._design.design import Selection
 from ssanova._engines.posterior import Combination, covariance, variance
-from ssanova._engines.protocol import Posterior
+from ssanova._engines.protocol import Posterior, Process
 from ssanova._likelihoods.links import Link
-from ssanova._linalg import Array, matmul
+from ssanova._linalg import Array, gram, matmul
 from ssanova._messages import SSANOVAError, suggestion
 
 _BAND_DRAWS = 10_000
@@ -34,17 +33,28 @@ class Target:
     """Linear functionals of f, one for each complete row of a frame, with their estimates.
 
     ``link`` takes them to the scale that is reported. ``noise`` is the variance of a new
-    observation of each, over σ², where that has a meaning.
+    observation of each, over σ², where that has a meaning. ``extra`` is B such that B'B, over σ²,
+    is the covariance that comes from the smoothing parameters, if that is to be counted.
     """
 
-    posterior: Posterior
+    process: Process
     combination: Combination
-    selection: Selection
     estimate: Array
     link: Link
     frame: pd.DataFrame
     complete: Array
     noise: Array | float | None = None
+    extra: Array | None = None
+
+    def under(self, posterior: Posterior) -> Array:
+        """Return the functionals of another posterior's mean."""
+        process = self.process.under(posterior)
+        return np.asarray(sum(weight * process.mean(x) for weight, x in self.combination))
+
+    def variance(self) -> Array:
+        """Return that of each functional, over σ²."""
+        more = 0.0 if self.extra is None else np.sum(self.extra**2, axis=0)
+        return variance(self.process, self.combination) + more
 
     def spread(self, values: Array) -> Array:
         """Put values back among all the rows, with NaN at the incomplete ones."""
@@ -58,9 +68,8 @@ class Target:
         """Return B such that BB' is the covariance of some of the functionals, over σ²."""
         size = len(self.estimate)
         some = [(np.broadcast_to(w, size)[rows], take(x, rows)) for w, x in self.combination]
-        values, vectors = scipy.linalg.eigh(
-            covariance(self.posterior, some, self.selection), driver="evd"
-        )
+        more = 0.0 if self.extra is None else gram(self.extra[:, rows])
+        values, vectors = scipy.linalg.eigh(covariance(self.process, some) + more, driver="evd")
         kept = values > 1e-12 * max(values[-1], 0)
         # An eigenvector's sign is arbitrary, and a seed should give the same draws everywhere.
         signs = np.sign(matmul(np.cos(np.arange(len(rows))), vectors[:, kept]))
@@ -70,7 +79,7 @@ class Target:
 class Prediction:
     """Estimates with posterior standard errors, a row for each row of the data.
 
-    `SSANOVAResults.get_prediction`, ``difference`` and ``derivative`` return this.
+    `SSANOVAResults.get_prediction`, ``effect``, ``difference`` and ``derivative`` return this.
     """
 
     __module__ = "ssanova"
@@ -83,10 +92,7 @@ class Prediction:
 
     @cached_property
     def _linear_se(self) -> Array:
-        target = self._target
-        return np.sqrt(
-            self._scale * variance(target.posterior, target.combination, target.selection)
-        )
+        return np.sqrt(self._scale * self._target.variance())
 
     @property
     def predicted_mean(self) -> pd.Series:

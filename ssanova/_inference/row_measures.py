@@ -1,10 +1,12 @@
 """What can be said of each row from that row alone, and so of any partition of a Dask frame."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
@@ -13,6 +15,8 @@ from ssanova._linalg import Array
 
 # The rows carry the fit's linear predictor.
 RowMeasure: TypeAlias = Callable[[Estimate, Rows], Array]
+
+_LEAST_TAIL = 1e-300  # which keeps a quantile residual within 37
 
 
 def mean(estimate: Estimate, rows: Rows) -> Array:
@@ -31,8 +35,32 @@ def independent(estimate: Estimate, rows: Rows) -> Rows:
     return replace(rows, eta=linear_predictor(estimate.posterior, rows))
 
 
-def whitened_residual(estimate: Estimate, rows: Rows) -> Array:
-    """Return the Pearson residuals of the independent rows."""
-    rows = independent(estimate, rows)
+def pearson_residual(estimate: Estimate, rows: Rows) -> Array:
     variance = estimate.family.variance(mean(estimate, rows))
     return residual(estimate, rows) * np.sqrt(rows.weights / variance)
+
+
+def deviance_residual(estimate: Estimate, rows: Rows) -> Array:
+    deviance = rows.weights * estimate.family.deviance(rows.y, mean(estimate, rows))
+    return np.sign(residual(estimate, rows)) * np.sqrt(np.maximum(deviance, 0))
+
+
+def whitened_residual(estimate: Estimate, rows: Rows) -> Array:
+    """Return the Pearson residuals of the independent rows."""
+    return pearson_residual(estimate, independent(estimate, rows))
+
+
+def quantile_residual(estimate: Estimate, rows: Rows) -> Array:
+    """Return the normal quantile of each independent response (Dunn and Smyth, 1996).
+
+    A discrete one takes a random place within its own probability. The responses give the seed, so
+    that the draws repeat, and are not those from which the caller may have simulated the data.
+    """
+    rows, family = independent(estimate, rows), estimate.family
+    below, above = family.tails(rows.y, mean(estimate, rows), rows.weights / estimate.scale)
+    if family.is_discrete:
+        place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
+        mass = np.maximum(1 - below - above, 0)
+        below, above = below + place * mass, above + (1 - place) * mass
+    nearer = special.ndtri(np.maximum(np.minimum(below, above), _LEAST_TAIL))
+    return np.where(below < above, nearer, -nearer)

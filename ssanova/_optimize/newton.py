@@ -114,6 +114,13 @@ def _newton_step(at: Iterate, u: _Coordinates, correction: Array) -> tuple[Array
     return _bounded_step(g, H + correction, lowest, np.minimum(u.highest, _LONGEST_STEP))
 
 
+def proposal(parameters: Parameters, at: Iterate) -> tuple[Array, Array]:
+    """Return where Newton's next step from an iterate would lead, and that step in u."""
+    u = _Coordinates(parameters, at)
+    step = _newton_step(at, u, np.zeros((len(u.free), len(u.free))))[0]
+    return u.moved(step), step
+
+
 def _line_search(
     score: Callable[[Array, Iterate | None], Iterate],
     at: Iterate,

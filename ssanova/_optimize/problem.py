@@ -68,6 +68,10 @@ class Factorisation(Protocol):
     @property
     def solution(self) -> Solution: ...
 
+    @property
+    def log_determinant(self) -> float:
+        """The complexity of REML, without its derivatives."""
+
     def evaluate(self, method: str) -> Evaluation:
         """Return the method's misfit and complexity, with their derivatives in θ."""
 

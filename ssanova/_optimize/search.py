@@ -45,6 +45,11 @@ class Search:
         chosen = np.where(free, np.minimum(theta, problem.ceiling), 0.0)
         return np.where(np.isnan(self.fixed), chosen, self.fixed)
 
+    def by_likelihood(self, method: str, scale: float | None) -> "Search":
+        """Return the search by "reml" or "ml", for a family with this scale if it fixes one."""
+        scale = self.scale or scale
+        return replace(self, method=method, alpha=1.0, scale=scale, algorithm="newton")
+
     def with_free_scale(self) -> "Search":
         """Return the search by REML with an unknown scale, which no wrong scale can mislead."""
         return replace(self, method="reml", alpha=1.0, scale=None)

@@ -1,7 +1,5 @@
-"""Axes to draw on, colours, and text that is shown as it was written."""
+"""Colours, and the titles, legends and scales of axes."""
 
-import re
-import textwrap
 from collections.abc import Sequence
 from math import ceil
 from typing import Any
@@ -12,10 +10,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb, to_rgba
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import Formatter
 
-from ssanova._messages import SSANOVAError
+from ssanova._plots.labels import LITERAL, printable, shortened, width_of, wrapped
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -24,16 +22,8 @@ DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)), "-")
 MARKERS = "os^Dv<>"
 GREY = 0.45  # for `grey`
 
-# Properties of any text that holds a user's names, in which $ and _ mean nothing.
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-_PANEL = (4.0, 3.1)  # inches
-_ALONE = (5.6, 3.7)
-
-
-def unquoted(label: str) -> str:
-    """Take the formula's backticks off a name that stands alone."""
-    return label[1:-1] if re.fullmatch("`[^`]+`", label) else label
+_LINE, _HANDLE, _BETWEEN = 1.5, 2.8, 1.2  # a legend's line, handle and gap, in sizes of its font
+_LEGEND_LINES = 4  # of names, past which they are shortened to make room for more columns
 
 
 def is_dark(ax: Axes) -> bool:
@@ -57,12 +47,6 @@ def colour_of(ax: Axes, group: int) -> str:
     """Return the colour of a group, with white for black on a dark background."""
     colour = COLOURS[group % len(COLOURS)]
     return "#FFFFFF" if colour == "#000000" and is_dark(ax) else colour
-
-
-def printable(text: str) -> str:
-    """Replace line breaks and tabs by spaces, and other characters that no font has by a mark."""
-    spaced = re.sub(r"[^\S\xa0]", " ", text)
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", spaced)
 
 
 class LevelNames(Formatter):
@@ -90,37 +74,6 @@ class LevelNames(Formatter):
         return super().format_ticks(values)
 
 
-def wrapped(text: str, width: int = 36) -> str:
-    return textwrap.fill(printable(text), width, max_lines=3, placeholder=" …")
-
-
-def axes_for(count: int, given: Any) -> list[Axes]:
-    """Return the first of the caller's axes, or those of a new figure."""
-    if given is None:
-        return _new_axes(count)
-    axes = list(np.ravel(given))
-    if not all(isinstance(ax, Axes) for ax in axes):
-        raise SSANOVAError(f"ax= must be a matplotlib Axes or several, not {type(given).__name__}.")
-    if len(axes) < count:
-        raise SSANOVAError(
-            f"This plot has {count} panels, but ax= has {len(axes)}. Pass {count} axes, or none."
-        )
-    return axes[:count]
-
-
-def _new_axes(count: int) -> list[Axes]:
-    import matplotlib.pyplot as plt
-
-    columns = 2 if count == 4 else min(count, 3 if count <= 12 else 4)
-    rows, (width, height) = ceil(count / columns), _ALONE if count == 1 else _PANEL
-    layout = ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.09)
-    figure = plt.figure(figsize=(width * columns, height * rows), layout=layout)
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return axes
-
-
 def label_values(ax: Axes, text: str) -> None:
     ax.set_ylabel(wrapped(text), **LITERAL)
 
@@ -135,26 +88,41 @@ def zero_line(ax: Axes) -> None:
     ax.axhline(0, color=grey(ax, 0.7), linewidth=0.7, zorder=0.5)
 
 
+def _in_columns(names: list[str], room: float, font: FontProperties) -> tuple[list[str], int]:
+    """Return the names, shortened if need be, and how many columns fit in so many points."""
+    handle, gap = _HANDLE * font.get_size_in_points(), _BETWEEN * font.get_size_in_points()
+    widest = max(width_of(name[:200], font) for name in names)
+    fitting = int((room + gap) / (widest + handle + gap))
+    for columns in (min(max(fitting, ceil(len(names) / _LEGEND_LINES)), len(names)), 1):
+        short = [shortened(name, (room + gap) / columns - handle - gap, font) for name in names]
+        if len({*short}) == len({*names}):
+            break
+    return short, columns
+
+
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str = "") -> None:
-    """Add a legend that hides nothing: in room made across the top, or if it is long, outside."""
-    names = [name if len(name) <= 40 else f"{name[:39]}…" for name in map(printable, names)]
-    columns = int(np.clip(52 // (max(map(len, names)) + 7), 1, len(names)))
+    """Add a legend that hides nothing and stays inside its axes, in room made across their top."""
+    font, points = FontProperties(size="small"), np.array(ax.bbox.size) * 72 / ax.figure.dpi
+    room = 0.9 * points[0]  # a layout may yet narrow the axes
+    names, columns = _in_columns([*map(printable, names)], room, font)
     lines = ceil(len(names) / columns) + bool(title)
-    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-    if lines <= 3:
-        place, (low, high) = {"loc": "upper center", "ncols": columns}, ax.get_ylim()
-        show_values(ax, low, high + 0.075 * lines * (high - low))
+    share, (low, high) = (
+        min(_LINE * lines * font.get_size_in_points() / points[1], 0.6),
+        ax.get_ylim(),
+    )
+    show_values(ax, low, high + (high - low) * share / (1 - share))
     # The names go in afterwards, as matplotlib would skip one that starts with an underscore.
     box = ax.legend(
         handles,
         ["-"] * len(handles),
-        title=printable(title),
+        title=shortened(printable(title), room, font),
         fontsize="small",
         title_fontsize="small",
-        columnspacing=1.2,
+        columnspacing=_BETWEEN,
         borderaxespad=0.1,
         frameon=False,
-        **place,
+        loc="upper center",
+        ncols=columns,
     )
     box.get_title().update(LITERAL)
     for text, name in zip(box.get_texts(), names, strict=True):

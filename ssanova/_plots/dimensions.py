@@ -16,7 +16,7 @@ from ssanova._formula.expressions import is_name
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
-from ssanova._plots.canvas import LITERAL, unquoted, wrapped
+from ssanova._plots.labels import LITERAL, readable, wrapped
 from ssanova._plots.sample import Sample
 from ssanova._spaces.spline import Spline
 
@@ -114,10 +114,14 @@ class Dimension:
         elif self._is_whole:
             axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         if self.profile.kind == "date":
-            zone = self.decode(np.zeros(1)).tz
-            axis.axis_date(zone)
-            axis.set_major_locator(locator := dates.AutoDateLocator(zone, minticks=3, maxticks=7))
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+            self.mark_dates(axis, 7)
+
+    def mark_dates(self, axis: Axis, most: int) -> None:
+        """Give an axis of dates up to so many ticks."""
+        zone = self.decode(np.zeros(1)).tz
+        axis.axis_date(zone)
+        axis.set_major_locator(locator := dates.AutoDateLocator(zone, (most - 1) // 2, most))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
 def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[Dimension]:
@@ -130,7 +134,7 @@ def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[
     observed = sample.points[key] if sample else None
     if variable.is_factor:
         profile = Profile("levels", 0, variable.levels)
-        label = ":".join(variable.columns) if variable.grouping else unquoted(variable.label)
+        label = ":".join(variable.columns) if variable.grouping else readable(variable.label)
         return [Dimension(label, profile, observed, key, variable.ordered)]
     columns = [Dimension.of_column(fitted, name, sample) for name in variable.columns]
     if variable.names:
@@ -145,7 +149,7 @@ def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[
         return [column]
     low, high = _range(fitted, key, spline)
     profile = Profile(variable.kind, 0, low=low, high=high, zone=variable.zone)
-    return [_one_period(Dimension(variable.label, profile, observed, key), period)]
+    return [_one_period(Dimension(readable(variable.label), profile, observed, key), period)]
 
 
 def _range(fitted: FittedModel, key: str, spline: Spline | None) -> tuple[float, float]:

@@ -1,209 +1,76 @@
-"""Plot the fit along one column for each group, and the difference between two groups."""
+"""Plot the whole fit: a curve or a surface for each group, and the difference of two curves."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ssanova._arguments import whole_number
+from ssanova._arguments import positive
 from ssanova._data.dtypes import as_floats
-from ssanova._data.labels import label, plain
-from ssanova._data.profiles import held_values
-from ssanova._data.schema import keys_of
-from ssanova._design.design import Selection
-from ssanova._inference import evaluation, functionals
-from ssanova._inference.fitted import FittedModel
-from ssanova._inference.grid import prediction_grid
+from ssanova._data.rows import count
+from ssanova._inference import evaluation
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, choose, listing
+from ssanova._messages import SSANOVAError, listing
 from ssanova._plots import canvas, marks
 from ssanova._plots.dimensions import Dimension
+from ssanova._plots.labels import LITERAL, wrapped
+from ssanova._plots.layout import Group, axes_for, grouped_axes
 from ssanova._plots.marks import Band, Trace
-from ssanova._plots.sample import sample_of
+from ssanova._plots.sample import Sample, sample_of
+from ssanova._plots.sections import Section, rows_at
+from ssanova._plots.surfaces import Plane
 
 _BELOW_LEGEND = 0.86  # of the height of the axes
 
 
-@dataclass(frozen=True)
-class GroupPlot:
-    """The fit along the column ``x`` for values of the column ``by``, with the others held."""
+def _dimensions(section: Section, sample: Sample | None) -> tuple[list[Dimension], Any]:
+    """Return those of the inputs, and that of ``by`` or None."""
+    inputs = [Dimension.of_column(section.fitted, name, sample) for name in section.inputs]
+    by = None if section.by is None else Dimension.of_column(section.fitted, section.by, sample)
+    return inputs, by
 
-    fitted: FittedModel
-    x: str
-    by: str | None
-    at: Mapping[str, Any]
-    exclude: functionals.Terms
-    which: str
-    band: Band
-    n: int
 
-    @classmethod
-    def of(
-        cls,
-        fitted: FittedModel,
-        x: str,
-        by: str | None,
-        at: Any,
-        exclude: functionals.Terms,
-        which: str,
-        band: Band,
-        n: int,
-    ) -> "GroupPlot":
-        """Check the caller's arguments, of which ``at`` may be a mapping or a row of the data."""
-        n = whole_number("n", n, 2)
-        return cls(
-            fitted, x, by, held_values(at, fitted.profiles, [x, by]), exclude, which, band, n
-        )
+def _heading(ax: Axes, phrases: list[str]) -> None:
+    """Put phrases above all the panels of a new figure."""
+    if phrases:
+        ax.figure.suptitle(wrapped(", ".join(phrases), 80), fontsize="medium", **LITERAL)
 
-    def __post_init__(self) -> None:
-        if several := [name for name in self._varied if not isinstance(name, str)]:
-            raise SSANOVAError(f"x and by each take the name of one column, not {several[0]!r}.")
-        if self.x == self.by or self.x in self.at or self.by in self.at:
-            raise SSANOVAError(
-                "x, by and the keys of at= must be different columns. Choose groups with levels=."
-            )
-        if several := [name for name, value in self.at.items() if self._is_several(name, value)]:
-            raise SSANOVAError(f"at= takes one value for {several[0]!r}. To vary it, use by=.")
-        choose("which", self.which, ["mean", "linear"])
-        self._frame(self._varied, 1, self.at)  # for its errors on unknown columns
 
-    def _is_several(self, column: str, value: Any) -> bool:
-        """Whether a value lists several of a column's. A tuple that is a level is one."""
-        profile = self.fitted.profiles.get(column)
-        if (
-            isinstance(value, tuple)
-            and profile
-            and label(plain(value)) in map(label, profile.levels)
-        ):
-            return False
-        return pd.api.types.is_list_like(value)
+def draw_curves(section: Section, band: Band, levels: Any, observations: bool, given: Any) -> Axes:
+    """Draw a curve for each group. Of small multiples, return only the first."""
+    if observations and section.on_link:
+        raise SSANOVAError("observations=True does not support which='linear'. Use 'mean'.")
+    sample = sample_of(section.fitted, "observations=True" if observations else None)
+    (along,), by = _dimensions(section, sample)
+    chosen, found = section.levels(levels, by, marks.MOST_CURVES), []
+    is_small = marks.are_small_multiples(len(chosen), given)
+    y = sample.rows.y if sample and observations else None
+    for level in chosen:
+        prediction = band.prediction(section.fitted, section.values(level))
+        name = section.name(by.label, level) if by else section.response
+        limits = band.limits(prediction) if is_small or len(chosen) <= marks.MOST_GROUPS else None
+        points = _observations(along, by, level, y)
+        found.append(Trace(name, prediction.predicted_mean.to_numpy(), limits, points))
 
-    def _frame(self, varied: list[str], n: int, held: Mapping[str, Any]) -> pd.DataFrame:
-        """Return a grid in which each held value is a single one, even if it is a tuple."""
-        return prediction_grid(self.fitted, varied, n, {name: [v] for name, v in held.items()})
-
-    @property
-    def _varied(self) -> list[str]:
-        return [self.x] if self.by is None else [self.x, self.by]
-
-    @property
-    def _excluded(self) -> list[str]:
-        """The caller's terms, and random effects for which no group was chosen."""
-        schema, chosen = self.fitted.design.schema, {*self._varied, *self.at}
-        random = [
-            term.label
-            for term in schema.formula.terms
-            for factor in term.factors
-            if factor.kind == "re" and not chosen.issuperset(schema.columns(keys_of(factor)))
-        ]
-        return [*([self.exclude] if isinstance(self.exclude, str) else self.exclude or ()), *random]
-
-    @property
-    def _selection(self) -> Selection:
-        return functionals.chosen(self.fitted.design, None, self._excluded)
-
-    @property
-    def _on_link(self) -> bool:
-        return (
-            self.which.lower() == "linear" and self.fitted.estimate.family.link.name != "identity"
-        )
-
-    @property
-    def _response(self) -> str:
-        name, link = canvas.unquoted(self.fitted.facts.response), self.fitted.estimate.family.link
-        if self.fitted.facts.success is not None:
-            name = f"P({name} = {self.fitted.facts.success})"
-        return f"{link.label}({name})" if self._on_link else name
-
-    def _grid(self, level: Any) -> pd.DataFrame:
-        group = {} if self.by is None else {self.by: level}
-        return self._frame([self.x], self.n, {**self.at, **group})
-
-    def _name(self, column: str, value: Any) -> str:
-        dimension = Dimension.of_column(self.fitted, column, None)
-        if dimension.levels:
-            return str(value)
-        profile = dimension.profile
-        return dimension.describe(as_floats(pd.Series([profile.read(value)]), profile.kind)[0])
-
-    def _held(self) -> list[str]:
-        """Say where the other columns that matter are held."""
-        design, row = self.fitted.design, self._frame([self.x], 1, self.at)
-        used = design.schema.columns(design.keys(self._selection))
-        held = [name for name in used if name not in self._varied]
-        return [f"{name} = {self._name(name, row[name].iloc[0])}" for name in held]
-
-    def _levels(self, given: Any, by: Dimension) -> list[Any]:
-        if given is None:
-            return list(by.decode(by.few(marks.MOST_CURVES if by.levels else 3)))
-        if not len(levels := list(given) if self._is_several(by.label, given) else [given]):
-            raise SSANOVAError("levels= is empty. Name a level, or leave it out to plot them all.")
-        return levels
-
-    def curves(self, levels: Any, observations: bool, given: Any) -> Axes:
-        fitted = self.fitted
-        if self.by is None and levels is not None:
-            raise SSANOVAError("levels= chooses among the values of by=. Give that column too.")
-        if observations and self._on_link:
-            raise SSANOVAError("observations=True does not support which='linear'. Use 'mean'.")
-        sample = sample_of(fitted, "observations=True" if observations else None)
-        along = Dimension.of_column(fitted, self.x, sample)
-        by = None if self.by is None else Dimension.of_column(fitted, self.by, sample)
-        chosen, found = self._levels(levels, by) if by else [None], []
-        y = sample.rows.y if sample and observations else None
-        for level in chosen:
-            prediction = evaluation.get_prediction(
-                fitted, self._grid(level), self._selection, self.which
-            )
-            name = self._name(by.label, level) if by else self._response
-            limits = self.band.limits(prediction) if len(chosen) <= marks.MOST_GROUPS else None
-            points = _observations(along, by, level, y)
-            found.append(Trace(name, prediction.predicted_mean.to_numpy(), limits, points))
-
-        (ax,) = canvas.axes_for(1, given)
-        marks.traces(ax, along, along.grid(self.n), found, by.label if by else "")
+    x, (axes,) = (
+        along.grid(section.n),
+        grouped_axes([Group(len(found) if is_small else 1, is_small=is_small)], given),
+    )
+    if is_small:
+        marks.small_multiples(axes, along, x, found, by.label, section.response)
+        _heading(axes[0], section.held())
+    else:
+        marks.traces(axes[0], along, x, found, by.label if by else "")
+        canvas.label_values(axes[0], section.response)
+        crowd = len(chosen) > marks.MOST_GROUPS and marks.crowd_phrase(by, len(chosen))
+        canvas.subtitle(axes[0], crowd or "", *section.held())
         if y is None:
-            marks.rug(ax, along)
-        elif by and not by.levels and along.observed is not None:
+            marks.rug(axes[0], along)
+    if y is not None and by and not by.levels and along.observed is not None:
+        for ax in axes:
             marks.scatter(ax, along.position(along.observed), y)
-        canvas.label_values(ax, self._response)
-        crowd = by and len(chosen) > marks.MOST_GROUPS and marks.crowd_phrase(by, len(chosen))
-        canvas.subtitle(ax, crowd or "", *self._held())
-        return ax
-
-    def difference(self, levels: Any, given: Any) -> Axes:
-        if self.by is None:
-            raise SSANOVAError("A difference needs by=, the column that holds the groups.")
-        fitted, sample = self.fitted, sample_of(self.fitted)
-        by = Dimension.of_column(fitted, self.by, sample)
-        known = list(by.levels)
-        if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
-            known = list(by.decode(values))
-        pair = known[::-1] if levels is None else levels
-        if not self._is_several(self.by, pair) or len(pair) != 2:
-            among = f" Its levels are {listing(known)}." if known else ""
-            raise SSANOVAError(
-                f"Pass levels=(a, b), the two values of {self.by!r} to compare as a - b.{among}"
-            )
-        a, b = map(self._grid, pair)
-        change = evaluation.difference(fitted, a, b, self._selection, self.which)
-        along = Dimension.of_column(fitted, self.x, sample)
-        trace = Trace("", change.predicted_mean.to_numpy(), self.band.limits(change))
-
-        (ax,) = canvas.axes_for(1, given)
-        marks.traces(ax, along, along.grid(self.n), [trace])
-        marks.rug(ax, along)
-        canvas.zero_line(ax)
-        if not along.levels:
-            ranges = change.significant_ranges(self.x, self.band.alpha, self.band.simultaneous)
-            _shade(ax, along, ranges, f"{self.band} band")
-        canvas.label_values(ax, f"difference in {self._response}")
-        first, second = (self._name(self.by, level) for level in pair)
-        canvas.subtitle(ax, f"{self.by}: {first} − {second}", *self._held())
-        return ax
+    return axes[0]
 
 
 def _observations(
@@ -212,12 +79,70 @@ def _observations(
     """Return the sampled observations of one group."""
     if y is None or along.observed is None:
         return None
-    if by is None:
-        return along.observed, y
-    if by.observed is None or not by.levels:
-        return None
-    rows = np.array([label(known) == label(plain(level)) for known in by.levels])[by.observed]
-    return along.observed[rows], y[rows]
+    rows = np.s_[:] if by is None else rows_at(by, level)
+    return None if rows is None else (along.observed[rows], y[rows])
+
+
+def draw_surfaces(section: Section, levels: Any, mask: float | None, rug: bool, given: Any) -> Any:
+    """Draw a surface for each group, all on one scale."""
+    mask, sample = None if mask is None else positive("mask", mask), sample_of(section.fitted)
+    inputs, by = _dimensions(section, sample)
+    if factors := [axis.label for axis in inputs if axis.levels]:
+        raise SSANOVAError(
+            f"A surface needs two columns of numbers or dates, but {factors[0]!r} is a factor. "
+            "Pass it as by=, here or to plot_curves()."
+        )
+    plane = Plane(inputs, [axis.grid(section.n) for axis in inputs])
+    chosen, sheets = section.levels(levels, by, marks.MOST_PANELS), []
+    for level in chosen:
+        target, rows = section.values(level), by and rows_at(by, level)
+        if sample and rows is None:
+            rows = np.ones(count(sample.points), dtype=bool)
+        z = target.link.mean(target.estimate).reshape(section.n, section.n).T
+        sheets.append(plane.sheet(z, rows, mask))
+
+    (axes,), held = grouped_axes([Group(len(chosen), is_apart=True)], given), section.held()
+    if given is None and len(axes) > 1:
+        is_sampled = levels is None and len(chosen) < len(by.levels)
+        _heading(axes[0], [marks.crowd_phrase(by, len(chosen))] * is_sampled + held)
+        held = []
+    for ax, level in zip(axes, chosen, strict=True):
+        canvas.subtitle(ax, f"{by.label} = {section.name(by.label, level)}" if by else "", *held)
+    plane.draw(axes, sheets, section.response, rug, signed=False)
+    return np.array(axes) if by else axes[0]
+
+
+def draw_difference(section: Section, band: Band, levels: Any, given: Any) -> Axes:
+    """Draw one group's curve less another's, and shade where the band excludes zero."""
+    if section.by is None:
+        raise SSANOVAError("A difference needs by=, the column that holds the groups.")
+    fitted = section.fitted
+    (along,), by = _dimensions(section, sample_of(fitted))
+    known = list(by.levels)
+    if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
+        known = list(by.decode(values))
+    pair = known[::-1] if levels is None else levels
+    if not section.is_several(section.by, pair) or len(pair) != 2:
+        among = f" Its levels are {listing(known)}." if known else ""
+        raise SSANOVAError(
+            f"Pass levels=(a, b), the two values of {section.by!r} to compare as a - b.{among}"
+        )
+    a, b = map(section.grid, pair)
+    target = evaluation.difference(fitted, a, b, section.selection, section.which)
+    change = band.prediction(fitted, target)
+    trace = Trace("", change.predicted_mean.to_numpy(), band.limits(change))
+
+    (ax,) = axes_for(1, given)
+    marks.traces(ax, along, along.grid(section.n), [trace])
+    marks.rug(ax, along)
+    canvas.zero_line(ax)
+    if not along.levels:
+        ranges = change.significant_ranges(along.label, band.alpha, band.simultaneous)
+        _shade(ax, along, ranges, f"{band} band")
+    canvas.label_values(ax, f"difference in {section.response}")
+    first, second = (section.name(section.by, level) for level in pair)
+    canvas.subtitle(ax, f"{section.by}: {first} − {second}", *section.held())
+    return ax
 
 
 def _shade(ax: Axes, along: Dimension, ranges: pd.DataFrame, band_name: str) -> None:

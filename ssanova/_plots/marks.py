@@ -1,4 +1,4 @@
-"""Draw numbers that are already computed: curves, points with intervals, and surfaces."""
+"""Draw numbers that are already computed: curves, and points with intervals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,20 +8,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm
-from matplotlib.ticker import MaxNLocator
 
-from ssanova._inference.prediction import Prediction, critical_value
+from ssanova._inference.evaluation import with_uncertainty
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.prediction import Prediction, Target, critical_value
 from ssanova._linalg import Array
 from ssanova._plots import canvas
-from ssanova._plots.canvas import COLOURS, DASHES, LITERAL, MARKERS
+from ssanova._plots.canvas import COLOURS, DASHES, MARKERS
 from ssanova._plots.dimensions import Dimension
+from ssanova._plots.labels import LITERAL, wrapped
 
 MOST_GROUPS = len(COLOURS)  # that get their own colour, band and line in the legend
+MOST_PANELS = 30  # for a group each
 MOST_CURVES = 200
 _MOST_NAMED = 30  # levels along an axis
-_MOST_IN_RUG = 500
-_DIVERGING = "RdBu_r"
+MOST_IN_RUG = 500
+_SMALL_TITLE = 23  # characters
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,13 @@ class Band:
 
     alpha: float
     simultaneous: bool
+    unconditional: bool
 
     def __post_init__(self) -> None:
         critical_value(self.alpha, np.inf)  # refuses a bad alpha before anything is drawn
+
+    def prediction(self, fitted: FittedModel, target: Target) -> Prediction:
+        return with_uncertainty(fitted, target, self.unconditional)
 
     def limits(self, prediction: Prediction) -> Array:
         return prediction.conf_int(self.alpha, self.simultaneous).to_numpy().T
@@ -68,8 +74,8 @@ def rug(ax: Axes, along: Dimension) -> None:
     if along.observed is None or along.levels:
         return
     x = np.unique(along.observed)
-    if len(x) > _MOST_IN_RUG:
-        x = np.random.default_rng(0).choice(x, _MOST_IN_RUG, replace=False)
+    if len(x) > MOST_IN_RUG:
+        x = np.random.default_rng(0).choice(x, MOST_IN_RUG, replace=False)
     ticks = [[(position, 0), (position, 0.025)] for position in along.position(x)]
     style: dict[str, Any] = {"linewidths": 0.5, "alpha": 0.7, "gid": "rug"}
     lines = LineCollection(
@@ -114,7 +120,7 @@ def _intervals(ax: Axes, along: Dimension, groups: Sequence[Trace]) -> list[Any]
     named, place = count <= _MOST_NAMED, np.arange(count)
     if not named and not along.ordered:
         place = np.argsort(np.argsort(groups[0].mean, kind="stable"))
-        ax.set_xlabel(canvas.wrapped(f"{along.label}: {count:,} levels by rank"), **LITERAL)
+        ax.set_xlabel(wrapped(f"{along.label}: {count:,} levels by rank"), **LITERAL)
     step, size = min(0.6 / len(groups), 0.2), 5 if named else max(30 / count**0.5, 1.5)
     for i, group in enumerate(groups):
         x, colour = place + step * (i - (len(groups) - 1) / 2), canvas.colour_of(ax, i)
@@ -127,14 +133,14 @@ def _intervals(ax: Axes, along: Dimension, groups: Sequence[Trace]) -> list[Any]
             jitter = np.random.default_rng(0).uniform(-0.4, 0.4, len(codes)) * step
             scatter(ax, x[codes] + jitter, y, None if len(groups) == 1 else colour)
     if named or along.ordered:
-        _name_levels(ax.xaxis, along)
+        name_levels(ax.xaxis, along)
         ax.set_xlim(-0.5, count - 0.5)
     return handles
 
 
-def _name_levels(axis: Axis, along: Dimension) -> None:
+def name_levels(axis: Axis, along: Dimension) -> None:
     codes = along.few(_MOST_NAMED if len(along.levels) <= _MOST_NAMED else 8)
-    names = [canvas.wrapped(along.describe(code)) for code in codes]
+    names = [wrapped(along.describe(code)) for code in codes]
     style: dict[str, Any] = {"fontsize": "x-small"} if len(names) > 12 else {}
     if axis is axis.axes.xaxis and len(names) * (max(map(len, names)) + 1) > 40:
         slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
@@ -143,36 +149,29 @@ def _name_levels(axis: Axis, along: Dimension) -> None:
     axis.set_major_formatter(canvas.LevelNames(axis, dict(zip(codes, names, strict=True))))
 
 
-def surface(
-    ax: Axes, plane: Sequence[Dimension], grids: Sequence[Array], z: Array, limit: float, label: str
+def are_small_multiples(curves: int, given: Any) -> bool:
+    """Whether so many curves get a panel each. On the caller's own axes they never do."""
+    return given is None and MOST_GROUPS < curves <= MOST_PANELS
+
+
+def small_multiples(
+    axes: Sequence[Axes], along: Dimension, x: Array, groups: Sequence[Trace], by: str, label: str
 ) -> None:
-    """Draw z, (y, x) with NaN where it is masked, in colours that run over ±``limit``.
-
-    Ranges give filled contours, and levels give tiles.
-    """
-    x, y = (dimension.position(grid) for dimension, grid in zip(plane, grids, strict=True))
-    limit, tiled = limit or 1.0, bool(plane[0].levels)
-    for dimension, axis in zip(plane, (ax.xaxis, ax.yaxis), strict=True):
-        dimension.decorate(axis)
-        if tiled:
-            _name_levels(axis, dimension)
-    colours: dict[str, Any] = {"cmap": _DIVERGING, "norm": CenteredNorm(0, 1.1 * limit)}
-    locator = MaxNLocator(20, steps=[1, 2, 2.5, 5, 10], symmetric=True)
-    levels = np.asarray(locator.tick_values(-limit, limit))
-    ticks = levels[len(levels) // 2 % 2 :: 2]
-    if tiled:
-        filled: Any = ax.pcolormesh(x, y, z, rasterized=True, **colours)
-    else:
-        filled = ax.contourf(x, y, z, levels, **colours)
-        if np.isfinite(z).any() and np.nanmin(z) < np.nanmax(z):
-            ax.contour(x, y, z, levels, colors="k", linewidths=0.3, linestyles="-", alpha=0.4)
-    ax.spines[:].set_visible(True)
-    bar = ax.figure.colorbar(filled, ax=ax, ticks=ticks, pad=0.03)
-    bar.set_label(canvas.wrapped(label), **LITERAL)
-
-
-def sites(ax: Axes, plane: Sequence[Dimension], x: Array, y: Array) -> None:
-    """Mark where the data lie on a surface."""
-    shown = slice(None, None, -(-len(x) // (2 * _MOST_IN_RUG)) or 1)
-    x, y = plane[0].position(x[shown]), plane[1].position(y[shown])
-    ax.scatter(x, y, s=2, color="0.1", alpha=0.4, linewidths=0, gid="rug")
+    """Draw each group in a panel of its own, in front of the other groups' curves."""
+    for ax, group in zip(axes, groups, strict=True):
+        traces(ax, along, x, [group])
+        if not along.levels:
+            others = [np.column_stack([along.position(x), other.mean]) for other in groups]
+            style: dict[str, Any] = {
+                "colors": canvas.grey(ax, 0.8),
+                "linewidths": 0.5,
+                "zorder": 0.6,
+            }
+            ax.add_collection(LineCollection(others, gid="others", **style), autolim=False)
+        title = f"{by} = {group.name}" if len(by + group.name) < _SMALL_TITLE else group.name
+        ax.set_title(wrapped(title, _SMALL_TITLE + 3, 2), fontsize="small", **LITERAL)
+        ax.set_xlabel(wrapped(ax.get_xlabel(), _SMALL_TITLE + 3), **LITERAL)
+        canvas.label_values(ax, label)
+        if along.profile.kind == "date":
+            along.mark_dates(ax.xaxis, 5)
+    canvas.share_values(axes)

@@ -11,10 +11,11 @@ from ssanova._data.profiles import Profile
 from ssanova._data.rows import Columns
 from ssanova._data.schema import ONES, keys_of, ones
 from ssanova._design.design import Selection
-from ssanova._formula.terms import Factor
+from ssanova._formula.terms import Factor, Term
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._plots.dimensions import Dimension, dimensions_of
+from ssanova._plots.labels import readable_term
 from ssanova._plots.marks import MOST_GROUPS
 from ssanova._plots.sample import Sample
 
@@ -28,11 +29,13 @@ class View:
 
     Attributes
     ----------
+    term, label : the term's own label, and the name of what is drawn.
     multipliers : the variables that are set to one, so that the term is their coefficient.
     slices : the values of the remaining dimensions, in each panel.
     on_sphere : whether the plane is longitude by latitude.
     """
 
+    term: str
     label: str
     selection: Selection
     axes: tuple[Dimension, ...]
@@ -62,7 +65,9 @@ def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
     selection, variables = design.select([label]), design.schema.variables
     term = next((term for term in design.schema.formula.terms if term.label == label), None)
     if term is None:
-        return View(label, selection, (Dimension("", Profile("levels", 0, (label,)), None, label),))
+        return View(
+            label, label, selection, (Dimension("", Profile("levels", 0, (label,)), None, label),)
+        )
 
     def is_multiplier(factor: Factor) -> bool:
         variable = variables[keys_of(factor)[0]]
@@ -76,13 +81,14 @@ def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
     keys = [key for f in factors for key in keys_of(f)[:: -1 if f.kind == "sphere" else 1]]
     found = {(d.key, d.label): d for key in keys for d in dimensions_of(fitted, key, sample)}
     axes, by, rest = _arrange(list(found.values()))
+    name = readable_term(term)
     if multipliers:
-        label = f"coefficient of {':'.join(factor.label for factor in multipliers)} in {label}"
+        name = f"coefficient of {readable_term(Term(tuple(multipliers)))} in {name}"
     elif not term.is_smooth:
-        label = f"effect of {label}"
+        name = f"effect of {name}"
     on_sphere = factors[0].kind == "sphere"
     held = tuple(factor.sources[0] for factor in multipliers)
-    return View(label, selection, tuple(axes), by, held, _slices(rest), on_sphere)
+    return View(label, name, selection, tuple(axes), by, held, _slices(rest), on_sphere)
 
 
 def _arrange(

@@ -5,70 +5,143 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from ssanova._engines.posterior import linear_predictor
+from ssanova._data.rows import Rows
 from ssanova._inference import row_measures
+from ssanova._inference.checks.check import with_fit
+from ssanova._inference.checks.correlogram import Correlogram, correlogram
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._plots import canvas, marks
-from ssanova._plots.canvas import COLOURS, LITERAL
+from ssanova._plots.canvas import COLOURS
+from ssanova._plots.labels import LITERAL, readable, wrapped
+from ssanova._plots.layout import axes_for
 from ssanova._plots.sample import Sample
 
+_Z = 1.96  # standard errors, for the 95% limits of a correlation or a share
+_MOST_BINS = 25
+_LOGARITHMIC = 30  # the ratio of fitted means past which they would crowd at one end of an axis
 
-def _bin_edges(residuals: Array) -> Array:
+
+def _name(ax: Axes, across: str, up: str) -> None:
+    ax.set_xlabel(wrapped(across), **LITERAL)
+    canvas.label_values(ax, up)
+
+
+def _diagonal(ax: Axes, x: Array) -> None:
+    ax.plot([x.min(), x.max()], [x.min(), x.max()], color=canvas.grey(ax), linewidth=1, zorder=1)
+
+
+def _histogram(ax: Axes, residuals: Array, name: str) -> None:
     """Cover the residuals, and at least one standard deviation, since they may all be equal."""
     margin = max(1 - float(np.ptp(residuals)), 0) / 2
     bins = int(np.clip(np.sqrt(len(residuals)), 5, 40))
-    return np.linspace(residuals.min() - margin, residuals.max() + margin, bins + 1)
+    edges = np.linspace(residuals.min() - margin, residuals.max() + margin, bins + 1)
+    ax.hist(residuals, edges.tolist(), density=True, color=COLOURS[0], alpha=0.45)
+    z = np.linspace(min(edges[0], -3), max(edges[-1], 3), 200)
+    ax.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=canvas.grey(ax), linewidth=1)
+    _name(ax, name, "density")
+
+
+def _autocorrelation(ax: Axes, found: Correlogram) -> None:
+    lags, limit = np.arange(1, len(found.pairs) + 1), _Z / np.sqrt(found.pairs)
+    edges, limit = np.append(lags, lags[-1] + 1) - 0.5, np.append(limit, limit[-1])
+    ax.fill_between(
+        edges, -limit, limit, step="post", color=canvas.grey(ax), alpha=0.2, linewidth=0
+    )
+    ax.vlines(lags, 0, found.correlations, COLOURS[0])
+    ax.plot(lags, found.correlations, "o", color=COLOURS[0], markersize=3)
+    canvas.zero_line(ax)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    _name(ax, f"lag in {readable(found.time)}", "autocorrelation of residuals")
+
+
+def _binned(ax: Axes, rows: Rows, mean: Array, scale: float) -> None:
+    """Set the share of successes beside the fitted one, in bins, with the model's 95% limits."""
+    edges = np.quantile(mean, np.linspace(0, 1, min(int(len(mean) ** 0.4), _MOST_BINS) + 1)[1:-1])
+    which = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
+    trials = np.bincount(which, rows.weights)
+    fit, seen, variance = (
+        np.bincount(which, rows.weights * own) / trials for own in (mean, rows.y, mean * (1 - mean))
+    )
+    reach = _Z * np.sqrt(scale * variance / trials)
+    limits = np.clip([fit - reach, fit + reach], 0, 1)
+    ax.vlines(fit, limits[0], limits[1], canvas.grey(ax), linewidth=3, alpha=0.3)
+    ax.plot(fit, seen, "o", color=COLOURS[0], markersize=4)
+    _diagonal(ax, fit)
+
+
+def _frequencies(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
+    """Set how often each count was seen beside how often the model expects it, on a root scale."""
+    top = np.ceil(np.quantile(rows.y, 0.98))
+    is_narrow = top < _MOST_BINS
+    starts = (
+        np.arange(top + 1)
+        if is_narrow
+        else np.unique(np.geomspace(1, top + 1, _MOST_BINS).round()) - 1
+    )
+    precision, family = rows.weights / fitted.estimate.scale, fitted.estimate.family
+    below = [family.tails(np.full(len(rows), k), mean, precision)[0].sum() for k in starts]
+    seen = np.bincount(np.searchsorted(starts, rows.y, side="right") - 1, minlength=len(starts))
+    places = np.arange(len(starts))
+    bars = ax.bar(places, seen, color=COLOURS[0], alpha=0.45)
+    (line,) = ax.plot(
+        places, np.diff(below, append=len(rows)), "o-", color=COLOURS[1], markersize=3
+    )
+    ticks = places[:: -(-len(places) // 7)]
+    ax.set_xticks(ticks, [f"{starts[i]:g}" + "+" * bool(i == places[-1]) for i in ticks])
+    ax.set_yscale("function", functions=(lambda v: np.sqrt(np.maximum(v, 0)), np.square))
+    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
+    canvas.legend(ax, [bars[0], line], ["observed", "expected"])
+    _name(ax, response if is_narrow else f"{response}, in bins from", "frequency")
+
+
+def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
+    """Set the responses beside the fit, in the way that suits the family."""
+    family = fitted.estimate.family
+    if family.mean_range == (0, 1):
+        _binned(ax, rows, mean, fitted.estimate.scale)
+        _name(ax, f"fitted {response}, in bins", f"mean of {response}")
+    elif (
+        family.is_discrete and family.scale and np.all(rows.weights == 1) and not np.any(rows.y % 1)
+    ):
+        _frequencies(ax, fitted, rows, mean, response)
+    else:
+        marks.scatter(ax, mean, rows.y, COLOURS[0])
+        _diagonal(ax, mean)
+        _name(ax, f"fitted {response}", response)
 
 
 def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
-    """Draw four views of the deviance residuals sign(y - μ) √(w d(y, μ) / v).
+    """Draw the four panels that `SSANOVAResults.plot_residuals` describes.
 
-    v is their mean variance, the scale times 1 - tr A / n. Correlated errors are first
-    decorrelated.
+    The fit has taken tr A / n of the variance of Gaussian residuals, so theirs is restored to one.
     """
     estimate, family = fitted.estimate, fitted.estimate.family
-    rows = Sample.of(fitted.observed("plot_residuals()")).rows
-    rows = replace(rows, eta=linear_predictor(estimate.posterior, rows))
-    mean, own = row_measures.mean(estimate, rows), row_measures.independent(estimate, rows)
-    deviance = np.maximum(own.weights * family.deviance(own.y, row_measures.mean(estimate, own)), 0)
-    variance = fitted.estimate.scale * max(fitted.df_resid, 1e-12) / fitted.estimate.n
-    residuals = np.sign(row_measures.residual(estimate, own)) * np.sqrt(
-        deviance / (variance or 1.0)
-    )
-    name = "scaled residual" if family.name == "gaussian" else "scaled deviance residual"
+    rows = with_fit(fitted, Sample.of(fitted.observed("plot_residuals()")).rows)
+    left = max(fitted.df_resid, 1e-12) / estimate.n if family.is_linear else 1.0
+    residuals = row_measures.quantile_residual(replace(estimate, scale=estimate.scale * left), rows)
+    name = "quantile residual" if family.name != "gaussian" else "scaled residual"
     name = "scaled whitened residual" if fitted.is_correlated else name
-    response, count = canvas.unquoted(fitted.facts.response), len(residuals)
+    mean, response = row_measures.mean(estimate, rows), readable(fitted.facts.response)
 
-    axes = spread, quantiles, histogram, agreement = canvas.axes_for(4, given)
+    axes = spread, quantiles, third, fourth = axes_for(4, given)
     marks.scatter(spread, mean, residuals, COLOURS[0])
     canvas.zero_line(spread)
-    expected = special.ndtri((np.arange(count) + 0.5) / count)
+    if family.link.name == "log" and mean.max() > _LOGARITHMIC * mean.min():
+        spread.set_xscale("log")
+    _name(spread, f"fitted {response}", name)
+    if len(rows) < estimate.n:
+        canvas.subtitle(spread, f"{len(rows):,} of the {estimate.n:,} observations")
+    expected = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
     quantiles.plot(expected, np.sort(residuals), ".", color=COLOURS[0], markersize=4)
-    edges = _bin_edges(residuals)
-    histogram.hist(residuals, edges.tolist(), density=True, color=COLOURS[0], alpha=0.45)
-    z = np.linspace(min(edges[0], -3), max(edges[-1], 3), 200)
-    histogram.plot(
-        z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=canvas.grey(histogram), linewidth=1
-    )
-    marks.scatter(agreement, mean, rows.y, COLOURS[0])
-    for ax, x in ((quantiles, expected), (agreement, mean)):
-        ax.plot(
-            [x.min(), x.max()], [x.min(), x.max()], color=canvas.grey(ax), linewidth=1, zorder=1
-        )
-
-    mean_name = f"fitted {response}"
-    labels = [
-        (mean_name, name),
-        ("normal quantile", name),
-        (name, "density"),
-        (mean_name, response),
-    ]
-    for ax, (across, up) in zip(axes, labels, strict=True):
-        ax.set_xlabel(canvas.wrapped(across), **LITERAL)
-        canvas.label_values(ax, up)
-    if count < fitted.estimate.n:
-        canvas.subtitle(spread, f"{count:,} of the {fitted.estimate.n:,} observations")
+    _diagonal(quantiles, expected)
+    _name(quantiles, "normal quantile", name)
+    if found := correlogram(fitted):
+        _autocorrelation(third, found)
+    else:
+        _histogram(third, residuals, name)
+    _agreement(fourth, fitted, rows, mean, response)
     return axes

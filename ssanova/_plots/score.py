@@ -14,6 +14,8 @@ from ssanova._messages import SSANOVAError
 from ssanova._optimize.options import to_theta
 from ssanova._plots import canvas
 from ssanova._plots.canvas import COLOURS
+from ssanova._plots.labels import LITERAL, wrapped
+from ssanova._plots.layout import axes_for
 
 _DECADES = 3  # on each side of the fit
 _QUICK_POINTS = 121
@@ -42,7 +44,7 @@ def draw_score(fitted: FittedModel, term: str | None, given: Any) -> Axes:
             theta = np.where(varied & (traces > 0), 10 / np.maximum(traces, 1e-290), theta)
         multiples, scores = _scores(fitted, model, theta, varied)
 
-    (ax,) = canvas.axes_for(1, given)
+    (ax,) = axes_for(1, given)
     moving = np.flatnonzero(varied & (theta > 0))
     if len(moving) == 1:
         centre = float(to_theta(theta[moving[0]], fitted.estimate.n))
@@ -55,7 +57,7 @@ def draw_score(fitted: FittedModel, term: str | None, given: Any) -> Axes:
     else:
         (fit,) = ax.plot(centre, fitted.score, "o", color=COLOURS[1])
     canvas.legend(ax, [fit], ["the fit, at λ = ∞" if dropped else "the fit"])
-    ax.set_xlabel(canvas.wrapped(label), **canvas.LITERAL)
+    ax.set_xlabel(wrapped(label), **LITERAL)
     canvas.label_values(ax, name)
     return ax
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ssanova._inference import coefficients, evaluation, influence
+from ssanova._inference import coefficients, evaluation, influence, row_measures
 from ssanova._inference.checks.report import check_table
+from ssanova._inference.contrasts import contrasts
 from ssanova._inference.diagnostics import cosine_diagnostics, projection_ratio
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.functionals import Terms, chosen
@@ -28,7 +29,8 @@ class SSANOVAResults:
     Wherever a method takes ``terms`` or ``exclude``, each is one term or a list of them, in any
     spelling, and "Intercept" counts as a term. Only the columns of the chosen terms are needed.
     ``which`` is "mean", or "linear" for the scale of the link. ``data=None`` means the rows of
-    the fit.
+    the fit. ``unconditional=True`` widens standard errors and intervals by the uncertainty of the
+    smoothing parameters (Wood, Pya and Säfken, 2016).
     """
 
     __module__ = "ssanova"
@@ -75,12 +77,12 @@ class SSANOVAResults:
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each observation that was used; lazy for a Dask frame."""
-        return influence.fitted_values(self._fitted)
+        return influence.of_each_row(self._fitted, "fittedvalues", row_measures.mean)
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return influence.residuals(self._fitted)
+        return influence.of_each_row(self._fitted, "resid", row_measures.residual)
 
     @property
     def wresid(self) -> pd.Series:
@@ -89,7 +91,29 @@ class SSANOVAResults:
         They are `resid` times the root of its weight and, for a family, over that of the variance
         function. With ``errors=``, each has also lost what the one before it predicts.
         """
-        return influence.whitened_residuals(self._fitted)
+        return influence.of_each_row(self._fitted, "wresid", row_measures.whitened_residual)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid` times the root of its weight, over that of the variance function.
+
+        As in statsmodels' GLM, they are not divided by the scale.
+        """
+        return influence.of_each_row(self._fitted, "resid_pearson", row_measures.pearson_residual)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The root of each observation's weighted deviance, with the sign of `resid`."""
+        return influence.of_each_row(self._fitted, "resid_deviance", row_measures.deviance_residual)
+
+    @property
+    def resid_quantile(self) -> pd.Series:
+        """Dunn and Smyth's (1996) residuals, which are standard normal if the model is right.
+
+        Those of a discrete response are randomised, with a fixed seed. With ``errors=`` they are
+        whitened.
+        """
+        return influence.of_each_row(self._fitted, "resid_quantile", row_measures.quantile_residual)
 
     @property
     def hat_diag(self) -> pd.Series:
@@ -228,6 +252,7 @@ class SSANOVAResults:
         exclude: Terms = None,
         which: str = "mean",
         weights: Any = None,
+        unconditional: bool = False,
     ) -> Prediction:
         """Return what `predict` does, with posterior standard errors and intervals.
 
@@ -238,7 +263,44 @@ class SSANOVAResults:
             default they are one, or with ``data=None`` those of the fit.
         """
         selection = chosen(self._fitted.design, terms, exclude)
-        return evaluation.get_prediction(self._fitted, data, selection, which, weights)
+        target = evaluation.values(self._fitted, data, selection, which, weights)
+        return evaluation.with_uncertainty(self._fitted, target, unconditional)
+
+    def effect(self, term: str, data: Any = None, *, unconditional: bool = False) -> Prediction:
+        """Return the effect of a term at each row, on the scale of the link.
+
+        Effects are the ANOVA decomposition of the fit in which each variable is averaged over its
+        own rows. So a main effect has mean zero over the data, and includes the average of its
+        interactions. Random effects are left at zero, and that of "Intercept" is the overall mean.
+        `plot` draws effects and `anova` tests them. ``data`` needs only the term's own columns.
+
+        Examples
+        --------
+        >>> result.effect("s(x)", result.grid("x")).summary_frame(simultaneous=True)
+        """
+        target = evaluation.effect(self._fitted, term, data)
+        return evaluation.with_uncertainty(self._fitted, target, unconditional)
+
+    def contrasts(self, column: str, reference: Any = None, *, which: str = "mean") -> pd.DataFrame:
+        """Return the change from one level of a factor to each other, averaged over the rows.
+
+        Every row is predicted at both levels, with its other inputs as they are and any other
+        column's random effects at zero.
+
+        Parameters
+        ----------
+        column : str
+            The factor's column in the data.
+        reference : optional
+            The level to compare with; by default the first.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue`` by level, without the
+            reference. The intervals are 95% ones, and nothing is adjusted for multiplicity.
+        """
+        return contrasts(self._fitted, column, reference, which)
 
     def components(self, data: Any = None, *, by: str = "term") -> pd.DataFrame:
         """Return the parts of the linear predictor, which sum to it.
@@ -251,14 +313,22 @@ class SSANOVAResults:
         return evaluation.components(self._fitted, data, by)
 
     def difference(
-        self, a: Any, b: Any, *, terms: Terms = None, exclude: Terms = None, which: str = "mean"
+        self,
+        a: Any,
+        b: Any,
+        *,
+        terms: Terms = None,
+        exclude: Terms = None,
+        which: str = "mean",
+        unconditional: bool = False,
     ) -> Prediction:
         """Return the estimate at each row of ``a`` less that at the same row of ``b``.
 
         A frame of one row is compared with every row of the other, whose index the result has.
         """
         selection = chosen(self._fitted.design, terms, exclude)
-        return evaluation.difference(self._fitted, a, b, selection, which)
+        target = evaluation.difference(self._fitted, a, b, selection, which)
+        return evaluation.with_uncertainty(self._fitted, target, unconditional)
 
     def derivative(
         self,
@@ -268,10 +338,12 @@ class SSANOVAResults:
         terms: Terms = None,
         exclude: Terms = None,
         which: str = "mean",
+        unconditional: bool = False,
     ) -> Prediction:
         """Return the slope in the column ``wrt`` at each row; per day if it holds dates."""
         selection = chosen(self._fitted.design, terms, exclude)
-        return evaluation.derivative(self._fitted, data, wrt, selection, which)
+        target = evaluation.derivative(self._fitted, data, wrt, selection, which)
+        return evaluation.with_uncertainty(self._fitted, target, unconditional)
 
     def simulate(
         self,
@@ -282,13 +354,15 @@ class SSANOVAResults:
         terms: Terms = None,
         exclude: Terms = None,
         which: str = "mean",
+        unconditional: bool = False,
     ) -> pd.DataFrame:
         """Return ``size`` joint draws of f from its posterior, a column for each.
 
         ``seed`` is anything that `numpy.random.default_rng` takes.
         """
         selection = chosen(self._fitted.design, terms, exclude)
-        return evaluation.simulate(self._fitted, data, selection, which, size, seed)
+        target = evaluation.values(self._fitted, data, selection, which)
+        return evaluation.simulate(self._fitted, target, size, seed, unconditional)
 
     def grid(
         self, *columns: str | Sequence[str], n: int | None = None, at: Any = None, **values: Any
@@ -320,7 +394,7 @@ class SSANOVAResults:
     # Tests and diagnostics
 
     def anova(self) -> pd.DataFrame:
-        """Test that each term is zero, with all the others in the model.
+        """Test that the `effect` of each term is zero, with all the other terms in the model.
 
         Returns
         -------
@@ -328,10 +402,10 @@ class SSANOVAResults:
             ``edf``, ``statistic`` and ``pvalue`` by term. For a term with a penalised part the
             statistic is twice a log likelihood ratio, plus up to 5 for a rough spline. Its null
             distribution allows for the choice of the term's smoothing (Crainiceanu and Ruppert,
-            2004; Greven et al., 2008).
-            For any other term it is Wald's F.
+            2004; Greven et al., 2008). For any other term it is Wald's F, beside random effects
+            with Satterthwaite's degrees of freedom.
         """
-        return self._fitted.tests.copy()
+        return self._fitted.conclusions.tests.copy()
 
     def check(self) -> pd.DataFrame:
         """Check the model's assumptions against its residuals.
@@ -389,19 +463,21 @@ class SSANOVAResults:
         alpha: float = 0.05,
         simultaneous: bool = False,
         sharey: bool = False,
+        unconditional: bool = False,
         ax: Any = None,
     ) -> Any:
-        """Plot each term on the scale of the link, as `components` gives it.
+        """Plot the `effect` of each term, on the scale of the link.
 
         One numeric input gives a curve with its band, two give filled contours, and a factor gives
-        points with intervals or a curve for each level. Further inputs are shown in slices.
+        points with intervals or a curve for each level. Further inputs are shown in slices. From
+        8 to 30 curves get a small panel each, unless ``ax`` is given.
 
         Parameters
         ----------
         terms : str or list of str, optional
             By default, all but the intercept and offsets.
         residuals : bool
-            Add partial residuals to curves and points: the term plus the working residual.
+            Add partial residuals to curves and points: the effect plus the working residual.
         rug : bool
             Mark where the data lie.
         mask : float or None
@@ -417,21 +493,13 @@ class SSANOVAResults:
         -------
         ndarray of Axes
             One for each panel. If ``terms`` is a string or ``ax`` is one Axes, and there is a
-            single panel, that Axes itself.
+            single panel, that Axes itself. The first of a term's small panels stands for them all.
         """
-        from ssanova._plots.terms import draw_terms
+        from ssanova._plots.marks import Band
+        from ssanova._plots.terms import TermPlot
 
-        return draw_terms(
-            self._fitted,
-            terms,
-            residuals=residuals,
-            rug=rug,
-            mask=mask,
-            alpha=alpha,
-            simultaneous=simultaneous,
-            sharey=sharey,
-            given=ax,
-        )
+        band = Band(alpha, simultaneous, unconditional)
+        return TermPlot.of(self._fitted, band, residuals, rug, mask).draw(terms, sharey, ax)
 
     def plot_curves(
         self,
@@ -445,12 +513,14 @@ class SSANOVAResults:
         observations: bool = False,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        unconditional: bool = False,
         n: int = 200,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the whole fit along a column, with a curve and a band for each group.
 
-        Random effects are left out, unless ``x``, ``by`` or ``at`` names their groups.
+        Random effects are left out, unless ``x``, ``by`` or ``at`` names their groups. From 8
+        to 30 curves get a small panel each, unless ``ax`` is given, and the first is returned.
 
         Parameters
         ----------
@@ -471,11 +541,41 @@ class SSANOVAResults:
         ax : Axes, optional
             By default, that of a new figure.
         """
-        from ssanova._plots.groups import GroupPlot
-        from ssanova._plots.marks import Band
+        from ssanova._plots.groups import Band, Section, draw_curves
 
-        plot = GroupPlot.of(self._fitted, x, by, at, exclude, which, Band(alpha, simultaneous), n)
-        return plot.curves(levels, observations, ax)
+        section = Section.of(self._fitted, (x,), by, at, exclude, which, n)
+        return draw_curves(
+            section, Band(alpha, simultaneous, unconditional), levels, observations, ax
+        )
+
+    def plot_surface(
+        self,
+        x: str,
+        y: str,
+        by: str | None = None,
+        levels: Any = None,
+        *,
+        at: Any = None,
+        exclude: Terms = None,
+        which: str = "mean",
+        mask: float | None = 0.1,
+        rug: bool = True,
+        n: int = 90,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the whole fit over two columns, with a panel for each group, all on one scale.
+
+        ``mask`` and ``rug`` are as in `plot`, and the other parameters as in `plot_curves`.
+
+        Returns
+        -------
+        Axes
+            Or with ``by``, an array of one for each group. By default those are up to 30 levels.
+        """
+        from ssanova._plots.groups import Section, draw_surfaces
+
+        section = Section.of(self._fitted, (x, y), by, at, exclude, which, n)
+        return draw_surfaces(section, levels, mask, rug, ax)
 
     def plot_difference(
         self,
@@ -488,6 +588,7 @@ class SSANOVAResults:
         which: str = "mean",
         alpha: float = 0.05,
         simultaneous: bool = True,
+        unconditional: bool = False,
         n: int = 200,
         ax: "Axes | None" = None,
     ) -> "Axes":
@@ -497,16 +598,17 @@ class SSANOVAResults:
         values the default is the second less the first. The other parameters are those of
         `plot_curves`, but the band is simultaneous by default.
         """
-        from ssanova._plots.groups import GroupPlot
-        from ssanova._plots.marks import Band
+        from ssanova._plots.groups import Band, Section, draw_difference
 
-        plot = GroupPlot.of(self._fitted, x, by, at, exclude, which, Band(alpha, simultaneous), n)
-        return plot.difference(levels, ax)
+        section = Section.of(self._fitted, (x,), by, at, exclude, which, n)
+        return draw_difference(section, Band(alpha, simultaneous, unconditional), levels, ax)
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
-        """Plot the residuals against the fit, their normal quantiles and histogram, and y by fit.
+        """Plot four checks of the model, from `resid_quantile`.
 
-        They are deviance residuals, weighted and scaled so that their variance should be near one.
+        The first two are those residuals against the fit, and against normal quantiles. The third
+        is their autocorrelation if the model has a time, and otherwise their histogram. The last
+        sets the responses beside the fit: in bins for proportions, and as frequencies for counts.
         ``ax`` takes four Axes, and an array of the four is returned.
         """
         from ssanova._plots.residuals import draw_residuals

@@ -5,8 +5,11 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
+from ssanova._design.effects import INTERCEPT
 from ssanova._inference import coefficients
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.parametric import parametric_parts, smooths_averaged
+from ssanova._inference.wald import with_intervals
 from ssanova._results.summary_rendering import FitSummary, Panel, number
 
 
@@ -30,9 +33,9 @@ def _overview(fitted: FittedModel) -> Panel:
             "R-squared:" if family.name == "gaussian" else "Deviance explained:",
             f"{fitted.rsquared:.4f}",
         ),
-        ("Log-Likelihood:", number(fitted.goodness.llf)),
-        ("AIC:", number(fitted.aic)),
-        ("BIC:", number(fitted.bic)),
+        ("Log-Likelihood:", f"{fitted.goodness.llf:.2f}"),
+        ("AIC:", f"{fitted.aic:.2f}"),
+        ("BIC:", f"{fitted.bic:.2f}"),
         ("Converged:", "yes" if fitted.estimate.converged else "NO"),
     ]
     if dispersion := family.constants.get("alpha"):
@@ -49,23 +52,32 @@ def _limit_names(alpha: float) -> list[str]:
 
 
 def _parametric(fitted: FittedModel, alpha: float) -> pd.DataFrame:
-    letter = "z" if np.isinf(fitted.df) else "t"
-    columns = [
-        coefficients.params(fitted),
-        coefficients.standard_errors(fitted),
-        coefficients.tvalues(fitted),
-        coefficients.pvalues(fitted),
-        coefficients.conf_int(fitted, alpha),
-    ]
-    names = ["coef", "std err", letter, f"P>|{letter}|", *_limit_names(alpha)]
-    return pd.concat(columns, axis=1).set_axis(names, axis=1)
+    """Return the parametric coefficients, with the smooth terms averaged over the rows."""
+    if (table := fitted.conclusions.coefficients) is None:  # so they depend on the domains
+        own = [name for part in parametric_parts(fitted.design) for name in part.columns]
+        columns = {
+            "coef": coefficients.params(fitted),
+            "std err": coefficients.standard_errors(fitted),
+        }
+        return pd.DataFrame(columns).loc[own]
+    table, letter = with_intervals(table, alpha), "z" if np.isinf(table["df"]).all() else "t"
+    names = {"estimate": "coef", "se": "std err", "statistic": letter}
+    names |= {"df": "df"} if (table["df"] < fitted.df).any() else {}
+    names |= {"pvalue": f"P>|{letter}|"}
+    names |= dict(zip(["ci_lower", "ci_upper"], _limit_names(alpha), strict=True))
+    return table[list(names)].rename(columns=names)
+
+
+def _with_options(fitted: FittedModel, table: pd.DataFrame) -> pd.DataFrame:
+    """Write out the options of the terms that label the rows of a table."""
+    formula = fitted.design.schema.formula
+    labels = {term.label: formula.label_with_options(term) for term in formula.terms}
+    return table.rename(index=labels)
 
 
 def _subspaces(fitted: FittedModel) -> pd.DataFrame:
     state = fitted.estimate
     table = pd.DataFrame({"lambda": fitted.smoothing, "edf": state.edf})
-    if len(fitted.variances):
-        table["variance"] = fitted.variances
     return table if state.ranks is None else table.assign(rank=state.ranks)
 
 
@@ -74,6 +86,25 @@ def _hyperparameters(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     alpha = alpha if fitted.observations else 0.05
     table = fitted.hyperparams if alpha == 0.05 else fitted.hyperparams_at(alpha)
     return table.set_axis(["estimate", *_limit_names(alpha)], axis=1)
+
+
+def _meaning_notes(fitted: FittedModel) -> list[str]:
+    """Say what is averaged over, where that matters."""
+    if fitted.conclusions.coefficients is None:
+        return [
+            "An earlier release saved these coefficients and tests, which average each smooth term "
+            "over its domain. Fit again for effects, which are averaged over the rows."
+        ]
+    notes = []
+    if smooths_averaged(fitted.design).summands:
+        notes.append("The coefficients hold with each smooth term averaged over the rows.")
+    if any(
+        effect.borrowed(term).summands
+        for term, effect in fitted.effects.items()
+        if term != INTERCEPT
+    ):
+        notes.append("An effect includes the average of its interactions over the rows.")
+    return notes
 
 
 def _error_notes(fitted: FittedModel) -> list[str]:
@@ -92,14 +123,14 @@ def _error_notes(fitted: FittedModel) -> list[str]:
 def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
     """Return the tables and notes of a fit, with intervals at the level 1 - ``alpha``."""
     formula, facts = fitted.design.schema.formula, fitted.facts
-    smooth = [term.label for term in formula.terms if term.is_smooth]
+    tests = fitted.conclusions.tests.rename(columns={"pvalue": "p-value"})
     tables = {
-        "Unpenalised": _parametric(fitted, alpha),
-        "Smooth terms": fitted.tests.loc[smooth].rename(columns={"pvalue": "p-value"}),
+        "Coefficients": _parametric(fitted, alpha),
+        "Effects": _with_options(fitted, tests),
+        "Hyperparameters": _with_options(fitted, _hyperparameters(fitted, alpha)),
         "Subspaces": _subspaces(fitted),
-        "Hyperparameters": _hyperparameters(fitted, alpha),
     }
-    notes = _error_notes(fitted)
+    notes = _meaning_notes(fitted) + _error_notes(fitted)
     if facts.absent:
         notes.append(f"Rows dropped for missing values: {facts.absent:,}.")
     if facts.weightless:

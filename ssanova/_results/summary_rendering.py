@@ -104,8 +104,14 @@ def _cell(column: str, value: float) -> str:
     if column == "rank":
         return f"{value:.0f}"
     if column.startswith("P>") or column == "p-value":
-        return f"{value:.3f}"
-    return f"{value:z.2f}" if column == "edf" else number(value)
+        return f"{value:.3f}" if value >= 0.001 else f"{max(value, 1e-300):.1e}"
+    if column == "df":
+        return f"{value:.1f}"
+    return (
+        f"{value:z.2f}"
+        if column in ("edf", "statistic", "t", "z") and abs(value) < 1e7
+        else number(value)
+    )
 
 
 class _Table(SimpleTable):

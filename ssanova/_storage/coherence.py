@@ -17,7 +17,7 @@ from ssanova._design.design import Design, Part
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._inference import coefficients, functionals
-from ssanova._inference.fitted import FittedModel
+from ssanova._inference.fitted import Digest, FittedModel
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.space import Basis, Space
@@ -136,15 +136,36 @@ def _check_table(fitted: FittedModel, table: Table) -> None:
     _require({*design.schema.columns()} <= {*table.frame.columns}, "the frame's columns")
 
 
-def _check_digest(fitted: FittedModel) -> None:
+def _check_digest(fitted: FittedModel, digest: Digest) -> None:
     schema = fitted.design.schema
     _require({*schema.columns()} <= {*fitted.profiles}, "the columns' ranges")
     _require(
         all(len(own.typical()) == 1 for own in fitted.profiles.values()), "the columns' ranges"
     )
     smooth = [term.label for term in schema.formula.terms if term.is_smooth]
-    for table in (fitted.tests.loc[smooth, ["edf", "statistic", "pvalue"]], fitted.hyperparams):
+    tests, found = fitted.conclusions
+    tables = [tests.loc[smooth, ["edf", "statistic", "pvalue"]], fitted.hyperparams]
+    for table in tables if found is None else [*tables, found[["estimate", "se", "df"]]]:
         _require(all(isinstance(value, Real) for value in table.to_numpy().flat), "the tables")
+    for (column, _), means in digest.level_means.items():
+        _require(len(means.values) == len(fitted.profiles[column].levels), "the contrasts")
+        _require(_are_finite(means.values, means.covariance, means.changes), "the contrasts")
+    _check_effects(fitted)
+
+
+def _check_effects(fitted: FittedModel) -> None:
+    posterior, points = fitted.estimate.posterior, _trial_points(fitted.design)
+    if (averages := fitted.averages) is not None:
+        _require(all(_are_finite(own.null, own.values) for own in averages), "the averages")
+        for effect in fitted.effects.values():
+            posterior.effect(effect, averages).mean(points)
+    if (sensitivity := fitted.sensitivity) is not None:
+        for own in sensitivity.posteriors:
+            _require(
+                getattr(own, "features", None) is vars(posterior)["features"], "the moved fits"
+            )
+        extra = sensitivity.extra_root(lambda own: own.mean(points, fitted.design.everything))
+        _require(_are_finite(extra), "the moved fits")
 
 
 def check(fitted: FittedModel) -> None:
@@ -163,10 +184,10 @@ def check(fitted: FittedModel) -> None:
         _check_low_rank(posterior)
     if estimate.active and estimate.active.points:
         _check_points(design, design.parts, estimate.active.points, "the constraints")
-    if fitted.observations is None:
-        _check_digest(fitted)
+    if fitted.digest is not None:
+        _check_digest(fitted, fitted.digest)
     else:
-        _check_table(fitted, fitted.observations.in_memory("load"))
+        _check_table(fitted, fitted.observed("load").in_memory("load"))
     eta = functionals.linear_values(estimate, _trial_points(design), design.everything)
     estimate.family.link.mean(eta)
     _ = coefficients.params(fitted), fitted.edf, fitted.smoothing, fitted.history, fitted.score

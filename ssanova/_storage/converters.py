@@ -23,6 +23,7 @@ from ssanova._data.series import Series, with_lag
 from ssanova._data.spacing import Spacing
 from ssanova._data.variables import Variable
 from ssanova._design.design import Design, Part
+from ssanova._design.effects import Average
 from ssanova._design.marginals import Marginal
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.sites import Merged
@@ -34,6 +35,8 @@ from ssanova._fitting.information import Information
 from ssanova._formula.terms import Factor, Formula, Option, Term
 from ssanova._inference.fitted import Facts
 from ssanova._inference.goodness import Goodness
+from ssanova._inference.uncertainty import Sensitivity
+from ssanova._inference.wald import Estimates
 from ssanova._likelihoods.anchored import Anchored
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.correlation import Correlation
@@ -238,5 +241,8 @@ CLASSES = (
     Converter("rows", Rows, _write_rows, _read_rows),
     by_attribute("goodness", Goodness),
     by_attribute("profile", Profile),
+    by_attribute("average", Average),
+    by_attribute("sensitivity", Sensitivity),
+    by_attribute("estimates", Estimates),
 )
 CONVERTERS = (*CLASSES, *VALUES)

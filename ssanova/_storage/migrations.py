@@ -19,7 +19,13 @@ def _settings_of_version_1(old: Mapping[str, Any]) -> dict[str, Any]:
 
 
 _TO_VERSION_2: dict[str, Migration] = {
-    "model-without-rows": lambda old: {"hyperparams": None},
+    "model-without-rows": lambda old: {
+        "hyperparams": None,
+        "coefficients": None,
+        "averages": None,
+        "sensitivity": None,
+        "level_means": {},
+    },
     "estimate": lambda old: {
         "errors": None,
         "information": None,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -38,8 +38,7 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
     observed = fitted.observations
     if not rows or observed is None or observed.table is None:
         parts = _without_points(fitted.estimate, fitted.settings)
-        parts |= {"goodness": fitted.goodness, "tests": fitted.tests, "profiles": fitted.profiles}
-        parts["hyperparams"] = fitted.hyperparams
+        parts |= vars(fitted.digested())
     else:
         parts = {"estimate": fitted.estimate, "settings": fitted.settings, "table": observed.table}
         parts |= {"outcome": observed.outcome, "whitener": observed.data.null_triangle}
@@ -82,8 +81,8 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> F
 def _then(converter: Converter, step: Callable[[Any], Any]) -> Converter:
     """Return the converter with each object that it reads passed through ``step``."""
 
-    def read(**fields: Any) -> Any:
-        field_types.check(value := converter.read(**fields))  # which the step relies on
+    def read(**record: Any) -> Any:
+        field_types.check(value := converter.read(**record))  # which the step relies on
         return step(value)
 
     return replace(converter, read=read)
@@ -93,7 +92,7 @@ def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedMod
     """Build the model from the decoded fields at the top of a file."""
     estimate, settings, facts = parts["estimate"], parts["settings"], parts["facts"]
     if "table" not in parts:
-        digest = Digest(parts["goodness"], parts["tests"], parts["profiles"], parts["hyperparams"])
+        digest = Digest(**{field.name: parts[field.name] for field in fields(Digest)})
         field_types.check(digest)
         return FittedModel(estimate, settings, facts, None, digest)
     design, table = estimate.posterior.design, parts["table"]

@@ -97,12 +97,16 @@ _VERSION_1 = {
 }
 
 _VERSION_2 = {
-    "model-without-rows": "hyperparams",
+    "model-without-rows": "hyperparams coefficients averages sensitivity level_means",
     "estimate": "errors information warnings copies by_distinct",
     "anchored": "family design centre precision",
     "information": "gradient hessian reach",
     "operand": "frequency whole",
     "profile": "level_type period resultant",
+    # What effects, contrasts and unconditional intervals need of the rows
+    "average": "null values nodes",
+    "sensitivity": "posteriors root",
+    "estimates": "values covariance changes df",
     # Correlated errors
     "settings": "errors",
     "facts": "series",

@@ -38,6 +38,10 @@ AXES = {
         "owner": "rows",
     },
     "spacing": {"gaps": "gaps", "counts": "gaps"},
+    "model-without-rows": {"averages": "MARGINALS"},
+    "average": {"null": "_", "values": "_"},
+    "sensitivity": {"root": "_ _"},
+    "estimates": {"values": "r", "covariance": "r r", "changes": "_ r r"},
     "model-with-rows": {"whitener": "M M"},
     "table": {"frame": "POINTS", "index": "N", "kept": "_"},
     "rows": {

@@ -1,10 +1,14 @@
-# mgcv's side of calibration.py: Rscript calibration.R FOLDER FORMULA FAMILY [TERM...]
-# With terms it writes their p-values. Without, it writes estimates, standard errors and the
-# simultaneous critical value for the contrast between two grids, or for one grid.
+# mgcv's side of calibration.py: Rscript calibration.R FOLDER TASK FORMULA FAMILY [TERM...]
+# For each draw it writes a row, which depends on the task:
+#   tests   the terms' p-values
+#   band    the simultaneous critical value, estimates and standard errors, for one grid or for
+#           the contrast between two
+#   effect  a term's p-value, with its estimates and standard errors at the rows
+#   nested  the p-value of an added term, and the change in AIC
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- arguments[1]
-terms <- arguments[-(1:3)]
+terms <- arguments[-(1:4)]
 read <- function(name) read.csv(file.path(folder, name), stringsAsFactors = TRUE)
 set.seed(0)
 
@@ -18,10 +22,23 @@ band <- function(fit) {
   c(quantile(largest, 0.95), X %*% coef(fit), se)
 }
 
-one <- function(data) {
-  fit <- gam(as.formula(arguments[2]), arguments[3], data, method = "REML")
-  if (length(terms)) summary(fit)$s.table[terms, "p-value"] else band(fit)
+fitted_to <- function(data, formula = arguments[3]) {
+  gam(as.formula(formula), arguments[4], data, method = "REML")
 }
+
+one <- switch(arguments[2],
+  tests = function(data) summary(fitted_to(data))$s.table[terms, "p-value"],
+  band = function(data) band(fitted_to(data)),
+  effect = function(data) {
+    fit <- suppressWarnings(fitted_to(data))
+    found <- predict(fit, type = "terms", se.fit = TRUE)
+    c(summary(fit)$s.table[terms, "p-value"], found$fit[, terms], found$se.fit[, terms])
+  },
+  nested = function(data) {
+    larger <- fitted_to(data, paste(arguments[3], "+", terms))
+    c(tail(summary(larger)$s.table[, "p-value"], 1), AIC(larger) - AIC(fitted_to(data)))
+  }
+)
 
 draws <- read("draws.csv")
 rows <- do.call(rbind, lapply(split(draws, draws$run), one))

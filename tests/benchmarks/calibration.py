@@ -1,4 +1,4 @@
-"""The size and power of anova(), and the coverage of bands, beside mgcv's on the same draws.
+"""The size and power of tests, and the coverage of bands, beside mgcv's on the same draws.
 
     python tests/benchmarks/calibration.py [STUDY...] [--runs N] [--cache FOLDER] [--only WHO]
 
@@ -21,7 +21,7 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from ssanova import AR1, SSANOVA, SSANOVAWarning
+from ssanova import AR1, SSANOVA, SSANOVAWarning, compare
 
 N = 200
 GRID = pd.DataFrame({"x1": np.linspace(0.02, 0.98, 50)})
@@ -36,6 +36,7 @@ class Study:
     family: str = "gaussian"
     correlation: float = 0.0
     levels: int = 2
+    inputs: Callable = lambda data, rng: data
 
     def draw(self, name, run):
         rng = np.random.default_rng([zlib.crc32(name.encode()), run])
@@ -45,6 +46,7 @@ class Study:
         x[1:] = w * x[0] + (1 - w) * x[1:]
         data = pd.DataFrame({"run": run, "x1": x[0], "x2": x[1], "x3": x[2]})
         data["code"] = np.arange(N) % self.levels
+        data = self.inputs(data, rng)
         data["g"] = "g" + data["code"].astype(str)
         f = self.truth(data)
         noisy = rng.binomial(1, expit(f)) if self.family == "binomial" else rng.normal(f)
@@ -53,12 +55,14 @@ class Study:
     def fit(self, data):
         return SSANOVA(self.formula, data, family=self.family).fit()
 
-    def run_mgcv(self, draws, terms=(), **frames):
+    def run_mgcv(self, draws, task, terms=(), **frames):
         with tempfile.TemporaryDirectory() as folder:
             for name, frame in {"draws": pd.concat(draws), **frames}.items():
                 frame.to_csv(Path(folder, f"{name}.csv"), index=False)
             script = Path(__file__).with_suffix(".R")
-            subprocess.run(["Rscript", script, folder, self.mgcv, self.family, *terms], check=True)
+            subprocess.run(
+                ["Rscript", script, folder, task, self.mgcv, self.family, *terms], check=True
+            )
             return np.loadtxt(Path(folder, "mgcv.csv"), delimiter=",", ndmin=2)
 
 
@@ -76,7 +80,53 @@ class Rejection(Study):
         return np.array([self.fit(d).anova().loc[self.measures, "pvalue"] for d in draws]) < 0.05
 
     def theirs(self, draws):
-        return self.run_mgcv(draws, self.terms.values()) < 0.05
+        return self.run_mgcv(draws, "tests", self.terms.values()) < 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class MainEffect(Study):
+    """How often s(x1) is rejected; and the coverage and the width of its effect's 95% band."""
+
+    effect: Callable
+    measures = ("s(x1)", "pointwise", "width")
+
+    def _measured(self, data, pvalue, lower, upper):
+        f = np.asarray(self.effect(data))
+        return pvalue < 0.05, np.mean((lower <= f) & (f <= upper)), np.mean(upper - lower)
+
+    def ours(self, draws):
+        def one(data):
+            result = self.fit(data)
+            limits = result.effect("s(x1)").conf_int().to_numpy().T
+            return self._measured(data, result.anova().pvalue["s(x1)"], *limits)
+
+        return np.array([one(data) for data in draws])
+
+    def theirs(self, draws):
+        def one(data, row):
+            mean, se = row[1:].reshape(2, -1)
+            return self._measured(data, row[0], mean - 1.96 * se, mean + 1.96 * se)
+
+        return np.array([*map(one, draws, self.run_mgcv(draws, "effect", ["s(x1)"]))])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nested(Study):
+    """How often compare() rejects a model for one with a further term, and its AIC prefers that."""
+
+    added: tuple[str, str]  # the term, here and in mgcv
+    measures = ("rejected", "AIC")
+
+    def ours(self, draws):
+        def one(data):
+            larger = SSANOVA(f"{self.formula} + {self.added[0]}", data, family=self.family).fit()
+            table = compare(self.fit(data), larger)
+            return table.pvalue.iloc[1] < 0.05, table.aic.diff().iloc[1] < 0
+
+        return np.array([one(data) for data in draws])
+
+    def theirs(self, draws):
+        return self.run_mgcv(draws, "nested", self.added[1:]) < [0.05, 0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +161,7 @@ class Coverage(Study):
             mean, se = row[1:].reshape(2, -1)
             return self._covered(*[(mean - c * se, mean + c * se) for c in (1.96, row[0])])
 
-        return np.array([one(row) for row in self.run_mgcv(draws, **self.grids)])
+        return np.array([one(row) for row in self.run_mgcv(draws, "band", **self.grids)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,6 +251,80 @@ def random_effect(size, runs=200):
     )
 
 
+def centred(values):
+    return values - values.mean()
+
+
+def contained(formula, mgcv, rest, effect, **options):
+    """Study s(x1), whose ``effect`` comes on top of a ``rest`` that has none over the rows."""
+    return MainEffect(
+        formula=formula,
+        mgcv=mgcv,
+        truth=lambda d: rest(d) + centred(effect(d)),
+        effect=lambda d: centred(effect(d)),
+        runs=1000,
+        **options,
+    )
+
+
+def lognormal(data, rng):
+    return data.assign(x1=rng.lognormal(0, 0.6, N), x2=rng.lognormal(0, 0.6, N))
+
+
+def skewed(effect):
+    return contained(
+        "y ~ s(x1) * s(x2)",
+        "y ~ s(x1, bs='cr') + s(x2, bs='cr') + ti(x1, x2)",
+        lambda d: np.log(d.x2) + 2 * centred(np.log(d.x1)) * centred(np.log(d.x2)),
+        effect,
+        inputs=lognormal,
+    )
+
+
+def one_in_five(data, rng):
+    code = (np.arange(N) % 5 == 0).astype(int)
+    return data.assign(x1=rng.beta(2, 4, N), code=code, centred=centred(code))
+
+
+def unbalanced(effect):
+    return contained(
+        "y ~ s(x1) * g",
+        "y ~ centred + s(x1) + ti(x1, by=centred, k=10)",
+        lambda d: d.centred * (1 + 2 * centred(wave(d.x1, 1))),
+        effect,
+        inputs=one_in_five,
+    )
+
+
+def with_random_curves(data, rng):
+    orders = np.arange(4)
+    heights = rng.normal(0, [0.7, 0.7, 0.35, 0.15], (10, 4))[data.code]
+    return data.assign(own=np.sum(heights * np.cos(np.pi * np.outer(data.x1, orders)), axis=1))
+
+
+def population(effect):
+    return contained(
+        "y ~ s(x1) + re(g) + re(g):s(x1)",
+        "y ~ s(x1) + s(x1, g, bs='fs', k=6)",
+        lambda d: d.own,
+        effect,
+        inputs=with_random_curves,
+        levels=10,
+    )
+
+
+def nested(ours, theirs, extra=lambda d: 0, runs=1000, **options):
+    return Nested(
+        formula="y ~ s(x1)",
+        mgcv="y ~ s(x1)",
+        added=(ours, theirs),
+        truth=lambda d: wave(d.x1, 1) + extra(d),
+        runs=runs,
+        levels=20,
+        **options,
+    )
+
+
 def curve(truth):
     return Coverage(formula="y ~ s(x1)", mgcv="y ~ s(x1, k=20)", truth=truth, runs=400)
 
@@ -223,6 +347,18 @@ STUDIES = {
     "groups": groups(lambda d: 1.4 * wave(d.x1, 0.5)),
     "random-null": random_effect(0, runs=1000),
     "random": random_effect(0.45),
+    "skewed-null": skewed(lambda d: 0 * d.x1),
+    "skewed-linear": skewed(lambda d: 0.25 * d.x1),
+    "skewed-curved": skewed(lambda d: 0.35 * np.sin(2 * d.x1)),
+    "unbalanced-null": unbalanced(lambda d: 0 * d.x1),
+    "unbalanced": unbalanced(lambda d: 0.3 * np.cos(2 * np.pi * d.x1)),
+    "population-null": population(lambda d: 0 * d.x1),
+    "population": population(lambda d: 0.5 * wave(d.x1, 1)),
+    "nested-random-null": nested("re(g)", "s(g, bs='re')"),
+    "nested-random": nested("re(g)", "s(g, bs='re')", lambda d: 0.45 * np.sin(d.code), 200),
+    "nested-smooth-null": nested("s(x2)", "s(x2)"),
+    "nested-smooth": nested("s(x2)", "s(x2)", lambda d: 0.7 * wave(d.x2, 0.5), 200),
+    "nested-binomial-null": nested("s(x2)", "s(x2)", runs=400, family="binomial"),
     "sine": curve(lambda d: wave(d.x1, 1)),
     "bumps": curve(lambda d: bumps(d.x1)),
     "difference": Coverage(
@@ -265,8 +401,9 @@ def main():
                 for who in ([options.only] if options.only else ["ssanova", "mgcv"])
             }
             for i, measure in enumerate(STUDIES[name].measures):
-                cells = "  ".join(f"{who} {share[i]:6.1%}" for who, share in shares.items())
-                print(f"{name:16} {measure:13} {runs:5} runs  {cells}", flush=True)
+                form = "6.3f" if measure == "width" else "6.1%"
+                cells = "  ".join(f"{who} {share[i]:{form}}" for who, share in shares.items())
+                print(f"{name:20} {measure:13} {runs:5} runs  {cells}", flush=True)
 
 
 if __name__ == "__main__":

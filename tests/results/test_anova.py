@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from ssanova import SSANOVA, SSANOVAWarning
+from ssanova import SSANOVA, SSANOVAWarning, compare
 from ssanova._inference.null_distribution import NullDistribution, logdet_discount
 
 FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
@@ -28,9 +28,11 @@ DATA = simulate()
 
 @both_engines
 def test_parametric_terms_get_statsmodels_tests(engine):
+    """The groups are of one size, so their effects are those of contrasts that sum to zero."""
     ours = SSANOVA("y ~ g * z + x1", DATA, weights="w").fit(engine=engine).anova()
-    theirs = sm.stats.anova_lm(smf.wls("y ~ g * z + x1", DATA, weights=DATA.w).fit(), typ=3)
-    assert_allclose(ours, theirs.loc[ours.index, ["df", "F", "PR(>F)"]])
+    centred = smf.wls("y ~ C(g, Sum) * center(z) + x1", DATA, weights=DATA.w).fit()
+    theirs = sm.stats.anova_lm(centred, typ=3).iloc[[1, 2, 4, 3]]
+    assert_allclose(ours.loc[["g", "z", "x1", "g:z"]], theirs[["df", "F", "PR(>F)"]])
 
     ours = SSANOVA("k ~ g + z", DATA, family="poisson").fit(engine=engine).anova()
     theirs = smf.glm("k ~ g + z", DATA, family=sm.families.Poisson()).fit(tol=1e-12)
@@ -154,3 +156,65 @@ def test_response_without_noise(engine, shape):
 def test_term_that_others_span_is_not_significant(engine):
     table = SSANOVA("y ~ g + re(h)", DATA.assign(h=DATA.g)).fit(engine=engine).anova()
     assert table.pvalue["re(h)"] == 1
+
+
+@both_engines
+def test_a_factor_without_an_intercept_is_tested_for_equal_levels(engine):
+    with_one, without = (SSANOVA(f"y ~ {own} + g + z", DATA).fit(engine=engine) for own in "10")
+    columns = ["statistic", "pvalue"]
+    assert_allclose(without.anova()[columns], with_one.anova()[columns])
+
+
+@both_engines
+def test_a_contained_term_is_tested_where_its_interaction_averages_zero(engine):
+    """s(x1):z is the same model whatever the origin of z, if only its prior is centred."""
+    data = DATA.assign(z=DATA.z + 3, y=DATA.y + 4 * (DATA.z - DATA.z.mean()) * np.cos(5 * DATA.x1))
+    tables = [
+        SSANOVA(f"y ~ s(x1) * {z}", data).fit(engine=engine, smoothing={f"s(x1):{z}": 1e-5}).anova()
+        for z in ("z", "center(z)")
+    ]
+    assert tables[0].statistic["s(x1)"] == pytest.approx(tables[1].statistic["s(x1)"], rel=1e-4)
+
+
+@both_engines
+@pytest.mark.parametrize("formula", ["s(a) * s(b)", "s(a) * h", "s(a) + s(b) + a:b", "s(a) * s(k)"])
+def test_an_interaction_is_not_taken_for_a_main_effect(engine, formula):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(rng.lognormal(0, 0.5, (150, 2)), columns=["a", "b"])
+    data = data.assign(h=data.b > 1.5, k=pd.cut(data.b, [0, 1.2, 1.8, 99], labels=[*"uvw"]))
+    other = data.h if "h" in formula else data.k.cat.codes if "k" in formula else data.b
+    data["y"] = rng.normal(4 * (data.a - data.a.mean()) * (other - other.mean()))
+    pvalues = SSANOVA(f"y ~ {formula}", data).fit(engine=engine).anova().pvalue
+    assert pvalues.iloc[-1] < 1e-8
+    assert pvalues["s(a)"] > 0.02
+
+
+@both_engines
+def test_a_factor_between_groups_gets_the_f_test_of_the_groups_means(engine):
+    data = DATA.assign(arm=DATA.g.map(dict(zip(sorted({*DATA.g}), "aabbcc", strict=True))))
+    result = SSANOVA("y ~ arm + re(g)", data).fit(engine=engine)
+    means = smf.ols("y ~ arm", data.groupby(["g", "arm"], as_index=False).y.mean()).fit()
+    assert_allclose(result.anova().iloc[0, 1:], [means.fvalue, means.f_pvalue], rtol=5e-3)
+    assert_allclose(result.contrasts("arm").pvalue, means.pvalues.iloc[1:], rtol=5e-3)
+
+
+def test_a_population_curve_beside_random_curves_is_tested_like_a_refit():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(range(6), 20), "t": np.tile(np.arange(20.0), 6)})
+    data["y"] = rng.normal(np.cos(np.pi * data.t / 10 + rng.normal(0, 0.9, 6)[data.g]), 0.2)
+    small, large = (
+        SSANOVA(f"y ~ re(g):s(t, period=20){more}", data).fit()
+        for more in ("", " + s(t, period=20)")
+    )
+    gain = compare(small, large).statistic.iloc[1]
+    assert gain > 6
+    assert gain - 0.1 < large.anova().statistic["s(t)"] < gain + 5
+
+
+def test_a_term_of_many_features_gets_the_ratio_of_two_fits():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(range(700), 3), "x": rng.random(2100)})
+    data["y"] = rng.normal(np.sin(5 * data.x) + rng.normal(0, 0.25, 700)[data.g])
+    small, large = (SSANOVA(f"y ~ s(x){more}", data).fit() for more in ("", " + re(g)"))
+    expected = compare(small, large).iloc[1][["statistic", "pvalue"]]
+    assert_allclose(large.anova().iloc[1, 1:], expected, rtol=0.01)

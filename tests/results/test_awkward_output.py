@@ -84,9 +84,11 @@ def test_latex_compiles_with_a_plain_preamble(result, tmp_path):
 def test_csv_and_html_keep_every_name(result):
     summary = result.summary()
     rows = csv.reader(io.StringIO(summary.as_csv(), newline=""))
-    assert set(result.params.index) <= {row[0] for row in rows if row}
+    names = {name for name in result.params.index if not name.startswith("s(")}
+    names |= {*result.edf.index}
+    assert names <= {row[0] for row in rows if row}
     cells = re.findall(">([^<]*)</th>", summary.as_html())
-    assert set(result.params.index) <= set(map(html.unescape, cells))
+    assert names <= set(map(html.unescape, cells))
     assert "\r" not in summary.as_text()
 
 

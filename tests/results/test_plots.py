@@ -10,6 +10,8 @@ from matplotlib import dates
 from matplotlib.collections import PathCollection, PolyCollection, QuadMesh
 from matplotlib.contour import ContourSet
 from numpy.testing import assert_allclose
+from scipy.stats import poisson
+from statsmodels.tsa.stattools import acf
 
 import ssanova
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
@@ -79,10 +81,10 @@ def render(ax):
 
 
 @pytest.mark.parametrize("simultaneous", [False, True])
-def test_curve_and_band_are_the_prediction(result, data, simultaneous):
+def test_curve_and_band_are_the_effect(result, data, simultaneous):
     ax = result.plot("s(x)", alpha=0.2, simultaneous=simultaneous)
     ((x, y),) = curves(ax)
-    expected = result.get_prediction({"x": x}, terms="s(x)")
+    expected = result.effect("s(x)", {"x": x})
     assert_allclose(x[[0, -1]], [data["x"].min(), data["x"].max()])
     assert_allclose(y, expected.predicted_mean)
     assert_allclose(band(ax, x), expected.conf_int(0.2, simultaneous))
@@ -93,20 +95,22 @@ def test_curve_and_band_are_the_prediction(result, data, simultaneous):
 def test_partial_residuals(result, data):
     x, y = points(result.plot("s(x)", residuals=True))
     assert_allclose(x, data["x"])
-    assert_allclose(y, result.components()["s(x)"] + result.resid)
+    assert_allclose(y, result.effect("s(x)").predicted_mean + result.resid)
 
 
 def test_curve_for_each_level(result):
     ax = result.plot("s(x):h")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]
     for level, (x, y) in zip("ab", curves(ax), strict=True):
-        assert_allclose(y, result.predict(pd.DataFrame({"x": x, "h": level}), terms="s(x):h"))
+        assert_allclose(
+            y, result.effect("s(x):h", pd.DataFrame({"x": x, "h": level})).predicted_mean
+        )
 
 
 def test_varying_coefficient_is_the_slope_in_its_multiplier(result):
     ((t, y),) = curves(result.plot("s(t):z"))
-    slope = result.derivative(pd.DataFrame({"t": t, "z": 0.3}), "z", terms="s(t):z")
-    assert_allclose(y, slope.predicted_mean, atol=1e-8)
+    low, high = (result.effect("s(t):z", pd.DataFrame({"t": t, "z": z})) for z in (0.3, 1.3))
+    assert_allclose(y, high.predicted_mean - low.predicted_mean, atol=1e-8)
 
 
 def test_points_with_intervals(result):
@@ -188,7 +192,7 @@ def test_a_function_of_one_column_is_drawn_against_it(data, term, scale):
     fit = SSANOVA(f"y ~ {term}", data).fit()
     ((x, y),) = curves(ax := fit.plot(term))
     assert (ax.get_xlabel(), ax.get_xscale()) == ("dose", scale)
-    assert_allclose(y, fit.predict({"dose": x}, terms=term), atol=1e-10)
+    assert_allclose(y, fit.effect(term, {"dose": x}).predicted_mean, atol=1e-10)
 
 
 def test_a_periodic_term_shows_one_period(data):
@@ -264,11 +268,12 @@ def test_a_difference_by_an_indicator_is_its_coefficient(data):
 def test_a_family_has_terms_on_the_link_and_curves_on_the_mean(data):
     fit = SSANOVA("count ~ s(x)", data, family="poisson").fit()
     ((x, term),) = curves(ax := fit.plot("s(x)", residuals=True))
-    assert_allclose(curves(fit.plot_curves("x"))[0], [x, np.exp(term + fit.params["Intercept"])])
-    assert_allclose(points(ax)[1], fit.components()["s(x)"] + fit.resid / fit.fittedvalues)
+    assert_allclose(
+        curves(fit.plot_curves("x"))[0], [x, np.exp(term + fit.predict(which="linear").mean())]
+    )
+    assert_allclose(points(ax)[1], fit.effect("s(x)").predicted_mean + fit.resid / fit.fittedvalues)
     assert fit.plot_curves("x", which="linear").get_ylabel() == "log(count)"
-    residuals = points(fit.plot_residuals()[0])[1]
-    assert_allclose(np.mean(residuals**2), fit.deviance / fit.df_resid)
+    assert_allclose(points(fit.plot_residuals()[0])[1], fit.resid_quantile)
 
 
 def test_residuals_are_weighted(data):
@@ -287,6 +292,7 @@ def test_residuals_are_weighted(data):
         ("y", "gaussian", {"method": "ml"}),
         ("y", "gaussian", {"method": "gcv", "alpha": 1.4, "rank": 12}),
         ("count", "poisson", {"method": "reml"}),
+        ("count", "poisson", {"method": "ml"}),
         ("count", "poisson", {"method": "ubre", "rank": 12}),
     ],
 )
@@ -326,7 +332,7 @@ def test_many_rows_are_thinned(lazy):
         frame = pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=2)
     fit = SSANOVA("y ~ s(x3) + s(x2)", frame).fit()
     ((x, y),) = curves(ax := fit.plot("s(x3)", residuals=True))
-    assert_allclose(y, fit.predict({"x3": x}, terms="s(x3)"))
+    assert_allclose(y, fit.effect("s(x3)", {"x3": x}).predicted_mean)
     assert len(rug(ax).get_segments()) == 500
     assert points(ax).shape == points(fit.plot_curves("x3", observations=True)).shape == (2, 5_000)
     assert points(fit.plot_residuals()[0])[1].std() == pytest.approx(1, abs=0.05)
@@ -337,7 +343,7 @@ def test_operator(data):
     W = np.random.default_rng(2).dirichlet(np.full(N, 0.02), 60)
     fit = SSANOVA("~ s(x)", data, operator=W, response=W @ data["y"]).fit()
     ((x, y),) = curves(fit.plot("s(x)"))
-    assert_allclose(y, fit.predict({"x": x}, terms="s(x)"))
+    assert_allclose(y, fit.effect("s(x)", {"x": x}).predicted_mean)
     assert_allclose(points(fit.plot_residuals()[0])[0], fit.fittedvalues)
     assert curves(fit.plot_score())[0][1].min() == pytest.approx(fit.score)
     with pytest.raises(SSANOVAError, match="does not support operator="):
@@ -373,6 +379,9 @@ def test_a_model_saved_without_rows(data, tmp_path):
         ("plot_curves", {"x": "x", "at": {"t": [0, 1]}}, "one value"),
         ("plot_curves", {"x": "x", "by": "h", "levels": ["c"]}, "not seen"),
         ("plot_difference", {"x": "x", "by": "id"}, r"levels=\(a, b\)"),
+        ("plot_surface", {"x": "x", "y": "h"}, "'h' is a factor"),
+        ("plot_surface", {"x": "x", "y": "x"}, "different columns"),
+        ("plot_surface", {"x": "x", "y": "t", "levels": ["a"]}, "Give that column"),
         ("plot_score", {"term": "h"}, "no smoothing parameter"),
     ],
 )
@@ -396,3 +405,114 @@ def test_a_row_and_dates_as_text_choose_the_curves(data):
 def test_years_get_whole_ticks(data):
     fit = SSANOVA("y ~ s(year)", data.assign(year=1935 + np.arange(N) % 20)).fit()
     assert not np.any(fit.plot_curves("year").get_xticks() % 1)
+
+
+def test_surface_is_the_whole_fit_for_each_group_on_one_scale(result, data):
+    axes = result.plot_surface("x", "t", by="h", at={"z": 0.7})
+    assert len(axes[0].figure.axes) == 3  # with one colour bar
+    for ax, level in zip(axes, "ab", strict=True):
+        lines = drawn(ax, ContourSet)[1]
+        assert_allclose(lines.levels, drawn(axes[0], ContourSet)[0].levels)
+        for height, path in zip(lines.levels, lines.get_paths(), strict=True):
+            on_line = pd.DataFrame(path.vertices, columns=["x", "t"]).assign(h=level, z=0.7)
+            assert_allclose(result.predict(on_line, exclude="re(id)"), height, atol=0.01)
+        assert ax.get_title() == f"h = {level}"
+        assert len(rug(ax).get_offsets()) == np.sum(data["h"] == level)
+    assert result.plot_surface("t", "x").get_xlabel() == "t"
+
+
+def test_slices_share_a_colour_bar(data):
+    axes = SSANOVA("y ~ tp(x, z, t)", data).fit(smoothing=1e-4).plot()
+    assert len(axes[0].figure.axes) == len(axes) + 1 == 4
+
+
+def test_uneven_steps_of_a_design_leave_no_holes():
+    doses = [95, 175, 250, 350, 500, 675, 1000]
+    frame = pd.MultiIndex.from_product([doses, [0, 1, 2, 4, 7]], names=[*"ab"]).to_frame(
+        index=False
+    )
+    frame["y"] = np.log(frame.a) * frame.b + np.random.default_rng(0).normal(size=35)
+    ax = SSANOVA("y ~ s(a) * s(b)", frame).fit().plot_surface("a", "b")
+    assert all(
+        is_coloured(ax, a, b) for a in range(101, 1000, 31) for b in np.arange(0.1, 6.9, 0.3)
+    )
+
+
+def test_more_curves_than_colours_get_a_panel_each(data):
+    fit = SSANOVA("y ~ s(x) + re(id) + re(id):s(x)", data).fit()
+    first = fit.plot_curves("x", "id", observations=True)
+    assert len(first.figure.axes) == 10
+    assert len({ax.get_ylim() for ax in first.figure.axes}) == 1
+    for level, ax in enumerate(first.figure.axes):
+        ((x, y),) = curves(ax)
+        expected = fit.get_prediction(pd.DataFrame({"x": x, "id": level}))
+        assert_allclose(
+            np.column_stack([y, band(ax, x)]), expected.summary_frame().iloc[:, [0, 2, 3]]
+        )
+        assert (ax.get_title(), points(ax).shape) == (f"id = {level}", (2, 15))
+    axes = fit.plot()
+    assert (len(axes), len(axes[0].figure.axes)) == (3, 12)
+    assert len(curves(fit.plot_curves("x", "id", ax=plt.subplots()[1]))) == 10
+
+
+@pytest.mark.parametrize("name", ["sp{}", "{} Wide Words Of A Long Name " * 3, "W" * 50 + "{}"])
+@pytest.mark.parametrize("levels", [2, 7])
+def test_legends_stay_inside_their_panels(data, name, levels):
+    frame = data.assign(k=[name.replace("{}", str(i % levels)) for i in range(N)])
+    fit = SSANOVA("y ~ s(x) + s(z) + re(k):s(x)", frame).fit()
+    for ax in (fit.plot()[2], fit.plot_curves("x", "k")):
+        ax.figure.canvas.draw()
+        legend, panel = ax.get_legend().get_window_extent(), ax.get_window_extent()
+        assert all(panel.contains(*corner) for corner in legend.corners())
+        assert len({text.get_text() for text in ax.get_legend().get_texts()}) == levels
+
+
+@pytest.mark.parametrize(
+    ("term", "across", "up"),
+    [
+        ("s(np.log(z / dose))", "log(z / dose)", "s(log(z / dose))"),
+        ("s(I(z * x**2))", "z * x²", "s(z * x²)"),
+        ("C(id, Sum)", "id", "effect of id"),
+        ("s(when.dt.day)", "day(when)", "s(day(when))"),
+    ],
+)
+def test_expressions_are_labelled_as_a_reader_would_write_them(data, term, across, up):
+    fit = SSANOVA(f"np.exp(y) ~ {term}", data).fit()
+    assert (fit.plot()[0].get_xlabel(), fit.plot()[0].get_ylabel()) == (across, up)
+    assert fit.plot_residuals()[0].get_xlabel() == "fitted exp(y)"
+
+
+def test_unconditional_bands(result):
+    ax = result.plot("s(x)", unconditional=True)
+    x = curves(ax)[0][0]
+    assert_allclose(band(ax, x), result.effect("s(x)", {"x": x}, unconditional=True).conf_int())
+    plain, wide = (result.plot_curves("x", unconditional=own) for own in (False, True))
+    assert np.all(np.diff(band(wide, x)) > np.diff(band(plain, x)))
+
+
+def test_residuals_of_binary_data_are_binned(data):
+    fit = SSANOVA("I(y > 0) ~ s(x)", data, family="binomial").fit()
+    fitted, seen = curves(fit.plot_residuals()[3])[0]
+    bins = pd.qcut(fit.fittedvalues, len(seen))
+    assert_allclose(fitted, fit.fittedvalues.groupby(bins, observed=True).mean())
+    assert_allclose(seen, (data["y"] > 0).groupby(bins, observed=True).mean())
+
+
+def test_counts_are_set_beside_their_expected_frequencies(data):
+    fit = SSANOVA("count ~ s(x)", data, family="poisson").fit()
+    ax = fit.plot_residuals()[3]
+    counts, expected = curves(ax)[0]
+    masses = poisson.pmf(counts[:-1, None], fit.fittedvalues).sum(axis=1)
+    assert_allclose(expected, [*masses, N - masses.sum()])
+    seen = np.bincount(np.minimum(data["count"], len(counts) - 1))
+    assert_allclose([bar.get_height() for bar in ax.patches], seen)
+
+
+@pytest.mark.parametrize("errors", [None, ssanova.AR1("step")])
+def test_a_time_gets_the_autocorrelation_of_the_residuals(data, errors):
+    frame = data.assign(step=np.arange(N))
+    fit = SSANOVA("y ~ s(x) + step", frame.sample(frac=1, random_state=0), errors=errors).fit()
+    ax = fit.plot_residuals()[2]
+    lags, found = curves(ax)[0]
+    assert ax.get_xlabel() == "lag in step"
+    assert_allclose(found, acf(fit.wresid.sort_index(), True, len(lags))[1:], atol=1e-8)

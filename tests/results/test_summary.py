@@ -7,7 +7,9 @@ import re
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import ssanova
 from ssanova import SSANOVA
@@ -37,24 +39,48 @@ def csv_tables(summary):
 
 
 def test_numbers_are_those_of_the_results(result):
-    tables = csv_tables(result.summary(alpha=0.1))
-    limits = result.conf_int(0.1)
+    tables = csv_tables(result.summary())
     expected = {
-        "Unpenalised": [
-            result.params,
-            result.bse,
-            result.tvalues,
-            result.pvalues,
-            *limits.T.values,
-        ],
-        "Smooth terms": result.anova().drop("g").T.to_numpy(),
+        "Effects": result.anova().T.to_numpy(),
+        "Hyperparameters": result.hyperparams.T.to_numpy(),
         "Subspaces": [result.smoothing],
     }
     for title, columns in expected.items():
         shown = [row[: len(columns)] for row in tables[title].values()]
         assert np.array(shown, dtype=float) == pytest.approx(np.transpose(columns), 1e-3, 5e-3)
-    assert list(tables["Unpenalised"]) == list(result.params.index)
     assert list(tables["Subspaces"]) == list(result.smoothing.index)
+    assert f"{result.aic:.2f}" in str(result.summary())
+
+
+def test_labels_keep_their_options_and_no_row_tests_a_piece_of_a_smooth(result):
+    tables = csv_tables(result.summary())
+    assert list(tables["Coefficients"]) == ["Intercept", *(f"g[T.{own}]" for own in LEVELS[1:])]
+    assert {"s(x1, domain=(0, 1))", "s(x1, domain=(0, 1)):s(x2, domain=(0, 1))"} < {
+        *tables["Effects"]
+    }
+
+
+def test_coefficients_of_a_parametric_model_are_those_of_statsmodels(data):
+    frame = data.dropna().assign(h=lambda d: d["id"] % 3)
+    shown = csv_tables(SSANOVA("y ~ C(h) * x1", frame).fit().summary(0.1))["Coefficients"]
+    fit = smf.ols("y ~ C(h) * x1", frame).fit()
+    expected = pd.concat([fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(0.1)], axis=1)
+    found = np.array([*shown.values()], dtype=float)
+    assert found == pytest.approx(expected.loc[list(shown)].to_numpy(), 1e-3, 5e-3)
+
+
+@pytest.mark.parametrize("engine", ["exact", "lowrank"])
+@pytest.mark.parametrize("left", ["1", "0"])
+def test_coefficients_hold_with_smooth_terms_averaged_over_the_rows(data, engine, left):
+    frame = data.dropna().assign(h=lambda d: np.array([*"abc"])[d["id"] % 3], x=lambda d: d.x2**3)
+    result = SSANOVA(f"y ~ {left} + s(x) * h + x1 + s(x):x1", frame).fit(engine=engine)
+    shown = csv_tables(result.summary())["Coefficients"]
+    a, b, sloped = (
+        result.predict(frame.assign(h=h, x1=x1)).mean() for h, x1 in [("a", 0), ("b", 0), ("a", 1)]
+    )
+    expected = [a, b - a * (left == "1"), sloped - a]
+    rows = [*shown.values()]
+    assert [float(rows[i][0]) for i in (0, 1, 3)] == pytest.approx(expected, abs=1e-3)
 
 
 def test_text_is_one_block_with_the_formula_and_the_dropped_rows(result):
@@ -74,7 +100,7 @@ def test_html_keeps_names_as_text(result):
     assert not {"b", "i"} & {element.tag for element in page.iter()}
     assert page.find(".//code").text == FORMULA
     for table in (page, ElementTree.fromstring(summary.tables[1].as_html())):
-        assert set(result.params.index) <= {cell.text for cell in table.iter("th")}
+        assert {f"g[T.{own}]" for own in LEVELS[1:]} <= {cell.text for cell in table.iter("th")}
 
 
 def test_latex_keeps_names_as_text(result):
@@ -103,8 +129,8 @@ def test_a_family_has_z_values_and_names_its_success(data):
 
 
 def test_tables_without_rows_are_left_out(data):
-    assert "Smooth terms" not in SSANOVA("y ~ x2", data).fit().summary().as_text()
-    assert "Unpenalised" not in SSANOVA("y ~ 0 + re(id)", data).fit().summary().as_text()
+    assert "Subspaces" not in SSANOVA("y ~ x2", data).fit().summary().as_text()
+    assert "Coefficients" not in SSANOVA("y ~ 0 + re(id)", data).fit().summary().as_text()
 
 
 def test_a_search_that_stopped_short_is_flagged(data):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from ssanova import _limits
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
+from ssanova._design.effects import Averages, Effect
+from ssanova._engines.exact.effects import kernels_over
 from ssanova._engines.exact.kernels import kernel_matrices, site_kernels, transformed
 from ssanova._engines.exact.one_kernel import OneKernelProblem
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.problem import KernelProblem
 from ssanova._engines.exact.sites import Merged, Sites, find_sites, merge
-from ssanova._engines.protocol import Review, WorkingModel
+from ssanova._engines.protocol import Review, Submodels, WorkingModel
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._messages import advance
@@ -124,6 +126,25 @@ class ExactModel:
         _, y, rest = merge(self.engine.design, self.engine.sites, quadratic.independent.rows)
         problem = self.problem.responding(y, rest)  # any surrogate's Hessian holds for it too
         return replace(self, quadratic=quadratic, problem=problem)
+
+    def less(self, effect: Effect, averages: Averages) -> Submodels:
+        design, sites = self.engine.design, self.engine.sites
+        dense = self.problem.dense if isinstance(self.problem, OneKernelProblem) else self.problem
+        y, S, Q, rest = dense.y, dense.S, dense.Q, dense.rest
+        if effect.summands:
+            left, rows = effect.complement(), self.quadratic.independent.rows
+            merged, y, rest = merge(design, sites, rows, partial(left.null, averages=averages))
+            changed = [i for i, part in enumerate(design.subspaces) if part.name in effect.parts]
+            kernels, S, Q = kernels_over(design, averages), merged.S, Q.copy()
+            at = kernels.prepare(left, sites.points, changed)
+            for i, R in zip(changed, kernels.kernels(at[:, None], at[None], changed), strict=True):
+                Q[i] = transformed(merged, np.asarray(R)[None])[0]
+
+        def problem(columns: Array, subspaces: Array) -> KernelProblem:
+            kept = Q if subspaces.all() else Q[subspaces]
+            return KernelProblem(y, S[:, columns], kept, dense.n, rest)
+
+        return problem
 
     def posterior(self, solution: Solution) -> ExactPosterior:
         design, merged = self.engine.design, self.merged

@@ -67,6 +67,10 @@ class OneKernelFactorisation:
             self.solution, np.array([trace_PQ]), misfit, complexity, error, EPS * rows
         )
 
+    @property
+    def log_determinant(self) -> float:
+        return self.evaluate("reml").complexity.value
+
     def cross_products(self, other: "OneKernelFactorisation") -> Array:
         Qc = matmul(self.problem.dense.Q[0], self.solution.coefficients)
         return matmul(Qc[None], other.solution.coefficients)

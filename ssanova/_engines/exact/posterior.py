@@ -6,11 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ssanova._data.rows import Columns, Rows, apply, count, join, take
+from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Prepared, Selection
+from ssanova._design.effects import Averages, Effect
+from ssanova._engines.exact.effects import ExactEffect, averages_over, kernels_over
 from ssanova._engines.exact.kernels import TILE, kernel_matrices
 from ssanova._engines.exact.problem import KernelFactor
 from ssanova._engines.exact.sites import Merged
-from ssanova._engines.posterior import covariance, variance
+from ssanova._engines.posterior import Selected, covariance, variance
 from ssanova._engines.protocol import Shift
 from ssanova._linalg import Array, matmul, slices, solve_lower, thin_qr
 from ssanova._messages import advance
@@ -74,10 +77,23 @@ class ExactPosterior:
     def covariance_roots(
         self, columns: Columns, selection: Selection, tail: bool
     ) -> tuple[Array, Array]:
-        L, B = self._decomposition[0].L, self._decomposition[0].B
         R = self._sections(columns, self.priors(selection, tail), count(self.merged.points))
+        return self.roots(self.design.null(columns, selection), R)
+
+    def roots(self, phi: Array, R: Array) -> tuple[Array, Array]:
+        """Return ``plus`` and ``minus`` from φ (points, M) and the prior with the sites."""
+        L, B = self._decomposition[0].L, self._decomposition[0].B
         minus = solve_lower(L, self.merged.from_sites(R.T))
-        return self._whitened(self.design.null(columns, selection).T) - matmul(B.T, minus), minus
+        return self._whitened(phi.T) - matmul(B.T, minus), minus
+
+    def at(self, theta: Array) -> "ExactPosterior":
+        return replace(self, theta=theta)
+
+    def averages(self, data: Dataset) -> Averages:
+        return averages_over(self.design, data.rows.columns)
+
+    def effect(self, effect: Effect, averages: Averages) -> ExactEffect:
+        return ExactEffect(self, effect, kernels_over(self.design, averages))
 
     def shifted(self, points: Columns, loadings: Array, move: Array) -> Shift:
         L, B = self._decomposition[0].L, self._decomposition[0].B
@@ -98,13 +114,21 @@ class ExactPosterior:
     def fixed_root(self) -> Array:
         return self._whitened(np.eye(len(self.d)))
 
-    def leverage(self, rows: Rows) -> Array:
-        everything, rows = self.design.everything, rows.with_operator()
-        if rows.operator is None:
-            return rows.weights * variance(self, [(1.0, rows.columns)], everything)
+    def leverage(self, rows: Rows, given_d: bool = False) -> Array:
+        f = (_GivenD if given_d else Selected)(self, self.design.everything)
+        if (rows := rows.with_operator()).operator is None:
+            return rows.weights * variance(f, [(1.0, rows.columns)])
         result = np.empty(len(rows))
         for block in slices(len(rows), 256):
             some = rows.take(block)
-            spread = apply(some.operator, covariance(self, [(1.0, some.columns)], everything))
+            spread = apply(some.operator, covariance(f, [(1.0, some.columns)]))
             result[block] = np.ravel((some.operator * spread).sum(axis=1))
         return rows.weights * result
+
+
+class _GivenD(Selected):
+    """A sum of parts for a known d, whose uncertainty is all that ``plus`` holds."""
+
+    def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
+        plus, minus = super().covariance_roots(columns, tail)
+        return plus[:0], minus

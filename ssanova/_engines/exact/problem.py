@@ -200,6 +200,10 @@ class KernelFactorisation:
         cQc = np.maximum(matmul(self._Qc, c), 0)
         self.solution = Solution(theta, d, c, squared_norm(c) + problem.rest, cQc)
 
+    @property
+    def log_determinant(self) -> float:
+        return log_determinant(self._factor.L) + log_determinant(self._factor.R)
+
     def cross_products(self, other: "KernelFactorisation") -> Array:
         return matmul(self._Qc, other.solution.coefficients)
 

@@ -1,5 +1,6 @@
 """Replicated design points, and the fewer rows that they merge into (Bates et al., 1987)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,9 +67,14 @@ class Merged:
         return apply(self.T.T, c) if self.T.ndim == 2 else self.T * c[: len(self.T)]
 
 
-def merge(design: Design, sites: Sites, rows: Rows) -> tuple[Merged, Array, float]:
-    """Return the merged rows, their response, and the sum of squares that is left outside them."""
-    Sy = np.column_stack([rows.observe(design.null), design.less_offset(rows)])
+def merge(
+    design: Design, sites: Sites, rows: Rows, null: Callable[[Columns], Array] | None = None
+) -> tuple[Merged, Array, float]:
+    """Return the merged rows, their response, and the sum of squares that is left outside them.
+
+    ``null`` gives S, if it is not the design's.
+    """
+    Sy = np.column_stack([rows.observe(null or design.null), design.less_offset(rows)])
     size, root = len(sites.index), np.sqrt(rows.weights)[:, None]
     member = scipy.sparse.csr_array((np.ones(size), sites.index, np.arange(size + 1)))
     if rows.is_direct:

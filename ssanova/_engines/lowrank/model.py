@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.passes import LaggedSums, Sums, gram_pass, ols_start, response_pass
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._engines.lowrank.submodel import Columnwise, Substitution
+from ssanova._engines.protocol import Submodels
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array, matmul, solve_lower
 from ssanova._optimize.problem import Solution
@@ -62,6 +65,13 @@ class LowRankModel:
 
     def responding(self, quadratic: Quadratic) -> "LowRankModel":
         return LowRankModel.with_matrices(quadratic, self.features, self.problem.reduced)
+
+    def less(self, effect: Effect, averages: Averages) -> Submodels:
+        columns = Columnwise(self.problem, self.null_triangle(), self.ols)
+        if effect.summands:
+            points = self.quadratic.data.survey.points
+            columns.subtract(Substitution.of(self.features, effect, averages, points))
+        return columns.problem
 
     def posterior(self, solution: Solution) -> LowRankPosterior:
         d = solve_lower(self.features.null_triangle.T, solution.d + self.ols, transpose=True)

@@ -6,11 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from ssanova._data.rows import Columns, Rows
+from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
+from ssanova._design.effects import Averages, Effect
+from ssanova._engines.lowrank.effects import LowRankEffect, averages_over
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.problem import Reduced
 from ssanova._engines.protocol import Shift
-from ssanova._linalg import Array, gram, matmul, solve_lower
+from ssanova._linalg import (
+    Array,
+    cholesky_of_identity_plus,
+    gram,
+    invert_cholesky,
+    matmul,
+    mirror,
+    solve_lower,
+)
 
 # Past this θ_i tr Q_i, the kernel less its features is mostly rounding error.
 _TAIL_CEILING = 1e11
@@ -60,7 +71,7 @@ class LowRankPosterior:
     def _decomposition(self) -> tuple[Array, Array]:
         return self.reduced.factor(self.theta)
 
-    def _plus(self, phi: Array, z: Array) -> Array:
+    def plus(self, phi: Array, z: Array) -> Array:
         """Return ``plus`` for whitened unpenalised parts φ and features z."""
         root, L = self._decomposition
         psi = solve_lower(self.reduced.R.T, phi)
@@ -80,7 +91,16 @@ class LowRankPosterior:
         wider = self.features.wider if tails else self.features
         explained = z if wider.width == self.features.width else selected(wider, tails)[1]
         root = np.repeat(np.sqrt(self.theta), wider.ranks)[:, None]
-        return self._plus(phi, z), (root * explained)[wider.mask(tails)]
+        return self.plus(phi, z), (root * explained)[wider.mask(tails)]
+
+    def at(self, theta: Array) -> "LowRankPosterior":
+        return replace(self, theta=theta)
+
+    def averages(self, data: Dataset) -> Averages:
+        return averages_over(self.features, data)
+
+    def effect(self, effect: Effect, averages: Averages) -> LowRankEffect:
+        return LowRankEffect(self, effect, averages)
 
     def shifted(self, points: Columns, loadings: Array, move: Array) -> Shift:
         root, L = self._decomposition
@@ -93,14 +113,20 @@ class LowRankPosterior:
 
     def fixed_root(self) -> Array:
         phi = solve_lower(self.features.null_triangle.T, np.eye(len(self.d)))
-        return self._plus(phi, np.zeros((len(self.beta), len(self.d))))
+        return self.plus(phi, np.zeros((len(self.beta), len(self.d))))
 
     @cached_property
     def _covariance(self) -> Array:
-        return gram(self._plus(*np.split(np.eye(self.features.width), [len(self.d)])))
+        return gram(self.plus(*np.split(np.eye(self.features.width), [len(self.d)])))
 
-    def leverage(self, rows: Rows) -> Array:
+    def _covariance_given_d(self) -> Array:
+        root, G = self.reduced.scaled(self.theta)
+        L = cholesky_of_identity_plus(G + gram(self.reduced.C * root))
+        return np.pad(mirror(invert_cholesky(L)) * root * root[:, None], (len(self.d), 0))
+
+    def leverage(self, rows: Rows, given_d: bool = False) -> Array:
         result = np.empty(len(rows))
+        covariance = self._covariance_given_d() if given_d else self._covariance
         for positions, patch in self.features.observations(rows):
-            result[positions] = patch.quadratic(self._covariance)
+            result[positions] = patch.quadratic(covariance)
         return rows.weights * result

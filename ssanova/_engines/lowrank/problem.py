@@ -107,7 +107,7 @@ class FeatureProblem:
     exact_hessian = True
 
     def __init__(self, reduced: Reduced, response: Array, n: float, magnitude: float) -> None:
-        self.reduced, self.n = reduced, n
+        self.reduced, self.n, self.magnitude = reduced, n, magnitude
         self.n_fixed = M = len(reduced.R)
         self.cost = 2.0 * len(reduced.G) ** 3 + 500.0 * len(reduced.G) ** 2
         self.along = solve_lower(reduced.R.T, response[:M])
@@ -166,6 +166,10 @@ class FeatureFactorisation:
         coefficients = np.repeat(np.sqrt(theta), reduced.ranks) * beta
         d = solve_lower(reduced.R.T, problem.along - matmul(reduced.C, coefficients), True)
         self.solution = Solution(theta, d, coefficients, rss, penalties / positive)
+
+    @property
+    def log_determinant(self) -> float:
+        return log_determinant(self._L)
 
     def cross_products(self, other: "FeatureFactorisation") -> Array:
         return self._problem.reduced.by_subspace(self._beta * other._beta) / self._theta

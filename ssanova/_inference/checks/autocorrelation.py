@@ -6,8 +6,7 @@ the degrees of freedom. So the correlation is measured against that, and where i
 rows are few, the model is fitted with AR(1) errors to make sure.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,19 +16,16 @@ from ssanova._data.rows import Rows
 from ssanova._data.series import with_lag
 from ssanova._data.spacing import GapCounts, Spacing
 from ssanova._data.survey import survey
-from ssanova._design.design import Design
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator
 from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened, with_fit
-from ssanova._inference.checks.windows import Windows, numeric_inputs
+from ssanova._inference.checks.orderings import FEWEST_PAIRS, Ordering, in_series, orderings
+from ssanova._inference.checks.windows import Windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._linalg import Array
 from ssanova._optimize.search import Search
 
-_FEWEST_PAIRS = 12
-_MOST_GROUPINGS = 6
-_SORTED = 0.8  # rises less falls, over both; it is near zero for any errors in their own order
 # tests/benchmarks/trust.py measures how often these warn, of sound and of correlated data.
 _WORTH_A_FIT = 2.3  # standard deviations
 _CONFIRMED = 12.0  # twice the log likelihood ratio of that fit
@@ -39,72 +35,13 @@ _ALTERNATING = 4.0  # standard deviations
 _SERIOUS_RHO = 0.15  # below which standard errors are at most a sixth too small
 
 
-@dataclass(frozen=True)
-class _Ordering:
-    """A time, or None for the order of the rows, within the groups of some factors."""
-
-    time: str | None
-    by: tuple[str, ...]
-    later: Array
-    earlier: Array
-
-
-def _groupings(design: Design) -> list[tuple[str, ...]]:
-    """Return no factor, each factor from the coarsest, and all of them."""
-    variables = design.schema.variables
-    factors = sorted(
-        (k for k in variables if variables[k].is_factor), key=lambda k: len(variables[k].levels)
-    )
-    return [
-        (),
-        *[(key,) for key in factors[-_MOST_GROUPINGS:]],
-        *[tuple(factors)] * (len(factors) > 1),
-    ]
-
-
-def _as_given(rows: Rows) -> Iterator[_Ordering]:
-    """Yield the order of the rows, unless the response has sorted them, if only at each point."""
-    changes = [np.diff(x.reshape(len(rows), -1), axis=0).any(axis=1) for x in rows.columns.values()]
-    steps, tied = np.sign(np.diff(rows.y)), ~np.any([*changes, np.zeros(len(rows) - 1)], axis=0)
-    telling = steps[tied] if tied.mean() >= 0.5 else steps
-    if (turns := np.count_nonzero(telling)) > _FEWEST_PAIRS and abs(
-        telling.sum()
-    ) < _SORTED * turns:
-        yield _Ordering(None, (), np.arange(1, len(rows)), np.arange(len(rows) - 1))
-
-
-def _orderings(design: Design, rows: Rows, window: str | None) -> Iterator[_Ordering]:
-    """Yield each input that could be a time, in the coarsest groups where it has no ties."""
-    if window is None:
-        yield from _as_given(rows)
-    smooth = design.keys({part.name for part in design.subspaces if _is_curve(design, part.pieces)})
-    for key in numeric_inputs(design) if window is None else [window]:
-        x = rows.columns[key]
-        for by in _groupings(design):
-            order = np.lexsort([x, *(rows.columns[name] for name in by)])
-            together = np.ones(len(x) - 1, dtype=bool)
-            for name in by:
-                together &= np.diff(rows.columns[name][order]) == 0
-            gaps = np.diff(x[order])[together]
-            if len(gaps) < _FEWEST_PAIRS or np.mean(gaps == 0) > 0.01:
-                continue
-            # In a scattered input that is fitted by a line, likeness is curvature and not time.
-            if key in smooth or np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) > 0.5:
-                yield _Ordering(key, by, order[1:][together], order[:-1][together])
-            break
-
-
-def _is_curve(design: Design, pieces: tuple[tuple[int, bool], ...]) -> bool:
-    return any(design.marginals[index].space.decay for index, _ in pieces)
-
-
 def _lag_sums(residuals: Array, later: Array, earlier: Array) -> Array:
     products = residuals[later] * residuals[earlier]
     squares = (np.sum(residuals[later] ** 2) + np.sum(residuals[earlier] ** 2)) / 2
     return np.array([products.sum(), squares, np.sum(products**2)])
 
 
-def _smoothing_bias(fitted: FittedModel, ordering: _Ordering) -> float:
+def _smoothing_bias(fitted: FittedModel, ordering: Ordering) -> float:
     """Return the correlation that smoothing along the ordering leaves in independent errors.
 
     A smoother that takes the lowest share s of the frequencies leaves -sin(πs) / (π (1 - s)).
@@ -116,7 +53,7 @@ def _smoothing_bias(fitted: FittedModel, ordering: _Ordering) -> float:
     return float(-np.sin(np.pi * share) / (np.pi * (1 - share)))
 
 
-def _by_refitting(fitted: FittedModel, rows: Rows, ordering: _Ordering) -> tuple[float, float]:
+def _by_refitting(fitted: FittedModel, rows: Rows, ordering: Ordering) -> tuple[float, float]:
     """Return ρ between neighbours by REML, and twice its log likelihood ratio to independence."""
     data, estimate, asked = fitted.observed("check()").data, fitted.estimate, fitted.settings
     rows = replace(rows, eta=None)
@@ -142,7 +79,7 @@ def _by_refitting(fitted: FittedModel, rows: Rows, ordering: _Ordering) -> tuple
     return other.likelihood.correlation.rho, float(ratio)
 
 
-def _advice(fitted: FittedModel, ordering: _Ordering, rho: float) -> str:
+def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
     variables = fitted.design.schema.variables
     by = [column for key in ordering.by for column in variables[key].columns]
     groups = f", by={by[0] if len(by) == 1 else by!r}" if by else ""
@@ -168,10 +105,10 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
     can_refit = estimate.family.is_linear and data.survey.is_whole and isinstance(data.source, Rows)
     found = []
     for window, rows in windows.items():
-        if len(rows) <= _FEWEST_PAIRS or not is_noisy(fitted, rows):
+        if len(rows) <= FEWEST_PAIRS or not is_noisy(fitted, rows):
             continue
         residuals = whitened(fitted, rows)
-        for ordering in _orderings(fitted.design, rows, window):
+        for ordering in orderings(fitted.design, rows, window):
             products, squares, spread = _lag_sums(residuals, ordering.later, ordering.earlier)
             if spread > 0:
                 excess = products / squares - can_refit * _smoothing_bias(fitted, ordering)
@@ -193,12 +130,8 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
 
 
 def _series_sums(rows: Rows, fitted: FittedModel) -> Array:
-    assert rows.lag is not None
-    later, position = np.flatnonzero(np.isfinite(rows.lag.steps)), rows.lag.position
-    if position is None:  # a partition, which is sorted
-        later = later[later > 0]
-    earlier = later - 1 if position is None else position[later]
-    return _lag_sums(whitened(fitted, rows), later, earlier)
+    series = in_series(rows)
+    return _lag_sums(whitened(fitted, rows), series.later, series.earlier)
 
 
 def _of_whitened_residuals(fitted: FittedModel) -> Check | None:

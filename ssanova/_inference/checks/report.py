@@ -5,32 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ssanova._fitting.copies import distinct_rows
 from ssanova._inference.checks import distribution, flexibility
 from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
-from ssanova._inference.checks.check import sampled_rows, with_fit
-from ssanova._inference.checks.windows import Windows, windows
+from ssanova._inference.checks.check import sampled_rows
+from ssanova._inference.checks.windows import fitted_windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._messages import warn
 
 
-def _windows(fitted: FittedModel) -> Windows:
-    """Return sets of neighbours with their fit. Data that are their own sample are the one set."""
-    data = fitted.observed("check()").data
-    if data.survey.sample.operator is not None:  # its observations have no neighbours
-        return {}
-    if data.survey.sample is data.source:
-        found: Windows = {None: fitted.with_eta.rows}
-    else:
-        found = {key: with_fit(fitted, rows) for key, rows in windows(data).items()}
-    if fitted.estimate.copies:  # whose errors are the same, and show nothing
-        return {key: rows.take(distinct_rows(rows)) for key, rows in found.items()}
-    return found
-
-
 def check_table(fitted: FittedModel) -> pd.DataFrame:
     """Return a row for each check that applies to the model."""
-    rows, near = sampled_rows(fitted), _windows(fitted)
+    rows, near = sampled_rows(fitted), fitted_windows(fitted)
     checks = {
         "overdispersion": distribution.overdispersion(fitted),
         "autocorrelation": autocorrelation(fitted, near),
@@ -57,7 +42,7 @@ def _serious_findings(fitted: FittedModel) -> list[str]:
     if fitted.is_correlated:
         checks.append(ruled_out_alternation(fitted))
     else:
-        near = _windows(fitted)
+        near = fitted_windows(fitted)
         checks += [
             autocorrelation(fitted, near),
             flexibility.signal_beyond_features(fitted, near, False),

@@ -7,6 +7,9 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
+from ssanova._fitting.copies import distinct_rows
+from ssanova._inference.checks.check import with_fit
+from ssanova._inference.fitted import FittedModel
 
 _ROWS = 4_000  # in which a correlation of 0.1 is six standard errors
 # By the key of a variable, or None for the first rows in the order that they came in.
@@ -36,7 +39,7 @@ def _join(first: Windows, second: Windows) -> Windows:
     return first | second | both | {None: both[None].take(np.s_[:_ROWS])}
 
 
-def windows(data: Dataset) -> Windows:
+def _windows(data: Dataset) -> Windows:
     """Return the first rows, and for each finely spaced input the rows about its median."""
     survey = data.survey
     ranges, half = {}, min(_ROWS / data.n, 1) / 2
@@ -46,3 +49,17 @@ def windows(data: Dataset) -> Windows:
         if low < high and np.mean((x >= low) & (x <= high)) < 10 * half:
             ranges[key] = low, high
     return data.source.fold(partial(_select, ranges=ranges), _join, "checks")
+
+
+def fitted_windows(fitted: FittedModel) -> Windows:
+    """Return sets of neighbours with their fit. Data that are their own sample are the one set."""
+    data = fitted.observed("check()").data
+    if data.survey.sample.operator is not None:  # its observations have no neighbours
+        return {}
+    if data.survey.sample is data.source:
+        found: Windows = {None: fitted.with_eta.rows}
+    else:
+        found = {key: with_fit(fitted, rows) for key, rows in _windows(data).items()}
+    if fitted.estimate.copies:  # whose errors are the same, and show nothing
+        return {key: rows.take(distinct_rows(rows)) for key, rows in found.items()}
+    return found

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from scipy.special import gammaln, xlogy
+import numpy as np
+from scipy.special import betainc, gammaln, xlogy
 
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
@@ -32,6 +33,11 @@ class Binomial(Family):
         hits, misses = weights * y, weights * (1 - y)
         ways = gammaln(weights + 1) - gammaln(hits + 1) - gammaln(misses + 1)
         return ways + xlogy(hits, y) + xlogy(misses, 1 - y)
+
+    def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
+        hits, misses = precision * y, precision * (1 - y)
+        below, above = betainc(misses + 1, hits, 1 - mean), betainc(hits + 1, misses, mean)
+        return np.where(hits > 0, below, 0.0), np.where(misses > 0, above, 0.0)
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         if lowest >= 0 and highest <= 1:

@@ -56,6 +56,13 @@ class Family(ABC):
         """Return each observation's log likelihood at μ = y."""
 
     @abstractmethod
+    def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
+        """Return P(Y < y) and P(Y > y), where Y has the variance V(μ) / precision.
+
+        A discrete Y is a count over the precision. The formulas also serve between the counts.
+        """
+
+    @abstractmethod
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         """Say what a response must be, if one with this range is not."""
 

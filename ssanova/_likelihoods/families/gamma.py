@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainc, gammaincc
 
 from ssanova._likelihoods.families.family import Family, stirling_remainder
 from ssanova._linalg import Array
@@ -27,6 +28,10 @@ class Gamma(Family):
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
         shape = weights / scale
         return np.log(shape / (2 * np.pi)) / 2 - stirling_remainder(shape) - np.log(y)
+
+    def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
+        x = precision * y / mean
+        return gammainc(precision, x), gammaincc(precision, x)
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         return None if lowest > 0 else "positive"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
@@ -29,6 +30,10 @@ class Gaussian(Family):
 
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
         return -np.log(2 * np.pi * scale / weights) / 2
+
+    def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
+        z = (y - mean) * np.sqrt(precision)
+        return ndtr(z), ndtr(-z)
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         if self.is_linear or highest > 0:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import betainc, betaincc, xlogy
 
 from ssanova._likelihoods.families.family import stirling_remainder
 from ssanova._likelihoods.families.poisson import Poisson
@@ -46,6 +46,10 @@ class NegativeBinomial(Poisson):
         size = np.array([self._size])
         remainders = stirling_remainder(y + size) - stirling_remainder(size)
         return weights / scale * (np.log1p(y / size) - 2 * remainders)
+
+    def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
+        k, size, share = precision * y, precision * self._size, mean / (mean + self._size)
+        return np.where(k > 0, betaincc(k, size, share), 0.0), betainc(k + 1, size, share)
 
     @property
     def constants(self) -> dict[str, float]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammainc, gammaincc, gammaln, xlogy
 
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
@@ -30,6 +30,10 @@ class Poisson(Family):
 
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
         return weights * (xlogy(y, y) - y - gammaln(y + 1))
+
+    def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
+        k, rate = precision * y, precision * mean
+        return np.where(k > 0, gammaincc(k, rate), 0.0), gammainc(k + 1, rate)
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         return None if lowest >= 0 else "counts of zero or more"

@@ -1,0 +1,116 @@
+"""Effects under the exact engine, where an average is a sum over a marginal's distinct inputs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssanova._data.rows import Columns, count, take
+from ssanova._design.averaged_kernels import AveragedKernels, EffectPoints
+from ssanova._design.design import Design
+from ssanova._design.effects import Average, Averages, Effect, whole
+from ssanova._engines.exact.kernels import TILE
+from ssanova._linalg import Array, matmul, slices
+from ssanova._spaces.space import distinct
+
+
+def averages_over(design: Design, columns: Columns) -> Averages:
+    """Return the averages of every marginal over some points."""
+    found = []
+    for marginal in design.marginals:
+        x, space = marginal.values(columns), marginal.space
+        if x.dtype.kind == "f" and not space.penalised:
+            found.append(Average(space.null(x).mean(axis=0), np.empty(0)))
+        else:
+            nodes, shares = distinct(x, np.ones(len(x)))
+            found.append(Average(shares @ space.null(nodes), shares, nodes))
+    return tuple(found)
+
+
+@dataclass(frozen=True)
+class _Embedding:
+    """The kernel of each marginal, averaged over its nodes."""
+
+    design: Design
+    averages: Averages
+
+    @cached_property
+    def _known(self) -> dict[int, tuple[Array, Array]]:
+        return {}
+
+    def _at_nodes(self, index: int) -> tuple[Array, Array]:
+        """Return the prepared nodes, and the embedding at them."""
+        if index not in self._known:
+            nodes: Any = self.averages[index].nodes
+            prepared = self.design.marginals[index].space.prepare(nodes)
+            self._known[index] = prepared, self._against(index, prepared, prepared)
+        return self._known[index]
+
+    def _against(self, index: int, points: Array, nodes: Array) -> Array:
+        space, shares = self.design.marginals[index].space, self.averages[index].values
+        values = np.empty(points.shape[1])
+        for block in slices(len(values), TILE // len(shares)):
+            values[block] = matmul(space.kernel(points[:, block, None], nodes[:, None]), shares)
+        return values
+
+    def embed(self, index: int, x: Array) -> Array:
+        points = self.design.marginals[index].space.prepare(x)
+        return self._against(index, points, self._at_nodes(index)[0])
+
+    def square(self, index: int) -> float:
+        return float(self._at_nodes(index)[1] @ self.averages[index].values)
+
+
+def kernels_over(design: Design, averages: Averages) -> AveragedKernels:
+    """Return the kernels of effects that have these averages."""
+    embedding = _Embedding(design, averages)
+    return AveragedKernels(design, averages, embedding.embed, embedding.square)
+
+
+@dataclass(frozen=True)
+class ExactEffect:
+    """The `Process` of an effect under an `ExactPosterior`."""
+
+    posterior: Any
+    effect: Effect
+    kernels: AveragedKernels
+
+    @cached_property
+    def _subspaces(self) -> list[int]:
+        return self.posterior.priors(self.effect.parts, True)
+
+    @cached_property
+    def _centres(self) -> EffectPoints:
+        f = whole(self.effect.design)
+        return self.kernels.prepare(f, self.posterior.centres, self._subspaces)
+
+    def prepare(self, columns: Columns, tail: bool) -> EffectPoints | None:
+        subspaces = self._subspaces
+        return self.kernels.prepare(self.effect, columns, subspaces) if subspaces else None
+
+    def prior(self, a: EffectPoints, b: EffectPoints, tail: bool) -> Array | float:
+        return self.kernels.combined(a, b, self.posterior.theta, self._subspaces)
+
+    def _sections(self, columns: Columns, centres: int) -> Array:
+        """Return the prior between the effect at these points and f at the first centres."""
+        R = np.zeros((count(columns), centres))
+        if (points := self.prepare(columns, True)) is not None:
+            for block in slices(len(R), TILE // centres):
+                R[block] = self.prior(points[block, None], self._centres[None, :centres], True)
+        return R
+
+    def mean(self, columns: Columns) -> Array:
+        c, d, values = self.posterior.c, self.posterior.d, np.empty(count(columns))
+        for block in slices(len(values), 2**21 // (len(c) + len(d))):
+            some = take(columns, block)
+            values[block] = matmul(self.effect.null(some, self.kernels.averages), d)
+            values[block] += matmul(self._sections(some, len(c)), c)
+        return values
+
+    def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
+        R = self._sections(columns, count(self.posterior.merged.points))
+        return self.posterior.roots(self.effect.null(columns, self.kernels.averages), R)
+
+    def under(self, posterior: Any) -> "ExactEffect":
+        return replace(self, posterior=posterior)

@@ -1,0 +1,137 @@
+"""Effects under the low-rank engine, where an average acts on the features of a marginal."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial, reduce
+from typing import Any
+
+import numpy as np
+
+from ssanova._data.rows import Columns, count, take
+from ssanova._design.averaged_kernels import AveragedKernels, EffectPoints
+from ssanova._design.dataset import Dataset
+from ssanova._design.effects import Average, Averages, Effect, Mode
+from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._engines.lowrank.products import localise
+from ssanova._linalg import Array, matmul, slices, solve_lower
+from ssanova._spaces.space import Basis
+
+_BLOCK_DOUBLES = 2**19
+
+
+def _raw_totals(basis: Basis, x: Array) -> Array:
+    """Return the sum of each raw function over some inputs."""
+    (band, total), sums = basis.band, np.zeros(basis.band[1])
+    for block in slices(len(x), _BLOCK_DOUBLES // 8 // band):
+        first, values = basis.raw(x[block])
+        if band == total:
+            sums += values.sum(axis=1)
+        for j in range(band if band < total else 0):
+            sums += np.bincount(first + j, values[j], total)
+    return sums
+
+
+def _totals(columns: Columns, features: FeatureMap) -> Array:
+    """Return an object array with the sums of each marginal's features, or of its columns in S."""
+    found = np.empty(len(features.bases), dtype=object)
+    for i, (marginal, basis) in enumerate(
+        zip(features.design.marginals, features.bases, strict=True)
+    ):
+        x = marginal.values(columns)
+        basis = basis or marginal.space.basis(x, np.empty(0), 0)
+        sums = _raw_totals(basis, x)
+        found[i] = sums if basis.loadings is None else matmul(sums, basis.loadings)
+    return found
+
+
+def averages_over(features: FeatureMap, data: Dataset) -> Averages:
+    """Return the averages of every marginal, from one pass over the rows."""
+    means = data.average(partial(_totals, features=features), "averages")
+    pairs = zip(features.design.marginals, means, strict=True)
+    return tuple(Average(own[: len(marginal.space.null_names)], own) for marginal, own in pairs)
+
+
+def _marginal_features(basis: Basis, x: Array) -> Array:
+    values, loadings = localise(basis, x)
+    return matmul(loadings.T, values)
+
+
+def effect_features(
+    features: FeatureMap, effect: Effect, averages: Averages, columns: Columns
+) -> Array:
+    """Return the multiple of each coefficient in β that an effect has, (features, points)."""
+    design, Z = features.design, np.zeros((features.ranks.sum(), count(columns)))
+
+    @cache
+    def marginal(index: int, mode: Mode) -> Array:
+        def at_points() -> Array:
+            return _marginal_features(
+                features.basis(index), design.marginals[index].values(columns)
+            )
+
+        return mode.apply(at_points, averages[index].values)
+
+    blocks = np.split(Z, np.cumsum(features.ranks))[:-1]
+    for part, choice, block in zip(design.subspaces, features.choices, blocks, strict=True):
+        for own in effect.of(part):
+            chosen = zip(own.marginals, choice, strict=True)
+            block += reduce(np.multiply, (marginal(*which)[rows] for which, rows in chosen))
+    return Z
+
+
+@dataclass(frozen=True)
+class LowRankEffect:
+    """The `Process` of an effect under a `LowRankPosterior`.
+
+    What a marginal's features leave out of its kernel is taken to average zero.
+    """
+
+    posterior: Any
+    effect: Effect
+    averages: Averages
+
+    def _penalised(self, index: int) -> slice:
+        return np.s_[len(self.averages[index].null) :]
+
+    def _embed(self, index: int, x: Array) -> Array:
+        z, own = _marginal_features(self.posterior.features.basis(index), x), self._penalised(index)
+        return matmul(self.averages[index].values[own], z[own])
+
+    def _square(self, index: int) -> float:
+        return float(np.sum(self.averages[index].values[self._penalised(index)] ** 2))
+
+    @cached_property
+    def _kernels(self) -> AveragedKernels:
+        return AveragedKernels(self.effect.design, self.averages, self._embed, self._square)
+
+    def _tails(self, tail: bool) -> list[int]:
+        return self.posterior.priors(self.effect.parts, tail)
+
+    def prepare(self, columns: Columns, tail: bool) -> EffectPoints | None:
+        tails = self._tails(tail)
+        return self._kernels.prepare(self.effect, columns, tails) if tails else None
+
+    def prior(self, a: EffectPoints, b: EffectPoints, tail: bool) -> Array | float:
+        return self._kernels.combined(a, b, self.posterior.theta, self._tails(tail))
+
+    def mean(self, columns: Columns) -> Array:
+        posterior, values = self.posterior, np.empty(count(columns))
+        for block in slices(len(values), max(_BLOCK_DOUBLES // posterior.features.width, 256)):
+            some = take(columns, block)
+            Z = effect_features(posterior.features, self.effect, self.averages, some)
+            values[block] = matmul(self.effect.null(some, self.averages), posterior.d)
+            values[block] += matmul(posterior.beta, Z)
+        return values
+
+    def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
+        posterior, features = self.posterior, self.posterior.features
+        phi = solve_lower(features.null_triangle.T, self.effect.null(columns, self.averages).T)
+        plus = posterior.plus(phi, effect_features(features, self.effect, self.averages, columns))
+        if not (tails := self._tails(tail)):
+            return plus, plus[:0]
+        wider = features.wider
+        theta = np.repeat(posterior.theta * np.isin(range(len(wider.ranks)), tails), wider.ranks)
+        explained = effect_features(wider, self.effect, self.averages, columns)
+        return plus, (np.sqrt(theta)[:, None] * explained)[theta > 0]
+
+    def under(self, posterior: Any) -> "LowRankEffect":
+        return replace(self, posterior=posterior)

@@ -1,0 +1,95 @@
+"""Take an effect, and some columns, out of a low-rank problem without a pass over the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ssanova._data.rows import Columns, take
+from ssanova._data.schema import ONES
+from ssanova._design.effects import Averages, Effect
+from ssanova._engines.lowrank.effects import effect_features
+from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._linalg import Array, gram, matmul, solve_lower, thin_qr
+
+# The points at which an effect is matched by features: enough to see each level and each wiggle.
+_POINTS_PER_FEATURE, _FEWEST_POINTS = 8, 1_000
+_DEPENDENT = 1e-11  # a singular value of columns of unit length that is only rounding
+
+
+def _spread(points: Columns, keys: list[str], size: int) -> Columns:
+    """Return up to ``size`` of the points, which differ in these variables and span them."""
+    table = np.column_stack([points[key] for key in keys])
+    order = np.lexsort(table.T)
+    distinct = order[np.append(True, np.diff(table[order], axis=0).any(axis=1))]
+    return take(points, distinct[np.unique(np.linspace(0, len(distinct) - 1, size).astype(int))])
+
+
+@dataclass(frozen=True)
+class Substitution:
+    """An effect as a combination of the columns of [S, Z] that read only its variables.
+
+    ``matrix`` takes the coefficients of the ``sources`` to coefficients of those ``targets``.
+    """
+
+    targets: Array
+    sources: Array
+    matrix: Array
+
+    @classmethod
+    def of(
+        cls, features: FeatureMap, effect: Effect, averages: Averages, points: Columns
+    ) -> "Substitution":
+        """Find it by least squares at some of the points."""
+        design, keys = features.design, {ONES, *effect.keys}
+        inside = frozenset(p.name for p in design.parts if {*design.keys({p.name})} <= keys)
+        inside -= effect.parts
+        fixed = np.array([p.name in inside for p in design.fixed for _ in p.columns], dtype=bool)
+        targets = np.flatnonzero(np.append(fixed, features.mask(inside)))
+        size = max(_POINTS_PER_FEATURE * len(targets), _FEWEST_POINTS)
+        points = _spread(points, effect.keys, size)
+        Z = features.patch(points, inside).dense(features.width)[len(fixed) :]
+        X = np.vstack([design.null(points, inside).T, Z])[targets].T
+        Z = effect_features(features, effect, averages, points)
+        Y = np.vstack([effect.null(points, averages).T, Z])
+        sources, lengths = np.flatnonzero(Y.any(axis=1)), np.linalg.norm(X, axis=0) + 1e-300
+        if not len(sources):
+            return cls(targets, sources, np.empty((len(targets), 0)))
+        found = scipy.linalg.lstsq(X / lengths, Y[sources].T, _DEPENDENT, lapack_driver="gelsy")[0]
+        return cls(targets, sources, found / lengths[:, None])
+
+
+class Columnwise:
+    """The columns of [S, Z, y], each split into its coordinates in the span of S and a rest.
+
+    ``along`` is (M, columns), and ``rest`` has the inner products of the rests. Keeping them apart
+    saves the digits that a large mean of y, or of a column, would take.
+    """
+
+    def __init__(self, problem: FeatureProblem, null_triangle: Array, ols: Array) -> None:
+        reduced, M = problem.reduced, problem.n_fixed
+        self._problem, y = problem, problem.along + matmul(reduced.R, ols)
+        self.along = np.column_stack([null_triangle, reduced.C, y])
+        self.rest = np.pad(reduced.G, (M, 1))
+        self.rest[-1, M:] = self.rest[M:, -1] = np.append(problem.b, problem.total)
+
+    def subtract(self, change: Substitution) -> None:
+        """Take from each of the sources its combination of the targets."""
+        for A in (self.along, self.rest, self.rest.T):
+            A[:, change.sources] -= matmul(A[:, change.targets], change.matrix)
+
+    def problem(self, columns: Array, subspaces: Array) -> FeatureProblem:
+        """Return the problem with the marked columns of S, and the marked subspaces."""
+        whole, M = self._problem, int(columns.sum())
+        kept = np.concatenate([columns, np.repeat(subspaces, whole.reduced.ranks), [True]])
+        along, rest = self.along[:, kept], self.rest[kept][:, kept]
+        # Make S nearly orthonormal, and take its share out of y.
+        F, R = thin_qr(along[:, :M])
+        shares = matmul(F.T, along[:, -1])
+        for A in (along, rest, rest.T):
+            A[:, :M] = solve_lower(R.T, A[:, :M].T).T
+            A[:, -1] -= matmul(A[:, :M], shares)
+        rest += gram(along)
+        reduced = Reduced.of(rest[:-1, :-1], whole.reduced.ranks[subspaces])
+        return FeatureProblem(reduced, rest[-1].copy(), whole.n, whole.magnitude)

@@ -1,0 +1,57 @@
+"""The autocorrelation of the residuals at each lag, for a model that has a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._inference import row_measures
+from ssanova._inference.checks.orderings import FEWEST_PAIRS, Ordering, in_series, orderings
+from ssanova._inference.checks.windows import fitted_windows
+from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import Array
+
+_LAGS = 30
+
+
+class Correlogram(NamedTuple):
+    """The name of the time and, from lag one, each correlation with its number of pairs."""
+
+    time: str
+    correlations: Array
+    pairs: Array
+
+
+def _along(fitted: FittedModel, rows: Rows, ordering: Ordering, time: str) -> Correlogram:
+    residuals = row_measures.quantile_residual(fitted.estimate, rows)
+    residuals = (residuals - residuals.mean()) / (residuals.std() or 1.0)
+    previous, found = np.full(len(rows), -1), list[tuple[float, int]]()
+    previous[ordering.later] = ordering.earlier
+    later, earlier = ordering.later, ordering.earlier
+    while len(found) < min(_LAGS, len(rows) // 4) and len(later) >= FEWEST_PAIRS:
+        found.append((np.mean(residuals[later] * residuals[earlier]), len(later)))
+        goes_on = previous[earlier] >= 0
+        later, earlier = later[goes_on], previous[earlier[goes_on]]
+    return Correlogram(time, *np.reshape(found, (-1, 2)).T)
+
+
+def correlogram(fitted: FittedModel) -> Correlogram | None:
+    """Follow the series of ``errors=``, or else the input in which neighbours are most alike.
+
+    An input counts as a time if it holds dates or durations, or moves in regular steps.
+    """
+    variables, data = fitted.design.schema.variables, fitted.observed("plot_residuals()").data
+    if (series := fitted.facts.series) is not None:
+        rows = (
+            fitted.with_eta.rows if isinstance(data.source, Rows) else fitted_windows(fitted)[None]
+        )
+        found = [_along(fitted, rows, in_series(rows), series.errors.time)]
+    else:
+        found = [
+            _along(fitted, rows, own, variables[own.time].label)
+            for window, rows in fitted_windows(fitted).items()
+            for own in orderings(fitted.design, rows, window)
+            if own.time and (own.is_regular or variables[own.time].kind != "number")
+        ]
+    usable = (own for own in found if len(own.correlations))
+    return max(usable, key=lambda own: own.correlations[0], default=None)

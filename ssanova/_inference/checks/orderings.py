@@ -1,0 +1,83 @@
+"""The orders in which rows may be a series, each as its pairs of neighbours."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.design import Design
+from ssanova._inference.checks.windows import numeric_inputs
+from ssanova._linalg import Array
+
+FEWEST_PAIRS = 12
+_MOST_GROUPINGS = 6
+_SORTED = 0.8  # rises less falls, over both; it is near zero for any errors in their own order
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """A time, or None for the order of the rows, within the groups of some factors."""
+
+    time: str | None
+    by: tuple[str, ...]
+    later: Array
+    earlier: Array
+    is_regular: bool = False
+
+
+def _groupings(design: Design) -> list[tuple[str, ...]]:
+    """Return no factor, each factor from the coarsest, and all of them."""
+    variables = design.schema.variables
+    factors = sorted(
+        (k for k in variables if variables[k].is_factor), key=lambda k: len(variables[k].levels)
+    )
+    return [
+        (),
+        *[(key,) for key in factors[-_MOST_GROUPINGS:]],
+        *[tuple(factors)] * (len(factors) > 1),
+    ]
+
+
+def _as_given(rows: Rows) -> Iterator[Ordering]:
+    """Yield the order of the rows, unless the response has sorted them, if only at each point."""
+    changes = [np.diff(x.reshape(len(rows), -1), axis=0).any(axis=1) for x in rows.columns.values()]
+    steps, tied = np.sign(np.diff(rows.y)), ~np.any([*changes, np.zeros(len(rows) - 1)], axis=0)
+    telling = steps[tied] if tied.mean() >= 0.5 else steps
+    if (turns := np.count_nonzero(telling)) > FEWEST_PAIRS and abs(telling.sum()) < _SORTED * turns:
+        yield Ordering(None, (), np.arange(1, len(rows)), np.arange(len(rows) - 1))
+
+
+def orderings(design: Design, rows: Rows, window: str | None) -> Iterator[Ordering]:
+    """Yield each input that could be a time, in the coarsest groups where it has no ties."""
+    if window is None:
+        yield from _as_given(rows)
+    smooth = design.keys({part.name for part in design.subspaces if _is_curve(design, part.pieces)})
+    for key in numeric_inputs(design) if window is None else [window]:
+        x = rows.columns[key]
+        for by in _groupings(design):
+            order = np.lexsort([x, *(rows.columns[name] for name in by)])
+            together = np.ones(len(x) - 1, dtype=bool)
+            for name in by:
+                together &= np.diff(rows.columns[name][order]) == 0
+            gaps = np.diff(x[order])[together]
+            if len(gaps) < FEWEST_PAIRS or np.mean(gaps == 0) > 0.01:
+                continue
+            # In a scattered input that is fitted by a line, likeness is curvature and not time.
+            is_regular = bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) > 0.5)
+            if key in smooth or is_regular:
+                yield Ordering(key, by, order[1:][together], order[:-1][together], is_regular)
+            break
+
+
+def _is_curve(design: Design, pieces: tuple[tuple[int, bool], ...]) -> bool:
+    return any(design.marginals[index].space.decay for index, _ in pieces)
+
+
+def in_series(rows: Rows) -> Ordering:
+    """Return the order of rows that carry their predecessors: all the rows, or a sorted run."""
+    assert rows.lag is not None
+    later, position = np.flatnonzero(np.isfinite(rows.lag.steps)), rows.lag.position
+    if position is None:
+        later = later[later > 0]
+    return Ordering(None, (), later, later - 1 if position is None else position[later])

@@ -1,0 +1,91 @@
+"""The marginal likelihood of a fit, and its AIC with the smoothing parameters' uncertainty."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.collinearity import whole_triangle
+from ssanova._engines.posterior import linear_predictor
+from ssanova._fitting.estimator import Estimator
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.uncertainty import Sensitivity
+from ssanova._likelihoods.families.family import Family
+from ssanova._linalg import log_determinant
+from ssanova._messages import warn
+
+
+def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
+    """Return the fit by "reml" or "ml", which is a new one unless that was its method."""
+    settings, observed = fitted.settings, fitted.observed("compare()")
+    if settings.search.method == method:
+        return fitted
+    search = settings.search.by_likelihood(method, fitted.estimate.family.scale)
+    settings = replace(settings, search=search)
+    estimate = Estimator(observed.data, settings).estimate()
+    if not estimate.converged:
+        warn(
+            f"The fit of {fitted.design.schema.formula.text!r} by {method.upper()} did not "
+            "converge, so its loglik may be too low."
+        )
+    return FittedModel(estimate, settings, fitted.facts, observed)
+
+
+def _left_out(rows: Rows, family: Family, scale: float, has_normaliser: bool) -> float:
+    """Return the part of -2 log likelihood that is the same for every f, and that scores omit."""
+    total = -2 * family.saturated(rows.y, rows.weights, scale)
+    return float(np.sum(total - family.normaliser(rows.y, rows.weights, scale) * has_normaliser))
+
+
+def marginal_loglik(fitted: FittedModel) -> float:
+    """Return the log likelihood that a fit by REML or ML maximised, with all its constants.
+
+    As in lme4, REML integrates over unpenalised coefficients in the data's units. Constraints that
+    bind leave it undefined.
+    """
+    estimate, data = fitted.estimate, fitted.observed("compare()").data
+    if estimate.active:
+        return np.nan
+    is_known, family = fitted.scale_is_known, estimate.family
+    M = data.n_fixed if fitted.settings.search.method == "reml" else 0
+    scale, has_normaliser = estimate.scale, not (is_known or family.is_linear)
+    left_out = partial(_left_out, family=family, scale=scale, has_normaliser=has_normaliser)
+    if family.is_linear and not is_known:  # the score is the misfit times a root of a determinant
+        n = data.n - M
+        total = n * (1 + np.log(data.n * fitted.score / (n * scale)))
+    else:
+        total = data.n * fitted.score
+    total += data.sum(left_out, "likelihood") - M * np.log(2 * np.pi * scale) * (not has_normaliser)
+    if M:
+        total -= 2 * np.linalg.slogdet(data.design.units)[1]
+        if family.is_linear:
+            total += log_determinant(whole_triangle(data.design, data.source))
+    return float(-total / 2)
+
+
+def _moves(rows: Rows, sensitivity: Sensitivity) -> float:
+    extra = sensitivity.extra_root(partial(linear_predictor, rows=rows))
+    return rows.total(np.sum(extra**2, axis=0))
+
+
+def corrected_aic(fitted: FittedModel) -> float:
+    """Return -2 log likelihood given the fitted function, plus twice its degrees of freedom.
+
+    Those are the trace of the unconditional covariance times the information (Wood, Pya and Säfken,
+    2016), and one for each other parameter. An estimated scale falls without end as a fit nears
+    interpolation, so the penalised ones then get Hurvich and Tsai's (1989) correction.
+    """
+    estimate, data, sensitivity = fitted.estimate, fitted.working, fitted.sensitivity
+    assert sensitivity is not None
+    df = estimate.trace
+    if sensitivity.root.size:
+        df += data.sum(partial(_moves, sensitivity=sensitivity), "AIC") / estimate.scale
+    count = df + len(estimate.likelihood.parameters)
+
+    def small_sample(df: float) -> float:
+        return (df + 1) * (df + 2) / max(data.n - df - 2, 1)
+
+    if not fitted.scale_is_known:
+        count += 1 + small_sample(df) - small_sample(data.n_fixed)
+    return float(2 * count - 2 * fitted.goodness.llf)

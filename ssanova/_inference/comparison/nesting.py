@@ -1,0 +1,145 @@
+"""Whether one model is a special case of another, and by how many parameters they differ."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssanova._data.rows import Columns, count, take
+from ssanova._design.design import Design, Part
+from ssanova._design.marginals import Marginal
+from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import Array, slices, solve_lower, thin_qr
+
+_OUTSIDE = 1e-6  # the share of a column's length that rounding can leave outside a span
+
+
+class Extra(NamedTuple):
+    """The parameters that a larger model adds: those that are free, and those that have a bound."""
+
+    free: int
+    bounded: int
+
+
+@dataclass(frozen=True)
+class FixedParts:
+    """How the unpenalised columns and the offset of one model lie beside those of a second.
+
+    ``log_volume`` is log |det B|, where the second's columns are B times the first's in the data's
+    units. It is NaN unless they span the same space.
+    """
+
+    is_inside: bool
+    log_volume: float
+
+    @classmethod
+    def of(
+        cls, first: FittedModel, second: FittedModel, points: tuple[Columns, Columns] | None
+    ) -> "FixedParts":
+        """Compare them at the same points, as each encodes them."""
+        links = [own.estimate.family.link for own in (first, second)]
+        M, N = len(first.design.column_names), len(second.design.column_names)
+        if points is None or links[0] != links[1] or M > N:
+            return cls(False, np.nan)
+        R = np.zeros((N + M + 1, N + M + 1))
+        for block in slices(count(points[0]), max(2**20 // len(R), 2 * len(R))):
+            a, b = (take(own, block) for own in points)
+            offset = first.design.offset(a) - second.design.offset(b)
+            columns = np.column_stack([_whitened(second, b), _whitened(first, a), offset])
+            R = thin_qr(np.vstack([R, columns]))[1]
+        if np.any(np.linalg.norm(R[N:, N:], axis=0) > _OUTSIDE * np.linalg.norm(R[:, N:], axis=0)):
+            return cls(False, np.nan)
+        if M < N:
+            return cls(True, np.nan)
+        volumes = (np.linalg.slogdet(own)[1] for own in (R[:N, N:-1], R[:N, :N]))
+        before, after = map(np.add, volumes, map(_log_units, (first, second)))
+        return cls(True, float(after - before))
+
+
+def _whitened(fitted: FittedModel, columns: Columns) -> Array:
+    R = fitted.observed("compare()").data.null_triangle
+    return solve_lower(R.T, fitted.design.null(columns).T).T
+
+
+def _log_units(fitted: FittedModel) -> float:
+    """Return the log determinant of the map from whitened columns to those in the data's units."""
+    R = fitted.observed("compare()").data.null_triangle
+    return float(np.linalg.slogdet(R)[1] - np.linalg.slogdet(fitted.design.units)[1])
+
+
+def _is_same_marginal(a: Marginal, b: Marginal) -> bool:
+    def settings(marginal: Marginal) -> list[Any]:
+        space: Any = marginal.space
+        return [getattr(space, name) for name in space.__dataclass_fields__]
+
+    if a.keys != b.keys or type(a.space) is not type(b.space):
+        return False
+    return all(map(np.array_equal, settings(a), settings(b)))
+
+
+def _is_same_subspace(first: Design, a: Part, second: Design, b: Part) -> bool:
+    return len(a.pieces) == len(b.pieces) and all(
+        any(
+            penalised == other and _is_same_marginal(first.marginals[i], second.marginals[j])
+            for j, other in b.pieces
+        )
+        for i, penalised in a.pieces
+    )
+
+
+def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
+    """Compare the θ_i, which are NaN where they are estimated and zero where a model lacks them."""
+    given, theirs = np.zeros(len(large.design.subspaces)), large.settings.search.fixed
+    for part, theta in zip(small.design.subspaces, small.settings.search.fixed, strict=True):
+        same = [
+            _is_same_subspace(small.design, part, large.design, b) for b in large.design.subspaces
+        ]
+        if theta and not any(same):
+            return None
+        given[np.array(same, dtype=bool)] = theta
+    if np.any(np.isfinite(theirs) & (given != theirs)):
+        return None
+    return Extra(
+        int(np.sum(np.isnan(theirs) & (given > 0))), int(np.sum(np.isnan(theirs) & (given == 0)))
+    )
+
+
+def _constants(fitted: FittedModel) -> dict[str, float]:
+    """Return the likelihood's own parameters and the scale, with NaN where they are estimated."""
+    likelihood, estimate = fitted.estimate.likelihood, fitted.estimate
+    found = {"scale": estimate.scale if fitted.scale_is_known else np.nan}
+    found |= likelihood.family.constants
+    if likelihood.correlation is not None:
+        found["rho"] = likelihood.correlation.rho
+    return found | {own.name: np.nan for own in likelihood.parameters}
+
+
+def _extra_likelihood(small: FittedModel, large: FittedModel) -> Extra | None:
+    """A likelihood is inside another that estimates what it fixes, or what it lacks."""
+    series = [own.facts.series and own.facts.series.columns for own in (small, large)]
+    given, theirs = _constants(small), _constants(large)
+    if not isinstance(large.estimate.family, type(small.estimate.family)):
+        return None
+    if series[0] not in (None, series[1]) or not {*given} <= {*theirs}:
+        return None
+    if any(value != given.get(name, 0.0) for name, value in theirs.items() if np.isfinite(value)):
+        return None
+    added = {
+        name
+        for name, value in theirs.items()
+        if np.isnan(value) and not np.isnan(given.get(name, 0.0))
+    }
+    bounded = sum(
+        own.name in added and not given.get(own.name) and not np.isfinite(own.null)
+        for own in large.estimate.likelihood.parameters
+    )
+    return Extra(len(added) - bounded, bounded)
+
+
+def extra_parameters(small: FittedModel, large: FittedModel, fixed: FixedParts) -> Extra | None:
+    """Return what the second model adds to the first, or None if it does not contain it."""
+    smoothing, likelihood = _extra_smoothing(small, large), _extra_likelihood(small, large)
+    if not fixed.is_inside or smoothing is None or likelihood is None:
+        return None
+    columns = len(large.design.column_names) - len(small.design.column_names)
+    return Extra(columns + smoothing.free + likelihood.free, smoothing.bounded + likelihood.bounded)

@@ -1,0 +1,51 @@
+"""The table that sets fits side by side."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from ssanova._inference.comparison.criteria import corrected_aic, fitted_by, marginal_loglik
+from ssanova._inference.comparison.nesting import FixedParts, extra_parameters
+from ssanova._inference.comparison.observations import shared_points
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.null_distribution import chi_bar_tail
+
+
+def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
+    """Return a row for each fit, as `ssanova.compare` describes."""
+    for own in fits:
+        own.observed("compare()")
+    fixed = [FixedParts.of(a, b, shared_points(a, b)) for a, b in pairwise(fits)]
+    # A restricted likelihood is that of the residuals from the unpenalised columns.
+    volumes = np.cumsum([0.0, *(own.log_volume for own in fixed)])
+    by_ml = np.isnan(volumes[-1]) or all(own.settings.search.method == "ml" for own in fits)
+    method = "ml" if by_ml else "reml"
+    loglik = np.array([marginal_loglik(fitted_by(own, method)) for own in fits])
+    loglik += 0.0 if by_ml else volumes  # as if all had the columns of the first
+
+    tests = np.full((len(fits), 2), np.nan)
+    for i, (pair, parts) in enumerate(zip(pairwise(fits), fixed, strict=True), 1):
+        extra, gain = extra_parameters(*pair, parts), 2 * (loglik[i] - loglik[i - 1])
+        if extra and any(extra) and np.isfinite(gain):
+            tests[i] = max(gain, 0.0), chi_bar_tail(gain, *extra)
+    columns = {
+        "edf": [own.estimate.trace for own in fits],
+        "loglik": loglik,
+        "aic": [corrected_aic(own) for own in fits],
+        "statistic": tests[:, 0],
+        "pvalue": tests[:, 1],
+    }
+    table = pd.DataFrame(columns, _names(fits))
+    table.attrs["method"] = method
+    return table
+
+
+def _names(fits: Sequence[FittedModel]) -> list[str]:
+    """Return each fit's formula, with its family and errors if those are not the same for all."""
+    kinds = [own.estimate.family.name + ", AR1" * own.is_correlated for own in fits]
+    names = [" ".join(own.design.schema.formula.text.split()) for own in fits]
+    if len({*kinds}) > 1:
+        names = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)]
+    return [name + f" [{i + 1}]" * (names.count(name) > 1) for i, name in enumerate(names)]

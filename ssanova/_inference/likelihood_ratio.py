@@ -1,0 +1,211 @@
+"""The likelihood ratio test that the effect of a term with a penalised part is zero.
+
+Terms that contain the tested one first lose their average over its other variables, so that the
+model without the term has none of its effect. The other terms' θ are estimated again in that model.
+The null distribution is that of Crainiceanu and Ruppert (2004), with those θ held still (Greven et
+al., 2008).
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova._design.effects import Averages, Effect
+from ssanova._engines.protocol import WorkingModel
+from ssanova._fitting.estimate import Estimate
+from ssanova._inference.null_distribution import NullDistribution, chi_bar_tail, logdet_discount
+from ssanova._linalg import Array
+from ssanova._optimize.criteria import Criterion
+from ssanova._optimize.newton import descend, proposal
+from ssanova._optimize.objective import Iterate
+from ssanova._optimize.problem import Factorisation, Problem
+from ssanova._optimize.ray import grid_minimum
+from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import SmoothingObjective
+
+# A search for θ takes one last step once that promises less than this, as a deviance or as a share
+# of the statistic. The step gains nearly all that is left.
+_TOLERANCE, _RELATIVE_TOLERANCE = 0.3, 0.05
+_TRUSTED_STEP = 0.5  # up in log θ; a longer one may be the start of a far greater gain
+_NO_CHANGE = 0.02  # a deviance, which moves a p-value near 0.05 by a hundredth of itself
+_HIGHEST = 1e10  # of t, for a term whose subspaces each have unit trace
+_CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
+# The features past which a term's eigenvalues would cost more than the fit. It is also where the
+# limiting distribution is close to the exact one.
+_MANY_FEATURES = 600
+# The multiple of the p-value of a second test of a term, which adds under 1 point to a level of 5%.
+_SECOND_LOOK = 5
+
+
+class _Losses(NamedTuple):
+    """The loss without a term and with it, at the others' θ; and the law of their difference."""
+
+    without: float
+    best: float
+    law: NullDistribution
+
+
+def _misfit(factor: Factorisation) -> float:
+    return factor.solution.rss + factor.solution.penalty
+
+
+def _loss(criterion: Criterion, factor: Factorisation) -> float:
+    return float(criterion.loss(_misfit(factor), factor.log_determinant))
+
+
+def _minimum(problem: Problem, search: Search, start: Array, floor: float) -> Factorisation:
+    """Descend until a step would gain little of the loss that is left above ``floor``.
+
+    That last step is then taken without its derivatives, which are most of the cost.
+    """
+    objective = SmoothingObjective(problem, search)
+
+    def is_enough(at: Iterate, gain: float) -> bool:
+        is_slight = gain < max(_TOLERANCE, _RELATIVE_TOLERANCE * (at.loss.value - floor))
+        return is_slight and proposal(objective.parameters, at)[1].max() < _TRUSTED_STEP
+
+    first, parameters = objective(objective.completed(start)), objective.parameters
+    best = descend(objective, parameters, first, _NO_CHANGE, search.maxiter, abandon=is_enough).best
+    with suppress(np.linalg.LinAlgError):
+        last = problem.factor(proposal(parameters, best)[0])
+        if _loss(objective.criterion, last) <= best.loss.value + best.error:
+            return last
+    return problem.factor(best.theta)
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """The test of one term.
+
+    Attributes
+    ----------
+    model : the fit's quadratic, with any correlation or working weights held still.
+    fixed : the θ_i that the caller chose, and NaN elsewhere.
+    scale : the scale, if it is known.
+    borrowed, averages : what the term's effect takes from the terms that contain it.
+    """
+
+    model: WorkingModel
+    estimate: Estimate
+    fixed: Array
+    scale: float | None
+    term: str
+    borrowed: Effect
+    averages: Averages
+
+    @cached_property
+    def _own(self) -> Array:
+        return np.array([part.term == self.term for part in self.borrowed.design.subspaces])
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.asarray(self.borrowed.design.column_terms == self.term, dtype=bool)
+
+    @cached_property
+    def _problems(self) -> tuple[Problem, Problem]:
+        """The problem with the term, and that without it."""
+        submodel, full = self.model.less(self.borrowed, self.averages), self.model.problem
+        if self.borrowed.summands:
+            full = submodel(np.ones_like(self._columns), np.ones_like(self._own))
+        return full, submodel(~self._columns, ~self._own)
+
+    @cached_property
+    def _criterion(self) -> Criterion:
+        """REML with the contrasts of the whole model, which serve with the term and without."""
+        return Criterion("reml", self.model.problem.n, self.model.problem.n_fixed, scale=self.scale)
+
+    def _search(self, fixed: Array) -> Search:
+        return Search("reml", fixed, np.full(len(fixed), np.nan), scale=self.scale)
+
+    def _with_zeros(self, others: Array) -> Array:
+        theta = np.zeros(len(self._own))
+        theta[~self._own] = others
+        return theta
+
+    def _losses(self, others: Array, null: Factorisation) -> _Losses:
+        """Let the term's subspaces share one ratio t, in proportions that y has no part in."""
+        problem, criterion, own = self._problems[0], self._criterion, self._own
+        traces, factor = problem.kernel_traces, problem.factor(self._with_zeros(others))
+        ray = factor.ray(np.divide(1, traces, out=np.zeros(len(own)), where=own & (traces > 0)))
+        mu, design = ray.eigenvalues, self.borrowed.design
+        # Below this range the ratio hardly changes. A confounded term gets a range where it is nil.
+        is_confounded = mu.max() <= _CONFOUNDED
+        limits = (0.5, 1.0) if is_confounded else (0.02 / float(np.linalg.norm(mu)), _HIGHEST)
+        pieces = design.subspaces[int(own.argmax())].pieces
+        is_spline = any(design.marginals[index].space.decay for index, _ in pieces)
+
+        def loss(t: Array) -> Array:
+            cost = np.log1p(np.outer(t, mu)).sum(axis=1)
+            return ray.loss(criterion, t) - is_spline * logdet_discount(cost)
+
+        best = loss(np.array([0.0, grid_minimum(loss, *limits, 1e-4)])).min()
+        m, contrasts = int(self._columns.sum()), int(criterion.n_effective)
+        misfit = _misfit(null) if m else ray.misfit(criterion, np.zeros(1))[0]
+        law = NullDistribution(mu, limits, m, contrasts, self.scale is not None, is_spline)
+        shift = factor.log_determinant
+        return _Losses(criterion.loss(misfit, shift), best + shift, law)
+
+    def _loss_without(self, others: Array, null: Factorisation) -> float:
+        same = not self._columns.any()
+        factor = null if same else self._problems[0].factor(self._with_zeros(others))
+        return float(self._criterion.loss(_misfit(null), factor.log_determinant))
+
+    def _null_fit(self, held: Factorisation, statistic: float) -> Factorisation:
+        """Estimate the others' θ without the term, unless that hardly changes the statistic.
+
+        They may take over what it explained, as a correlated input's curve or random curves can.
+        The search starts from one step of Fellner (1986), which covers any distance.
+        """
+        null, solution = self._problems[1], held.solution
+        search = self._search(self.fixed[~self._own])
+        if not search.free(null).any():
+            return held
+        criterion, edf = search.criterion(null), self.estimate.edf[~self._own]
+        before = _loss(criterion, held)
+        scale = self.scale or _misfit(held) / criterion.n_effective
+        step = solution.theta**2 * solution.cQc / (scale * np.maximum(edf, 1))
+        start = np.where(edf > 1, step, solution.theta)
+        found = _minimum(null, search, start, before - statistic)
+        return found if before - _loss(criterion, found) > _NO_CHANGE else held
+
+    def _mixture_test(self, without: float, best: float) -> tuple[float, float]:
+        """Refer a loss at which each of the term's θ_i was free to the limiting distribution."""
+        variances = np.count_nonzero(self._problems[0].kernel_traces[self._own])
+        statistic = float(max(without - best, 0.0))
+        return statistic, chi_bar_tail(statistic, int(self._columns.sum()), int(variances))
+
+    def _small_term(self, held: Factorisation) -> tuple[float, float]:
+        """Use the exact distribution, unless the term's signal is all in some of its subspaces."""
+        found, fitted = [self._losses(held.solution.theta, held)], np.inf
+        if np.count_nonzero(self.estimate.posterior.theta[self._own]) and self._own.sum() > 1:
+            fitted = _loss(self._criterion, self._problems[0].factor(self.estimate.posterior.theta))
+        null = self._null_fit(held, found[0].without - min(found[0].best, fitted))
+        if null is not held:
+            found.append(self._losses(null.solution.theta, null))
+        lowest = min(found, key=lambda own: own.without)
+        statistic = float(lowest.without - min(own.best for own in found))
+        shared = (
+            (statistic, lowest.law.tail(statistic))
+            if statistic > 1e-12 * self._criterion.n
+            else (0.0, 1.0)
+        )
+        statistic, pvalue = self._mixture_test(lowest.without, fitted)
+        return min(shared, (statistic, _SECOND_LOOK * pvalue), key=lambda test: test[1])
+
+    def _large_term(self, held: Factorisation) -> tuple[float, float]:
+        without = self._loss_without(held.solution.theta, held)
+        search = self._search(np.where(self._own, np.nan, self.fixed))
+        found = _minimum(self._problems[0], search, self.estimate.posterior.theta, np.inf)
+        best = _loss(self._criterion, found)
+        if (null := self._null_fit(held, without - best)) is not held:
+            without = min(without, self._loss_without(null.solution.theta, null))
+        return self._mixture_test(without, best)
+
+    def test(self, ranks: Array | None) -> tuple[float, float]:
+        """Return the statistic and the p-value, given the model's features in each subspace."""
+        held = self._problems[1].factor(self.estimate.posterior.theta[~self._own])
+        is_large = ranks is not None and ranks[self._own].sum() > _MANY_FEATURES
+        return self._large_term(held) if is_large else self._small_term(held)

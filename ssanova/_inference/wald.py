@@ -1,0 +1,107 @@
+"""Estimates of a few linear functionals of f, with t intervals and F tests.
+
+Beside random effects, a variance rests on few degrees of freedom if it is that of a comparison
+between few groups. Satterthwaite's (1946) rule finds them, from how the variance moves with the
+variances of the random effects and with the scale.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssanova._engines.posterior import Roots
+from ssanova._engines.protocol import Posterior
+from ssanova._inference.prediction import critical_value
+from ssanova._inference.uncertainty import STEP, ParameterCovariance
+from ssanova._linalg import Array, cholesky, matmul, solve_lower, squared_norm
+
+
+class Functionals(NamedTuple):
+    """The estimates of some functionals, and a function for their covariance under a posterior."""
+
+    values: Array
+    roots: Callable[[Posterior], Roots]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Estimates with their covariance.
+
+    Attributes
+    ----------
+    changes : (·, r, r) how the covariance moves with each of some independent errors in the
+        hyperparameters, for one standard deviation of that error.
+    df : the most degrees of freedom that any variance has.
+    """
+
+    values: Array
+    covariance: Array
+    changes: Array
+    df: float
+
+    def combined(self, matrix: Array) -> "Estimates":
+        """Return the estimates of matrix @ values."""
+        covariance, *changes = (
+            matmul(matmul(matrix, V), matrix.T) for V in (self.covariance, *self.changes)
+        )
+        shaped = np.reshape(changes, (len(changes), *covariance.shape))
+        return replace(self, values=matrix @ self.values, covariance=covariance, changes=shaped)
+
+    def _df(self, relative: Array) -> Array:
+        """Return the degrees of freedom of variances with these relative changes (·, variances)."""
+        with np.errstate(divide="ignore"):
+            return np.clip(2 / np.sum(relative**2, axis=0), 1, self.df)
+
+    def table(self, index: Sequence[object] | pd.Index) -> pd.DataFrame:
+        """Return the ``estimate``, ``se`` and ``df`` of each."""
+        variances = np.maximum(self.covariance.diagonal(), 0)
+        df = self._df(np.einsum("qii->qi", self.changes) / np.where(variances > 0, variances, 1))
+        return pd.DataFrame({"estimate": self.values, "se": np.sqrt(variances), "df": df}, index)
+
+    def f_test(self) -> tuple[float, float]:
+        """Return Wald's F for all of them being zero, and its p-value."""
+        L, m = cholesky(self.covariance.copy()), len(self.values)
+        F = squared_norm(solve_lower(L, self.values)) / m
+        relative = [np.trace(solve_lower(L, solve_lower(L, V).T)) / m for V in self.changes]
+        df = float(self._df(np.array(relative)))
+        return F, float(special.chdtrc(m, m * F) if np.isinf(df) else special.fdtrc(m, df, F))
+
+
+def with_intervals(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Add ``ci_lower``, ``ci_upper``, ``statistic`` and ``pvalue`` to an `Estimates.table`."""
+    estimate, se, df = table["estimate"], table["se"], table["df"].to_numpy()
+    half_width = se * [critical_value(alpha, own) for own in df]
+    t = (estimate / se).where(estimate != 0, 0.0)
+    below = -t.abs().to_numpy()
+    pvalue = 2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(df, below))
+    limits = {"ci_lower": estimate - half_width, "ci_upper": estimate + half_width}
+    return table.assign(**limits, statistic=t, pvalue=pvalue)
+
+
+def estimates(
+    sets: Sequence[Functionals],
+    posterior: Posterior,
+    scale: float,
+    df: float,
+    random: ParameterCovariance,
+) -> list[Estimates]:
+    """Return the estimates of each set. ``random`` is that of any variances of random effects."""
+
+    def covariances(posterior: Posterior) -> list[Array]:
+        return [scale * own.roots(posterior).covariance for own in sets]
+
+    fitted = covariances(posterior)
+    if not (random.reach.any() and sets):
+        changes = [np.empty((0, *V.shape)) for V in fitted]
+    else:
+        moved = [covariances(posterior.at(theta)) for theta in random.moved(posterior.theta)]
+        slopes = [[(own[j] - V) / STEP for own in moved] + [V] for j, V in enumerate(fitted)]
+        changes = [np.tensordot(random.root, np.array(own), axes=1) for own in slopes]
+    return [
+        Estimates(own.values, V, change, df)
+        for own, V, change in zip(sets, fitted, changes, strict=True)
+    ]

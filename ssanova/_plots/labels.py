@@ -1,0 +1,87 @@
+"""Names for axes and legends: expressions as a reader would write them, and text that fits."""
+
+import ast
+import re
+import textwrap
+from dataclasses import replace
+from typing import Any
+
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+
+from ssanova._formula.names import to_code, to_text
+from ssanova._formula.terms import Term
+from ssanova._messages import SSANOVAError
+
+# Properties of any text that holds a user's names, in which $ and _ mean nothing.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class _Plain(ast.NodeTransformer):
+    """Takes out of an expression what only Python or the formula needs."""
+
+    def visit_Call(self, node: ast.Call) -> Any:
+        match node:
+            case ast.Call(ast.Name("I" | "C"), [inner, *_]):
+                return self.visit(inner)
+        return self.generic_visit(node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> Any:
+        match node:
+            case ast.Attribute(ast.Name("np"), name):
+                return ast.Name(name)
+            case ast.Attribute(ast.Attribute(column, "dt"), field):
+                return ast.Call(ast.Name(field), [self.visit(column)], [])
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        match self.generic_visit(node):
+            case ast.BinOp(ast.Name() | ast.Call() as base, ast.Pow(), ast.Constant(2)):
+                return ast.Name(to_text(ast.unparse(base)) + "²")
+        return node
+
+
+def _plain(source: str) -> str:
+    return ast.unparse(_Plain().visit(ast.parse(source, mode="eval")))
+
+
+def _unquoted(text: str) -> str:
+    return re.sub("`([^`]+)`", r"\1", text)
+
+
+def readable(expression: str) -> str:
+    """Return ``log(body mass)`` for ``np.log(`body mass`)``, and ``a / b`` for ``I(a / b)``."""
+    try:
+        return _unquoted(to_text(_plain(to_code(expression))))
+    except (SyntaxError, ValueError, SSANOVAError):  # it is no expression, as "response=" is not
+        return _unquoted(expression)
+
+
+def readable_term(term: Term) -> str:
+    """Return the label of a term, with each of its expressions made `readable`."""
+    factors = (replace(own, sources=tuple(map(_plain, own.sources))) for own in term.factors)
+    return _unquoted(Term(tuple(factors)).label)
+
+
+def printable(text: str) -> str:
+    """Replace line breaks and tabs by spaces, and other characters that no font has by a mark."""
+    spaced = re.sub(r"[^\S\xa0]", " ", text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", spaced)
+
+
+def wrapped(text: str, width: int = 36, lines: int = 3) -> str:
+    return textwrap.fill(printable(text), width, max_lines=lines, placeholder=" …")
+
+
+def width_of(text: str, font: FontProperties) -> float:
+    """Return the width of one line, in points."""
+    return float(text_to_path.get_text_width_height_descent(text, font, ismath=False)[0])
+
+
+def shortened(text: str, room: float, font: FontProperties) -> str:
+    """Cut out as much of the middle of a line as makes it fit in so many points."""
+    kept, short = min(len(text), 200), text
+    while kept > 2 and (width := width_of(short[:400], font)) > room:
+        kept = min(kept - 1, int(kept * room / width) + 1)
+        short = f"{text[: (kept + 1) // 2]}…{text[len(text) - kept // 2 :]}"
+    return short

@@ -1,0 +1,97 @@
+"""Axes to draw on: the caller's, or those of a new figure."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from math import ceil, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+from ssanova._messages import SSANOVAError
+
+_PANEL, _ALONE, _SMALL = (4.0, 3.1), (5.6, 3.7), (2.0, 1.65)  # inches
+_MOST_SMALL_COLUMNS = 6
+
+
+class Group(NamedTuple):
+    """Some panels that belong together.
+
+    Attributes
+    ----------
+    is_apart : whether they need rows of their own, as those that share a colour bar do.
+    is_small : whether they are small multiples, which are also apart, and share both scales.
+    """
+
+    size: int
+    is_apart: bool = False
+    is_small: bool = False
+
+
+def axes_for(count: int, given: Any) -> list[Axes]:
+    """Return the first of the caller's axes, or those of a new figure."""
+    return grouped_axes([Group(count)], given)[0]
+
+
+def grouped_axes(groups: Sequence[Group], given: Any) -> list[list[Axes]]:
+    """Return the same for each of some groups of panels."""
+    count = sum(group.size for group in groups)
+    axes = _new_axes(groups) if given is None else list(np.ravel(given))
+    if not all(isinstance(ax, Axes) for ax in axes):
+        raise SSANOVAError(f"ax= must be a matplotlib Axes or several, not {type(given).__name__}.")
+    if len(axes) < count:
+        raise SSANOVAError(
+            f"This plot has {count} panels, but ax= has {len(axes)}. Pass {count} axes, or none."
+        )
+    free = iter(axes)
+    return [[next(free) for _ in range(group.size)] for group in groups]
+
+
+def _blocks(groups: Sequence[Group]) -> list[Group]:
+    """Join neighbouring groups that can share rows."""
+    blocks: list[Group] = []
+    for is_apart, run in groupby(groups, lambda group: group.is_apart or group.is_small):
+        together = list(run)
+        blocks += together if is_apart else [Group(sum(group.size for group in together))]
+    return blocks
+
+
+def _width(block: Group) -> float:
+    """Return the width that a block would have on its own."""
+    if block.is_small:
+        return _SMALL[0] * min(ceil(1.1 * sqrt(block.size)), _MOST_SMALL_COLUMNS)
+    return _PANEL[0] * (2 if block.size == 4 else min(block.size, 3 if block.size <= 12 else 4))
+
+
+def _new_axes(groups: Sequence[Group]) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    blocks = _blocks(groups)
+    width, sizes = max(map(_width, blocks)), [_SMALL if own.is_small else _PANEL for own in blocks]
+    columns = [int(width / size[0]) for size in sizes]
+    rows = [ceil(block.size / across) for block, across in zip(blocks, columns, strict=True)]
+    heights = [size[1] * down for size, down in zip(sizes, rows, strict=True)]
+    is_alone = sum(block.size for block in blocks) == 1
+    layout = ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.09)
+    figure = plt.figure(figsize=_ALONE if is_alone else (width, sum(heights)), layout=layout)
+    outer, axes = figure.add_gridspec(len(blocks), height_ratios=heights), []
+    for i, (block, down, across) in enumerate(zip(blocks, rows, columns, strict=True)):
+        grid = outer[i].subgridspec(down, across)
+        own = [figure.add_subplot(grid[place]) for place in range(block.size)]
+        if block.is_small:
+            _label_edges(own, across)
+        axes += own
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def _label_edges(axes: list[Axes], columns: int) -> None:
+    """Show the scales along the left and the bottom only, and the name of the values once."""
+    middle = (len(axes) - 1) // columns // 2 * columns
+    for i, ax in enumerate(axes):
+        is_lowest = i + columns >= len(axes)
+        ax.tick_params(labelbottom=is_lowest, labelleft=not i % columns, labelsize="small")
+        ax.xaxis.label.set(visible=is_lowest, size="small")
+        ax.yaxis.label.set_visible(i == middle)

@@ -1,0 +1,153 @@
+"""The whole fit along one or two columns, for values of a third, with all the others held."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._arguments import whole_number
+from ssanova._data.dtypes import as_floats
+from ssanova._data.labels import label, plain
+from ssanova._data.profiles import held_values
+from ssanova._data.schema import keys_of
+from ssanova._design.design import Selection
+from ssanova._inference import evaluation, functionals
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.grid import prediction_grid
+from ssanova._inference.prediction import Target
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, choose
+from ssanova._plots.dimensions import Dimension
+from ssanova._plots.labels import readable
+
+
+@dataclass(frozen=True)
+class Section:
+    """The fit at ``n`` points along each of the ``inputs``, for any value of the column ``by``."""
+
+    fitted: FittedModel
+    inputs: tuple[str, ...]
+    by: str | None
+    at: Mapping[str, Any]
+    exclude: functionals.Terms
+    which: str
+    n: int
+
+    @classmethod
+    def of(
+        cls,
+        fitted: FittedModel,
+        inputs: tuple[str, ...],
+        by: str | None,
+        at: Any,
+        exclude: functionals.Terms,
+        which: str,
+        n: int,
+    ) -> "Section":
+        """Check the caller's arguments, of which ``at`` may be a mapping or a row of the data."""
+        at, n = held_values(at, fitted.profiles, [*inputs, by]), whole_number("n", n, 2)
+        return cls(fitted, inputs, by, at, exclude, choose("which", which, ["mean", "linear"]), n)
+
+    def __post_init__(self) -> None:
+        names = ", ".join("xy"[: len(self.inputs)])
+        if several := [name for name in self._varied if not isinstance(name, str)]:
+            raise SSANOVAError(
+                f"{names} and by each take the name of one column, not {several[0]!r}."
+            )
+        if len({*self._varied, *self.at}) < len(self._varied) + len(self.at):
+            raise SSANOVAError(
+                f"{names}, by and the keys of at= must be different columns. Choose groups with "
+                "levels=."
+            )
+        if several := [name for name, value in self.at.items() if self.is_several(name, value)]:
+            raise SSANOVAError(f"at= takes one value for {several[0]!r}. To vary it, use by=.")
+        self._frame(self._varied, 1, self.at)  # for its errors on unknown columns
+
+    def is_several(self, column: str, value: Any) -> bool:
+        """Whether a value lists several of a column's. A tuple that is a level is one."""
+        profile = self.fitted.profiles.get(column)
+        if (
+            isinstance(value, tuple)
+            and profile
+            and label(plain(value)) in map(label, profile.levels)
+        ):
+            return False
+        return pd.api.types.is_list_like(value)
+
+    def _frame(self, varied: list[str], n: int, held: Mapping[str, Any]) -> pd.DataFrame:
+        """Return a grid in which each held value is a single one, even if it is a tuple."""
+        return prediction_grid(self.fitted, varied, n, {name: [v] for name, v in held.items()})
+
+    @property
+    def _varied(self) -> list[str]:
+        return [*self.inputs] if self.by is None else [*self.inputs, self.by]
+
+    @property
+    def _excluded(self) -> list[str]:
+        """The caller's terms, and random effects for which no group was chosen."""
+        schema, chosen = self.fitted.design.schema, {*self._varied, *self.at}
+        random = [
+            term.label
+            for term in schema.formula.terms
+            for factor in term.factors
+            if factor.kind == "re" and not chosen.issuperset(schema.columns(keys_of(factor)))
+        ]
+        return [*([self.exclude] if isinstance(self.exclude, str) else self.exclude or ()), *random]
+
+    @property
+    def selection(self) -> Selection:
+        return functionals.chosen(self.fitted.design, None, self._excluded)
+
+    @property
+    def on_link(self) -> bool:
+        return self.which == "linear" and self.fitted.estimate.family.link.name != "identity"
+
+    @property
+    def response(self) -> str:
+        name, link = readable(self.fitted.facts.response), self.fitted.estimate.family.link
+        if self.fitted.facts.success is not None:
+            name = f"P({name} = {self.fitted.facts.success})"
+        return f"{link.label}({name})" if self.on_link else name
+
+    def grid(self, level: Any) -> pd.DataFrame:
+        """Return the frame for one value of ``by``. The first input varies most slowly."""
+        group = {} if self.by is None else {self.by: level}
+        return self._frame([*self.inputs], self.n, {**self.at, **group})
+
+    def values(self, level: Any) -> Target:
+        return evaluation.values(self.fitted, self.grid(level), self.selection, self.which)
+
+    def name(self, column: str, value: Any) -> str:
+        dimension = Dimension.of_column(self.fitted, column, None)
+        if dimension.levels:
+            return str(value)
+        profile = dimension.profile
+        return dimension.describe(as_floats(pd.Series([profile.read(value)]), profile.kind)[0])
+
+    def held(self) -> list[str]:
+        """Say where the other columns that matter are held."""
+        design, row = self.fitted.design, self._frame([*self.inputs], 1, self.at)
+        used = design.schema.columns(design.keys(self.selection))
+        held = [name for name in used if name not in self._varied]
+        return [f"{name} = {self.name(name, row[name].iloc[0])}" for name in held]
+
+    def levels(self, given: Any, by: Dimension | None, most: int) -> list[Any]:
+        """Return the values of ``by`` to draw: those given, or up to ``most`` of its levels."""
+        if by is None:
+            if given is not None:
+                raise SSANOVAError("levels= chooses among the values of by=. Give that column too.")
+            return [None]
+        if given is None:
+            return list(by.decode(by.few(most if by.levels else 3)))
+        if not len(levels := list(given) if self.is_several(by.label, given) else [given]):
+            raise SSANOVAError("levels= is empty. Name a level, or leave it out to plot them all.")
+        return levels
+
+
+def rows_at(by: Dimension, level: Any) -> Array | None:
+    """Mark the sampled points that have one level, if the dimension has levels and a sample."""
+    if by.observed is None or not by.levels:
+        return None
+    return np.array([label(known) == label(plain(level)) for known in by.levels])[by.observed]
