@@ -40,7 +40,12 @@ _SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE = 40_000, 100  # from which a rehearsal s
 
 
 def choose_engines(
-    data: Dataset, search: Search, asked: str, ranks: Array, likelihood: Likelihood
+    data: Dataset,
+    search: Search,
+    asked: str,
+    ranks: Array,
+    likelihood: Likelihood,
+    slack: float = 1.0,
 ) -> list[Engine]:
     """Return the engines to fit with, in turn, until one says that its fit is final.
 
@@ -48,6 +53,7 @@ def choose_engines(
     ----------
     asked : "auto" or a name in `ENGINES`.
     ranks : (k,) those that the caller chose, NaN elsewhere.
+    slack : multiplies the tolerance of the ranks, where they stand in for a possible exact fit.
     """
     selector = cache(lambda: RankSelector(data, ranks))
 
@@ -88,7 +94,7 @@ def choose_engines(
         surface = lone and any(marginal.stacked for marginal in data.design.marginals)
         repays = points > (_LONE_SURFACE if surface else ALWAYS_EXACT)
         if repays and features() <= (most := _WORTH_FEATURES * points):
-            return [low_rank(most, gives_up=True), last]
+            return [low_rank(most, slack=slack, gives_up=True), last]
     return [last]
 
 

@@ -15,6 +15,9 @@ from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._optimize.search import Search
 
+# Tests and curvatures hardly feel the last features, which fit little but noise.
+_SLACK = 8.0
+
 
 def as_fitted(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
     """Pose the fit's quadratic with the same engine and the same features."""
@@ -34,7 +37,7 @@ def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
     data, automatic = quadratic.independent, np.full(len(estimate.edf), np.nan)
     search = Search("reml", fixed=estimate.posterior.theta, start=automatic)
     gaussian = Independent(as_family("gaussian"))
-    engines = choose_engines(data, search, "auto", automatic, gaussian)
+    engines = choose_engines(data, search, "auto", automatic, gaussian, _SLACK)
     fit = Driver(data, gaussian, search).fit(engines, explores=False)
     return fit.posed.model.reweighted(quadratic) if quadratic.correlation else fit.posed.model
 

@@ -4,6 +4,7 @@ A term with a penalised part gets a likelihood ratio test, and any other Wald's 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,12 +12,14 @@ import pandas as pd
 
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import Averages, Effect
+from ssanova._design.observed import Observed
+from ssanova._engines.posterior import linear_predictor
+from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._inference import parametric
 from ssanova._inference.likelihood_ratio import LikelihoodRatio
 from ssanova._inference.wald import Estimates, Functionals
-from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._messages import advance
 from ssanova._optimize.problem import rounding_floor
 
@@ -34,9 +37,6 @@ class Tested(Protocol):
     def settings(self) -> Settings: ...
 
     @property
-    def quadratic(self) -> Quadratic: ...
-
-    @property
     def effects(self) -> dict[str, Effect]: ...
 
     @property
@@ -47,6 +47,10 @@ class Tested(Protocol):
 
     @property
     def scale_is_known(self) -> bool: ...
+
+    def observed(self, asked: str) -> Observed: ...
+
+    def cheapest(self) -> WorkingModel: ...
 
     def estimates(self, sets: Sequence[Functionals]) -> list[Estimates]: ...
 
@@ -65,18 +69,18 @@ def _borrowed(fitted: Tested, term: str) -> Effect:
     return fitted.effects.get(term, Effect(fitted.estimate.posterior.design, ())).borrowed(term)
 
 
-def _likelihood_ratio_tests(fitted: Tested, quadratic: Quadratic) -> dict[str, Test]:
+def _likelihood_ratio_tests(fitted: Tested, data: Dataset) -> dict[str, Test]:
     """Test each term that has a penalised part with something to explain."""
-    estimate, subspaces = fitted.estimate, quadratic.data.design.subspaces
+    estimate, subspaces = fitted.estimate, data.design.subspaces
     if not subspaces:
         return {}
-    model, posterior = repose.cheapest(estimate, quadratic), estimate.posterior
+    model, posterior = fitted.cheapest(), estimate.posterior
     if not (is_same := repose.is_cheapest(estimate)):
         posterior = model.posterior(model.problem.factor(posterior.theta).solution)
     usable = [subspaces[i].term for i in np.flatnonzero(model.problem.kernel_traces)]
     borrowed, averages = {term: _borrowed(fitted, term) for term in usable}, None
     if any(effect.summands for effect in borrowed.values()):
-        averages = fitted.averages if is_same else posterior.averages(quadratic.data)
+        averages = fitted.averages if is_same else posterior.averages(data)
     fixed, scale = fitted.settings.search.fixed, estimate.scale if fitted.scale_is_known else None
     tests = {}
     for term, effect in borrowed.items():
@@ -94,18 +98,21 @@ def _wald_functionals(fitted: Tested, data: Dataset, term: str) -> Functionals:
     return parametric.of_term(posterior, term, fitted.effects[term], fitted.averages or (), points)
 
 
-def _rounding(data: Dataset) -> float:
-    """Return a sum of squares that rounding in the response could account for."""
+def _rounding(fitted: Tested) -> float:
+    """Return a sum of squares that rounding in the working response could account for."""
+    data, estimate = fitted.observed("anova()").data, fitted.estimate
     sample = data.survey.sample
+    if not estimate.likelihood.is_quadratic:
+        eta = linear_predictor(estimate.posterior, sample)
+        sample = estimate.likelihood.working(replace(sample, eta=eta), observed=False)
     mean_square = float(np.average(sample.y**2, weights=sample.weights))
     return 100 * rounding_floor(mean_square * sample.weights.mean() * data.n)
 
 
 def conclusions(fitted: Tested) -> Conclusions:
     """Test each term on the fit's quadratic, with any correlation or working weights held still."""
-    quadratic, estimate, edf = fitted.quadratic, fitted.estimate, fitted.edf
-    data, design = quadratic.data, quadratic.data.design
-    tests = _likelihood_ratio_tests(fitted, quadratic)
+    data, estimate, edf = fitted.observed("anova()").data, fitted.estimate, fitted.edf
+    design, tests = data.design, _likelihood_ratio_tests(fitted, data)
 
     plain = [term for term in edf.index if term not in tests and term in design.column_terms]
     smooths = parametric.smooths_averaged(design)
@@ -116,8 +123,9 @@ def conclusions(fitted: Tested) -> Conclusions:
             *(_wald_functionals(fitted, data, term) for term in plain),
         ]
     )
+    least = _rounding(fitted) / estimate.scale
     for term, own in zip(plain, found, strict=True):
-        if len(own.values) and (test := own.f_test())[0] * estimate.scale > _rounding(data):
+        if len(own.values) and (test := own.f_test())[0] > least:
             tests[term] = test
 
     rows = [tests.get(term, _NO_EFFECT) for term in edf.index]

@@ -1,7 +1,7 @@
 """A fitted model, as inference, plots, the summary and saved files see it."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from ssanova._design.design import Design
 from ssanova._design.effects import Averages, Effect, effects_of
 from ssanova._design.observed import Observed
 from ssanova._engines.posterior import with_eta
+from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.information import Information
@@ -120,6 +121,23 @@ class FittedModel:
             self.family_eta or self.observed("This result").data
         )
 
+    @contextmanager
+    def keeping_matrices(self) -> Iterator[None]:
+        """Pose the `cheapest` model at most once within this block. It is too large to keep."""
+        is_outermost = "_kept" not in vars(self)
+        vars(self).setdefault("_kept", [])
+        try:
+            yield
+        finally:
+            if is_outermost:
+                vars(self).pop("_kept", None)
+
+    def cheapest(self) -> WorkingModel:
+        """Return the quadratic, posed in the cheapest form that is accurate at the fit's θ."""
+        if not (kept := vars(self).get("_kept", [])):
+            kept.append(repose.cheapest(self.estimate, self.quadratic))
+        return kept[0]
+
     @property
     def working(self) -> Dataset:
         """The independent Gaussian rows of that sum."""
@@ -164,7 +182,7 @@ class FittedModel:
         """The tests of the terms' effects, and the parametric coefficients."""
         if self.digest is not None:
             return Conclusions(self.digest.tests, self.digest.coefficients)
-        with progress_bar():
+        with progress_bar(), self.keeping_matrices():
             return conclusions(self)
 
     def level_means(self, column: str, which: str) -> Estimates:
@@ -245,7 +263,7 @@ class FittedModel:
         """The curvature of that likelihood at the estimate."""
         if (estimate := self.estimate).information is not None:
             return estimate.information
-        data, model = self.observed("This result").data, repose.cheapest(estimate, self.quadratic)
+        data, model = self.observed("This result").data, self.cheapest()
         objective = repose.objective_at(
             estimate, data, self.family_eta, model, self._likelihood_search, precise=True
         )

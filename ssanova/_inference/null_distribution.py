@@ -11,6 +11,7 @@ then a union, over t, of events of the form Σ e_i u_i² > bound.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import special
@@ -103,6 +104,12 @@ def _tilts(e: Array, bound: Array, df: Array) -> Array:
     return -np.expm1(low) / 2
 
 
+@lru_cache(maxsize=256)
+def _chi_squared(df: float, seed: int) -> Array:
+    """Return seeded draws, which most tests share, since they pool their eigenvalues alike."""
+    return np.random.default_rng(seed).chisquare(df, _DRAWS)
+
+
 def _union_probability(e: Array, bound: Array, df: Array) -> float:
     """Return P(Σ_i e_ji X_i > bound_j for some j), for independent X_i ~ χ²(df_i).
 
@@ -120,10 +127,14 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
     shares = special.softmax(cumulants.sum(axis=1) - s * bound)  # by Chernoff's bounds
     source = np.searchsorted(np.cumsum(shares), (np.arange(_DRAWS) + 0.5) / _DRAWS)
 
-    X = np.random.default_rng(0).chisquare(df[1:, None], (len(df) - 1, _DRAWS))
-    sums = matmul(e[:, 1:], X * variances[source, 1:].T)
-    needed = np.maximum((bound[:, None] - sums).min(axis=0), 0)
+    X = np.array([_chi_squared(own, i) for i, own in enumerate(df[1:])]).reshape(-1, _DRAWS)
+    sums = matmul(e[:, 1:], X * variances.T[1:, source])
+    needed = np.maximum(reduce(np.minimum, map(np.subtract, bound, sums)), 0)
     used, counts = np.unique(source, return_counts=True)
     offsets = np.log(counts) - cumulants[used, 1:].sum(axis=1)
-    log_density = special.logsumexp(s[used, None] * sums[used] + offsets[:, None], axis=0)
+    logs = s[used, None] * sums[used] + offsets[:, None]
+    largest = logs.max(axis=0)
+    logs -= largest
+    # scipy's logsumexp takes several times as long, and so would exponentials that underflow.
+    log_density = largest + np.log(np.exp(np.maximum(logs, -50, out=logs), out=logs).sum(axis=0))
     return min(float(np.sum(special.chdtrc(df[0], needed) * np.exp(-log_density))), 1.0)

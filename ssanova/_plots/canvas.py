@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import Formatter
 
-from ssanova._plots.labels import LITERAL, printable, shortened, width_of, wrapped
+from ssanova._plots.labels import LITERAL, abridged, joined, printable, shortened, width_of, wrapped
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -79,9 +79,9 @@ def label_values(ax: Axes, text: str) -> None:
 
 
 def subtitle(ax: Axes, *phrases: str) -> None:
-    """Put phrases above the axes, and break lines only between them."""
-    if text := ", ".join(phrase.replace(" ", "\xa0") for phrase in phrases if phrase):
-        ax.set_title(wrapped(text, 48).replace("\xa0", " "), fontsize="medium", **LITERAL)
+    """Put phrases above the axes."""
+    if text := joined(phrases, 48):
+        ax.set_title(text, fontsize="medium", **LITERAL)
 
 
 def zero_line(ax: Axes) -> None:
@@ -94,7 +94,7 @@ def _in_columns(names: list[str], room: float, font: FontProperties) -> tuple[li
     widest = max(width_of(name[:200], font) for name in names)
     fitting = int((room + gap) / (widest + handle + gap))
     for columns in (min(max(fitting, ceil(len(names) / _LEGEND_LINES)), len(names)), 1):
-        short = [shortened(name, (room + gap) / columns - handle - gap, font) for name in names]
+        short = abridged(names, (room + gap) / columns - handle - gap, font)
         if len({*short}) == len({*names}):
             break
     return short, columns

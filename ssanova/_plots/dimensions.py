@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axis import Axis
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from ssanova._data.dtypes import from_floats
 from ssanova._data.profiles import Profile, make_grid
@@ -20,6 +20,7 @@ from ssanova._plots.labels import LITERAL, readable, wrapped
 from ssanova._plots.sample import Sample
 from ssanova._spaces.spline import Spline
 
+_FEW_DECADES = 1e3  # a ratio, within which powers of ten alone would be too few ticks
 _PER_DAY = {"days": 1.0, "hours": 24.0, "minutes": 1_440.0, "seconds": 86_400.0, "ms": 86_400e3}
 
 
@@ -111,6 +112,10 @@ class Dimension:
         axis.set_label_text(wrapped(self.label + unit), **LITERAL)
         if self.logarithmic:
             axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+            if self.profile.high < _FEW_DECADES * self.profile.low:
+                axis.set_major_locator(LogLocator(subs=(1, 3)))
+                axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+                axis.set_minor_formatter(NullFormatter())
         elif self._is_whole:
             axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         if self.profile.kind == "date":

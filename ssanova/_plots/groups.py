@@ -14,7 +14,7 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
 from ssanova._plots import canvas, marks
 from ssanova._plots.dimensions import Dimension
-from ssanova._plots.labels import LITERAL, wrapped
+from ssanova._plots.labels import LITERAL, joined
 from ssanova._plots.layout import Group, axes_for, grouped_axes
 from ssanova._plots.marks import Band, Trace
 from ssanova._plots.sample import Sample, sample_of
@@ -34,7 +34,7 @@ def _dimensions(section: Section, sample: Sample | None) -> tuple[list[Dimension
 def _heading(ax: Axes, phrases: list[str]) -> None:
     """Put phrases above all the panels of a new figure."""
     if phrases:
-        ax.figure.suptitle(wrapped(", ".join(phrases), 80), fontsize="medium", **LITERAL)
+        ax.figure.suptitle(joined(phrases, 80), fontsize="medium", **LITERAL)
 
 
 def draw_curves(section: Section, band: Band, levels: Any, observations: bool, given: Any) -> Axes:

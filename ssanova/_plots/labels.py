@@ -3,7 +3,9 @@
 import ast
 import re
 import textwrap
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 from matplotlib.font_manager import FontProperties
@@ -11,6 +13,7 @@ from matplotlib.textpath import text_to_path
 
 from ssanova._formula.names import to_code, to_text
 from ssanova._formula.terms import Term
+from ssanova._inference.fitted import FittedModel
 from ssanova._messages import SSANOVAError
 
 # Properties of any text that holds a user's names, in which $ and _ mean nothing.
@@ -63,6 +66,14 @@ def readable_term(term: Term) -> str:
     return _unquoted(Term(tuple(factors)).label)
 
 
+def response_name(fitted: FittedModel) -> str:
+    """Return the name of the response's mean, which for two labels or two counts is a share."""
+    name, sources = readable(fitted.facts.response), fitted.design.schema.formula.response
+    if len(sources) == 2:
+        return f"share of {readable(to_text(sources[0]))}"
+    return name if fitted.facts.success is None else f"P({name} = {fitted.facts.success})"
+
+
 def printable(text: str) -> str:
     """Replace line breaks and tabs by spaces, and other characters that no font has by a mark."""
     spaced = re.sub(r"[^\S\xa0]", " ", text)
@@ -71,6 +82,12 @@ def printable(text: str) -> str:
 
 def wrapped(text: str, width: int = 36, lines: int = 3) -> str:
     return textwrap.fill(printable(text), width, max_lines=lines, placeholder=" …")
+
+
+def joined(phrases: Iterable[str], width: int) -> str:
+    """Join phrases with commas, and break lines only between them."""
+    text = ", ".join(phrase.replace(" ", "\xa0") for phrase in phrases if phrase)
+    return wrapped(text, width).replace("\xa0", " ")
 
 
 def width_of(text: str, font: FontProperties) -> float:
@@ -85,3 +102,22 @@ def shortened(text: str, room: float, font: FontProperties) -> str:
         kept = min(kept - 1, int(kept * room / width) + 1)
         short = f"{text[: (kept + 1) // 2]}…{text[len(text) - kept // 2 :]}"
     return short
+
+
+def _shared(lines: list[list[str]]) -> int:
+    """Return the number of words that all the lines start with."""
+    return len([*takewhile(lambda words: len({*words}) == 1, zip(*lines, strict=False))])
+
+
+def abridged(names: list[str], room: float, font: FontProperties) -> list[str]:
+    """Make lines fit in so many points, first by dropping the words that all start or end in."""
+    if len(names) > 1 and any(width_of(name[:400], font) > room for name in names):
+        words = [name.split(" ") for name in names]
+        spare = min(map(len, words)) - 1
+        start = min(_shared(words), spare)
+        end = min(_shared([own[::-1] for own in words]), spare - start)
+        names = [
+            "… " * bool(start) + " ".join(own[start : len(own) - end]) + " …" * bool(end)
+            for own in words
+        ]
+    return [shortened(name, room, font) for name in names]

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
+from matplotlib.font_manager import FontProperties
 
 from ssanova._inference.evaluation import with_uncertainty
 from ssanova._inference.fitted import FittedModel
@@ -16,13 +17,14 @@ from ssanova._linalg import Array
 from ssanova._plots import canvas
 from ssanova._plots.canvas import COLOURS, DASHES, MARKERS
 from ssanova._plots.dimensions import Dimension
-from ssanova._plots.labels import LITERAL, wrapped
+from ssanova._plots.labels import LITERAL, abridged, printable, wrapped
 
 MOST_GROUPS = len(COLOURS)  # that get their own colour, band and line in the legend
 MOST_PANELS = 30  # for a group each
 MOST_CURVES = 200
 _MOST_NAMED = 30  # levels along an axis
 MOST_IN_RUG = 500
+_TICK_POINTS = 90  # the longest name of a level, which leaves a panel most of its room
 _SMALL_TITLE = 23  # characters
 
 
@@ -140,7 +142,11 @@ def _intervals(ax: Axes, along: Dimension, groups: Sequence[Trace]) -> list[Any]
 
 def name_levels(axis: Axis, along: Dimension) -> None:
     codes = along.few(_MOST_NAMED if len(along.levels) <= _MOST_NAMED else 8)
-    names = [wrapped(along.describe(code)) for code in codes]
+    whole = [printable(along.describe(code)) for code in codes]
+    names = abridged(
+        whole, _TICK_POINTS, FontProperties(size="x-small" if len(whole) > 12 else None)
+    )
+    names = names if len({*names}) == len({*whole}) else [*map(wrapped, whole)]
     style: dict[str, Any] = {"fontsize": "x-small"} if len(names) > 12 else {}
     if axis is axis.axes.xaxis and len(names) * (max(map(len, names)) + 1) > 40:
         slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}

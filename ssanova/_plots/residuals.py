@@ -16,7 +16,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._plots import canvas, marks
 from ssanova._plots.canvas import COLOURS
-from ssanova._plots.labels import LITERAL, readable, wrapped
+from ssanova._plots.labels import LITERAL, readable, response_name, wrapped
 from ssanova._plots.layout import axes_for
 from ssanova._plots.sample import Sample
 
@@ -103,7 +103,7 @@ def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response:
     family = fitted.estimate.family
     if family.mean_range == (0, 1):
         _binned(ax, rows, mean, fitted.estimate.scale)
-        _name(ax, f"fitted {response}, in bins", f"mean of {response}")
+        _name(ax, f"fitted {response}, in bins", f"observed {response}")
     elif (
         family.is_discrete and family.scale and np.all(rows.weights == 1) and not np.any(rows.y % 1)
     ):
@@ -125,7 +125,7 @@ def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
     residuals = row_measures.quantile_residual(replace(estimate, scale=estimate.scale * left), rows)
     name = "quantile residual" if family.name != "gaussian" else "scaled residual"
     name = "scaled whitened residual" if fitted.is_correlated else name
-    mean, response = row_measures.mean(estimate, rows), readable(fitted.facts.response)
+    mean, response = row_measures.mean(estimate, rows), response_name(fitted)
 
     axes = spread, quantiles, third, fourth = axes_for(4, given)
     marks.scatter(spread, mean, residuals, COLOURS[0])

@@ -20,7 +20,7 @@ from ssanova._inference.prediction import Target
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose
 from ssanova._plots.dimensions import Dimension
-from ssanova._plots.labels import readable
+from ssanova._plots.labels import response_name
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,7 @@ class Section:
 
     @property
     def response(self) -> str:
-        name, link = readable(self.fitted.facts.response), self.fitted.estimate.family.link
-        if self.fitted.facts.success is not None:
-            name = f"P({name} = {self.fitted.facts.success})"
+        name, link = response_name(self.fitted), self.fitted.estimate.family.link
         return f"{link.label}({name})" if self.on_link else name
 
     def grid(self, level: Any) -> pd.DataFrame:

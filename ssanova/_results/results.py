@@ -637,7 +637,8 @@ class SSANOVAResults:
         """Return the summary: print it, or call its ``as_text``, ``as_html`` or ``as_latex``."""
         from ssanova._results.summary_content import summarise
 
-        return summarise(self._fitted, alpha)
+        with self._fitted.keeping_matrices():
+            return summarise(self._fitted, alpha)
 
     def refit(self, y: Any) -> "SSANOVAResults":
         """Fit another response with the same design and settings, choosing the smoothing anew.

@@ -104,7 +104,7 @@ def _cell(column: str, value: float) -> str:
     if column == "rank":
         return f"{value:.0f}"
     if column.startswith("P>") or column == "p-value":
-        return f"{value:.3f}" if value >= 0.001 else f"{max(value, 1e-300):.1e}"
+        return f"{value:.3f}" if value >= 0.001 else f"{value:.1e}" if value > 1e-99 else "<1e-99"
     if column == "df":
         return f"{value:.1f}"
     return (

@@ -255,14 +255,14 @@ def centred(values):
     return values - values.mean()
 
 
-def contained(formula, mgcv, rest, effect, **options):
+def contained(formula, mgcv, rest, effect, runs, **options):
     """Study s(x1), whose ``effect`` comes on top of a ``rest`` that has none over the rows."""
     return MainEffect(
         formula=formula,
         mgcv=mgcv,
         truth=lambda d: rest(d) + centred(effect(d)),
         effect=lambda d: centred(effect(d)),
-        runs=1000,
+        runs=runs,
         **options,
     )
 
@@ -271,12 +271,13 @@ def lognormal(data, rng):
     return data.assign(x1=rng.lognormal(0, 0.6, N), x2=rng.lognormal(0, 0.6, N))
 
 
-def skewed(effect):
+def skewed(effect, runs=1000):
     return contained(
         "y ~ s(x1) * s(x2)",
         "y ~ s(x1, bs='cr') + s(x2, bs='cr') + ti(x1, x2)",
         lambda d: np.log(d.x2) + 2 * centred(np.log(d.x1)) * centred(np.log(d.x2)),
         effect,
+        runs,
         inputs=lognormal,
     )
 
@@ -286,12 +287,13 @@ def one_in_five(data, rng):
     return data.assign(x1=rng.beta(2, 4, N), code=code, centred=centred(code))
 
 
-def unbalanced(effect):
+def unbalanced(effect, runs=1000):
     return contained(
         "y ~ s(x1) * g",
         "y ~ centred + s(x1) + ti(x1, by=centred, k=10)",
         lambda d: d.centred * (1 + 2 * centred(wave(d.x1, 1))),
         effect,
+        runs,
         inputs=one_in_five,
     )
 
@@ -302,12 +304,13 @@ def with_random_curves(data, rng):
     return data.assign(own=np.sum(heights * np.cos(np.pi * np.outer(data.x1, orders)), axis=1))
 
 
-def population(effect):
+def population(effect, runs=1000):
     return contained(
         "y ~ s(x1) + re(g) + re(g):s(x1)",
         "y ~ s(x1) + s(x1, g, bs='fs', k=6)",
         lambda d: d.own,
         effect,
+        runs,
         inputs=with_random_curves,
         levels=10,
     )
@@ -350,10 +353,13 @@ STUDIES = {
     "skewed-null": skewed(lambda d: 0 * d.x1),
     "skewed-linear": skewed(lambda d: 0.25 * d.x1),
     "skewed-curved": skewed(lambda d: 0.35 * np.sin(2 * d.x1)),
+    "skewed-strong": skewed(lambda d: 1.5 * np.sin(2 * d.x1), runs=400),
     "unbalanced-null": unbalanced(lambda d: 0 * d.x1),
     "unbalanced": unbalanced(lambda d: 0.3 * np.cos(2 * np.pi * d.x1)),
+    "unbalanced-strong": unbalanced(lambda d: 1.5 * np.cos(2 * np.pi * d.x1), runs=400),
     "population-null": population(lambda d: 0 * d.x1),
     "population": population(lambda d: 0.5 * wave(d.x1, 1)),
+    "population-strong": population(lambda d: 1.5 * wave(d.x1, 1), runs=400),
     "nested-random-null": nested("re(g)", "s(g, bs='re')"),
     "nested-random": nested("re(g)", "s(g, bs='re')", lambda d: 0.45 * np.sin(d.code), 200),
     "nested-smooth-null": nested("s(x2)", "s(x2)"),

@@ -8,10 +8,10 @@ import time
 
 import numpy as np
 import pandas as pd
+import release
 
 from ssanova import AR1, SSANOVA
 
-import release
 import speed
 
 TURNS, SECONDS = 3, 5.0  # a slow case has one turn

@@ -129,6 +129,16 @@ def test_a_random_effect_for_each_row_is_allowed_with_a_known_scale():
     assert result.variances["re(row)"] + 0.05 == pytest.approx(whole, rel=0.01)
 
 
+def test_a_random_effect_for_each_row_is_a_remedy_for_overdispersion():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(150), "row": range(150)})
+    data["trials"] = np.ceil(rng.lognormal(6, 1.5, 150))
+    data["y"] = rng.binomial(data.trials.astype(int), expit(rng.normal(data.x, 0.4))) / data.trials
+    result = SSANOVA("y ~ s(x) + re(row)", data, family="binomial", weights="trials").fit()
+    assert result.variances["re(row)"] == pytest.approx(0.16, rel=0.3)
+    assert "overdispersion" not in result.check().index
+
+
 @ENGINES
 @pytest.mark.parametrize(
     "formula, options",

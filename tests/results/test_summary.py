@@ -46,7 +46,9 @@ def test_numbers_are_those_of_the_results(result):
         "Subspaces": [result.smoothing],
     }
     for title, columns in expected.items():
-        shown = [row[: len(columns)] for row in tables[title].values()]
+        shown = [
+            [cell.lstrip("<") for cell in row[: len(columns)]] for row in tables[title].values()
+        ]
         assert np.array(shown, dtype=float) == pytest.approx(np.transpose(columns), 1e-3, 5e-3)
     assert list(tables["Subspaces"]) == list(result.smoothing.index)
     assert f"{result.aic:.2f}" in str(result.summary())

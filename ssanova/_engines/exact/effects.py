@@ -39,11 +39,15 @@ class _Embedding:
     def _known(self) -> dict[int, tuple[Array, Array]]:
         return {}
 
+    def _nodes(self, index: int) -> Array:
+        nodes = self.averages[index].nodes
+        assert nodes is not None
+        return nodes
+
     def _at_nodes(self, index: int) -> tuple[Array, Array]:
         """Return the prepared nodes, and the embedding at them."""
         if index not in self._known:
-            nodes: Any = self.averages[index].nodes
-            prepared = self.design.marginals[index].space.prepare(nodes)
+            prepared = self.design.marginals[index].space.prepare(self._nodes(index))
             self._known[index] = prepared, self._against(index, prepared, prepared)
         return self._known[index]
 
@@ -55,8 +59,12 @@ class _Embedding:
         return values
 
     def embed(self, index: int, x: Array) -> Array:
-        points = self.design.marginals[index].space.prepare(x)
-        return self._against(index, points, self._at_nodes(index)[0])
+        prepared, at_nodes = self._at_nodes(index)
+        inputs, which = np.unique(x, return_inverse=True, axis=None if x.ndim == 1 else 0)
+        if np.array_equal(inputs, self._nodes(index)):
+            return at_nodes[which.ravel()]
+        points = self.design.marginals[index].space.prepare(inputs)
+        return self._against(index, points, prepared)[which.ravel()]
 
     def square(self, index: int) -> float:
         return float(self._at_nodes(index)[1] @ self.averages[index].values)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
+from ssanova._design.confounding import terms_like_the_error
 from ssanova._engines.choice import choose_engines
 from ssanova._fitting.dispersion import Dispersion, has_class_weights
 from ssanova._fitting.driver import Driver
@@ -50,7 +51,8 @@ def overdispersion(fitted: FittedModel) -> Check | None:
         )
         weights = data.survey.sample.weights / data.survey.counts
         return Check(float(weights.max() / weights.min()), advice=advice, is_serious=True)
-    if not fitted.scale_is_known or family.parameters or (found := _dispersion(fitted)) is None:
+    has_parameter = family.parameters or not fitted.scale_is_known or terms_like_the_error(data)
+    if has_parameter or (found := _dispersion(fitted)) is None:
         return None
     advice = (
         f"The responses are overdispersed: they vary {found.ratio:.3g} times as much as the "
