@@ -32,7 +32,8 @@ from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Likelihood
-from ssanova._messages import SSANOVAError, choose, progress_bar
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, choose, listing, progress_bar
 from ssanova._optimize.options import Step, make_search, per_subspace
 from ssanova._results.results import SSANOVAResults
 from ssanova._supported import PARTS, require_supported
@@ -109,6 +110,7 @@ class SSANOVA:
             "estimated rho": series is not None and series.errors.rho is None,
             "constraints": bool(constraints),
             "operator": operator is not None,
+            "bar": bool(parsed.correlated),
             "arrays": bool(arrays),
             "dask": is_dask(data),
         }
@@ -205,6 +207,7 @@ class SSANOVA:
             smoothing=smoothing, start=start, tol=tol, maxiter=maxiter,
             least_default_tol=0.0 if family.is_linear else loss_tolerance(data.n),
         )  # fmt: skip
+        _require_whole_groups(data.design, search.fixed)
         ranks = per_subspace("rank", rank, k, resolve)
         if np.any(np.nan_to_num(ranks, posinf=0.5) % 1):
             raise SSANOVAError(f"rank= must be whole numbers, not {rank!r}.")
@@ -253,6 +256,16 @@ def _inputs(observed: Observed) -> pd.DataFrame:
     spans = {name: pd.Series(p.span(257)) for name, p in observed.lazy.profiles().items()}
     rows = np.arange(max(map(len, spans.values()), default=1))
     return pd.DataFrame({name: span.array[rows % len(span)] for name, span in spans.items()}, rows)
+
+
+def _require_whole_groups(design: Design, fixed: Array) -> None:
+    for group in design.correlated:
+        if len({*np.isnan(fixed[list(group.subspaces)])}) > 1:
+            raise SSANOVAError(
+                f"{listing([design.subspaces[i].name for i in group.subspaces])} correlate, so "
+                "their smoothing parameters belong to principal axes. Give smoothing= for all of "
+                "them or for none, or write '||' for effects that do not correlate."
+            )
 
 
 def _subspaces_named(design: Design, name: Any) -> list[int]:

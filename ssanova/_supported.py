@@ -14,6 +14,7 @@ PARTS = {
     "estimated rho": "estimating rho",
     "constraints": "constraints=",
     "operator": "operator=",
+    "bar": "a correlated random effect such as (1 + x | g)",
     "arrays": "response= or an array of weights=",
     "dask": "Dask data",
     "ml": "method='ml'",
@@ -28,6 +29,7 @@ PARTS = {
 
 _GIVE_RHO = "Use method='reml', or give AR1 its rho=."
 _NEWTON = "Use algorithm='newton'."
+_TWO_BARS = "Write (1 + x || g) for effects that do not correlate."
 _COMPUTE = "Pass data.compute()."
 
 # Each pair that is refused, with its remedy.
@@ -38,6 +40,9 @@ UNSUPPORTED = {
         "effects such as re(g) + re(g):s(t)."
     ),
     ("errors", "operator"): "Decorrelate the operator and the response yourself.",
+    ("bar", "constraints"): _TWO_BARS,
+    ("bar", "operator"): _TWO_BARS,
+    ("bar", "gu-wahba"): _NEWTON,
     ("gcv", "estimated rho"): _GIVE_RHO,
     ("ubre", "estimated rho"): _GIVE_RHO,
     ("gu-wahba", "family"): _NEWTON,

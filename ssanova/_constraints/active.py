@@ -12,7 +12,7 @@ import numpy as np
 from ssanova._data.rows import Columns, Rows, apply
 from ssanova._design.design import Selection
 from ssanova._engines.posterior import cross_covariance
-from ssanova._engines.protocol import Posterior
+from ssanova._engines.protocol import DensePosterior
 from ssanova._linalg import Array, slices
 
 _BLOCK_ROWS = 2048
@@ -32,7 +32,7 @@ class Active:
 
     @classmethod
     def of(
-        cls, posterior: Posterior, points: Columns, loadings: Array, sample: Rows, lost: float
+        cls, posterior: DensePosterior, points: Columns, loadings: Array, sample: Rows, lost: float
     ) -> "Active":
         """Share out the ``lost`` trace: a term with the part K_t of K loses tr K_t'WK.
 
@@ -53,13 +53,15 @@ class Active:
             points, loadings, dict(zip(terms, map(float, shares * lost / total), strict=True))
         )
 
-    def _rows(self, posterior: Posterior, rows: Rows, selections: list[Selection]) -> list[Array]:
+    def _rows(
+        self, posterior: DensePosterior, rows: Rows, selections: list[Selection]
+    ) -> list[Array]:
         """Return W½K, for each selection of the parts of f at the rows."""
         rows = rows.with_operator()
         found = cross_covariance(posterior, rows.columns, selections, self.points, self.loadings)
         return [np.sqrt(rows.weights)[:, None] * apply(rows.operator, K) for K in found]
 
-    def leverage(self, posterior: Posterior, rows: Rows) -> Array:
+    def leverage(self, posterior: DensePosterior, rows: Rows) -> Array:
         """Return what each diagonal entry of the hat matrix loses."""
         everything = [posterior.design.everything]
         blocks = (self._rows(posterior, some, everything)[0] for some in _blocks(rows))

@@ -8,6 +8,7 @@ equations. For GCV that is eq. 2.9 of Villalobos and Wahba (1985).
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ssanova._constraints.inequalities import Function, Inequalities
 from ssanova._constraints.projection import project
 from ssanova._constraints.regions import Region
 from ssanova._engines.posterior import functional_covariance
-from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._engines.protocol import DensePosterior, Posterior, WorkingModel
 from ssanova._linalg import Array, matmul, squared_norm
 from ssanova._messages import advance
 from ssanova._optimize.problem import Evaluation
@@ -38,7 +39,7 @@ class ConstrainedSolution:
     unmet : the violations that were left if the rounds ran out.
     """
 
-    posterior: Posterior
+    posterior: DensePosterior
     unconstrained: Evaluation
     rss: float
     penalty: float
@@ -75,10 +76,10 @@ class Exchange:
         found = self.model.problem.factor(theta).evaluate(self.criterion.method)
         solution, complexity = found.solution, found.complexity.value
         loss = self.criterion.loss(found.misfit.value, complexity)
+        posterior = cast(DensePosterior, self.model.posterior(solution))
         free = fit = ConstrainedSolution(
-            self.model.posterior(solution), found, solution.rss, solution.penalty,
-            found.trace, loss,
-        )  # fmt: skip
+            posterior, found, solution.rss, solution.penalty, found.trace, loss
+        )
         guess, rounding_slack = np.ones(len(pool or ()), dtype=bool), 0.0
         limit = self.work + (_WORK if thorough else _WORK / 20)
         for _ in range(_ROUNDS if thorough else _ROUGH_ROUNDS):

@@ -20,8 +20,8 @@ def _turn(factor: Factor, key: str, schema: Schema) -> float | None:
     """Return the period of a factor in one of its variables; for dates, in days."""
     if factor.kind == "sphere":
         return 360.0 if key == factor.sources[1] else None
-    for option in schema.formula.options:
-        if option.factor.key == factor.key and option.name == "period":
+    for option in schema.formula.options_of(factor):
+        if option.name == "period":
             value = evaluate(option.source, {}, schema.context)
             if isinstance(value, Real) or schema.variables[key].kind == "number":
                 return float(value)

@@ -120,9 +120,11 @@ def match(found: Sequence[Any], levels: Sequence[Any]) -> list[int | None]:
     return [position(value) for value in found]
 
 
-def require_few(levels: Sequence[Any], name: str) -> None:
+def require_few(levels: Sequence[Any], name: str, are_groups: bool = False) -> None:
     remedy = "Pool levels, or convert the column to numbers if that is what it holds."
-    _limits.require(len(levels), _limits.LEVELS, f"Levels of {name}", remedy)
+    _limits.require(
+        len(levels), _limits.GROUPS if are_groups else _limits.LEVELS, f"Levels of {name}", remedy
+    )
 
 
 def _text_remedy(values: Sequence[Any]) -> str | None:

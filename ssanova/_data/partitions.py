@@ -158,7 +158,7 @@ def _level_examples(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
                 "support. Compute it as a column first."
             )
         if learned.is_factor:
-            labels.require_few(learned.levels, variable.label)
+            labels.require_few(learned.levels, variable.label, variable.grouping)
             chosen.append(np.unique(codes, return_index=True)[1])
     return usable.iloc[np.unique(np.concatenate(chosen))]
 

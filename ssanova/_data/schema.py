@@ -125,7 +125,7 @@ class Schema:
                 continue
             numeric = kinds[key] & {"tp", *_NUMBERS_ONLY}
             codes = len(levels) <= _FEW_LEVELS and all(str(level).isdecimal() for level in levels)
-            if variable.kind == "text" and not (codes and kinds[key] == {"plain"}):
+            if variable.kind == "text" and not (codes and kinds[key] <= {"plain", "by"}):
                 labels.refuse_text(levels, name, or_factor=not numeric)
             if numeric:
                 raise SSANOVAError(
@@ -137,5 +137,5 @@ class Schema:
                     f"{name} has only one level, {listing(levels)}, in the usable rows. Remove it "
                     "from the formula."
                 )
-            labels.require_few(levels, name)
+            labels.require_few(levels, name, variable.grouping)
             labels.warn_of_doubts(levels, name)

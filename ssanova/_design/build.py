@@ -1,5 +1,6 @@
 """Expand the terms of a formula into blocks of S and subspaces."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -8,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from ssanova import _limits
-from ssanova._data.schema import ONES, Schema, keys_of
+from ssanova._data.rows import count
+from ssanova._data.schema import ONES, Schema
 from ssanova._data.survey import Survey
-from ssanova._design.design import Design, Part, Piece
+from ssanova._design.collinearity import first_dependent
+from ssanova._design.design import Correlated, Design, Part, Piece
+from ssanova._design.hierarchy import check_terms
 from ssanova._design.marginals import Marginal, marginal_of
 from ssanova._formula.coding import coding_matrix, full_rank_blocks
 from ssanova._formula.names import to_text
-from ssanova._formula.parser import options_left_to_products
-from ssanova._formula.terms import Factor, Term
-from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, warn
+from ssanova._formula.terms import Factor, Term, order_of
+from ssanova._linalg import Array, solve_lower, thin_qr
+from ssanova._messages import SSANOVAError
 from ssanova._spaces.parametric import Coded, Linear
 
 
@@ -81,13 +84,27 @@ class _Builder:
             self.fixed.append(Part(term.label, term.label, pieces, columns))
 
     def add_smooth(self, term: Term) -> None:
+        """Add a term's parts; with ``by=``, those of each level in turn."""
+        indices = [self._index(factor) for factor in term.factors if factor.kind != "by"]
+        by = [factor.sources[0] for factor in term.factors if factor.kind == "by"]
+        if not by:
+            self._add_product(term, indices, "")
+            return
+        levels = self.schema.variables[by[0]].levels
+        remedy = f"For so many levels, write re({by[0]}) + re({by[0]}):s(x) or s(x) * {by[0]}."
+        _limits.require(len(levels), _limits.SUBSPACES, f"Levels in {term.label}", to_text(remedy))
+        for level, indicator in zip(levels, np.eye(len(levels)), strict=True):
+            if (key := ("level", by[0], level)) not in self.indices:
+                self._register(key, Marginal((by[0],), Coded(("",), indicator[:, None])))
+            self._add_product(term, [*indices, self.indices[key]], f"[{level}]")
+
+    def _add_product(self, term: Term, indices: list[int], suffix: str) -> None:
         """Add a part for each way of choosing one part of each marginal."""
-        indices = [self._index(factor) for factor in term.factors]
-        spaces = [self.marginals[index].space for index in indices]
+        spaces, label = [self.marginals[index].space for index in indices], term.label + suffix
         choices = [[False] * bool(s.null_names) + [True] * s.penalised for s in spaces]
-        count = prod(map(len, choices)) - all(False in choice for choice in choices)
+        size = prod(map(len, choices)) - all(False in choice for choice in choices)
         remedy = "Use fewer or lower interactions, or m=1, which gives one to a term."
-        _limits.require(len(self.subspaces) + count, _limits.SUBSPACES, "Subspaces", remedy)
+        _limits.require(len(self.subspaces) + size, _limits.SUBSPACES, "Subspaces", remedy)
         for chosen in product(*choices):
             pieces = tuple(zip(indices, chosen, strict=True))
             words = ", ".join(
@@ -96,86 +113,42 @@ class _Builder:
                 if len(choice) == 2
             )
             if any(chosen):
-                name = _indexed(term.label, words if count > 1 else "")
+                name = _indexed(label, words if size > 1 else "")
                 self.subspaces.append(Part(name, term.label, pieces))
             else:
                 suffixes = [", ".join(filter(None, names)) for names in self._null_names(pieces)]
-                columns = tuple(_indexed(term.label, suffix) for suffix in suffixes)
-                self.fixed.append(Part(_indexed(term.label, words), term.label, pieces, columns))
+                columns = tuple(_indexed(label, suffix) for suffix in suffixes)
+                self.fixed.append(Part(_indexed(label, words), term.label, pieces, columns))
+
+    def _single_columns(self, source: str, reduced: bool) -> list[tuple[str, int]]:
+        """Return the name and the marginal of each column that codes a variable."""
+        whole = self.marginals[index := self._coded_index(source, reduced)]
+        if (names := whole.space.null_names) == ("",):
+            return [("", index)]
+        for j, name in enumerate(names):
+            if (key := ("column", index, j)) in self.indices:
+                continue
+            if isinstance(whole.space, Coded):
+                self._register(
+                    key, Marginal(whole.keys, Coded((name,), whole.space.coding[:, [j]]))
+                )
+            else:
+                self._register(key, Marginal(whole.keys, Linear((name,)), column=j - len(names)))
+        return [(name, self.indices["column", index, j]) for j, name in enumerate(names)]
+
+    def add_correlated(self, term: Term, blocks: list[list[tuple[str, bool]]]) -> None:
+        """Add a subspace for each column of a random term, coded as lme4 codes it."""
+        (grouping,) = (self._index(factor) for factor in term.factors if factor.kind == "re")
+        for block in blocks:
+            for chosen in product(*(self._single_columns(*coded) for coded in block)):
+                name = _indexed(term.label, ", ".join(name for name, _ in chosen if name))
+                pieces = ((grouping, True), *((index, False) for _, index in chosen))
+                self.subspaces.append(Part(name, term.label, pieces))
+                _limits.require(len(self.subspaces), _limits.SUBSPACES, "Subspaces", "Use fewer.")
 
 
 def _indexed(label: str, index: str) -> str:
     return f"{label}[{index}]" if index else label
-
-
-def _check_interactions(schema: Schema) -> None:
-    """Refuse one space under two spellings, and warn of interactions without main effects."""
-    terms, seen = schema.formula.terms, dict[Any, Term]()
-    mains = {term.factors[0].key[1] for term in terms if len(term.factors) == 1}
-    for term in (term for term in terms if term.is_smooth):
-        factors = [
-            Factor("s", factor.sources)
-            if factor.kind == "plain" and schema.variables[factor.sources[0]].is_factor
-            else factor
-            for factor in term.factors
-        ]
-        if (twin := seen.setdefault(Term(tuple(factors)).key, term)) is not term:
-            raise SSANOVAError(f"{twin.label} and {term.label} are the same term. Keep one.")
-        lacking = [factor.label for factor in factors if factor.key[1] not in mains]
-        if len(factors) > 1 and lacking and not Term(tuple(factors)).kinds & {"re", "plain"}:
-            joint = ""
-            if term.kinds == {"s"} and not any(schema.variables[s].is_factor for s in term.sources):
-                joint = f", or {Factor('tp', term.sources).label} for one isotropic surface"
-            warn(
-                f"{term.label} is a pure interaction, and the model lacks the main effects "
-                f"{' and '.join(lacking)}. Write {' * '.join(f.label for f in term.factors)} for "
-                f"the interaction with its main effects{joint}."
-            )
-
-
-def _check_varying_coefficients(schema: Schema) -> None:
-    """Warn of ``s(x):z`` without ``z``: a smooth averages zero, so z's mean slope is left out."""
-    terms = [term for term in schema.formula.terms if "offset" not in term.kinds]
-    reads = {
-        term: set(schema.columns(key for factor in term.factors for key in keys_of(factor)))
-        for term in terms
-    }
-    for term in (term for term in terms if term.is_smooth and "re" not in term.kinds):
-        plain = [factor for factor in term.factors if factor.kind == "plain"]
-        numbers = [f for f in plain if not schema.variables[f.sources[0]].is_factor]
-        needed = set(schema.columns(factor.sources[0] for factor in numbers))
-        smooths = set(term.factors) - set(plain)
-        if numbers and not any(needed <= reads[t] and smooths.isdisjoint(t.factors) for t in terms):
-            z = Term(tuple(numbers)).label
-            warn(
-                f"{term.label} lets the coefficient of {z} vary about zero, and the model lacks "
-                f"its average. Write {z} + {term.label}."
-            )
-
-
-def _check_options(schema: Schema, survey: Survey) -> None:
-    """Warn of an option that is written only in a product, yet changes a main effect."""
-    formula = schema.formula
-    stray = options_left_to_products(formula)
-    unchanged = replace(formula, options=tuple(o for o in formula.options if o not in stray))
-    for factor in {option.factor.key: option.factor for option in stray}.values():
-        if schema.variables[factor.sources[0]].is_factor:
-            continue
-        spaces = [
-            vars(marginal_of(factor, own, survey).space)
-            for own in (schema, replace(schema, formula=unchanged))
-        ]
-        if all(np.array_equal(value, spaces[1][name]) for name, value in spaces[0].items()):
-            continue
-        given = {o.name: to_text(o.source) for o in stray if o.factor.key == factor.key}
-        options = ", ".join(f"{name}={source}" for name, source in given.items())
-        copy = Factor(factor.kind, tuple(f"I({source})" for source in factor.sources))
-        warn(
-            f"{options} is written only in a product, but an option holds wherever its variable "
-            f"appears, so it changes the main effect {factor.label} too. To keep them apart, write "
-            f"{copy.label[:-1]}, {options}) in the product. If it is meant for both, write "
-            f"{factor.label[:-1]}, {options}) for the main effect."
-        )
 
 
 def _sums_to_one(values: Array) -> bool:
@@ -183,20 +156,74 @@ def _sums_to_one(values: Array) -> bool:
     return values.ndim == 2 and values.shape[1] > 1 and np.allclose(values.sum(axis=1), 1, 0, 1e-12)
 
 
+def _with_numbers_as_multipliers(schema: Schema) -> Schema:
+    """Write ``s(x, by=z)`` as ``z + s(x):z``, now that z is known to be no factor."""
+    terms: dict[Any, Term] = {}
+    for term in schema.formula.terms:
+        by = [
+            f
+            for f in term.factors
+            if f.kind == "by" and not schema.variables[f.sources[0]].is_factor
+        ]
+        if by:
+            z = Factor("plain", by[0].sources)
+            terms.setdefault(Term((z,)).key, Term((z,)))
+            term = Term(tuple(z if factor in by else factor for factor in term.factors))
+        terms.setdefault(term.key, term)
+    if (ordered := tuple(sorted(terms.values(), key=order_of))) == schema.formula.terms:
+        return schema
+    return replace(schema, formula=replace(schema.formula, terms=ordered))
+
+
+def _coded_slopes(group: Sequence[Term], categorical: set[str]) -> dict[Term, Any]:
+    """Return the blocks of columns of each term in a correlated group."""
+    inner = {term: Term(tuple(f for f in term.factors if f.kind != "re")) for term in group}
+    slopes = [term for term in group if inner[term].factors]
+    blocks = full_rank_blocks(
+        [inner[term] for term in slopes], len(slopes) < len(group), categorical
+    )
+    return {term: [[]] for term in group} | dict(zip(slopes, blocks, strict=True))
+
+
+def _correlated(design: Design, group: Sequence[Term], survey: Survey) -> Correlated:
+    labels = {term.label for term in group}
+    members = [i for i, part in enumerate(design.subspaces) if part.term in labels]
+    names = [design.subspaces[i].name for i in members]
+    remedy = "Write '||' for effects that do not correlate."
+    _limits.require(len(members), _limits.CORRELATED, f"Effects beside {names[0]}", remedy)
+    columns = np.ones((count(survey.points), len(members)))
+    for column, i in zip(columns.T, members, strict=True):
+        for marginal in (design.marginals[index] for index, _ in design.subspaces[i].pieces[1:]):
+            column *= marginal.space.null(marginal.values(survey.points))[:, 0]
+    R = thin_qr(np.pad(columns, ((0, len(members)), (0, 0))))[1] / np.sqrt(len(columns))
+    if (j := first_dependent(R)) is not None:
+        raise SSANOVAError(
+            f"The column of {names[j]} is constant, or collinear with the others before its '|'. "
+            "Remove it."
+        )
+    return Correlated(tuple(members), solve_lower(R.T * np.sign(R.diagonal()), np.eye(len(R))).T)
+
+
 def build_design(schema: Schema, survey: Survey) -> Design:
+    schema = _with_numbers_as_multipliers(schema)
     builder, formula = _Builder(schema, survey), schema.formula
     parametric = [term for term in formula.terms if term.kinds == {"plain"}]
     categorical = {key for key, variable in schema.variables.items() if variable.is_factor}
     # Such a basis is coded as a factor's indicators are: less one column beside a constant.
     categorical |= {key for key in schema.variables if _sums_to_one(survey.points[key])}
-    for term in parametric:
+    for term in [*parametric, *(term for group in formula.correlated for term in group)]:
         crossed = sum(source in categorical for source in term.sources)
         _limits.require(crossed, 8, f"Factors crossed in {term.label[:60]}", "Cross fewer.")
     blocks = iter(full_rank_blocks(parametric, formula.intercept, categorical))
+    slopes = {
+        t: b for group in formula.correlated for t, b in _coded_slopes(group, categorical).items()
+    }
     if formula.intercept:
         builder.add_intercept()
     for term in formula.terms:
-        if term.is_smooth:
+        if term in slopes:
+            builder.add_correlated(term, slopes[term])
+        elif term.is_smooth:
             builder.add_smooth(term)
         elif term in parametric:
             builder.add_parametric(term, next(blocks))
@@ -204,11 +231,11 @@ def build_design(schema: Schema, survey: Survey) -> Design:
             builder.add_offset(term)
     if not builder.fixed and not builder.subspaces:
         raise SSANOVAError(f"The formula {formula.text!r} has nothing to estimate. Add a term.")
-    _check_interactions(schema)
-    _check_varying_coefficients(schema)
-    _check_options(schema, survey)
+    check_terms(schema, survey)
     parts = (builder.marginals, builder.fixed, builder.subspaces, builder.offsets)
     design = Design(schema, *map(tuple, parts))  # type: ignore[arg-type]
+    groups = (_correlated(design, group, survey) for group in formula.correlated)
+    design = replace(design, correlated=tuple(own for own in groups if own.n_angles))
     if survey.n <= len(design.column_names):
         raise SSANOVAError(
             f"There are too few usable rows, {survey.n}, for {len(design.column_names)} "

@@ -100,6 +100,8 @@ def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
         raise SSANOVAError(f"{name} is constant, so collinear with the intercept. Remove {term}.")
     smooth = {own.label for own in design.schema.formula.terms if own.is_smooth} & {term, *others}
     note = " Note that s(x) and tp(x, z) already include a line in x." if smooth else ""
+    if "by=" in term:
+        note = " Beside s(x), write s(x, m=2) + s(x, by=g, m=1), whose curves have no such line."
     raise SSANOVAError(
         f"{name} is collinear with {listing(others)}, so their effects cannot be told apart. "
         f"Remove one of these terms.{note}"

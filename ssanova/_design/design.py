@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from math import comb
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from ssanova._data.schema import Schema
 from ssanova._design.marginals import Marginal
 from ssanova._formula.parser import find_term
 from ssanova._linalg import Array, matmul, row_products, slices
+from ssanova._spaces.levels import RandomEffect
 
 # A marginal's index, and whether its penalised part is meant.
 Piece: TypeAlias = tuple[int, bool]
@@ -29,9 +31,31 @@ class Part:
     pieces: tuple[Piece, ...]
     columns: tuple[str, ...] = ()
 
+    @property
+    def marginals(self) -> tuple[int, ...]:
+        """The indices of its marginals, which the parts of a term share, or of a level of by=."""
+        return tuple(index for index, _ in self.pieces)
+
 
 def _as_linear(part: Part) -> str:
     return part.term + part.name.removeprefix(part.term).replace("polynomial", "linear")
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """Random intercepts and slopes of one grouping, each a subspace, that may correlate.
+
+    Their columns times the ``whitener`` are orthonormal over the rows. In those columns, their
+    covariance is σ² R diag(θ) R' for a rotation R. So their θ_i belong to principal axes.
+    """
+
+    subspaces: tuple[int, ...]
+    whitener: Array
+
+    @property
+    def n_angles(self) -> int:
+        """The number of angles that set R."""
+        return comb(len(self.subspaces), 2)
 
 
 @dataclass(frozen=True)
@@ -55,6 +79,7 @@ class Design:
     fixed: tuple[Part, ...]
     subspaces: tuple[Part, ...]
     offsets: tuple[Part, ...]
+    correlated: tuple[Correlated, ...] = ()
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -87,6 +112,11 @@ class Design:
             for part in self.fixed
         ]
         return scipy.linalg.block_diag(np.empty((0, 0)), *blocks)
+
+    def grouping_of(self, part: Part) -> int | None:
+        """Return the marginal that names the groups of a random effect, if the part is one."""
+        groups = (i for i, _ in part.pieces if isinstance(self.marginals[i].space, RandomEffect))
+        return next(groups, None)
 
     def select(self, terms: Iterable[str]) -> Selection:
         """Return the parts of the terms that these spellings name."""

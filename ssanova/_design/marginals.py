@@ -34,17 +34,20 @@ _MOST_NODES = 5_000
 class Marginal:
     """A space, and the variables that are its input: one, or its coordinates if ``stacked``.
 
-    A space with fewer columns than its variable takes the last of them.
+    A space with fewer columns than its variable takes the one ``column``, or else the last of them.
     """
 
     keys: tuple[str, ...]
     space: Space
     stacked: bool = False
+    column: int | None = None
 
     def values(self, columns: Columns) -> Array:
         if self.stacked:
             return np.column_stack([columns[key] for key in self.keys])
         values = columns[self.keys[0]]
+        if self.column is not None:
+            return values[:, self.column]
         return values[:, -len(self.space.null_names) :] if values.ndim == 2 else values
 
 
@@ -224,14 +227,14 @@ _SPACES: dict[str, Callable[[_Request], Space]] = {
 def _options(factor: Factor, schema: Schema, is_factor: bool) -> dict[str, Any]:
     """Gather the options given for a factor anywhere in the formula."""
     found: dict[str, Any] = {}
-    for option in schema.formula.options:
-        if option.factor.key == factor.key and not (option.shared and is_factor):
+    for option in schema.formula.options_of(factor):
+        if not (option.shared and is_factor):
             value = evaluate(option.source, {}, schema.context)
             first = found.setdefault(option.name, value)
             if first is not value and not np.array_equal(first, value):
                 raise SSANOVAError(
                     f"{factor.label} has conflicting options: {option.name}={first!r} "
-                    f"and {option.name}={value!r}. An option holds wherever the variable appears."
+                    f"and {option.name}={value!r}. For two smooths of it, write the values out."
                 )
     return found
 

@@ -53,7 +53,9 @@ class ResidualScan:
         It is the most over all lengths of run that leave at least ``features`` runs.
         """
         sums = np.bincount(self.site, residuals * self.multiplier)[self.order]
-        sums = sums / (np.abs(sums).max() or 1.0)
+        if not self.multiplier.all():  # as at the other levels of by=, which would part neighbours
+            sums = sums[sums != 0]
+        sums = sums / (np.abs(sums).max(initial=0) or 1.0)
         squares, most = sums**2, 0.0
         while len(sums) >= max(features, _FEWEST_RUNS):
             spread = np.sqrt(np.sum(squares[1:] * squares[:-1]))

@@ -9,11 +9,15 @@ import numpy as np
 from ssanova import _limits
 from ssanova._design.crowding import is_crowded
 from ssanova._design.dataset import Dataset
+from ssanova._engines.blocks import model as blocks
+from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact import engine as exact
 from ssanova._engines.exact.engine import ExactEngine, exact_sites
+from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.sites import Sites
 from ssanova._engines.lowrank import model as lowrank
 from ssanova._engines.lowrank.engine import LowRankEngine
+from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.ranks import RankSelector
 from ssanova._engines.protocol import Engine, Posterior, WorkingModel
 from ssanova._likelihoods.likelihood import Likelihood, Quadratic
@@ -21,10 +25,12 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
 
-# For each engine, the function that poses a quadratic as the fit behind a posterior was posed.
-ENGINES: dict[str, Callable[[Any, Quadratic, bool], WorkingModel]] = {
-    "exact": exact.pose_like,
-    "lowrank": lowrank.pose_like,
+ENGINES = ("exact", "lowrank")
+# For each kind of posterior, the function that poses a quadratic as the fit behind it was posed.
+_POSERS: dict[type, Callable[[Any, Quadratic, bool], WorkingModel]] = {
+    ExactPosterior: exact.pose_like,
+    LowRankPosterior: lowrank.pose_like,
+    BlockPosterior: blocks.pose_like,
 }
 
 # The distinct points up to which the exact engine is as quick as any other way.
@@ -46,6 +52,7 @@ def choose_engines(
     ranks: Array,
     likelihood: Likelihood,
     slack: float = 1.0,
+    is_constrained: bool = False,
 ) -> list[Engine]:
     """Return the engines to fit with, in turn, until one says that its fit is final.
 
@@ -54,11 +61,12 @@ def choose_engines(
     asked : "auto" or a name in `ENGINES`.
     ranks : (k,) those that the caller chose, NaN elsewhere.
     slack : multiplies the tolerance of the ranks, where they stand in for a possible exact fit.
+    is_constrained : whether constraints are to follow, which need one dense matrix.
     """
-    selector = cache(lambda: RankSelector(data, ranks))
+    selector = cache(lambda: RankSelector(data, ranks, not is_constrained))
 
     def features() -> int:
-        return selector().truncation.features(selector().first_ranks)
+        return selector().features(selector().first_ranks)
 
     def low_rank(most: float, **role: Any) -> LowRankEngine:
         most = int(min(most, _limits.FEATURES))
@@ -68,6 +76,8 @@ def choose_engines(
 
     published = search.algorithm == "gu-wahba"
     asked = "exact" if published else asked
+    if data.design.correlated:  # which only features can do
+        asked, slack = "lowrank", _PRECISE if asked == "exact" else slack
     sites = _sites(data, asked, ranks, features)
     if asked == "exact" and sites is None:
         raise _too_many_points(data, "algorithm='gu-wahba'" if published else "engine='exact'")
@@ -75,8 +85,12 @@ def choose_engines(
     if sites is None or (crowded and features() <= _MANY_FEATURES):
         remedy = "Pool levels, drop interactions, or lower rank=."
         _limits.require(features(), _limits.FEATURES, "Features in the low-rank engine", remedy)
-        on_sample = data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features())
-        slack = _PRECISE if crowded and data.survey.is_whole else 1.0
+        doubles = selector().doubles(selector().first_ranks)
+        _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
+        # A sample has too few rows of each level to show what random curves need.
+        has_many = data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features())
+        on_sample = has_many and selector().nesting is None
+        slack = _PRECISE if crowded and data.survey.is_whole else min(slack, 1.0)
         return [low_rank(np.inf, slack=slack, on_sample=on_sample, is_crowded=crowded)]
 
     fixed_weights = likelihood.is_quadratic and not likelihood.parameters
@@ -123,4 +137,4 @@ def pose_like(posterior: Posterior, quadratic: Quadratic, same_weights: bool) ->
 
     With ``same_weights`` as the fit had, any matrices that its posterior keeps are reused.
     """
-    return ENGINES[posterior.engine](posterior, quadratic, same_weights)
+    return _POSERS[type(posterior)](posterior, quadratic, same_weights)

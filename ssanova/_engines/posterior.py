@@ -10,7 +10,7 @@ import numpy as np
 from ssanova._data.rows import Columns, Rows, apply, count, take
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Prepared, Selection
-from ssanova._engines.protocol import Posterior, Process
+from ssanova._engines.protocol import DensePosterior, Posterior, Process
 from ssanova._linalg import EPS, Array, gram, matmul, slices
 from ssanova._messages import advance
 
@@ -40,7 +40,7 @@ def with_eta(data: Dataset, posterior: Posterior) -> Dataset:
 class Selected:
     """The `Process` that is a sum of parts."""
 
-    posterior: Posterior
+    posterior: DensePosterior
     selection: Selection
 
     def mean(self, columns: Columns) -> Array:
@@ -57,8 +57,8 @@ class Selected:
         posterior, subspaces = self.posterior, self.posterior.priors(self.selection, tail)
         return posterior.design.combined_kernel(a, b, posterior.theta, subspaces)
 
-    def under(self, posterior: Posterior) -> "Selected":
-        return Selected(posterior, self.selection)
+    def under(self, posterior: Posterior) -> Process:
+        return posterior.sum_of(self.selection)
 
 
 def _roots(process: Process, combination: Combination, tail: bool) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ class Roots:
 
 
 def functional_covariance(
-    posterior: Posterior, points: Columns, matrix: Any
+    posterior: DensePosterior, points: Columns, matrix: Any
 ) -> tuple[Array, Array]:
     """Return the covariance of matrix @ f(points) over σ², and each variance's rounding error.
 
@@ -162,7 +162,7 @@ def functional_covariance(
 
 
 def cross_covariance(
-    posterior: Posterior,
+    posterior: DensePosterior,
     columns: Columns,
     selections: Sequence[Selection],
     points: Columns,

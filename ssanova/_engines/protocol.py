@@ -21,12 +21,18 @@ from ssanova._optimize.problem import Problem, Solution
 class Process(Protocol):
     """The posterior of one function that is made from f: a sum of its parts, or an effect.
 
-    Its covariance has the form that `Posterior` describes.
+    In units of σ², the covariance of two linear functionals F and G of it is
+
+        prior(F, G) + plus(F)'plus(G) - minus(F)'minus(G),
+
+    where ``plus`` and ``minus`` are linear in the functional. ``tail`` asks for the variance that
+    low-rank features leave out to be counted too.
     """
 
     def mean(self, columns: Columns) -> Array: ...
 
-    def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]: ...
+    def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
+        """Return ``plus`` and ``minus``, each (·, points)."""
 
     def prepare(self, columns: Columns, tail: bool) -> Any:
         """Return points that can be indexed and given to `prior`, or None if that is zero."""
@@ -39,20 +45,17 @@ class Process(Protocol):
 
 
 class Posterior(Protocol):
-    """The estimate and its uncertainty, under a flat prior on d. Nothing here includes the offset.
-
-    In units of σ², the covariance of two linear functionals F and G of f is
-
-        prior(F, G) + plus(F)'plus(G) - minus(F)'minus(G),
-
-    where ``prior`` is Σ θ_i R_i, and ``plus`` and ``minus`` are linear in the functional.
-    """
+    """The estimate and its uncertainty, under a flat prior on d, and without the offset."""
 
     @property
     def design(self) -> Design: ...
 
     @property
     def theta(self) -> Array: ...
+
+    @property
+    def angles(self) -> Array:
+        """Those of the principal axes of any correlated random effects."""
 
     @property
     def d(self) -> Array: ...
@@ -68,19 +71,11 @@ class Posterior(Protocol):
     def mean(self, columns: Columns, selection: Selection) -> Array:
         """Return the sum of the selected parts at these points."""
 
-    def covariance_roots(
-        self, columns: Columns, selection: Selection, tail: bool
-    ) -> tuple[Array, Array]:
-        """Return ``plus`` and ``minus``, each (·, points).
-
-        ``tail`` asks for the variance that low-rank features leave out to be counted too.
-        """
-
-    def priors(self, selection: Selection, tail: bool) -> list[int]:
-        """Return the subspaces whose kernels make up ``prior``."""
+    def sum_of(self, selection: Selection) -> Process:
+        """Return the posterior of that sum."""
 
     def fixed_root(self) -> Array:
-        """Return B such that B'B is the covariance of d."""
+        """Return B such that B'B is the covariance of d. It is the ``plus`` of d."""
 
     def leverage(self, rows: Rows, given_d: bool = False) -> Array:
         """Return each row's weight times the variance of what it observes.
@@ -89,13 +84,28 @@ class Posterior(Protocol):
         ``given_d`` takes d as known, as the likelihood that is not restricted does.
         """
 
-    def at(self, theta: Array) -> "Posterior":
-        """Return a posterior with the covariance of another θ. Its mean has no meaning."""
+    def at(self, x: Array) -> "Posterior":
+        """Return a posterior with the covariance of another θ and angles, and no useful mean."""
+
+    def has_eigenvalues(self, subspaces: Array) -> bool:
+        """Whether a `Factorisation.ray` of its problem may lie in the marked subspaces."""
 
     def averages(self, data: Dataset) -> Averages:
         """Return what `effect` needs to know of the rows."""
 
     def effect(self, effect: Effect, averages: Averages) -> Process: ...
+
+
+class DensePosterior(Posterior, Protocol):
+    """A posterior whose ``prior`` is just Σ θ_i R_i. Constraints need one."""
+
+    def covariance_roots(
+        self, columns: Columns, selection: Selection, tail: bool
+    ) -> tuple[Array, Array]:
+        """Return ``plus`` and ``minus`` of a sum of parts."""
+
+    def priors(self, selection: Selection, tail: bool) -> list[int]:
+        """Return the subspaces whose kernels make up ``prior``."""
 
     def shifted(self, points: Columns, loadings: Array, move: Array) -> "Shift":
         """Add Cov(f, F) @ move to an unshifted estimate, for F = loadings' f(points)."""
@@ -109,7 +119,7 @@ class Shift:
     before the move, ``squares`` is K'WK and ``overlap`` is K'Wr.
     """
 
-    posterior: Posterior
+    posterior: DensePosterior
     squares: Array
     overlap: Array
 

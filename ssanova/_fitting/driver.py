@@ -160,6 +160,7 @@ class Driver:
             first = first_start(model.problem, self.search)
         else:
             first = np.where(np.isnan(given), previous.best.theta, given)
+            first = np.append(first, previous.best.solution.angles)
         if self.search.has_start or (previous is not None and previous.engine is engine):
             return [first]
         return [first, *engine.rival_starts(model)]

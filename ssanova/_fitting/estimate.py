@@ -1,11 +1,14 @@
 """What a fit was asked for, and the record of what it found."""
 
 from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
 
 from ssanova._constraints.active import Active
 from ssanova._constraints.regions import Region
 from ssanova._data.rows import Rows
-from ssanova._engines.protocol import Posterior
+from ssanova._engines.protocol import DensePosterior, Posterior
 from ssanova._fitting.information import Information
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
@@ -64,6 +67,11 @@ class Estimate:
         return self.likelihood.family
 
     @property
+    def x(self) -> Array:
+        """θ, and then the angles of any correlated random effects."""
+        return np.append(self.posterior.theta, self.posterior.angles)
+
+    @property
     def engine(self) -> str:
         return self.posterior.engine
 
@@ -74,7 +82,9 @@ class Estimate:
     def leverage(self, rows: Rows) -> Array:
         """Return `Posterior.leverage`, with the active constraints held as equations."""
         whole = self.posterior.leverage(rows)
-        return whole - self.active.leverage(self.posterior, rows) if self.active else whole
+        if self.active is None:
+            return whole
+        return whole - self.active.leverage(cast(DensePosterior, self.posterior), rows)
 
     def lost_edf(self, term: str) -> float:
         """Return the degrees of freedom that the active constraints take from a term."""

@@ -128,7 +128,12 @@ class Estimator:
 
 def _engines_for(data: Dataset, settings: Settings) -> list[Engine]:
     return choose_engines(
-        data, settings.search, settings.engine, settings.ranks, settings.likelihood
+        data,
+        settings.search,
+        settings.engine,
+        settings.ranks,
+        settings.likelihood,
+        is_constrained=bool(settings.constraints),
     )
 
 

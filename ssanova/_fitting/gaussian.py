@@ -50,13 +50,15 @@ class GaussianObjective(SmoothingObjective):
         self, likelihood: Likelihood, model: WorkingModel, search: Search, precise: bool = False
     ) -> None:
         super().__init__(model.problem, search)
-        self.parameters = replace(self.parameters, others=likelihood.parameters)
+        self.parameters = replace(
+            self.parameters, others=(*self.problem.parameters, *likelihood.parameters)
+        )
         self._first = Posed(likelihood, model)
         self._precise = precise or search.algorithm == "gu-wahba"
 
     def _posed(self, values: Array) -> Posed:
         first = self._first
-        if values.tolist() == [own.value for own in self.parameters.others]:
+        if values.tolist() == [own.value for own in first.likelihood.parameters]:
             return first
         likelihood = first.likelihood.at(values)
         quadratic = likelihood.quadratic(first.model.quadratic.data)
@@ -88,11 +90,11 @@ class GaussianObjective(SmoothingObjective):
         return np.append(self.search.completed(posed.model.problem, theta), values)
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
-        k = self.parameters.k
+        k, angles = self.parameters.k, progress.best.solution.angles
         for values, is_smooth in self._first.likelihood.rival_values:
-            yield np.append(np.full(k, 0.0 if is_smooth else np.nan), values)
-        for theta in super().rival_starts(progress):
-            yield np.append(theta, progress.best.x[k:])
+            yield np.concatenate([np.full(k, 0.0 if is_smooth else np.nan), angles, values])
+        for start in super().rival_starts(progress):
+            yield np.append(start, progress.best.x[len(start) :])
 
     @cached_property
     def _uncorrelated_term(self) -> float:

@@ -42,6 +42,7 @@ class IRLSState:
     Attributes
     ----------
     rows, data : the observations, without and with that predictor.
+    angles : those of the principal axes that the ``norms`` are along.
     observed : whether the weights are the observed information, and not the expected.
     norms : each ‖f_i‖², or an upper bound after a shortened step. It is infinite for a first
         guess, which is no function in the model.
@@ -56,6 +57,7 @@ class IRLSState:
     deviance: float = np.nan
     working_rss: float = np.nan
     is_blocked: bool = False
+    angles: tuple[float, ...] = ()
 
     def summed(self) -> "IRLSState":
         """Return the state with its two sums, from a pass over the rows."""
@@ -73,8 +75,10 @@ class IRLSState:
     def quadratic(self) -> Quadratic:
         return self.likelihood.quadratic(self.data, self.observed)
 
-    def penalty(self, theta: Array) -> float:
-        if np.isinf(self.norms).any() or np.any((theta == 0) & (self.norms > 0)):
+    def penalty(self, solution: Solution) -> float:
+        """Return the penalty of this predictor under the prior of a solution, or a bound on it."""
+        theta, is_turned = solution.theta, tuple(solution.angles) != self.angles
+        if is_turned or np.isinf(self.norms).any() or np.any((theta == 0) & (self.norms > 0)):
             return np.inf
         return float(np.sum(self.norms / np.where(theta > 0, theta, 1)))
 
@@ -84,13 +88,14 @@ class IRLSState:
         With leeway, θ may be new and the old penalty under it vast, so the deviance is bounded too.
         """
         theta, posterior = solution.theta, model.posterior(solution)
-        norms, ceiling = theta**2 * solution.cQc, self.deviance + self.penalty(theta) + leeway
-        moved = replace(self, data=with_eta(self.rows, posterior), norms=norms).summed()
+        norms, ceiling = theta**2 * solution.cQc, self.deviance + self.penalty(solution) + leeway
+        data, angles = with_eta(self.rows, posterior), tuple(solution.angles)
+        moved = replace(self, data=data, norms=norms, angles=angles).summed()
         is_blocked = bool(np.isinf(moved.deviance))
         is_bounded = leeway > 0 and np.isfinite(self.norms).all()
         most = _STEEPEST_RISE * (self.deviance + leeway) if is_bounded else np.inf
         for fraction in 0.5 ** np.arange(1, _HALVINGS):
-            penalty = moved.penalty(theta) if ceiling < np.inf else 0
+            penalty = moved.penalty(solution) if ceiling < np.inf else 0
             if moved.deviance + penalty < ceiling and moved.deviance < most:
                 return replace(moved, is_blocked=is_blocked)
             nearer = self.data.map(partial(_part_way, posterior=posterior, fraction=fraction))

@@ -98,7 +98,9 @@ class LaplaceObjective:
         self._precise = precise
         self.search, self.problem = search, start.model.problem
         self.parameters = Parameters(
-            search.free(self.problem), self.problem.ceiling, nuisance.parameters
+            search.free(self.problem),
+            self.problem.ceiling,
+            (*self.problem.parameters, *nuisance.parameters),
         )
         self._tolerance = min(search.tol, loss_tolerance(int(self.problem.n)))
 
@@ -125,7 +127,7 @@ class LaplaceObjective:
             if self.search.method == "gcv":  # which knows only the scale of where it started
                 scale = max(scale, min(state.deviance, solution.rss) / n)
             least = (solution.rss + solution.penalty) / scale
-            shortfall = (state.working_rss + state.penalty(theta)) / scale - least
+            shortfall = (state.working_rss + state.penalty(solution)) / scale - least
             last, is_settled = (state, factor, shortfall, least), shortfall < enough + 1e-13 * least
             return state if is_settled else state.stepped(model, solution), is_settled
 
@@ -160,7 +162,7 @@ class LaplaceObjective:
         )
         rows = data.map(partial(_adjoint_rows, likelihood=likelihood, design=data.design))
         adjoint = model.responding(Quadratic(rows))
-        other = adjoint.problem.factor(solution.theta)
+        other = adjoint.problem.factor(solution.x)
         return data, adjoint.posterior(other.solution), factor.cross_products(other)
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
@@ -211,7 +213,7 @@ class LaplaceObjective:
         found = at.evaluation
         penalty = found.misfit.value - mode.irls.deviance
         terms, normaliser = nuisance.terms(data, penalty, found.trace, True, adjoint)
-        mixed = np.zeros((len(terms.gradient), len(at.theta)))
+        mixed = np.zeros((len(terms.gradient), len(found.misfit.gradient)))
         if nuisance.estimates_scale:
             mixed[-1] = -found.misfit.gradient / nuisance.scale
         loss = at.loss._replace(value=at.loss.value + normaliser)
@@ -230,8 +232,8 @@ class LaplaceObjective:
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
         """Rougher starts would be no service: as θ → ∞, binary data separate and the loss falls."""
-        best = progress.best
-        for theta in rivals.gently_curved(self.problem, self.search, best):
+        given = self.problem, self.search, (best := progress.best)
+        for theta in (*rivals.turned(*given), *rivals.gently_curved(*given)):
             yield np.append(theta, best.x[len(theta) :])
 
     def scores(self, losses: Array, best: Iterate) -> Array:

@@ -31,11 +31,11 @@ def scores_at(
     theta = estimate.posterior.theta
     objective = objective_at(estimate, data, with_eta, model, replace(search, fixed=theta))
     parameters, losses = objective.parameters, np.full(len(thetas), np.nan)
-    fit = objective(parameters.vector(theta))
+    fit = objective(parameters.vector(estimate.x))
     for i, other in enumerate(thetas):
         advance("scores")
         try:
-            start = objective(parameters.vector(other), fit)
+            start = objective(parameters.vector(np.append(other, estimate.posterior.angles)), fit)
         except np.linalg.LinAlgError:
             continue
         losses[i] = descend(

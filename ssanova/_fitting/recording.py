@@ -34,7 +34,7 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
     else:
         if not family.is_canonical:  # as in mgcv
             model = posed.model.reweighted(posed.likelihood.quadratic(posed.irls.data))
-            found = model.problem.factor(best.theta).evaluate("reml")
+            found = model.problem.factor(best.solution.x).evaluate("reml")
             posterior = model.posterior(found.solution)
         scale = search.scale or family.scale or fletcher_scale(posed.irls.data, family, found.trace)
     shortcoming = _shortcoming(fit, posterior, search.maxiter)

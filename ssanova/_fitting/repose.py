@@ -58,7 +58,7 @@ def objective_at(
     if with_eta is None:
         return GaussianObjective(likelihood, model, search, precise)
     state = IRLSState(likelihood, data, with_eta, observed=True).summed()
-    near = model.problem.factor(estimate.posterior.theta).evaluate("reml")
+    near = model.problem.factor(estimate.x).evaluate("reml")
     if not likelihood.family.is_canonical:
         model = model.reweighted(state.quadratic)
     return LaplaceObjective(Posed(likelihood, model, state), search, near, precise=precise)

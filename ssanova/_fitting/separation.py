@@ -91,7 +91,7 @@ def is_unbounded(at: Iterate) -> bool:
             state = state.stepped(model, solution)
             try:
                 model = model.reweighted(state.quadratic)
-                solution = model.problem.factor(at.theta).solution
+                solution = model.problem.factor(at.solution.x).solution
             except np.linalg.LinAlgError:  # the weights of those rows have vanished
                 break
     return True

@@ -73,7 +73,7 @@ def rounds(
     def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
         nonlocal found, starts
         found = minimum(model.problem)
-        fit, starts, likelihood = found.best.evaluation, [found.best.theta], state.likelihood
+        fit, starts, likelihood = found.best.evaluation, [found.best.x], state.likelihood
         scale = likelihood.family.scale or fit.solution.rss / model.problem.n
         # New features need not hold the old function exactly, hence the leeway. One outlier can
         # make an estimated scale vast, and the mean deviance then bounds it.

@@ -10,9 +10,9 @@ from ssanova._messages import SSANOVAError, suggestion
 
 # The options of each call, and how many variables it takes at least and at most.
 _CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
-    "s": (("m", "domain", "period"), 1, 99),
-    "tp": (("m", "scale", "knots"), 1, 99),
-    "sphere": ((), 2, 2),
+    "s": (("m", "domain", "period", "by"), 1, 99),
+    "tp": (("m", "scale", "knots", "by"), 1, 99),
+    "sphere": (("by",), 2, 2),
     "re": ((), 1, 99),
     "offset": ((), 1, 1),
 }
@@ -29,7 +29,6 @@ _FOREIGN_OPTIONS = {
     "k": "There is no basis size to choose: write s(x), or pass rank= to fit().",
     "bs": "Write s(x) for 'cr', s(x, period=...) for 'cc', tp(x, z) for 'tp', sphere(lat, lon) for "
     "'sos', re(g) for 're' and re(g):s(x) for 'fs'.",
-    "by": "Write s(x) * g for a curve at each level, or z + s(x):z for a varying coefficient.",
     "df": "The data choose the degrees of freedom: write s(x), or pass smoothing= to fit().",
     "sp": "Pass smoothing= to fit().",
 }
@@ -45,6 +44,10 @@ class _Unquote(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+def _is_no_variable(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant | ast.Starred | ast.Tuple | ast.List)
+
+
 def _variables(call: ast.Call, kind: str, shown: str) -> tuple[str, ...]:
     _, fewest, most = _CALLS[kind]
     if not fewest <= len(call.args) <= most:
@@ -52,7 +55,7 @@ def _variables(call: ast.Call, kind: str, shown: str) -> tuple[str, ...]:
         raise SSANOVAError(f"{shown} has {len(call.args)} variables, but {kind}() takes {wanted}.")
     sources = tuple(ast.unparse(argument) for argument in call.args)
     for argument, source in zip(call.args, sources, strict=True):
-        if isinstance(argument, ast.Constant | ast.Starred | ast.Tuple | ast.List):
+        if _is_no_variable(argument):
             raise SSANOVAError(
                 f"In {shown}, {to_text(source)} is not a variable. Write column names without "
                 "quotes, in backticks if they have spaces, and give options by keyword."
@@ -109,9 +112,16 @@ def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
         factors = [Factor(kind, (source,)) for source in sources]
     else:
         factors = [Factor(kind, sources)]
+    given = _option_sources(node, kind, shown)
+    by = [Factor("by", (given.pop("by"),))] if "by" in given else []
+    if by and (
+        by[0].sources[0] in sources
+        or _is_no_variable(ast.parse(by[0].sources[0], mode="eval").body)
+    ):
+        raise SSANOVAError(f"In {shown}, by= takes one other column, without quotes, as in by=g.")
     options = [
         Option(factor, name, source, len(factors) > 1)
-        for name, source in _option_sources(node, kind, shown).items()
+        for name, source in given.items()
         for factor in factors
     ]
-    return factors, options
+    return factors + by, options

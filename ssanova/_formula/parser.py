@@ -3,15 +3,18 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
 from itertools import combinations
 from math import comb
 from typing import Any
 
 from ssanova import _limits
+from ssanova._formula.bars import Token, among, without_bars
 from ssanova._formula.calls import read_operand
 from ssanova._formula.names import column_name, identifier, to_code, to_text
-from ssanova._formula.terms import Factor, Formula, Option, Term
+from ssanova._formula.terms import Factor, Formula, Option, Term, order_of
+from ssanova._formula.variants import Variants, told_apart
 from ssanova._messages import SSANOVAError, suggestion
 
 _OPERATORS = re.compile(r"[-+*/:^]+|in")
@@ -58,24 +61,23 @@ class _Placeholders:
         self.names: dict[Any, str] = {}
         self.factors: dict[str, Factor] = {}
         self.options: list[Option] = []
+        self._variants = Variants()
 
     def _product(self, code: str) -> str:
         factors, options = read_operand(code)
-        self.options += options
+        variant = {factor: self._variants.of(factor, options) for factor in factors}
+        factors = [*variant.values()]
+        self.options += [replace(option, factor=variant[option.factor]) for option in options]
         given = self.apart.intersection(option.name for option in options)
         names = [self.names.setdefault((f.key, given), f"_f{len(self.names)}") for f in factors]
         for name, factor in zip(names, factors, strict=True):
             self.factors.setdefault(name, factor)
         return f"({':'.join(names)})"
 
-    def rewrite(self, token: Any) -> str:
-        kind, code = token.kind.value, token.token
+    def rewrite(self, token: Token) -> str:
+        kind, code = token
         if code == ".":
             raise SSANOVAError("A formula cannot use '.' for all columns. Name each term.")
-        if kind == "operator" and "|" in code:
-            raise SSANOVAError(
-                "'|' is lme4's spelling. Write re(g) for (1|g), and re(g) + re(g):x for (x||g)."
-            )
         if kind == "operator" and not _OPERATORS.fullmatch(code):
             raise SyntaxError(f"{code!r} is not an operator")
         if kind == "operator" and code == "in":
@@ -96,6 +98,8 @@ class _Placeholders:
         term = Term(tuple(dict.fromkeys(joined if f.kind == "re" else f for f in factors)))
         if "offset" in term.kinds and len(factors) > 1:
             raise SSANOVAError(f"In {term.label}, an offset is in a product. Add it with '+'.")
+        if sum(factor.kind == "by" for factor in term.factors) > 1:
+            raise SSANOVAError(f"{term.label} has two columns as by=. Join them into one.")
         return term
 
 
@@ -129,7 +133,7 @@ def _count_terms(node: Any) -> int:
     return count
 
 
-def _require_one_period(tokens: list[Any], parser: Any) -> None:
+def _require_one_period(tokens: list[Token], parser: Any) -> None:
     """Refuse the likes of ``s(t) + s(t, period=7)``, which would merge into one term."""
     spellings, seen = _Placeholders(apart=["period"]), dict[Any, set[str]]()
     for product in parser.get_terms(" ".join(map(spellings.rewrite, tokens))):
@@ -147,7 +151,7 @@ def _require_one_period(tokens: list[Any], parser: Any) -> None:
                 )
 
 
-def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Option]]:
+def _side(tokens: list[Token], intercept: bool) -> tuple[bool, list[Term], list[Option]]:
     """Expand one side of the formula into its intercept, terms and options."""
     from formulaic.parser import DefaultFormulaParser
 
@@ -169,18 +173,23 @@ def _side(tokens: list[Any], intercept: bool) -> tuple[bool, list[Term], list[Op
     return len(terms) < len(products), terms, placeholders.options
 
 
-def _tokens(text: Any) -> list[list[Any]]:
+def _tokens(text: Any) -> list[list[Token]]:
     """Split text into tokens, in a list for each side of any '~'."""
     from formulaic.parser.algos.tokenize import tokenize
 
-    sides: list[list[Any]] = [[]]
+    sides: list[list[Token]] = [[]]
     for token in tokenize(to_code(text)):
-        if token.kind.value == "operator" and token.token.startswith("~"):
+        kind, code = token.kind.value, token.token
+        if kind == "operator" and code.startswith("~"):
             sides.append([])
-            token.token = token.token[1:]
-        if token.token:
-            sides[-1].append(token)
+            code = code[1:]
+        if code:
+            sides[-1].append(Token(kind, code))
     return sides
+
+
+def _without_bars(tokens: list[Token]) -> tuple[list[Token], list[list[Term]]]:
+    return without_bars(tokens, lambda some, intercept: _side(some, intercept)[:2])
 
 
 def parse(text: str) -> Formula:
@@ -202,14 +211,15 @@ def _parse(text: str) -> Formula:
         if len(sides) != 2 or not sides[1]:
             raise SyntaxError("it needs one '~' with terms to its right")
         constant, left, _ = _side(sides[0], intercept=False) if sides[0] else (False, [], [])
-        intercept, terms, options = _side(sides[1], intercept=True)
-    operators = {token.token for token in sides[0] if token.kind.value == "operator"}
+        right, correlated = _without_bars(sides[1])
+        intercept, terms, options = _side(right, intercept=True)
+    operators = {token.code for token in sides[0] if token.kind == "operator"}
     if constant or len(left) > 2 or operators - {"+"} or any(t.kinds != {"plain"} for t in left):
         raise SSANOVAError(
             f"The response of {text[:200]!r} must be one column or expression, such as np.log(y) "
             "or I(a / b), or successes + failures for a binomial model."
         )
-    terms.sort(key=lambda term: len(term.sources) if term.kinds <= {"re"} else len(term.factors))
+    terms = told_apart(sorted(terms, key=order_of))
     response = tuple(term.sources[0] for term in left)
     for term in terms:
         if term.label == "Intercept" and intercept:
@@ -220,7 +230,9 @@ def _parse(text: str) -> Formula:
             raise SSANOVAError(
                 f"The response is also on the right of '~', in {term.label}. Remove it."
             )
-    return Formula(text, response, intercept, tuple(terms), tuple(options))
+    return Formula(
+        text, response, intercept, tuple(terms), tuple(options), among(correlated, terms)
+    )
 
 
 def options_left_to_products(formula: Formula) -> list[Option]:
@@ -230,7 +242,7 @@ def options_left_to_products(formula: Formula) -> list[Option]:
     if not formula.options:
         return []
     spellings = _Placeholders(apart=[option.name for option in formula.options])
-    code = " ".join(map(spellings.rewrite, _tokens(formula.text)[1]))
+    code = " ".join(map(spellings.rewrite, _without_bars(_tokens(formula.text)[1])[0]))
     alone = {str(product) for product in DefaultFormulaParser().get_terms(code)}
     written = {
         (key, name)
@@ -254,12 +266,16 @@ def find_term(formula: Formula, spelling: str) -> str:
     if spelling == "1" and formula.intercept:
         return "Intercept"
     try:
-        named = parse(f"~ {spelling}").terms
+        named = (spelt := parse(f"~ {spelling}")).terms
     except SSANOVAError:
         named = ()
     if len(named) == 1:
         # s(x):g and s(x, g) are the same space, so either selects the other as a second choice.
-        for term in sorted(formula.terms, key=lambda term: term.key != named[0].key):
+        def distance(term: Term) -> tuple[bool, bool]:
+            written = formula.label_with_options(term) == spelt.label_with_options(named[0])
+            return not written, term.key != named[0].key
+
+        for term in sorted(formula.terms, key=distance):
             if _loose_key(term) == _loose_key(named[0]):
                 return term.label
     if len(named) > 1:
@@ -271,6 +287,6 @@ def find_term(formula: Formula, spelling: str) -> str:
 
 def _loose_key(term: Term) -> frozenset[Any]:
     return frozenset(
-        ("s", factor.key[1]) if factor.kind == "plain" and term.is_smooth else factor.key
+        ("s" if factor.kind in ("plain", "by") and term.is_smooth else factor.kind, factor.key[1])
         for factor in term.factors
     )

@@ -1,11 +1,13 @@
 """A parsed formula: terms that are products of factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ssanova._formula.names import to_text
 
 SMOOTH_KINDS = ("s", "tp", "sphere", "re")
 _LONGEST_OPTION = 30  # characters
+
+FactorKey = tuple[str, frozenset[str], str]
 
 
 @dataclass(frozen=True)
@@ -13,22 +15,31 @@ class Factor:
     """One of ``s(x)``, ``tp(x, y)``, ``sphere(lat, lon)``, ``re(g)``, ``offset(z)`` or plain ``z``.
 
     ``sources`` holds the arguments as Python code. A random effect with several is their product.
+    The argument of ``by=`` is a factor too, of the kind "by".
+
+    Attributes
+    ----------
+    variant : the options that set it apart from an earlier smooth of the same variables.
+    shows_variant : whether its label needs those, to tell two terms apart.
     """
 
     kind: str
     sources: tuple[str, ...]
+    variant: str = ""
+    shows_variant: bool = field(default=False, compare=False)
 
     @property
-    def key(self) -> tuple[str, frozenset[str]]:
+    def key(self) -> FactorKey:
         """What every spelling of the factor shares."""
-        return self.kind, frozenset(self.sources)
+        return self.kind, frozenset(self.sources), self.variant
 
     @property
     def label(self) -> str:
         names = [to_text(source) for source in self.sources]
         if self.kind == "re":
             return ":".join(f"re({name})" for name in names)
-        return names[0] if self.kind == "plain" else f"{self.kind}({', '.join(names)})"
+        names += [self.variant] * (self.shows_variant and bool(self.variant))
+        return names[0] if self.kind in ("plain", "by") else f"{self.kind}({', '.join(names)})"
 
 
 @dataclass(frozen=True)
@@ -38,7 +49,7 @@ class Term:
     factors: tuple[Factor, ...]
 
     @property
-    def key(self) -> frozenset[tuple[str, frozenset[str]]]:
+    def key(self) -> frozenset[FactorKey]:
         """What every spelling of the term shares."""
         return frozenset(factor.key for factor in self.factors)
 
@@ -56,9 +67,22 @@ class Term:
 
     @property
     def label(self) -> str:
-        if self.kinds == {"s"}:
-            return Factor("s", self.sources).label
-        return ":".join(factor.label for factor in self.factors)
+        rest = [factor for factor in self.factors if factor.kind != "by"]
+        if all(factor.kind == "s" and not factor.shows_variant for factor in rest):
+            rest = [Factor("s", tuple(factor.sources[0] for factor in rest))]
+        return self.joined({factor: factor.label for factor in rest})
+
+    def joined(self, labels: dict[Factor, str]) -> str:
+        """Join the labels of the factors, with any ``by=`` in that of the last smooth."""
+        if by := [factor.label for factor in self.factors if factor.kind == "by"]:
+            last = [factor for factor in labels if factor.kind in ("s", "tp", "sphere")][-1]
+            labels = labels | {last: f"{labels[last][:-1]}, by={by[0]})"}
+        return ":".join(labels.values())
+
+
+def order_of(term: Term) -> int:
+    """Return the number by which terms are sorted: main effects first, and outer groups first."""
+    return len(term.sources) if term.kinds <= {"re"} else len(term.factors)
 
 
 @dataclass(frozen=True)
@@ -73,28 +97,44 @@ class Option:
 
 @dataclass(frozen=True)
 class Formula:
-    """The response's sources (none, one, or successes and failures) and the right-hand side."""
+    """The response's sources (none, one, or successes and failures) and the right-hand side.
+
+    ``correlated`` has the random terms of each group that lme4's single bar joins.
+    """
 
     text: str
     response: tuple[str, ...]
     intercept: bool
     terms: tuple[Term, ...]
     options: tuple[Option, ...]
+    correlated: tuple[tuple[Term, ...], ...] = ()
 
     @property
     def sources(self) -> tuple[str, ...]:
         """Every expression that reads the data."""
         return (*self.response, *(source for term in self.terms for source in term.sources))
 
+    def options_of(self, factor: Factor) -> list[Option]:
+        """Return a factor's own options, and those of its other variants that it does not set."""
+        own = [option for option in self.options if option.factor.key == factor.key]
+        taken = {option.name for option in own}
+        for option in self.options:
+            if option.factor.key[:2] == factor.key[:2] and option.name not in taken:
+                own.append(option)
+                taken.add(option.name)
+        return own
+
     def label_with_options(self, term: Term) -> str:
         """Return a term's label with the options that hold for each of its factors."""
-        labels = []
-        for factor in term.factors:
-            given = {own.name: own.source for own in self.options if own.factor.key == factor.key}
+        if not any(map(self.options_of, term.factors)):
+            return term.label
+        labels = {}
+        for factor in (factor for factor in term.factors if factor.kind != "by"):
+            given = {own.name: own.source for own in self.options_of(factor)}
             options = "".join(f", {name}={_brief(source)}" for name, source in given.items())
-            labels.append(f"{factor.label[:-1]}{options})" if options else factor.label)
-        is_bare = labels == [factor.label for factor in term.factors]
-        return term.label if is_bare else ":".join(labels)
+            bare = Factor(factor.kind, factor.sources).label
+            labels[factor] = f"{bare[:-1]}{options})" if options else bare
+        return term.joined(labels)
 
 
 def _brief(source: str) -> str:

@@ -76,7 +76,7 @@ def _likelihood_ratio_tests(fitted: Tested, data: Dataset) -> dict[str, Test]:
         return {}
     model, posterior = fitted.cheapest(), estimate.posterior
     if not (is_same := repose.is_cheapest(estimate)):
-        posterior = model.posterior(model.problem.factor(posterior.theta).solution)
+        posterior = model.posterior(model.problem.factor(estimate.x).solution)
     usable = [subspaces[i].term for i in np.flatnonzero(model.problem.kernel_traces)]
     borrowed, averages = {term: _borrowed(fitted, term) for term in usable}, None
     if any(effect.summands for effect in borrowed.values()):
@@ -86,7 +86,7 @@ def _likelihood_ratio_tests(fitted: Tested, data: Dataset) -> dict[str, Test]:
     for term, effect in borrowed.items():
         advance("tests")
         ratio = LikelihoodRatio(model, estimate, fixed, scale, term, effect, averages or ())
-        tests[term] = ratio.test(posterior.ranks)
+        tests[term] = ratio.test(posterior)
     return tests
 
 

@@ -16,6 +16,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.effects import Averages, Effect, effects_of
 from ssanova._design.observed import Observed
+from ssanova._design.principal_axes import PrincipalAxes, covariances
 from ssanova._engines.posterior import with_eta
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
@@ -204,7 +205,7 @@ class FittedModel:
         estimate, theta = self.estimate, self.estimate.posterior.theta
         with progress_bar():
             found = self._parameter_covariance(np.ones(len(theta), dtype=bool))
-            return Sensitivity.of(repose.as_fitted(estimate, self.quadratic), theta, found)
+            return Sensitivity.of(repose.as_fitted(estimate, self.quadratic), estimate.x, found)
 
     @cached_property
     def hyperparams(self) -> pd.DataFrame:
@@ -267,15 +268,15 @@ class FittedModel:
         objective = repose.objective_at(
             estimate, data, self.family_eta, model, self._likelihood_search, precise=True
         )
-        return objective.information(
-            objective(objective.parameters.vector(estimate.posterior.theta))
-        )
+        return objective.information(objective(objective.parameters.vector(estimate.x)))
 
     def _parameter_covariance(self, among: Array) -> ParameterCovariance:
-        theta = self.estimate.posterior.theta
+        theta, angles = self.estimate.posterior.theta, self.estimate.posterior.angles
         if not among.any():
             return ParameterCovariance(np.zeros(len(theta)), np.zeros((0, 1)))
-        return ParameterCovariance.of(self._information, theta, among, not self.scale_is_known)
+        return ParameterCovariance.of(
+            self._information, theta, angles, among, not self.scale_is_known
+        )
 
     def estimates(self, sets: Sequence[Functionals]) -> list[Estimates]:
         """Return the estimates of some sets of functionals, with their degrees of freedom."""
@@ -311,7 +312,10 @@ class FittedModel:
         design, estimate = self.design, self.estimate
         terms = [term.label for term in design.schema.formula.terms if "offset" not in term.kinds]
         owners = np.array([part.term for part in design.subspaces], dtype=object)
-        values = [np.sum(design.column_terms == t) + estimate.edf[owners == t].sum() for t in terms]
+        edf = estimate.edf.copy()
+        for own, R in PrincipalAxes.of(design).turns(estimate.posterior.angles):
+            edf[list(own)] = R**2 @ edf[list(own)]  # each axis is shared among the terms
+        values = [np.sum(design.column_terms == t) + edf[owners == t].sum() for t in terms]
         lost = [estimate.lost_edf(term) for term in terms]
         return pd.Series(np.subtract(values, lost), terms, dtype=float, name="edf")
 
@@ -363,10 +367,9 @@ class FittedModel:
 
     @property
     def variances(self) -> pd.Series:
-        """The variance σ² θ_i of each subspace that belongs to a random effect."""
+        """The variance of each subspace that belongs to a random effect."""
         design, estimate = self.design, self.estimate
         random = random_terms(design)
-        values = pd.Series(
-            estimate.scale * estimate.posterior.theta, self.subspace_names, name="variance"
-        )
+        ratios = covariances(design, estimate.posterior.theta, estimate.posterior.angles).diagonal()
+        values = pd.Series(estimate.scale * ratios, self.subspace_names, name="variance")
         return values.loc[[part.name for part in design.subspaces if part.term in random]]

@@ -11,7 +11,6 @@ from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._data.frames import as_table, header_of, partly_read, per_row, select
 from ssanova._data.rows import Columns, count, take
 from ssanova._design.design import Design, Selection
-from ssanova._engines.posterior import Selected
 from ssanova._engines.protocol import Process
 from ssanova._fitting.estimate import Estimate
 from ssanova._formula.expressions import is_name, is_stepwise
@@ -127,7 +126,7 @@ def values_at(
         linear_values(estimate, points.columns, selection),
         [(1.0, points.columns)],
     )
-    f = Selected(estimate.posterior, selection)
+    f = estimate.posterior.sum_of(selection)
     return Target(f, combination, values, link, points.frame, points.complete, noise)
 
 
@@ -156,7 +155,7 @@ def difference_of(
         (link.mean(u) - link.mean(v)) / divisor,
         2.0 if estimate.family.is_linear else None,
     )
-    f = Selected(estimate.posterior, selection)
+    f = estimate.posterior.sum_of(selection)
     return Target(f, combination, change, _IDENTITY, a.frame, complete, noise)
 
 

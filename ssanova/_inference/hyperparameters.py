@@ -9,6 +9,7 @@ for that, the range over which the likelihood ratio test would accept it.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from scipy import special
 
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
+from ssanova._design.principal_axes import covariances
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate
 from ssanova._fitting.gaussian import GaussianObjective
@@ -33,6 +35,8 @@ COLUMNS = ["estimate", "ci_lower", "ci_upper"]
 _FLAT = 1.0  # the standard error, in a logarithm, past which a quadratic is no guide
 _FEWEST_DF = 0.25  # below which the data say nothing of a variance
 _NO_CURVATURE = 1e-8  # stands in for that of a flat likelihood
+_STEP = 1e-6  # of a forward difference in a coordinate of the search
+_PERFECT = 1e-12  # what rounding leaves between a correlation and one
 _BISECTIONS = 12
 _PROFILE_TOLERANCE = 0.01  # as a deviance
 
@@ -73,7 +77,7 @@ def without_intervals(estimate: Estimate, scale_is_known: bool) -> pd.DataFrame:
     """Return the estimates alone, which is all that a fit without its rows can give."""
     design, theta = estimate.posterior.design, estimate.posterior.theta
     values = {} if scale_is_known else {"scale": estimate.scale}
-    for term in random_terms(design):
+    for term in random_terms(design):  # of which none correlate, in a file that lacks the intervals
         values[term] = estimate.scale * float(_variance_weights(design, term, None) @ theta)
     values |= {own.name: own.natural(own.value) for own in estimate.likelihood.parameters}
     return pd.DataFrame({"estimate": pd.Series(values, dtype=float)}).reindex(columns=COLUMNS)
@@ -138,18 +142,54 @@ class Hyperparameters:
         return [estimate.scale * x for x in (1.0, *_chi_squared_limits(1.0, 1.0, variance, alpha))]
 
     def _variance_row(self, term: str, alpha: float) -> list[float]:
-        theta, scale = self.estimate.posterior.theta, self.estimate.scale
+        theta = self.estimate.posterior.theta
         weights = _variance_weights(self.data.design, term, self.data)
         value, size = float(weights @ theta), float(weights @ np.maximum(self._reach, theta))
-        slopes = np.zeros(len(self._covariance))
-        slopes[: len(theta)] = weights * self._reach
+        return self._variance_limits(value, size, weights * self._reach, alpha)
+
+    def _variance_limits(
+        self, value: float, size: float, slopes: Array, alpha: float
+    ) -> list[float]:
+        """Return a ratio times the scale, with limits, given its slopes in θ's coordinates."""
+        scale, slopes = (
+            self.estimate.scale,
+            np.pad(slopes, (0, len(self._covariance) - len(slopes))),
+        )
         if self.search.scale is None:
             slopes[-1] = value
         variance = float(slopes @ self._covariance @ slopes)
         return [scale * x for x in (value, *_chi_squared_limits(value, size, variance, alpha))]
 
+    @cached_property
+    def _among_subspaces(self) -> tuple[Array, Array]:
+        """Their covariance over σ², and its slope in each coordinate of θ and in each angle."""
+        design, x, k = self.data.design, self.estimate.x, len(self._reach)
+        steps = _STEP * np.diag(np.append(self._reach, np.ones(len(x) - k)))
+        fitted, *moved = (covariances(design, own[:k], own[k:]) for own in (x, *(x + steps)))
+        return fitted, (np.array(moved) - fitted) / _STEP
+
+    def _correlated_row(self, i: int, alpha: float) -> list[float]:
+        value, slopes = (own[..., i, i] for own in self._among_subspaces)
+        size = max(float(slopes[: len(self._reach)].sum()), float(value))
+        return self._variance_limits(float(value), size, slopes, alpha)
+
+    def _correlation_row(self, i: int, j: int, alpha: float) -> list[float]:
+        """Return a Wald interval in Fisher's z. At a bound the curvature says nothing."""
+        (C, slopes), spread = self._among_subspaces, self._covariance
+        if not C[i, i] * C[j, j] > 0:
+            return [0.0, -1.0, 1.0]
+        r = float(C[i, j] / np.sqrt(C[i, i]) / np.sqrt(C[j, j]))
+        if abs(r) > 1 - _PERFECT:
+            return [float(np.sign(r)), -1.0, 1.0]
+        slope = (
+            slopes[:, i, j] / np.sqrt(C[i, i] * C[j, j])
+            - r * (slopes[:, i, i] / C[i, i] + slopes[:, j, j] / C[j, j]) / 2
+        )
+        se = np.sqrt(slope @ spread[: len(slope), : len(slope)] @ slope) / (1 - r**2)
+        return [r, *np.tanh(np.arctanh(r) + special.ndtri([alpha / 2, 1 - alpha / 2]) * se)]
+
     def _parameter_row(self, index: int, own: Parameter, alpha: float) -> list[float]:
-        place, z = len(self._reach) + index, -special.ndtri(alpha / 2)
+        place, z = len(self.estimate.x) + index, -special.ndtri(alpha / 2)
         se = np.sqrt(self._covariance[place, place])
         if se < _FLAT and own.lower < own.value < own.upper:
             ends = [own.value - z * se, own.value + z * se]
@@ -193,9 +233,18 @@ class Hyperparameters:
         """Return the estimates, and their intervals at the level 1 - ``alpha``."""
         rows = {} if self.search.scale else {"scale": self._scale_row(alpha)}
         design = self.data.design
+        correlated = {i for group in design.correlated for i in group.subspaces}
         for term in random_terms(design):
-            if np.isnan(self.search.fixed[design.subspaces_named(term)]).any():
+            own = [i for i, part in enumerate(design.subspaces) if part.term == term]
+            if correlated.intersection(own):
+                rows |= {design.subspaces[i].name: self._correlated_row(i, alpha) for i in own}
+            elif np.isnan(self.search.fixed[own]).any():
                 rows[term] = self._variance_row(term, alpha)
-        for index, own in enumerate(self.estimate.likelihood.parameters):
-            rows[own.name] = self._parameter_row(index, own, alpha)
+        for i, j in (
+            pair for group in design.correlated for pair in combinations(group.subspaces, 2)
+        ):
+            name = f"corr({design.subspaces[i].name}, {design.subspaces[j].name})"
+            rows[name] = self._correlation_row(i, j, alpha)
+        for index, parameter in enumerate(self.estimate.likelihood.parameters):
+            rows[parameter.name] = self._parameter_row(index, parameter, alpha)
         return pd.DataFrame([*rows.values()], list(rows), COLUMNS, dtype=float)

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from ssanova import _limits
 from ssanova._data.profiles import Profile
 from ssanova._data.rows import Columns, count, take
 from ssanova._data.schema import ONES, keys_of, ones
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
-from ssanova._engines.posterior import Roots, Selected
+from ssanova._engines.posterior import Roots
 from ssanova._engines.protocol import Posterior
 from ssanova._inference.wald import Functionals
 from ssanova._likelihoods.links import Link
@@ -66,6 +67,8 @@ class LevelMeans:
             raise SSANOVAError(
                 f"{column!r} only names groups together with other columns, so it has no contrasts."
             )
+        remedy = "Use effect() or difference()."
+        _limits.require(len(profile.levels), _limits.JOINT_POINTS, "Levels to contrast", remedy)
         keys = [key for key in design.keys(own) if column in schema.columns([key])]
         if mixed := [key for key in keys if schema.columns([key]) != [column]]:
             raise SSANOVAError(
@@ -126,5 +129,5 @@ def _joined(sets: list[Columns]) -> Columns:
 
 
 def _roots(posterior: Posterior, sums: list[tuple[Selection, Columns, Array]]) -> Roots:
-    first, *others = (Roots.of(Selected(posterior, own), x, w) for own, x, w in sums)
+    first, *others = (Roots.of(posterior.sum_of(own), x, w) for own, x, w in sums)
     return sum(others, first)

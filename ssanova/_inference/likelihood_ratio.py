@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssanova._design.effects import Averages, Effect
-from ssanova._engines.protocol import WorkingModel
+from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._fitting.estimate import Estimate
 from ssanova._inference.null_distribution import NullDistribution, chi_bar_tail, logdet_discount
 from ssanova._linalg import Array
@@ -121,9 +121,8 @@ class LikelihoodRatio:
         return Search("reml", fixed, np.full(len(fixed), np.nan), scale=self.scale)
 
     def _with_zeros(self, others: Array) -> Array:
-        theta = np.zeros(len(self._own))
-        theta[~self._own] = others
-        return theta
+        """Put the term's θ_i, as zeros, among the others' and any angles."""
+        return np.insert(others, np.flatnonzero(self._own) - np.arange(self._own.sum()), 0.0)
 
     def _losses(self, others: Array, null: Factorisation) -> _Losses:
         """Let the term's subspaces share one ratio t, in proportions that y has no part in."""
@@ -161,30 +160,31 @@ class LikelihoodRatio:
         """
         null, solution = self._problems[1], held.solution
         search = self._search(self.fixed[~self._own])
-        if not search.free(null).any():
+        if not (search.free(null).any() or null.parameters):
             return held
         criterion, edf = search.criterion(null), self.estimate.edf[~self._own]
         before = _loss(criterion, held)
         scale = self.scale or _misfit(held) / criterion.n_effective
         step = solution.theta**2 * solution.cQc / (scale * np.maximum(edf, 1))
-        start = np.where(edf > 1, step, solution.theta)
+        start = np.append(np.where(edf > 1, step, solution.theta), solution.angles)
         found = _minimum(null, search, start, before - statistic)
         return found if before - _loss(criterion, found) > _NO_CHANGE else held
 
     def _mixture_test(self, without: float, best: float) -> tuple[float, float]:
         """Refer a loss at which each of the term's θ_i was free to the limiting distribution."""
         variances = np.count_nonzero(self._problems[0].kernel_traces[self._own])
+        angles = len(self._problems[0].parameters) - len(self._problems[1].parameters)
         statistic = float(max(without - best, 0.0))
-        return statistic, chi_bar_tail(statistic, int(self._columns.sum()), int(variances))
+        return statistic, chi_bar_tail(statistic, int(self._columns.sum()) + angles, int(variances))
 
     def _small_term(self, held: Factorisation) -> tuple[float, float]:
         """Use the exact distribution, unless the term's signal is all in some of its subspaces."""
-        found, fitted = [self._losses(held.solution.theta, held)], np.inf
+        found, fitted = [self._losses(held.solution.x, held)], np.inf
         if np.count_nonzero(self.estimate.posterior.theta[self._own]) and self._own.sum() > 1:
-            fitted = _loss(self._criterion, self._problems[0].factor(self.estimate.posterior.theta))
+            fitted = _loss(self._criterion, self._problems[0].factor(self.estimate.x))
         null = self._null_fit(held, found[0].without - min(found[0].best, fitted))
         if null is not held:
-            found.append(self._losses(null.solution.theta, null))
+            found.append(self._losses(null.solution.x, null))
         lowest = min(found, key=lambda own: own.without)
         statistic = float(lowest.without - min(own.best for own in found))
         shared = (
@@ -196,16 +196,20 @@ class LikelihoodRatio:
         return min(shared, (statistic, _SECOND_LOOK * pvalue), key=lambda test: test[1])
 
     def _large_term(self, held: Factorisation) -> tuple[float, float]:
-        without = self._loss_without(held.solution.theta, held)
+        without = self._loss_without(held.solution.x, held)
         search = self._search(np.where(self._own, np.nan, self.fixed))
-        found = _minimum(self._problems[0], search, self.estimate.posterior.theta, np.inf)
+        found = _minimum(self._problems[0], search, self.estimate.x, np.inf)
         best = _loss(self._criterion, found)
         if (null := self._null_fit(held, without - best)) is not held:
-            without = min(without, self._loss_without(null.solution.theta, null))
+            without = min(without, self._loss_without(null.solution.x, null))
         return self._mixture_test(without, best)
 
-    def test(self, ranks: Array | None) -> tuple[float, float]:
-        """Return the statistic and the p-value, given the model's features in each subspace."""
-        held = self._problems[1].factor(self.estimate.posterior.theta[~self._own])
-        is_large = ranks is not None and ranks[self._own].sum() > _MANY_FEATURES
-        return self._large_term(held) if is_large else self._small_term(held)
+    def test(self, posterior: Posterior) -> tuple[float, float]:
+        """Return the statistic and the p-value, given any posterior of the model."""
+        null, angles, ranks = self._problems[1], posterior.angles, posterior.ranks
+        angles = angles if len(angles) == len(null.parameters) else np.zeros(len(null.parameters))
+        held = null.factor(np.append(self.estimate.posterior.theta[~self._own], angles))
+        is_small = ranks is None or ranks[self._own].sum() <= _MANY_FEATURES
+        if is_small and posterior.has_eigenvalues(self._own):
+            return self._small_term(held)
+        return self._large_term(held)

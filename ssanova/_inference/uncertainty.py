@@ -24,7 +24,7 @@ _LEAST_CURVATURE = 0.2
 class ParameterCovariance:
     """The covariance R'R of the parameters of some subspaces and, last, of the log scale.
 
-    ``reach`` is (k,), each θ_i + c_i, and zero for the other subspaces.
+    ``reach`` has each θ_i + c_i, or zero for the other subspaces, and then a one for each angle.
     """
 
     reach: Array
@@ -32,19 +32,22 @@ class ParameterCovariance:
 
     @classmethod
     def of(
-        cls, information: Information, theta: Array, among: Array, has_scale: bool
+        cls, information: Information, theta: Array, angles: Array, among: Array, has_scale: bool
     ) -> "ParameterCovariance":
         """Return that of the marked subspaces, as far as their θ_i were estimated."""
         reach = np.where(information.reach > 0, np.maximum(information.reach, theta), 0.0)
-        chosen = np.append(np.flatnonzero(among & (reach > 0)), -1)
-        V = information.covariance(reach, _LEAST_CURVATURE)[np.ix_(chosen, chosen)]
+        V, reach = (
+            information.covariance(reach, _LEAST_CURVATURE),
+            np.append(reach * among, np.ones(len(angles))),
+        )
+        V = V[np.ix_(chosen := np.append(np.flatnonzero(reach), -1), chosen)]
         V[-1] = V[:, -1] = V[-1] * has_scale
-        return cls(reach * among, square_root(V))
+        return cls(reach, square_root(V))
 
-    def moved(self, theta: Array) -> Iterator[Array]:
-        """Yield θ with each of those parameters in turn raised by the `STEP`."""
+    def moved(self, x: Array) -> Iterator[Array]:
+        """Yield θ and the angles, with each of those parameters in turn raised by the `STEP`."""
         for i in np.flatnonzero(self.reach):
-            yield theta + STEP * self.reach * (np.arange(len(theta)) == i)
+            yield x + STEP * self.reach * (np.arange(len(x)) == i)
 
 
 @dataclass(frozen=True)
@@ -55,9 +58,9 @@ class Sensitivity:
     root: Array
 
     @classmethod
-    def of(cls, model: WorkingModel, theta: Array, found: ParameterCovariance) -> "Sensitivity":
+    def of(cls, model: WorkingModel, x: Array, found: ParameterCovariance) -> "Sensitivity":
         """Solve a model that is posed as the fit was."""
-        solutions = (model.problem.factor(own).solution for own in [theta, *found.moved(theta)])
+        solutions = (model.problem.factor(own).solution for own in [x, *found.moved(x)])
         return cls(tuple(map(model.posterior, solutions)), found.root[:, :-1].copy())
 
     def extra_root(self, estimate: Callable[[Posterior], Array]) -> Array:

@@ -98,7 +98,10 @@ def estimates(
     if not (random.reach.any() and sets):
         changes = [np.empty((0, *V.shape)) for V in fitted]
     else:
-        moved = [covariances(posterior.at(theta)) for theta in random.moved(posterior.theta)]
+        moved = [
+            covariances(posterior.at(x))
+            for x in random.moved(np.append(posterior.theta, posterior.angles))
+        ]
         slopes = [[(own[j] - V) / STEP for own in moved] + [V] for j, V in enumerate(fitted)]
         changes = [np.tensordot(random.root, np.array(own), axes=1) for own in slopes]
     return [

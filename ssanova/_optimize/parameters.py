@@ -2,7 +2,7 @@
 
 It starts with the k variance ratios θ, which are the block "smoothing". Every other `Parameter`
 follows, in a coordinate in which the criterion is nearly quadratic, such as the logarithm of a
-scale. Its block is "correlation", "family" or "scale".
+scale. Its block is "axes", "correlation", "family" or "scale", in that order.
 """
 
 from collections.abc import Callable
@@ -59,10 +59,11 @@ class Parameters:
     def upper(self) -> Array:
         return np.append(self.ceiling, [own.upper for own in self.others])
 
-    def vector(self, theta: Array) -> Array:
-        """Return θ followed by the present values of the other parameters."""
-        return np.append(theta, [own.value for own in self.others])
+    def vector(self, start: Array) -> Array:
+        """Return θ and any parameters that come with it, and then the others' present values."""
+        return np.append(start, [own.value for own in self.others[len(start) - self.k :]])
 
     def split(self, x: Array) -> tuple[Array, Array]:
-        """Return θ, and the values of the other parameters."""
-        return x[: self.k], x[self.k :]
+        """Return what a problem is factorised at, which is θ with any angles; and the rest."""
+        size = self.k + sum(own.block == "axes" for own in self.others)
+        return x[:size], x[size:]

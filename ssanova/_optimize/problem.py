@@ -4,13 +4,14 @@ A `Problem` holds the matrices. At one θ it gives a `Factorisation`, which has 
 once and computes the costlier `Evaluation`, with its traces and derivatives, only when asked.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
 
 from ssanova._linalg import EPS, Array
-from ssanova._optimize.criteria import Jet
+from ssanova._optimize.criteria import Criterion, Jet
+from ssanova._optimize.parameters import Parameter
 from ssanova._optimize.ray import Ray
 
 
@@ -24,6 +25,7 @@ class Solution:
     coefficients : c in f_i = θ_i Q_i c, or β in f_i = Z_i β_i.
     rss : the residual sum of squares.
     cQc : (k,) every c'Q_i c, which is ‖f_i‖² / θ_i².
+    angles : those of the principal axes of any correlated random effects.
     """
 
     theta: Array
@@ -31,6 +33,12 @@ class Solution:
     coefficients: Array
     rss: float
     cQc: Array
+    angles: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def x(self) -> Array:
+        """All that sets the covariance of f: θ, and then the angles."""
+        return np.append(self.theta, self.angles)
 
     @property
     def penalty(self) -> float:
@@ -101,6 +109,10 @@ class Problem(Protocol):
         """tr Q_i after projection off S; zero where the subspace has nothing to explain."""
 
     @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The angles that follow θ, in the argument of `factor` and in every derivative."""
+
+    @property
     def is_noiseless(self) -> bool:
         """Whether S alone fits y, to rounding."""
 
@@ -116,6 +128,9 @@ class Problem(Protocol):
     def exact_hessian(self) -> bool:
         """Whether an evaluation has the Hessian itself, and not an estimate of it."""
 
+    def start_values(self, criterion: Criterion, free: Array) -> Array:
+        """Return values of the free θ_i from which to descend, and zero for the others."""
+
     def with_exact_hessian(self) -> "Problem":
         """Return the same problem with ``exact_hessian`` true, whatever that costs."""
 
@@ -126,7 +141,7 @@ class Problem(Protocol):
         """Factorise at θ. Raises ``LinAlgError`` if θ is too large for double precision."""
 
     def ray(self, theta: Array) -> Ray:
-        """Decompose once, so that every multiple of θ is cheap to score."""
+        """Decompose once, so that every multiple of θ is cheap to score. Blocks cannot."""
 
 
 def rounding_floor(sum_of_squares: float) -> float:

@@ -63,6 +63,16 @@ def neighbouring_and_scattered(
         yield start
 
 
+def turned(problem: Problem, search: Search, best: Iterate) -> Iterator[Array]:
+    """Yield a start with other angles, if two θ_i are zero: a variance may lie between two axes."""
+    dropped, angles = search.free(problem) & (best.theta == 0), best.solution.angles
+    if len(angles) and dropped.sum() > 1:
+        one_edf = 1 / np.maximum(best.evaluation.trace_PQ, _TINY)
+        yield np.append(
+            np.where(dropped, one_edf / np.cumsum(dropped).clip(1), best.theta), angles + np.pi / 4
+        )
+
+
 def gently_curved(problem: Problem, search: Search, best: Iterate) -> Iterator[Array]:
     """Yield one start in which each nearly straight curve has some eight degrees of freedom."""
     straight = search.free(problem) & (best.evaluation.edf < 2)

@@ -37,13 +37,18 @@ class Search:
         return np.isnan(self.fixed) & (problem.kernel_traces > 0)
 
     def completed(self, problem: Problem, theta: Array) -> Array:
-        """Return θ within bounds, with its fixed values put in and the paper's start for NaN."""
+        """Return θ within bounds, with its fixed values put in and a start for any NaN.
+
+        Any angles after θ stay as they are.
+        """
         free = self.free(problem)
+        theta, angles = np.split(theta, [len(free)])
+        angles = angles if len(angles) else np.array([own.value for own in problem.parameters])
         if np.isnan(theta[free]).any():
-            default = start_values(problem, self.criterion(problem), free)
+            default = problem.start_values(self.criterion(problem), free)
             theta = np.where(np.isnan(theta), default, theta)
         chosen = np.where(free, np.minimum(theta, problem.ceiling), 0.0)
-        return np.where(np.isnan(self.fixed), chosen, self.fixed)
+        return np.append(np.where(np.isnan(self.fixed), chosen, self.fixed), angles)
 
     def by_likelihood(self, method: str, scale: float | None) -> "Search":
         """Return the search by "reml" or "ml", for a family with this scale if it fixes one."""

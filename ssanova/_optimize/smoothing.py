@@ -37,7 +37,7 @@ class SmoothingObjective:
         require_scorable(search, problem.n, problem.n_fixed, 100 * problem.ceiling)
         self.problem = problem.with_exact_hessian() if search.algorithm == "gu-wahba" else problem
         self.search, self.criterion = search, search.criterion(problem)
-        self.parameters = Parameters(search.free(problem), problem.ceiling)
+        self.parameters = Parameters(search.free(problem), problem.ceiling, problem.parameters)
         self.exact_hessian = self.problem.exact_hessian
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
@@ -52,10 +52,10 @@ class SmoothingObjective:
         return self.search.method in ("gcv", "ml") and interpolates(at, self.problem.n)
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
-        if (
-            self.parameters.free_theta.sum() > 1
-        ):  # the start for a lone θ is the best of a whole grid
-            yield from rivals.neighbouring_and_scattered(self.problem, self.search, progress)
+        yield from rivals.turned(self.problem, self.search, progress.best)
+        if self.parameters.free_theta.sum() > 1:  # a lone θ starts from the best of a whole grid
+            for theta in rivals.neighbouring_and_scattered(self.problem, self.search, progress):
+                yield np.append(theta, progress.best.solution.angles)
 
 
 def first_start(problem: Problem, search: Search) -> Array:

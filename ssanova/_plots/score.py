@@ -9,6 +9,7 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.profile import scores_at
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.hyperparameters import random_terms
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.options import to_theta
@@ -77,7 +78,8 @@ def _scores(
     """Return multiples t, and the score with the varied θ_i at t θ_i and the others as they are."""
     problem, estimate, search = model.problem, fitted.estimate, fitted.settings.search
     plain = estimate.likelihood.is_quadratic and not fitted.is_correlated
-    along_ray = plain and search.method != "ml" and not theta[~varied].any()
+    is_dense = not random_terms(fitted.design)  # whose blocks would have no ray
+    along_ray = plain and search.method != "ml" and is_dense and not theta[~varied].any()
     t = np.logspace(-_DECADES, _DECADES, _QUICK_POINTS if along_ray else _SLOW_POINTS)
     t = t[(t <= 1) | (np.outer(t, theta * varied) <= problem.ceiling).all(axis=1)]
     if along_ray:

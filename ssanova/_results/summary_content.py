@@ -8,6 +8,7 @@ import pandas as pd
 from ssanova._design.effects import INTERCEPT
 from ssanova._inference import coefficients
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.hyperparameters import random_terms
 from ssanova._inference.parametric import parametric_parts, smooths_averaged
 from ssanova._inference.wald import with_intervals
 from ssanova._results.summary_rendering import FitSummary, Panel, number
@@ -107,6 +108,27 @@ def _meaning_notes(fitted: FittedModel) -> list[str]:
     return notes
 
 
+def _boundary_notes(fitted: FittedModel) -> list[str]:
+    """Say which variances of random effects are estimated at the boundary of what is possible."""
+    design, is_zero = fitted.design, fitted.estimate.posterior.theta == 0
+    notes, is_free = [], np.isnan(fitted.settings.search.fixed)
+    for group in design.correlated:
+        own = list(group.subspaces)
+        names = " and ".join(design.subspaces[i].name for i in own)
+        notes.append(f"The subspaces of {names} stand for their principal axes.")
+        if is_zero[own].any() and not is_zero[own].all():
+            how = (
+                "their correlation is ±1" if len(own) == 2 else "one is a combination of the others"
+            )
+            notes.append(f"The fit is singular, at the boundary for {names}: {how}.")
+    estimated = {part.name for part, free in zip(design.subspaces, is_free, strict=True) if free}
+    for term in random_terms(design):
+        own_variances = fitted.variances[sorted(design.select([term]))]
+        if not own_variances.any() and estimated.issuperset(own_variances.index):
+            notes.append(f"The variance of {term} is at its boundary of zero.")
+    return notes
+
+
 def _error_notes(fitted: FittedModel) -> list[str]:
     """Say what the correlation refers to, and if its estimate lies at the end of its range."""
     if (series := fitted.facts.series) is None:
@@ -141,6 +163,7 @@ def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
         notes.append(f"Constraints: {'; '.join(region.label for region in regions)}.")
     if fitted.estimate.active:
         notes.append("The edf of terms allow for the constraints; those of subspaces do not.")
+    notes += _boundary_notes(fitted)
     if np.isinf(fitted.smoothing).any():
         notes.append("A subspace with lambda = inf is estimated as zero.")
     if copies := fitted.estimate.copies:

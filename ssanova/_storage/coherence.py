@@ -14,7 +14,9 @@ from ssanova._data.intake import Table
 from ssanova._data.rows import Columns, count
 from ssanova._data.schema import ONES, keys_of
 from ssanova._design.design import Design, Part
+from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
+from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._inference import coefficients, functionals
 from ssanova._inference.fitted import Digest, FittedModel
@@ -61,6 +63,12 @@ def check_design(design: Design) -> Design:
     for part in design.parts:
         indices = np.array([index for index, _ in part.pieces])
         _require(part.term in terms and _are_indices(indices, len(design.marginals)), "parts")
+    for group in design.correlated:
+        members = np.array(group.subspaces)
+        _require(
+            _are_indices(members, len(design.subspaces)) and _are_finite(group.whitener),
+            "the correlated terms",
+        )
     return design
 
 
@@ -101,7 +109,9 @@ def _check_exact(posterior: ExactPosterior) -> None:
 def _feature_count(basis: Basis, space: Space) -> int:
     """Return how many functions a basis offers, if it has a loading for each raw function."""
     if basis.loadings is None:
-        _require(basis.band[1] in (space.count, len(space.null_names)), "the bases")
+        _require(
+            basis.band[1] in (space.count, min(space.count, 1), len(space.null_names)), "the bases"
+        )
         return basis.band[1]
     width, total = basis.band
     if isinstance(basis, SplineBasis):
@@ -112,11 +122,34 @@ def _feature_count(basis: Basis, space: Space) -> int:
 
 
 def _check_low_rank(posterior: LowRankPosterior) -> None:
-    design, features, reduced = posterior.design, posterior.features, posterior.reduced
+    features, reduced = posterior.features, posterior.reduced
     _require(np.array_equal(features.ranks, reduced.ranks), "the ranks")
     _require(reduced.ranks.dtype.kind in "iu" or not len(reduced.ranks), "the ranks")
     _require(features.ranks.sum() == len(posterior.beta), "the ranks")
     _require(_are_finite(posterior.beta, reduced.R, reduced.C, reduced.G), "the coefficients")
+    _check_features(features)
+
+
+def _check_blocks(posterior: BlockPosterior) -> None:
+    design, nesting, layout = posterior.design, posterior.nesting, posterior.layout
+    _check_features(posterior.features)
+    groupings = {*map(design.grouping_of, design.subspaces)} - {None}
+    _require(groupings and groupings >= {*nesting.groupings}, "the blocks")
+    for marginal, blocks in zip(nesting.groupings, nesting.blocks, strict=True):
+        levels = design.marginals[marginal].space.count
+        _require(blocks.shape == (levels,) and _are_indices(blocks, levels), "the blocks")
+        _require(np.bincount(blocks).all(), "the blocks")
+    _require(len(posterior.angles) == sum(own.n_angles for own in design.correlated), "the angles")
+    _require(layout.ranks.sum() <= len(posterior.beta), "the ranks")  # before anything that long
+    _require(
+        (layout.size, len(layout.owners)) == (len(posterior.products), len(posterior.beta)),
+        "the blocks",
+    )
+    _require(_are_finite(posterior.beta, posterior.products, posterior.angles), "the coefficients")
+
+
+def _check_features(features: FeatureMap) -> None:
+    design = features.design
     used = {index for part in design.subspaces for index, _ in part.pieces}
     sizes = {i: _feature_count(features.basis(i), design.marginals[i].space) for i in used}
     for own in (features, features.wider):
@@ -162,7 +195,8 @@ def _check_effects(fitted: FittedModel) -> None:
     if (sensitivity := fitted.sensitivity) is not None:
         for own in sensitivity.posteriors:
             _require(
-                getattr(own, "features", None) is vars(posterior)["features"], "the moved fits"
+                getattr(own, "features", None) is getattr(posterior, "features", ()),
+                "the moved fits",
             )
         extra = sensitivity.extra_root(lambda own: own.mean(points, fitted.design.everything))
         _require(_are_finite(extra), "the moved fits")
@@ -182,6 +216,8 @@ def check(fitted: FittedModel) -> None:
         _check_exact(posterior)
     elif isinstance(posterior, LowRankPosterior):
         _check_low_rank(posterior)
+    elif isinstance(posterior, BlockPosterior):
+        _check_blocks(posterior)
     if estimate.active and estimate.active.points:
         _check_points(design, design.parts, estimate.active.points, "the constraints")
     if fitted.digest is not None:

@@ -22,9 +22,11 @@ from ssanova._data.schema import Schema
 from ssanova._data.series import Series, with_lag
 from ssanova._data.spacing import Spacing
 from ssanova._data.variables import Variable
-from ssanova._design.design import Design, Part
+from ssanova._design.design import Correlated, Design, Part
 from ssanova._design.effects import Average
 from ssanova._design.marginals import Marginal
+from ssanova._engines.blocks.nesting import Nesting
+from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.sites import Merged
 from ssanova._engines.lowrank.feature_map import FeatureMap
@@ -194,6 +196,7 @@ CLASSES = (
     by_attribute("variable", Variable),
     by_attribute("operand", Operand),
     by_attribute("design", Design),
+    by_attribute("correlated", Correlated),
     by_attribute("marginal", Marginal),
     by_attribute("part", Part),
     # Spaces and their low-rank bases
@@ -215,6 +218,8 @@ CLASSES = (
     by_attribute("exact-posterior", ExactPosterior),
     by_attribute("merged-rows", Merged),
     by_attribute("lowrank-posterior", LowRankPosterior),
+    replace(by_attribute("block-posterior", BlockPosterior), read=BlockPosterior.restored),
+    by_attribute("nesting", Nesting),
     by_attribute("features", FeatureMap, whitener="null_triangle"),
     by_attribute("cross-products", Reduced),
     by_attribute("active-constraints", Active),

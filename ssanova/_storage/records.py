@@ -103,6 +103,14 @@ _VERSION_2 = {
     "information": "gradient hessian reach",
     "operand": "frequency whole",
     "profile": "level_type period resultant",
+    # Multilevel models
+    "formula": "correlated",
+    "factor": "variant shows_variant",
+    "design": "correlated",
+    "marginal": "column",
+    "correlated": "subspaces whitener",
+    "nesting": "groupings blocks",
+    "block-posterior": "features nesting products theta angles d beta",
     # What effects, contrasts and unconditional intervals need of the rows
     "average": "null values nodes",
     "sensitivity": "posteriors root",

@@ -7,23 +7,18 @@ import sys
 import time
 
 import numpy as np
-import pandas as pd
-import release
 
 from ssanova import AR1, SSANOVA
 
+import multilevel
+import release
 import speed
 
 TURNS, SECONDS = 3, 5.0  # a slow case has one turn
 
 
-def random_curves(subjects, points=50):
-    rng = np.random.default_rng(1)
-    who, t = np.repeat(range(subjects), points), np.tile(np.linspace(0, 1, points), subjects)
-    heights = rng.normal(0, [0.7, 0.5, 0.3, 0.15], (subjects, 4))[who]
-    own = np.sum(heights * np.cos(np.pi * np.outer(t, range(4))), axis=1)
-    data = pd.DataFrame({"who": who, "t": t, "y": rng.normal(np.sin(6 * t) + own, 0.3)})
-    return "y ~ s(t) + re(who) + re(who):s(t)", data, {}, {}
+def random_curves(subjects):
+    return multilevel.CURVES, multilevel.random_curves(subjects), {}, {}
 
 
 def of_release(name):
@@ -38,7 +33,13 @@ def series(index):
 
 CASES = {
     **{name: lambda name=name: of_release(name) for name in release.CASES},
-    **{f"curves-{count}": lambda count=count: random_curves(count) for count in (20, 50, 200)},
+    **{f"curves-{count}": lambda count=count: random_curves(count) for count in (20, 200, 5000)},
+    "phonetic": lambda: (
+        multilevel.PHONETIC,
+        multilevel.phonetic_data(),
+        {"errors": AR1("t", "token")},
+        {},
+    ),
     **{f"series-{index}": lambda index=index: series(index) for index in range(4)},
 }
 

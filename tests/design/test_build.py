@@ -41,7 +41,6 @@ def test_exp10(data):
     ("terms", "message"),
     [
         ("s(x, m=4)", "m must be a whole number from 1 to 3"),
-        ("s(x, m=1) + s(x, z, m=2) + s(z)", "conflicting options"),
         ("s(x, domain=(10, 20))", "must cover the data"),
         ("s(x, domain=5)", "must be a pair"),
         ("s(x, domain=(0, (1, 2)))", "finite number"),
@@ -85,8 +84,8 @@ def crossed(count):
         (f"({crossed(30).replace('*', '+')}) ** 30", 100, {}, "300"),
         (crossed(7), 1000, {}, "Subspaces.*256"),
         ("v0 + " * 200_000 + "v1", 100, {}, "Characters.*10,000"),
-        ("re(row)", 21_000, {}, "Levels of row.*20,000"),
-        ("re(row)", 10_000, {"engine": "lowrank"}, "8,000"),
+        ("C(row)", 21_000, {}, "Levels of .*20,000"),
+        ("re(row % 9001) + re(row % 9002)", 40_000, {}, "8,000"),
         ("C(row)", 15_000, {}, "Unpenalised columns.*2,000"),
         ("C(row % 60):C(row // 60)", 6000, {}, "Unpenalised columns.*2,000"),
         ("s(grade)", 6000, {}, "Ordered levels.*2,000"),

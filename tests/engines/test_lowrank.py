@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.interpolate import make_smoothing_spline
 
-from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, _limits, datasets
+from ssanova import SSANOVA, SSANOVAWarning, _limits, datasets
 from ssanova._engines.lowrank import cells
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.truncation import Truncation
@@ -168,12 +168,6 @@ def test_reaching_the_memory_limit_warns(monkeypatch):
     with pytest.warns(SSANOVAWarning, match="memory limit"):
         result = SSANOVA(*SHAPES["Doppler"]).fit(engine="lowrank")
     assert result._fitted.estimate.ranks.sum() <= 60
-
-
-def test_too_many_features_are_refused():
-    data = datasets.simulate_additive(40_000).assign(g=lambda d: d.index % 9000)
-    with pytest.raises(SSANOVAError, match="limit is 8,000"):
-        SSANOVA("y ~ s(x1) + re(g)", data).fit()
 
 
 @misspecified

@@ -166,7 +166,6 @@ def test_many_rows(family):
         ("count ~ s(x)", "gamma", {}, "positive"),
         ("count ~ s(x)", "poison", {}, "Did you mean 'poisson'"),
         ("size ~ s(x)", sm.families.Tweedie(), {}, "Tweedie is not supported"),
-        ("count ~ s(x)", "poisson", {"method": "ml"}, "does not support"),
         ("size ~ s(x)", "gamma", {"method": "ubre"}, "scale="),
     ],
 )

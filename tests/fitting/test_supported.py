@@ -9,7 +9,7 @@ from ssanova import AR1, SSANOVA, Monotone, SSANOVAError
 from ssanova._supported import PARTS, UNSUPPORTED
 
 RNG = np.random.default_rng(0)
-DATA = pd.DataFrame({"t": np.arange(30), "y": RNG.poisson(5, 30)})
+DATA = pd.DataFrame({"t": np.arange(30), "y": RNG.poisson(5, 30), "g": np.arange(30) % 5})
 
 # The arguments of the model and of the fit that bring each part in, and a word of its name.
 USES = {
@@ -18,6 +18,7 @@ USES = {
     "estimated rho": ({"errors": AR1("t")}, {}, "rho"),
     "constraints": ({"constraints": [Monotone("t")]}, {}, "constraints="),
     "operator": ({"operator": np.eye(30)}, {}, "operator="),
+    "bar": ({"formula": "y ~ s(t) + (1 + t | g)"}, {}, "correlated random effect"),
     "arrays": ({"weights": np.ones(30)}, {}, "weights="),
     "dask": ({"data": dd.from_pandas(DATA, npartitions=2)}, {}, "Dask"),
     "ml": ({}, {"method": "ml"}, "'ml'"),
@@ -39,4 +40,5 @@ def test_every_part_is_tried():
 def test_an_unsupported_pair_is_refused_by_name(first, second):
     (model, fit, one), (more_model, more_fit, other) = USES[first], USES[second]
     with pytest.raises(SSANOVAError, match=f"{one}.* does not support .*{other}"):
-        SSANOVA("y ~ s(t)", **({"data": DATA} | model | more_model)).fit(**fit, **more_fit)
+        plain = {"formula": "y ~ s(t)", "data": DATA}
+        SSANOVA(**(plain | model | more_model)).fit(**fit, **more_fit)

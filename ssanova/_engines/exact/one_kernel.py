@@ -7,14 +7,17 @@ import numpy as np
 
 from ssanova._engines.exact.problem import KernelProblem, project_off
 from ssanova._linalg import EPS, Array, matmul, solve_lower
+from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.problem import Evaluation, Solution
 from ssanova._optimize.ray import Ray, Tridiagonal
+from ssanova._optimize.search import start_values
 
 
 class OneKernelProblem:
     """A `KernelProblem` of one kernel, with the tridiagonal form T of that kernel off S."""
 
     exact_hessian = True
+    parameters = ()
 
     def __init__(self, dense: KernelProblem, T: Tridiagonal | None = None) -> None:
         self.dense, self._T = dense, T or Tridiagonal.of(project_off(dense.F, dense.Q[0].copy()))
@@ -25,6 +28,9 @@ class OneKernelProblem:
     def responding(self, y: Array, rest: float) -> "OneKernelProblem":
         """Return the problem for another response, sharing the decomposition."""
         return OneKernelProblem(self.dense.responding(y, rest), self._T)
+
+    def start_values(self, criterion: Criterion, free: Array) -> Array:
+        return start_values(self, criterion, free)
 
     def with_exact_hessian(self) -> "OneKernelProblem":
         return self

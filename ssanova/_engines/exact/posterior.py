@@ -36,6 +36,7 @@ class ExactPosterior:
 
     engine = "exact"
     ranks = None
+    angles = np.empty(0)
 
     def priors(self, selection: Selection, tail: bool) -> list[int]:
         return self.design.active(self.theta, selection)
@@ -86,8 +87,14 @@ class ExactPosterior:
         minus = solve_lower(L, self.merged.from_sites(R.T))
         return self._whitened(phi.T) - matmul(B.T, minus), minus
 
-    def at(self, theta: Array) -> "ExactPosterior":
-        return replace(self, theta=theta)
+    def at(self, x: Array) -> "ExactPosterior":
+        return replace(self, theta=x)
+
+    def has_eigenvalues(self, subspaces: Array) -> bool:
+        return True
+
+    def sum_of(self, selection: Selection) -> Selected:
+        return Selected(self, selection)
 
     def averages(self, data: Dataset) -> Averages:
         return averages_over(self.design, data.rows.columns)

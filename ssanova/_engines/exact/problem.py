@@ -28,7 +28,7 @@ from ssanova._linalg import (
     squared_norm,
     thin_qr,
 )
-from ssanova._optimize.criteria import Jet
+from ssanova._optimize.criteria import Criterion, Jet
 from ssanova._optimize.problem import (
     Evaluation,
     Problem,
@@ -38,6 +38,7 @@ from ssanova._optimize.problem import (
     usable_traces,
 )
 from ssanova._optimize.ray import Ray, Tridiagonal
+from ssanova._optimize.search import start_values
 
 _CEILING = 1e14  # of θ_i tr Q_i: beyond it the identity in V is lost to rounding
 _EXACT_HESSIAN_FLOPS = 1.5e6  # k n³, up to which exact traces cost no more than probes
@@ -101,6 +102,8 @@ class KernelProblem:
         same either way.
     """
 
+    parameters = ()
+
     def __init__(
         self,
         y: Array,
@@ -136,6 +139,9 @@ class KernelProblem:
         other = copy(self)
         other._respond(y, rest)
         return other
+
+    def start_values(self, criterion: Criterion, free: Array) -> Array:
+        return start_values(self, criterion, free)
 
     def with_exact_hessian(self) -> "KernelProblem":
         other = copy(self)

@@ -13,6 +13,7 @@ from ssanova._design.effects import Average, Averages, Effect, Mode
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.products import localise
 from ssanova._linalg import Array, matmul, slices, solve_lower
+from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis
 
 _BLOCK_DOUBLES = 2**19
@@ -36,6 +37,9 @@ def _totals(columns: Columns, features: FeatureMap) -> Array:
     for i, (marginal, basis) in enumerate(
         zip(features.design.marginals, features.bases, strict=True)
     ):
+        if isinstance(marginal.space, RandomEffect):  # which no effect averages
+            found[i] = np.empty(0)
+            continue
         x = marginal.values(columns)
         basis = basis or marginal.space.basis(x, np.empty(0), 0)
         sums = _raw_totals(basis, x)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ssanova._engines.blocks.layout import Layout
+from ssanova._engines.blocks.model import BlockModel
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.ranks import RankSelector
 from ssanova._engines.posterior import linear_predictor
@@ -53,13 +55,15 @@ class LowRankEngine:
     def pose(self, quadratic: Quadratic) -> WorkingModel:
         if self.template is not None:
             return self.template.responding(quadratic)
-        return LowRankModel.of(quadratic, self.selector.truncation.feature_map(self.ranks))
+        features, nesting = self.selector.truncation.feature_map(self.ranks), self.selector.nesting
+        if nesting is None:
+            return LowRankModel.of(quadratic, features)
+        return BlockModel.of(quadratic, Layout(features, nesting))
 
     def rival_starts(self, model: Any) -> list[Array]:
         if not self.is_crowded:
             return [] if self.hint is None else [self.hint]
-        reduced = model.problem.reduced
-        squares = np.split(reduced.G.diagonal(), np.cumsum(reduced.ranks))[:-1]
+        squares = np.split(model.squares, np.cumsum(model.features.ranks))[:-1]
         # At this θ, the median feature of each subspace has leverage one.
         return [np.array([1 / max(np.median(own), 1e-250) for own in squares])]
 
@@ -69,7 +73,7 @@ class LowRankEngine:
     def review(self, model: Any, solution: Solution) -> Review:
         """Judge the ranks by the leverage at each edge and, if that passes, by the residuals."""
         selector, ranks, theta = self.selector, self.ranks, solution.theta
-        truncation, squares = selector.truncation, model.problem.reduced.G.diagonal()
+        truncation, squares = selector.truncation, model.squares
         edge = truncation.edge(model.features, ranks, squares) * selector.automatic
         slack = _SAMPLE_SLACK if self.on_sample else self.slack
         needed = wanted = selector.needed(model.problem.n, ranks, edge * theta, slack)
@@ -83,22 +87,24 @@ class LowRankEngine:
         if limited and self.gives_up:
             return Review(None, allowed < wanted, missed_detail=hint is not None, is_final=False)
         least = _LEAST_GROWTH * self.most if limited else 0
-        if truncation.features(allowed - ranks) > least and not (limited and self.on_sample):
+        if selector.features(allowed) - selector.features(ranks) > least and not (
+            limited and self.on_sample
+        ):
             return Review(self._at(allowed, hint), enough)
         if self.on_sample:
             whole = selector.within(ranks, selector.extrapolated(ranks, edge * theta), self.most)
             return Review(replace(self._at(whole), on_sample=False), enough)
         return Review(None, needed > ranks, is_final=not self.is_provisional)
 
-    def _detail(self, model: LowRankModel, solution: Solution, edge: Array) -> Array:
+    def _detail(self, model: LowRankModel | BlockModel, solution: Solution, edge: Array) -> Array:
         """Mark the subspaces whose residuals hold detail that is finer than their features."""
         can_grow = (edge > 0) & self.free & (model.problem.kernel_traces > 0)
-        among = self.selector.worth_scanning(model.features.ranks, can_grow)
+        among = self.selector.worth_scanning(model.ranks, can_grow)
         if not among.any():
             return among
         sample = model.quadratic.sample
         fit = linear_predictor(model.posterior(solution), sample)
-        return self.selector.with_detail(sample, fit, model.features.ranks, among)
+        return self.selector.with_detail(sample, fit, model.ranks, among)
 
     def after(self, model: WorkingModel, review: Review) -> "LowRankEngine":
         return self

@@ -68,11 +68,10 @@ class FeatureMap:
     def products(self) -> list[Product]:
         products, start = [], len(self.null_triangle)
         pairs = zip(self.design.subspaces, self.choices, strict=True)
-        for _, group in groupby(pairs, key=lambda pair: pair[0].term):
+        for marginals, group in groupby(pairs, key=lambda pair: pair[0].marginals):
             parts, choices = zip(*group, strict=True)
             joined = np.hstack(choices)
             features = np.arange(start, start + joined.shape[1])
-            marginals = tuple(index for index, _ in parts[0].pieces)
             products.append(
                 Product(
                     marginals,

@@ -1,10 +1,18 @@
 """A quadratic posed on some features, as their Gram matrix."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.passes import LaggedSums, Sums, gram_pass, ols_start, response_pass
+from ssanova._engines.lowrank.passes import (
+    LaggedSums,
+    Sums,
+    all_sums,
+    cross_products,
+    ols_start,
+    response_pass,
+)
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
 from ssanova._engines.lowrank.submodel import Columnwise, Substitution
@@ -12,8 +20,6 @@ from ssanova._engines.protocol import Submodels
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array, matmul, solve_lower
 from ssanova._optimize.problem import Solution
-
-_LAGGED_DOUBLES = 2**26  # that the sums for each gap may take, 512 MiB; past it, each ρ is a pass
 
 
 @dataclass(frozen=True)
@@ -32,13 +38,9 @@ class LowRankModel:
     @classmethod
     def of(cls, quadratic: Quadratic, features: FeatureMap) -> "LowRankModel":
         """Pose a quadratic, in one pass over its rows."""
-        data, gaps, ols = quadratic.data, quadratic.gaps, ols_start(quadratic.data)
-        if gaps is None or 3 * (len(gaps) + 1) * features.width**2 > _LAGGED_DOUBLES:
-            lagged, sums = None, gram_pass(quadratic.independent, features, ols)
-        else:
-            assert quadratic.correlation is not None
-            lagged = LaggedSums.of(data, features, ols, gaps)
-            sums = lagged.at(quadratic.correlation)
+        ols = ols_start(quadratic.data)
+        summarise = partial(cross_products, features=features, ols=ols)
+        sums, lagged = all_sums(quadratic, summarise, features.width**2)
         return cls(features, quadratic, ols, _problem(sums, features, quadratic), lagged)
 
     @classmethod
@@ -50,6 +52,15 @@ class LowRankModel:
         sums = response_pass(quadratic.independent, features, ols)
         problem = FeatureProblem(reduced, sums.products, quadratic.data.n, sums.magnitude)
         return cls(features, quadratic, ols, problem)
+
+    @property
+    def ranks(self) -> Array:
+        return self.features.ranks
+
+    @property
+    def squares(self) -> Array:
+        """z'z for each feature."""
+        return self.problem.reduced.G.diagonal()
 
     def null_triangle(self) -> Array:
         return matmul(self.problem.reduced.R, self.features.null_triangle)
@@ -67,7 +78,9 @@ class LowRankModel:
         return LowRankModel.with_matrices(quadratic, self.features, self.problem.reduced)
 
     def less(self, effect: Effect, averages: Averages) -> Submodels:
-        columns = Columnwise(self.problem, self.null_triangle(), self.ols)
+        columns = Columnwise(
+            self.problem, self.null_triangle(), self.ols, self.features.null_triangle
+        )
         if effect.summands:
             points = self.quadratic.data.survey.points
             columns.subtract(Substitution.of(self.features, effect, averages, points))

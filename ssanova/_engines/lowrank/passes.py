@@ -3,8 +3,10 @@
 Each subtracts a least-squares fit on S from y as it goes, which saves the digits of y + 1e8.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,7 +17,10 @@ from ssanova._engines.lowrank.cells import Cells
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.patches import GramSum, Patch
 from ssanova._likelihoods.correlation import Correlation
+from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower
+
+_LAGGED_DOUBLES = 2**26  # that the sums for each gap may take, 512 MiB; past it, each ρ is a pass
 
 
 def ols_start(data: Dataset) -> Array:
@@ -39,13 +44,17 @@ class Sums:
         return Sums(self.products + other.products, self.magnitude + other.magnitude)
 
 
+Summariser: TypeAlias = Callable[[Rows], Sums]
+
+
 def _centred(patch: Patch, ols: Array) -> Patch:
     """Take the least-squares fit from the response, which is the patch's last row."""
     patch.X[-1] -= matmul(ols, patch.X[: len(ols)])
     return patch
 
 
-def _gram(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
+def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
+    """Return all those of independent rows."""
     y, magnitude = features.design.less_offset(rows), rows.total(rows.y**2)
     if cells := Cells.choose(features, rows):
         return Sums(cells.gram(rows, y, ols), magnitude)
@@ -60,11 +69,6 @@ def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
     for positions, patch in features.observations(rows, features.design.less_offset(rows)):
         patch.add_projection(total, pick(rows.weights, positions) * _centred(patch, ols).X[-1])
     return Sums(total, rows.total(rows.y**2))
-
-
-def gram_pass(data: Dataset, features: FeatureMap, ols: Array) -> Sums:
-    """Return all the cross-products of independent rows."""
-    return data.sum(partial(_gram, features=features, ols=ols), "Gram matrix")
 
 
 def response_pass(data: Dataset, features: FeatureMap, ols: Array) -> Sums:
@@ -85,7 +89,7 @@ class LaggedSums:
 
     Attributes
     ----------
-    products : (gaps, 3, width, width), of a, b and a - b. The last gap is that of first rows.
+    products : (gaps, 3, ...), of a, b and a - b. The last gap is that of first rows.
     """
 
     gaps: Array
@@ -93,43 +97,56 @@ class LaggedSums:
     magnitude: float
 
     @classmethod
-    def of(cls, data: Dataset, features: FeatureMap, ols: Array, gaps: Array) -> "LaggedSums":
+    def of(cls, data: Dataset, summarise: Summariser, gaps: Array) -> "LaggedSums":
         gaps = np.append(gaps, np.inf)
-        summarise = partial(_lagged, features=features, ols=ols, gaps=gaps)
-        sums = data.sum(summarise, "Gram matrix")
+        sums = data.sum(partial(_lagged, summarise=summarise, gaps=gaps), "Gram matrix")
         return cls(gaps, sums.products, sums.magnitude)
 
     def at(self, correlation: Correlation) -> Sums:
         phi, innovation = correlation.across(self.gaps), correlation.innovation(self.gaps)
         shares = np.column_stack([1 / (1 + phi), -phi / (1 + phi), phi / innovation]).ravel()
-        width = self.products.shape[-1]
         products = matmul(shares, self.products.reshape(len(shares), -1))
-        return Sums(products.reshape(width, width), self.magnitude / innovation.min())
+        return Sums(products.reshape(self.products.shape[2:]), self.magnitude / innovation.min())
 
 
-def _lagged(rows: Rows, features: FeatureMap, ols: Array, gaps: Array) -> Sums:
+def _lagged(rows: Rows, summarise: Summariser, gaps: Array) -> Sums:
     assert rows.lag is not None
-    lag, width = rows.lag, features.width + 1
-    plain = replace(rows, lag=None)
+    lag, plain = rows.lag, replace(rows, lag=None)
     earlier = Rows(lag.columns, lag.y, rows.weights * lag.ratio**2)
     differences = replace(rows, y=rows.y - lag.ratio * lag.y, lag=replace(lag, carry=lag.ratio))
 
-    def products(some: Rows, chosen: Array) -> Array:
-        if not chosen.any():
-            return np.zeros((width, width))
-        return _gram(some.take(np.flatnonzero(chosen)), features, ols).products
+    def products(some: Rows, chosen: Array) -> Array | float:
+        return summarise(some.take(np.flatnonzero(chosen))).products if chosen.any() else 0.0
 
-    sums = np.zeros((len(gaps), 3, width, width))
+    sums = np.zeros((len(gaps), 3, *summarise(plain.take(np.s_[:1])).products.shape))
     for own, gap in zip(sums, gaps, strict=True):
         chosen = lag.steps == gap
         if np.isinf(gap):  # a first row has no predecessor
             own[0] = products(plain, chosen)
             continue
         if lag.position is None:
-            own[:2] = products(plain, chosen), products(earlier, chosen)
+            own[0], own[1] = products(plain, chosen), products(earlier, chosen)
         else:  # most rows are also predecessors, and need be summed only once
             precedes = np.bincount(lag.position[chosen], minlength=len(rows)) > 0
-            own[:2] = products(plain, chosen & ~precedes), products(plain, precedes & ~chosen)
+            own[0], own[1] = (
+                products(plain, chosen & ~precedes),
+                products(plain, precedes & ~chosen),
+            )
             own[:2] += products(plain, chosen & precedes)
         own[2] = products(differences, chosen)
     return Sums(sums, rows.total(rows.y**2))
+
+
+def all_sums(
+    quadratic: Quadratic, summarise: Summariser, size: int
+) -> tuple[Sums, LaggedSums | None]:
+    """Sum a quadratic's ``size`` cross-products, and if it is worth it those for any other ρ."""
+    gaps = quadratic.gaps
+    if (
+        gaps is None
+        or quadratic.correlation is None
+        or 3 * (len(gaps) + 1) * size > _LAGGED_DOUBLES
+    ):
+        return quadratic.independent.sum(summarise, "Gram matrix"), None
+    lagged = LaggedSums.of(quadratic.data, summarise, gaps)
+    return lagged.at(quadratic.correlation), lagged

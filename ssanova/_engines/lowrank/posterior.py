@@ -12,6 +12,7 @@ from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.effects import LowRankEffect, averages_over
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.problem import Reduced
+from ssanova._engines.posterior import Selected
 from ssanova._engines.protocol import Shift
 from ssanova._linalg import (
     Array,
@@ -43,6 +44,7 @@ class LowRankPosterior:
     reduced: Reduced
 
     engine = "lowrank"
+    angles = np.empty(0)
 
     @property
     def ranks(self) -> Array:
@@ -80,6 +82,12 @@ class LowRankPosterior:
     def covariance_roots(
         self, columns: Columns, selection: Selection, tail: bool
     ) -> tuple[Array, Array]:
+        phi, z, minus = self.selected(columns, selection, tail)
+        return self.plus(phi, z), minus
+
+    def selected(self, columns: Columns, selection: Selection, tail: bool) -> tuple[Array, ...]:
+        """Return the whitened φ, the features z and ``minus`` of a sum of parts."""
+
         def selected(features: FeatureMap, selection: Selection) -> list[Array]:
             phi, z = np.split(
                 features.patch(columns, selection).dense(features.width), [len(self.d)]
@@ -91,10 +99,16 @@ class LowRankPosterior:
         wider = self.features.wider if tails else self.features
         explained = z if wider.width == self.features.width else selected(wider, tails)[1]
         root = np.repeat(np.sqrt(self.theta), wider.ranks)[:, None]
-        return self.plus(phi, z), (root * explained)[wider.mask(tails)]
+        return phi, z, (root * explained)[wider.mask(tails)]
 
-    def at(self, theta: Array) -> "LowRankPosterior":
-        return replace(self, theta=theta)
+    def at(self, x: Array) -> "LowRankPosterior":
+        return replace(self, theta=x)
+
+    def has_eigenvalues(self, subspaces: Array) -> bool:
+        return True
+
+    def sum_of(self, selection: Selection) -> Selected:
+        return Selected(self, selection)
 
     def averages(self, data: Dataset) -> Averages:
         return averages_over(self.features, data)

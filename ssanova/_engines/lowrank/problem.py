@@ -25,7 +25,7 @@ from ssanova._linalg import (
     solve_lower,
     squared_norm,
 )
-from ssanova._optimize.criteria import Jet
+from ssanova._optimize.criteria import Criterion, Jet
 from ssanova._optimize.problem import (
     Evaluation,
     Solution,
@@ -34,10 +34,11 @@ from ssanova._optimize.problem import (
     usable_traces,
 )
 from ssanova._optimize.ray import Ray, Tridiagonal
+from ssanova._optimize.search import start_values
 
 _CEILING = 1e34  # of θ_i tr Q_i; higher than for kernels, as each feature keeps its own precision
-_NEAR_ZERO = 1e-30  # stands in for θ_i tr Q_i = 0, where scaled derivatives would all vanish
-_GRAM_ERROR = 200 * EPS  # of a sum of squares over the rows, as a pass forms it
+NEAR_ZERO = 1e-30  # stands in for θ_i tr Q_i = 0, where scaled derivatives would all vanish
+GRAM_ERROR = 200 * EPS  # of a sum of squares over the rows, as a pass forms it
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Reduced:
         )
         C = solve_lower(L, products[:M, M:])
         G = mirror(lower_gram(C, np.array(products[M:, M:], order="F"), sign=-1.0))
-        add_to_diagonal(G, _GRAM_ERROR * products.diagonal()[M:])
+        add_to_diagonal(G, GRAM_ERROR * products.diagonal()[M:])
         return cls(L.T, C, G, ranks)
 
     @cached_property
@@ -105,6 +106,7 @@ class FeatureProblem:
     """
 
     exact_hessian = True
+    parameters = ()
 
     def __init__(self, reduced: Reduced, response: Array, n: float, magnitude: float) -> None:
         self.reduced, self.n, self.magnitude = reduced, n, magnitude
@@ -113,13 +115,13 @@ class FeatureProblem:
         self.along = solve_lower(reduced.R.T, response[:M])
         self.b = response[M:-1] - matmul(self.along, reduced.C)
         misfit = max(response[-1] - squared_norm(self.along), 0.0)
-        floor = rounding_floor(magnitude) + _GRAM_ERROR * response[-1]
+        floor = rounding_floor(magnitude) + GRAM_ERROR * response[-1]
         self.total = misfit + floor
         self.floor = floor
 
         projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
         self.is_noiseless = is_rounding(misfit, floor)
-        projected = projected - 2 * _GRAM_ERROR * whole
+        projected = projected - 2 * GRAM_ERROR * whole
         self.kernel_traces = usable_traces(projected, whole, self.is_noiseless)
         self.traces = np.maximum(whole, 1e-250)
         self.ceiling = _CEILING / self.traces
@@ -127,6 +129,9 @@ class FeatureProblem:
     def ray(self, theta: Array) -> Ray:
         root, G = self.reduced.scaled(theta)
         return Ray(Tridiagonal.of(G), root * self.b, self.total, features=True)
+
+    def start_values(self, criterion: Criterion, free: Array) -> Array:
+        return start_values(self, criterion, free)
 
     def with_exact_hessian(self) -> "FeatureProblem":
         return self
@@ -154,7 +159,7 @@ class FeatureFactorisation:
 
     def __init__(self, problem: FeatureProblem, theta: Array) -> None:
         self._problem, reduced = problem, problem.reduced
-        self._theta = positive = np.maximum(theta, _NEAR_ZERO / problem.traces)
+        self._theta = positive = np.maximum(theta, NEAR_ZERO / problem.traces)
         self._root, self._G = reduced.scaled(positive)
         self._L = L = cholesky_of_identity_plus(self._G.copy("F"))
         b = self._root * problem.b

@@ -16,6 +16,7 @@ from ssanova import _limits
 from ssanova._data.rows import Rows, count
 from ssanova._design.dataset import Dataset
 from ssanova._design.residual_scan import ResidualScan
+from ssanova._engines.blocks.nesting import Nesting, choose_nesting, dense_width, level_widths
 from ssanova._engines.exact.sites import find_sites
 from ssanova._engines.lowrank.truncation import Truncation
 from ssanova._linalg import Array
@@ -49,13 +50,38 @@ class RankSelector:
     Parameters
     ----------
     given : (k,) the ranks that the caller chose, NaN elsewhere.
+    may_eliminate : whether random effects may be eliminated, which sets the ``nesting``.
     """
 
-    def __init__(self, data: Dataset, given: Array) -> None:
-        self.data, self.truncation = data, Truncation(data)
-        self.automatic = np.isnan(given)
-        first = self.truncation.first_ranks()
-        self.first_ranks = self.truncation.bounded(np.where(self.automatic, first, given))
+    def __init__(self, data: Dataset, given: Array, may_eliminate: bool = True) -> None:
+        self.data, self.automatic = data, np.isnan(given)
+        self.nesting: Nesting | None = None
+
+        def begin(truncation: Truncation) -> None:
+            first = np.where(self.automatic, truncation.first_ranks(), given)
+            self.truncation, self.first_ranks = truncation, truncation.bounded(first)
+
+        begin(Truncation(data, one_level=may_eliminate))
+        if (self.truncation.groups > 1).any():
+            self.nesting = choose_nesting(data, self.first_ranks * self.truncation.copies)
+            if self.nesting is None:
+                begin(Truncation(data))
+
+    def features(self, ranks: Array) -> int:
+        """Return the features that share one dense matrix, and those of the largest block."""
+        if self.nesting is None:
+            return self.truncation.features(ranks)
+        design, own = self.data.design, ranks * self.truncation.copies
+        largest = self.nesting.sizes(level_widths(design, own)).max()
+        return dense_width(design, self.nesting, own) + int(largest)
+
+    def doubles(self, ranks: Array) -> float:
+        """Return the size of the cross-products of the eliminated features."""
+        if self.nesting is None:
+            return 0.0
+        design, own = self.data.design, ranks * self.truncation.copies
+        q = self.nesting.sizes(level_widths(design, own)).astype(float)
+        return float(q @ (q + self.data.n_fixed + dense_width(design, self.nesting, own)))
 
     @cached_property
     def _is_beyond_exact(self) -> bool:
@@ -80,7 +106,9 @@ class RankSelector:
     def needed(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
         """Return the ranks that a fit to n rows needs, given the leverage at each edge."""
         excess = self._excess(n, ranks, leverage, slack)
-        move = np.sum((excess > 1) * leverage**2 * ranks * self.truncation.copies)
+        move = np.sum(
+            (excess > 1) * leverage**2 * ranks * self.truncation.copies * self.truncation.groups
+        )
         if move < _NEGLIGIBLE_MOVE and self._is_costly(n):
             return ranks
         grown = self.truncation.grown(ranks, np.where(excess > 1, _HEADROOM * excess, 0))
@@ -99,19 +127,17 @@ class RankSelector:
 
     def within(self, ranks: Array, wanted: Array, most: int) -> Array:
         """Scale growth back until the features are no more than ``most``."""
-        room = most - self.truncation.features(ranks)
-        share = min(1.0, room / max(self.truncation.features(wanted - ranks), 1))
+        sizes = np.array([(self.features(own), self.doubles(own)) for own in (ranks, wanted)])
+        room = np.array([most, _limits.BLOCK_DOUBLES]) - sizes[0]
+        share = min(1.0, *room / np.maximum(sizes[1] - sizes[0], 1))
         return ranks + (max(share, 0) * (wanted - ranks)).astype(int)
 
     @cached_property
-    def _scans(self) -> dict[str, ResidualScan]:
+    def _scans(self) -> dict[tuple[int, ...], ResidualScan]:
         design, sample = self.data.design, self.data.survey.sample
         pairs = zip(design.subspaces, self.truncation.is_truncated, strict=True)
-        terms = {part.term: part for part, truncated in pairs if truncated}
-        return {
-            term: ResidualScan(design, [index for index, _ in part.pieces], sample.columns)
-            for term, part in terms.items()
-        }
+        products = dict.fromkeys(part.marginals for part, truncated in pairs if truncated)
+        return {own: ResidualScan(design, list(own), sample.columns) for own in products}
 
     def worth_scanning(self, features: Array, can_grow: Array) -> Array:
         """Mark the subspaces, with these numbers of features, that a scan could enlarge."""
@@ -121,9 +147,10 @@ class RankSelector:
     def with_detail(self, sample: Rows, fit: Array, features: Array, among: Array) -> Array:
         """Mark the subspaces of the simplest terms whose residuals show finer detail."""
         parts, residuals = self.data.design.subspaces, sample.weights * (sample.y - fit)
-        terms, found = np.array([part.term for part in parts]), among.copy()
-        for term in set(terms[among]):
-            if self._scans[term].detail(residuals, int(features[terms == term].sum())) <= _DETAIL:
-                found[terms == term] = False
+        found = among.copy()
+        for marginals in {parts[i].marginals for i in np.flatnonzero(among)}:
+            own = np.array([part.marginals == marginals for part in parts])
+            if self._scans[marginals].detail(residuals, int(features[own].sum())) <= _DETAIL:
+                found[own] = False
         orders = np.array([len(part.pieces) for part in parts])
         return found & (orders == orders[found].min(initial=orders.max()))

@@ -59,37 +59,60 @@ class Substitution:
         found = scipy.linalg.lstsq(X / lengths, Y[sources].T, _DEPENDENT, lapack_driver="gelsy")[0]
         return cls(targets, sources, found / lengths[:, None])
 
+    def apply(self, A: Array) -> None:
+        """Take the effect out of the columns of A, in place."""
+        A[:, self.sources] -= matmul(A[:, self.targets], self.matrix)
+
 
 class Columnwise:
     """The columns of [S, Z, y], each split into its coordinates in the span of S and a rest.
 
     ``along`` is (M, columns), and ``rest`` has the inner products of the rests. Keeping them apart
-    saves the digits that a large mean of y, or of a column, would take.
+    saves the digits that a large mean of y, or of a column, would take. The pass summed S times
+    the inverse of the ``whitener``, and y less that times ``ols``.
     """
 
-    def __init__(self, problem: FeatureProblem, null_triangle: Array, ols: Array) -> None:
+    def __init__(
+        self, problem: FeatureProblem, null_triangle: Array, ols: Array, whitener: Array
+    ) -> None:
         reduced, M = problem.reduced, problem.n_fixed
         self._problem, y = problem, problem.along + matmul(reduced.R, ols)
         self.along = np.column_stack([null_triangle, reduced.C, y])
         self.rest = np.pad(reduced.G, (M, 1))
         self.rest[-1, M:] = self.rest[M:, -1] = np.append(problem.b, problem.total)
+        self._in_sums, self._changes = (whitener, ols), list[Substitution]()
 
     def subtract(self, change: Substitution) -> None:
         """Take from each of the sources its combination of the targets."""
+        self._changes.append(change)
         for A in (self.along, self.rest, self.rest.T):
-            A[:, change.sources] -= matmul(A[:, change.targets], change.matrix)
+            change.apply(A)
 
     def problem(self, columns: Array, subspaces: Array) -> FeatureProblem:
         """Return the problem with the marked columns of S, and the marked subspaces."""
-        whole, M = self._problem, int(columns.sum())
+        whole = self._problem
         kept = np.concatenate([columns, np.repeat(subspaces, whole.reduced.ranks), [True]])
         along, rest = self.along[:, kept], self.rest[kept][:, kept]
-        # Make S nearly orthonormal, and take its share out of y.
-        F, R = thin_qr(along[:, :M])
-        shares = matmul(F.T, along[:, -1])
-        for A in (along, rest, rest.T):
-            A[:, :M] = solve_lower(R.T, A[:, :M].T).T
-            A[:, -1] -= matmul(A[:, :M], shares)
+        _conditioned(int(columns.sum()), along, rest, rest.T)
         rest += gram(along)
         reduced = Reduced.of(rest[:-1, :-1], whole.reduced.ranks[subspaces])
         return FeatureProblem(reduced, rest[-1].copy(), whole.n, whole.magnitude)
+
+    def basis(self, columns: Array) -> Array:
+        """Return that problem's columns, with every subspace, in those that the pass summed."""
+        (whitener, ols), T, M = self._in_sums, np.eye(len(self.rest)), len(columns)
+        T[:M, :M], T[:M, -1] = whitener, ols
+        for change in self._changes:
+            change.apply(T)
+        kept = np.append(columns, np.ones(len(T) - M, dtype=bool))
+        _conditioned(int(columns.sum()), self.along[:, kept], T := T[:, kept])
+        return T
+
+
+def _conditioned(M: int, along: Array, *others: Array) -> None:
+    """In place, make the first M columns orthonormal along S, and take them out of the last."""
+    F, R = thin_qr(along[:, :M])
+    shares = matmul(F.T, along[:, -1])
+    for A in (along, *others):
+        A[:, :M] = solve_lower(R.T, A[:, :M].T).T
+        A[:, -1] -= matmul(A[:, :M], shares)

@@ -15,6 +15,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Part
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array
+from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis, distinct
 
 # The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one. Products
@@ -52,13 +53,17 @@ def _leading(decays: tuple[float, ...], limits: tuple[int, ...], size: int) -> t
 
 @dataclass(frozen=True)
 class _Shape:
-    """A subspace's marginals: those that are truncated, and the number of products of the rest."""
+    """A subspace's marginals: those that are truncated, and the number of products of the rest.
+
+    ``groups`` counts the levels of a random effect that share one set of features, and is else one.
+    """
 
     truncated: tuple[int, ...]
     decays: tuple[float, ...]
     limits: tuple[int, ...]
     copies: int
     on_knots: bool
+    groups: int
 
     @property
     def full(self) -> int:
@@ -79,9 +84,13 @@ class _Shape:
 
 
 class Truncation:
-    """Builds the feature map of any ranks for one data set, and judges the ranks of a fit."""
+    """Builds the feature map of any ranks for one data set, and judges the ranks of a fit.
 
-    def __init__(self, data: Dataset) -> None:
+    With ``one_level``, a map has the features of a single level of each random effect.
+    """
+
+    def __init__(self, data: Dataset, one_level: bool = False) -> None:
+        self._one_level = one_level
         self.design, self.null_triangle, self._n = data.design, data.null_triangle, data.n
         self._samples: dict[int, tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, int], Basis] = {}
@@ -97,16 +106,22 @@ class Truncation:
         self.is_truncated = np.array([bool(shape.truncated) for shape in self.shapes], dtype=bool)
         self.tolerances = np.array([shape.tolerance for shape in self.shapes])
         self.copies = np.array([shape.copies for shape in self.shapes], dtype=int)
+        self.groups = np.array([shape.groups for shape in self.shapes], dtype=int)
+
+    def _is_shared(self, index: int) -> bool:
+        return self._one_level and isinstance(self.design.marginals[index].space, RandomEffect)
 
     def _knots(self, index: int) -> Array | None:
         return self.design.marginals[index].space.knots
 
     def _shape(self, pieces: tuple[tuple[int, bool], ...]) -> _Shape:
-        truncated, copies = [], 1
+        truncated, copies, groups = [], 1, 1
         for index, penalised in pieces:
             space = self.design.marginals[index].space
             if penalised and space.decay:
                 truncated.append(index)
+            elif self._is_shared(index):
+                groups = space.count
             else:
                 copies *= space.count if penalised else len(space.null_names)
         decays = tuple(self.design.marginals[index].space.decay for index in truncated)
@@ -115,7 +130,7 @@ class Truncation:
             for index in truncated
         )
         on_knots = any(self.design.marginals[index].stacked for index in truncated)
-        return _Shape(tuple(truncated), decays, limits, copies, on_knots)
+        return _Shape(tuple(truncated), decays, limits, copies, on_knots, groups)
 
     def bounded(self, ranks: Array) -> Array:
         """Return whole ranks that are no more than each subspace has."""
@@ -128,7 +143,7 @@ class Truncation:
     def _first_rank(self, part: Part, shape: _Shape) -> int:
         main_effect, few_rows = len(part.pieces) == 1, self._n <= _FEW_ROWS
         given = main_effect and self._knots(part.pieces[0][0]) is not None
-        if given or (main_effect and shape.copies == 1 and few_rows):
+        if given or (main_effect and shape.copies * shape.groups == 1 and few_rows):
             return shape.full
         dimensions = max(len(shape.decays) - 1, 0) + (min(shape.decays, default=_CUBIC) < _CUBIC)
         rank = (_FIRST_MAIN if main_effect else _FIRST_IN_PRODUCT) * _PER_DIMENSION**dimensions
@@ -153,6 +168,7 @@ class Truncation:
         for index, rank in needed.items():
             if (index, rank) not in self._bases:
                 space = self.design.marginals[index].space
+                space = RandomEffect(1) if self._is_shared(index) else space
                 self._bases[index, rank] = space.basis(*self._samples[index], rank)
             bases[index] = self._bases[index, rank]
         choices = [self._choices(i, indices, bases) for i, indices in enumerate(leading)]

@@ -66,9 +66,10 @@ def signal_beyond_features(fitted: FittedModel, windows: Windows, thorough: bool
     design, ranks = fitted.design, fitted.estimate.ranks
     if ranks is None:
         return None
-    terms, found = np.array([part.term for part in design.subspaces]), []
-    for term, part in {part.term: part for part in design.subspaces}.items():
-        marginals, features = [index for index, _ in part.pieces], int(ranks[terms == term].sum())
+    found = []
+    for part in {part.marginals: part for part in design.subspaces}.values():
+        term, marginals = part.term, list(part.marginals)
+        features = int(ranks[[own.marginals == part.marginals for own in design.subspaces]].sum())
         if not any(design.marginals[index].space.decay for index in marginals):
             continue
         inputs = design.keys({part.name})

@@ -90,6 +90,7 @@ def _is_same_subspace(first: Design, a: Part, second: Design, b: Part) -> bool:
 def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
     """Compare the θ_i, which are NaN where they are estimated and zero where a model lacks them."""
     given, theirs = np.zeros(len(large.design.subspaces)), large.settings.search.fixed
+    places = []
     for part, theta in zip(small.design.subspaces, small.settings.search.fixed, strict=True):
         same = [
             _is_same_subspace(small.design, part, large.design, b) for b in large.design.subspaces
@@ -97,10 +98,17 @@ def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
         if theta and not any(same):
             return None
         given[np.array(same, dtype=bool)] = theta
+        places.append(np.flatnonzero(same))
+    for group in small.design.correlated:
+        own = {int(j) for i in group.subspaces for j in places[i]}
+        if not any(own <= {*other.subspaces} for other in large.design.correlated):
+            return None
+    angles = len(large.estimate.posterior.angles) - len(small.estimate.posterior.angles)
     if np.any(np.isfinite(theirs) & (given != theirs)):
         return None
     return Extra(
-        int(np.sum(np.isnan(theirs) & (given > 0))), int(np.sum(np.isnan(theirs) & (given == 0)))
+        angles + int(np.sum(np.isnan(theirs) & (given > 0))),
+        int(np.sum(np.isnan(theirs) & (given == 0))),
     )
 
 

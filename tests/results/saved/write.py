@@ -28,6 +28,7 @@ def simulate(n, seed):
     signal = np.sin(5 * data.x) * (1 + (data.g == "elm")) + np.cos(6 * data.z) + (data.g == "oak")
     signal += data.grade.cat.codes + np.sin(data.t.dt.hour * np.pi / 12)
     data["y"], data["k"] = signal + rng.normal(0, 0.1, n), rng.poisson(np.exp(signal / 2 + 1))
+    data["who"] = np.arange(n) // 4
     return data.set_axis(pd.Index([f"r{i}" for i in range(n)], name="row"))
 
 
@@ -44,6 +45,7 @@ def models(data):
         "autoregression": SSANOVA(
             "y ~ s(x) + re(b)", data.assign(day=np.arange(len(data)) // 2), errors=AR1("day", "b")
         ),
+        "multilevel": SSANOVA("y ~ g + s(x, by=g) + (1 + z | who) + (1 | b)", data),
         "counts": SSANOVA("k ~ s(x)", data, family="negativebinomial"),
         "binary": SSANOVA("b ~ s(x)", data, family="binomial"),
         "quasi-counts": SSANOVA("I(k * (g != 'ash')) ~ s(x) + g", data, family="quasipoisson"),
