@@ -44,7 +44,7 @@ def random_intercepts(levels):
 
 
 def here(formula, data, summary=False, **model):
-    SSANOVA("y ~ s(t) + re(who)", random_curves(200, 4)).fit().summary()  # makes the imports
+    SSANOVA(CURVES, random_curves(50, 10)).fit().summary()  # makes the imports
     start = time.perf_counter()
     result = SSANOVA(formula, data, **model).fit()
     if summary:
