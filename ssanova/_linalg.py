@@ -115,6 +115,12 @@ def solve_lower(L: Array, B: Array, transpose: bool = False) -> Array:
     return solved.reshape(B.shape)
 
 
+def times_lower(L: Array, B: Array) -> Array:
+    """Return LB for a lower triangular L, at half the cost of a general product."""
+    a, flipped = _column_major(L)
+    return blas.dtrmm(1.0, a, B, lower=not flipped, trans_a=flipped)
+
+
 def thin_qr(A: Array) -> tuple[Array, Array]:
     """Return F with orthonormal columns and the upper triangular R of A = FR."""
     if A.size == 0:

@@ -25,6 +25,8 @@ from ssanova._optimize.problem import Evaluation
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
+_CHEAP_FLOPS = 5e8  # of an evaluation, up to which other correlations are always tried
+
 
 def _extended(jets: list[Jet], size: int) -> Jet:
     """Return the first jet with derivatives in further parameters, from jets on their stencil."""
@@ -72,15 +74,37 @@ class GaussianObjective(SmoothingObjective):
         complexity = found.complexity.value + correlation_term(posed, self.search)
         return replace(found, complexity=found.complexity._replace(value=complexity))
 
+    def _beside(self, found: Evaluation, values: Array, theta: Array) -> tuple[Jet, Jet]:
+        """Return the misfit and complexity at a nearby correlation, with their gradients in θ.
+
+        Where a Hessian may be an estimate, REML takes no traces there. In expectation, the gradient
+        of its complexity moves by minus half as much as that of its misfit over σ².
+        """
+        posed = self._posed(values)
+        if self.exact_hessian or self._precise or self.search.method != "reml":
+            other = self._evaluate(posed, theta)
+            return other.misfit, other.complexity
+        factored = posed.model.problem.factor(theta)
+        here, there = found.solution, factored.solution
+        change = np.pad(here.cQc - there.cQc, (0, len(here.angles)))
+        scale = self.search.scale or found.misfit.value / self.criterion.n_effective
+        logdet = factored.log_determinant + correlation_term(posed, self.search)
+        return (
+            Jet(there.rss + there.penalty, found.misfit.gradient + change, found.misfit.hessian),
+            Jet(logdet, found.complexity.gradient - change / (2 * scale), found.complexity.hessian),
+        )
+
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
         advance("smoothing parameters")
         theta, values = self.parameters.split(x)
         posed = self._posed(values)
         found = self._evaluate(posed, theta)
         if len(values):
-            around = [found, *(self._evaluate(self._posed(v), theta) for v in stencil(values)[1:])]
-            misfit = _extended([own.misfit for own in around], len(values))
-            complexity = _extended([own.complexity for own in around], len(values))
+            misfits, complexities = zip(
+                *(self._beside(found, other, theta) for other in stencil(values)[1:]), strict=True
+            )
+            misfit = _extended([found.misfit, *misfits], len(values))
+            complexity = _extended([found.complexity, *complexities], len(values))
             found = replace(found, misfit=misfit, complexity=complexity)
         return Iterate.of(x, self.criterion, found, posed.model.posterior(found.solution), posed)
 
@@ -91,7 +115,9 @@ class GaussianObjective(SmoothingObjective):
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
         k, angles = self.parameters.k, progress.best.solution.angles
-        for values, is_smooth in self._first.likelihood.rival_values:
+        ranks, is_cheap = progress.best.posterior.ranks, self.problem.cost < _CHEAP_FLOPS
+        flexibility = np.inf if is_cheap or ranks is None else ranks.sum() / self.problem.n
+        for values, is_smooth in progress.best.state.likelihood.rival_values(flexibility):
             yield np.concatenate([np.full(k, 0.0 if is_smooth else np.nan), angles, values])
         for start in super().rival_starts(progress):
             yield np.append(start, progress.best.x[len(start) :])

@@ -19,6 +19,7 @@ from ssanova._optimize.parameters import Parameter
 # A smooth trend with a high correlation and a rough one with little can explain the same data, so
 # the search starts from both. These are correlations across the median gap.
 _HIGH_START, _LOW_START = 0.8, 0.05
+_FOLLOWED = 0.5  # features for each stretch of errors, below which f cannot stand in for them
 _LEAST_RATE = 1e-6  # across the median gap; nearer to a random walk, the intercept is lost
 _GREATEST_RATE = 20.0  # across the shortest gap, which leaves a correlation of 2e-9
 
@@ -83,12 +84,13 @@ class Autoregressive(Independent):
         value, null = self._coordinate(self.errors), 0.0 if spacing.is_signed else -np.inf
         return (Parameter("rho", "correlation", value, lower, upper, self._rho, null),)
 
-    @property
-    def rival_values(self) -> tuple[tuple[Array, bool], ...]:
+    def rival_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
         if not self.estimates_rho:
             return ()
         high, low = (-np.log(start) / self.spacing.median for start in (_HIGH_START, _LOW_START))
-        starts = [(Correlation(low), False), (Correlation(high), True)]
+        stretch = 2 / (min(self.errors.rate, high) * self.spacing.median)  # rows that err together
+        can_follow = flexibility * stretch > _FOLLOWED
+        starts = [(Correlation(low), False), (Correlation(high), True)] if can_follow else []
         # Where most gaps are several steps, ρ = 0 is too flat for a descent to cross.
         if self.spacing.is_signed and self.spacing.median > 1.5:
             starts.append((Correlation(high, is_negative=True), False))

@@ -36,8 +36,7 @@ class Independent:
     def parameters(self) -> tuple[Parameter, ...]:
         return self.family.parameters
 
-    @property
-    def rival_values(self) -> tuple[tuple[Array, bool], ...]:
+    def rival_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
         return ()
 
     def at(self, values: Array) -> Self:

@@ -66,11 +66,11 @@ class Likelihood(Protocol):
     def parameters(self) -> tuple[Parameter, ...]:
         """What is estimated beside f, θ and the scale."""
 
-    @property
-    def rival_values(self) -> tuple[tuple[Array, bool], ...]:
+    def rival_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
         """Values of those parameters near which the criterion may have another minimum.
 
         Each comes with whether to look for it from θ = 0, and not from the best θ at those values.
+        ``flexibility`` is the number of features that f has for each row.
         """
 
     def at(self, values: Array) -> Self:

@@ -10,6 +10,7 @@ K is never formed. With E = H⁻¹B for the blocks, LL' for the corner and Y = E
     I - H⁻¹ - YY' among the blocks,    YL⁻¹ beside them,    I - (LL')⁻¹ in the corner.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ssanova._engines.blocks.elimination import Eliminated, times
-from ssanova._linalg import Array, gram, matmul, mirror, solve_lower
+from ssanova._linalg import Array, gram, matmul, mirror, times_lower
 
 _SLIGHT = 1e-3  # a leverage, below which 1 - H⁻¹ cancels and H⁻¹G does not
 
@@ -97,44 +98,70 @@ class PairSums(NamedTuple):
 
 
 def pair_sums(
-    slabs: list[Eliminated], corner: Corner, pairs: Array, in_blocks: list[Array], in_corner: Array
+    slabs: list[Eliminated],
+    corner: Corner,
+    pairs: Array,
+    scaled: tuple[list[Array], Array],
+    is_exact: bool,
 ) -> PairSums:
-    """Return the sums, given the scaled coefficients r of each slab and of the corner's columns."""
-    (J, A), dense, m, p = corner.hat(), Paired.of(corner.owners, pairs), len(pairs), len(corner.L)
-    K, w = dense.between(A), dense.spread(in_corner)
-    traces, squares = matmul(dense.member, K.diagonal()), matmul(in_corner, w)
-    trace_products, products = dense.totals(K * K.T), matmul(w.T, matmul(A, w))
+    """Return the sums, given the ``scaled`` coefficients r of each slab and of the corner.
 
+    Unless it ``is_exact``, tr KD₁KD₂ leaves out the entries of K between one block and anything
+    outside it. They are small beside the rest and are most of the cost.
+    """
+    (J, A), dense, m = corner.hat(), Paired.of(corner.owners, pairs), len(pairs)
+    K, w = dense.between(A), dense.spread(scaled[1])
+    traces, squares = matmul(dense.member, K.diagonal()), matmul(scaled[1], w)
+    trace_products, products = dense.totals(K * K.T), matmul(w.T, matmul(A, w))
+    if not slabs:
+        return PairSums(traces, squares, trace_products, products)
+
+    p = slabs[0].border.shape[2]
+    J = _embedded(J, corner.columns, p)  # so that it meets a border with all its columns
+    T = _embedded((J * corner.root).T, corner.columns, p).T
     overlaps: dict[int, Array] = {}  # Y_a'Y_b for each pair in the blocks
     pulls = np.zeros((p, m))  # Y'Dr
-    for own, r in zip(slabs, in_blocks, strict=True):
+    for own, r in zip(slabs, scaled[0], strict=True):
         paired, D, (size, q) = Paired.of(own.slab.owners, pairs), _block_hat(own), r.shape
-        E = times(own.inverse.swapaxes(1, 2), own.border).take(corner.columns, axis=2)
-        E *= corner.root
-        Y = solve_lower(corner.L, E.reshape(size * q, p).T).T.reshape(size, q, p)
-        YY = np.einsum("lip,ljp->lij", Y, Y) if q == 1 else Y @ Y.swapaxes(1, 2)
-        direct, shared = paired.between(D), paired.between(YY)
-        traces += matmul(paired.member, np.einsum("lii->i", direct) - np.einsum("lii->i", shared))
-        mixed = np.einsum("lij,lji->ij", direct, shared)
-        trace_products += paired.totals(np.einsum("lij,lji->ij", direct, direct) - mixed - mixed.T)
+        W = times_lower(T, own.border.reshape(size * q, p).T).T.reshape(size, q, p)
+        back = own.inverse.swapaxes(1, 2)  # which takes W to Y
+        WW = np.einsum("lip,ljp->lij", W, W) if q == 1 else times(W, W.swapaxes(1, 2))
+        shared = times(times(back, WW), own.inverse)
+        K, shared = paired.between(D - shared), paired.between(shared)
+        traces += matmul(paired.member, np.einsum("lii->i", K))
+        trace_products += paired.totals(np.einsum("lij,lji->ij", K, K))
         moved = paired.spread(r)
         flat = moved.reshape(size * q, m)
         squares += matmul(r.ravel(), flat)
         products += matmul(flat.T, times(D, moved).reshape(size * q, m))
-        pulls += matmul(Y.reshape(size * q, p).T, flat)
-        for i in np.flatnonzero(paired.member.any(axis=1)).tolist():
-            places = [side[paired.member[i] > 0] for side in (paired.first, paired.second)]
-            a, b = (Y.take(side, axis=1).reshape(size * len(side), p) for side in places)
-            product = gram(a) if pairs[i, 0] == pairs[i, 1] else matmul(a.T, b)
-            overlaps[i] = overlaps[i] + product if i in overlaps else product
+        pulls += matmul(W.reshape(size * q, p).T, times(own.inverse, moved).reshape(size * q, m))
+        if is_exact:  # the overlaps have the products of YY' within blocks too
+            trace_products -= paired.totals(np.einsum("lij,lji->ij", shared, shared))
+            for i, N in _overlaps(times(back, W), paired):
+                overlaps[i] = overlaps.get(i, 0.0) + N
 
     beside = matmul(pulls.T, matmul(J, w))
     products += beside + beside.T - matmul(pulls.T, pulls)
-    left, right = J[:, dense.second], J[:, dense.first]
     for i, N in overlaps.items():
-        across = matmul(dense.member, np.einsum("pj,pj->j", left, matmul(N, right)))
+        right = matmul(N, J[:, dense.first])
+        across = matmul(dense.member, np.einsum("pj,pj->j", J[:, dense.second], right))
         trace_products[i] += across
         trace_products[:, i] += across
         for j, other in overlaps.items():
             trace_products[i, j] += np.einsum("ij,ji->", N, other)
     return PairSums(traces, squares, trace_products, products)
+
+
+def _embedded(A: Array, rows: Array, size: int) -> Array:
+    """Return a matrix of ``size`` rows, which are zero but for these rows of A."""
+    whole = np.zeros((size, A.shape[1]))
+    whole[rows] = A
+    return whole
+
+
+def _overlaps(Y: Array, paired: Paired) -> Iterator[tuple[int, Array]]:
+    """Yield each pair (a, b) that some blocks have, with Y_a'Y_b."""
+    for i in np.flatnonzero(paired.member.any(axis=1)).tolist():
+        first, second = (side[paired.member[i] > 0] for side in (paired.first, paired.second))
+        a, b = (Y.take(side, axis=1).reshape(-1, Y.shape[2]) for side in (first, second))
+        yield i, gram(a) if np.array_equal(first, second) else matmul(a.T, b)

@@ -16,6 +16,7 @@ from ssanova._engines.blocks.layout import Arrow, Layout, Slab
 from ssanova._engines.lowrank.problem import GRAM_ERROR
 from ssanova._linalg import (
     Array,
+    add_product,
     add_to_diagonal,
     cholesky_of_identity_plus,
     gram,
@@ -23,6 +24,8 @@ from ssanova._linalg import (
     mirror,
     solve_lower,
 )
+
+_THREADED = 2**17  # multiplications, past which numpy's BLAS may wake its own threads
 
 
 class Eliminated(NamedTuple):
@@ -35,8 +38,15 @@ class Eliminated(NamedTuple):
 
 
 def times(A: Array, B: Array) -> Array:
-    """Multiply stacks of matrices. Those of one entry are quicker as numbers."""
-    return A * B if A.shape[-2:] == (1, 1) else A @ B
+    """Multiply stacks of matrices: as numbers if A's have one entry, and large ones by `matmul`."""
+    if A.shape[1:] == (1, 1):
+        return A * B
+    if A[0].size * B.shape[2] < _THREADED:
+        return A @ B
+    product = np.zeros((*A.shape[:2], B.shape[2]))
+    for total, a, b in zip(product, A, B, strict=True):
+        add_product(total, a, b)
+    return product
 
 
 def _inverse_factors(G: Array) -> Array:
@@ -94,7 +104,7 @@ class Elimination:
         C = np.array(self._corner.T, order="F")
         for own in self.slabs:
             C = lower_gram(own.border.reshape(-1, len(C)), C, sign=-1.0)
-        return add_to_diagonal(mirror(C), GRAM_ERROR * self.squares)
+        return add_to_diagonal(mirror(C).T, GRAM_ERROR * self.squares)
 
     @cached_property
     def crossed(self) -> tuple[Array, Array, Array]:

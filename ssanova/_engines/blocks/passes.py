@@ -13,6 +13,7 @@ from ssanova._linalg import Array, matmul, slices
 from ssanova._messages import advance
 
 _CHUNK_DOUBLES = 2**19
+_DENSE_PRODUCT = 20_000  # multiplications for one level, which repay a call of BLAS for it alone
 
 
 class Slot(NamedTuple):
@@ -54,6 +55,9 @@ def _sums_by(keys: Array, A: Array, B: Array) -> tuple[Array, Array]:
     """Return the distinct keys, and the sum of a b' over the rows with each, (keys, a, b)."""
     distinct, which = np.unique(keys, return_inverse=True)
     r = A.shape[1]
+    if r > 1 and A.size * B.shape[1] > _DENSE_PRODUCT * len(distinct):
+        members = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+        return distinct, np.array([matmul(A[own].T, B[own]) for own in members])
     spread = scattered(A, r * which[:, None] + np.arange(r), r * len(distinct))
     return distinct, (spread.T @ B).reshape(len(distinct), r, -1)
 

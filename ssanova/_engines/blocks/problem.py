@@ -1,5 +1,6 @@
 """The penalised least-squares problem of an `Arrow` of cross-products."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -26,6 +27,7 @@ from ssanova._optimize.search import start_values
 
 _CEILING = 1e12  # of θ_i times a level's sum of squares; past it the complement is rounding error
 _FIRST_LEVERAGE = 3.0  # of an average level at the start, whose effect is then a little shrunk
+_EXACT_HESSIAN_FLOPS = 5e8  # of an evaluation, below which leaving some out saves little
 _SCALING_STEP = 1e-3  # in the logarithm of all of θ, for the Hessians of GCV and UBRE
 
 
@@ -52,8 +54,6 @@ class BlockProblem:
     kept : marks the subspaces that it has, if not all.
     """
 
-    exact_hessian = True
-
     def __init__(
         self, layout: Layout, products: Arrow, n: float, magnitude: float, kept: Array | None = None
     ) -> None:
@@ -68,6 +68,7 @@ class BlockProblem:
         self.owners = corner_owners(layout, self.n_fixed)
         q, p = np.array([len(slab.owners) for slab in layout.slabs]), float(len(self.owners))
         self.cost = 3 * p**3 + (3 * p + 2 * q.max(initial=0) + 100) * p * layout.n_eliminated
+        self.exact_hessian = self.cost < _EXACT_HESSIAN_FLOPS
 
         whole, projected = self._traces()
         whole[~is_random], self.levels = self.plain.traces, layout.ranks / layout.features.ranks
@@ -113,7 +114,9 @@ class BlockProblem:
         raise NotImplementedError("no one decomposition serves every multiple of θ")
 
     def with_exact_hessian(self) -> "BlockProblem":
-        return self
+        other = copy(self)
+        other.exact_hessian = True
+        return other
 
     def subsample(self) -> None:
         """Fewer rows would leave most levels with none."""
@@ -220,12 +223,12 @@ class BlockFactorisation:
         sums = np.array([u[owners == a] @ v[owners == b] for a, b in pairs])
         return self._jet(0.0, sums, np.zeros((len(sums), len(sums)))).gradient
 
-    def _sums(self, corner: Corner) -> PairSums:
-        in_corner = self._in_corner[corner.columns]
-        return pair_sums(self._blocks.slabs, corner, self._chain.pairs, self._in_blocks, in_corner)
+    def _sums(self, corner: Corner, is_exact: bool) -> PairSums:
+        scaled = self._in_blocks, self._in_corner[corner.columns]
+        return pair_sums(self._blocks.slabs, corner, self._chain.pairs, scaled, is_exact)
 
-    def _restricted(self) -> Evaluation:
-        problem, sums, corner = self._problem, self._sums(self._corner), self._corner
+    def _restricted(self, is_exact: bool) -> Evaluation:
+        problem, sums, corner = self._problem, self._sums(self._corner, is_exact), self._corner
         misfit = self._jet(self._penalised, -sums.squares, 2 * sums.products)
         complexity = self._jet(self.log_determinant, sums.traces, -sums.trace_products)
         k, squares = len(self._theta), self._blocks.squares
@@ -242,17 +245,18 @@ class BlockFactorisation:
         Along a common multiple of θ, the slope of REML's log determinant is tr A - M, and that of
         its misfit is minus the penalty. So REML's derivatives also give GCV its own.
         """
-        found = self._restricted()
+        is_exact = self._problem.exact_hessian or method not in ("reml", "ml")
+        found = self._restricted(is_exact)
         if method == "reml":
             return found
         if method == "ml":
             corner = self._factored(np.flatnonzero(self._corner.owners >= 0))
-            sums = self._sums(corner)
+            sums = self._sums(corner, is_exact)
             logdet = self._blocks.log_determinant + log_determinant(corner.L)
             return replace(found, complexity=self._jet(logdet, sums.traces, -sums.trace_products))
         is_ratio = np.arange(len(self._x)) < len(self.solution.theta)
         growth, along = np.exp(_SCALING_STEP * is_ratio), self._x * is_ratio
-        further = self._problem.factor(self._x * growth)._restricted()
+        further = self._problem.factor(self._x * growth)._restricted(is_exact)
 
         def slope(here: Jet, there: Jet) -> Jet:
             hessian = (there.hessian * np.outer(growth, growth) - here.hessian) / _SCALING_STEP
