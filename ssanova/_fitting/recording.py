@@ -38,7 +38,9 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
             posterior = model.posterior(found.solution)
         scale = search.scale or family.scale or fletcher_scale(posed.irls.data, family, found.trace)
     shortcoming = _shortcoming(fit, posterior, search.maxiter)
-    accurate = search.is_likelihood and posed.model.problem.exact_hessian
+    # With features a Hessian lacks only small terms, but without them it may rest on probes.
+    is_sure = posed.model.problem.exact_hessian or posterior.ranks is not None
+    accurate = search.is_likelihood and is_sure
     return Estimate(
         posterior=posterior,
         likelihood=posed.likelihood,

@@ -81,11 +81,11 @@ def _likelihood_ratio_tests(fitted: Tested, data: Dataset) -> dict[str, Test]:
     borrowed, averages = {term: _borrowed(fitted, term) for term in usable}, None
     if any(effect.summands for effect in borrowed.values()):
         averages = fitted.averages if is_same else posterior.averages(data)
-    fixed, scale = fitted.settings.search.fixed, estimate.scale if fitted.scale_is_known else None
+    search, scale = fitted.settings.search, estimate.scale if fitted.scale_is_known else None
     tests = {}
     for term, effect in borrowed.items():
         advance("tests")
-        ratio = LikelihoodRatio(model, estimate, fixed, scale, term, effect, averages or ())
+        ratio = LikelihoodRatio(model, estimate, search, scale, term, effect, averages or ())
         tests[term] = ratio.test(posterior)
     return tests
 

@@ -83,14 +83,14 @@ class LikelihoodRatio:
     Attributes
     ----------
     model : the fit's quadratic, with any correlation or working weights held still.
-    fixed : the θ_i that the caller chose, and NaN elsewhere.
+    search : that of the fit, with any θ_i that the caller chose.
     scale : the scale, if it is known.
     borrowed, averages : what the term's effect takes from the terms that contain it.
     """
 
     model: WorkingModel
     estimate: Estimate
-    fixed: Array
+    search: Search
     scale: float | None
     term: str
     borrowed: Effect
@@ -159,7 +159,7 @@ class LikelihoodRatio:
         The search starts from one step of Fellner (1986), which covers any distance.
         """
         null, solution = self._problems[1], held.solution
-        search = self._search(self.fixed[~self._own])
+        search = self._search(self.search.fixed[~self._own])
         if not (search.free(null).any() or null.parameters):
             return held
         criterion, edf = search.criterion(null), self.estimate.edf[~self._own]
@@ -197,9 +197,13 @@ class LikelihoodRatio:
 
     def _large_term(self, held: Factorisation) -> tuple[float, float]:
         without = self._loss_without(held.solution.x, held)
-        search = self._search(np.where(self._own, np.nan, self.fixed))
-        found = _minimum(self._problems[0], search, self.estimate.x, np.inf)
-        best = _loss(self._criterion, found)
+        full, x, fixed = self._problems[0], self.estimate.x, self.search.fixed
+        is_own_minimum = self.search.method == "reml" and np.isnan(fixed[self._own]).all()
+        if is_own_minimum and full is self.model.problem:
+            best = _loss(self._criterion, full.factor(x))
+        else:
+            search = self._search(np.where(self._own, np.nan, fixed))
+            best = _loss(self._criterion, _minimum(full, search, x, np.inf))
         if (null := self._null_fit(held, without - best)) is not held:
             without = min(without, self._loss_without(null.solution.x, null))
         return self._mixture_test(without, best)

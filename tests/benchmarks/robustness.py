@@ -1,7 +1,7 @@
 """Fit many random small designs; count failures, and lower minima found from random starts.
 
 python tests/benchmarks/robustness.py [--fits N] [--first SEED] [--starts N] [--family F]
-                                      [--method M] [--engine E] [--trouble T]
+                                      [--method M] [--engine E] [--trouble T] [--terms T]
 
 Whatever is left at "any" is drawn at random for each fit.
 """
@@ -15,6 +15,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import expit
 
@@ -44,7 +45,17 @@ ERRORS = {
     "heavy tails": lambda rng, data: np.clip(0.3 * rng.standard_t(1.5, len(data)), -8, 8),
     "changing variance": lambda rng, data: rng.normal(0, 2 * data.x1**2),
 }
+MULTILEVEL = [
+    "y ~ s(x1) + (1 + z | who)",
+    "y ~ s(x1) + (x1 + z | who) + (1 | g)",
+    "y ~ s(x1) * g + re(who) + re(who):s(x1)",
+    "y ~ s(x2) + (z | g/who)",
+    "y ~ g + s(x1, by=g) + re(who)",
+    "y ~ s(x1, m=2) + re(g) + s(x1, m=1, by=g)",
+    "y ~ x1 + (g | who)",
+]
 CHOICES = {
+    "terms": ["plain"] * 5 + ["multilevel"],
     "family": ["gaussian"] * 3 + [*RESPONSES],
     "method": ["reml", "reml", "gcv"],
     "engine": ["auto", "auto", "auto", "lowrank"],
@@ -53,15 +64,25 @@ CHOICES = {
 }
 
 
+def in_groups(data, rng):
+    """Add up to 200 groups of uneven sizes, which may have intercepts and slopes of their own."""
+    data = pd.concat([data] * rng.integers(1, 6), ignore_index=True)
+    who = (rng.integers(5, min(len(data) // 3, 200)) * rng.random(len(data)) ** 2).astype(int)
+    a, b = rng.normal(size=(2, 200)) * rng.choice([0, 0.3], (2, 1))
+    return data.assign(who=who, y=rng.normal(data.y + a[who] + b[who] * data.z, 0.3))
+
+
 def random_model(seed, options):
     """Return a model, and the arguments to fit it with."""
     formula, data = random_design(seed)
     rng = np.random.default_rng([seed, 1])
-    family, method, engine, trouble = (
+    terms, family, method, engine, trouble = (
         str(rng.choice(own)) if getattr(options, name) == "any" else getattr(options, name)
         for name, own in CHOICES.items()
     )
     more = {}
+    if terms == "multilevel" and trouble != "constraints":
+        formula, data = str(rng.choice(MULTILEVEL)), in_groups(data, rng)
     if trouble == "constraints":
         family, more = "gaussian", {"constraints": random_constraints(seed, formula, data)}
     elif trouble == "ar1":
@@ -84,6 +105,7 @@ def fault(seed, options):
     model, arguments = random_model(seed, options)
     result = model.fit(**arguments)
     numbers = [result.score, result.scale, result.aic, *result.edf, *result.check().statistic]
+    numbers += [*result.anova().pvalue, *result.hyperparams.estimate]
     if not np.isfinite([*numbers, *result.get_prediction().summary_frame().values.flat]).all():
         return "not finite"
     if not result.converged:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ssanova._data.rows import Rows
 from ssanova._design.effects import Averages, Effect
 from ssanova._engines.blocks.layout import Arrow, Layout
 from ssanova._engines.blocks.passes import cross_products
@@ -35,27 +36,16 @@ class BlockModel:
         """Pose a quadratic, in one pass over its rows."""
         ols = ols_start(quadratic.data)
         summarise = partial(cross_products, layout=layout, ols=ols)
-        return cls._from_sums(layout, quadratic, ols, *all_sums(quadratic, summarise, layout.size))
+        return cls.from_sums(layout, quadratic, ols, *all_sums(quadratic, summarise, layout.size))
 
     @classmethod
-    def _from_sums(
+    def from_sums(
         cls, layout: Layout, quadratic: Quadratic, ols: Array, sums: Sums, lagged: LaggedSums | None
     ) -> "BlockModel":
         problem = BlockProblem(
             layout, layout.arrow(sums.products), quadratic.data.n, sums.magnitude
         )
         return cls(layout, quadratic, ols, sums.products, problem, lagged)
-
-    @classmethod
-    def with_matrices(cls, quadratic: Quadratic, layout: Layout, products: Array) -> "BlockModel":
-        """Pose a quadratic whose Gram matrix is known, so that only its response is summed."""
-        ols, flat = ols_start(quadratic.data), products.copy()
-        summarise = partial(cross_products, layout=layout, ols=ols, only_response=True)
-        sums = quadratic.independent.sum(summarise, "response")
-        old, new = layout.arrow(flat), layout.arrow(sums.products)
-        old.border[:, -1] = new.border[:, -1]
-        old.corner[:, -1] = old.corner[-1] = new.corner[-1]
-        return cls._from_sums(layout, quadratic, ols, Sums(flat, sums.magnitude), None)
 
     @property
     def features(self) -> FeatureMap:
@@ -86,10 +76,16 @@ class BlockModel:
         if not (same_rows and self.lagged and quadratic.correlation):
             return BlockModel.of(quadratic, self.layout)
         sums = self.lagged.at(quadratic.correlation)
-        return self._from_sums(self.layout, quadratic, self.ols, sums, self.lagged)
+        return self.from_sums(self.layout, quadratic, self.ols, sums, self.lagged)
 
     def responding(self, quadratic: Quadratic) -> "BlockModel":
-        return BlockModel.with_matrices(quadratic, self.layout, self.products)
+        layout, ols, flat = self.layout, ols_start(quadratic.data), self.products.copy()
+        summarise = partial(cross_products, layout=layout, ols=ols, only_response=True)
+        sums = quadratic.independent.sum(summarise, "response")
+        old, new = layout.arrow(flat), layout.arrow(sums.products)
+        old.border[:, -1] = new.border[:, -1]
+        old.corner[:, -1] = old.corner[-1] = new.corner[-1]
+        return self.from_sums(layout, quadratic, ols, Sums(flat, sums.magnitude), None)
 
     def less(self, effect: Effect, averages: Averages) -> Submodels:
         layout, whole, population = self.layout, self.problem, self.layout.population
@@ -124,8 +120,13 @@ def _in_basis(products: Arrow, T: Array) -> Arrow:
     return Arrow(products.blocks, combined(products.border), combined(combined(products.corner).T))
 
 
+def _magnitude(rows: Rows) -> float:
+    return rows.total(rows.y**2)
+
+
 def pose_like(posterior: BlockPosterior, quadratic: Quadratic, same_weights: bool) -> BlockModel:
-    """Pose a quadratic on the features of a finished fit, and if it can on its matrices."""
-    if same_weights:
-        return BlockModel.with_matrices(quadratic, posterior.layout, posterior.products)
-    return BlockModel.of(quadratic, posterior.layout)
+    """Pose the quadratic of a finished fit on its features, and if it can on its cross-products."""
+    if not same_weights:
+        return BlockModel.of(quadratic, posterior.layout)
+    sums = Sums(posterior.products, quadratic.independent.sum(_magnitude, "response"))
+    return BlockModel.from_sums(posterior.layout, quadratic, ols_start(quadratic.data), sums, None)
