@@ -100,8 +100,10 @@ def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
         raise SSANOVAError(f"{name} is constant, so collinear with the intercept. Remove {term}.")
     smooth = {own.label for own in design.schema.formula.terms if own.is_smooth} & {term, *others}
     note = " Note that s(x) and tp(x, z) already include a line in x." if smooth else ""
-    if "by=" in term:
+    if "by=" in term and smooth - {term}:
         note = " Beside s(x), write s(x, m=2) + s(x, by=g, m=1), whose curves have no such line."
+    elif "by=" in term:
+        note = " A level's curve needs two distinct inputs, so pool a rarer level, or write m=1."
     raise SSANOVAError(
         f"{name} is collinear with {listing(others)}, so their effects cannot be told apart. "
         f"Remove one of these terms.{note}"

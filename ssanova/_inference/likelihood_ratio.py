@@ -73,7 +73,7 @@ def _minimum(problem: Problem, search: Search, start: Array, floor: float) -> Fa
         last = problem.factor(proposal(parameters, best)[0])
         if _loss(objective.criterion, last) <= best.loss.value + best.error:
             return last
-    return problem.factor(best.theta)
+    return problem.factor(best.x)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from ssanova._optimize.search import start_values
 _CEILING = 1e12  # of θ_i times a level's sum of squares; past it the complement is rounding error
 _FIRST_LEVERAGE = 3.0  # of an average level at the start, whose effect is then a little shrunk
 _EXACT_HESSIAN_FLOPS = 5e8  # of an evaluation, below which leaving some out saves little
+_ANGLE_FLOPS = 2e7  # what the interpreter's work on one angle's derivatives is worth
 _MANY_BLOCKS = 30  # and what is left out is about one part in the number of blocks
 _SCALING_STEP = 1e-3  # in the logarithm of all of θ, for the Hessians of GCV and UBRE
 
@@ -69,6 +70,7 @@ class BlockProblem:
         self.owners = corner_owners(layout, self.n_fixed)
         q, p = np.array([len(slab.owners) for slab in layout.slabs]), float(len(self.owners))
         self.cost = 3 * p**3 + (3 * p + 2 * q.max(initial=0) + 100) * p * layout.n_eliminated
+        self.cost += _ANGLE_FLOPS * len(self.parameters)
         n_blocks = sum(slab.size for slab in layout.slabs)
         self.exact_hessian = self.cost < _EXACT_HESSIAN_FLOPS or n_blocks < _MANY_BLOCKS
 
