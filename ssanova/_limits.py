@@ -9,6 +9,7 @@ LEVELS = 20_000
 GROUPS = 2_000_000  # the levels of a random effect
 CORRELATED = 12  # random intercepts and slopes behind one bar, which have 66 correlations
 ORDERED_LEVELS = 2_000
+RATINGS = 30  # the levels of an ordinal response; the search costs their square
 FIXED_COLUMNS = 2_000
 EXACT_POINTS = 12_000
 EXACT_DOUBLES = 2**30  # (k + 5) n², which is 8 GiB

@@ -1,6 +1,7 @@
 """The model that users write."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -23,12 +24,14 @@ from ssanova._engines.choice import ENGINES
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Settings
-from ssanova._fitting.estimator import Estimator
 from ssanova._fitting.irls import loss_tolerance
 from ssanova._formula.parser import parse
+from ssanova._formula.variance import variance_formula, with_inputs_of
 from ssanova._inference.checks.report import scrutinised
-from ssanova._inference.fitted import Facts, FittedModel
+from ssanova._inference.fitted import Facts
+from ssanova._inference.fitting import fitted_model
 from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Likelihood
@@ -49,10 +52,12 @@ class SSANOVA:
     data : DataFrame
         From pandas, polars or Dask; or an Arrow table, or a dict of arrays. It is never changed.
     family : str or statsmodels family
-        "gaussian", "binomial", "poisson", "gamma", "negativebinomial", "quasibinomial" or
-        "quasipoisson".
+        "gaussian", "binomial", "poisson", "gamma", "negativebinomial", "quasibinomial",
+        "quasipoisson", "inversegaussian", "tweedie", "beta", "t" or "ordinal".
     errors : AR1, optional
         For Gaussian errors that are correlated in time, such as ``AR1("day", by="subject")``.
+    variance : str, optional
+        A formula such as ``"~ s(age) + sex"`` for the logarithm of a Gaussian error variance.
     weights : str or array_like, optional
         A row's error variance is ``scale / weight``. A row of weight zero is dropped.
     missing : {"drop", "raise"}
@@ -88,6 +93,7 @@ class SSANOVA:
         *,
         family: Any = "gaussian",
         errors: AR1 | None = None,
+        variance: str | None = None,
         weights: Any = None,
         missing: str = "drop",
         constraints: Sequence[Any] = (),
@@ -96,6 +102,7 @@ class SSANOVA:
         context: Mapping[str, Any] | None = None,
     ) -> None:
         parsed, self._family = parse(formula), as_family(family)
+        of_variance = variance_formula(variance)
         constraints, series = as_constraints(constraints), Series.of(errors)
         if bool(parsed.response) == (response is not None):
             raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
@@ -106,8 +113,10 @@ class SSANOVA:
             raise SSANOVAError(f"context= must be a dict of names, not {type(context).__name__}.")
         self._parts = {
             "family": not self._family.is_linear and self._family.label,
+            "own scale": not self._family.takes_scale and f"the {self._family.name} family",
             "errors": series is not None,
             "estimated rho": series is not None and series.errors.rho is None,
+            "variance": variance is not None,
             "constraints": bool(constraints),
             "operator": operator is not None,
             "bar": bool(parsed.correlated),
@@ -116,27 +125,34 @@ class SSANOVA:
         }
         require_supported(self._parts)
         header = header_of(frame := as_table(data))
-        schema = Schema.of(parsed, header, dict(context or {}))
+        schema = Schema.of(with_inputs_of(parsed, of_variance), header, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
-        binomial = self._family.mean_range == (0, 1)
-        outcome = Outcome.of(schema, header, weights, missing, binomial, series)
+        binomial, ordinal = self._family.has_trials, isinstance(self._family, Ordinal)
+        outcome = Outcome.of(schema, header, weights, missing, binomial, series, ordinal)
 
         with progress_bar():
             if is_dask(frame):
-                observed, absent, weightless = observe_lazily(frame, schema, outcome)
+                observed, absent, weightless = observe_lazily(frame, schema, outcome, parsed)
             else:
                 read = (
                     read_table if operator is None else partial(read_functionals, operator=operator)
                 )
                 schema, outcome, table = read(frame, schema, outcome, arrays)
-                observed = Observed(Dataset.of(schema, table.rows), outcome, table)
+                observed = Observed(
+                    Dataset.of(replace(schema, formula=parsed), table.rows), outcome, table
+                )
                 absent, weightless = table.absent, int(np.sum(~table.kept)) - table.absent
+            self._of_variance = observed.data.under(of_variance) if of_variance else None
         label, levels = observed.outcome.label, observed.outcome.response[0].levels
         lowest, highest = observed.data.survey.extent.ranges[None]
         self._family.check_response(lowest, highest, label)
-        self._observed = observed
+        self._observed, self._family = observed, self._family.suited_to(observed.data, levels)
         self._facts = Facts(
-            label, levels[-1] if levels else None, absent, weightless, observed.outcome.series
+            label,
+            levels[-1] if levels and binomial else None,
+            absent,
+            weightless,
+            observed.outcome.series,
         )
         self._constraints = (
             place(constraints, observed.data.design, _inputs(observed)) if constraints else ()
@@ -200,6 +216,7 @@ class SSANOVA:
         """
         data, family = self._observed.data, self._family
         k, resolve = len(data.design.subspaces), partial(_subspaces_named, data.design)
+        require_supported(self._parts | {"scale": scale is not None})
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
         search = make_search(
@@ -221,8 +238,8 @@ class SSANOVA:
         require_supported(self._parts | {part: True for part in asked if part in PARTS})
         settings = Settings(self._likelihood(), search, engine, ranks, self._constraints)
         with progress_bar(progress):
-            estimate = Estimator(data, settings).estimate(self._watcher(callback))
-            fitted = FittedModel(estimate, settings, self._facts, self._observed)
+            watch = self._watcher(callback)
+            fitted = fitted_model(self._observed, settings, self._facts, self._of_variance, watch)
             return SSANOVAResults(scrutinised(fitted, self._checks_its_fits))
 
     def _likelihood(self) -> Likelihood:

@@ -10,8 +10,11 @@ from ssanova._messages import SSANOVAError
 # Each part, with how a message names it unless the caller's own spelling is given.
 PARTS = {
     "family": "a non-Gaussian family",  # or a Gaussian one with another link
+    "own scale": "a family that has no scale, or estimates its own",
+    "scale": "scale=",
     "errors": "errors=AR1()",
     "estimated rho": "estimating rho",
+    "variance": "variance=",
     "constraints": "constraints=",
     "operator": "operator=",
     "bar": "a correlated random effect such as (1 + x | g)",
@@ -34,11 +37,15 @@ _COMPUTE = "Pass data.compute()."
 
 # Each pair that is refused, with its remedy.
 UNSUPPORTED = {
-    ("constraints", "family"): "Use family='gaussian', with weights if need be.",
+    ("variance", "family"): "It is for Gaussian errors. Transform the response, or give weights=.",
+    ("variance", "errors"): "Give weights= in its place, or random effects in place of AR1.",
+    ("variance", "operator"): "Give weights= in its place.",
+    ("variance", "scale"): "Leave one of them out.",
     ("errors", "family"): (
         "Its errors are Gaussian. Transform the response, or allow for the correlation with random "
         "effects such as re(g) + re(g):s(t)."
     ),
+    ("own scale", "scale"): "Leave it out.",
     ("errors", "operator"): "Decorrelate the operator and the response yourself.",
     ("bar", "constraints"): _TWO_BARS,
     ("bar", "operator"): _TWO_BARS,

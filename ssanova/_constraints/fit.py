@@ -1,4 +1,4 @@
-"""A Gaussian fit under linear inequalities (Villalobos and Wahba, 1985).
+"""A least-squares fit under linear inequalities (Villalobos and Wahba, 1985).
 
 `exchange.py` finds the constrained fit at one θ, and `smoothing.py` chooses θ.
 """
@@ -31,12 +31,15 @@ class ConstrainedFit:
     """The chosen fit, and the loss at multiples of its θ if that was searched.
 
     ``shortcoming`` says which constraints it does not quite meet, and is empty if it meets all.
+    ``model`` is the one that it solves, and ``unit`` the size of f by which violations are judged.
     """
 
     best: ConstrainedSolution
     active: Active | None
     curve: tuple[Array, Array] | None
     shortcoming: str
+    model: WorkingModel
+    unit: float
 
 
 def _unit(data: Dataset) -> float:
@@ -53,11 +56,16 @@ def _has_mass_at_bound(data: Dataset) -> bool:
 
 
 def fit_constrained(
-    engine: Engine, model: WorkingModel, fit: Evaluation, search: Search, regions: Sequence[Region]
+    engine: Engine,
+    model: WorkingModel,
+    fit: Evaluation,
+    search: Search,
+    regions: Sequence[Region],
+    unit: float | None = None,
 ) -> ConstrainedFit | None:
     """Move an unconstrained fit of a model onto the constraints; None if it meets them already."""
     data = model.quadratic.data
-    unit, unconstrained = _unit(data), mean_function(model.posterior(fit.solution))
+    unit, unconstrained = unit or _unit(data), mean_function(model.posterior(fit.solution))
     if not Exchange(model, search, regions, unit).violated(unconstrained, 0, True):
         return None
     if (larger := engine.enlarged()) is not engine:
@@ -70,7 +78,24 @@ def fit_constrained(
         if is_given and is_feasible_if_smoother(exchange, fit.solution.theta):
             raise _too_rough(names) from None
         raise _infeasible(names) from None
-    shortcoming = ""
+    return _finished(best, curve, exchange)
+
+
+def solve_again(
+    found: ConstrainedFit, model: WorkingModel, search: Search, regions: Sequence[Region]
+) -> ConstrainedFit:
+    """Solve another model at the θ of a constrained fit, starting from what binds there."""
+    exchange, near = Exchange(model, search, regions, found.unit), found.best
+    try:
+        return _finished(exchange.solve(near.posterior.theta, near.binding, True), None, exchange)
+    except InfeasibleError as failure:
+        raise _too_rough(_names(regions, failure.args[0])) from None
+
+
+def _finished(
+    best: ConstrainedSolution, curve: tuple[Array, Array] | None, exchange: Exchange
+) -> ConstrainedFit:
+    model, regions, unit, shortcoming = exchange.model, exchange.regions, exchange.unit, ""
     if unmet := best.unmet:
         left = unmet.shortfall(mean_function(best.posterior))
         if not np.all(left < 10 * unmet.tolerance * unit):
@@ -84,7 +109,7 @@ def fit_constrained(
         active = Active.of(
             best.posterior, best.binding.points, best.loadings, model.quadratic.sample, lost
         )
-    return ConstrainedFit(best, active, curve, shortcoming)
+    return ConstrainedFit(best, active, curve, shortcoming, model, unit)
 
 
 def _names(regions: Sequence[Region], rows: Inequalities) -> str:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,8 @@ class Outcome:
     """How to read the response and the weights from a frame.
 
     A binomial response may be two labels, of which the second is the success, or two counts.
-    ``series`` says how to read the times of correlated errors.
+    An ``ordinal`` one may be ordered labels. ``series`` says how to read the times of correlated
+    errors.
     """
 
     response: tuple[Variable, ...]
@@ -40,6 +42,7 @@ class Outcome:
     missing: str
     binomial: bool
     series: Series | None = None
+    ordinal: bool = False
 
     @classmethod
     def of(
@@ -50,6 +53,7 @@ class Outcome:
         missing: str,
         binomial: bool,
         series: Series | None,
+        ordinal: bool,
     ) -> "Outcome":
         sources = schema.formula.response
         if len(sources) == 2 and not binomial:
@@ -59,7 +63,12 @@ class Outcome:
             )
         response = [Variable(s, columns_of(s, header, schema.context)) for s in sources]
         return cls(
-            tuple(response or [column_variable(RESPONSE)]), weights, missing, binomial, series
+            tuple(response or [column_variable(RESPONSE)]),
+            weights,
+            missing,
+            binomial,
+            series,
+            ordinal,
         )
 
     @property
@@ -104,13 +113,22 @@ class Outcome:
 
     def check(self) -> None:
         for variable in self.response:
-            if not (self.binomial and len(self.response) == 1 and len(variable.levels) == 2):
+            if self.ordinal and variable.is_factor:
+                _require_order(variable)
+            elif not (self.binomial and len(self.response) == 1 and len(variable.levels) == 2):
                 _require_numbers(variable, "The response")
+
+    def scores(self, levels: tuple[Any, ...]) -> Array:
+        """Return the number that stands for each label: its place, or a rating's own value."""
+        is_numeric = self.ordinal and all(isinstance(level, Real) for level in levels)
+        if is_numeric and (np.diff(values := np.array(levels, dtype=float)) > 0).all():
+            return values
+        return np.arange(len(levels), dtype=float)
 
     def read(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, Array]:
         """Return y and the weights of usable rows. Counts become a proportion and its trials."""
         values = [
-            variable.encode(frame, schema.context).astype(float)
+            self.scores(variable.levels)[variable.encode(frame, schema.context)]
             if variable.is_factor
             else variable.learn(frame, schema.context)[1]
             for variable in self.response
@@ -130,6 +148,20 @@ def _within_range(values: Array, name: str) -> Array:
     return values
 
 
+def _require_order(variable: Variable) -> None:
+    if len(variable.levels) < 2:
+        raise SSANOVAError(
+            f"The response {variable.label} has only the level {listing(variable.levels)} in the "
+            "usable rows, and a rating needs two or more."
+        )
+    if not variable.ordered:
+        raise SSANOVAError(
+            f"The levels {listing(variable.levels)} of the response {variable.label} have no "
+            "order. Give them one, with pd.Categorical(..., categories=[lowest, ..., highest], "
+            "ordered=True)."
+        )
+
+
 def _require_numbers(variable: Variable, role: str) -> None:
     if variable.kind == "text":
         refuse_text(variable.levels, f"{role} {variable.label}")
@@ -138,6 +170,8 @@ def _require_numbers(variable: Variable, role: str) -> None:
             f"the levels {listing(variable.levels)}" if variable.is_factor else f"{variable.kind}s"
         )
         hint = " For two labels, pass family='binomial'." if len(variable.levels) == 2 else ""
+        if variable.ordered and role == "The response":
+            hint = hint or " For ratings, pass family='ordinal'."
         raise SSANOVAError(
             f"{role} {variable.label} must be one column of numbers, but holds "
             f"{'several' if variable.names else found}.{hint}"
@@ -287,7 +321,7 @@ def read_new_response(values: Any, table: Table, outcome: Outcome) -> Array:
         )
     variable, y = column_variable("y").learn(frame, {})
     if variable.is_factor and (levels := outcome.response[0].levels):
-        return replace(variable, levels=levels).encode(frame, {}).astype(float)
+        return outcome.scores(levels)[replace(variable, levels=levels).encode(frame, {})]
     _require_numbers(variable, "The response")
     if counted and y.max() > 1:
         raise SSANOVAError(_PROPORTIONS)

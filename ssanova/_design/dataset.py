@@ -12,6 +12,7 @@ from ssanova._data.survey import Survey, survey
 from ssanova._design.build import build_design
 from ssanova._design.collinearity import null_triangle
 from ssanova._design.design import Design
+from ssanova._formula.terms import Formula
 from ssanova._linalg import Array
 
 
@@ -33,6 +34,13 @@ class Dataset:
         surveyed = survey(source)
         design = build_design(schema, surveyed)
         return cls(design, source, surveyed, null_triangle(design, source, surveyed))
+
+    def under(self, formula: Formula) -> "Dataset":
+        """Return the same rows with the design of another formula in the same variables."""
+        design = build_design(replace(self.design.schema, formula=formula), self.survey)
+        return replace(
+            self, design=design, null_triangle=null_triangle(design, self.source, self.survey)
+        )
 
     def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
         """Change the response or the weights of every row, in the sample too."""

@@ -14,6 +14,7 @@ from ssanova._data.labels import in_natural_order
 from ssanova._data.profiles import Profile, profiles_of
 from ssanova._data.schema import Schema
 from ssanova._design.dataset import Dataset
+from ssanova._formula.terms import Formula
 from ssanova._messages import SSANOVAError
 
 if TYPE_CHECKING:
@@ -31,6 +32,13 @@ class Observed:
     outcome: Outcome
     table: Table | None
     lazy: Any = None
+
+    def of(self, data: Dataset) -> "Observed":
+        """Return the same rows with another design, response or weights."""
+        table = self.table and replace(self.table, rows=data.rows)
+        return Observed(
+            data, self.outcome, table, self.lazy and replace(self.lazy, source=data.source)
+        )
 
     def in_memory(self, asked: str) -> Table:
         """Return the table. For a Dask frame, refuse the feature that ``asked`` names."""
@@ -83,11 +91,16 @@ class LazyRows:
         return found
 
 
-def observe_lazily(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Observed, int, int]:
-    """Read a Dask frame. Also count the rows that lack a value, and those without weight."""
+def observe_lazily(
+    frame: Any, schema: Schema, outcome: Outcome, formula: Formula
+) -> tuple[Observed, int, int]:
+    """Read a Dask frame, for a design of the ``formula``, which may use only some of the schema.
+
+    Also count the rows that lack a value, and those without weight.
+    """
     from ssanova._data.partitions import read_partitions
 
     source, counts = read_partitions(frame, schema, outcome)
-    data = Dataset.of(source.reader.schema, source)
+    data = Dataset.of(replace(source.reader.schema, formula=formula), source)
     observed = Observed(data, source.reader.outcome, None, LazyRows(source, counts.level_examples))
     return observed, counts.absent, counts.total - counts.absent - counts.usable

@@ -9,6 +9,7 @@ from scipy import special
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._fitting.copies import distinct_rows
+from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
 
@@ -19,7 +20,7 @@ _SERIOUS_RATIO, _SERIOUS_PVALUE = 1.5, 1e-3
 
 
 def _is_binary(rows: Rows, family: Family) -> bool:
-    return family.mean_range == (0, 1) and bool(np.isin(rows.y, (0, 1)).all())
+    return family.has_trials and bool(np.isin(rows.y, (0, 1)).all())
 
 
 def has_class_weights(data: Dataset, family: Family) -> bool:
@@ -44,7 +45,7 @@ def _is_frequency_table(data: Dataset, family: Family) -> bool:
     return 2 * len(points) <= len(cells) == len(rows)
 
 
-def _sums(rows: Rows, family: Family, scale: float, is_table: bool) -> Array:
+def _sums(rows: Rows, family: ExponentialFamily, scale: float, is_table: bool) -> Array:
     """Return the cases that count, their squared Pearson residuals, and the variance of those."""
     mean, precision = family.link.mean(rows.eta), 1.0 if is_table else rows.weights
     variance, slope = family.variance(mean), family.variance_slope(mean)
@@ -66,7 +67,7 @@ class Dispersion:
     @classmethod
     def of(cls, data: Dataset, family: Family, scale: float, trace: float) -> "Dispersion | None":
         """Test rows that carry their linear predictor. None if they cannot show a dispersion."""
-        if _is_binary(data.survey.sample, family):
+        if not isinstance(family, ExponentialFamily) or _is_binary(data.survey.sample, family):
             return None
         is_table = _is_frequency_table(data, family)
         sums = partial(_sums, family=family, scale=scale, is_table=is_table)

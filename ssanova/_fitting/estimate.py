@@ -1,14 +1,16 @@
 """What a fit was asked for, and the record of what it found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from ssanova._constraints.active import Active
+from ssanova._constraints.fit import ConstrainedFit
 from ssanova._constraints.regions import Region
 from ssanova._data.rows import Rows
 from ssanova._engines.protocol import DensePosterior, Posterior
+from ssanova._engines.widened import WidenedPosterior, Widening
 from ssanova._fitting.information import Information
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
@@ -44,6 +46,7 @@ class Estimate:
     warnings : what is wrong with the fit.
     copies : the share of the rows that repeat others whole.
     by_distinct : whether the distinct rows alone chose θ and the scale.
+    widening : what the errors of the family's own parameters add to those of f.
     """
 
     posterior: Posterior
@@ -61,6 +64,17 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     copies: float = 0.0
     by_distinct: bool = False
+    widening: Widening | None = None
+
+    @property
+    def whole_posterior(self) -> Posterior:
+        """The posterior with any ``widening``, from which intervals come."""
+        return WidenedPosterior(self.posterior, self.widening) if self.widening else self.posterior
+
+    @property
+    def error_scale(self) -> float:
+        """The scale that users see, which is the family's own if it has one."""
+        return self.scale * self.family.own_scale
 
     @property
     def family(self) -> Family:
@@ -85,6 +99,22 @@ class Estimate:
         if self.active is None:
             return whole
         return whole - self.active.leverage(cast(DensePosterior, self.posterior), rows)
+
+    def after_constraints(self, found: ConstrainedFit, scale: float, score: float) -> "Estimate":
+        """Return the estimate with a constrained fit as one more step of its search."""
+        best = found.best
+        return replace(
+            self,
+            posterior=best.posterior,
+            scale=scale,
+            edf=best.unconstrained.edf,
+            trace=best.trace,
+            scores=np.append(self.scores, score),
+            thetas=np.vstack([self.thetas, best.posterior.theta]),
+            converged=self.converged and not found.shortcoming,
+            warnings=(*self.warnings, *filter(None, [found.shortcoming])),
+            active=found.active,
+        )
 
     def lost_edf(self, term: str) -> float:
         """Return the degrees of freedom that the active constraints take from a term."""

@@ -164,7 +164,11 @@ def _with_correlation_again(
 
     What a constrained fit may not follow stays in the residuals, and may be correlated in time.
     """
-    for _ in range(_CORRELATION_ROUNDS if settings.likelihood.parameters else 0):
+    for _ in range(
+        _CORRELATION_ROUNDS
+        if settings.likelihood.correlation and settings.likelihood.parameters
+        else 0
+    ):
         held = replace(settings.search, fixed=best.thetas[-1])
         fit = _fit_or_explain(replace(driver, search=held, report=None), [fit.engine])
         free = recorded(fit, settings)

@@ -67,7 +67,7 @@ class IRLSState:
 
     def under(self, likelihood: Likelihood, observed: bool) -> "IRLSState":
         """Return the same predictor under another likelihood, or with the other information."""
-        same_weights = observed == self.observed or likelihood.family.is_canonical
+        same_weights = observed == self.observed or likelihood.family.has_one_information
         state = replace(self, likelihood=likelihood, observed=observed)
         return state if same_weights and likelihood == self.likelihood else state.summed()
 
@@ -81,6 +81,11 @@ class IRLSState:
         if is_turned or np.isinf(self.norms).any() or np.any((theta == 0) & (self.norms > 0)):
             return np.inf
         return float(np.sum(self.norms / np.where(theta > 0, theta, 1)))
+
+    def part_way(self, posterior: Posterior, fraction: float) -> "IRLSState":
+        """Return the state with its predictor moved by a fraction of the way to a posterior's."""
+        nearer = self.data.map(partial(_part_way, posterior=posterior, fraction=fraction))
+        return replace(self, data=nearer).summed()
 
     def stepped(self, model: WorkingModel, solution: Solution, leeway: float = 0.0) -> "IRLSState":
         """Move to a solution, halving the step until the penalised deviance rises by < leeway.
@@ -98,9 +103,8 @@ class IRLSState:
             penalty = moved.penalty(solution) if ceiling < np.inf else 0
             if moved.deviance + penalty < ceiling and moved.deviance < most:
                 return replace(moved, is_blocked=is_blocked)
-            nearer = self.data.map(partial(_part_way, posterior=posterior, fraction=fraction))
             bound = fraction * norms + (1 - fraction) * self.norms
-            moved = replace(self, data=nearer, norms=bound).summed()
+            moved = replace(self.part_way(posterior, fraction), norms=bound)
         return replace(self, is_blocked=is_blocked)
 
 

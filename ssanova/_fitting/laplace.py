@@ -10,10 +10,8 @@ linear predictor changes it by Σ_j w_j u_j dη_j, where
 
 The first factor is the leverage A_jj for a log determinant, under ML with d taken as known. For
 tr A it is the slope of A_jj in the logarithm of all of θ. That slope, and the second factor, are
-found by central differences. Now fit u as if it were a response, with the same weights, and call
-that fit the *adjoint*. If c_u are its coefficients and c those of the mode, the weights add
-c_u'Q_i c to the gradient in θ_i. So one more response gives all k terms. The Hessian lacks them,
-and secant updates correct it.
+found by central differences. `adjoint.py` turns u into the gradient's k terms. The Hessian lacks
+them, and secant updates correct it.
 """
 
 from collections.abc import Iterator
@@ -24,13 +22,14 @@ import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Design
 from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._fitting import separation
+from ssanova._fitting.adjoint import adjoint_of, is_newtons, through_deviance, through_weights
+from ssanova._fitting.coupling import Coupling
 from ssanova._fitting.information import Information
 from ssanova._fitting.irls import IRLSState, NoModeError, Posed, loss_tolerance, reweight
 from ssanova._fitting.nuisance import Nuisance
-from ssanova._likelihoods.likelihood import Likelihood, Quadratic
+from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array, log_determinant
 from ssanova._messages import advance
 from ssanova._optimize import rivals
@@ -43,7 +42,6 @@ from ssanova._optimize.smoothing import interpolates
 
 _IRLS_STEPS = 60
 _THETA_STEP = 0.01  # in log θ
-_ETA_STEP = 1e-5  # of a logit or a logarithm, or as a share of an η that has units
 _SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights' term is left out
 
 
@@ -55,18 +53,6 @@ def _with_leverage(
     found = [posterior.leverage(working, given_d) for posterior in posteriors]
     slope = found[0] if len(found) == 1 else (found[1] - found[0]) / (2 * _THETA_STEP)
     return replace(rows, leverage=slope)
-
-
-def _adjoint_rows(rows: Rows, likelihood: Likelihood, design: Design) -> Rows:
-    """Return the working rows with u as their response, beside any offset."""
-    working = likelihood.working(rows, observed=True)
-    step = _ETA_STEP * (np.abs(rows.eta) + 1e-200 if likelihood.family.link.has_units else 1.0)
-    above, below = (
-        likelihood.working(replace(rows, eta=rows.eta + h), observed=True).weights
-        for h in (step, -step)
-    )
-    u = rows.leverage * ((above - below) / (2 * step * working.weights)) / working.weights
-    return replace(working, y=u + rows.observe(design.offset))
 
 
 class LaplaceObjective:
@@ -160,10 +146,8 @@ class LaplaceObjective:
         data = mode.irls.data.map(
             partial(_with_leverage, likelihood=likelihood, posteriors=posteriors, given_d=given_d)
         )
-        rows = data.map(partial(_adjoint_rows, likelihood=likelihood, design=data.design))
-        adjoint = model.responding(Quadratic(rows))
-        other = adjoint.problem.factor(solution.x)
-        return data, adjoint.posterior(other.solution), factor.cross_products(other)
+        u = partial(through_weights, likelihood=likelihood)
+        return data, *adjoint_of(u, data, likelihood, model, factor)
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
         advance("smoothing parameters")
@@ -172,6 +156,8 @@ class LaplaceObjective:
         start, trace = (near.state, near.evaluation.trace) if near else (self._start, self._trace)
         mode, factor = self._mode(start, nuisance, theta, trace)
         assert mode.irls is not None
+        is_coupled = len(values) and mode.likelihood.family.moves_mean
+        coupling = Coupling.of(mode, factor) if is_coupled else None
         found = self._with_deviance(factor.evaluate(search.method), mode)
 
         data, adjoint = mode.irls.data, None
@@ -179,13 +165,16 @@ class LaplaceObjective:
             data, adjoint, more = self._adjoint(mode, factor)
             complexity = found.complexity._replace(gradient=found.complexity.gradient + more)
             found = replace(found, complexity=complexity)
+        if not (search.is_likelihood or is_newtons(data, mode.likelihood)):
+            gradient = adjoint_of(through_deviance, data, mode.likelihood, mode.model, factor)[1]
+            found = replace(found, misfit=found.misfit._replace(gradient=gradient))
 
         criterion = search.criterion(self.problem)
         if search.is_likelihood:
             criterion = replace(criterion, scale=nuisance.scale)
         at = Iterate.of(x, criterion, found, mode.model.posterior(found.solution), mode)
         if len(values):
-            at = replace(at, loss=self._with_nuisance(at, nuisance, mode, data, adjoint))
+            at = replace(at, loss=self._with_nuisance(at, nuisance, coupling, data, adjoint))
         return at
 
     def _with_deviance(self, found: Evaluation, mode: Posed) -> Evaluation:
@@ -206,16 +195,22 @@ class LaplaceObjective:
         )
 
     def _with_nuisance(
-        self, at: Iterate, nuisance: Nuisance, mode: Posed, data: Dataset, adjoint: Posterior | None
+        self,
+        at: Iterate,
+        nuisance: Nuisance,
+        coupling: Coupling | None,
+        data: Dataset,
+        adjoint: Posterior | None,
     ) -> Jet:
         """Return the loss with its normaliser, and with derivatives in the other parameters."""
-        assert mode.irls is not None
         found = at.evaluation
-        penalty = found.misfit.value - mode.irls.deviance
+        penalty = found.misfit.value - at.state.irls.deviance
         terms, normaliser = nuisance.terms(data, penalty, found.trace, True, adjoint)
         mixed = np.zeros((len(terms.gradient), len(found.misfit.gradient)))
         if nuisance.estimates_scale:
             mixed[-1] = -found.misfit.gradient / nuisance.scale
+        if coupling is not None:
+            terms, mixed = terms._replace(hessian=terms.hessian + coupling.hessian), coupling.mixed
         loss = at.loss._replace(value=at.loss.value + normaliser)
         return loss.extended(terms.gradient, terms.hessian, mixed)
 

@@ -32,6 +32,7 @@ from ssanova._optimize.problem import Evaluation
 _LOG_SCALE_LIMIT = 400.0  # far beyond any data, and short of overflow
 _CONDITIONAL_TOLERANCE = 1e-4  # as a deviance
 _CONDITIONAL_STEPS = 30
+_PROFILE_STEPS, _PROFILE_GAIN = 8, 0.1  # the last step is taken on the quadratic model
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,18 @@ class Nuisance:
         values = (deviances + penalty) / scales + normalisers + determinants
         derivatives = differentiate(values, len(self.parameters))
         return Jet(float(values[0]), *derivatives), float(normalisers[0])
+
+    def profiled(self, data: Dataset, trace: float, index: int) -> float:
+        """Return the `terms` with one parameter held still, and any others near their best."""
+        others, at = np.arange(len(self.parameters)) != index, self
+        for _ in range(_PROFILE_STEPS):
+            value, g, H = at.terms(data, 0.0, trace, False)[0]
+            step = others * -g / np.maximum(H.diagonal(), np.abs(g) + 1e-100)
+            low, high = np.transpose([(own.lower, own.upper) for own in at.parameters])
+            if -g @ (step := np.clip(at.values + step, low, high) - at.values) < _PROFILE_GAIN:
+                break
+            at = at.at(at.values + step)
+        return float(value + g @ step / 2)
 
     def given_mean(self, state: IRLSState, fit: Evaluation) -> "Nuisance":
         """Return the best values with the linear predictor held still (Cox and Reid, 1987)."""

@@ -6,12 +6,14 @@ import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
+from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
 
 
 def _parts(rows: Rows, family: Family) -> tuple[Array, Array]:
     """Return each row's squared Pearson residual, and its share of Fletcher's correction."""
+    assert isinstance(family, ExponentialFamily)  # as the others have no scale to estimate
     mean = family.link.mean(rows.eta)
     scaled = (rows.y - mean) / family.variance(mean)
     return rows.weights * scaled * (rows.y - mean), family.variance_slope(mean) * scaled

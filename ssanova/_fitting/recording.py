@@ -11,6 +11,8 @@ from ssanova._constraints.fit import fit_constrained
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
+from ssanova._fitting.constrained_family import constrained_family
+from ssanova._fitting.coupling import widening
 from ssanova._fitting.driver import Fit
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.gaussian import correlation_term
@@ -32,7 +34,7 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
         criterion, solution = search.criterion(posed.model.problem), found.solution
         scale = criterion.estimate_scale(solution.rss, solution.penalty, found.trace)
     else:
-        if not family.is_canonical:  # as in mgcv
+        if not family.has_one_information:  # as in mgcv
             model = posed.model.reweighted(posed.likelihood.quadratic(posed.irls.data))
             found = model.problem.factor(best.solution.x).evaluate("reml")
             posterior = model.posterior(found.solution)
@@ -53,6 +55,7 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
         converged=not shortcoming,
         warnings=tuple(filter(None, [_limit_warning(fit), shortcoming])),
         information=objective.information(best) if accurate else None,
+        widening=widening(posed, best.solution.x, found.trace),
     )
 
 
@@ -88,6 +91,8 @@ def _limit_warning(fit: Fit) -> str:
 
 def constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | None:
     """Return the constrained fit as one more step of the search; None if it would be the same."""
+    if fit.posed.irls is not None:
+        return constrained_family(estimate, fit, settings)
     model, search = fit.posed.model, settings.search
     found = fit_constrained(fit.engine, model, fit.best.evaluation, search, settings.constraints)
     if found is None:
@@ -97,16 +102,6 @@ def constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | 
     def scores(losses: Any) -> Any:
         return fit.objective.scores(losses + correlation_term(fit.posed, search), fit.best)
 
-    return replace(
-        estimate,
-        posterior=best.posterior,
-        scale=float(criterion.estimate_scale(best.rss, best.penalty, best.trace)),
-        edf=best.unconstrained.edf,
-        trace=best.trace,
-        scores=np.append(estimate.scores, scores(best.loss)),
-        thetas=np.vstack([estimate.thetas, best.posterior.theta]),
-        converged=estimate.converged and not found.shortcoming,
-        warnings=(*estimate.warnings, *filter(None, [found.shortcoming])),
-        curve=found.curve and (found.curve[0], scores(found.curve[1])),
-        active=found.active,
-    )
+    scale = float(criterion.estimate_scale(best.rss, best.penalty, best.trace))
+    moved = estimate.after_constraints(found, scale, scores(best.loss))
+    return replace(moved, curve=found.curve and (found.curve[0], scores(found.curve[1])))

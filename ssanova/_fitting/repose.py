@@ -59,6 +59,6 @@ def objective_at(
         return GaussianObjective(likelihood, model, search, precise)
     state = IRLSState(likelihood, data, with_eta, observed=True).summed()
     near = model.problem.factor(estimate.x).evaluate("reml")
-    if not likelihood.family.is_canonical:
+    if not likelihood.family.has_one_information:
         model = model.reweighted(state.quadratic)
     return LaplaceObjective(Posed(likelihood, model, state), search, near, precise=precise)

@@ -39,12 +39,12 @@ class SeparatedError(Exception):
 
 
 def _can_separate(family: Family) -> bool:
-    return family.is_discrete and not family.link.has_units
+    return family.reaches_range and not family.link.has_units
 
 
 def _is_perfect(rows: Rows, family: Family) -> Array:
     """Mark the rows that lie at an end of the range of the mean, and are fitted there."""
-    near = np.abs(rows.y - family.link.mean(rows.eta)) < _PERFECT
+    near = np.abs(rows.y - family.link.mean(rows.eta)) < _PERFECT * family.unit
     return near & np.isin(rows.y, family.mean_range)
 
 
@@ -103,13 +103,13 @@ def require_bounded(at: Iterate) -> None:
 
 
 def _count_errors(rows: Rows, family: Family) -> int:
-    return int(np.sum(rows.y != (family.link.mean(rows.eta) > 0.5)))
+    return int(np.sum(~family.is_classified(rows.y, rows.eta)))
 
 
 def classifies_perfectly(state: IRLSState) -> bool:
-    """Whether binary responses all lie on their own side of one half."""
+    """Whether binary responses or ratings all lie on their own side of each cut point."""
     errors = partial(_count_errors, family=(family := state.likelihood.family))
-    return family.mean_range == (0, 1) and not state.data.sum(errors, "separation")
+    return (family.has_trials or family.moves_mean) and not state.data.sum(errors, "separation")
 
 
 def anchored(data: Dataset, family: Family) -> Anchored:

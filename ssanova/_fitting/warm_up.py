@@ -79,9 +79,9 @@ def rounds(
         # make an estimated scale vast, and the mean deviance then bounds it.
         typical = likelihood.family.scale or min(scale, state.deviance / model.problem.n)
         moved = state.stepped(model, fit.solution, leeway=typical * fit.trace)
+        is_settled = abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
-        moved = moved.under(nuisance.given_mean(moved, fit).likelihood, observed=False)
-        return moved, abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
+        return moved.under(nuisance.given_mean(moved, fit).likelihood, observed=False), is_settled
 
     state, model = reweight(state, model, step, _ROUNDS)
     return found, Posed(state.likelihood, model, state)

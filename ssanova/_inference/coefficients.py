@@ -17,7 +17,7 @@ def params(fitted: FittedModel) -> pd.Series:
 
 def cov_params(fitted: FittedModel) -> pd.DataFrame:
     """Return the posterior covariance of the coefficients."""
-    root = matmul(fitted.estimate.posterior.fixed_root(), fitted.design.units.T)
+    root = matmul(fitted.estimate.whole_posterior.fixed_root(), fitted.design.units.T)
     names = fitted.design.column_names
     return pd.DataFrame(fitted.estimate.scale * gram(root), names, names)
 

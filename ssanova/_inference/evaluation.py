@@ -12,12 +12,16 @@ import pandas as pd
 
 from ssanova._arguments import whole_number
 from ssanova._data.conversion import is_dask
-from ssanova._design.design import Selection
+from ssanova._design.design import Design, Selection
 from ssanova._formula.parser import find_term
 from ssanova._inference import functionals
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.functionals import Points
+from ssanova._inference.fitting import as_given
+from ssanova._inference.functionals import Points, Terms
+from ssanova._inference.hyperparameters import random_terms
+from ssanova._inference.noise import Fit, ModelledNoise, Noise
 from ssanova._inference.prediction import Prediction, Target, draw
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._messages import SSANOVAError, choose, progress_bar
 
 
@@ -53,8 +57,19 @@ def with_uncertainty(fitted: FittedModel, target: Target, unconditional: bool) -
     return Prediction(_widened(fitted, target, unconditional), fitted.estimate.scale, fitted.df)
 
 
+def subject(
+    fitted: FittedModel, terms: Terms, exclude: Terms, which: str
+) -> tuple[FittedModel, Selection, str]:
+    """Return the fit that is asked about, its chosen parts, and the scale to give them on."""
+    if which == "scale" and fitted.variance:
+        fitted, which = fitted.variance, "mean"
+    return fitted, functionals.chosen(fitted.design, terms, exclude), which
+
+
 def predict(fitted: FittedModel, data: Any, selection: Selection, which: str) -> pd.Series:
     """Return the estimate at each row, with NaN at incomplete rows; lazily for a Dask frame."""
+    if which == "scale" and fitted.estimate.family.name == "gaussian":
+        return 0 * predict(fitted, data, selection, "linear") + fitted.estimate.scale
     observed = fitted.observations
     if data is None and observed is not None and observed.lazy is not None:
         data = observed.lazy.usable_frame()
@@ -66,6 +81,19 @@ def predict(fitted: FittedModel, data: Any, selection: Selection, which: str) ->
     return pd.Series(target.spread(target.link.mean(target.estimate)), target.frame.index)
 
 
+def _by_level(eta: pd.Series, family: Ordinal) -> pd.DataFrame:
+    return pd.DataFrame(family.probabilities(eta.to_numpy()), eta.index, list(family.labels))
+
+
+def probabilities(fitted: FittedModel, data: Any, selection: Selection) -> pd.DataFrame:
+    """Return the probability of each rating at each row; lazily for a Dask frame."""
+    if not isinstance(family := fitted.estimate.family, Ordinal):
+        raise SSANOVAError("predict_proba() needs family='ordinal'. For the mean, use predict().")
+    eta = predict(fitted, data, selection, "linear")
+    is_lazy = not isinstance(eta, pd.Series)
+    return eta.map_partitions(_by_level, family) if is_lazy else _by_level(eta, family)
+
+
 def values(
     fitted: FittedModel, data: Any, selection: Selection, which: str, weights: Any = None
 ) -> Target:
@@ -73,12 +101,45 @@ def values(
     points = _points(fitted, data, selection)
     if weights is not None:
         weights = functionals.weights_at(points, weights)
-    elif data is None and (rows := fitted.observed("data=None").data.rows).operator is None:
+    elif data is None and (rows := as_given(fitted, "data=None").data.rows).operator is None:
         weights = rows.weights
     else:
         weights = 1.0
     with progress_bar():
-        return functionals.values_at(fitted.estimate, points, selection, which, weights)
+        target = functionals.values_at(fitted.estimate, points, selection, which, weights)
+    if fitted.variance is None:  # and the squares to which a variance is fitted are no response
+        return replace(target, noise=None) if fitted.facts.is_variance else target
+    design = fitted.variance.design
+    return replace(
+        target, noise=_modelled(fitted.variance, points, _readable(design, points), weights)
+    )
+
+
+def _readable(design: Design, points: Points) -> Selection:
+    """Return all the parts of a design, less any random effects whose groups the points lack."""
+    header = set(points.frame.columns)
+    random = (part for part in design.parts if part.term in random_terms(design))
+    lacking = {
+        own.name for own in random if {*design.schema.columns(design.keys({own.name}))} - header
+    }
+    return design.everything - lacking
+
+
+def _modelled(
+    variance: FittedModel, points: Points, selection: Selection, weights: Any
+) -> Noise | None:
+    """Return the noise of new observations, or None if the points lack an input of the variance."""
+    design = variance.design
+    if {*design.schema.columns(design.keys(selection))} - set(points.frame.columns):
+        return None
+    target = values(variance, points.frame, selection, "linear")
+
+    def log_variance() -> Fit:
+        se = np.sqrt(variance.estimate.scale * target.variance())
+        eta, se = (target.spread(own)[points.complete] for own in (target.estimate, se))
+        return Fit(eta, np.nan_to_num(se), variance.estimate.scale, np.inf)
+
+    return ModelledNoise(log_variance, weights)
 
 
 def effect(fitted: FittedModel, term: str, data: Any) -> Target:
@@ -92,7 +153,7 @@ def effect(fitted: FittedModel, term: str, data: Any) -> Target:
         return replace(target, noise=None)
     if (averages := fitted.averages) is None:
         raise _saved_without("effect()")
-    process = fitted.estimate.posterior.effect(fitted.effects[label], averages)
+    process = fitted.estimate.whole_posterior.effect(fitted.effects[label], averages)
     with progress_bar():
         return functionals.effect_at(process, points)
 
@@ -116,7 +177,8 @@ def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
 def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Target:
     """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
     first, second = _points(fitted, a, selection), _points(fitted, b, selection)
-    return functionals.difference_of(fitted.estimate, first, second, selection, which)
+    target = functionals.difference_of(fitted.estimate, first, second, selection, which)
+    return replace(target, noise=None) if fitted.variance else target
 
 
 def derivative(

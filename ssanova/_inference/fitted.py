@@ -1,6 +1,6 @@
 """A fitted model, as inference, plots, the summary and saved files see it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,6 +36,9 @@ from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._optimize.options import to_theta
 from ssanova._optimize.search import Search
 
+VARIANCE = "the error variance"  # as the name of a response
+OF_VARIANCE = "variance: "  # which begins the name of any term of that model
+
 
 @dataclass(frozen=True)
 class Facts:
@@ -46,6 +49,10 @@ class Facts:
     absent: int
     weightless: int
     series: Series | None = None
+
+    @property
+    def is_variance(self) -> bool:
+        return self.response == VARIANCE
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,7 @@ class FittedModel:
 
     A model that was saved without its rows has a ``digest`` in place of ``observations``. Whatever
     takes a pass over the rows is computed on first use and kept, so callers must not change it.
+    ``variance`` is the fit of any model for the error variance, which is then in the rows' weights.
     """
 
     estimate: Estimate
@@ -78,6 +86,19 @@ class FittedModel:
     facts: Facts
     observations: Observed | None
     digest: Digest | None = None
+    variance: "FittedModel | None" = None
+
+    def owner(self, term: str) -> tuple["FittedModel", str]:
+        """Return the fit that a term belongs to, and the term as that fit spells it."""
+        if self.variance and isinstance(term, str) and term.startswith(OF_VARIANCE):
+            return self.variance, term.removeprefix(OF_VARIANCE)
+        return self, term
+
+    def with_variance(self, table: Callable[["FittedModel"], pd.DataFrame]) -> pd.DataFrame:
+        """Return a new table of this fit, and under it the rows of that of any variance."""
+        if self.variance is None or not len(more := table(self.variance)):
+            return table(self).copy()
+        return pd.concat([table(self), more.rename(index=lambda name: OF_VARIANCE + name)])
 
     @property
     def design(self) -> Design:
@@ -282,7 +303,7 @@ class FittedModel:
         """Return the estimates of some sets of functionals, with their degrees of freedom."""
         estimate, terms = self.estimate, [part.term for part in self.design.subspaces]
         random = self._parameter_covariance(np.isin(terms, random_terms(self.design)))
-        return estimates(sets, estimate.posterior, estimate.scale, self.df, random)
+        return estimates(sets, estimate.whole_posterior, estimate.scale, self.df, random)
 
     # Degrees of freedom
 
@@ -330,14 +351,19 @@ class FittedModel:
         return 1 - goodness.deviance / goodness.null_deviance
 
     @property
+    def n_parameters(self) -> float:
+        """tr A, and that of any variance beyond its constant."""
+        return self.estimate.trace + (self.variance.estimate.trace - 1 if self.variance else 0)
+
+    @property
     def aic(self) -> float:
-        """Akaike's criterion, with tr A as the number of parameters."""
-        return -2 * self.goodness.llf + 2 * self.estimate.trace
+        """Akaike's criterion."""
+        return -2 * self.goodness.llf + 2 * self.n_parameters
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with tr A as the number of parameters."""
-        return float(-2 * self.goodness.llf + np.log(self.estimate.n) * self.estimate.trace)
+        """Schwarz's criterion."""
+        return float(-2 * self.goodness.llf + np.log(self.estimate.n) * self.n_parameters)
 
     # The smoothing
 

@@ -15,6 +15,7 @@ from ssanova._engines.protocol import Process
 from ssanova._fitting.estimate import Estimate
 from ssanova._formula.expressions import is_name, is_stepwise
 from ssanova._formula.names import identifier
+from ssanova._inference.noise import NormalNoise, noise_of
 from ssanova._inference.prediction import Target
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
@@ -121,12 +122,12 @@ def values_at(
     which: str,
     weights: Array | float = 1.0,
 ) -> Target:
-    link, noise = _link(estimate, which), 1 / weights if estimate.family.is_linear else None
+    link, noise = _link(estimate, which), noise_of(estimate.family, which, weights)
     values, combination = (
         linear_values(estimate, points.columns, selection),
         [(1.0, points.columns)],
     )
-    f = estimate.posterior.sum_of(selection)
+    f = estimate.whole_posterior.sum_of(selection)
     return Target(f, combination, values, link, points.frame, points.complete, noise)
 
 
@@ -151,11 +152,9 @@ def difference_of(
     u, v = (linear_values(estimate, columns, selection) for columns in (first, second))
     divisor = np.broadcast_to(divisor, len(complete))[complete]
     combination = [(link.slope(u) / divisor, first), (-link.slope(v) / divisor, second)]
-    change, noise = (
-        (link.mean(u) - link.mean(v)) / divisor,
-        2.0 if estimate.family.is_linear else None,
-    )
-    f = estimate.posterior.sum_of(selection)
+    change = (link.mean(u) - link.mean(v)) / divisor
+    noise = NormalNoise(2.0) if estimate.family.is_linear else None
+    f = estimate.whole_posterior.sum_of(selection)
     return Target(f, combination, change, _IDENTITY, a.frame, complete, noise)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
+from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Likelihood
@@ -27,7 +28,7 @@ class Goodness:
 
 
 def _deviance(rows: Rows, family: Family) -> float:
-    return rows.total(family.deviance(rows.y, family.link.mean(rows.eta)))
+    return float(family.deviance_at(rows.y, family.link.clipped(rows.eta), rows.weights).sum())
 
 
 def _saturated(rows: Rows, family: Family, scale: float) -> float:
@@ -46,8 +47,8 @@ def _moments(rows: Rows) -> Array:
     return np.array([rows.total(rows.y), rows.weights.sum()])
 
 
-def _deviance_about(rows: Rows, family: Family, mean: float) -> float:
-    return rows.total(family.deviance(rows.y, np.array(mean)))
+def _deviance_about(rows: Rows, family: ExponentialFamily, mean: float) -> float:
+    return rows.total(family.deviance(rows.y, np.array(mean))) / family.own_scale
 
 
 def _has_constant(data: Dataset) -> bool:
@@ -68,7 +69,7 @@ def _null_deviance(data: Dataset, family: Family) -> float:
     if family.is_linear and not _has_constant(data):
         zero = partial(_null_sums, likelihood=likelihood, design=data.design, intercept=0.0)
         return float(data.sum(zero, "deviance")[0])
-    if data.design.offsets or data.survey.sample.lag:
+    if data.design.offsets or data.survey.sample.lag or not isinstance(family, ExponentialFamily):
         return _fitted_null_deviance(data, likelihood)
     weighted, weight = data.sum(_moments, "mean")
     low, high = family.mean_range

@@ -24,6 +24,7 @@ from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.information import Information
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._fitting.pearson import fletcher_variance
+from ssanova._likelihoods.families.ordinal import Ordinal, cuts_of
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._optimize.multistart import MultiStart
@@ -202,11 +203,19 @@ class Hyperparameters:
             ]
         return [float(own.natural(value)) for value in (own.value, *ends)]
 
+    def _cut_rows(self, family: Ordinal, alpha: float) -> dict[str, list[float]]:
+        """Return Wald intervals for cut points, which are linear in the gaps between them."""
+        own, cuts = np.s_[len(self.estimate.x) :], family.constants
+        slopes = np.reshape([*map(cuts_of, np.diag(family.gaps))], (-1, len(cuts)))
+        se = np.sqrt(np.einsum("ik,ij,jk->k", slopes, self._covariance[own, own], slopes))
+        z = np.append(0, special.ndtri([alpha / 2, 1 - alpha / 2]))
+        return {name: list(cuts[name] + z * size) for name, size in zip(cuts, se, strict=True)}
+
     def _profile(self, index: int) -> Callable[[float], float]:
         """Return the loss as a function of one of the likelihood's parameters.
 
         The smoothing is chosen anew for each correlation, with which it trades. A family's
-        parameters hardly move the mean, so that is held still.
+        parameters hardly move the mean, so that is held still, and its others are at their best.
         """
         estimate, likelihood = self.estimate, self.estimate.likelihood
         search = replace(self.search, tol=_PROFILE_TOLERANCE)
@@ -219,8 +228,8 @@ class Hyperparameters:
             held = likelihood.at(values).held()
             if model is None:
                 assert self.with_eta is not None
-                nuisance = Nuisance(held, estimate.scale, True, False)
-                return nuisance.terms(self.with_eta, 0.0, estimate.trace, False)[0].value
+                nuisance = Nuisance(likelihood.at(values), estimate.scale, True, False)
+                return nuisance.profiled(self.with_eta, estimate.trace, index)
             objective = GaussianObjective(held, model.reweighted(held.quadratic(self.data)), search)
             try:
                 return MultiStart(objective).run([search.start * np.nan]).best.loss.value
@@ -245,6 +254,10 @@ class Hyperparameters:
         ):
             name = f"corr({design.subspaces[i].name}, {design.subspaces[j].name})"
             rows[name] = self._correlation_row(i, j, alpha)
-        for index, parameter in enumerate(self.estimate.likelihood.parameters):
-            rows[parameter.name] = self._parameter_row(index, parameter, alpha)
+        if isinstance(family := self.estimate.family, Ordinal):
+            rows |= self._cut_rows(family, alpha)
+        else:
+            for index, parameter in enumerate(self.estimate.likelihood.parameters):
+                rows[parameter.name] = self._parameter_row(index, parameter, alpha)
+        rows = dict(sorted(rows.items(), key=lambda row: row[0] != "scale"))
         return pd.DataFrame([*rows.values()], list(rows), COLUMNS, dtype=float)

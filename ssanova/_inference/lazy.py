@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.partitions import Opaque, Reader
+from ssanova._data.partitions import Opaque, Partitions
 from ssanova._design.design import Selection
 from ssanova._design.observed import LazyRows
 from ssanova._engines.posterior import linear_predictor
@@ -38,16 +38,20 @@ def predict_lazily(estimate: Estimate, frame: Any, selection: Selection, which: 
 
 
 def _measure(
-    usable: pd.DataFrame, reader: Reader, estimate: Estimate, measure: RowMeasure
+    usable: pd.DataFrame, source: Partitions, estimate: Estimate, measure: RowMeasure
 ) -> pd.Series:
     if not len(usable):
         return pd.Series(np.empty(0), usable.index)
-    rows = reader.rows(usable)
+    rows = source.reader.rows(usable)
+    for change in source.changes:
+        rows = change(rows)
     rows = replace(rows, eta=linear_predictor(estimate.posterior, rows))
     return pd.Series(measure(estimate, rows), usable.index)
 
 
 def measure_lazily(estimate: Estimate, rows: LazyRows, measure: RowMeasure) -> Any:
     """Return a measure of each row that the fit used."""
-    own = partial(_measure, reader=rows.source.reader, estimate=estimate, measure=measure)
+    own = partial(
+        _measure, source=replace(rows.source, frame=None), estimate=estimate, measure=measure
+    )
     return _by_partition(rows.usable_frame(), own)

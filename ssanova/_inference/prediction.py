@@ -13,6 +13,7 @@ from ssanova import _limits
 from ssanova._data.rows import take
 from ssanova._engines.posterior import Combination, covariance, variance
 from ssanova._engines.protocol import Posterior, Process
+from ssanova._inference.noise import Fit, Noise
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array, gram, matmul
 from ssanova._messages import SSANOVAError, suggestion
@@ -32,8 +33,8 @@ def critical_value(alpha: float, df: float) -> float:
 class Target:
     """Linear functionals of f, one for each complete row of a frame, with their estimates.
 
-    ``link`` takes them to the scale that is reported. ``noise`` is the variance of a new
-    observation of each, over σ², where that has a meaning. ``extra`` is B such that B'B, over σ²,
+    ``link`` takes them to the scale that is reported. ``noise`` is that of a new observation of
+    each, where that has a meaning. ``extra`` is B such that B'B, over σ²,
     is the covariance that comes from the smoothing parameters, if that is to be counted.
     """
 
@@ -43,7 +44,7 @@ class Target:
     link: Link
     frame: pd.DataFrame
     complete: Array
-    noise: Array | float | None = None
+    noise: Noise | None = None
     extra: Array | None = None
 
     def under(self, posterior: Posterior) -> Array:
@@ -141,11 +142,11 @@ class Prediction:
         doublings = max(np.log2(size / _BAND_POINTS), 0)
         return float(np.clip(whole + doublings * (whole - half), pointwise, bonferroni))
 
-    def _limits(self, half_width: Array) -> tuple[Array, Array]:
-        ends = [
-            self._target.link.mean(self._target.estimate + sign * half_width) for sign in (-1, 1)
-        ]
-        return np.minimum(*ends), np.maximum(*ends)
+    def _limits(self, alpha: float, simultaneous: bool) -> Array:
+        """Return the (2, rows) limits for the mean."""
+        width = self._simultaneous_width(alpha) if simultaneous else critical_value(alpha, self._df)
+        ends = self._target.estimate + np.outer([-width, width], self._linear_se)
+        return np.sort(self._target.link.mean(ends), axis=0)
 
     def summary_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Return the estimates, standard errors and intervals under statsmodels' column names.
@@ -160,27 +161,24 @@ class Prediction:
         Returns
         -------
         DataFrame
-            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. For Gaussian values and
-            differences also ``obs_ci_lower`` and ``obs_ci_upper``, the pointwise interval for a
-            new observation.
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. For values on the scale
+            of the response, and for Gaussian differences, also ``obs_ci_lower`` and
+            ``obs_ci_upper``: the pointwise interval for a new observation. A quasi family has none.
         """
-        pointwise = width = critical_value(alpha, self._df)
-        if simultaneous:
-            width = self._simultaneous_width(alpha)
         target = self._target
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
-        limits = {"mean_ci": self._limits(width * self._linear_se)}
+        limits = {"mean_ci": self._limits(alpha, simultaneous)}
         if target.noise is not None:
-            spread = np.sqrt(self._linear_se**2 + self._scale * target.noise)
-            limits["obs_ci"] = self._limits(pointwise * spread)
+            fit = Fit(target.estimate, self._linear_se, self._scale, self._df)
+            limits["obs_ci"] = target.noise.limits(fit, alpha)
         for name, (lower, upper) in limits.items():
             columns[f"{name}_lower"], columns[f"{name}_upper"] = map(target.spread, (lower, upper))
         return pd.DataFrame(columns, target.frame.index)
 
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Return just the interval for the mean, as the columns ``lower`` and ``upper``."""
-        limits = self.summary_frame(alpha, simultaneous)[["mean_ci_lower", "mean_ci_upper"]]
-        return limits.set_axis(["lower", "upper"], axis=1)
+        limits = self._target.spread(self._limits(alpha, simultaneous).T)
+        return pd.DataFrame(limits, self._target.frame.index, ["lower", "upper"])
 
     def significant_ranges(
         self, along: str, alpha: float = 0.05, simultaneous: bool = True

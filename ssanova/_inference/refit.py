@@ -7,6 +7,8 @@ from ssanova._data.intake import read_new_response
 from ssanova._fitting.estimator import Estimator
 from ssanova._inference.checks.report import scrutinised
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.fitting import as_given, fitted_again
+from ssanova._likelihoods.independent import Independent
 from ssanova._messages import progress_bar
 
 
@@ -24,14 +26,21 @@ class Refitter:
 
     def refit(self, fitted: FittedModel, y: Any) -> FittedModel:
         """Return the model fitted to the response ``y``, with the smoothing chosen anew."""
-        observed = fitted.observed("refit()")
+        observed = as_given(fitted, "refit()")
         table = observed.in_memory("refit()")
         y = read_new_response(y, table, observed.outcome)
         fitted.estimate.family.check_response(y.min(), y.max(), "y")
         data = observed.data.responding(y)
         with progress_bar():
+            if fitted.variance:
+                return scrutinised(fitted_again(fitted, observed.of(data), fitted.settings))
+            family = fitted.settings.likelihood.family
+            if (suited := family.suited_to(data, getattr(family, "labels", ()))) != family:
+                settings = replace(fitted.settings, likelihood=Independent(suited))
+                fitted, self._estimator = replace(fitted, settings=settings), None
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)
             estimate = self._estimator.estimate_again(data)
-            observed = replace(observed, data=data, table=replace(table, rows=data.rows))
-            return scrutinised(FittedModel(estimate, fitted.settings, fitted.facts, observed))
+            return scrutinised(
+                FittedModel(estimate, fitted.settings, fitted.facts, observed.of(data))
+            )

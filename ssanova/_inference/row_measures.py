@@ -36,12 +36,15 @@ def independent(estimate: Estimate, rows: Rows) -> Rows:
 
 
 def pearson_residual(estimate: Estimate, rows: Rows) -> Array:
-    variance = estimate.family.variance(mean(estimate, rows))
-    return residual(estimate, rows) * np.sqrt(rows.weights / variance)
+    weights = estimate.family.pearson_weights(mean(estimate, rows), rows.weights)
+    return residual(estimate, rows) * np.sqrt(weights)
 
 
 def deviance_residual(estimate: Estimate, rows: Rows) -> Array:
-    deviance = rows.weights * estimate.family.deviance(rows.y, mean(estimate, rows))
+    family = estimate.family
+    deviance = family.own_scale * family.deviance_at(
+        rows.y, family.link.clipped(rows.eta), rows.weights
+    )
     return np.sign(residual(estimate, rows)) * np.sqrt(np.maximum(deviance, 0))
 
 
@@ -53,12 +56,13 @@ def whitened_residual(estimate: Estimate, rows: Rows) -> Array:
 def quantile_residual(estimate: Estimate, rows: Rows) -> Array:
     """Return the normal quantile of each independent response (Dunn and Smyth, 1996).
 
-    A discrete one takes a random place within its own probability. The responses give the seed, so
-    that the draws repeat, and are not those from which the caller may have simulated the data.
+    One that is discrete, or zero, takes a random place within its own probability. The responses
+    give the seed, so that the draws repeat, and are not those from which the caller may have
+    simulated the data.
     """
     rows, family = independent(estimate, rows), estimate.family
     below, above = family.tails(rows.y, mean(estimate, rows), rows.weights / estimate.scale)
-    if family.is_discrete:
+    if family.reaches_range:
         place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
         mass = np.maximum(1 - below - above, 0)
         below, above = below + place * mass, above + (1 - place) * mass

@@ -29,6 +29,9 @@ class Anchored(Independent):
     def deviance(self, rows: Rows) -> float:
         return super().deviance(rows) + self.precision * float(np.sum(self._distance(rows) ** 2))
 
+    def curvature(self, rows: Rows) -> Array:
+        return super().curvature(rows) + self.precision
+
     def working(self, rows: Rows, observed: bool) -> Rows:
         plain = super().working(rows, observed)
         score = plain.weights * (plain.y - rows.eta) - self.precision * self._distance(rows)

@@ -15,6 +15,7 @@ from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
 _LEAST_INFORMATION = 1e-3  # of the expected
+_REFLECTED = 0.1  # of a negative one; less would leave z so far out that its square costs digits
 _LONGEST_STEP = 1e6  # of a logit or a logarithm
 
 
@@ -48,7 +49,7 @@ class Independent:
     def deviance(self, rows: Rows) -> float:
         if not self.family.admits(rows.eta):
             return np.inf
-        return rows.total(self.family.deviance_at(rows.y, rows.eta))
+        return float(self.family.deviance_at(rows.y, rows.eta, rows.weights).sum())
 
     def normaliser(self, rows: Rows, scale: float) -> float:
         return float(self.family.normaliser(rows.y, rows.weights, scale).sum())
@@ -60,14 +61,18 @@ class Independent:
         nothing else, raises it where it is not safely positive.
         """
         family = self.family
-        score, information = family.expansion(rows.y, rows.eta, observed)
-        if observed and not family.is_canonical:
-            expected = family.expansion(rows.y, rows.eta, False)[1]
-            information = np.maximum(information, _LEAST_INFORMATION * expected)
+        score, information = family.expansion(rows.y, rows.eta, rows.weights, observed)
+        if observed and not family.has_one_information:
+            expected = family.expansion(rows.y, rows.eta, rows.weights, False)[1]
+            least = np.maximum(_LEAST_INFORMATION * expected, -_REFLECTED * information)
+            information = np.maximum(information, least)
         if not family.link.has_units:
             # Where the mean is nearly impossible, Newton's step would be astronomical.
             information = np.maximum(information, np.abs(score) / _LONGEST_STEP)
-        return replace(rows, y=rows.eta + score / information, weights=information * rows.weights)
+        return replace(rows, y=rows.eta + score / information, weights=information)
+
+    def curvature(self, rows: Rows) -> Array:
+        return self.family.curvature(rows.y, rows.eta, rows.weights)
 
     def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
         if self.is_quadratic:

@@ -88,6 +88,9 @@ class Likelihood(Protocol):
     def working(self, rows: Rows, observed: bool) -> Rows:
         """Return the quadratic's rows at their ``eta``, by observed or expected information."""
 
+    def curvature(self, rows: Rows) -> Array:
+        """Return the observed information with its sign, which a working weight may lack."""
+
     def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
         """Return the quadratic at each row's ``eta``."""
 

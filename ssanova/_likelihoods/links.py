@@ -11,6 +11,8 @@ from ssanova._linalg import Array
 
 _Function = Callable[[Array], Array]
 
+_INVERSE_STEP = 0.005  # in η, at which a line interpolates the link of ratings to 1e-6
+
 
 class _Formulas(NamedTuple):
     link: _Function
@@ -92,3 +94,35 @@ class Link:
 
     def log_slope(self, eta: Array) -> Array:
         return self._formulas.log_slope(self.clipped(eta))
+
+
+@dataclass(frozen=True)
+class MeanScore(Link):
+    """The link of ratings: their mean score is the least, plus each rise times its probability."""
+
+    cuts: tuple[float, ...] = ()
+    scores: tuple[float, ...] = ()
+
+    def _sum(self, eta: Array, term: _Function) -> Array:
+        rises = zip(np.diff(self.scores), self.cuts, strict=True)
+        return np.asarray(sum(rise * term(eta - cut) for rise, cut in rises))
+
+    def _inverse(self, mean: Array) -> Array:
+        """Interpolate in the log odds of the mean's place in its range, which is nearly linear."""
+        reach = _LINKS["logit"].limits[1]
+        eta = np.arange(self.cuts[0] - reach, self.cuts[-1] + reach, _INVERSE_STEP)
+        odds = self._sum(eta, special.expit) / self._sum(eta, lambda e: special.expit(-e))
+        with np.errstate(divide="ignore"):
+            above, below = (np.log(np.abs(mean - self.scores[end])) for end in (0, -1))
+        return np.interp(above - below, np.log(odds), eta)
+
+    @property
+    def _formulas(self) -> _Formulas:
+        logit = _LINKS["logit"]
+        return _Formulas(
+            self._inverse,
+            lambda e: self.scores[0] + self._sum(e, logit.mean),
+            lambda e: self._sum(e, logit.slope),
+            lambda e: self._sum(e, lambda x: logit.slope(x) * logit.log_slope(x)) / self.slope(e),
+            (self.cuts[0] + logit.limits[0], self.cuts[-1] + logit.limits[1]),
+        )

@@ -13,6 +13,7 @@ from ssanova._inference import row_measures
 from ssanova._inference.checks.check import with_fit
 from ssanova._inference.checks.correlogram import Correlogram, correlogram
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._linalg import Array
 from ssanova._plots import canvas, marks
 from ssanova._plots.canvas import COLOURS
@@ -98,12 +99,29 @@ def _frequencies(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, respons
     _name(ax, response if is_narrow else f"{response}, in bins from", "frequency")
 
 
+def _shares(ax: Axes, family: Ordinal, rows: Rows, response: str) -> None:
+    """Set the share of ratings above each cut point beside the fitted one, in bins of the fit."""
+    bins = np.array_split(np.argsort(rows.eta), max(min(int(len(rows) ** 0.35), _MOST_BINS), 1))
+    fitted = 1 - np.cumsum(family.probabilities(rows.eta), axis=1)[:, :-1]
+    seen = np.greater.outer(rows.y, family.scores[:-1])
+    x, y = (
+        np.array([np.average(own[some], 0, rows.weights[some]) for some in bins])
+        for own in (fitted, seen)
+    )
+    for k in range(x.shape[1]):
+        ax.plot(x[:, k], y[:, k], "o", color=COLOURS[k % len(COLOURS)], markersize=4)
+    _diagonal(ax, x.ravel())
+    _name(ax, f"fitted share above each level of {response}", "observed share")
+
+
 def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
     """Set the responses beside the fit, in the way that suits the family."""
     family = fitted.estimate.family
-    if family.mean_range == (0, 1):
+    if family.has_trials:
         _binned(ax, rows, mean, fitted.estimate.scale)
         _name(ax, f"fitted {response}, in bins", f"observed {response}")
+    elif isinstance(family, Ordinal):
+        _shares(ax, family, rows, response)
     elif (
         family.is_discrete and family.scale and np.all(rows.weights == 1) and not np.any(rows.y % 1)
     ):

@@ -54,14 +54,15 @@ class TermPlot:
 
     def draw(self, terms: functionals.Terms, sharey: bool, given: Any) -> Any:
         """Draw on the ``given`` axes or on new ones. Of small multiples, return only the first."""
-        views = [view_of(self.fitted, label, self.sample) for label in self._labels(terms)]
+        plots, views = zip(*map(self._view, self._labels(terms)), strict=True)
         groups, shown, lined = [_panels(view, given) for view in views], [], []
         with progress_bar():
-            for view, group, axes in zip(views, groups, grouped_axes(groups, given), strict=True):
+            panels = zip(plots, views, groups, grouped_axes(groups, given), strict=True)
+            for plot, view, group, axes in panels:
                 if len(view.axes) == 2:
-                    self._surfaces(axes, view)
+                    plot._surfaces(axes, view)
                 else:
-                    self._traces(axes, view, group.is_small)
+                    plot._traces(axes, view, group.is_small)
                     lined += axes
                 shown += axes[:1] if group.is_small else axes
         if sharey and lined:
@@ -70,14 +71,23 @@ class TermPlot:
         return shown[0] if alone else np.array(shown)
 
     def _labels(self, terms: functionals.Terms) -> list[str]:
-        formula = self.fitted.design.schema.formula
         if terms is None:
-            estimated = [term.label for term in formula.terms if "offset" not in term.kinds]
-            return estimated or ["Intercept"]
-        spellings = [terms] if isinstance(terms, str) else list(terms)
-        if not spellings:
+            return [*self.fitted.with_variance(lambda own: own.edf.to_frame()).index] or [
+                "Intercept"
+            ]
+        if not (spellings := [terms] if isinstance(terms, str) else list(terms)):
             raise SSANOVAError("terms= is empty. Name a term, or leave it out to plot them all.")
-        return [find_term(formula, spelling) for spelling in spellings]
+        return spellings
+
+    def _view(self, spelling: str) -> tuple["TermPlot", View]:
+        """Return the view of a term, with the plot of the fit that it belongs to."""
+        fitted, spelling = self.fitted.owner(spelling)
+        term = find_term(fitted.design.schema.formula, spelling)
+        if fitted is self.fitted:
+            return self, view_of(fitted, term, self.sample)
+        plot = TermPlot.of(fitted, self.band, False, self.rug, self.mask)
+        view = view_of(fitted, term, plot.sample)
+        return plot, replace(view, label=f"log variance: {view.label}")
 
     def _effect(self, view: View, columns: Columns) -> Target:
         """Return the term's effect or, if the model was saved without its averages, the term."""
@@ -87,7 +97,7 @@ class TermPlot:
             return functionals.values_at(fitted.estimate, points, view.selection, "linear")
         effect = fitted.effects[view.term].coefficient(view.multipliers)
         return functionals.effect_at(
-            fitted.estimate.posterior.effect(effect, fitted.averages), points
+            fitted.estimate.whole_posterior.effect(effect, fitted.averages), points
         )
 
     def _curves(self, view: View, at: Slice, banded: bool) -> list[Trace]:

@@ -28,8 +28,10 @@ class SSANOVAResults:
 
     Wherever a method takes ``terms`` or ``exclude``, each is one term or a list of them, in any
     spelling, and "Intercept" counts as a term. Only the columns of the chosen terms are needed.
-    ``which`` is "mean", or "linear" for the scale of the link. ``data=None`` means the rows of
-    the fit. ``unconditional=True`` widens standard errors and intervals by the uncertainty of the
+    ``which`` is "mean", or "linear" for the scale of the link; or "scale" for a Gaussian error
+    variance, whose terms are then the ones to choose from. Elsewhere, a term of ``variance=`` is
+    named as in "variance: s(x)". ``data=None`` means the rows of the fit.
+    ``unconditional=True`` widens standard errors and intervals by the uncertainty of the
     smoothing parameters (Wood, Pya and Säfken, 2016).
     """
 
@@ -153,18 +155,25 @@ class SSANOVAResults:
 
     @property
     def scale(self) -> float:
-        """The error variance at unit weight, or a family's scale."""
-        return self._fitted.estimate.scale
+        """The error variance at unit weight, or a family's scale.
+
+        With ``variance=`` it is the geometric mean over the rows.
+        """
+        return self._fitted.estimate.error_scale
 
     @property
     def family(self) -> Any:
-        """The statsmodels family. A negative binomial's dispersion is its ``alpha``."""
+        """The statsmodels family. A negative binomial's dispersion is its ``alpha``.
+
+        For "t", "beta" and "ordinal", which statsmodels lacks, it is a record of the ``name``, the
+        ``link`` and the family's parameters.
+        """
         return to_statsmodels(self._fitted.estimate.family)
 
     @property
     def deviance(self) -> float:
         """The deviance, which for Gaussian data is the weighted residual sum of squares."""
-        return self._fitted.goodness.deviance
+        return self._fitted.goodness.deviance * self._fitted.estimate.family.own_scale
 
     @property
     def rsquared(self) -> float:
@@ -227,10 +236,11 @@ class SSANOVAResults:
     def hyperparams(self) -> pd.DataFrame:
         """What is estimated beside the function and its smoothing, with 95% intervals.
 
-        The rows are ``scale``, the variance of each random term, ``rho`` and ``alpha``, as far as
-        the model estimates them. The columns are ``estimate``, ``ci_lower`` and ``ci_upper``.
+        The rows are ``scale``, the variance of each random term, their correlations, ``rho``, and
+        a family's ``alpha``, ``power``, ``precision``, ``df`` or cut points, as far as the model
+        estimates them. The columns are ``estimate``, ``ci_lower`` and ``ci_upper``.
         """
-        return self._fitted.hyperparams.copy()
+        return self._fitted.with_variance(lambda own: own.hyperparams)
 
     # Predictions
 
@@ -241,8 +251,19 @@ class SSANOVAResults:
 
         A Dask frame gives a lazy Series.
         """
-        selection = chosen(self._fitted.design, terms, exclude)
-        return evaluation.predict(self._fitted, data, selection, which)
+        fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
+        return evaluation.predict(fitted, data, selection, which)
+
+    def predict_proba(self, data: Any = None, *, exclude: Terms = None) -> pd.DataFrame:
+        """Return the probability of each level of an ordinal response, a column for each.
+
+        Examples
+        --------
+        >>> result.predict_proba(result.grid("dose"))
+        """
+        return evaluation.probabilities(
+            self._fitted, data, chosen(self._fitted.design, None, exclude)
+        )
 
     def get_prediction(
         self,
@@ -262,9 +283,9 @@ class SSANOVAResults:
             Those of the new observations that ``obs_ci_lower`` and ``obs_ci_upper`` are for. By
             default they are one, or with ``data=None`` those of the fit.
         """
-        selection = chosen(self._fitted.design, terms, exclude)
-        target = evaluation.values(self._fitted, data, selection, which, weights)
-        return evaluation.with_uncertainty(self._fitted, target, unconditional)
+        fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
+        target = evaluation.values(fitted, data, selection, which, weights)
+        return evaluation.with_uncertainty(fitted, target, unconditional)
 
     def effect(self, term: str, data: Any = None, *, unconditional: bool = False) -> Prediction:
         """Return the effect of a term at each row, on the scale of the link.
@@ -278,8 +299,9 @@ class SSANOVAResults:
         --------
         >>> result.effect("s(x)", result.grid("x")).summary_frame(simultaneous=True)
         """
-        target = evaluation.effect(self._fitted, term, data)
-        return evaluation.with_uncertainty(self._fitted, target, unconditional)
+        fitted, term = self._fitted.owner(term)
+        target = evaluation.effect(fitted, term, data)
+        return evaluation.with_uncertainty(fitted, target, unconditional)
 
     def contrasts(self, column: str, reference: Any = None, *, which: str = "mean") -> pd.DataFrame:
         """Return the change from one level of a factor to each other, averaged over the rows.
@@ -326,9 +348,9 @@ class SSANOVAResults:
 
         A frame of one row is compared with every row of the other, whose index the result has.
         """
-        selection = chosen(self._fitted.design, terms, exclude)
-        target = evaluation.difference(self._fitted, a, b, selection, which)
-        return evaluation.with_uncertainty(self._fitted, target, unconditional)
+        fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
+        target = evaluation.difference(fitted, a, b, selection, which)
+        return evaluation.with_uncertainty(fitted, target, unconditional)
 
     def derivative(
         self,
@@ -341,9 +363,9 @@ class SSANOVAResults:
         unconditional: bool = False,
     ) -> Prediction:
         """Return the slope in the column ``wrt`` at each row; per day if it holds dates."""
-        selection = chosen(self._fitted.design, terms, exclude)
-        target = evaluation.derivative(self._fitted, data, wrt, selection, which)
-        return evaluation.with_uncertainty(self._fitted, target, unconditional)
+        fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
+        target = evaluation.derivative(fitted, data, wrt, selection, which)
+        return evaluation.with_uncertainty(fitted, target, unconditional)
 
     def simulate(
         self,
@@ -360,9 +382,9 @@ class SSANOVAResults:
 
         ``seed`` is anything that `numpy.random.default_rng` takes.
         """
-        selection = chosen(self._fitted.design, terms, exclude)
-        target = evaluation.values(self._fitted, data, selection, which)
-        return evaluation.simulate(self._fitted, target, size, seed, unconditional)
+        fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
+        target = evaluation.values(fitted, data, selection, which)
+        return evaluation.simulate(fitted, target, size, seed, unconditional)
 
     def grid(
         self, *columns: str | Sequence[str], n: int | None = None, at: Any = None, **values: Any
@@ -405,7 +427,7 @@ class SSANOVAResults:
             2004; Greven et al., 2008). For any other term it is Wald's F, beside random effects
             with Satterthwaite's degrees of freedom.
         """
-        return self._fitted.conclusions.tests.copy()
+        return self._fitted.with_variance(lambda own: own.conclusions.tests)
 
     def check(self) -> pd.DataFrame:
         """Check the model's assumptions against its residuals.
@@ -414,9 +436,10 @@ class SSANOVAResults:
         -------
         DataFrame
             A row for each check that applies, of overdispersion, autocorrelation, changing
-            variance, heavy tails, excess zeros, concurvity, near interpolation and signal beyond
-            the features. It has a ``statistic``, a ``pvalue`` if the check is a test, and
-            ``advice`` on what to write instead, which is empty if the model passes.
+            variance, heavy tails, excess zeros, impossible responses, concurvity, near
+            interpolation and signal beyond the features. It has a ``statistic``, a ``pvalue`` if
+            the check is a test, and ``advice`` on what to write instead, which is empty if the
+            model passes.
         """
         with progress_bar():
             return check_table(self._fitted)

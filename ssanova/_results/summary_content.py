@@ -1,5 +1,6 @@
 """What the summary of a fit says."""
 
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -29,7 +30,7 @@ def _overview(fitted: FittedModel) -> Panel:
     ]
     right = [
         ("Score:", f"{fitted.score:.7g}"),
-        ("Scale:", number(fitted.estimate.scale)),
+        ("Scale:", number(state.error_scale)),
         (
             "R-squared:" if family.name == "gaussian" else "Deviance explained:",
             f"{fitted.rsquared:.4f}",
@@ -76,6 +77,10 @@ def _with_options(fitted: FittedModel, table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(index=labels)
 
 
+def _tests(fitted: FittedModel) -> pd.DataFrame:
+    return _with_options(fitted, fitted.conclusions.tests.rename(columns={"pvalue": "p-value"}))
+
+
 def _subspaces(fitted: FittedModel) -> pd.DataFrame:
     state = fitted.estimate
     table = pd.DataFrame({"lambda": fitted.smoothing, "edf": state.edf})
@@ -86,7 +91,7 @@ def _hyperparameters(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     """A model without its rows has only the intervals that it was saved with."""
     alpha = alpha if fitted.observations else 0.05
     table = fitted.hyperparams if alpha == 0.05 else fitted.hyperparams_at(alpha)
-    return table.set_axis(["estimate", *_limit_names(alpha)], axis=1)
+    return _with_options(fitted, table.set_axis(["estimate", *_limit_names(alpha)], axis=1))
 
 
 def _meaning_notes(fitted: FittedModel) -> list[str]:
@@ -130,7 +135,10 @@ def _boundary_notes(fitted: FittedModel) -> list[str]:
 
 
 def _error_notes(fitted: FittedModel) -> list[str]:
-    """Say what the correlation refers to, and if its estimate lies at the end of its range."""
+    """Describe any model of the errors, and say if ρ lies at the end of its range."""
+    if fitted.variance:
+        text = fitted.variance.design.schema.formula.text
+        return [f"The log variance is {text}. The scale is the variance's geometric mean."]
     if (series := fitted.facts.series) is None:
         return []
     notes = [f"Errors: {series.describe()}."]
@@ -144,19 +152,21 @@ def _error_notes(fitted: FittedModel) -> list[str]:
 
 def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
     """Return the tables and notes of a fit, with intervals at the level 1 - ``alpha``."""
-    formula, facts = fitted.design.schema.formula, fitted.facts
-    tests = fitted.conclusions.tests.rename(columns={"pvalue": "p-value"})
+    formula, facts, own = fitted.design.schema.formula, fitted.facts, fitted.variance
     tables = {
         "Coefficients": _parametric(fitted, alpha),
-        "Effects": _with_options(fitted, tests),
-        "Hyperparameters": _with_options(fitted, _hyperparameters(fitted, alpha)),
-        "Subspaces": _subspaces(fitted),
+        "Coefficients of the log variance": _parametric(own, alpha) if own else (),
+        "Effects": fitted.with_variance(_tests),
+        "Hyperparameters": fitted.with_variance(partial(_hyperparameters, alpha=alpha)),
+        "Subspaces": fitted.with_variance(_subspaces),
     }
     notes = _meaning_notes(fitted) + _error_notes(fitted)
     if facts.absent:
         notes.append(f"Rows dropped for missing values: {facts.absent:,}.")
     if facts.weightless:
         notes.append(f"Rows dropped for zero weight: {facts.weightless:,}.")
+    if limit := fitted.estimate.family.limit_reached:
+        notes.append(limit)
     if facts.success is not None:
         notes.append(f"The model is for the probability of {facts.success!r}.")
     if regions := fitted.settings.constraints:

@@ -226,4 +226,7 @@ def check(fitted: FittedModel) -> None:
         _check_table(fitted, fitted.observed("load").in_memory("load"))
     eta = functionals.linear_values(estimate, _trial_points(design), design.everything)
     estimate.family.link.mean(eta)
+    _require(_are_finite(estimate.error_scale, *estimate.family.constants.values()), "the family")
+    if widening := estimate.widening:
+        _require(_are_finite(widening.under(posterior.d, lambda own: own.d)), "the cut points")
     _ = coefficients.params(fitted), fitted.edf, fitted.smoothing, fitted.history, fitted.score

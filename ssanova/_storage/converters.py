@@ -6,7 +6,7 @@ function to write the fields and a function to read them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ssanova._constraints.active import Active
@@ -32,6 +32,7 @@ from ssanova._engines.exact.sites import Merged
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.problem import Reduced
+from ssanova._engines.widened import Widening
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.information import Information
 from ssanova._formula.terms import Factor, Formula, Option, Term
@@ -128,19 +129,23 @@ def _plain_bound(box: Box) -> Any:
 
 
 def _write_family(family: Family) -> dict[str, Any]:
-    alpha, estimated = family.constants.get("alpha", 0.0), bool(family.parameters)
+    """The negative binomial's parameter has fields of its own, and any other is a setting."""
+    settings = {own.name: getattr(family, own.name) for own in fields(family) if own.name != "link"}
     return {
         "name": family.name,
-        "link": family.link,
-        "dispersion": alpha,
-        "estimates_dispersion": estimated,
+        "link": Link(family.link.name, family.link.power),
+        "dispersion": settings.pop("alpha", 0.0),
+        "estimates_dispersion": settings.pop("estimates_alpha", False),
+        "settings": settings,
     }
 
 
-def _read_family(name: str, link: Link, dispersion: float, estimates_dispersion: bool) -> Family:
+def _read_family(
+    name: str, link: Link, dispersion: float, estimates_dispersion: bool, settings: dict[str, Any]
+) -> Family:
     if FAMILIES[name] is NegativeBinomial:
         return NegativeBinomial(link, dispersion, estimates_dispersion)
-    return FAMILIES[name](link)
+    return FAMILIES[name](link, **settings)
 
 
 def _write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
@@ -214,6 +219,7 @@ CLASSES = (
     # The fit
     Converter("estimate", Estimate, _write_estimate, _read_estimate),
     by_attribute("information", Information),
+    by_attribute("widening", Widening),
     by_attribute("anchored", Anchored),
     by_attribute("exact-posterior", ExactPosterior),
     by_attribute("merged-rows", Merged),

@@ -25,14 +25,18 @@ _TO_VERSION_2: dict[str, Migration] = {
         "averages": None,
         "sensitivity": None,
         "level_means": {},
+        "variance": None,
     },
+    "model-with-rows": lambda old: {"variance": None},
     "estimate": lambda old: {
         "errors": None,
         "information": None,
         "warnings": (),
         "copies": 0.0,
         "by_distinct": False,
+        "widening": None,
     },
+    "family": lambda old: {"settings": {}},
     "formula": lambda old: {"correlated": ()},
     "factor": lambda old: {"variant": "", "shows_variant": False},
     "design": lambda old: {"correlated": ()},
@@ -41,7 +45,7 @@ _TO_VERSION_2: dict[str, Migration] = {
     "profile": lambda old: {"level_type": None, "period": None, "resultant": (0.0, 0.0)},
     "settings": _settings_of_version_1,
     "facts": lambda old: {"series": None},
-    "outcome": lambda old: {"series": None},
+    "outcome": lambda old: {"series": None, "ordinal": False},
     "rows": lambda old: {"lag": None},
 }
 

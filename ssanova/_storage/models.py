@@ -30,6 +30,12 @@ _CHECKED_ROWS = 100
 
 def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
     """Save the model, with its observations if ``rows`` is true and they are in memory."""
+    parts, encoder = _parts(fitted, rows), Encoder(CONVERTERS)
+    archive.write(path, encoder.fields(archive.tag_of(parts), parts), encoder.arrays)
+
+
+def _parts(fitted: FittedModel, rows: bool) -> dict[str, Any]:
+    """Return the fields at the top of a file. That of a variance is a mapping of the same."""
     if not rows and fitted.estimate.ranks is None:
         raise SSANOVAError(
             "An exact fit is a sum over its rows, so it cannot be saved with rows=False. Fit "
@@ -42,9 +48,10 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
     else:
         parts = {"estimate": fitted.estimate, "settings": fitted.settings, "table": observed.table}
         parts |= {"outcome": observed.outcome, "whitener": observed.data.null_triangle}
-    parts["facts"] = fitted.facts
-    encoder = Encoder(CONVERTERS)
-    archive.write(path, encoder.fields(archive.tag_of(parts), parts), encoder.arrays)
+    return parts | {
+        "facts": fitted.facts,
+        "variance": fitted.variance and _parts(fitted.variance, rows),
+    }
 
 
 def _without_points(estimate: Estimate, settings: Settings) -> dict[str, Any]:
@@ -72,9 +79,10 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> F
     with archive.blaming(path), np.errstate(all="ignore"):
         parts = Decoder(converters, arrays, version).fields(archive.tag_of(model), model)
         fitted = _assemble(parts, context)
-        field_types.check(fitted)
         # Parts that do not fit together fail here, where the file gets the blame.
-        coherence.check(fitted)
+        for own in filter(None, [fitted, fitted.variance]):
+            field_types.check(own)
+            coherence.check(own)
     return fitted
 
 
@@ -91,16 +99,17 @@ def _then(converter: Converter, step: Callable[[Any], Any]) -> Converter:
 def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedModel:
     """Build the model from the decoded fields at the top of a file."""
     estimate, settings, facts = parts["estimate"], parts["settings"], parts["facts"]
+    variance = None if parts["variance"] is None else _assemble(parts["variance"], context)
     if "table" not in parts:
         digest = Digest(**{field.name: parts[field.name] for field in fields(Digest)})
         field_types.check(digest)
-        return FittedModel(estimate, settings, facts, None, digest)
+        return FittedModel(estimate, settings, facts, None, digest, variance)
     design, table = estimate.posterior.design, parts["table"]
     _check_functions(design.schema, table, context)
     data = Dataset(design, table.rows, survey(table.rows), parts["whitener"])
     observed = Observed(data, parts["outcome"], table)
     field_types.check(observed)
-    return FittedModel(estimate, settings, facts, observed)
+    return FittedModel(estimate, settings, facts, observed, variance=variance)
 
 
 def _vet(sources: Iterable[str]) -> None:

@@ -97,8 +97,11 @@ _VERSION_1 = {
 }
 
 _VERSION_2 = {
-    "model-without-rows": "hyperparams coefficients averages sensitivity level_means",
-    "estimate": "errors information warnings copies by_distinct",
+    "model-without-rows": "hyperparams coefficients averages sensitivity level_means variance",
+    "model-with-rows": "variance",
+    "estimate": "errors information warnings copies by_distinct widening",
+    "widening": "slopes root",
+    "family": "settings",
     "anchored": "family design centre precision",
     "information": "gradient hessian reach",
     "operand": "frequency whole",
@@ -118,7 +121,7 @@ _VERSION_2 = {
     # Correlated errors
     "settings": "errors",
     "facts": "series",
-    "outcome": "series",
+    "outcome": "series ordinal",
     "rows": "lag",
     "ar1": "time by rho step",
     "series-reader": "errors spacing in_days",

@@ -106,8 +106,10 @@ def _refuse_ranges(record: dict[str, Any]) -> None:
 
 def check(tag: str, model: dict[str, Any], arrays: Mapping[str, Shape]) -> None:
     """Raise ValueError unless the fields of a model with this tag agree with `AXES`."""
+    if variance := model.get("variance"):  # a second model, with axes of its own
+        check(tag, dict(variance["items"]), arrays)
     shared: dict[str, tuple[int, str]] = {}
-    for record in records_in(model | {"type": tag}):
+    for record in records_in(model | {"type": tag, "variance": None}):
         _refuse_ranges(record)
         local: dict[str, tuple[int, str]] = {}
         for field, pattern in AXES.get(record["type"], {}).items():

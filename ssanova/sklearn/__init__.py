@@ -14,6 +14,7 @@ from ssanova._data.frames import as_table, header_of, incomplete, select
 from ssanova._data.schema import Schema
 from ssanova._formula.expressions import is_name
 from ssanova._formula.parser import parse
+from ssanova._formula.variance import variance_formula, with_inputs_of
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing
 from ssanova._model import SSANOVA
@@ -90,7 +91,10 @@ class _Estimator(BaseEstimator):
             raise
 
     def _schema(self, formula: str, names: Sequence[str]) -> Schema:
-        return Schema.of(parse(formula), names, dict(self.context or {}))
+        of_variance = variance_formula(getattr(self, "variance", None))
+        return Schema.of(
+            with_inputs_of(parse(formula), of_variance), names, dict(self.context or {})
+        )
 
     def _frame(self, X: Any, formula: str | None, reset: bool) -> pd.DataFrame:
         """Return the columns that the formula reads, under the names of the fit.
@@ -163,7 +167,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         Such as ``"s(age) * s(dose)"``; a response's name on the left is ignored. The columns of an
         array are ``x0``, ``x1``, ... By default there is a spline in each numeric column and a
         random effect for each factor.
-    family, constraints, context
+    family, variance, constraints, context
         As for `ssanova.SSANOVA`.
     method, alpha, engine, smoothing
         As for `ssanova.SSANOVA.fit`. Only GCV uses ``alpha``.
@@ -180,6 +184,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         formula: str | None = None,
         *,
         family: Any = "gaussian",
+        variance: str | None = None,
         constraints: Sequence[Any] = (),
         method: str = "reml",
         alpha: float = 1.0,
@@ -189,6 +194,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     ) -> None:
         self.formula = formula
         self.family = family
+        self.variance = variance
         self.constraints = constraints
         self.method = method
         self.alpha = alpha
@@ -200,9 +206,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         """Fit to an array or a frame. A row's error variance is inverse to its weight."""
         with self._fitting():
             rows = self._training(X, y, sample_weight)
-            self.result_ = self._fit(
-                rows, rows.y.astype(float), family=self.family, constraints=self.constraints
-            )
+            model = {name: getattr(self, name) for name in ("family", "variance", "constraints")}
+            self.result_ = self._fit(rows, rows.y.astype(float), **model)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data.survey import survey
+from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._results.results import SSANOVAResults
 
@@ -43,12 +44,16 @@ class Training:
 
     def in_given_order(self, result: SSANOVAResults) -> SSANOVAResults:
         """Return a fit to these rows with its results by row in the caller's order."""
-        if self.back is None:
-            return result
-        observed = result._fitted.observed("fit()")
-        table = observed.in_memory("fit()")
-        frame, rows = table.frame.iloc[self.back], table.rows.take(self.back)
-        table = replace(table, rows=rows, frame=frame, index=frame.index)
-        data = replace(observed.data, source=rows, survey=survey(rows))
-        observed = replace(observed, data=data, table=table)
-        return SSANOVAResults(replace(result._fitted, observations=observed))
+        return result if self.back is None else SSANOVAResults(_taken(result._fitted, self.back))
+
+
+def _taken(fitted: FittedModel, order: Array) -> FittedModel:
+    observed = fitted.observed("fit()")
+    table = observed.in_memory("fit()")
+    frame, rows = table.frame.iloc[order], table.rows.take(order)
+    table = replace(table, rows=rows, frame=frame, index=frame.index)
+    data = replace(observed.data, source=rows, survey=survey(rows))
+    variance = fitted.variance and _taken(fitted.variance, order)
+    return replace(
+        fitted, observations=replace(observed, data=data, table=table), variance=variance
+    )

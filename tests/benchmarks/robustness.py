@@ -17,26 +17,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
-from scipy.special import expit
 
 import ssanova
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from responses import RESPONSES, TRIALS
+
 from random_constraints import random_constraints
 from random_designs import random_design
 
 PATIENCE = 60  # seconds of processor time, after which a fit counts as hung
 SLOW = 5
-TRIALS = 12
-RESPONSES = {
-    "gaussian": lambda rng, f: f,
-    "binomial": lambda rng, f: rng.binomial(1, expit(f)),
-    "poisson": lambda rng, f: rng.poisson(np.exp(f)),
-    "gamma": lambda rng, f: rng.gamma(2, np.exp(f)),
-    "negativebinomial": lambda rng, f: rng.poisson(rng.gamma(2, np.exp(f))),
-    "quasipoisson": lambda rng, f: rng.poisson(rng.gamma(np.exp(f), 2)),
-    "quasibinomial": lambda rng, f: rng.binomial(TRIALS, expit(f)) / TRIALS,
-}
 # Errors that no family expects, which are added to the linear predictor.
 ERRORS = {
     "autocorrelated": lambda rng, data: lfilter([0.3], [1, -0.8], rng.normal(size=len(data)))[
@@ -60,7 +51,7 @@ CHOICES = {
     "method": ["reml", "reml", "gcv"],
     "engine": ["auto", "auto", "auto", "lowrank"],
     # A constrained fit costs some twenty others, so it is drawn less often.
-    "trouble": [*["none", "none", "repeated rows", "ar1", *ERRORS] * 4, "constraints"],
+    "trouble": [*["none", "none", "repeated rows", "ar1", "variance", *ERRORS] * 4, "constraints"],
 }
 
 
@@ -84,7 +75,10 @@ def random_model(seed, options):
     if terms == "multilevel" and trouble != "constraints":
         formula, data = str(rng.choice(MULTILEVEL)), in_groups(data, rng)
     if trouble == "constraints":
-        family, more = "gaussian", {"constraints": random_constraints(seed, formula, data)}
+        more = {"constraints": random_constraints(seed, formula, data)}
+    elif trouble == "variance":
+        family, more = "gaussian", {"variance": str(rng.choice(["~ s(x1)", "~ s(x2) + g"]))}
+        data["y"] += ERRORS["changing variance"](rng, data) * rng.integers(2)
     elif trouble == "ar1":
         family, method, more = "gaussian", "reml", {"errors": ssanova.AR1("time")}
         data = data.assign(
@@ -92,7 +86,8 @@ def random_model(seed, options):
         )
     elif trouble in ERRORS:
         data["y"] += ERRORS[trouble](rng, data)
-    data["y"] = RESPONSES[family](rng, data.y)
+    if family != "gaussian":  # whose designs have their noise, or none
+        data["y"] = RESPONSES[family](rng, data.y.to_numpy())
     if trouble == "repeated rows":
         data = data.iloc[np.append(range(len(data)), rng.choice(len(data), len(data)))]
     if family == "quasibinomial":

@@ -165,7 +165,7 @@ def test_many_rows(family):
         ("y ~ s(x)", "poisson", {}, "counts"),
         ("count ~ s(x)", "gamma", {}, "positive"),
         ("count ~ s(x)", "poison", {}, "Did you mean 'poisson'"),
-        ("size ~ s(x)", sm.families.Tweedie(), {}, "Tweedie is not supported"),
+        ("size ~ s(x)", sm.families.Tweedie(var_power=2.5), {}, "from 1 to 2"),
         ("size ~ s(x)", "gamma", {"method": "ubre"}, "scale="),
     ],
 )

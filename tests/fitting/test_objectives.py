@@ -1,4 +1,4 @@
-"""Every objective's gradient against finite differences of its value, in all of its parameters."""
+"""Every family's derivatives and every objective's gradient, against finite differences."""
 
 from dataclasses import replace
 
@@ -23,6 +23,11 @@ DATA = DATA.assign(
     size=RNG.gamma(3, np.exp(ETA)),
     step=RNG.permutation(120)[:90],
     time=RNG.random(90),
+    wild=ETA + 0.3 * RNG.standard_t(3, 90),
+    wait=RNG.wald(np.exp(ETA), 2),
+    amount=RNG.gamma(2 * RNG.poisson(np.exp(ETA / 2)), np.exp(ETA / 2)),
+    share=RNG.beta(4 * expit(ETA), 4 * expit(-ETA)),
+    rating=np.digitize(RNG.logistic(2 * ETA), [-1, 0.5, 2]),
 )
 MODELS = {
     "logit": ("binary", {"family": "binomial"}),
@@ -34,6 +39,11 @@ MODELS = {
     "quasibinomial": ("I(count / (count + 3))", {"family": "quasibinomial"}),
     "gamma": ("size", {"family": "gamma"}),
     "log gaussian": ("I(y + 3)", {"family": sm.families.Gaussian(links.Log())}),
+    "t": ("wild", {"family": "t"}),
+    "inverse gaussian": ("wait", {"family": "inversegaussian"}),
+    "tweedie": ("amount", {"family": "tweedie"}),
+    "beta": ("share", {"family": "beta"}),
+    "ordinal": ("rating", {"family": "ordinal"}),
     "whole steps": ("y", {"errors": AR1("step")}),
     "irregular times": ("y", {"errors": AR1("time")}),
 }
@@ -69,6 +79,27 @@ def test_the_gradient_is_that_of_the_loss(name, method, engine):
     )
     blocks = [own.block for own in objective.parameters.others]
     wanted = {"negative binomial": ["family"], "gamma": ["scale"], "log gaussian": ["scale"]}
-    wanted |= {"quasipoisson": ["scale"], "quasibinomial": ["scale"]}
+    wanted |= {"quasipoisson": ["scale"], "quasibinomial": ["scale"], "inverse gaussian": ["scale"]}
+    wanted |= {"beta": ["family"]} | {name: 2 * ["family"] for name in ("t", "tweedie", "ordinal")}
     wanted |= dict.fromkeys(["whole steps", "irregular times"], ["correlation"])  # noqa: RUF024
     assert blocks == (wanted.get(name, []) if method != "gcv" else [])
+
+
+@pytest.mark.parametrize("name", [name for name, (_, own) in MODELS.items() if "family" in own])
+@misspecified
+def test_the_score_and_information_are_those_of_the_deviance(name):
+    response, options = MODELS[name]
+    fitted = SSANOVA(f"{response} ~ x", DATA, weights="w", **options).fit()._fitted
+    family, rows, h = fitted.estimate.family, fitted.with_eta.rows, 1e-4
+    below, at, above = (family.deviance_at(rows.y, rows.eta + d, rows.weights) for d in (-h, 0, h))
+    score = family.expansion(rows.y, rows.eta, rows.weights, observed=True)[0]
+    np.testing.assert_allclose(score, (below - above) / (4 * h), rtol=1e-5, atol=1e-7)
+    assert at.min() > -1e-6
+    curvature = family.curvature(rows.y, rows.eta, rows.weights)
+    np.testing.assert_allclose(curvature, (below + above - 2 * at) / (2 * h * h), 1e-4, 1e-5)
+    if family.has_distribution and not family.is_discrete:
+        p = (np.arange(20_000) + 0.5) / 20_000
+        eta, weights = np.full(len(p), rows.eta[0]), np.full(len(p), rows.weights[0])
+        y = family.quantile(p, family.link.mean(eta), weights / (scale := fitted.estimate.scale))
+        score, expected = family.expansion(y, eta, weights, observed=False)
+        assert np.mean(score**2) == pytest.approx(scale * expected[0], rel=0.01)

@@ -14,6 +14,9 @@ DATA = pd.DataFrame({"t": np.arange(30), "y": RNG.poisson(5, 30), "g": np.arange
 # The arguments of the model and of the fit that bring each part in, and a word of its name.
 USES = {
     "family": ({"family": "poisson"}, {}, "poisson"),
+    "own scale": ({"family": "t"}, {}, "t family"),
+    "scale": ({}, {"scale": 1.0}, "scale="),
+    "variance": ({"variance": "~ t"}, {}, "variance="),
     "errors": ({"errors": AR1("t", rho=0.5)}, {}, "AR1"),
     "estimated rho": ({"errors": AR1("t")}, {}, "rho"),
     "constraints": ({"constraints": [Monotone("t")]}, {}, "constraints="),

@@ -50,7 +50,9 @@ def sampled_rows(fitted: FittedModel) -> Rows:
 
 def whitened(fitted: FittedModel, rows: Rows) -> Array:
     """Return the whitened residuals of rows with their linear predictor, at unit variance."""
-    return row_measures.whitened_residual(fitted.estimate, rows) / np.sqrt(fitted.estimate.scale)
+    return row_measures.whitened_residual(fitted.estimate, rows) / np.sqrt(
+        fitted.estimate.error_scale
+    )
 
 
 def is_noisy(fitted: FittedModel, rows: Rows) -> bool:

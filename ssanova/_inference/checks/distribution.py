@@ -14,6 +14,7 @@ from ssanova._fitting.irls import NoModeError
 from ssanova._inference.checks.check import LEVEL, Check, whitened
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.row_measures import quantile_residual
 from ssanova._linalg import Array
 
 _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
@@ -84,9 +85,12 @@ def changing_variance(fitted: FittedModel, rows: Rows) -> Check | None:
 
     The statistic is the ratio of the largest variance to the least, over fifths of the rows.
     """
-    if fitted.estimate.family.is_discrete or len(rows) < _FEWEST_ROWS:
+    family = fitted.estimate.family
+    if family.reaches_range or len(rows) < _FEWEST_ROWS:
         return None
-    size = np.abs(whitened(fitted, rows))
+    size = np.abs(
+        whitened(fitted, rows) if family.scale is None else quantile_residual(fitted.estimate, rows)
+    )
     centred, tests = size - size.mean(), []
     for name, X in _variance_predictors(fitted, rows).items():
         X = X - X.mean(axis=0)
@@ -101,13 +105,30 @@ def changing_variance(fitted: FittedModel, rows: Rows) -> Check | None:
     least, name, trend = min(tests, key=lambda test: test[0])
     fifths = [np.mean(own**2) for own in np.array_split(size[np.argsort(trend, kind="stable")], 5)]
     ratio, pvalue = max(fifths) / max(min(fifths), 1e-12), min(len(tests) * least, 1.0)
+    remedy = _variance_remedy(fitted, name, trend, rows)
     advice = (
         f"The variance changes with {name}, by a factor of about {ratio:.2g}, so the bands are too "
-        "narrow in some places and too wide in others. Pass weights= inverse to the variance. For "
-        "a positive response whose spread grows with its mean, fit its logarithm or use "
-        "family='gamma'."
+        f"narrow in some places and too wide in others. {remedy}"
     )
     return Check(ratio, pvalue, advice if pvalue < LEVEL else "")
+
+
+def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -> str:
+    """Say what to write for residuals whose size has this trend in the input of this name."""
+    estimate, variables = fitted.estimate, fitted.design.schema.variables
+    grows = rows.y.min() > 0 and np.sum(trend * rows.eta) * estimate.family.link.power > 0
+    if not estimate.family.is_linear or fitted.is_correlated or rows.operator is not None:
+        steeper = " Or try family='inversegaussian'." * bool(
+            grows and estimate.family.name == "gamma"
+        )
+        return f"Pass weights= inverse to the variance.{steeper}"
+    spelt = {
+        own.label: own.label if own.is_factor else f"s({own.label})" for own in variables.values()
+    }
+    inputs = [spelt[variables[key].label] for key in numeric_inputs(fitted.design)]
+    terms = spelt.get(name) or " + ".join(inputs) or " + ".join(spelt.values())
+    remedy = f"Add {terms} to variance=." if fitted.variance else f"Pass variance={'~ ' + terms!r}."
+    return remedy + " Or, as the spread grows with the mean, use family='gamma'." * bool(grows)
 
 
 def heavy_tails(fitted: FittedModel, rows: Rows) -> Check | None:
@@ -122,7 +143,7 @@ def heavy_tails(fitted: FittedModel, rows: Rows) -> Check | None:
     excess, test = stats.kurtosis(residuals), stats.kurtosistest(residuals, alternative="greater")
     advice = (
         "The residuals have heavy tails, so a few rows may be bending the fit. Find them with "
-        "result.wresid.abs().nlargest(), and correct them, or transform the response."
+        "result.wresid.abs().nlargest(), and correct them, or use family='t'."
     )
     return Check(excess, test.pvalue, advice if test.pvalue < LEVEL and excess > _HEAVY else "")
 
@@ -130,10 +151,12 @@ def heavy_tails(fitted: FittedModel, rows: Rows) -> Check | None:
 def excess_zeros(fitted: FittedModel, rows: Rows) -> Check | None:
     """Return the number of zeros among counts, over the number that the fit expects."""
     family = fitted.estimate.family
-    if not family.is_discrete or family.scale is None or np.isin(rows.y, (0, 1)).all():
+    if (
+        not (family.is_discrete and family.scale and family.overdispersed)
+        or np.isin(rows.y, (0, 1)).all()
+    ):
         return None
-    zeros = np.zeros(len(rows))
-    log_chance = -rows.weights * family.deviance(zeros, family.link.mean(rows.eta)) / 2
+    log_chance = -family.deviance_at(np.zeros(len(rows)), rows.eta, rows.weights) / 2
     chance, seen = np.exp(log_chance), np.sum(rows.y == 0)
     # The count's variance is below its mean, and a Poisson tail is the safer among few zeros.
     spread = np.sum(chance * (1 - chance))
@@ -141,7 +164,7 @@ def excess_zeros(fitted: FittedModel, rows: Rows) -> Check | None:
     pvalue = special.gammainc(excess, spread) if excess > 0 else 1.0
     advice = (
         f"There are {seen:,} zeros where the fit expects {chance.sum():.3g}. Try "
-        f"{family.overdispersed or 'two models'}, or fit whether the response is zero, as in "
+        f"{family.overdispersed}, or fit whether the response is zero, as in "
         "'I(y > 0) ~ ...' with family='binomial', apart from its size where it is not."
     )
     return Check((seen + 0.5) / (chance.sum() + 0.5), pvalue, advice if pvalue < LEVEL else "")

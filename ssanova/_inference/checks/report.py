@@ -8,6 +8,7 @@ import pandas as pd
 from ssanova._inference.checks import distribution, flexibility
 from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
 from ssanova._inference.checks.check import sampled_rows
+from ssanova._inference.checks.support import impossible_responses
 from ssanova._inference.checks.windows import fitted_windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._messages import warn
@@ -22,6 +23,7 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
         "changing variance": distribution.changing_variance(fitted, rows),
         "heavy tails": distribution.heavy_tails(fitted, rows),
         "excess zeros": distribution.excess_zeros(fitted, rows),
+        "impossible responses": impossible_responses(fitted, rows),
         "concurvity": flexibility.concurvity(fitted),
         "near interpolation": flexibility.near_interpolation(fitted),
         "signal beyond the features": flexibility.signal_beyond_features(fitted, near, True),

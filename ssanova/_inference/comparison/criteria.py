@@ -8,8 +8,8 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.collinearity import whole_triangle
 from ssanova._engines.posterior import linear_predictor
-from ssanova._fitting.estimator import Estimator
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.fitting import as_given, fitted_again
 from ssanova._inference.uncertainty import Sensitivity
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import log_determinant
@@ -18,18 +18,17 @@ from ssanova._messages import warn
 
 def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
     """Return the fit by "reml" or "ml", which is a new one unless that was its method."""
-    settings, observed = fitted.settings, fitted.observed("compare()")
+    settings, observed = fitted.settings, as_given(fitted, "compare()")
     if settings.search.method == method:
         return fitted
     search = settings.search.by_likelihood(method, fitted.estimate.family.scale)
-    settings = replace(settings, search=search)
-    estimate = Estimator(observed.data, settings).estimate()
-    if not estimate.converged:
+    again = fitted_again(fitted, observed, replace(settings, search=search))
+    if not again.estimate.converged:
         warn(
             f"The fit of {fitted.design.schema.formula.text!r} by {method.upper()} did not "
             "converge, so its loglik may be too low."
         )
-    return FittedModel(estimate, settings, fitted.facts, observed)
+    return again
 
 
 def _left_out(rows: Rows, family: Family, scale: float, has_normaliser: bool) -> float:
@@ -61,12 +60,23 @@ def marginal_loglik(fitted: FittedModel) -> float:
         total -= 2 * np.linalg.slogdet(data.design.units)[1]
         if family.is_linear:
             total += log_determinant(whole_triangle(data.design, data.source))
+    if own := fitted.variance:  # whose integral adds its penalty and its determinant
+        total += 2 * (own.goodness.llf - marginal_loglik(own))
     return float(-total / 2)
 
 
 def _moves(rows: Rows, sensitivity: Sensitivity) -> float:
     extra = sensitivity.extra_root(partial(linear_predictor, rows=rows))
     return rows.total(np.sum(extra**2, axis=0))
+
+
+def _corrected_df(fitted: FittedModel) -> float:
+    estimate, sensitivity = fitted.estimate, fitted.sensitivity
+    assert sensitivity is not None
+    if not sensitivity.root.size:
+        return estimate.trace
+    moves = fitted.working.sum(partial(_moves, sensitivity=sensitivity), "AIC")
+    return float(estimate.trace + moves / estimate.scale)
 
 
 def corrected_aic(fitted: FittedModel) -> float:
@@ -76,12 +86,9 @@ def corrected_aic(fitted: FittedModel) -> float:
     2016), and one for each other parameter. An estimated scale falls without end as a fit nears
     interpolation, so the penalised ones then get Hurvich and Tsai's (1989) correction.
     """
-    estimate, data, sensitivity = fitted.estimate, fitted.working, fitted.sensitivity
-    assert sensitivity is not None
-    df = estimate.trace
-    if sensitivity.root.size:
-        df += data.sum(partial(_moves, sensitivity=sensitivity), "AIC") / estimate.scale
-    count = df + len(estimate.likelihood.parameters)
+    data, df = fitted.observed("compare()").data, _corrected_df(fitted)
+    count = df + len(fitted.estimate.likelihood.parameters)
+    count += _corrected_df(fitted.variance) - 1 if fitted.variance else 0
 
     def small_sample(df: float) -> float:
         return (df + 1) * (df + 2) / max(data.n - df - 2, 1)

@@ -8,6 +8,7 @@ import numpy as np
 from ssanova._data.rows import Columns, count, take
 from ssanova._design.design import Design, Part
 from ssanova._design.marginals import Marginal
+from ssanova._inference.comparison.observations import shared_points
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array, slices, solve_lower, thin_qr
 
@@ -37,7 +38,7 @@ class FixedParts:
         cls, first: FittedModel, second: FittedModel, points: tuple[Columns, Columns] | None
     ) -> "FixedParts":
         """Compare them at the same points, as each encodes them."""
-        links = [own.estimate.family.link for own in (first, second)]
+        links = [own.estimate.family.link.label for own in (first, second)]
         M, N = len(first.design.column_names), len(second.design.column_names)
         if points is None or links[0] != links[1] or M > N:
             return cls(False, np.nan)
@@ -116,7 +117,7 @@ def _constants(fitted: FittedModel) -> dict[str, float]:
     """Return the likelihood's own parameters and the scale, with NaN where they are estimated."""
     likelihood, estimate = fitted.estimate.likelihood, fitted.estimate
     found = {"scale": estimate.scale if fitted.scale_is_known else np.nan}
-    found |= likelihood.family.constants
+    found |= {} if likelihood.family.moves_mean else likelihood.family.constants
     if likelihood.correlation is not None:
         found["rho"] = likelihood.correlation.rho
     return found | {own.name: np.nan for own in likelihood.parameters}
@@ -144,10 +145,26 @@ def _extra_likelihood(small: FittedModel, large: FittedModel) -> Extra | None:
     return Extra(len(added) - bounded, bounded)
 
 
+def _extra_variance(small: FittedModel, large: FittedModel) -> Extra | None:
+    """A model of the variance contains a constant one if it has an intercept and no offset."""
+    first, second = small.variance, large.variance
+    if second is None:
+        return None if first else Extra(0, 0)
+    if first is not None:
+        return extra_parameters(
+            first, second, FixedParts.of(first, second, shared_points(small, large))
+        )
+    design = second.design
+    if design.offsets or not design.schema.formula.intercept:
+        return None
+    return Extra(len(design.column_names) - 1, len(design.subspaces))
+
+
 def extra_parameters(small: FittedModel, large: FittedModel, fixed: FixedParts) -> Extra | None:
     """Return what the second model adds to the first, or None if it does not contain it."""
     smoothing, likelihood = _extra_smoothing(small, large), _extra_likelihood(small, large)
-    if not fixed.is_inside or smoothing is None or likelihood is None:
+    parts = [smoothing, likelihood, _extra_variance(small, large)]
+    if not fixed.is_inside or None in parts:
         return None
     columns = len(large.design.column_names) - len(small.design.column_names)
-    return Extra(columns + smoothing.free + likelihood.free, smoothing.bounded + likelihood.bounded)
+    return Extra(*np.sum([Extra(columns, 0), *filter(None, parts)], axis=0).tolist())

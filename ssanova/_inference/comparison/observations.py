@@ -6,6 +6,7 @@ import numpy as np
 
 from ssanova._data.rows import Columns, Rows, take
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.fitting import as_given
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
@@ -26,7 +27,12 @@ def _kind(fitted: FittedModel) -> str:
     """Say what the likelihood is. Those of different kinds have different units."""
     family = fitted.estimate.family
     if not family.is_discrete:
-        return "a density"
+        has_zeros = fitted.observed("compare()").data.survey.extent.ranges[None][0] == 0
+        return (
+            "part density and part probability"
+            if family.reaches_range and has_zeros
+            else "a density"
+        )
     return "a probability" if family.scale else "a quasi-likelihood"
 
 
@@ -54,7 +60,7 @@ def shared_points(first: FittedModel, other: FittedModel) -> tuple[Columns, Colu
     Rows that are not in memory are compared by some sums. They have shared points only if the
     second fit reads all the variables of the first.
     """
-    a, b = first.observed("compare()"), other.observed("compare()")
+    a, b = as_given(first, "compare()"), as_given(other, "compare()")
     if _kind(first) != _kind(other):
         raise SSANOVAError(
             f"The likelihood of the {first.estimate.family.name} family is {_kind(first)} and that "

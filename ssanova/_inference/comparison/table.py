@@ -21,6 +21,7 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     # A restricted likelihood is that of the residuals from the unpenalised columns.
     volumes = np.cumsum([0.0, *(own.log_volume for own in fixed)])
     by_ml = np.isnan(volumes[-1]) or all(own.settings.search.method == "ml" for own in fits)
+    by_ml = by_ml or any(own.variance for own in fits)
     method = "ml" if by_ml else "reml"
     loglik = np.array([marginal_loglik(fitted_by(own, method)) for own in fits])
     loglik += 0.0 if by_ml else volumes  # as if all had the columns of the first
@@ -31,7 +32,7 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
         if extra and any(extra) and np.isfinite(gain):
             tests[i] = max(gain, 0.0), chi_bar_tail(gain, *extra)
     columns = {
-        "edf": [own.estimate.trace for own in fits],
+        "edf": [own.n_parameters for own in fits],
         "loglik": loglik,
         "aic": [corrected_aic(own) for own in fits],
         "statistic": tests[:, 0],
@@ -42,9 +43,15 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     return table
 
 
+def _errors(fitted: FittedModel) -> str:
+    if fitted.variance:
+        return f"variance {fitted.variance.design.schema.formula.text}"
+    return fitted.estimate.family.name + ", AR1" * fitted.is_correlated
+
+
 def _names(fits: Sequence[FittedModel]) -> list[str]:
     """Return each fit's formula, with its family and errors if those are not the same for all."""
-    kinds = [own.estimate.family.name + ", AR1" * own.is_correlated for own in fits]
+    kinds = [*map(_errors, fits)]
     names = [" ".join(own.design.schema.formula.text.split()) for own in fits]
     if len({*kinds}) > 1:
         names = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)]

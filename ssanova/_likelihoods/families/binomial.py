@@ -5,20 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, gammaln, xlogy
 
-from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._linalg import Array
 
 
 @dataclass(frozen=True)
-class Binomial(Family):
+class Binomial(ExponentialFamily):
     """Proportions of successes, with the numbers of trials as their weights."""
 
     name = "binomial"
     links = ("logit", "probit", "cloglog", "loglog", "cauchy", "log")
     canonical_link = "logit"
-    mean_range = (0.0, 1.0)
+    has_trials = True
     is_discrete = True
     overdispersed = "family='quasibinomial', or a random effect with a level for each row"
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)
@@ -38,6 +42,12 @@ class Binomial(Family):
         hits, misses = precision * y, precision * (1 - y)
         below, above = betainc(misses + 1, hits, 1 - mean), betainc(hits + 1, misses, mean)
         return np.where(hits > 0, below, 0.0), np.where(misses > 0, above, 0.0)
+
+    def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
+        from scipy import stats
+
+        trials = np.maximum(np.round(precision), 1)
+        return stats.binom.ppf(p, trials, mean) / trials
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         if lowest >= 0 and highest <= 1:

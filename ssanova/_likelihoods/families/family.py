@@ -1,12 +1,13 @@
-"""What a response distribution provides, with the parts that exponential families share."""
+"""What a response distribution provides."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import gammaln
 
+from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
@@ -21,9 +22,12 @@ class Family(ABC):
     ----------
     links : the links that it takes besides powers, with the default first.
     canonical_link : the one under which the observed information is the expected.
-    scale : the scale, if the family fixes it.
-    mean_range : the open interval of the means that it can have.
-    is_discrete : whether responses are counts, and so can lie at an end of that range.
+    scale : the divisor of the deviance, if the family fixes it. See also `own_scale`.
+    takes_scale : whether the caller may give another.
+    is_discrete : whether responses are counts or ratings.
+    has_trials : whether a response is a share of successes, with the trials as its weight.
+    has_distribution : whether it says more of a response than its mean and variance.
+    moves_mean : whether an error in its own parameters brings one in f.
     overdispersed : what to write instead, for responses that vary more than it allows.
     statsmodels_name : that of its counterpart in statsmodels, if it is not its own.
     """
@@ -34,8 +38,11 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]] = ("log",)
     canonical_link: ClassVar[str | None] = None
     scale: ClassVar[float | None] = 1.0
-    mean_range: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    takes_scale: ClassVar[bool] = True
     is_discrete: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
+    has_distribution: ClassVar[bool] = True
+    moves_mean: ClassVar[bool] = False
     overdispersed: ClassVar[str] = ""
     statsmodels_name: ClassVar[str] = ""
 
@@ -44,29 +51,67 @@ class Family(ABC):
         """Return V(μ), the variance at unit weight and scale."""
 
     @abstractmethod
-    def variance_slope(self, mean: Array) -> Array:
-        """Return V'(μ)."""
+    def deviance_at(self, y: Array, eta: Array, weights: Array) -> Array:
+        """Return each observation's deviance: twice the log likelihood that the best η gains."""
 
     @abstractmethod
-    def deviance(self, y: Array, mean: Array) -> Array:
-        """Return each observation's deviance at unit weight."""
+    def expansion(
+        self, y: Array, eta: Array, weights: Array, observed: bool
+    ) -> tuple[Array, Array]:
+        """Return the score and the information in η, at unit scale.
+
+        The information is the expected, or the ``observed``, which may be negative.
+        """
 
     @abstractmethod
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
-        """Return each observation's log likelihood at μ = y."""
+        """Return each observation's log likelihood at its best η."""
 
     @abstractmethod
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
-        """Return P(Y < y) and P(Y > y), where Y has the variance V(μ) / precision.
+        """Return P(Y < y) and P(Y > y), for a ``precision`` that is the weight over the scale.
 
-        A discrete Y is a count over the precision. The formulas also serve between the counts.
+        A count is Y times the precision. The formulas also serve between the counts.
         """
+
+    @abstractmethod
+    def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
+        """Return the least y with P(Y ≤ y) ≥ p."""
 
     @abstractmethod
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         """Say what a response must be, if one with this range is not."""
 
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The open interval of the means that it can have."""
+        return 0.0, np.inf
+
+    @property
+    def reaches_range(self) -> bool:
+        """Whether a response can lie at an end of that range."""
+        return self.is_discrete
+
+    @property
+    def unit(self) -> float:
+        """The size of one event, beside which a mean may be next to that end."""
+        return 1.0
+
     # Parameters of the family's own
+
+    def suited_to(self, data: Dataset, labels: tuple[Any, ...]) -> Self:
+        """Return the family with start values for these responses, which may have ``labels``."""
+        return self
+
+    @property
+    def own_scale(self) -> float:
+        """Any scale that is one of its parameters, and by which its deviance is already divided."""
+        return 1.0
+
+    @property
+    def limit_reached(self) -> str:
+        """What to say if an estimate lies at a limit, where the family becomes another."""
+        return ""
 
     @property
     def constants(self) -> dict[str, float]:
@@ -88,9 +133,9 @@ class Family(ABC):
 
     def normaliser(self, y: Array, weights: Array, scale: float) -> Array:
         """Return -2 × `saturated`, less the terms that no estimated parameter enters."""
-        return -2 * self.saturated(np.ones(1), weights, scale)
+        return -2 * self.saturated(y, weights, scale)
 
-    # What follows from the mean and the variance
+    # What follows
 
     @property
     def is_linear(self) -> bool:
@@ -98,7 +143,8 @@ class Family(ABC):
         return self.link.name == self.canonical_link == "identity"
 
     @property
-    def is_canonical(self) -> bool:
+    def has_one_information(self) -> bool:
+        """Whether `expansion` gives the same for the observed as for the expected."""
         return self.link.name == self.canonical_link
 
     @property
@@ -127,6 +173,10 @@ class Family(ABC):
         ends = self.link.mean(np.array([eta.min(), eta.max()]))
         return bool(self.mean_range[0] < ends.min() and ends.max() < self.mean_range[1])
 
+    def is_classified(self, y: Array, eta: Array) -> Array:
+        """Mark the responses that a threshold on η would predict."""
+        return y == (self.link.mean(eta) > 0.5)
+
     def first_mean(self, y: Array, weights: Array, typical: float) -> Array:
         """Return a mean to start from: y, moved into the range towards a ``typical`` mean."""
         return 0.9 * np.maximum(y, 0) + 0.1 * typical
@@ -135,25 +185,13 @@ class Family(ABC):
         """Return the scale at which to report the log likelihood, given the estimated one."""
         return scale
 
-    def deviance_at(self, y: Array, eta: Array) -> Array:
-        """Return ``deviance`` at η, continued along its tangent where the link is clipped."""
-        deviance, beyond = self.deviance(y, self.link.mean(eta)), eta - self.link.clipped(eta)
-        return (
-            deviance - 2 * beyond * self.expansion(y, eta, False)[0] if beyond.any() else deviance
-        )
+    def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
+        """Return half the second derivative of the deviance in η, with its sign."""
+        return self.expansion(y, eta, weights, observed=True)[1]
 
-    def expansion(self, y: Array, eta: Array, observed: bool) -> tuple[Array, Array]:
-        """Return the score and the information in η, at unit weight and scale.
-
-        The information is the expected, or the ``observed``, which may be negative.
-        """
-        mean, slope = self.link.mean(eta), self.link.slope(eta)
-        variance = self.variance(mean)
-        score, expected = (y - mean) * slope / variance, slope * slope / variance
-        if not observed or self.is_canonical:
-            return score, expected
-        log_slope = self.variance_slope(mean) * slope / variance - self.link.log_slope(eta)
-        return score, expected + score * log_slope
+    def pearson_weights(self, mean: Array, weights: Array) -> Array:
+        """Return the inverse of each response's variance at unit scale."""
+        return weights / self.variance(mean)
 
 
 def stirling_remainder(x: Array) -> Array:

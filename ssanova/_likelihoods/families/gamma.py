@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammainc, gammaincc
+from scipy.special import gammainc, gammaincc, gammaincinv
 
-from ssanova._likelihoods.families.family import Family, stirling_remainder
+from ssanova._likelihoods.families.exponential import ExponentialFamily
+from ssanova._likelihoods.families.family import stirling_remainder
 from ssanova._linalg import Array
 
 
 @dataclass(frozen=True)
-class Gamma(Family):
+class Gamma(ExponentialFamily):
     """Positive responses whose standard deviation is in proportion to their mean."""
 
     name = "gamma"
@@ -32,6 +33,9 @@ class Gamma(Family):
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         x = precision * y / mean
         return gammainc(precision, x), gammaincc(precision, x)
+
+    def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
+        return gammaincinv(precision, p) * mean / precision
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         return None if lowest > 0 else "positive"

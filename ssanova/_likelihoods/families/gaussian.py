@@ -3,21 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._linalg import Array
 
 
 @dataclass(frozen=True)
-class Gaussian(Family):
+class Gaussian(ExponentialFamily):
     """Real responses of constant variance."""
 
     name = "gaussian"
     links = ("identity", "log")
     canonical_link = "identity"
     scale = None
-    mean_range = (-np.inf, np.inf)
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return -np.inf, np.inf
 
     def variance(self, mean: Array) -> Array:
         return np.ones_like(mean)
@@ -34,6 +37,9 @@ class Gaussian(Family):
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         z = (y - mean) * np.sqrt(precision)
         return ndtr(z), ndtr(-z)
+
+    def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
+        return mean + ndtri(p) / np.sqrt(precision)
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         if self.is_linear or highest > 0:

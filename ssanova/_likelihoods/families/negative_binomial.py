@@ -51,6 +51,12 @@ class NegativeBinomial(Poisson):
         k, size, share = precision * y, precision * self._size, mean / (mean + self._size)
         return np.where(k > 0, betaincc(k, size, share), 0.0), betainc(k + 1, size, share)
 
+    def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
+        from scipy import stats
+
+        size = min(self._size, 1 / _LIMITS[0])
+        return stats.nbinom.ppf(p, precision * size, size / (mean + size)) / precision
+
     @property
     def constants(self) -> dict[str, float]:
         return {"alpha": self.alpha}
@@ -61,6 +67,11 @@ class NegativeBinomial(Poisson):
             return ()
         value, lower, upper = np.log([self.alpha, *_LIMITS])
         return (Parameter("alpha", "family", value, lower, upper, np.exp),)
+
+    @property
+    def limit_reached(self) -> str:
+        is_poisson = self.estimates_alpha and self.alpha < 1.001 * _LIMITS[0]
+        return "Alpha is at its lower limit, so this is the Poisson fit." * is_poisson
 
     def at(self, values: Array) -> Self:
         return replace(self, alpha=float(np.exp(values[0]))) if self.estimates_alpha else self

@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import gammainc, gammaincc, gammaln, xlogy
 
-from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._linalg import Array
 
 
 @dataclass(frozen=True)
-class Poisson(Family):
+class Poisson(ExponentialFamily):
     """Counts whose variance is their mean."""
 
     name = "poisson"
@@ -34,6 +34,11 @@ class Poisson(Family):
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         k, rate = precision * y, precision * mean
         return np.where(k > 0, gammaincc(k, rate), 0.0), gammainc(k + 1, rate)
+
+    def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
+        from scipy import stats
+
+        return stats.poisson.ppf(p, precision * mean) / precision
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         return None if lowest >= 0 else "counts of zero or more"

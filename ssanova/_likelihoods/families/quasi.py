@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssanova._likelihoods.families.binomial import Binomial
-from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.poisson import Poisson
 from ssanova._linalg import Array
 
@@ -15,8 +15,9 @@ def _extended(variance: Array, weights: Array, scale: float) -> Array:
     return -np.log(2 * np.pi * scale * variance / weights) / 2
 
 
-class _Quasi(Family):
+class _Quasi(ExponentialFamily):
     scale = None
+    has_distribution = False
 
     def normaliser(self, y: Array, weights: Array, scale: float) -> Array:
         return -2 * _extended(np.ones(1), weights, scale)

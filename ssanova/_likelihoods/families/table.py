@@ -1,14 +1,20 @@
 """The families by name, and their translation from and to those of statsmodels."""
 
+from types import SimpleNamespace
 from typing import Any
 
+from ssanova._likelihoods.families.beta import Beta
 from ssanova._likelihoods.families.binomial import Binomial
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.gamma import Gamma
 from ssanova._likelihoods.families.gaussian import Gaussian
+from ssanova._likelihoods.families.inverse_gaussian import InverseGaussian
 from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.poisson import Poisson
 from ssanova._likelihoods.families.quasi import QuasiBinomial, QuasiPoisson
+from ssanova._likelihoods.families.student import StudentT
+from ssanova._likelihoods.families.tweedie import Tweedie
 from ssanova._likelihoods.links import Link
 from ssanova._messages import SSANOVAError, choose
 
@@ -20,9 +26,16 @@ _CLASSES: tuple[type[Family], ...] = (
     NegativeBinomial,
     QuasiPoisson,
     QuasiBinomial,
+    InverseGaussian,
+    Tweedie,
+    Beta,
+    StudentT,
+    Ordinal,
 )
 FAMILIES = {cls.name: cls for cls in _CLASSES}
 _ALIASES = {"nb": "negativebinomial", "negbin": "negativebinomial", "normal": "gaussian"}
+_ALIASES |= {"tw": "tweedie", "betar": "beta", "scat": "t", "studentt": "t", "ocat": "ordinal"}
+_BY_POWER: dict[float, type[Family]] = {0: Gaussian, 1: QuasiPoisson, 2: Gamma, 3: InverseGaussian}
 
 
 def as_family(given: Any) -> Family:
@@ -41,7 +54,19 @@ def as_family(given: Any) -> Family:
     link = _as_link(given.link, cls)
     if cls is NegativeBinomial:
         return NegativeBinomial(link, float(given.alpha), estimates_alpha=False)
-    return cls(link)
+    return _with_power(link, float(given.var_power)) if cls is Tweedie else cls(link)
+
+
+def _with_power(link: Link, power: float) -> Family:
+    """Return the family whose variance is this power of its mean."""
+    if 1 < power < 2:
+        return Tweedie(link, power, estimates_power=False)
+    if power not in _BY_POWER:
+        raise SSANOVAError(
+            f"A Tweedie family's var_power must be from 1 to 2, or 0 or 3, not {power:g}. Write "
+            "family='tweedie' to estimate it."
+        )
+    return _BY_POWER[power](link)
 
 
 def _as_link(given: Any, family: type[Family]) -> Link:
@@ -56,15 +81,18 @@ def _as_link(given: Any, family: type[Family]) -> Link:
 
 
 def to_statsmodels(family: Family) -> Any:
+    """Return statsmodels' family or, if it has none, a record of the name and the parameters."""
     from statsmodels.genmod import families
 
     def named(module: Any, name: str) -> Any:
-        return next(
-            value for key, value in vars(module).items() if key[0].isupper() and key.lower() == name
+        members = (
+            own for key, own in vars(module).items() if key[0].isupper() and key.lower() == name
         )
+        return next(members, None)
 
     link = named(families.links, family.link.name)
     link = link(family.link.power) if family.link.name == "power" else link()
-    return named(families, family.statsmodels_name or family.name)(
-        link, check_link=False, **family.constants
-    )
+    if (cls := named(families, family.statsmodels_name or family.name)) is None:
+        return SimpleNamespace(name=family.name, link=link, **family.constants)
+    constants = {"var_power": family.power} if isinstance(family, Tweedie) else family.constants
+    return cls(link, check_link=False, **constants)

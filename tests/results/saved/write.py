@@ -51,6 +51,12 @@ def models(data):
         "quasi-counts": SSANOVA("I(k * (g != 'ash')) ~ s(x) + g", data, family="quasipoisson"),
         "quasi-shares": SSANOVA("k + I(40 - k) ~ s(x)", data, family="quasibinomial"),
         "positive": SSANOVA("I(k + 1) ~ s(x)", data, family="gamma"),
+        "robust": SSANOVA("y ~ s(x)", data, family="t"),
+        "waits": SSANOVA("I(k + 1) ~ s(x)", data, family="inversegaussian"),
+        "amounts": SSANOVA("I(k * w * (z > 0.2)) ~ s(x)", data, family="tweedie"),
+        "shares": SSANOVA("I((k + 1) / 60) ~ s(x)", data, family="beta"),
+        "ratings": SSANOVA("grade ~ s(x) + z", data, family="ordinal"),
+        "variance": SSANOVA("y ~ s(x)", data, variance="~ s(w)"),
         "operator": SSANOVA("~ s(x) + s(z)", data, operator=blur, response=blur @ data.y),
         "constraints": SSANOVA(
             "root(y) ~ s(x)", data, constraints=shape, context={"root": np.cbrt}

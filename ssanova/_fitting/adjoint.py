@@ -1,0 +1,79 @@
+"""The gradient in θ of a function that moves with the mode of a likelihood.
+
+Suppose that a change dη in the linear predictor changes the function by Σ_j w_j u_j dη_j. Fit u as
+if it were a response, with the working weights w, and call that fit the *adjoint*. If c_u are its
+coefficients and c those of the mode, the gradient in θ_i is c_u'Q_i c. So one more response gives
+all k terms. The mode moves as the true curvature says, so where that is not the working weight, the
+adjoint is refined by fitting the difference too.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._likelihoods.likelihood import Likelihood, Quadratic
+from ssanova._linalg import Array
+from ssanova._optimize.problem import Factorisation
+
+# Given rows with their linear predictor, and the working rows there, returns u.
+Response: TypeAlias = Callable[[Rows, Rows], Array]
+
+_REFINEMENTS = 12
+_ENOUGH = 1e-4  # the relative change in the gradient that ends them
+_ETA_STEP = 1e-5  # of a logit or a logarithm, or as a share of an η that has units
+
+
+def through_weights(rows: Rows, working: Rows, likelihood: Likelihood) -> Array:
+    """Return u for a function whose slope in each log w_j is the row's ``leverage``."""
+    step = _ETA_STEP * (np.abs(rows.eta) + 1e-200 if likelihood.family.link.has_units else 1.0)
+    above, below = (
+        likelihood.working(replace(rows, eta=rows.eta + h), observed=True).weights
+        for h in (step, -step)
+    )
+    return rows.leverage * ((above - below) / (2 * step * working.weights)) / working.weights
+
+
+def through_deviance(rows: Rows, working: Rows) -> Array:
+    """Return u for the deviance."""
+    return 2 * (rows.eta - working.y)
+
+
+def is_newtons(data: Dataset, likelihood: Likelihood) -> bool:
+    """Whether the working weights are the true curvature, as far as the sample shows."""
+    sample = data.survey.sample
+    weights = likelihood.working(sample, observed=True).weights
+    return np.allclose(likelihood.curvature(sample), weights, rtol=1e-9, atol=0)
+
+
+def _responding(
+    rows: Rows, likelihood: Likelihood, design: Design, u: Response, last: Posterior | None
+) -> Rows:
+    working = likelihood.working(rows, observed=True)
+    y = u(rows, working) + rows.observe(design.offset)
+    if last is not None:
+        fit = rows.observe(partial(last.mean, selection=design.everything))
+        y = y + (1 - likelihood.curvature(rows) / working.weights) * fit
+    return replace(working, y=y)
+
+
+def adjoint_of(
+    u: Response, data: Dataset, likelihood: Likelihood, model: WorkingModel, factor: Factorisation
+) -> tuple[Posterior, Array]:
+    """Return the adjoint and the gradient, for rows at the mode of a model that is posed there."""
+    respond = partial(_responding, likelihood=likelihood, design=data.design, u=u)
+    adjoint, gradient, x = None, np.zeros(()), factor.solution.x
+    for _ in range(1 if is_newtons(data, likelihood) else _REFINEMENTS):
+        posed = model.responding(Quadratic(data.map(partial(respond, last=adjoint))))
+        other, before = posed.problem.factor(x), gradient
+        adjoint, gradient = posed.posterior(other.solution), factor.cross_products(other)
+        if np.allclose(gradient, before, rtol=_ENOUGH, atol=0):
+            break
+    assert adjoint is not None
+    return adjoint, gradient

@@ -1,0 +1,95 @@
+"""Constraints on the linear predictor of a family, by sequential quadratic programming.
+
+Each step imposes them on the working model at the last fit. θ is chosen by that model's criterion
+at its constrained solution: once from the unconstrained fit, and again from the constrained one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssanova._constraints.fit import ConstrainedFit, fit_constrained, solve_again
+from ssanova._engines.posterior import with_eta
+from ssanova._fitting.driver import Fit
+from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.irls import IRLSState
+from ssanova._fitting.nuisance import Nuisance
+from ssanova._fitting.pearson import fletcher_scale
+from ssanova._linalg import log_determinant
+from ssanova._optimize.options import not_converged
+from ssanova._optimize.search import Search
+
+_SEARCHES = 2
+_STEPS = 40
+_HALVINGS = 10
+_SETTLED = 1e-3  # a change in the penalised deviance: a move of 0.03 standard errors
+
+
+def _stepped(state: IRLSState, penalty: float, found: ConstrainedFit) -> tuple[IRLSState, float]:
+    """Move towards a solution until the penalised deviance does not rise. Also bound the penalty.
+
+    Both ends meet the constraints, and so does all that is between them.
+    """
+    best = found.best
+    moved, share = replace(state, data=with_eta(state.rows, best.posterior)).summed(), 1.0
+    for _ in range(_HALVINGS):
+        bound = best.penalty if share == 1 else share * best.penalty + (1 - share) * penalty
+        if moved.deviance + bound < state.deviance + penalty + _SETTLED:
+            break
+        moved = state.part_way(best.posterior, share := share / 2)
+    return moved, bound
+
+
+def _mode(
+    state: IRLSState, found: ConstrainedFit, search: Search, settings: Settings
+) -> tuple[IRLSState, ConstrainedFit, bool]:
+    """Find the constrained mode at one θ, with the family's parameters. Say if that converged."""
+    penalty, last = np.inf, np.inf
+    for _ in range(_STEPS):
+        state, penalty = _stepped(state, penalty, found)
+        best, value = found.best, state.deviance + penalty
+        if abs(last - value) < _SETTLED * (search.scale or best.rss / state.data.n):
+            return state, found, penalty == best.penalty
+        nuisance = Nuisance(state.likelihood, search.scale or 1.0, True, False)
+        state = state.under(nuisance.given_mean(state, best.unconstrained).likelihood, False)
+        last, model = state.deviance + penalty, found.model.reweighted(state.quadratic)
+        found = solve_again(found, model, search, settings.constraints)
+    return state, found, False
+
+
+def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | None:
+    """Return the constrained fit as one more step of the search; None if it would be the same."""
+    assert fit.posed.irls is not None
+    search, regions, found = settings.search, settings.constraints, None
+    state = fit.posed.irls.under(fit.posed.likelihood, observed=False)
+    model = fit.posed.model.reweighted(state.quadratic)
+    free = model.problem.factor(estimate.x).evaluate(search.method)
+    unit = max(float(np.ptp(state.data.survey.sample.eta)), not estimate.family.link.has_units)
+    for _ in range(1 if np.isfinite(search.fixed).all() else _SEARCHES):
+        if (again := fit_constrained(fit.engine, model, free, search, regions, unit)) is None:
+            break
+        state, found, converged = _mode(state, again, search, settings)
+        model, free = found.model, found.best.unconstrained
+    if found is None:
+        return None
+    best, family = found.best, state.likelihood.family
+    scale = search.scale or family.scale or fletcher_scale(state.data, family, best.trace)
+    score = _score(state, found, scale, search)
+    shortcoming = found.shortcoming or ("" if converged else not_converged(None))
+    moved = estimate.after_constraints(replace(found, shortcoming=shortcoming), scale, score)
+    return replace(moved, likelihood=state.likelihood, widening=None)
+
+
+def _score(state: IRLSState, found: ConstrainedFit, scale: float, search: Search) -> float:
+    """Return the criterion at the constrained mode, on the scale of the unconstrained search."""
+    best, problem = found.best, found.model.problem
+    criterion = search.criterion(problem)
+    if not search.is_likelihood:
+        return float(criterion.score(criterion.loss(state.deviance, best.trace)))
+    loss = (state.deviance + best.penalty) / scale + best.unconstrained.complexity.value
+    if is_restricted := search.method == "reml":
+        loss += log_determinant(found.model.null_triangle())
+    if search.scale is None:
+        nuisance = Nuisance(state.likelihood, scale, False, True, is_restricted)
+        loss += nuisance.terms(state.data, 0.0, best.trace, False)[1]
+    return float(loss / problem.n)

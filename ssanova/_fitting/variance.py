@@ -1,0 +1,114 @@
+"""A Gaussian fit whose error variance has a model of its own, for its logarithm g.
+
+The mean and g are orthogonal, so they are fitted in turns. The mean has the weights exp(-g). The
+score of the restricted likelihood in g is that of a gamma model with the scale 2, for the squared
+residuals over 1 - A_jj, with the weights 1 - A_jj (Smyth and Verbyla, 1999). Where the turns
+settle, both scores are zero. A row that the mean interpolates says nothing of the variance.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._engines.posterior import linear_predictor
+from ssanova._engines.protocol import Posterior
+from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.estimator import Estimator, Watcher
+from ssanova._fitting.irls import loss_tolerance
+from ssanova._likelihoods.families.table import as_family
+from ssanova._likelihoods.independent import Independent
+from ssanova._linalg import Array
+from ssanova._optimize.search import Search
+
+_TURNS = 40
+_EXPLORING_TURNS = 2  # after which each search starts from where the last one ended
+_SETTLED = 0.01  # a move of g, as a deviance for each degree of freedom: a tenth of its error
+_LEAST_SHARE = 1e-6  # of 1 - A_jj
+_LEAST_SQUARE = 1e-10  # over the variance of a fit without g, since the gamma has no room for zero
+_UNSETTLED = (
+    "The fit did not converge: the mean and the variance keep changing each other. Simplify the "
+    "formula of variance=."
+)
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Multiplies each row's weight by a power of its variance over the ``scale``."""
+
+    log_variance: Posterior
+    scale: float
+    power: int = -1
+
+    def __call__(self, rows: Rows) -> Rows:
+        excess = linear_predictor(self.log_variance, rows) - np.log(self.scale)
+        return replace(rows, weights=rows.weights * np.exp(self.power * excess))
+
+
+def _squares(rows: Rows, mean: Estimate, weighting: Weighting | None, least: float) -> Rows:
+    """Return the rows of the gamma model."""
+    left = np.maximum(1 - mean.leverage(weighting(rows) if weighting else rows), _LEAST_SHARE)
+    squares = rows.weights * (rows.y - linear_predictor(mean.posterior, rows)) ** 2
+    return Rows(rows.columns, np.maximum(squares / left, least), left)
+
+
+class Fitted(NamedTuple):
+    """An estimate, with its settings and the rows that it was fitted to."""
+
+    estimate: Estimate
+    settings: Settings
+    data: Dataset
+
+
+def _settings_of_variance(data: Dataset, mean: Settings) -> Settings:
+    unknown = np.full(len(data.design.subspaces), np.nan)
+    method = "ml" if mean.search.method == "ml" else "reml"
+    search = Search(method, unknown, unknown, scale=2.0, tol=loss_tolerance(data.n))
+    return Settings(Independent(as_family("gamma")), search, mean.engine, unknown)
+
+
+def _again(data: Dataset, settings: Settings, last: Estimate | None, turn: int) -> Estimate:
+    """Repeated rows have a search of their own, which a start would pass over."""
+    if last and turn >= _EXPLORING_TURNS and not (last.copies or settings.search.has_start):
+        settings = replace(settings, search=replace(settings.search, start=last.posterior.theta))
+    return Estimator(data, settings).estimate()
+
+
+def fit_with_variance(
+    data: Dataset, settings: Settings, of_variance: Dataset, watch: Watcher | None = None
+) -> tuple[Fitted, Fitted]:
+    """Fit the mean and the log variance. The two data sets are the same rows with other designs.
+
+    The mean's scale is the geometric mean of the variance over the rows.
+    """
+    own, survey = _settings_of_variance(of_variance, settings), data.survey
+    mean, variance, weighting = Estimator(data, settings).estimate(), None, None
+    least, g = _LEAST_SQUARE * mean.scale, np.log(mean.scale)
+    for turn in range(1, _TURNS):
+        squares = of_variance.map(partial(_squares, mean=mean, weighting=weighting, least=least))
+        variance = _again(squares, own, variance, turn - 1)
+        before, g = g, linear_predictor(variance.posterior, survey.sample)
+        weighting = Weighting(variance.posterior, float(np.exp(_average(g, data))))
+        mean = _again(weighted := data.map(weighting), settings, mean, turn)
+        move = data.n * _average((g - before) ** 2, data) / 2
+        if is_settled := move < _SETTLED * max(variance.trace, 1):
+            break
+    assert variance is not None and weighting is not None
+    if watch:
+        mean = Estimator(weighted, settings).estimate(watch)
+    warnings = (*(f"Of the variance: {text}" for text in variance.warnings), *mean.warnings)
+    mean = replace(
+        mean,
+        scale=weighting.scale,
+        converged=mean.converged and variance.converged and is_settled,
+        warnings=warnings if is_settled else (*warnings, _UNSETTLED),
+    )
+    return Fitted(mean, settings, weighted), Fitted(variance, own, squares)
+
+
+def _average(values: Array, data: Dataset) -> float:
+    """Average over the rows, given values on their sample."""
+    return float(np.average(values, weights=data.survey.counts))

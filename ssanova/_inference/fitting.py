@@ -1,0 +1,45 @@
+"""Make a `FittedModel` from observations: for the first time, or again with other settings."""
+
+from dataclasses import replace
+
+from ssanova._design.dataset import Dataset
+from ssanova._design.observed import Observed
+from ssanova._fitting.estimate import Settings
+from ssanova._fitting.estimator import Estimator, Watcher
+from ssanova._fitting.variance import Weighting, fit_with_variance
+from ssanova._inference.fitted import VARIANCE, Facts, FittedModel
+
+
+def fitted_model(
+    observed: Observed,
+    settings: Settings,
+    facts: Facts,
+    of_variance: Dataset | None,
+    watch: Watcher | None = None,
+) -> FittedModel:
+    """Fit the observations. ``of_variance`` is the same rows with the design of any variance."""
+    if of_variance is None:
+        estimate = Estimator(observed.data, settings).estimate(watch)
+        return FittedModel(estimate, settings, facts, observed)
+    mean, own = fit_with_variance(observed.data, settings, of_variance, watch)
+    its_facts = Facts(VARIANCE, None, facts.absent, facts.weightless)
+    variance = FittedModel(own.estimate, own.settings, its_facts, observed.of(own.data))
+    return FittedModel(mean.estimate, settings, facts, observed.of(mean.data), variance=variance)
+
+
+def as_given(fitted: FittedModel, asked: str) -> Observed:
+    """Return the observations with the caller's weights, which a model of the variance changes."""
+    observed = fitted.observed(asked)
+    if fitted.variance is None:
+        return observed
+    undo = Weighting(fitted.variance.estimate.posterior, fitted.estimate.scale, power=1)
+    return observed.of(observed.data.map(undo))
+
+
+def fitted_again(fitted: FittedModel, observed: Observed, settings: Settings) -> FittedModel:
+    """Fit the same designs to observations at the same points."""
+    of_variance = None
+    if fitted.variance:
+        own = fitted.variance.observed("This fit").data
+        of_variance = replace(observed.data, design=own.design, null_triangle=own.null_triangle)
+    return fitted_model(observed, settings, fitted.facts, of_variance)

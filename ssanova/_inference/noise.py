@@ -1,0 +1,96 @@
+"""Intervals for new observations, which add their own noise to the error of the fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+
+from ssanova._likelihoods.families.family import Family
+from ssanova._linalg import Array
+
+
+class Fit(NamedTuple):
+    """Estimates of η with their standard errors, and the scale with its degrees of freedom."""
+
+    eta: Array
+    se: Array
+    scale: float
+    df: float
+
+
+class Noise(Protocol):
+    def limits(self, fit: Fit, alpha: float) -> Array:
+        """Return the (2, rows) limits that a new observation passes with the chance alpha."""
+
+
+def _deviates(alpha: float, df: Array | float) -> Array:
+    """Return the lower and the upper quantile of Student's t, (2, ·)."""
+    lower = np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
+    return np.outer([1, -1], lower)
+
+
+@dataclass(frozen=True)
+class NormalNoise:
+    """Gaussian errors, of a ``variance`` that is given over σ²."""
+
+    variance: Array | float
+
+    def limits(self, fit: Fit, alpha: float) -> Array:
+        return fit.eta + _deviates(alpha, fit.df) * np.sqrt(fit.se**2 + fit.scale * self.variance)
+
+
+@dataclass(frozen=True)
+class ModelledNoise:
+    """Gaussian errors whose variance has a model, from which ``log_variance`` gives a `Fit`.
+
+    An estimate with the standard error s in its logarithm is like a χ² with 2 / s² degrees of
+    freedom, so each row has a t distribution of its own.
+    """
+
+    log_variance: Callable[[], Fit]
+    weights: Array | float
+
+    def limits(self, fit: Fit, alpha: float) -> Array:
+        own = self.log_variance()
+        df = np.clip(2 / np.maximum(own.se, 1e-100) ** 2, 1, fit.df)
+        return fit.eta + _deviates(alpha, df) * np.sqrt(fit.se**2 + np.exp(own.eta) / self.weights)
+
+
+@dataclass(frozen=True)
+class FamilyNoise:
+    """The responses of a family.
+
+    The likeliest way to an extreme response shares its deviate between the error of η and the
+    noise, in proportion to their standard deviations. Each limit is the family's quantile at the
+    one share, with η moved by the other. For Gaussian responses that is exact.
+    """
+
+    family: Family
+    weights: Array | float
+
+    def limits(self, fit: Fit, alpha: float) -> Array:
+        family, link = self.family, self.family.link
+        precision, mean = (
+            np.broadcast_to(self.weights / fit.scale, len(fit.eta)),
+            link.mean(fit.eta),
+        )
+        ratio = fit.se**2 * family.expansion(mean, fit.eta, precision, observed=False)[1]
+        toward, found = np.sign(link.slope(fit.eta)) * fit.se * np.sqrt(ratio / (1 + ratio)), []
+        for z in _deviates(alpha, fit.df):
+            moved, deviate = link.mean(fit.eta + z * toward), z / np.sqrt(1 + ratio)
+            moved = np.clip(moved, *np.add(family.mean_range, [1e-300, 0]))
+            exact = family.quantile(special.ndtr(deviate), moved, precision)
+            if (is_vast := ~np.isfinite(exact)).any():  # a count of so many is as good as normal
+                normal = moved + deviate / np.sqrt(family.pearson_weights(moved, precision))
+                exact = np.where(is_vast, np.clip(normal, *family.mean_range), exact)
+            found.append(exact)
+        return np.array(found)
+
+
+def noise_of(family: Family, which: str, weights: Array | float) -> Noise | None:
+    """Return that of new observations of these weights, if they are on the scale ``which``."""
+    if family.is_linear:
+        return NormalNoise(1 / weights)
+    return FamilyNoise(family, weights) if which == "mean" and family.has_distribution else None
