@@ -108,7 +108,8 @@ class Driver:
         excess, they stay as they are, since the true criterion would go on asking for more.
         """
         family, grows = self.likelihood.family, engines[0].can_grow
-        wary, grows = grows, grows and not has_class_weights(self.data, family)
+        wary = grows or not family.takes_scale  # whose own has only a rough start value
+        grows = grows and not has_class_weights(self.data, family)
         start, left = self.warm_up(engines, wary, grows)
         assert start.posed.irls is not None
         if grows and family.scale and not self.likelihood.parameters:
@@ -185,7 +186,7 @@ class Driver:
     def _warm_up(self, engine: Engine, previous: Fit | None, wary: bool) -> Fit:
         """Come near the minimum for any other likelihood, by Gaussian fits to its quadratics."""
         if previous is None:
-            state = warm_up.first_state(self._rows(engine), self.likelihood, None)
+            state = warm_up.first_state(self._rows(engine), self.likelihood.warming(True), None)
         elif previous.engine.on_sample and not engine.on_sample:
             posterior = previous.posed.model.posterior(previous.best.solution)
             state = warm_up.first_state(self.data, previous.posed.likelihood, posterior)
@@ -200,7 +201,7 @@ class Driver:
         """Minimise the criterion of such a likelihood, from a fit that is near the minimum."""
         assert previous is not None and previous.posed.irls is not None
         state, near = previous.posed.irls, previous.best.evaluation
-        state = state.under(state.likelihood, observed=True)
+        state = state.under(state.likelihood.warming(False), observed=True)
         pose = previous.posed.model.reweighted if previous.engine is engine else engine.pose
         posed = Posed(state.likelihood, pose(state.quadratic), state)
         starts = self._starts(engine, posed.model, previous)

@@ -111,6 +111,9 @@ class IRLSState:
 class NoModeError(np.linalg.LinAlgError):
     """Reweighting broke down, at the ``state`` that is its one argument."""
 
+    def __str__(self) -> str:
+        return "reweighting found no mode"
+
     @property
     def state(self) -> IRLSState:
         return self.args[0]

@@ -46,6 +46,9 @@ class Independent:
     def held(self) -> Self:
         return replace(self, family=self.family.held())
 
+    def warming(self, is_warming: bool) -> Self:
+        return replace(self, family=self.family.warming(is_warming))
+
     def deviance(self, rows: Rows) -> float:
         if not self.family.admits(rows.eta):
             return np.inf

@@ -79,6 +79,9 @@ class Likelihood(Protocol):
     def held(self) -> Self:
         """Return the likelihood with its `parameters` fixed where they are."""
 
+    def warming(self, is_warming: bool) -> Self:
+        """Return the likelihood with `Family.warming`."""
+
     def deviance(self, rows: Rows) -> float:
         """Return the deviance of independent rows at their ``eta``, or infinity if it has none."""
 

@@ -121,7 +121,7 @@ def speed(name, runs):
         peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
         tracemalloc.stop()
     return (
-        f"{seconds:.2g} s against {peer:.3g} s of {quickest[0]}, {peer / seconds:.1f} times faster, "
+        f"{seconds:.2g} s against {peer:.3g} s of {quickest[0]}, ratio {peer / seconds:.1f}, "
         f"error {errors[0] / errors[1]:.2f} of its; {peaks[0]:.0f} MiB, {peaks[1]:.0f} at 4n"
     )
 

@@ -72,7 +72,7 @@ def test_the_gradient_is_that_of_the_loss(name, method, engine):
     theta = estimate.posterior.theta
     x = objective.parameters.vector(theta)
     x[2:] += 0.3  # away from the minimum, where any gradient would do
-    steps = 1e-3 * np.append(theta, np.ones(len(x) - 2))
+    steps = 1e-2 * np.append(theta, np.ones(len(x) - 2))
     changes = [objective(x + h).loss.value - objective(x - h).loss.value for h in np.diag(steps)]
     np.testing.assert_allclose(
         objective(x).loss.gradient * 2 * steps, changes, rtol=1e-3, atol=1e-7

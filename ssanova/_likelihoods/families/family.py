@@ -127,6 +127,10 @@ class Family(ABC):
         """Return the family with other values of its `parameters`."""
         return self
 
+    def warming(self, is_warming: bool) -> Self:
+        """Return the family with any working weights that it has for a rough start, or without."""
+        return self
+
     def held(self) -> Self:
         """Return the family with those fixed where they are."""
         return self

@@ -26,6 +26,19 @@ class InverseGaussian(ExponentialFamily):
     def deviance(self, y: Array, mean: Array) -> Array:
         return (y / mean - 1) ** 2 / y
 
+    def expansion(
+        self, y: Array, eta: Array, weights: Array, observed: bool
+    ) -> tuple[Array, Array]:
+        """Under the log link, the observed information is negative wherever y < μ / 2.
+
+        Its average with the expected never is, so that stands in, and keeps the criteria smooth.
+        """
+        score, expected = super().expansion(y, eta, weights, False)
+        return score, (expected + self.curvature(y, eta, weights)) / 2 if observed else expected
+
+    def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
+        return super().expansion(y, eta, weights, True)[1]
+
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
         return -np.log(2 * np.pi * scale / weights) / 2 - 1.5 * np.log(y)
 

@@ -30,13 +30,15 @@ class StudentT(Family):
 
     Its curvature is negative in the tails, and an outlier would make the usual determinant jump.
     So the expected information serves throughout, which is the Laplace-Fisher approximation of
-    Hartmann and Vanhatalo (2019). The mode is the same.
+    Hartmann and Vanhatalo (2019). The mode is the same. While it ``is_warming`` it has the weights
+    of the EM algorithm, whose working response is y itself, and keeps no trace of a poor fit.
     """
 
     df: float = 8.0
     sigma2: float = 1.0
     spread: float = 1.0
     is_held: bool = False
+    is_warming: bool = False
 
     name = "t"
     links = ("identity",)
@@ -64,7 +66,10 @@ class StudentT(Family):
         self, y: Array, eta: Array, weights: Array, observed: bool
     ) -> tuple[Array, Array]:
         df, precision, r = self.df, np.broadcast_to(weights / self.sigma2, np.shape(eta)), y - eta
-        return (df + 1) * r / (df / precision + r * r), (df + 1) / (df + 3) * precision
+        downweighted = (df + 1) / (df / precision + r * r)
+        return downweighted * r, downweighted if self.is_warming else (df + 1) / (
+            df + 3
+        ) * precision
 
     def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
         spread, squares = self.df * self.sigma2 / weights, (y - eta) ** 2
@@ -118,6 +123,9 @@ class StudentT(Family):
         if self.is_held:
             return self
         return replace(self, sigma2=float(np.exp(values[0])), df=_df_at(values[1]))
+
+    def warming(self, is_warming: bool) -> Self:
+        return replace(self, is_warming=is_warming)
 
     def held(self) -> Self:
         return replace(self, is_held=True)
