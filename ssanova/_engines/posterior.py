@@ -57,6 +57,9 @@ class Selected:
         posterior, subspaces = self.posterior, self.posterior.priors(self.selection, tail)
         return posterior.design.combined_kernel(a, b, posterior.theta, subspaces)
 
+    def quick_variance(self, columns: Columns) -> Array | None:
+        return self.posterior.quick_variance(columns, self.selection)
+
     def under(self, posterior: Posterior) -> Process:
         return posterior.sum_of(self.selection)
 
@@ -85,8 +88,10 @@ def _prior(process: Process, combination: Combination, tail: bool, paired: bool)
 
 def variance(process: Process, combination: Combination) -> Array:
     """Return the variance of each row of a combination, over σ²."""
-    size = count(combination[0][1])
-    result = np.empty(size)
+    (weight, columns), *others = combination
+    if not others and (quick := process.quick_variance(columns)) is not None:
+        return weight**2 * np.maximum(quick, 0)
+    result = np.empty(size := count(columns))
     for block in slices(size, _BLOCK_POINTS):
         advance("standard errors")
         some = [

@@ -40,6 +40,9 @@ class Process(Protocol):
     def prior(self, a: Any, b: Any, tail: bool) -> Array | float:
         """Return the ``prior`` between prepared points, broadcasting a against b."""
 
+    def quick_variance(self, columns: Columns) -> Array | None:
+        """Return the variance at each point, with the tail, if there is a way without the roots."""
+
     def under(self, posterior: "Posterior") -> "Process":
         """Return the same function under another posterior of the same engine and features."""
 
@@ -103,6 +106,9 @@ class DensePosterior(Posterior, Protocol):
         self, columns: Columns, selection: Selection, tail: bool
     ) -> tuple[Array, Array]:
         """Return ``plus`` and ``minus`` of a sum of parts."""
+
+    def quick_variance(self, columns: Columns, selection: Selection) -> Array | None:
+        """Return `Process.quick_variance` of a sum of parts."""
 
     def priors(self, selection: Selection, tail: bool) -> list[int]:
         """Return the subspaces whose kernels make up ``prior``."""

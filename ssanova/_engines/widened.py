@@ -35,6 +35,9 @@ class WidenedProcess:
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "process"), name)
 
+    def quick_variance(self, columns: Columns) -> None:
+        return None
+
     def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
         plus, minus = self.process.covariance_roots(columns, tail)
         return self.widening.under(plus, lambda own: self.process.under(own).mean(columns)), minus

@@ -162,7 +162,8 @@ class SplineBasis:
         return 2 * self.spline.m, len(self.loadings)
 
     @cached_property
-    def _table(self) -> Array:
+    def pieces(self) -> Array:
+        """The (powers, splines, intervals) coefficients of the B-splines on each interval."""
         return _pieces(self.breaks, 2 * self.spline.m)
 
     @cached_property
@@ -185,7 +186,7 @@ class SplineBasis:
         u = self.spline.unit(x)
         cell = self._cell(u)
         t = (u - self.breaks[cell]) / np.diff(self.breaks)[cell]
-        values = _values(self._table, cell, t)
+        values = _values(self.pieces, cell, t)
         if u.min() < 0 or u.max() > 1:
             self._continue(values, t, u < 0, u > 1)
         return cell, values
@@ -193,7 +194,7 @@ class SplineBasis:
     def _continue(self, values: Array, t: Array, below: Array, above: Array) -> None:
         """Beyond either end, put in the Taylor polynomials of degree m - 1."""
         for end, beyond in enumerate([below, above]):
-            piece = self._table[:, :, -end]
+            piece = self.pieces[:, :, -end]
             values[:, beyond] = sum(
                 np.outer(
                     polynomial.polyval(end, polynomial.polyder(piece, r)),

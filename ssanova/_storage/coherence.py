@@ -156,7 +156,7 @@ def _check_features(features: FeatureMap) -> None:
         for part, choice in zip(design.subspaces, own.choices, strict=True):
             for (index, _), chosen in zip(part.pieces, choice, strict=True):
                 _require(_are_indices(chosen, sizes[index]), "the features")
-        own.patch(_trial_points(design), design.everything)
+        own.matrix(_trial_points(design), design.everything)
 
 
 def _check_table(fitted: FittedModel, table: Table) -> None:

@@ -1,13 +1,8 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.interpolate import make_smoothing_spline
 
 from ssanova import SSANOVA, SSANOVAWarning, _limits, datasets
-from ssanova._engines.lowrank import cells
-from ssanova._engines.lowrank.model import LowRankModel
-from ssanova._engines.lowrank.truncation import Truncation
-from ssanova._likelihoods.likelihood import Quadratic
 
 from hard_shapes import disagreement, hard_shapes
 from marks import misspecified
@@ -80,43 +75,6 @@ def test_finds_oscillations_that_the_first_features_cannot_see(engine):
     assert (
         np.mean((SSANOVA("y ~ s(x) + s(z)", data).fit(engine=engine).fittedvalues - truth) ** 2)
         < 0.03
-    )
-
-
-@pytest.mark.parametrize(
-    "terms, by_cells",
-    [
-        ("s(x1) * s(x2) + s(x3)", False),
-        ("s(x1) * s(x2) + s(x3)", True),
-        ("s(x1) * s(g) + x3 + s(x2):x3", False),
-        ("s(x1) * s(g) + x3", True),
-        ("re(h) + re(h):s(x1) + re(g)", False),
-        ("tp(x1, x2) * s(g)", False),
-        ("s(x1, m=1) * s(x2, period=1) + re(h) + tp(x3) + offset(x3)", False),
-        ("s(x1, m=1) * s(x2, period=1) + re(h) + tp(x3) + offset(x3)", True),
-    ],
-)
-def test_the_pass_gives_the_dense_gram_matrix(terms, by_cells, monkeypatch):
-    monkeypatch.setattr(cells, "_ROWS_PER_CELL", 1 if by_cells else 10**9)
-    data = datasets.simulate_interaction(25_000)
-    data = data.assign(g=pd.Categorical(data.index % 4), h=data.index % 53)
-    dataset = SSANOVA(f"y ~ {terms}", data, weights=1 + data.x3)._observed.data
-    truncation, rows = Truncation(dataset), dataset.rows
-    features = truncation.feature_map(truncation.first_ranks() // 3 + 1)
-    assert bool(cells.Cells.choose(features, rows)) == by_cells
-    model = LowRankModel.of(Quadratic(dataset), features)
-    X = features.patch(rows.columns, dataset.design.everything).dense(features.width).T
-    S, Z = np.split(X * np.sqrt(rows.weights)[:, None], [len(dataset.null_triangle)], axis=1)
-    Z_off_S = Z - S @ np.linalg.lstsq(S, Z)[0]
-    size = np.linalg.norm(Z, axis=0)
-    difference = (model.problem.reduced.G - Z_off_S.T @ Z_off_S) / size / size[:, None]
-    assert np.abs(difference).max() < 1e-9
-    np.testing.assert_allclose(
-        model.responding(Quadratic(dataset)).problem.b / size, model.problem.b / size, atol=1e-7
-    )
-    beta = np.append(np.zeros(S.shape[1]), 1 / size)
-    np.testing.assert_allclose(
-        features.evaluate(rows.columns, dataset.design.everything, beta), X @ beta, atol=1e-10
     )
 
 

@@ -232,10 +232,8 @@ class Layout:
         features = self.features.wider if wider else self.features
         keys = (self.design.marginals[own.marginal].keys[0] for own in self.groupings)
         at_one_level = columns | dict.fromkeys(keys, np.zeros(count(columns), dtype=int))
-        X = features.patch(at_one_level, selection).dense(features.width)
+        X = features.matrix(at_one_level, selection)
         Z = X[len(features.null_triangle) :]
-        if not (mask := features.mask(selection)).all():
-            Z[~mask] = 0
         for group in self.design.correlated:
             rows = (np.cumsum(features.ranks) - 1)[list(group.subspaces)]
             Z[rows] = group.whitener.T @ Z[rows]

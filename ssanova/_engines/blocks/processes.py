@@ -39,6 +39,9 @@ class BlockEffect:
     def prior(self, a: Any, b: Any, tail: bool) -> Array | float:
         return self._population.prior(a, b, tail)
 
+    def quick_variance(self, columns: Columns) -> None:
+        return None
+
     def under(self, posterior: Any) -> "BlockEffect":
         return replace(self, posterior=posterior)
 
@@ -128,6 +131,9 @@ class BlockSum:
         for (first, u, _), (second, _, v) in zip(a.sections, b.sections, strict=True):
             total = total + (first == second) * np.einsum("i...,i...->...", u, v)
         return total
+
+    def quick_variance(self, columns: Columns) -> None:
+        return None
 
     def under(self, posterior: Any) -> "BlockSum":
         return BlockSum(posterior, self.selection)

@@ -120,5 +120,8 @@ class ExactEffect:
         R = self._sections(columns, count(self.posterior.merged.points))
         return self.posterior.roots(self.effect.null(columns, self.kernels.averages), R)
 
+    def quick_variance(self, columns: Columns) -> None:
+        return None
+
     def under(self, posterior: Any) -> "ExactEffect":
         return replace(self, posterior=posterior)

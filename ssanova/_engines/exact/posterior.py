@@ -93,6 +93,9 @@ class ExactPosterior:
     def has_eigenvalues(self, subspaces: Array) -> bool:
         return True
 
+    def quick_variance(self, columns: Columns, selection: Selection) -> None:
+        return None
+
     def sum_of(self, selection: Selection) -> Selected:
         return Selected(self, selection)
 

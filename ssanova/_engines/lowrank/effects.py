@@ -11,7 +11,7 @@ from ssanova._design.averaged_kernels import AveragedKernels, EffectPoints
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import Average, Averages, Effect, Mode
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.products import localise
+from ssanova._engines.lowrank.products import marginal_features
 from ssanova._linalg import Array, matmul, slices, solve_lower
 from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis
@@ -54,11 +54,6 @@ def averages_over(features: FeatureMap, data: Dataset) -> Averages:
     return tuple(Average(own[: len(marginal.space.null_names)], own) for marginal, own in pairs)
 
 
-def _marginal_features(basis: Basis, x: Array) -> Array:
-    values, loadings = localise(basis, x)
-    return matmul(loadings.T, values)
-
-
 def effect_features(
     features: FeatureMap, effect: Effect, averages: Averages, columns: Columns
 ) -> Array:
@@ -68,9 +63,7 @@ def effect_features(
     @cache
     def marginal(index: int, mode: Mode) -> Array:
         def at_points() -> Array:
-            return _marginal_features(
-                features.basis(index), design.marginals[index].values(columns)
-            )
+            return marginal_features(features.basis(index), design.marginals[index].values(columns))
 
         return mode.apply(at_points, averages[index].values)
 
@@ -97,7 +90,7 @@ class LowRankEffect:
         return np.s_[len(self.averages[index].null) :]
 
     def _embed(self, index: int, x: Array) -> Array:
-        z, own = _marginal_features(self.posterior.features.basis(index), x), self._penalised(index)
+        z, own = marginal_features(self.posterior.features.basis(index), x), self._penalised(index)
         return matmul(self.averages[index].values[own], z[own])
 
     def _square(self, index: int) -> float:
@@ -136,6 +129,9 @@ class LowRankEffect:
         theta = np.repeat(posterior.theta * np.isin(range(len(wider.ranks)), tails), wider.ranks)
         explained = effect_features(wider, self.effect, self.averages, columns)
         return plus, (np.sqrt(theta)[:, None] * explained)[theta > 0]
+
+    def quick_variance(self, columns: Columns) -> None:
+        return None
 
     def under(self, posterior: Any) -> "LowRankEffect":
         return replace(self, posterior=posterior)

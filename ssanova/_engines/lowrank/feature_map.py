@@ -1,23 +1,25 @@
 """The features of a design: S, then for each subspace some products of marginal features."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from math import prod
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Lag, Rows, apply, count, join, take
+from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.design import Design, Selection
-from ssanova._engines.lowrank.patches import Block, Patch
-from ssanova._engines.lowrank.products import Product, localise
-from ssanova._linalg import Array, slices, solve_lower
+from ssanova._engines.lowrank.compiled import passes as compiled
+from ssanova._engines.lowrank.compiled.rows import Terms
+from ssanova._engines.lowrank.products import Product, marginal_features
+from ssanova._linalg import Array, matmul, slices, solve_lower
 from ssanova._messages import advance
 from ssanova._spaces.space import Basis
 
-_PATCH_DOUBLES = 2**20
-_HEAD_ROWS = 1_000  # enough to see which inputs move slowly
+_CHUNK_DOUBLES = 2**19
+_FEWEST_ROWS = 256  # in a chunk, below which BLAS is slow
+# A dense pass costs about rows × (features + _ROW_WORK)². From _COMPILED_WORK, which is a tenth
+# of a second, a fit's few passes repay the half second that loading numba takes.
+_ROW_WORK, _COMPILED_WORK = 150, 4e9
 
 
 @dataclass(frozen=True)
@@ -84,176 +86,73 @@ class FeatureMap:
             start += len(features)
         return products
 
-    def _selected(self, selection: Selection) -> list[Product]:
+    def selected(self, selection: Selection) -> list[Product]:
         return [product for product in self.products if product.names & selection]
 
-    def patch(self, columns: Columns, selection: Selection, *more: Block) -> Patch:
-        """Evaluate the selected columns of S, and every term with a selected subspace."""
-        products = self._selected(selection)
-        local = {i: localise(basis, x) for i, (basis, x) in self._inputs(products, columns).items()}
-        S = solve_lower(self.null_triangle.T, self.design.null(columns, selection).T)
-        blocks = [product.block(local) for product in products]
-        return Patch([Block(S, None, np.arange(len(S))), *blocks, *more])
-
-    def _inputs(self, products: list[Product], columns: Columns) -> dict[int, tuple[Basis, Array]]:
-        used = {index for product in products for index in product.marginals}
-        return {i: (self.basis(i), self.design.marginals[i].values(columns)) for i in used}
-
-    def runs(
-        self, columns: Columns, selection: Selection, only: set[int] | None = None
-    ) -> Iterator[tuple[Array | slice, Columns]]:
-        """Cut the points into runs that make small patches; yield their positions and inputs.
-
-        ``only`` names the marginals that may be cut, if not all.
-        """
-        size = count(columns)
-        cuts, longest = self._plan(self._selected(selection), size, only)
-        if not cuts:
-            yield from ((run, take(columns, run)) for run in slices(size, longest))
-            return
-        cell = np.zeros(size, dtype=np.uint16)
-        for index, pieces in cuts.items():
-            x, basis = self.design.marginals[index].values(columns), self.basis(index)
-            position = np.concatenate([basis.first(x[some]) for some in slices(size, 2**14)])
-            cell *= pieces
-            cell += _pieces(position, pieces)
-        order = np.argsort(cell, kind="stable")
-        ends = np.cumsum(np.bincount(cell))
-        for start, stop in zip([0, *ends[:-1]], ends, strict=True):
-            for run in slices(stop - start, longest):
-                positions = order[start:stop][run]
-                yield positions, take(columns, positions)
-
-    def _plan(
-        self, products: list[Product], size: int, only: set[int] | None
-    ) -> tuple[dict[int, int], int]:
-        """Choose how many pieces to cut which marginals into, and the longest run.
-
-        Cutting makes patches lower but more numerous. Double one marginal's pieces at a time,
-        whichever leaves the fewest raw functions, and keep the plan that a rough model of the time
-        favours.
-        """
-        bands = {index: self.basis(index).band for p in products for index in p.marginals}
-        sparse = {
-            index for index in bands if self.basis(index).loadings is None and bands[index][1] > 32
+    def matrix(self, columns: Columns, selection: Selection) -> Array:
+        """Return the features (width, points), with zeros for parts that are not selected."""
+        X, M = np.zeros((self.width, count(columns))), len(self.null_triangle)
+        X[:M] = solve_lower(self.null_triangle.T, self.design.null(columns, selection).T)
+        products, needed = self.selected(selection), dict[int, int]()
+        for product in products:
+            for index, choice in zip(product.marginals, product.choices, strict=True):
+                needed[index] = max(needed.get(index, 0), choice.max(initial=0) + 1)
+        values = {
+            index: marginal_features(self.basis(index), self._input(index, columns), np.s_[:most])
+            for index, most in needed.items()
         }
+        for product in (own for own in products if len(own.features)):
+            own = X[product.features[0] : product.features[-1] + 1]
+            values[product.marginals[0]].take(product.choices[0], axis=0, out=own, mode="clip")
+            for index, choice in zip(product.marginals[1:], product.choices[1:], strict=True):
+                own *= values[index][choice]
+        if not (mask := self.mask(selection)).all():
+            X[M:][~mask] = 0
+        return X
 
-        def forecast(cuts: dict[int, int]) -> tuple[float, float, float]:
-            """Return the time in flops, the height, and the height were no term ever dense."""
-            rows = max(size / prod(cuts.values()), 1)
-            used = {
-                index: min(total / cuts.get(index, 1) + band - 1, band * rows, total)
-                for index, (band, total) in bands.items()
-            }
-            live = [
-                len(p.features) * prod(used[i] / bands[i][1] for i in sparse & {*p.marginals})
-                for p in products
-            ]
-            raw = [prod(used[i] for i in p.marginals) for p in products]
-            heights = np.minimum(live, raw)
-            height = len(self.null_triangle) + 1 + heights.sum()
-            per_patch = 4e7 + sum(live) * (
-                2 * np.dot(heights, live) + 300 * bool(sparse) * sum(live)
-            )
-            return size * height * (height + 150) + size / rows * per_patch, height, sum(raw)
+    def _input(self, marginal: int, columns: Columns) -> Array:
+        return self.design.marginals[marginal].values(columns)
 
-        best = cuts = dict[int, int]()
-        while 32 * prod(cuts.values()) <= min(size, 2**19):
-            options = [
-                cuts | {index: 2 * cuts.get(index, 1)}
-                for index, (band, total) in bands.items()
-                if band < total and cuts.get(index, 1) < total and (only is None or index in only)
-            ]
-            if not options:
-                break
-            cuts = min(options, key=lambda cuts: forecast(cuts)[2])
-            best = min(best, cuts, key=forecast)
-        return best, max(int(_PATCH_DOUBLES / forecast(best)[1]), 256)
+    def chunks(self, size: int) -> list[slice]:
+        """Cut some rows into chunks whose features fit the cache."""
+        return slices(size, max(_CHUNK_DOUBLES // (self.width + 1), _FEWEST_ROWS))
+
+    def observed(self, rows: Rows) -> Array:
+        """Return the features of what some rows observe, (width, rows)."""
+        return rows.observe(lambda columns: self.matrix(columns, self.design.everything).T).T
+
+    def compiled(self, columns: Columns, selection: Selection) -> Terms | None:
+        """Return the selected terms and the whitened S for a compiled pass, if that may repay."""
+        products, M = self.selected(selection), len(self.null_triangle)
+        is_few = count(columns) * (self.width + _ROW_WORK) ** 2 < _COMPILED_WORK
+        if is_few or not all(own.is_banded for own in products):
+            return None
+        whitener = solve_lower(self.null_triangle.T, np.eye(M)).T
+        return Terms(self.design, products, columns, selection, whitener, np.arange(M))
+
+    def compiled_squares(self, rows: Rows, selection: Selection) -> Terms | None:
+        """Return the same for what some rows observe, if their squares come quicker that way."""
+        terms = self.compiled(rows.columns, selection) if rows.operator is None else None
+        terms = terms and replace(terms, lag=None if rows.is_direct else rows.lag)
+        dense = len(rows) * self.width * (self.width / 2 + _ROW_WORK)
+        return terms if terms and compiled.work(terms) < dense else None
 
     def evaluate(self, columns: Columns, selection: Selection, coefficients: Array) -> Array:
         """Return the Z_i of the terms with a selected subspace, times their coefficients."""
-        values, products = np.zeros(count(columns)), self._selected(selection)
-        tables = [product.table(coefficients) for product in products]
-        height = max(product.height for product in products)
-        for block in slices(len(values), max(_PATCH_DOUBLES // 8 // height, 256)):
+        values, products = np.zeros(count(columns)), self.selected(selection)
+        tables_or_none = [product.table(coefficients) for product in products]
+        if len(tables := [table for table in tables_or_none if table is not None]) < len(products):
+            for chunk in self.chunks(len(values)):
+                values[chunk] = matmul(coefficients, self.matrix(take(columns, chunk), selection))
+            return values
+        height, used = (
+            max(own.height for own in products),
+            {i for own in products for i in own.marginals},
+        )
+        for chunk in slices(len(values), max(_CHUNK_DOUBLES // 4 // height, _FEWEST_ROWS)):
             advance("predictions")
-            inputs = self._inputs(products, take(columns, block))
-            raw = {index: basis.raw(x) for index, (basis, x) in inputs.items()}
+            some = take(columns, chunk)
+            raw = {index: self.basis(index).raw(self._input(index, some)) for index in used}
             for product, table in zip(products, tables, strict=True):
-                if table is None:
-                    local = {index: localise(*inputs[index]) for index in product.marginals}
-                    values[block] += Patch([product.block(local)]).times(coefficients)
-                else:
-                    values[block] += product.look_up(table, raw)
+                values[chunk] += product.look_up(table, raw)
         return values
-
-    def observations(
-        self, rows: Rows, y: Array | None = None
-    ) -> Iterator[tuple[Array | slice, Patch]]:
-        """Yield patches of the observations with their positions, and with y as a last feature."""
-        everything = self.design.everything
-
-        def response(positions: Array | slice) -> list[Block]:
-            return [] if y is None else [Block(y[positions][None], None, np.array([self.width]))]
-
-        if rows.lag is not None and rows.lag.carry is not None:
-            yield from self._differences(rows, rows.lag, y)
-            return
-        if rows.operator is None:
-            for positions, some in self.runs(rows.columns, everything):
-                yield positions, self.patch(some, everything, *response(positions))
-            return
-        for block in slices(len(rows), 4096):
-            part = rows.take(block)
-            Z = np.zeros((len(part), self.width))
-            for positions, some in self.runs(part.columns, everything):
-                Z += apply(
-                    part.operator[:, positions], self.patch(some, everything).dense(self.width).T
-                )
-            yield block, Patch([Block(Z.T, None, np.arange(self.width)), *response(block)])
-
-    def _slow_marginals(self, columns: Columns, earlier: Columns) -> set[int]:
-        """Return the marginals in which most points share raw functions with their predecessor."""
-        inputs = [
-            self._inputs(self.products, take(x, np.s_[:_HEAD_ROWS])) for x in (columns, earlier)
-        ]
-        return {
-            index
-            for index, (basis, x) in inputs[0].items()
-            if np.median(np.abs(basis.first(x) - basis.first(inputs[1][index][1]))) <= 1
-        }
-
-    def _differences(
-        self, rows: Rows, lag: Lag, y: Array | None
-    ) -> Iterator[tuple[Array | slice, Patch]]:
-        """Yield the patches of rows that have each lost a multiple of their predecessor.
-
-        Both are evaluated in one patch, so that their difference is exact where they are alike.
-        """
-        assert lag.carry is not None
-        everything, slow = self.design.everything, self._slow_marginals(rows.columns, lag.columns)
-        for run, some in self.runs(rows.columns, everything, slow):
-            points, places = _with_predecessors(some, take(lag.columns, run))
-            blank = Block(np.zeros((1, count(points))), None, np.array([self.width]))
-            patch = self.patch(points, everything, *([] if y is None else [blank]))
-            patch = patch.differences(places, lag.carry[run])
-            if y is not None:
-                patch.X[-1] = y[run]
-            yield run, patch
-
-
-def _with_predecessors(points: Columns, earlier: Columns) -> tuple[Columns, Array]:
-    """Append each predecessor that is not just the point before. Say where each then is."""
-    size = count(points)
-    follows = np.arange(size) > 0
-    for key, x in points.items():
-        follows[1:] &= np.all(x[:-1] == earlier[key][1:], axis=tuple(range(1, x.ndim)))
-    apart, places = np.flatnonzero(~follows), np.arange(size) - 1
-    places[apart] = size + np.arange(len(apart))
-    return join(points, take(earlier, apart)), places
-
-
-def _pieces(position: Array, pieces: int) -> Array:
-    """Group consecutive positions into about equally full pieces."""
-    counts = np.bincount(position)
-    return ((np.cumsum(counts) - counts) * pieces // len(position)).astype(np.uint16)[position]

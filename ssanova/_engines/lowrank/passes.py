@@ -3,22 +3,23 @@
 Each subtracts a least-squares fit on S from y as it goes, which saves the digits of y + 1e8.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from ssanova._data.rows import Rows, pick
+from ssanova._data.rows import Rows
 from ssanova._design.collinearity import weighted_null
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.cells import Cells
+from ssanova._engines.lowrank.compiled import passes as compiled
+from ssanova._engines.lowrank.compiled.rows import Terms
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.patches import GramSum, Patch
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.likelihood import Quadratic
-from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower
+from ssanova._linalg import Array, cholesky, gram, lower_gram, matmul, mirror, solve_lower
+from ssanova._messages import advance
 
 _LAGGED_DOUBLES = 2**26  # that the sums for each gap may take, 512 MiB; past it, each ρ is a pass
 
@@ -47,28 +48,46 @@ class Sums:
 Summariser: TypeAlias = Callable[[Rows], Sums]
 
 
-def _centred(patch: Patch, ols: Array) -> Patch:
-    """Take the least-squares fit from the response, which is the patch's last row."""
-    patch.X[-1] -= matmul(ols, patch.X[: len(ols)])
-    return patch
+def _with_response(terms: Terms, y: Array, ols: Array, width: int) -> Terms:
+    """Add y less S @ ols to the dense columns, as the feature after the last."""
+    transform = np.pad(terms.transform, (0, 1))
+    transform[:, -1] = np.append(-matmul(terms.transform, ols), 1)
+    return replace(
+        terms, transform=transform, dense_features=np.append(terms.dense_features, width), y=y
+    )
+
+
+def _chunks(rows: Rows, features: FeatureMap, ols: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the features (width, rows) of each chunk, and its y less S @ ols, both weighted."""
+    for chunk in features.chunks(len(rows)):
+        advance("Gram matrix")
+        some = rows.take(chunk)
+        X, root = features.observed(some), np.sqrt(some.weights)
+        y = features.design.less_offset(some) - matmul(ols, X[: len(ols)])
+        yield X if (root == 1).all() else np.multiply(X, root, out=X), root * y
 
 
 def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
     """Return all those of independent rows."""
-    y, magnitude = features.design.less_offset(rows), rows.total(rows.y**2)
-    if cells := Cells.choose(features, rows):
-        return Sums(cells.gram(rows, y, ols), magnitude)
-    total = GramSum(features.width + 1)
-    for positions, patch in features.observations(rows, y):
-        total.add(_centred(patch, ols), pick(rows.weights, positions))
-    return Sums(total.total(), magnitude)
+    design, width, magnitude = features.design, features.width, rows.total(rows.y**2)
+    if terms := features.compiled_squares(rows, design.everything):
+        terms = _with_response(terms, design.less_offset(rows), ols, width)
+        return Sums(compiled.gram(terms, rows.weights, width + 1), magnitude)
+    lower, total = np.zeros((width, width), order="F"), np.zeros((width + 1, width + 1))
+    for X, y in _chunks(rows, features, ols):
+        lower = lower_gram(X.T, add_to=lower)
+        total[-1] += np.append(matmul(X, y), matmul(y, y))
+    total[:-1, :-1] = lower
+    return Sums(mirror(total), magnitude)
 
 
 def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
-    total = np.zeros(features.width + 1)
-    for positions, patch in features.observations(rows, features.design.less_offset(rows)):
-        patch.add_projection(total, pick(rows.weights, positions) * _centred(patch, ols).X[-1])
-    return Sums(total, rows.total(rows.y**2))
+    design, width, magnitude = features.design, features.width, rows.total(rows.y**2)
+    if terms := features.compiled_squares(rows, design.everything):
+        terms = _with_response(terms, design.less_offset(rows), ols, width)
+        return Sums(compiled.gram(terms, rows.weights, width + 1, only_dense=True)[-1], magnitude)
+    parts = (np.append(matmul(X, y), matmul(y, y)) for X, y in _chunks(rows, features, ols))
+    return Sums(np.sum([*parts], axis=0), magnitude)
 
 
 def response_pass(data: Dataset, features: FeatureMap, ols: Array) -> Sums:

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows
+from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
 from ssanova._design.effects import Averages, Effect
+from ssanova._engines.lowrank.compiled import passes as compiled
 from ssanova._engines.lowrank.effects import LowRankEffect, averages_over
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.problem import Reduced
@@ -21,11 +22,13 @@ from ssanova._linalg import (
     invert_cholesky,
     matmul,
     mirror,
+    slices,
     solve_lower,
 )
 
 # Past this θ_i tr Q_i, the kernel less its features is mostly rounding error.
 _TAIL_CEILING = 1e11
+_PRIOR_ROWS = 2**14
 
 
 @dataclass(frozen=True)
@@ -55,14 +58,23 @@ class LowRankPosterior:
         return self.features.design
 
     def mean(self, columns: Columns, selection: Selection) -> Array:
-        design = self.design
-        beta = np.append(np.zeros(len(self.d)), self.beta * self.features.mask(selection))
-        values = design.fixed_values(columns, self.d, selection - {p.name for p in design.offsets})
-        if active := frozenset(
-            design.subspaces[i].name for i in design.active(self.theta, selection)
-        ):
-            values += self.features.evaluate(columns, active, beta)
-        return values
+        design, features = self.design, self.features
+        active = frozenset(design.subspaces[i].name for i in design.active(self.theta, selection))
+        beta, fixed = self.beta * features.mask(active), selection & {p.name for p in design.fixed}
+        if (terms := features.compiled(columns, active)) and terms.is_tabular:
+            terms = replace(
+                terms,
+                selection=fixed,
+                transform=np.c_[self.d],
+                dense_features=terms.dense_features[:1],
+            )
+            return compiled.linear_form(terms, np.concatenate([np.ones(len(self.d)), beta]))
+        values = design.fixed_values(columns, self.d, fixed)
+        return (
+            values + features.evaluate(columns, active, np.append(0 * self.d, beta))
+            if active
+            else values
+        )
 
     def priors(self, selection: Selection, tail: bool) -> list[int]:
         traces = self.reduced.traces
@@ -89,10 +101,7 @@ class LowRankPosterior:
         """Return the whitened φ, the features z and ``minus`` of a sum of parts."""
 
         def selected(features: FeatureMap, selection: Selection) -> list[Array]:
-            phi, z = np.split(
-                features.patch(columns, selection).dense(features.width), [len(self.d)]
-            )
-            return [phi, z * features.mask(selection)[:, None]]
+            return np.split(features.matrix(columns, selection), [len(self.d)])
 
         phi, z = selected(self.features, selection)
         tails = frozenset(self.design.subspaces[i].name for i in self.priors(selection, tail))
@@ -139,8 +148,28 @@ class LowRankPosterior:
         return np.pad(mirror(invert_cholesky(L)) * root * root[:, None], (len(self.d), 0))
 
     def leverage(self, rows: Rows, given_d: bool = False) -> Array:
-        result = np.empty(len(rows))
-        covariance = self._covariance_given_d() if given_d else self._covariance
-        for positions, patch in self.features.observations(rows):
-            result[positions] = patch.quadratic(covariance)
+        features, result = self.features, np.empty(len(rows))
+        V = self._covariance_given_d() if given_d else self._covariance
+        if terms := features.compiled_squares(rows, self.design.everything):
+            return rows.weights * compiled.quadratic_form(terms, V)
+        for chunk in features.chunks(len(rows)):
+            X = features.observed(rows.take(chunk))
+            result[chunk] = np.einsum("ij,ij->j", X, matmul(V, X))
         return rows.weights * result
+
+    def quick_variance(self, columns: Columns, selection: Selection) -> Array | None:
+        design, features, M = self.design, self.features, len(self.d)
+        unit = np.broadcast_to(1.0, count(columns))
+        if not (terms := features.compiled_squares(Rows(columns, unit, unit), selection)):
+            return None
+        mask = np.append(np.ones(M), features.mask(selection))
+        found = compiled.quadratic_form(terms, self._covariance * mask * mask[:, None])
+        if tails := self.priors(selection, tail=True):
+            wider, names = features.wider, frozenset(design.subspaces[i].name for i in tails)
+            theta = np.append(np.zeros(M), np.repeat(self.theta, wider.ranks) * wider.mask(names))
+            terms = replace(terms, products=wider.selected(names), dense_features=np.arange(0))
+            found -= compiled.weighted_squares(terms, theta)
+            for chunk in slices(len(found), _PRIOR_ROWS):
+                prepared = design.prepare(take(columns, chunk), tails)
+                found[chunk] += design.combined_kernel(prepared, prepared, self.theta, tails)
+        return found

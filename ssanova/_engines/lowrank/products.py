@@ -3,39 +3,29 @@
 from dataclasses import dataclass
 from functools import reduce
 from math import prod
-from typing import TypeAlias
 
 import numpy as np
 
-from ssanova._engines.lowrank.patches import Block
 from ssanova._linalg import Array, matmul, row_products
 from ssanova._spaces.space import Basis
 
-# The raw functions that are in use on some rows (w, rows), and their loadings (w, features).
-Local: TypeAlias = tuple[Array, Array]
-
-_LARGEST_TABLE = 2**22
+LARGEST_TABLE = 2**22
 
 
-def localise(basis: Basis, x: Array) -> Local:
-    """Evaluate the raw functions that are not zero at all of these inputs."""
-    (band, total), (first, values) = basis.band, basis.raw(x)
-    used = np.convolve(np.bincount(first, minlength=total - band + 1), np.ones(band, int)) > 0
-    if used.sum() > band:
-        spread = np.zeros((used.sum(), len(x)))
-        spot = ((np.cumsum(used) - 1) * len(x))[first] + np.arange(len(x))
-        for j in range(band):
-            spread[j:].reshape(-1)[spot] = values[j]
-        values = spread
-    if basis.loadings is None:
-        return values, (np.flatnonzero(used)[:, None] == np.arange(total)).astype(float)
-    return values, basis.loadings if used.all() else basis.loadings[used]
-
-
-def _features(values: Array, loadings: Array, choice: Array) -> Array:
-    needed, repeats = np.unique(choice, return_inverse=True)
-    features = matmul(loadings[:, needed].T, values)
-    return features if np.array_equal(needed, choice) else features[repeats]
+def marginal_features(basis: Basis, x: Array, wanted: Array | slice = slice(None)) -> Array:
+    """Return some features of a marginal, (features, points)."""
+    (band, total), (first, values), L = basis.band, basis.raw(x), basis.loadings
+    if band == total:
+        return values[wanted] if L is None else matmul(L[:, wanted].T, values)
+    if band == 1:
+        return values * (
+            np.c_[np.arange(total)[wanted]] == first if L is None else L.T[wanted][:, first]
+        )
+    assert L is not None
+    spread, spot = np.zeros(total * len(x)), first * len(x) + np.arange(len(x))
+    for j in range(band):
+        spread[j * len(x) :][spot] = values[j]
+    return matmul(L[:, wanted].T, spread.reshape(total, len(x)))
 
 
 @dataclass(frozen=True)
@@ -56,27 +46,14 @@ class Product:
         """The number of products of raw functions that are non-zero at one point."""
         return prod(basis.band[0] for basis in self.bases)
 
-    def block(self, local: dict[int, Local]) -> Block:
-        """Return the term as products of raw functions or as its features, whichever are fewer."""
-        values, loadings = zip(*(local[index] for index in self.marginals), strict=True)
-        live = np.ones(len(self.features), dtype=bool)
-        for basis, L, choice in zip(self.bases, loadings, self.choices, strict=True):
-            if basis.loadings is None:
-                live &= L.any(axis=0)[choice]
-        choices = self.choices[:, live]
-        # Sections at knots are too nearly collinear to be squared before they become features.
-        banded = all(b.loadings is None or b.band[0] < b.band[1] for b in self.bases)
-        if banded and prod(map(len, values)) <= live.sum() * (1.5 if len(values) == 1 else 1):
-            chosen = [L[:, choice] for L, choice in zip(loadings, choices, strict=True)]
-            return Block(
-                reduce(row_products, values), reduce(row_products, chosen), self.features[live]
-            )
-        features = reduce(np.multiply, map(_features, values, loadings, choices))
-        return Block(features, None, self.features[live])
+    @property
+    def is_banded(self) -> bool:
+        """Sections at knots are not, and are too nearly collinear to be squared as they are."""
+        return all(own.loadings is None or own.band[0] < own.band[1] for own in self.bases)
 
     def table(self, coefficients: Array) -> Array | None:
         """Return the term's coefficients on every product of raw functions, unless too many."""
-        if prod(basis.band[1] for basis in self.bases) > _LARGEST_TABLE:
+        if prod(basis.band[1] for basis in self.bases) > LARGEST_TABLE:
             return None
         widths = [b.band[1] if b.loadings is None else b.loadings.shape[1] for b in self.bases]
         table = np.zeros(widths)

@@ -49,7 +49,7 @@ class Substitution:
         targets = np.flatnonzero(np.append(fixed, features.mask(inside)))
         size = max(_POINTS_PER_FEATURE * len(targets), _FEWEST_POINTS)
         points = _spread(points, effect.keys, size)
-        Z = features.patch(points, inside).dense(features.width)[len(fixed) :]
+        Z = features.matrix(points, inside)[len(fixed) :]
         X = np.vstack([design.null(points, inside).T, Z])[targets].T
         Z = effect_features(features, effect, averages, points)
         Y = np.vstack([effect.null(points, averages).T, Z])

@@ -1,0 +1,169 @@
+"""The terms of a pass as products of axes, and where the cross-products of two of them lie."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova._linalg import Array, matmul, row_products
+
+RUN = 4  # numbers that one instruction handles, which is also the band of a cubic spline
+_LOADING_DOUBLES = 2**22  # of the loadings of a term on its raw products that are formed at once
+
+
+def padded(A: Array) -> Array:
+    """Return a row-major copy whose last axis is filled with zeros up to whole runs."""
+    whole = np.zeros((*A.shape[:-1], -(-A.shape[-1] // RUN) * RUN))
+    whole[..., : A.shape[-1]] = A
+    return whole
+
+
+class Axis(NamedTuple):
+    """One marginal: its row among the cells, its band and raw functions, and their loadings."""
+
+    slot: int
+    band: int
+    total: int
+    loadings: Array | None
+
+    def columns(self, features: Array) -> Array:
+        """Return the loadings of some features."""
+        if self.loadings is None:
+            return 1.0 * (np.arange(self.total)[:, None] == features)
+        return self.loadings[:, features]
+
+
+def _contracted(axes: tuple[Axis, ...], choices: Array, X: Array) -> Array:
+    distinct, which = np.unique(choices[0], return_inverse=True)
+    Y = X.reshape(axes[0].total, -1)
+    Y = Y[distinct] if axes[0].loadings is None else matmul(axes[0].columns(distinct).T, Y)
+    if len(axes) == 1:
+        return Y[which]
+    found = np.empty((len(which), X.shape[1]))
+    for i, own in enumerate(Y):
+        found[which == i] = _contracted(
+            axes[1:], choices[1:, which == i], own.reshape(-1, X.shape[1])
+        )
+    return found
+
+
+def _expanded(axes: tuple[Axis, ...], choices: Array, Y: Array) -> Array:
+    distinct, which, width = choices[0], None, Y.shape[1]
+    if len(axes) > 1:
+        distinct, which = np.unique(distinct, return_inverse=True)
+        parts = (
+            _expanded(axes[1:], choices[1:, own], Y[own]) for own in which == np.c_[: len(distinct)]
+        )
+        Y = np.array([own.ravel() for own in parts])
+    return matmul(axes[0].columns(distinct), Y).reshape(-1, width)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Feature ``features[j]`` is the product over v of feature ``choices[v, j]`` of ``axes[v]``.
+
+    T is the matrix of the features' loadings on the products of the raw functions.
+    """
+
+    axes: tuple[Axis, ...]
+    choices: Array
+    features: Array
+
+    @property
+    def size(self) -> int:
+        """The number of raw products."""
+        return prod(axis.total for axis in self.axes)
+
+    @property
+    def band(self) -> int:
+        return prod(axis.band for axis in self.axes)
+
+    def contracted(self, X: Array) -> Array:
+        """Return T'X, an axis at a time."""
+        return _contracted(self.axes, self.choices, X)
+
+    def expanded(self, Y: Array) -> Array:
+        """Return TY, an axis at a time."""
+        return _expanded(self.axes, self.choices, Y)
+
+    def loadings(self, some: slice) -> Array:
+        """Return some columns of T, in whole runs."""
+        pairs = zip(self.axes, self.choices, strict=True)
+        return reduce(row_products, [padded(axis.columns(own[some])) for axis, own in pairs])
+
+    @property
+    def columns_at_once(self) -> int:
+        return max(_LOADING_DOUBLES // self.size, RUN)
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """The cross-products of the raw functions of two terms, as one flat array.
+
+    It has an axis for each of the first term's, of which the leading one may be cut to ``length``.
+    Then it has one for each of the second's. If the first shares that marginal, the two raw
+    functions lie within one band, so the axis holds only how far the second is from the first.
+    """
+
+    first: Term
+    second: Term
+    length: int
+
+    @cached_property
+    def shared(self) -> list[int | None]:
+        """For each axis of the second term, which of the first's it is."""
+        slots = [axis.slot if axis.total > 1 else None for axis in self.first.axes]
+        return [slots.index(axis.slot) if axis.slot in slots else None for axis in self.second.axes]
+
+    @property
+    def is_banded(self) -> bool:
+        return any(own is not None for own in self.shared)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        pairs = zip(self.second.axes, self.shared, strict=True)
+        second = (axis.total if own is None else 2 * axis.band - 1 for axis, own in pairs)
+        return self.length, *(axis.total for axis in self.first.axes[1:]), *second
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @cached_property
+    def places(self) -> tuple[Array, Array, Array]:
+        """The ``steps``, ``at_A`` and ``at_B`` that the kernels take."""
+        first, second = self.first.axes, self.second.axes
+        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        outer, inner = strides[: len(first)].copy(), strides[len(first) :]
+        steps, start = [(axis.slot, step) for axis, step in zip(first, outer, strict=True)], 0
+        for axis, own, step in zip(second, self.shared, inner, strict=True):
+            if own is None:
+                steps.append((axis.slot, step))
+            else:
+                outer[own] -= step
+                start += (axis.band - 1) * step
+        A, B = (
+            np.indices([axis.band for axis in own]).reshape(len(own), -1) for own in (first, second)
+        )
+        columns = np.arange(A.shape[1]) // first[-1].band * (first[-1].band + -first[-1].band % RUN)
+        at_A = np.array([columns + A[-1], start + outer @ A])
+        return np.array(steps).T.copy(), at_A, inner @ B[:, B[-1] % RUN == 0]
+
+    def indices(self, start: int) -> tuple[Array, Array]:
+        """Return the raw product of each term for every entry, where the first axis has this start.
+
+        The first term's count from that start. An entry that lies beyond the ends is never used.
+        """
+        grid, second = np.indices(self.shape, sparse=True), np.zeros((), dtype=int)
+        at = [grid[0] + start, *grid[1:]]
+        for axis, own, x in zip(
+            self.second.axes, self.shared, at[len(self.first.axes) :], strict=True
+        ):
+            raw = x if own is None else np.clip(at[own] + x - axis.band + 1, 0, axis.total - 1)
+            second = second * axis.total + raw
+        count = prod(self.shape[: len(self.first.axes)])
+        return np.repeat(np.arange(count), self.size // count), np.broadcast_to(
+            second, self.shape
+        ).ravel()

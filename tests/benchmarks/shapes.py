@@ -1,0 +1,156 @@
+"""Many shapes of model, raced against bam(discrete=TRUE). Run on an otherwise idle machine.
+
+    python tests/benchmarks/shapes.py [SHAPE ...] [--rows N ...] [--seed N] [--alone]
+
+bam has cubic regression splines of 20 knots, and products of 10 by 10.
+"""
+
+import argparse
+import time
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ssanova import SSANOVA, datasets
+
+from peers import INTERACTION, Run, in_r, race
+
+
+class Shape(NamedTuple):
+    formula: str
+    bam: str
+    truth: object
+    family: str = "gaussian"
+    inputs: object = None
+    more: str = ""
+
+
+def curves(count):
+    return [f"x{i + 1}" for i in range(count)]
+
+
+def ours(count):
+    return " + ".join(f"s({x})" for x in curves(count))
+
+
+def theirs(count):
+    return " + ".join(f"s({x}, bs='cr', k=20)" for x in curves(count))
+
+
+def waves(d, count):
+    return sum(np.sin((3 + i % 4 * 2) * d[x] + i) for i, x in enumerate(curves(count)))
+
+
+def twists(d, *pairs):
+    return sum(np.sin(4 * d[f"x{a}"] * d[f"x{b}"]) for a, b in pairs)
+
+
+def products(name, *pairs):
+    return "".join(f" + {name}(x{a}, x{b}{', k=10' * (name == 'ti')})" for a, b in pairs)
+
+
+THREE = (1, 2), (1, 3), (2, 3)
+SHAPES = {
+    "one-curve": Shape(ours(1), theirs(1), partial(waves, count=1)),
+    "four-curves": Shape(ours(4), theirs(4), partial(waves, count=4)),
+    "ten-curves": Shape(ours(10), theirs(10), partial(waves, count=10)),
+    "paper": Shape(INTERACTION[4:], theirs(3) + products("ti", (1, 2)), None),
+    "interaction": Shape(
+        ours(2) + products("s", (1, 2)),
+        theirs(2) + products("ti", (1, 2)),
+        lambda d: waves(d, 2) + twists(d, (1, 2)),
+    ),
+    "three-interactions": Shape(
+        ours(3) + products("s", *THREE),
+        theirs(3) + products("ti", *THREE),
+        lambda d: waves(d, 3) + twists(d, *THREE),
+    ),
+    "by-group": Shape(
+        "s(x1) * C(g)",
+        "g + s(x1, by=g, bs='cr', k=20)",
+        lambda d: np.sin((3 + d.g / 2) * d.x1),
+    ),
+    "periodic": Shape(
+        "s(x1, period=1) + s(x2)",
+        "s(x1, bs='cc', k=20) + s(x2, bs='cr', k=20)",
+        lambda d: np.exp(np.sin(2 * np.pi * d.x1)) + d.x2**2,
+        more=", knots=list(x1=c(0, 1))",
+    ),
+    "skewed": Shape(
+        ours(3),
+        theirs(3),
+        lambda d: np.log1p(d.x1) + np.tanh(d.x2) + np.sqrt(d.x3),
+        inputs=lambda rng, n: rng.lognormal(size=n),
+    ),
+    "random-effect": Shape(
+        ours(2) + " + re(who)",
+        theirs(2) + " + s(who, bs='re')",
+        lambda d: waves(d, 2) + np.sin(d.who**2) / 2,
+    ),
+    "surface": Shape(
+        "tp(x1, x2)",
+        "s(x1, x2, k=100)",
+        lambda d: np.sin(5 * d.x1) * np.cos(4 * d.x2) + np.exp(-30 * (d.x1 - d.x2) ** 2),
+    ),
+    "binomial": Shape(ours(4), theirs(4), lambda d: waves(d, 4) / 2, "binomial"),
+    "poisson": Shape(ours(4), theirs(4), lambda d: waves(d, 4) / 2, "poisson"),
+}
+
+
+def simulate(shape, n, seed):
+    if shape.truth is None:
+        return datasets.simulate_interaction(n, seed=seed)
+    rng = np.random.default_rng(seed)
+    draw = partial(shape.inputs or np.random.Generator.random, rng, n)
+    data = pd.DataFrame({x: draw() for x in curves(10) if x in shape.formula})
+    for name, levels in ("g", 8), ("who", 200):
+        if f"({name})" in shape.formula:
+            data[name] = rng.integers(levels, size=n)
+    f = shape.truth(data)
+    if shape.family == "binomial":
+        return data.assign(truth=expit(f), y=rng.binomial(1, expit(f)))
+    if shape.family == "poisson":
+        return data.assign(truth=np.exp(f), y=rng.poisson(np.exp(f)))
+    return data.assign(truth=f, y=rng.normal(f))
+
+
+def fit(shape, data):
+    return SSANOVA(f"y ~ {shape.formula}", data, family=shape.family).fit()
+
+
+def here(shape, data):
+    start = time.perf_counter()
+    result = fit(shape, data)
+    seconds = time.perf_counter() - start
+    assert result.converged
+    return Run(seconds, result.score, result.fittedvalues.to_numpy())
+
+
+def bam(shape, data):
+    factors = "".join(f", {name}=factor({name})" for name in ("g", "who") if name in data)
+    frame = f"transform(d{factors})"
+    call = f"bam(y ~ {shape.bam}, {shape.family}, {frame}, discrete=TRUE{shape.more})"
+    return in_r("mgcv", call, data, warm_up=3_000)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shapes", nargs="*", default=list(SHAPES))
+    parser.add_argument("--rows", nargs="+", type=int, default=[1_000_000])
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--turns", type=int, default=1)
+    parser.add_argument("--alone", action="store_true", help="leave out bam")
+    options = parser.parse_args()
+    for name in options.shapes:
+        fit(shape := SHAPES[name], simulate(shape, 150_000, 0))  # which loads all the code
+        for n in options.rows:
+            data, title = simulate(shape, n, options.seed), f"{name}, n = {n:,}"
+            if options.alone:
+                run = here(shape, data)
+                print(f"{title}: {run.seconds:.3g} s, error {run.error(data):.3g}", flush=True)
+            else:
+                sides = partial(here, shape, data), partial(bam, shape, data)
+                race(title, data, *sides, options.turns)
