@@ -129,6 +129,10 @@ class Partitions:
         )
         return fold_partitions(self.frame, read, combine)
 
+    def persisted(self) -> "Partitions":
+        """Return the same rows, with the model's columns kept in the memory of Dask's workers."""
+        return replace(self, frame=self.frame.persist())
+
     def map(self, change: Callable[[Rows], Rows]) -> "Partitions":
         return replace(self, changes=(*self.changes, change))
 

@@ -55,6 +55,9 @@ class Source(Protocol):
     def map(self, change: Callable[["Rows"], "Rows"]) -> "Source":
         """Change the response, weights or linear predictor of each row."""
 
+    def persisted(self) -> "Source":
+        """Return the same observations, read once and then kept in memory."""
+
 
 @dataclass(frozen=True)
 class Lag:
@@ -162,6 +165,9 @@ class Rows:
     def total(self, values: Array) -> float:
         """Return the weighted sum of a value for each row."""
         return float(np.einsum("i,i->", self.weights, values))
+
+    def persisted(self) -> "Rows":
+        return self
 
     def map(self, change: Callable[["Rows"], "Rows"]) -> "Rows":
         return change(self)

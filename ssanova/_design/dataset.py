@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ssanova._data.rows import Columns, Rows, Source, count
 from ssanova._data.schema import Schema
 from ssanova._data.survey import Survey, survey
@@ -14,6 +16,8 @@ from ssanova._design.collinearity import null_triangle
 from ssanova._design.design import Design
 from ssanova._formula.terms import Formula
 from ssanova._linalg import Array
+
+_PERSISTED = 2**26  # doubles, which is 512 MiB
 
 
 def _of_inputs(rows: Rows, total: Callable[[Columns], Any]) -> Any:
@@ -69,6 +73,11 @@ class Dataset:
         if isinstance(self.source, Rows) and self.source.operator is not None:
             return total(self.source.columns) / count(self.source.columns)
         return self.sum(partial(_of_inputs, total=total), stage) / self.n
+
+    def for_many_passes(self) -> "Dataset":
+        """Return the data set with its rows in memory, unless they are too many."""
+        doubles = self.n * (2 + sum(np.size(x[0]) for x in self.survey.points.values()))
+        return replace(self, source=self.source.persisted()) if doubles <= _PERSISTED else self
 
     def sampled(self) -> "Dataset":
         """Return the data set with its sample in place of its rows."""

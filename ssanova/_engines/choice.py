@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 
 from ssanova import _limits
+from ssanova._data.rows import Rows
 from ssanova._design.crowding import is_crowded
 from ssanova._design.dataset import Dataset
+from ssanova._engines.banded import engine as banded
+from ssanova._engines.banded.chain import Lone
+from ssanova._engines.banded.engine import BandedEngine
+from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.blocks import model as blocks
 from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact import engine as exact
@@ -30,6 +35,7 @@ ENGINES = ("exact", "lowrank")
 _POSERS: dict[type, Callable[[Any, Quadratic, bool], WorkingModel]] = {
     ExactPosterior: exact.pose_like,
     LowRankPosterior: lowrank.pose_like,
+    ChainPosterior: banded.pose_like,
     BlockPosterior: blocks.pose_like,
 }
 
@@ -37,6 +43,10 @@ _POSERS: dict[type, Callable[[Any, Quadratic, bool], WorkingModel]] = {
 ALWAYS_EXACT = 400
 _LONE_SURFACE = 2_200  # one decomposition does all, and a surface's eigenvalues fall slowly
 _COLD_START = 700  # beyond it a low-rank start saves more exact evaluations than it costs
+
+_LONG_SPLINE = 1_500  # distinct points, past which dense matrices take longer than loading numba
+_BANDED_COLUMNS = 100  # of S; each site keeps a few numbers for every one
+_WORTH_BANDED = 500  # features of a lone spline, whose basis then costs more than the exact fit
 
 _WORTH_FEATURES = 0.75  # as a share of the points, past which the exact engine is quicker
 _WORTH_AS_START = 0.5  # the same for a fit that is only the exact engine's start
@@ -78,6 +88,15 @@ def choose_engines(
     asked = "exact" if published else asked
     if data.design.correlated:  # which only features can do
         asked, slack = "lowrank", _PRECISE if asked == "exact" else slack
+    is_plain = not (published or is_constrained or likelihood.correlation or search.method == "ml")
+    if is_plain and (chain := _banded(data, asked, ranks)):
+        if asked == "exact":
+            return [chain]
+        on_sample = data.n > _SAMPLE_ROWS
+        return [
+            low_rank(_WORTH_BANDED, slack=min(slack, 1.0), gives_up=True, on_sample=on_sample),
+            chain,
+        ]
     sites = _sites(data, asked, ranks, features)
     if asked == "exact" and sites is None:
         raise _too_many_points(data, "algorithm='gu-wahba'" if published else "engine='exact'")
@@ -110,6 +129,18 @@ def choose_engines(
         if repays and features() <= (most := _WORTH_FEATURES * points):
             return [low_rank(most, slack=slack, gives_up=True), last]
     return [last]
+
+
+def _banded(data: Dataset, asked: str, ranks: Array) -> BandedEngine | None:
+    """Return the engine for a lone spline, if it can take the data and they are many."""
+    if asked == "lowrank" or np.isfinite(ranks).any() or (lone := Lone.of(data.design)) is None:
+        return None
+    if not isinstance(data.source, Rows) or data.source.operator is not None:
+        return None
+    is_long = len(np.unique(lone.unit(data.survey.points))) > _LONG_SPLINE
+    if not is_long or data.n_fixed > _BANDED_COLUMNS or (asked == "auto" and is_crowded(data)):
+        return None
+    return BandedEngine(lone, data)
 
 
 def _sites(data: Dataset, asked: str, ranks: Array, features: Callable[[], int]) -> Sites | None:

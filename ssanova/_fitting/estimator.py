@@ -47,7 +47,10 @@ class Estimator:
 
     def estimate(self, watch: Watcher | None = None) -> Estimate:
         """Fit the data."""
-        return self._estimate(self._data, self._engines, watch)
+        data = (
+            self._data if self._settings.likelihood.is_quadratic else self._data.for_many_passes()
+        )
+        return self._estimate(data, self._engines, watch)
 
     def estimate_again(self, data: Dataset) -> Estimate:
         """Fit data that differ only in their response, with the same matrices where they hold."""

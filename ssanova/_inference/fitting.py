@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+from ssanova import _limits
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._fitting.variance import Weighting, fit_with_variance
 from ssanova._inference.fitted import VARIANCE, Facts, FittedModel
+
+_FEATURES_PER_DF = 3  # that a spline needs
 
 
 def fitted_model(
@@ -43,3 +46,17 @@ def fitted_again(fitted: FittedModel, observed: Observed, settings: Settings) ->
         own = fitted.variance.observed("This fit").data
         of_variance = replace(observed.data, design=own.design, null_triangle=own.null_triangle)
     return fitted_model(observed, settings, fitted.facts, of_variance)
+
+
+def on_features(fitted: FittedModel) -> FittedModel:
+    """Return the low-rank fit at the same θ, if it can be had and the caller chose no engine."""
+    settings, estimate = fitted.settings, fitted.estimate
+    if settings.engine != "auto" or _FEATURES_PER_DF * estimate.trace > _limits.FEATURES:
+        return fitted
+    search, likelihood = (
+        replace(settings.search, fixed=estimate.posterior.theta),
+        estimate.likelihood,
+    )
+    held = replace(settings, likelihood=likelihood.held(), search=search, engine="lowrank")
+    other = Estimator(fitted.observed("save()").data, held).estimate()
+    return replace(fitted, estimate=replace(estimate, posterior=other.posterior, widening=None))

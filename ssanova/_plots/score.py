@@ -9,7 +9,6 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.profile import scores_at
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.hyperparameters import random_terms
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.options import to_theta
@@ -78,7 +77,7 @@ def _scores(
     """Return multiples t, and the score with the varied θ_i at t θ_i and the others as they are."""
     problem, estimate, search = model.problem, fitted.estimate, fitted.settings.search
     plain = estimate.likelihood.is_quadratic and not fitted.is_correlated
-    is_dense = not random_terms(fitted.design)  # whose blocks would have no ray
+    is_dense = estimate.posterior.has_eigenvalues(np.ones(len(theta), dtype=bool))
     along_ray = plain and search.method != "ml" and is_dense and not theta[~varied].any()
     t = np.logspace(-_DECADES, _DECADES, _QUICK_POINTS if along_ray else _SLOW_POINTS)
     t = t[(t <= 1) | (np.outer(t, theta * varied) <= problem.ceiling).all(axis=1)]

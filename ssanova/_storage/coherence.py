@@ -14,6 +14,7 @@ from ssanova._data.intake import Table
 from ssanova._data.rows import Columns, count
 from ssanova._data.schema import ONES, keys_of
 from ssanova._design.design import Design, Part
+from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.lowrank.feature_map import FeatureMap
@@ -130,6 +131,13 @@ def _check_low_rank(posterior: LowRankPosterior) -> None:
     _check_features(features)
 
 
+def _check_chain(posterior: ChainPosterior) -> None:
+    chain, m = posterior.chain, posterior.lone.spline.m
+    _require(chain.basis.shape[1] == len(posterior.design.column_names) - m + 1, "the chain")
+    _require(len(chain.sites) > m and (chain.gaps > 0).all(), "the chain")
+    _require(_are_finite(chain.sites, chain.weights, chain.means, chain.within), "the chain")
+
+
 def _check_blocks(posterior: BlockPosterior) -> None:
     design, nesting, layout = posterior.design, posterior.nesting, posterior.layout
     _check_features(posterior.features)
@@ -206,6 +214,8 @@ def check(fitted: FittedModel) -> None:
     """Raise an error of any class if the model could not do what a fitted one does."""
     design, estimate = fitted.design, fitted.estimate
     posterior = estimate.posterior
+    if isinstance(posterior, ChainPosterior):  # whose d takes a compiled pass over the chain
+        _check_chain(posterior)
     _require(len(design.column_names) == len(posterior.d), "the unpenalised columns")
     _require(_are_finite(posterior.d, posterior.theta, estimate.edf), "the coefficients")
     _require((posterior.theta >= 0).all() and estimate.n > 0, "the estimates")

@@ -25,6 +25,8 @@ from ssanova._data.variables import Variable
 from ssanova._design.design import Correlated, Design, Part
 from ssanova._design.effects import Average
 from ssanova._design.marginals import Marginal
+from ssanova._engines.banded.chain import Chain
+from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.blocks.nesting import Nesting
 from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
@@ -52,6 +54,7 @@ from ssanova._likelihoods.links import Link
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
 from ssanova._spaces.bsplines import SplineBasis
+from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.knots import KnotBasis
 from ssanova._spaces.levels import LevelBasis, Nominal, Ordinal, RandomEffect
 from ssanova._spaces.parametric import Coded, Linear
@@ -215,6 +218,7 @@ CLASSES = (
     by_attribute("coded", Coded),
     by_attribute("spline-basis", SplineBasis),
     by_attribute("knot-basis", KnotBasis),
+    by_attribute("gridded-basis", GriddedBasis),
     by_attribute("level-basis", LevelBasis),
     # The fit
     Converter("estimate", Estimate, _write_estimate, _read_estimate),
@@ -225,6 +229,8 @@ CLASSES = (
     by_attribute("merged-rows", Merged),
     by_attribute("lowrank-posterior", LowRankPosterior),
     replace(by_attribute("block-posterior", BlockPosterior), read=BlockPosterior.restored),
+    by_attribute("chain-posterior", ChainPosterior),
+    by_attribute("chain", Chain),
     by_attribute("nesting", Nesting),
     by_attribute("features", FeatureMap, whitener="null_triangle"),
     by_attribute("cross-products", Reduced),

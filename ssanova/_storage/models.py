@@ -13,6 +13,7 @@ from ssanova._data.survey import survey
 from ssanova._data.variables import Variable
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
+from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._formula.expressions import names_in
 from ssanova._formula.names import to_text
@@ -20,6 +21,7 @@ from ssanova._formula.parser import parse
 from ssanova._formula.terms import Formula
 from ssanova._formula.vetting import objection
 from ssanova._inference.fitted import Digest, FittedModel
+from ssanova._inference.fitting import on_features
 from ssanova._messages import SSANOVAError, listing
 from ssanova._storage import archive, coherence, field_types
 from ssanova._storage.codec import Converter, Decoder, Encoder
@@ -36,6 +38,8 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
 
 def _parts(fitted: FittedModel, rows: bool) -> dict[str, Any]:
     """Return the fields at the top of a file. That of a variance is a mapping of the same."""
+    if not rows and isinstance(fitted.estimate.posterior, ChainPosterior):
+        fitted = on_features(fitted)
     if not rows and fitted.estimate.ranks is None:
         raise SSANOVAError(
             "An exact fit is a sum over its rows, so it cannot be saved with rows=False. Fit "

@@ -106,6 +106,10 @@ _VERSION_2 = {
     "information": "gradient hessian reach",
     "operand": "frequency whole",
     "profile": "level_type period resultant",
+    "gridded-basis": "space knots loadings rank grid",
+    # A long spline
+    "chain-posterior": "design theta chain",
+    "chain": "sites counts weights means within basis",
     # Multilevel models
     "formula": "correlated",
     "factor": "variant shows_variant",

@@ -20,6 +20,7 @@ AXES = {
     "coded": {"null_names": "columns", "coding": "_ columns"},
     "spline-basis": {"breaks": "_", "loadings": "_ _"},
     "knot-basis": {"knots": "_ _", "loadings": "_ _"},
+    "gridded-basis": {"knots": "_ _", "loadings": "_ _"},
     "level-basis": {"loadings": "_ _"},
     "estimate": {
         "edf": "K", "ranks": "K", "scores": "steps", "thetas": "steps K", "curve": "* multiples",
@@ -29,6 +30,11 @@ AXES = {
     "merged-rows": {"points": "* sites ...", "S": "_ M"},
     "lowrank-posterior": {"theta": "K", "d": "M", "beta": "FEATURES"},
     "block-posterior": {"theta": "K", "d": "M", "angles": "_", "beta": "_", "products": "_"},
+    "chain-posterior": {"theta": "K"},
+    "chain": {
+        "sites": "sites", "counts": "sites", "weights": "sites", "means": "sites c",
+        "within": "c c", "basis": "M c",
+    },
     "nesting": {"groupings": "groupings", "blocks": "groupings"},
     "correlated": {"subspaces": "q", "whitener": "q q"},
     "features": {"whitener": "M M", "bases": "MARGINALS", "choices": "K", "wider_choices": "K"},

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ssanova import AR1, SSANOVA, datasets
-from ssanova._engines.lowrank import feature_map
-from ssanova._engines.lowrank.compiled import passes, rows
+from ssanova import AR1, SSANOVA, _threads, datasets
+from ssanova._engines.lowrank import feature_map, truncation
+from ssanova._engines.lowrank.compiled import passes
 from ssanova._engines.lowrank.passes import _response, cross_products
 
 from marks import misspecified
@@ -50,10 +50,12 @@ def everything(fitted):
         ("0 + re(h) + re(h):s(x1) + re(g)", None),
         ("s(x1, m=1) * s(x2, period=1) + g + s(x3, m=3, by=g) + offset(x3)", None),
         ("x1 + g", None),
+        ("tp(x1, x2) * g + s(x3)", None),
         ("s(t) + s(x1) * s(x2) + re(g)", AR1("t", rho=0.9)),
     ],
 )
 def test_the_pass_gives_what_the_dense_matrix_does(terms, errors, largest, monkeypatch):
+    monkeypatch.setattr(truncation, "_GRIDDED_ROWS", 0)
     model = SSANOVA(f"y ~ {terms}", DATA, weights=1 + DATA.x3, errors=errors)
     result = model.fit(engine="lowrank", rank=6, smoothing=1e-5)
     chosen = None, list(result.edf.index[-2:])
@@ -68,12 +70,27 @@ def test_the_pass_gives_what_the_dense_matrix_does(terms, errors, largest, monke
         assert_allclose(ours, wanted, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.parametrize("term", ["tp(x1, x2)", "tp(x1, I(9 * x2**2))", "sphere(60 * x1, 90 * x2)"])
+def test_a_surface_on_a_grid_is_the_surface(term, monkeypatch):
+    data, fits = datasets.simulate_interaction(8_000), []
+    data["y"] += np.sin(4 * data.x1 * data.x2) - data.truth
+    for fewest in (0, np.inf):
+        monkeypatch.setattr(truncation, "_GRIDDED_ROWS", fewest)
+        fits.append(SSANOVA(f"y ~ {term} + s(x3)", data).fit(rank={term: 80}))
+    assert any(hasattr(own, "grid") for own in fits[0]._fitted.estimate.posterior.features.bases)
+    new = NEW.assign(x1=lambda d: d.x1.clip(-0.5, 1.4))
+    for ask in (lambda own: own.get_prediction(new), lambda own: own.effect(term, new)):
+        ours, exact = map(ask, fits)
+        assert np.abs((ours.predicted_mean - exact.predicted_mean) / exact.se_mean).max() < 0.1
+        assert_allclose(ours.se_mean, exact.se_mean, rtol=0.03)
+
+
 def test_the_result_is_the_same_on_any_threads(monkeypatch):
     fitted = SSANOVA("y ~ s(x1) * s(x2) + s(x3)", DATA).fit(engine="lowrank")._fitted
     compile_everything(monkeypatch, 5_000)
-    monkeypatch.setattr(rows, "thread_count", lambda: 1)
+    monkeypatch.setattr(_threads, "thread_count", lambda: 1)
     alone = everything(fitted)
-    monkeypatch.setattr(rows, "thread_count", lambda: 3)
+    monkeypatch.setattr(_threads, "thread_count", lambda: 3)
     with ThreadPoolExecutor(2) as pool:
         for found in pool.map(everything, [fitted] * 2):
             for ours, wanted in zip(found, alone, strict=True):

@@ -13,6 +13,9 @@ from ssanova._linalg import Array
 
 _FEWEST_FEATURES = 150  # of random effects, up to which one dense matrix is as quick
 _WORTHWHILE = 0.5  # the share of the dense flops that blocks may take
+# Past so many rows the dense matrix has a compiled pass. What each row then costs the blocks more
+# is spread over the evaluations of a fit and its tests.
+_MANY_ROWS, _ROW_FLOPS = 50_000, 3e3
 
 
 @dataclass(frozen=True)
@@ -93,4 +96,5 @@ def choose_nesting(data: Dataset, ranks: Array) -> Nesting | None:
         return float(np.sum(2 * q**3 + 2 * q**2 * p + 1.5 * q * p**2) + float(p) ** 3)
 
     best = min(options, key=flops, default=none)
-    return best if flops(best) < _WORTHWHILE * flops(none) else fallback
+    slower_pass = _ROW_FLOPS * max(data.n - _MANY_ROWS, 0)
+    return best if flops(best) + slower_pass < _WORTHWHILE * flops(none) else fallback

@@ -13,6 +13,7 @@ from ssanova._design.effects import Average, Averages, Effect, Mode
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.products import marginal_features
 from ssanova._linalg import Array, matmul, slices, solve_lower
+from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis
 
@@ -42,6 +43,9 @@ def _totals(columns: Columns, features: FeatureMap) -> Array:
             continue
         x = marginal.values(columns)
         basis = basis or marginal.space.basis(x, np.empty(0), 0)
+        if isinstance(basis, GriddedBasis):
+            found[i] = basis.totals(x)
+            continue
         sums = _raw_totals(basis, x)
         found[i] = sums if basis.loadings is None else matmul(sums, basis.loadings)
     return found

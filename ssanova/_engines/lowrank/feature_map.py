@@ -13,6 +13,7 @@ from ssanova._engines.lowrank.compiled.rows import Terms
 from ssanova._engines.lowrank.products import Product, marginal_features
 from ssanova._linalg import Array, matmul, slices, solve_lower
 from ssanova._messages import advance
+from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.space import Basis
 
 _CHUNK_DOUBLES = 2**19
@@ -126,6 +127,10 @@ class FeatureMap:
         products, M = self.selected(selection), len(self.null_triangle)
         is_few = count(columns) * (self.width + _ROW_WORK) ** 2 < _COMPILED_WORK
         if is_few or not all(own.is_banded for own in products):
+            return None
+        grids = ((i, own) for i, own in enumerate(self.bases) if isinstance(own, GriddedBasis))
+        used = {index for own in products for index in own.marginals}
+        if not all(own.covers(self._input(i, columns)).all() for i, own in grids if i in used):
             return None
         whitener = solve_lower(self.null_triangle.T, np.eye(M)).T
         return Terms(self.design, products, columns, selection, whitener, np.arange(M))

@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from ssanova._linalg import Array, matmul, row_products
+from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.space import Basis
 
 LARGEST_TABLE = 2**22
@@ -14,6 +15,8 @@ LARGEST_TABLE = 2**22
 
 def marginal_features(basis: Basis, x: Array, wanted: Array | slice = slice(None)) -> Array:
     """Return some features of a marginal, (features, points)."""
+    if isinstance(basis, GriddedBasis):
+        return basis.features(x).T[wanted]
     (band, total), (first, values), L = basis.band, basis.raw(x), basis.loadings
     if band == total:
         return values[wanted] if L is None else matmul(L[:, wanted].T, values)
@@ -49,11 +52,16 @@ class Product:
     @property
     def is_banded(self) -> bool:
         """Sections at knots are not, and are too nearly collinear to be squared as they are."""
-        return all(own.loadings is None or own.band[0] < own.band[1] for own in self.bases)
+        bases = (own for own in self.bases if not isinstance(own, GriddedBasis))
+        return all(own.loadings is None or own.band[0] < own.band[1] for own in bases)
+
+    @property
+    def is_gridded(self) -> bool:
+        return any(isinstance(own, GriddedBasis) for own in self.bases)
 
     def table(self, coefficients: Array) -> Array | None:
         """Return the term's coefficients on every product of raw functions, unless too many."""
-        if prod(basis.band[1] for basis in self.bases) > LARGEST_TABLE:
+        if prod(basis.band[1] for basis in self.bases) > LARGEST_TABLE or self.is_gridded:
             return None
         widths = [b.band[1] if b.loadings is None else b.loadings.shape[1] for b in self.bases]
         table = np.zeros(widths)

@@ -15,6 +15,8 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Part
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array
+from ssanova._spaces.gridded import gridded
+from ssanova._spaces.knots import KnotBasis
 from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis, distinct
 
@@ -32,6 +34,7 @@ _FEW_ROWS = 200  # up to which features are cheap: all for a main effect, double
 _FIRST_MOST, _FIRST_LEAST = 200, 3
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
 
+_GRIDDED_ROWS = 20_000
 _MOST_GROWTH = 4  # at once, as a θ that was found with too few features is a poor guide
 _WIDER = 8  # the multiple of a smooth product's rank that does not count as its tail
 
@@ -90,7 +93,7 @@ class Truncation:
     """
 
     def __init__(self, data: Dataset, one_level: bool = False) -> None:
-        self._one_level = one_level
+        self._one_level, self._extent = one_level, data.survey.extent
         self.design, self.null_triangle, self._n = data.design, data.null_triangle, data.n
         self._samples: dict[int, tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, int], Basis] = {}
@@ -169,7 +172,9 @@ class Truncation:
             if (index, rank) not in self._bases:
                 space = self.design.marginals[index].space
                 space = RandomEffect(1) if self._is_shared(index) else space
-                self._bases[index, rank] = space.basis(*self._samples[index], rank)
+                self._bases[index, rank] = self._basis(
+                    index, space.basis(*self._samples[index], rank)
+                )
             bases[index] = self._bases[index, rank]
         choices = [self._choices(i, indices, bases) for i, indices in enumerate(leading)]
         wider = [
@@ -180,6 +185,15 @@ class Truncation:
         ]
         return FeatureMap(
             self.design, self.null_triangle, tuple(bases), tuple(choices), tuple(wider)
+        )
+
+    def _basis(self, index: int, basis: Basis) -> Basis:
+        """Put a surface on a grid, if the rows are so many that a pass is most of the work."""
+        keys, extent = self.design.marginals[index].keys, self._extent
+        if not isinstance(basis, KnotBasis) or len(keys) != 2 or self._n < _GRIDDED_ROWS:
+            return basis
+        return gridded(
+            basis, self._samples[index][0], [extent.ranges[key] for key in keys], self._n
         )
 
     def _choices(self, i: int, leading: Array, bases: list) -> Array:

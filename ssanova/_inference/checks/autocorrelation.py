@@ -65,7 +65,8 @@ def _by_refitting(fitted: FittedModel, rows: Rows, ordering: Ordering) -> tuple[
     series = replace(data, source=rows, survey=survey(rows))
     spacing = Spacing.of(GapCounts.of(steps[ordering.later], 0.0), 1.0)
     free = np.full(len(estimate.edf), np.nan)
-    settings = Settings(estimate.likelihood, Search("reml", free, free, tol=0.01), "auto", free)
+    search = Search("reml", free, free, tol=0.01)
+    settings = Settings(estimate.likelihood, search, "auto", asked.ranks)
     likelihood = Autoregressive.of(estimate.family, spacing, None)
     # One descent from a far smoother fit finds the minimum at which the errors take the wiggles.
     smoother = replace(settings.search, start=estimate.posterior.theta / _SMOOTHER)

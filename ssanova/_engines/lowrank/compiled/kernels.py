@@ -3,7 +3,6 @@
 ``values`` are (rows, ·) and row-major, in whole runs of `RUN` numbers. Indices are not checked.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -12,15 +11,11 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from ssanova._engines.lowrank.compiled.terms import RUN
+from ssanova._jit import compiled, inlined
 from ssanova._linalg import Array
 
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder is writable, so each process must compile
-        return numba.njit(**options)(function)
+_ROWS = 128  # that meet every tile in turn, so that their cells stay in the first cache
+_index: Any = np.uintp  # numba tests a signed index for being negative, which takes long
 
 
 def _vector_addition(typing: Any, total: Any, i: Any, factor: Any, values: Any, j: Any) -> Any:
@@ -48,97 +43,113 @@ def _vector_addition(typing: Any, total: Any, i: Any, factor: Any, values: Any, 
 _add_run: Any = intrinsic(_vector_addition)
 
 
-@_compiled
+@compiled
 def bsplines(u: Array, breaks: Array, guide: Array, pieces: Array, cells: Array) -> Array:
     """Return the values of B-splines at u in [0, 1], and put their intervals in ``cells``.
 
     ``guide`` has the first interval of each of some equal bins. ``pieces`` is (intervals, powers,
-    splines).
+    splines), with powers of the distance into the interval.
     """
     _, order, width = pieces.shape
-    values, last = np.zeros((len(u), width)), len(breaks) - 2
+    values, last = np.zeros((len(u), width)), _index(len(breaks) - 2)
     for row in range(len(u)):
-        cell = guide[int(u[row] * (len(guide) - 1))]
-        while cell < last and u[row] >= breaks[cell + 1]:
-            cell += 1
-        t, power = (u[row] - breaks[cell]) / (breaks[cell + 1] - breaks[cell]), 1.0
-        for r in range(order):
-            for j in range(0, width, RUN):
-                _add_run(values, row * width + j, power, pieces, (cell * order + r) * width + j)
-            power *= t
-        cells[row] = cell
+        cell = _index(guide[_index(u[row] * (len(guide) - 1))])
+        while cell < last and u[row] >= breaks[cell + _index(1)]:
+            cell += _index(1)
+        t, cells[row] = u[row] - breaks[cell], cell
+        if order == RUN:  # loops of a known length are unrolled
+            for j in range(RUN):
+                high = pieces[cell, 3, j] * t + pieces[cell, 2, j]
+                values[row, j] = (high * t + pieces[cell, 1, j]) * t + pieces[cell, 0, j]
+            continue
+        for j in range(order):
+            for r in range(order - 1, -1, -1):
+                values[row, j] = values[row, j] * t + pieces[cell, r, j]
     return values
 
 
-@_compiled
+@compiled
 def outer(A: Array, used: int, B: Array) -> Array:
     """Return the products of each of the first ``used`` columns of A with every column of B."""
     width = B.shape[1]
     values = np.zeros((len(A), used * width))
-    for row in range(len(A)):
-        for i in range(used):
-            for j in range(0, width, RUN):
+    for i in range(used):
+        for j in range(0, width, RUN):
+            for row in range(len(A)):
                 _add_run(values, (row * used + i) * width + j, A[row, i], B, row * width + j)
     return values
 
 
-@_compiled
+@compiled
 def combined(X: Array, T: Array) -> Array:
     """Return X'T, for X of shape (·, rows)."""
     width = T.shape[1]
     values = np.zeros((X.shape[1], width))
-    for row in range(X.shape[1]):
-        for i in range(len(X)):
-            x = X[i, row]
-            if x != 0:
-                for j in range(0, width, RUN):
-                    _add_run(values, row * width + j, x, T, i * width + j)
+    for i in range(len(X)):
+        for j in range(0, width, RUN):
+            for row in range(X.shape[1] if T[i, j : j + RUN].any() else 0):
+                _add_run(values, row * width + j, X[i, row], T, i * width + j)
     return values
 
 
-@_compiled
+@inlined
+def _bases(cells: Array, steps: Array) -> Array:
+    bases = np.zeros(cells.shape[1], np.intp)
+    for slot, step in steps:
+        own = cells[slot]
+        for row in range(len(bases)):
+            bases[row] += own[row] * step
+    return bases
+
+
+@compiled
 def scatter(
-    total: Array, cells: Array, steps: Array, A: Array, at_A: Array, B: Array, at_B: Array, w: Array
+    total: Array, cells: Array, steps: Array, tiles: Array, rise: int, A: Array, B: Array, w: Array
 ) -> None:
-    """Add w a b' for each row to ``total``.
-
-    ``steps`` is (2, ·): some rows of ``cells``, and their strides. A row's products lie that far on
-    from ``at_A`` + ``at_B``. ``at_A`` is (2, ·), some columns of A and their places, and ``at_B``
-    has the place of each run of B.
-    """
-    for row in range(len(A)):
-        base, start = 0, row * B.shape[1]
-        for k in range(steps.shape[1]):
-            base += cells[steps[0, k], row] * steps[1, k]
-        for i in range(at_A.shape[1]):
-            a = w[row] * A[row, at_A[0, i]]
-            if a != 0:
-                place = base + at_A[1, i]
-                for j in range(len(at_B)):
-                    _add_run(total, place + at_B[j], a, B, start + RUN * j)
+    """Add w a b' for each row to ``total``, which is laid out as `Pair.places` says."""
+    bases = _bases(cells, steps)
+    for turn in range(len(tiles) * (len(A) // _ROWS + 1)):
+        k, first = turn % len(tiles), _index(turn // len(tiles) * _ROWS)
+        stop = _index(min(first + _index(_ROWS), len(A)))
+        i, j, place, times = _index(tiles[k, 0]), tiles[k, 1], tiles[k, 2], float(tiles[k, 3])
+        for row in range(first, stop if rise else first):
+            start, weight, run = bases[row] + place, times * w[row], np.intp(row) * B.shape[1] + j
+            for r in range(RUN):
+                _add_run(total, start + r * rise, weight * A[row, i + _index(r)], B, run)
+        for row in range(first, first if rise else stop):
+            _add_run(
+                total, bases[row] + place, w[row] * A[row, i], B, np.intp(row) * B.shape[1] + j
+            )
 
 
-@_compiled
+@inlined
+def _along(C: Array, start: int, B: Array, row: int, j: int) -> float:
+    found = 0.0
+    for r in range(RUN):
+        found += C[_index(start + r)] * B[row, _index(j + r)]
+    return found
+
+
+@compiled
 def gather(
-    C: Array, cells: Array, steps: Array, A: Array, at_A: Array, B: Array, at_B: Array, out: Array
+    C: Array, cells: Array, steps: Array, tiles: Array, rise: int, A: Array, B: Array, out: Array
 ) -> None:
     """Add a'Cb to ``out`` for each row, where C is laid out as the ``total`` of `scatter` is."""
-    half = np.zeros(B.shape[1])
-    for row in range(len(A)):
-        base, found = 0, 0.0
-        for k in range(steps.shape[1]):
-            base += cells[steps[0, k], row] * steps[1, k]
-        for i in range(at_A.shape[1]):
-            a, place = A[row, at_A[0, i]], base + at_A[1, i]
-            for j in range(len(at_B)):
-                _add_run(half, RUN * j, a, C, place + at_B[j])
-        for j in range(len(half)):
-            found += half[j] * B[row, j]
-            half[j] = 0
-        out[row] += found
+    bases = _bases(cells, steps)
+    for turn in range(len(tiles) * (len(A) // _ROWS + 1)):
+        k, first = turn % len(tiles), _index(turn // len(tiles) * _ROWS)
+        stop = _index(min(first + _index(_ROWS), len(A)))
+        i, j, place, times = _index(tiles[k, 0]), tiles[k, 1], tiles[k, 2], float(tiles[k, 3])
+        for row in range(first, stop if rise else first):
+            found = 0.0
+            for r in range(RUN):
+                found += A[row, i + _index(r)] * _along(C, bases[row] + place + r * rise, B, row, j)
+            out[row] += times * found
+        for row in range(first, first if rise else stop):
+            out[row] += A[row, i] * _along(C, bases[row] + place, B, row, j)
 
 
-@_compiled
+@compiled
 def sparse_product(entries: Array, rows: Array, columns: Array, T: Array, total: Array) -> None:
     """Add GT to ``total``, where G has some ``entries`` at these rows and columns."""
     width = T.shape[1]
@@ -149,7 +160,7 @@ def sparse_product(entries: Array, rows: Array, columns: Array, T: Array, total:
                 _add_run(total, rows[k] * width + j, entry, T, columns[k] * width + j)
 
 
-@numba.njit(inline="always")
+@inlined
 def _dot(a: Array, b: Array) -> float:
     even = odd = third = fourth = 0.0
     for j in range(0, len(a), RUN):
@@ -158,7 +169,7 @@ def _dot(a: Array, b: Array) -> float:
     return even + odd + third + fourth
 
 
-@_compiled
+@compiled
 def sampled_product(U: Array, T: Array, rows: Array, columns: Array, total: Array) -> None:
     """Add to ``total`` the entries of UT' at these rows and columns."""
     for k in range(len(total)):

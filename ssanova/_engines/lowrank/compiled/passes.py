@@ -6,19 +6,21 @@ own, each for the rows in some cells of its leading axis.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssanova._data.rows import pick
-from ssanova._engines.lowrank.compiled.rows import Terms, in_threads, kernels
-from ssanova._engines.lowrank.compiled.terms import RUN, Axis, Pair, Term, padded
+from ssanova._engines.lowrank.compiled.rows import Terms, kernels
+from ssanova._engines.lowrank.compiled.terms import RUN, Axis, Factor, Pair, Term, padded
 from ssanova._linalg import Array, slices
 from ssanova._messages import advance
+from ssanova._threads import in_threads
 
-_CHUNK_ROWS = 8192  # evaluated together: enough to hide the interpreter, and few for the cache
-_CHUNK_DOUBLES = 2**19
+_CHUNK_ROWS = 32_768  # evaluated together: enough to hide the interpreter, and few for the cache
+_CHUNK_DOUBLES = 2**21
 _LANES, _LANE_DOUBLES = 16, 2**21  # the most lanes, and what they may have to add up in all
 _LARGE = 2**20  # doubles, from which a pair is cut into slabs of about this size
 _FEWEST_CELLS = 4  # in a slab, which also holds the rest of the last cell's band
@@ -72,9 +74,9 @@ def _visit(
         some = slice(some.start, some.stop) if isinstance(some, range) else some
         (cells, values), own = terms.at(some, wanted), last(some, chunk)
         for pair, array in zip(task.pairs, arrays, strict=True):
-            (steps, at_A, at_B), A, B = pair.places, values[pair.first], values[pair.second]
-            shifted = at_A - [[0], [task.start * steps[1, 0]]] if task.start else at_A
-            act(array, cells, steps, A, shifted, B, at_B, own)
+            steps, tiles, rise = pair.places
+            tiles = tiles - [0, 0, task.start * steps[0, 1], 0] if task.start else tiles
+            act(array, cells, steps, tiles, rise, values[pair.first], values[pair.second], own)
 
 
 def _half_contracted(pair: Pair, start: int, sums: Array) -> Array:
@@ -185,8 +187,11 @@ def quadratic_form(terms: Terms, V: Array) -> Array:
 def weighted_squares(terms: Terms, weights: Array) -> Array:
     """Return Σ weights_j z_j² over the features z of each row that are not dense."""
     pairs, arrays = [Pair(own, own, own.axes[0].total) for own in terms.all], []
-    for term in terms.all:
-        squares = Term(tuple(map(_squared, term.axes)), term.choices, term.features)
+    for pair in pairs:
+        if len((term := pair.first).axes) > len(term.factors):  # a grid's loadings do not separate
+            arrays.append(_half_expanded(pair, 0, term.expanded(np.diag(weights[term.features]))))
+            continue
+        squares = replace(term, factors=tuple(map(_squared, term.axes, term.factors)))
         shape = [size for axis in term.axes for size in (axis.total, 2 * axis.band - 1)]
         C = squares.expanded(weights[term.features, None]).reshape(shape)
         order = [*range(0, len(shape), 2), *range(1, len(shape), 2)]
@@ -194,13 +199,13 @@ def weighted_squares(terms: Terms, weights: Array) -> Array:
     return _at_all_rows(terms, pairs, arrays, "standard errors")
 
 
-def _squared(axis: Axis) -> Axis:
-    """Return the axis whose features are the squares, on the products of two raw functions."""
-    if (L := axis.loadings) is None and axis.band == 1:
-        return axis
+def _squared(axis: Axis, factor: Factor) -> Factor:
+    """Return the factor whose features are the squares, on the products of two raw functions."""
+    if (L := factor.loadings) is None and axis.band == 1:
+        return factor
     L = np.eye(axis.total) if L is None else L
     near = np.clip(np.c_[: axis.total] + np.arange(1 - axis.band, axis.band), 0, axis.total - 1)
-    return Axis(axis.slot, 1, near.size, (L[:, None] * L[near]).reshape(near.size, -1))
+    return Factor(near.size, (L[:, None] * L[near]).reshape(near.size, -1))
 
 
 def linear_form(terms: Terms, coefficients: Array) -> Array:
@@ -216,8 +221,8 @@ def work(terms: Terms) -> float:
     """Return the time of `gram`, as the multiplications that BLAS would do in it."""
     total = 0.0
     for pair in pairs_of(terms.all):
-        axes = pair.second.axes
-        each = len(pair.second.features) * _SPARSE if pair.is_banded else axes[0].total + _TOUCH
+        factors = pair.second.factors
+        each = len(pair.second.features) * _SPARSE if pair.is_banded else factors[0].total + _TOUCH
         total += (
             _SCATTER * len(terms) * pair.first.band * (pair.second.band + RUN) + pair.size * each
         )

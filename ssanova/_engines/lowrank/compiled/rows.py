@@ -1,26 +1,22 @@
-"""The values of the terms at some rows, and the threads that work on them."""
+"""The values of the terms at some rows."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ssanova._data.rows import Columns, Lag, count, take
 from ssanova._design.design import Design, Selection
-from ssanova._engines.lowrank.compiled.terms import Axis, Term, padded
+from ssanova._engines.lowrank.compiled.terms import Axis, Factor, Term, padded
 from ssanova._engines.lowrank.products import LARGEST_TABLE, Product
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
+from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.space import Basis
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 _BINS = 4096  # of the guide to a spline's intervals
 
@@ -29,27 +25,6 @@ def kernels() -> ModuleType:
     from ssanova._engines.lowrank.compiled import kernels
 
     return kernels
-
-
-def thread_count() -> int:
-    """Return the cores that this process may use, within any limit such as joblib's workers get."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    return max(min([cores or 1, *(int(own) for own in limits if own.isdecimal())]), 1)
-
-
-def in_threads(work: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
-    """Yield the results in the order of the tasks, with few of them held at any time."""
-    if (threads := thread_count()) == 1:
-        yield from map(work, tasks)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        waiting = deque[Future[R]]()
-        for task in tasks:
-            waiting.append(pool.submit(work, task))
-            if len(waiting) > threads:
-                yield waiting.popleft().result()
-        yield from (own.result() for own in waiting)
 
 
 def _evaluator(basis: Basis) -> Callable[[Array, Array], Array]:
@@ -65,7 +40,8 @@ def _evaluator(basis: Basis) -> Callable[[Array, Array], Array]:
     if not isinstance(basis, SplineBasis):
         return plainly
     guide = np.searchsorted(basis.breaks[1:-1], np.arange(_BINS + 1) / _BINS, side="right")
-    pieces, breaks = padded(basis.pieces.transpose(2, 0, 1)), np.array(basis.breaks)
+    breaks = np.array(basis.breaks)
+    pieces = padded((basis.pieces / np.diff(breaks) ** np.c_[:band][:, None]).transpose(2, 0, 1))
     if len(pieces) + band - 1 != total:
         raise IndexError("the breaks do not fit their loadings")
 
@@ -78,12 +54,28 @@ def _evaluator(basis: Basis) -> Callable[[Array, Array], Array]:
     return quickly
 
 
-def term_of(product: Product, shift: int = 0) -> Term:
+def _axis_bases(basis: Basis) -> tuple[Basis, ...]:
+    return basis.grid if isinstance(basis, GriddedBasis) else (basis,)
+
+
+def _term_of(product: Product, shift: int) -> Term:
     """Return a product with its widest band last, which is the one that fills the runs."""
-    order = np.argsort([basis.band[0] for basis in product.bases], kind="stable")
-    pairs = ((product.marginals[v], product.bases[v]) for v in order)
-    axes = tuple(Axis(shift + i, own.band[0], own.band[1], own.loadings) for i, own in pairs)
-    return Term(axes, product.choices[order], product.features)
+    order = np.argsort([_axis_bases(basis)[0].band[0] for basis in product.bases], kind="stable")
+    axes, factors = [], []
+    for index, basis in ((product.marginals[v], product.bases[v]) for v in order):
+        own = [Axis(shift + 2 * index + i, *one.band) for i, one in enumerate(_axis_bases(basis))]
+        loadings = basis.on_grid if isinstance(basis, GriddedBasis) else basis.loadings
+        axes += own
+        factors.append(Factor(prod(axis.total for axis in own), loadings))
+    return Term(tuple(axes), tuple(factors), product.choices[order], product.features)
+
+
+def _plain_term(slot: int, features: Array) -> Term:
+    """Return the term whose raw functions are its features, and are all in one band."""
+    width = len(features)
+    return Term(
+        (Axis(slot, width, width),), (Factor(width, None),), np.arange(width)[None], features
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,25 +107,22 @@ class Terms:
 
     @property
     def _shift(self) -> int:
-        """The slot of the dense columns, after which come those of the predecessors."""
-        return len(self.design.marginals)
+        """The dense columns' slot. A marginal has two before it, and two after for a lag."""
+        return 2 * len(self.design.marginals)
 
     @cached_property
     def dense(self) -> Term:
-        width = len(self.dense_features)
-        return Term(
-            (Axis(self._shift, width, width, None),), np.arange(width)[None], self.dense_features
-        )
+        return _plain_term(self._shift, self.dense_features)
 
     @cached_property
     def one(self) -> Term:
         """The constant, which is not among `all`. As a pair's first, it makes a form linear."""
-        return Term((Axis(self._shift, 1, 1, None),), np.zeros((1, 1), int), np.zeros(1, int))
+        return _plain_term(self._shift, np.zeros(1, int))
 
     @cached_property
     def _sides(self) -> list[list[Term]]:
         shifts = [0] if self.lag is None else [0, self._shift + 1]
-        return [[term_of(product, shift) for product in self.products] for shift in shifts]
+        return [[_term_of(product, shift) for product in self.products] for shift in shifts]
 
     @cached_property
     def all(self) -> list[Term]:
@@ -144,22 +133,26 @@ class Terms:
         return terms + [self.dense] * bool(len(self.dense_features))
 
     @cached_property
+    def _bases(self) -> dict[int, Basis]:
+        """The basis of each slot of the first side."""
+        pairs = (
+            pair for own in self.products for pair in zip(own.marginals, own.bases, strict=True)
+        )
+        return {2 * i + j: one for i, basis in pairs for j, one in enumerate(_axis_bases(basis))}
+
+    @cached_property
     def _evaluators(self) -> dict[int, Callable[[Array, Array], Array]]:
-        bases = {
-            i: basis
-            for own in self.products
-            for i, basis in zip(own.marginals, own.bases, strict=True)
-        }
-        return {index: _evaluator(basis) for index, basis in bases.items()}
+        return {slot: _evaluator(basis) for slot, basis in self._bases.items()}
+
+    def _input(self, slot: int, columns: Columns) -> Array:
+        marginal = self.design.marginals[slot // 2]
+        return columns[marginal.keys[slot % 2]] if marginal.stacked else marginal.values(columns)
 
     def cells(self, slot: int) -> Array:
         """Return where the band of one slot starts, at every point."""
-        index, columns = slot % (self._shift + 1), self.columns
-        columns = self.lag.columns if self.lag and slot > self._shift else columns
-        basis = next(
-            p.bases[p.marginals.index(index)] for p in self.products if index in p.marginals
-        )
-        return basis.first(self.design.marginals[index].values(columns))
+        side, own = divmod(slot, self._shift + 1)
+        columns = self.lag.columns if self.lag and side else self.columns
+        return self._bases[own].first(self._input(own, columns))
 
     def at(self, rows: Any, wanted: set[Term]) -> tuple[Array, dict[Term, Array]]:
         """Return the cells (slots, rows) and the values of the ``wanted`` terms, at some rows."""
@@ -169,9 +162,8 @@ class Terms:
 
         def axis_values(slot: int) -> Array:
             if slot not in raw:
-                side, index = divmod(slot, self._shift + 1)
-                x = self.design.marginals[index].values(points[side])
-                raw[slot] = self._evaluators[index](x, cells[slot])
+                side, own = divmod(slot, self._shift + 1)
+                raw[slot] = self._evaluators[own](self._input(own, points[side]), cells[slot])
             return raw[slot]
 
         def term_values(term: Term) -> Array:

@@ -21,10 +21,16 @@ def padded(A: Array) -> Array:
 
 
 class Axis(NamedTuple):
-    """One marginal: its row among the cells, its band and raw functions, and their loadings."""
+    """One input: its row among the cells, and its raw functions in a band and in all."""
 
     slot: int
     band: int
+    total: int
+
+
+class Factor(NamedTuple):
+    """One marginal: its raw functions, and their loadings. A gridded surface spans two axes."""
+
     total: int
     loadings: Array | None
 
@@ -35,39 +41,41 @@ class Axis(NamedTuple):
         return self.loadings[:, features]
 
 
-def _contracted(axes: tuple[Axis, ...], choices: Array, X: Array) -> Array:
+def _contracted(factors: tuple[Factor, ...], choices: Array, X: Array) -> Array:
     distinct, which = np.unique(choices[0], return_inverse=True)
-    Y = X.reshape(axes[0].total, -1)
-    Y = Y[distinct] if axes[0].loadings is None else matmul(axes[0].columns(distinct).T, Y)
-    if len(axes) == 1:
+    Y = X.reshape(factors[0].total, -1)
+    Y = Y[distinct] if factors[0].loadings is None else matmul(factors[0].columns(distinct).T, Y)
+    if len(factors) == 1:
         return Y[which]
     found = np.empty((len(which), X.shape[1]))
     for i, own in enumerate(Y):
         found[which == i] = _contracted(
-            axes[1:], choices[1:, which == i], own.reshape(-1, X.shape[1])
+            factors[1:], choices[1:, which == i], own.reshape(-1, X.shape[1])
         )
     return found
 
 
-def _expanded(axes: tuple[Axis, ...], choices: Array, Y: Array) -> Array:
+def _expanded(factors: tuple[Factor, ...], choices: Array, Y: Array) -> Array:
     distinct, which, width = choices[0], None, Y.shape[1]
-    if len(axes) > 1:
+    if len(factors) > 1:
         distinct, which = np.unique(distinct, return_inverse=True)
         parts = (
-            _expanded(axes[1:], choices[1:, own], Y[own]) for own in which == np.c_[: len(distinct)]
+            _expanded(factors[1:], choices[1:, own], Y[own])
+            for own in which == np.c_[: len(distinct)]
         )
         Y = np.array([own.ravel() for own in parts])
-    return matmul(axes[0].columns(distinct), Y).reshape(-1, width)
+    return matmul(factors[0].columns(distinct), Y).reshape(-1, width)
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Feature ``features[j]`` is the product over v of feature ``choices[v, j]`` of ``axes[v]``.
+    """Feature ``features[j]`` is the product over v of feature ``choices[v, j]`` of ``factors[v]``.
 
     T is the matrix of the features' loadings on the products of the raw functions.
     """
 
     axes: tuple[Axis, ...]
+    factors: tuple[Factor, ...]
     choices: Array
     features: Array
 
@@ -81,17 +89,17 @@ class Term:
         return prod(axis.band for axis in self.axes)
 
     def contracted(self, X: Array) -> Array:
-        """Return T'X, an axis at a time."""
-        return _contracted(self.axes, self.choices, X)
+        """Return T'X, a factor at a time."""
+        return _contracted(self.factors, self.choices, X)
 
     def expanded(self, Y: Array) -> Array:
-        """Return TY, an axis at a time."""
-        return _expanded(self.axes, self.choices, Y)
+        """Return TY, a factor at a time."""
+        return _expanded(self.factors, self.choices, Y)
 
     def loadings(self, some: slice) -> Array:
         """Return some columns of T, in whole runs."""
-        pairs = zip(self.axes, self.choices, strict=True)
-        return reduce(row_products, [padded(axis.columns(own[some])) for axis, own in pairs])
+        pairs = zip(self.factors, self.choices, strict=True)
+        return reduce(row_products, [padded(factor.columns(own[some])) for factor, own in pairs])
 
     @property
     def columns_at_once(self) -> int:
@@ -132,8 +140,14 @@ class Pair:
         return prod(self.shape)
 
     @cached_property
-    def places(self) -> tuple[Array, Array, Array]:
-        """The ``steps``, ``at_A`` and ``at_B`` that the kernels take."""
+    def places(self) -> tuple[Array, Array, int]:
+        """Where a row's products lie, as the ``steps``, ``tiles`` and ``rise`` of the kernels.
+
+        Each step is a slot and its stride, and together they give the row's base. A tile is one
+        column of the first term's values, or if there is a ``rise`` from one to the next, a run of
+        them; and one run of the second's. It lists those two, its place beyond the base, and how
+        often it counts. That is twice if it stands for its mirror image too.
+        """
         first, second = self.first.axes, self.second.axes
         strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
         outer, inner = strides[: len(first)].copy(), strides[len(first) :]
@@ -148,8 +162,12 @@ class Pair:
             np.indices([axis.band for axis in own]).reshape(len(own), -1) for own in (first, second)
         )
         columns = np.arange(A.shape[1]) // first[-1].band * (first[-1].band + -first[-1].band % RUN)
-        at_A = np.array([columns + A[-1], start + outer @ A])
-        return np.array(steps).T.copy(), at_A, inner @ B[:, B[-1] % RUN == 0]
+        height = 1 if first[-1].band % RUN else RUN
+        at_A, at_B = (start + outer @ A)[::height], inner @ B[:, B[-1] % RUN == 0]
+        i, j = np.broadcast_arrays((columns + A[-1])[::height, None], RUN * np.arange(len(at_B)))
+        times = 1 + np.sign(j - i) * (self.first is self.second and height == RUN)
+        tiles = np.stack([i, j, at_A[:, None] + at_B, times], axis=-1)[times > 0]
+        return np.array(steps), tiles, int(outer[-1]) if height == RUN else 0
 
     def indices(self, start: int) -> tuple[Array, Array]:
         """Return the raw product of each term for every entry, where the first axis has this start.

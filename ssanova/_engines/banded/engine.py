@@ -1,0 +1,94 @@
+"""The engine, and the working model of a chain."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._design.effects import Averages, Effect
+from ssanova._engines.banded.chain import Chain, Lone
+from ssanova._engines.banded.posterior import ChainPosterior
+from ssanova._engines.banded.problem import ChainProblem
+from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._engines.protocol import Review, Submodels, WorkingModel
+from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._linalg import Array, gram, thin_qr
+from ssanova._optimize.problem import Problem, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class BandedEngine:
+    """An `Engine` with no approximation, for the points of ``data``, however weighted."""
+
+    lone: Lone
+    data: Dataset
+    restarts: bool = False
+
+    on_sample = False
+    can_grow = False
+
+    @cached_property
+    def _sites(self) -> tuple[Array, Array]:
+        return self.lone.sites(self.data.rows)
+
+    def pose(self, quadratic: Quadratic) -> "ChainModel":
+        rows: Rows = quadratic.data.rows
+        chain, R = Chain.of(self.lone, rows, *self._sites)
+        problem = ChainProblem(chain, self.lone.process, rows.total(rows.y**2))
+        return ChainModel(self, quadratic, R, problem)
+
+    def rival_starts(self, model: WorkingModel) -> list[Array]:
+        """The default start is a search of all θ, and finds what any features have missed."""
+        return [np.full(1, np.nan)] * self.restarts
+
+    def review(self, model: WorkingModel, solution: Solution) -> Review:
+        return Review(None, np.zeros(1, dtype=bool))
+
+    def after(self, model: WorkingModel, review: Review) -> "BandedEngine":
+        return replace(self, restarts=True)
+
+    def reusing(self, model: WorkingModel) -> "BandedEngine":
+        return self
+
+    def enlarged(self) -> "BandedEngine":
+        return self
+
+
+@dataclass(frozen=True)
+class ChainModel:
+    """A `WorkingModel` with R'R = [S, y]'W[S, y]."""
+
+    engine: BandedEngine
+    quadratic: Quadratic
+    R: Array
+    problem: ChainProblem
+
+    def null_triangle(self) -> Array:
+        return thin_qr(self.R[:, :-1])[1]
+
+    def reweighted(self, quadratic: Quadratic) -> "ChainModel":
+        return self.engine.pose(quadratic)
+
+    responding = reweighted
+
+    def less(self, effect: Effect, averages: Averages) -> Submodels:
+        """No other term contains the spline, so the one submodel is that without it."""
+
+        def problem(columns: Array, subspaces: Array) -> Problem:
+            F, _ = thin_qr(self.R[:, :-1][:, columns])
+            y = self.R[:, -1] - F @ (F.T @ self.R[:, -1])
+            products = gram(np.column_stack([F, y]))
+            reduced = Reduced.of(products[:-1, :-1], np.zeros(0, dtype=int))
+            return FeatureProblem(reduced, products[-1], self.problem.n, float(y @ y))
+
+        return problem
+
+    def posterior(self, solution: Solution) -> ChainPosterior:
+        return ChainPosterior(self.engine.lone.design, solution.theta, self.problem.chain)
+
+
+def pose_like(posterior: ChainPosterior, quadratic: Quadratic, same_weights: bool) -> WorkingModel:
+    """Pose a quadratic at the sites of a finished fit."""
+    return BandedEngine(posterior.lone, quadratic.data).pose(quadratic)

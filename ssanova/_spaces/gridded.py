@@ -1,0 +1,109 @@
+"""The features of a surface, interpolated on a fine grid so that each point needs few functions.
+
+A surface of K knots costs K² for each row. Its interpolant by products of cubic B-splines costs
+sixteen, and the K² is then paid once for each node of the grid. Beyond the grid, the features are
+the surface's own.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import scipy.sparse
+
+from ssanova._linalg import Array, matmul, row_products, slices
+from ssanova._spaces.bsplines import SplineBasis
+from ssanova._spaces.knots import KnotBasis
+from ssanova._spaces.spline import Spline
+
+_FINENESS = (2.0, 3.0, 4.5)  # the intervals of the grid to each knot, along each axis
+# The relative error that the roughest features may have. They get next to no degrees of freedom, so
+# the fit moves by far less.
+_ERROR, _ROUGHEST = 0.05, 8
+_MOST_LOADINGS = 2**25
+_ROWS_PER_NODE = 4  # below which the grid saves too little
+_MARGIN = 0.05  # of the grid beyond the data, as a share of their range
+_CHECKED_POINTS = 2_000
+
+
+@dataclass(frozen=True)
+class GriddedBasis(KnotBasis):
+    """A basis on knots in two coordinates, with the B-splines of the grid along each."""
+
+    grid: tuple[SplineBasis, SplineBasis]
+
+    def covers(self, x: Array) -> Array:
+        """Mark the inputs that lie on the grid."""
+        units = [own.spline.unit(u) for own, u in zip(self.grid, x.T, strict=True)]
+        return (np.minimum(*units) >= 0) & (np.maximum(*units) <= 1)
+
+    def exact(self, x: Array) -> Array:
+        """Return the surface's own features, (points, features)."""
+        found = np.empty((len(x), self.loadings.shape[1]))
+        for chunk in slices(len(x), 2**19 // len(self.loadings)):
+            found[chunk] = matmul(self.raw(x[chunk])[1].T, self.loadings)
+        return found
+
+    @cached_property
+    def on_grid(self) -> Array:
+        """The loadings of the features on the products of B-splines."""
+        nodes, inverses = zip(*map(_collocation, self.grid), strict=True)
+        Z = self.exact(np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, 2))
+        Z = matmul(inverses[0], Z.reshape(len(nodes[0]), -1)).reshape(*map(len, nodes), -1)
+        return np.concatenate([matmul(inverses[1], own) for own in Z])
+
+    def _products(self, x: Array) -> scipy.sparse.csr_array:
+        """Return those products at some inputs, (points, products)."""
+        (i, a), (j, b) = (own.raw(u) for own, u in zip(self.grid, x.T, strict=True))
+        rows, columns = (own.band[1] for own in self.grid)
+        places = (i * columns + j)[:, None] + (np.c_[:4] * columns + np.arange(4)).ravel()
+        entries = row_products(a, b).T.ravel(), places.ravel(), 16 * np.arange(len(x) + 1)
+        return scipy.sparse.csr_array(entries, (len(x), rows * columns))
+
+    def features(self, x: Array) -> Array:
+        """Return the features, (points, features)."""
+        found, beyond = self._products(x) @ self.on_grid, ~self.covers(x)
+        found[beyond] = self.exact(x[beyond])
+        return found
+
+    def totals(self, x: Array) -> Array:
+        """Return the sum of each feature over inputs that lie on the grid."""
+        sums = sum(self._products(x[chunk]).sum(axis=0) for chunk in slices(len(x), 2**16))
+        return matmul(np.asarray(sums), self.on_grid)
+
+
+def _collocation(basis: SplineBasis) -> tuple[Array, Array]:
+    """Return Greville's points, and the matrix that takes values there to B-spline coefficients."""
+    knots, spline = np.pad(basis.breaks, 2, mode="edge"), basis.spline
+    x = spline.lower + np.convolve(knots, np.ones(3) / 3, "valid") * (spline.upper - spline.lower)
+    (first, values), B = basis.raw(x), np.zeros((len(x), len(x)))
+    B[np.arange(len(x)), first + np.c_[:4]] = values
+    return x, np.linalg.inv(B)
+
+
+def _axis(knots: Array, extent: tuple[float, float], intervals: float) -> SplineBasis:
+    """Return B-splines of which half the breaks follow the knots, and half are even."""
+    margin = _MARGIN * (extent[1] - extent[0])
+    spline = Spline(extent[0] - margin, extent[1] + margin)
+    u = np.unique(np.clip(np.append(spline.unit(knots), [0, 1]), 0, 1))
+    reached = (u + np.linspace(0, 1, len(u))) / 2
+    breaks = np.interp(np.linspace(0, 1, int(intervals) + 2), reached, u)
+    return SplineBasis(spline, breaks, np.empty((len(breaks) + 2, 0)), 0)
+
+
+def gridded(basis: KnotBasis, x: Array, extents: list[tuple[float, float]], n: int) -> KnotBasis:
+    """Return the basis on the coarsest grid that serves the points x, if one repays for n rows."""
+    knots, x = basis.knots, x[:: len(x) // _CHECKED_POINTS + 1]
+    aspect = np.sqrt(np.ptp(extents[0]) / np.ptp(extents[1]))
+    for fineness, stretch in product(_FINENESS, (1.0, np.clip(aspect, 0.1, 10))):
+        counts = fineness * np.sqrt(len(knots)) * np.array([stretch, 1 / stretch])
+        if counts.prod() > min(n / _ROWS_PER_NODE, _MOST_LOADINGS / len(knots)):
+            break
+        a, b = map(_axis, knots.T, extents, counts)
+        found = GriddedBasis(basis.space, knots, basis.loadings, basis.rank, (a, b))
+        roughest = replace(found, loadings=basis.loadings[:, -_ROUGHEST:])
+        exact = roughest.exact(x)
+        if np.linalg.norm(roughest.features(x) - exact) < _ERROR * np.linalg.norm(exact):
+            return found
+    return basis
