@@ -23,6 +23,7 @@ from ssanova._inference import coefficients, functionals
 from ssanova._inference.fitted import Digest, FittedModel
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
+from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.space import Basis, Space
 from ssanova._spaces.thin_plate import ThinPlate
 
@@ -115,6 +116,9 @@ def _feature_count(basis: Basis, space: Space) -> int:
         )
         return basis.band[1]
     width, total = basis.band
+    if isinstance(basis, GriddedBasis):
+        for axis in basis.grid:
+            _feature_count(axis, space)
     if isinstance(basis, SplineBasis):
         _require(_are_finite(basis.breaks) and (np.diff(basis.breaks) >= 0).all(), "the breaks")
         total = len(basis.breaks) - 2 + width

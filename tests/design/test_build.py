@@ -79,7 +79,7 @@ def crossed(count):
 @pytest.mark.parametrize(
     ("terms", "rows", "arguments", "limit"),
     [
-        ("s(v0)", 200_000, {"engine": "exact"}, "12,000 distinct points"),
+        ("tp(v0)", 200_000, {"engine": "exact"}, "12,000 distinct points"),
         (crossed(30), 100, {}, "300"),
         (f"({crossed(30).replace('*', '+')}) ** 30", 100, {}, "300"),
         (crossed(7), 1000, {}, "Subspaces.*256"),

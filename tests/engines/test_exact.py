@@ -72,8 +72,8 @@ def test_the_low_rank_start_reaches_the_same_optimum():
 
 
 def test_too_many_points_are_refused():
-    model = SSANOVA("y ~ s(x1)", datasets.simulate_additive(200_000))
-    with pytest.raises(SSANOVAError, match="limit of 12,000 distinct points"):
+    model = SSANOVA("y ~ s(x1) + s(x2)", datasets.simulate_additive(200_000))
+    with pytest.raises(SSANOVAError, match="distinct points for 2 subspaces"):
         model.fit(engine="exact")
 
 

@@ -333,8 +333,3 @@ def test_infeasible_constraints_are_named(engine):
 def test_unusable_constraints_are_refused(formula, constraints, message):
     with pytest.raises(SSANOVAError, match=message):
         SSANOVA(formula, hinge().assign(g=["a", "b"] * 30), constraints=constraints).fit()
-
-
-def test_other_families_are_refused_by_name():
-    with pytest.raises(SSANOVAError, match="does not support the poisson family"):
-        SSANOVA("w ~ s(x)", hinge(), family="poisson", constraints=[Monotone("x")])

@@ -140,7 +140,8 @@ def test_parametric_intervals_are_statsmodels(engine):
     ours = SSANOVA("k ~ x * g", DATA, family="poisson").fit(engine=engine)
     theirs = smf.glm("k ~ x * g", DATA, family=sm.families.Poisson()).fit()
     expected = theirs.get_prediction(NEW).summary_frame()
-    assert_allclose(ours.get_prediction(NEW).summary_frame(), expected, rtol=1e-5)
+    found = ours.get_prediction(NEW).summary_frame()[expected.columns]
+    assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_interval_that_passes_the_pole_of_a_link_is_unbounded():

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 from scipy import integrate, special
 
-from ssanova._engines.lowrank.products import localise
+from ssanova._engines.lowrank.products import marginal_features
 from ssanova._spaces.levels import Nominal, Ordinal, RandomEffect
 from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.sphere import Sphere
@@ -65,8 +65,7 @@ def kernel(space, x, y):
 
 
 def features(basis, x):
-    values, loadings = localise(basis, x)
-    return values.T @ loadings
+    return marginal_features(basis, x).T
 
 
 def test_kernel_is_symmetric_and_positive_semi_definite(case):

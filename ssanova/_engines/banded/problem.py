@@ -22,7 +22,9 @@ _DIFFERENCES = np.linalg.inv(np.vander(_STENCIL, increasing=True))[:4] * np.c_[[
 # Values of θ tr Q. The first stands for zero in a fit, and the second in its derivatives.
 NEAR_ZERO, _SMALLEST = 1e-9, 1e-3
 _CEILING = 1e10  # the multiple of the θ at which a spline begins to interpolate
-_GRID_RATIO = 4.0  # between the degrees of freedom of the start values that are tried
+# Ratios between the degrees of freedom of the start values that are tried. Many sites make each try
+# dear, and the minimum deep enough for a coarse grid to find.
+_FINE_GRID, _COARSE_GRID, _MANY_SITES = 1.5, 4.0, 100_000
 _TRACES = {1: 1 / 6, 2: 1 / 420, 3: 1 / 69_300}  # of Q off the polynomials, for a unit of weight
 
 
@@ -63,8 +65,10 @@ class ChainProblem:
         """Return the θ that REML favours on a grid, refined by a parabola."""
         if not free.any():
             return np.zeros(1)
-        count = int(np.log(len(self.chain.sites)) / np.log(_GRID_RATIO)) + 1
-        t = 2 * self.process.m * np.log(_GRID_RATIO) * np.arange(count) - np.log(self.trace)
+        sites = len(self.chain.sites)
+        step = np.log(_COARSE_GRID if sites > _MANY_SITES else _FINE_GRID)
+        count = int(np.log(sites) / step) + 1
+        t = 2 * self.process.m * step * np.arange(count) - np.log(self.trace)
         reml = Criterion("reml", self.n, self.n_fixed, scale=criterion.scale)
         losses = reml.loss(*self.parts(np.exp(t)))
         if not 0 < (best := int(np.argmin(losses))) < count - 1:

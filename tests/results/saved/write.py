@@ -9,12 +9,15 @@ the proof that every later release still opens them.
 import json
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
 from ssanova import AR1, SSANOVA, Bounds, Monotone
+from ssanova._engines import choice
+from ssanova._engines.lowrank import truncation
 
 
 def simulate(n, seed):
@@ -64,6 +67,18 @@ def models(data):
     }
 
 
+def fits(data):
+    """Yield each file's name, its fit, and whether it keeps its rows."""
+    for name, model in models(data).items():
+        yield f"{name}-exact", model.fit(engine="exact"), True
+        yield f"{name}-lowrank", model.fit(engine="lowrank", rank=5), name == "factors"
+    # The records of large data, from data that are small enough to keep.
+    with patch.object(choice, "_LONG_SPLINE", 0):
+        yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
+    with patch.object(truncation, "_GRIDDED_ROWS", 0):
+        yield "grid", SSANOVA("y ~ tp(x, z)", simulate(3_000, 2)).fit(rank=8), False
+
+
 def describe(result, new):
     frame = result.get_prediction(new).summary_frame()
     numbers = {"mean": frame["mean"], "se": frame["mean_se"], "edf": result.edf, "bse": result.bse}
@@ -76,14 +91,11 @@ def main(folder):
     folder.mkdir(exist_ok=True)
     data, expected = simulate(36, 0), {}
     new = simulate(5, 1).assign(x=[0.2, 0.4, 0.5, 0.7, 0.9]).drop(columns=["y", "k"])
-    for name, model in models(data).items():
-        for engine, rank in (("exact", None), ("lowrank", 5)):
-            result = model.fit(engine=engine, rank=rank)
-            rows = engine == "exact" or name == "factors"
-            result.save(folder / f"{name}-{engine}.ssanova", rows=rows)
-            expected[f"{name}-{engine}"] = describe(result, new)
-            if rows:
-                expected[f"{name}-{engine}"]["resid"] = result.resid.tolist()
+    for name, result, rows in fits(data):
+        result.save(folder / f"{name}.ssanova", rows=rows)
+        expected[name] = describe(result, new)
+        if rows:
+            expected[name]["resid"] = result.resid.tolist()
     new.to_csv(folder / "new.csv", index=False)
     lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items())
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
