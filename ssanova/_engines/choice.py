@@ -39,7 +39,7 @@ _POSERS: dict[type, Callable[[Any, Quadratic, bool], WorkingModel]] = {
     BlockPosterior: blocks.pose_like,
 }
 
-# The distinct points up to which the exact engine is as quick as any other way.
+# The distinct points up to which Gaussian data always get the exact engine.
 ALWAYS_EXACT = 400
 _LONE_SURFACE = 2_200  # one decomposition does all, and a surface's eigenvalues fall slowly
 _COLD_START = 700  # beyond it a low-rank start saves more exact evaluations than it costs
@@ -49,6 +49,7 @@ _BANDED_COLUMNS = 100  # of S; each site keeps a few numbers for every one
 _WORTH_BANDED = 500  # features of a lone spline, whose basis then costs more than the exact fit
 
 _WORTH_FEATURES = 0.75  # as a share of the points, past which the exact engine is quicker
+_FEW_FEATURES = 0.4  # the same among few points, for a family, which factors at every reweighting
 _WORTH_AS_START = 0.5  # the same for a fit that is only the exact engine's start
 _PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
 _MANY_FEATURES = _limits.FEATURES // 4
@@ -125,8 +126,9 @@ def choose_engines(
             return [low_rank(most, slack=_PRECISE, gives_up=True, is_provisional=True), last]
     else:
         surface = lone and any(marginal.stacked for marginal in data.design.marginals)
-        repays = points > (_LONE_SURFACE if surface else ALWAYS_EXACT)
-        if repays and features() <= (most := _WORTH_FEATURES * points):
+        is_small = points <= (_LONE_SURFACE if surface else ALWAYS_EXACT)
+        share = _WORTH_FEATURES if not is_small else _FEW_FEATURES * (not likelihood.is_quadratic)
+        if share and features() <= (most := share * points):
             return [low_rank(most, slack=slack, gives_up=True), last]
     return [last]
 

@@ -34,11 +34,12 @@ from ssanova._linalg import Array, log_determinant
 from ssanova._messages import advance
 from ssanova._optimize import rivals
 from ssanova._optimize.criteria import Jet
+from ssanova._optimize.multistart import returns_to
 from ssanova._optimize.objective import Iterate, Progress
 from ssanova._optimize.parameters import Parameters
 from ssanova._optimize.problem import Evaluation, Factorisation
 from ssanova._optimize.search import Search
-from ssanova._optimize.smoothing import interpolates
+from ssanova._optimize.smoothing import SmoothingObjective, interpolates
 
 _IRLS_STEPS = 60
 _THETA_STEP = 0.01  # in log θ
@@ -226,10 +227,19 @@ class LaplaceObjective:
         return separation.classifies_perfectly(state) or separation.is_saturated(state)
 
     def rival_starts(self, progress: Progress) -> Iterator[Array]:
-        """Rougher starts would be no service: as θ → ∞, binary data separate and the loss falls."""
+        """Rougher starts would be no service: as θ → ∞, binary data separate and the loss falls.
+
+        A curved start is first tried on the working model, where a step takes no pass.
+        """
         given = self.problem, self.search, (best := progress.best)
-        for theta in (*rivals.turned(*given), *rivals.gently_curved(*given)):
+        for theta in rivals.turned(*given):
             yield np.append(theta, best.x[len(theta) :])
+        scale = self._nuisance.at(self.parameters.split(best.x)[1]).scale
+        search = replace(self.search, scale=scale) if self.search.is_likelihood else self.search
+        for theta in rivals.gently_curved(*given):
+            working = SmoothingObjective(best.state.model.problem, search)
+            if not returns_to(best, working, np.append(theta, best.solution.angles)):
+                yield np.append(theta, best.x[len(theta) :])
 
     def scores(self, losses: Array, best: Iterate) -> Array:
         """Return the scores that users see for some losses.

@@ -140,7 +140,7 @@ class LikelihoodRatio:
             cost = np.log1p(np.outer(t, mu)).sum(axis=1)
             return ray.loss(criterion, t) - is_spline * logdet_discount(cost)
 
-        best = loss(np.array([0.0, grid_minimum(loss, *limits, 1e-4)])).min()
+        best = loss(np.array([0.0, grid_minimum(loss, *limits, 0.02)])).min()
         m, contrasts = int(self._columns.sum()), int(criterion.n_effective)
         misfit = _misfit(null) if m else ray.misfit(criterion, np.zeros(1))[0]
         law = NullDistribution(mu, limits, m, contrasts, self.scale is not None, is_spline)

@@ -11,7 +11,7 @@ then a union, over t, of events of the form Σ e_i u_i² > bound.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -19,7 +19,9 @@ from scipy import special
 from ssanova._linalg import Array, matmul
 
 _NO_GAIN = 1e-3  # a statistic that the tolerance of a search can account for
-_DRAWS = 4_000
+# A first look takes few draws, for an error of about a tenth. Only a p-value in the range where
+# decisions are made is then worth the many.
+_FEW_DRAWS, _DRAWS, _DECISIVE = 400, 4_000, (1e-4, 0.25)
 _GRID_STEP = 0.35  # in log t
 _SINGLE = 12  # eigenvalues, after which they are pooled in groups that grow by 1 / this
 
@@ -97,7 +99,7 @@ def _pooled(mu: Array) -> tuple[Array, Array]:
 def _tilts(e: Array, bound: Array, df: Array) -> Array:
     """Return, for each row, the s in [0, 1/2) at which Σ df e / (1 - 2se) reaches the bound."""
     low, high = np.full(len(e), -25.0), np.zeros(len(e))  # limits for log(1 - 2s)
-    for _ in range(32):
+    for _ in range(12):
         middle = (low + high) / 2
         beyond = matmul(e / (1 + np.expm1(middle)[:, None] * e), df) > bound
         low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
@@ -125,16 +127,20 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
     variances = 1 / (1 - 2 * s[:, None] * e)
     cumulants = np.log(variances) * df / 2
     shares = special.softmax(cumulants.sum(axis=1) - s * bound)  # by Chernoff's bounds
-    source = np.searchsorted(np.cumsum(shares), (np.arange(_DRAWS) + 0.5) / _DRAWS)
 
-    X = np.array([_chi_squared(own, i) for i, own in enumerate(df[1:])]).reshape(-1, _DRAWS)
-    sums = matmul(e[:, 1:], X * variances.T[1:, source])
-    needed = np.maximum(reduce(np.minimum, map(np.subtract, bound, sums)), 0)
-    used, counts = np.unique(source, return_counts=True)
-    offsets = np.log(counts) - cumulants[used, 1:].sum(axis=1)
-    logs = s[used, None] * sums[used] + offsets[:, None]
-    largest = logs.max(axis=0)
-    logs -= largest
-    # scipy's logsumexp takes several times as long, and so would exponentials that underflow.
-    log_density = largest + np.log(np.exp(np.maximum(logs, -50, out=logs), out=logs).sum(axis=0))
-    return min(float(np.sum(special.chdtrc(df[0], needed) * np.exp(-log_density))), 1.0)
+    def estimate(draws: int) -> float:
+        source = np.searchsorted(np.cumsum(shares), (np.arange(draws) + 0.5) / draws)
+        X = np.array([_chi_squared(own, i)[:draws] for i, own in enumerate(df[1:])])
+        sums = matmul(X.reshape(-1, draws).T * variances[source, 1:], e[:, 1:].T)
+        needed = np.maximum((bound - sums).min(axis=1), 0)
+        used, counts = np.unique(source, return_counts=True)
+        logs = s[used] * sums[:, used] + (np.log(counts) - cumulants[used, 1:].sum(axis=1))
+        largest = logs.max(axis=1)
+        logs -= largest[:, None]
+        # scipy's logsumexp takes several times as long, and so would exponentials that underflow.
+        terms = np.exp(np.maximum(logs, -50, out=logs), out=logs)
+        weights = np.exp(-largest) / terms.sum(axis=1)
+        return min(float(np.sum(special.chdtrc(df[0], needed) * weights)), 1.0)
+
+    first = estimate(_FEW_DRAWS)
+    return estimate(_DRAWS) if _DECISIVE[0] < first < _DECISIVE[1] else first

@@ -22,6 +22,20 @@ def _position(at: Iterate) -> Array:
     return np.append(np.sqrt(at.evaluation.edf), at.x[len(at.theta) :])
 
 
+def returns_to(minimum: Iterate, objective: Objective, start: Array) -> bool:
+    """Whether a descent comes near a minimum, by its degrees of freedom, or falls short of them."""
+
+    def is_back(at: Iterate, gain: float = 0.0) -> bool:
+        excess = np.sqrt(at.evaluation.edf) - np.sqrt(minimum.evaluation.edf)
+        return bool(excess.max() < _SAME_BASIN)
+
+    first, search = objective(objective.completed(start)), objective.search
+    found = descend(
+        objective, objective.parameters, first, search.tol, search.maxiter, abandon=is_back
+    )
+    return is_back(found.best)
+
+
 class MultiStart:
     """The best descent so far, and the minima that the others have reached."""
 

@@ -1,5 +1,7 @@
 """The features of a design: S, then for each subspace some products of marginal features."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -21,6 +23,10 @@ _FEWEST_ROWS = 256  # in a chunk, below which BLAS is slow
 # A dense pass costs about rows × (features + _ROW_WORK)². From _COMPILED_WORK, which is a tenth
 # of a second, a fit's few passes repay the half second that loading numba takes.
 _ROW_WORK, _COMPILED_WORK = 150, 4e9
+# A family passes over the same rows some twenty times, so the last small matrices are kept. They
+# are not kept on the map, which lives as long as its result and travels to Dask's workers.
+_KEPT_DOUBLES = 2**21
+_KEPT: deque[tuple["FeatureMap", Columns, Array]] = deque(maxlen=2)
 
 
 @dataclass(frozen=True)
@@ -121,6 +127,20 @@ class FeatureMap:
     def observed(self, rows: Rows) -> Array:
         """Return the features of what some rows observe, (width, rows)."""
         return rows.observe(lambda columns: self.matrix(columns, self.design.everything).T).T
+
+    def in_chunks(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
+        """Yield the same for each chunk of many rows. The caller must leave them unchanged."""
+        if rows.is_direct and len(rows) * self.width <= _KEPT_DOUBLES:
+            if (X := self.kept(rows.columns)) is None:
+                X = self.observed(rows)
+                _KEPT.append((self, rows.columns, X))
+            yield slice(None), X
+        else:
+            yield from ((own, self.observed(rows.take(own))) for own in self.chunks(len(rows)))
+
+    def kept(self, columns: Columns) -> Array | None:
+        """Return the `matrix` of these very points, if a recent pass has left it."""
+        return next((X for own, at, X in tuple(_KEPT) if own is self and at is columns), None)
 
     def compiled(self, columns: Columns, selection: Selection) -> Terms | None:
         """Return the selected terms and the whitened S for a compiled pass, if that may repay."""

@@ -59,12 +59,11 @@ def _with_response(terms: Terms, y: Array, ols: Array, width: int) -> Terms:
 
 def _chunks(rows: Rows, features: FeatureMap, ols: Array) -> Iterator[tuple[Array, Array]]:
     """Yield the features (width, rows) of each chunk, and its y less S @ ols, both weighted."""
-    for chunk in features.chunks(len(rows)):
+    response = features.design.less_offset(rows)
+    for chunk, X in features.in_chunks(rows):
         advance("Gram matrix")
-        some = rows.take(chunk)
-        X, root = features.observed(some), np.sqrt(some.weights)
-        y = features.design.less_offset(some) - matmul(ols, X[: len(ols)])
-        yield X if (root == 1).all() else np.multiply(X, root, out=X), root * y
+        y, root = response[chunk] - matmul(ols, X[: len(ols)]), np.sqrt(rows.weights[chunk])
+        yield X if (root == 1).all() else X * root, root * y
 
 
 def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:

@@ -59,6 +59,8 @@ class LowRankPosterior:
 
     def mean(self, columns: Columns, selection: Selection) -> Array:
         design, features = self.design, self.features
+        if selection == design.everything and (X := features.kept(columns)) is not None:
+            return matmul(np.append(matmul(features.null_triangle, self.d), self.beta), X)
         active = frozenset(design.subspaces[i].name for i in design.active(self.theta, selection))
         beta, fixed = self.beta * features.mask(active), selection & {p.name for p in design.fixed}
         if (terms := features.compiled(columns, active)) and terms.is_tabular:
@@ -152,8 +154,7 @@ class LowRankPosterior:
         V = self._covariance_given_d() if given_d else self._covariance
         if terms := features.compiled_squares(rows, self.design.everything):
             return rows.weights * compiled.quadratic_form(terms, V)
-        for chunk in features.chunks(len(rows)):
-            X = features.observed(rows.take(chunk))
+        for chunk, X in features.in_chunks(rows):
             result[chunk] = np.einsum("ij,ij->j", X, matmul(V, X))
         return rows.weights * result
 
