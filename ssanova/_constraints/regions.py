@@ -39,6 +39,10 @@ class Region(Protocol):
     def owner(self) -> int:
         """The position of the constraint in the caller's list."""
 
+    @property
+    def curved_column(self) -> str | None:
+        """Any column in which it bounds the second derivative everywhere."""
+
     def violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
         """Return the worst inequalities that f misses by more than their tolerance.
 
@@ -99,6 +103,8 @@ class Listed:
     owner: int
     rows: Inequalities
 
+    curved_column = None
+
     def violated(self, f: Function, unit: float, excused: float, thorough: bool) -> Inequalities:
         shortfall = self.rows.shortfall(f)
         # Neighbouring rows tend to fail together, and to be mended by mending the worst.
@@ -149,6 +155,10 @@ class Box:
     def through(self, frame: pd.DataFrame) -> "Box":
         """Return the box with nodes at the rows of a frame."""
         return replace(self, axes=tuple(axis.through(frame[axis.name]) for axis in self.axes))
+
+    @property
+    def curved_column(self) -> str | None:
+        return self.axes[0].name if self.order == 2 else None
 
     @property
     def _continuous(self) -> list[int]:

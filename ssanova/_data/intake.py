@@ -208,7 +208,11 @@ def _usable_part(frame: pd.DataFrame, schema: Schema, outcome: Outcome) -> tuple
     keep, absent = outcome.usable(frame, schema)
     if not keep.any():
         raise no_usable_rows(len(frame), [name for name in frame if frame[name].isna().all()])
-    return frame.copy() if keep.all() else frame[keep], keep, absent
+    if not keep.all():
+        return frame[keep], keep, absent
+    # A frame's own copy() would then copy its columns again, to join them.
+    columns = {name: frame[name].copy() for name in frame}
+    return pd.DataFrame(columns, frame.index, copy=False), keep, absent
 
 
 def _with_arrays(frame: pd.DataFrame, arrays: dict[str, Any], aligned: bool) -> pd.DataFrame:

@@ -39,7 +39,8 @@ class ResidualScan:
             else:
                 self.multiplier = self.multiplier * marginal.space.null(x)[:, 0]
         keys = np.array([*coordinates, groups])
-        order = np.lexsort(keys)
+        is_one_curve = len(coordinates) == 1 and not groups.any()  # which sorts far quicker
+        order = np.argsort(keys[0]) if is_one_curve else np.lexsort(keys)
         new = np.append(True, (np.diff(keys[:, order]) != 0).any(axis=0))
         self.site = np.empty(size, dtype=int)
         self.site[order] = np.cumsum(new) - 1

@@ -1,6 +1,6 @@
 """The one place where an engine is chosen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from typing import Any
 
@@ -64,6 +64,7 @@ def choose_engines(
     likelihood: Likelihood,
     slack: float = 1.0,
     is_constrained: bool = False,
+    curved: Collection[str | None] = (),
 ) -> list[Engine]:
     """Return the engines to fit with, in turn, until one says that its fit is final.
 
@@ -73,8 +74,10 @@ def choose_engines(
     ranks : (k,) those that the caller chose, NaN elsewhere.
     slack : multiplies the tolerance of the ranks, where they stand in for a possible exact fit.
     is_constrained : whether constraints are to follow, which need one dense matrix.
+    curved : the columns in which they bound a second derivative everywhere.
     """
-    selector = cache(lambda: RankSelector(data, ranks, not is_constrained))
+    smoothed, asked = _for_curvature(data, curved, asked)
+    selector = cache(lambda: RankSelector(data, ranks, not is_constrained, smoothed))
 
     def features() -> int:
         return selector().features(selector().first_ranks)
@@ -131,6 +134,32 @@ def choose_engines(
         if share and features() <= (most := share * points):
             return [low_rank(most, slack=slack, gives_up=True), last]
     return [last]
+
+
+def _for_curvature(
+    data: Dataset, curved: Collection[str | None], asked: str
+) -> tuple[list[int], str]:
+    """Return the surfaces that must go on a grid of cubic splines, and the engine to ask for.
+
+    The curvature of a rough surface is infinite at its knots. So features can bound it only by
+    being a plane, and the exact engine only by thousands of inequalities.
+    """
+    variables = data.design.schema.variables
+    inputs = {
+        i: len(own.keys)
+        for i, own in enumerate(data.design.marginals)
+        if own.stacked
+        and (own.space.decay - 1) * len(own.keys) <= 2  # which is 2m - d, the kernel's power
+        and any(name in curved for key in own.keys for name in variables[key].columns)
+    }
+    if max(inputs.values(), default=0) <= 2:
+        return [*inputs], "lowrank" if inputs and asked == "auto" else asked
+    if asked == "lowrank" or exact_sites(data) is None:
+        raise SSANOVAError(
+            "Convex and Concave of a tp() in three or more inputs need the exact engine. Raise "
+            "its m=, write it with s(), or give the constraint at= some points."
+        )
+    return [], "exact"
 
 
 def _banded(data: Dataset, asked: str, ranks: Array) -> BandedEngine | None:

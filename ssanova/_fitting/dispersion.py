@@ -1,6 +1,6 @@
 """Whether responses vary more than a family of known scale allows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
 from ssanova._fitting.copies import distinct_rows
 from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
@@ -15,6 +16,7 @@ from ssanova._linalg import Array
 
 _MOST_KURTOSIS = 5.0  # past it, as for a Poisson mean below 0.2, one event would swamp the sum
 _FEWEST_DF = 3
+_FEW_ROWS = 5  # a peak that is seen in more rows may be signal
 # A fit is badly wrong only if it passes both. Its standard errors are then a fifth too small.
 _SERIOUS_RATIO, _SERIOUS_PVALUE = 1.5, 1e-3
 
@@ -46,7 +48,7 @@ def _is_frequency_table(data: Dataset, family: Family) -> bool:
 
 
 def _sums(rows: Rows, family: ExponentialFamily, scale: float, is_table: bool) -> Array:
-    """Return the cases that count, their squared Pearson residuals, and the variance of those."""
+    """Return the cases that count, and Σ r², its variance and Σ r⁴ for their Pearson residuals."""
     mean, precision = family.link.mean(rows.eta), 1.0 if is_table else rows.weights
     variance, slope = family.variance(mean), family.variance_slope(mean)
     curvature = family.variance_slope(mean + 1) - slope  # exact, as the variances are quadratic
@@ -54,15 +56,20 @@ def _sums(rows: Rows, family: ExponentialFamily, scale: float, is_table: bool) -
     squares = precision * (rows.y - mean) ** 2 / (scale * variance)
     used = kurtosis < _MOST_KURTOSIS
     cases = (rows.weights / precision)[used]
-    return np.array([cases.sum(), cases @ squares[used], cases @ (2 + kurtosis[used])])
+    parts = np.ones(len(cases)), squares[used], 2 + kurtosis[used], squares[used] ** 2
+    return np.einsum("ij,j->i", np.array(parts), cases)
 
 
 @dataclass(frozen=True)
 class Dispersion:
-    """Pearson's estimate of the variance over the model's, and the chance of one so large."""
+    """Pearson's estimate of the variance over the model's, and the chance of one so large.
+
+    ``carriers`` is the effective number of rows that the estimate comes from.
+    """
 
     ratio: float
     pvalue: float
+    carriers: float
 
     @classmethod
     def of(cls, data: Dataset, family: Family, scale: float, trace: float) -> "Dispersion | None":
@@ -71,12 +78,28 @@ class Dispersion:
             return None
         is_table = _is_frequency_table(data, family)
         sums = partial(_sums, family=family, scale=scale, is_table=is_table)
-        used, squares, spread = data.sum(sums, "dispersion")
+        used, squares, spread, fourth = data.sum(sums, "dispersion")
         if (df := used * (1 - trace / max(data.n, used))) < _FEWEST_DF:
             return None
         shape = df * 2 * used / max(spread, used)  # of the χ² with the same variance
-        return cls(float(squares / df), float(special.chdtrc(shape, shape * squares / df)))
+        pvalue = special.chdtrc(shape, shape * squares / df)
+        return cls(float(squares / df), float(pvalue), float(squares**2 / (fourth or 1.0)))
 
     @property
     def is_serious(self) -> bool:
         return self.ratio > _SERIOUS_RATIO and self.pvalue < _SERIOUS_PVALUE
+
+
+def _flattened(rows: Rows, design: Design, level: float) -> Rows:
+    return replace(rows, eta=level + rows.observe(design.offset))
+
+
+def has_outliers(data: Dataset, family: Family) -> bool:
+    """Whether a few rows make up the dispersion about the typical linear predictor.
+
+    The residuals of a fit would not show it, as the fit rises to meet such rows.
+    """
+    design, sample = data.design, data.survey.sample
+    level = float(np.median(sample.eta - sample.observe(design.offset)))
+    flat = Dispersion.of(data.map(partial(_flattened, design=design, level=level)), family, 1.0, 0)
+    return flat is not None and flat.carriers < _FEW_ROWS

@@ -10,7 +10,7 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._engines.protocol import Engine, Review, WorkingModel
 from ssanova._fitting import warm_up
-from ssanova._fitting.dispersion import Dispersion, has_class_weights
+from ssanova._fitting.dispersion import Dispersion, has_class_weights, has_outliers
 from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.irls import Posed
 from ssanova._fitting.laplace import LaplaceObjective
@@ -111,16 +111,31 @@ class Driver:
         wary = grows or not family.takes_scale  # whose own has only a rough start value
         grows = grows and not has_class_weights(self.data, family)
         start, left = self.warm_up(engines, wary, grows)
-        assert start.posed.irls is not None
-        if grows and family.scale and not self.likelihood.parameters:
-            scale, trace = self.search.scale or family.scale, start.best.evaluation.trace
-            dispersion = Dispersion.of(start.posed.irls.data, family, scale, trace)
-            grows = not (dispersion and dispersion.is_serious)
+        if grows and (dispersion := self._dispersion(start)):
+            grows = not dispersion.is_serious
         fit = self._grow(left, self._laplace, start, explores and self.guarded, grows)[0]
         assert fit.posed.irls is not None
         if self.guarded and classifies_perfectly(fit.posed.irls):
             raise SeparatedError
         return fit
+
+    def _dispersion(self, fit: Fit) -> Dispersion | None:
+        """Return that about a fit, if its family has nothing with which to allow for it."""
+        family, state = self.likelihood.family, fit.posed.irls
+        if state is None or not family.scale or self.likelihood.parameters:
+            return None
+        scale = self.search.scale or family.scale
+        return Dispersion.of(state.data, family, scale, fit.best.evaluation.trace)
+
+    def _chases_outliers(self, fit: Fit) -> bool:
+        """Whether a fit is overdispersed because of a few rows, which no finer curve explains."""
+        state, found = fit.posed.irls, self._dispersion(fit)
+        return bool(
+            state
+            and found
+            and found.is_serious
+            and has_outliers(state.data, state.likelihood.family)
+        )
 
     def _grow(
         self,
@@ -138,7 +153,8 @@ class Driver:
         while True:
             fit, review = minimise(engine, fit).reviewed()
             stays = not grows or fit.best.evaluation.trace > self.roughest
-            if stays and not engine.on_sample and (review.successor or review.too_small.any()):
+            wants_more = not engine.on_sample and (review.successor or review.too_small.any())
+            if wants_more and (stays or self._chases_outliers(fit)):
                 return replace(fit, review=None, started_by=started_by), [engine, *later]
             # Rival starts are worth their cost only once the engine is large enough.
             settled = review.successor is None and not review.too_small.any()

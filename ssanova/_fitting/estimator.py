@@ -137,6 +137,7 @@ def _engines_for(data: Dataset, settings: Settings) -> list[Engine]:
         settings.ranks,
         settings.likelihood,
         is_constrained=bool(settings.constraints),
+        curved={own.curved_column for own in settings.constraints},
     )
 
 

@@ -24,7 +24,6 @@ from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
 _ROUNDS = 8
-_ROUGH = 0.02  # the deviance that a round may leave ungained, as the next will move the minimum
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
 
 
@@ -61,7 +60,7 @@ def rounds(
     ``wary``, it estimates even a known scale, for as long as the estimate is the larger.
     """
     found: MultiStart
-    least, search = search.scale or 0.0, replace(search, tol=max(search.tol, _ROUGH))
+    least = search.scale or 0.0
 
     def minimum(problem: Problem) -> MultiStart:
         nonlocal wary

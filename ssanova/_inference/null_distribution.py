@@ -19,9 +19,9 @@ from scipy import special
 from ssanova._linalg import Array, matmul
 
 _NO_GAIN = 1e-3  # a statistic that the tolerance of a search can account for
-# A first look takes few draws, for an error of about a tenth. Only a p-value in the range where
-# decisions are made is then worth the many.
-_FEW_DRAWS, _DRAWS, _DECISIVE = 400, 4_000, (1e-4, 0.25)
+# A first look takes few draws, for an error of about a tenth. A small p-value then gets the many.
+_FEW_DRAWS, _DRAWS, _SMALL = 400, 4_000, 0.25
+_UNLIKELY = 1e-5  # beside the likeliest event, by Chernoff's bounds: one that may be left out
 _GRID_STEP = 0.35  # in log t
 _SINGLE = 12  # eigenvalues, after which they are pooled in groups that grow by 1 / this
 
@@ -127,6 +127,9 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
     variances = 1 / (1 - 2 * s[:, None] * e)
     cumulants = np.log(variances) * df / 2
     shares = special.softmax(cumulants.sum(axis=1) - s * bound)  # by Chernoff's bounds
+    kept = shares > _UNLIKELY * shares.max()
+    e, bound, s, variances, cumulants = (x[kept] for x in (e, bound, s, variances, cumulants))
+    shares = shares[kept] / shares[kept].sum()
 
     def estimate(draws: int) -> float:
         source = np.searchsorted(np.cumsum(shares), (np.arange(draws) + 0.5) / draws)
@@ -142,5 +145,6 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
         weights = np.exp(-largest) / terms.sum(axis=1)
         return min(float(np.sum(special.chdtrc(df[0], needed) * weights)), 1.0)
 
-    first = estimate(_FEW_DRAWS)
-    return estimate(_DRAWS) if _DECISIVE[0] < first < _DECISIVE[1] else first
+    is_far = (cumulants.sum(axis=1) - s * bound).max() < np.log(_SMALL / 10)
+    first = 0.0 if is_far else estimate(_FEW_DRAWS)
+    return estimate(_DRAWS) if first < _SMALL else first

@@ -21,6 +21,7 @@ _FINENESS = (2.0, 3.0, 4.5)  # the intervals of the grid to each knot, along eac
 # The relative error that the roughest features may have. They get next to no degrees of freedom, so
 # the fit moves by far less.
 _ERROR, _ROUGHEST = 0.05, 8
+_SMOOTHING = 0.7  # a fineness at which the features can take any values at the nodes
 _MOST_LOADINGS = 2**25
 _ROWS_PER_NODE = 4  # below which the grid saves too little
 _MARGIN = 0.05  # of the grid beyond the data, as a share of their range
@@ -92,6 +93,16 @@ def _axis(knots: Array, extent: tuple[float, float], intervals: float) -> Spline
     return SplineBasis(spline, breaks, np.empty((len(breaks) + 2, 0)), 0)
 
 
+def _on_grid(basis: KnotBasis, extents: list[tuple[float, float]], counts: Array) -> GriddedBasis:
+    a, b = map(_axis, basis.knots.T, extents, counts)
+    return GriddedBasis(basis.space, basis.knots, basis.loadings, basis.rank, (a, b))
+
+
+def on_coarse_grid(basis: KnotBasis, extents: list[tuple[float, float]]) -> GriddedBasis:
+    """Return the basis on a grid that is too coarse to show the knots' infinite curvature."""
+    return _on_grid(basis, extents, np.full(2, _SMOOTHING * np.sqrt(len(basis.knots))))
+
+
 def gridded(basis: KnotBasis, x: Array, extents: list[tuple[float, float]], n: int) -> KnotBasis:
     """Return the basis on the coarsest grid that serves the points x, if one repays for n rows."""
     knots, x = basis.knots, x[:: len(x) // _CHECKED_POINTS + 1]
@@ -100,8 +111,7 @@ def gridded(basis: KnotBasis, x: Array, extents: list[tuple[float, float]], n: i
         counts = fineness * np.sqrt(len(knots)) * np.array([stretch, 1 / stretch])
         if counts.prod() > min(n / _ROWS_PER_NODE, _MOST_LOADINGS / len(knots)):
             break
-        a, b = map(_axis, knots.T, extents, counts)
-        found = GriddedBasis(basis.space, knots, basis.loadings, basis.rank, (a, b))
+        found = _on_grid(basis, extents, counts)
         roughest = replace(found, loadings=basis.loadings[:, -_ROUGHEST:])
         exact = roughest.exact(x)
         if np.linalg.norm(roughest.features(x) - exact) < _ERROR * np.linalg.norm(exact):

@@ -5,6 +5,9 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import dask.dataframe as dd
+import distributed
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,6 +98,17 @@ def test_the_result_is_the_same_on_any_threads(monkeypatch):
         for found in pool.map(everything, [fitted] * 2):
             for ours, wanted in zip(found, alone, strict=True):
                 assert_array_equal(ours, wanted)
+
+
+def test_a_large_fit_is_the_same_in_joblib_and_on_dasks_workers():
+    def fit(data):
+        return SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit().predict(DATA[:50])
+
+    data = datasets.simulate_interaction(100_000)
+    wanted, (found,) = fit(data), joblib.Parallel(2)([joblib.delayed(fit)(data)])
+    assert_allclose(found, wanted, atol=1e-7)
+    with distributed.Client(n_workers=1, dashboard_address=None):
+        assert_allclose(fit(dd.from_pandas(data, npartitions=2)), wanted, atol=1e-7)
 
 
 def test_numba_waits_for_many_rows_and_needs_no_folder_to_write_in():

@@ -210,6 +210,26 @@ def test_a_surface_stays_within_its_bounds():
     assert 1 - 1e-3 < f.max() < 1 + 1e-4
 
 
+@pytest.mark.parametrize("n", [150, 600])
+def test_a_convex_surface_keeps_its_bowl(n):
+    rng = np.random.default_rng(n)
+    data = pd.DataFrame(rng.uniform(-1, 1, (n, 2)), columns=["u", "v"])
+    truth = data.u**2 + data.v**2 / 2
+    data["y"] = rng.normal(truth, 0.15)
+    result = SSANOVA("y ~ tp(u, v)", data, constraints=[Convex("u"), Convex("v")]).fit()
+    free = SSANOVA("y ~ tp(u, v)", data).fit()
+    assert result.converged
+    assert (result.fittedvalues - truth).std() < 1.1 * (free.fittedvalues - truth).std()
+    f = result.predict(result.grid("u", "v", n=41)).to_numpy().reshape(41, 41)
+    assert min(np.diff(f, 2, axis).min() for axis in (0, 1)) > -1e-4
+
+
+def test_features_of_three_inputs_refuse_to_be_convex_everywhere():
+    data = pd.DataFrame(np.random.default_rng(0).random((50, 4)), columns=[*"uvwy"])
+    with pytest.raises(SSANOVAError, match="need the exact engine"):
+        SSANOVA("y ~ tp(u, v, w)", data, constraints=[Convex("u")]).fit(engine="lowrank")
+
+
 def test_gcv_does_not_run_on_to_interpolate_labels():
     rng = np.random.default_rng(6)
     data = pd.DataFrame(rng.normal(size=(140, 2)), columns=["u", "v"])

@@ -154,7 +154,7 @@ def test_every_way_to_the_fit_agrees(family, tmp_path):
     assert_allclose(lazy.wresid.compute(), low.wresid, atol=0.01)
     assert_allclose(exact.refit(data.y).fittedvalues, exact.fittedvalues)
     regressor = SSANOVARegressor(formula[4:], family=family).fit(data, data.y, data.w)
-    assert_allclose(regressor.predict(data), exact.fittedvalues)
+    assert_allclose(regressor.predict(data), SSANOVA(formula, data, **model).fit().fittedvalues)
     table = compare(SSANOVA(formula.replace("s(x) + ", ""), data, **model).fit(), exact)
     assert table.pvalue.iloc[1] < 1e-4
     assert len(exact.plot_residuals()) == 4

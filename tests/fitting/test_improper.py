@@ -192,3 +192,14 @@ def test_gcv_of_a_family_converges_on_repeated_rows(response, family, seed):
     result = SSANOVA(f"{response} ~ s(x)", data, family=family).fit("gcv")
     assert result.converged
     assert result.df_model < 12
+
+
+@pytest.mark.parametrize("size", [1e3, 1e5])
+def test_a_gross_outlier_among_counts_gets_a_warning_and_no_more_features(size):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(2_000)})
+    data["k"] = rng.poisson(np.exp(1 + np.sin(5 * data.x)))
+    data.loc[5, "k"] = int(size)
+    with pytest.warns(SSANOVAWarning) as caught:
+        assert SSANOVA("k ~ s(x)", data, family="poisson").fit().edf.sum() < 30
+    assert any("overdispersed" in str(own.message) for own in caught)

@@ -18,11 +18,11 @@ from ssanova._messages import advance
 from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.space import Basis
 
-_CHUNK_DOUBLES = 2**19
-_FEWEST_ROWS = 256  # in a chunk, below which BLAS is slow
+_CHUNK_DOUBLES = 2**17
+_FEWEST_ROWS = 1_024  # in a chunk, below which BLAS is slow
 # A dense pass costs about rows × (features + _ROW_WORK)². From _COMPILED_WORK, which is a tenth
 # of a second, a fit's few passes repay the half second that loading numba takes.
-_ROW_WORK, _COMPILED_WORK = 150, 4e9
+_ROW_WORK, _COMPILED_WORK = 150, 2.5e9
 # A family passes over the same rows some twenty times, so the last small matrices are kept. They
 # are not kept on the map, which lives as long as its result and travels to Dask's workers.
 _KEPT_DOUBLES = 2**21
@@ -174,7 +174,7 @@ class FeatureMap:
             max(own.height for own in products),
             {i for own in products for i in own.marginals},
         )
-        for chunk in slices(len(values), max(_CHUNK_DOUBLES // 4 // height, _FEWEST_ROWS)):
+        for chunk in slices(len(values), max(_CHUNK_DOUBLES // height, _FEWEST_ROWS // 4)):
             advance("predictions")
             some = take(columns, chunk)
             raw = {index: self.basis(index).raw(self._input(index, some)) for index in used}

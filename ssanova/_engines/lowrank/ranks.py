@@ -8,6 +8,7 @@ are scanned too. tests/benchmarks/agreement.py measures what these constants cos
 speed.py what they save.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -51,9 +52,12 @@ class RankSelector:
     ----------
     given : (k,) the ranks that the caller chose, NaN elsewhere.
     may_eliminate : whether random effects may be eliminated, which sets the ``nesting``.
+    smoothed : the marginals, all surfaces, that must have bounded second derivatives.
     """
 
-    def __init__(self, data: Dataset, given: Array, may_eliminate: bool = True) -> None:
+    def __init__(
+        self, data: Dataset, given: Array, may_eliminate: bool = True, smoothed: Sequence[int] = ()
+    ) -> None:
         self.data, self.automatic = data, np.isnan(given)
         self.nesting: Nesting | None = None
 
@@ -61,11 +65,11 @@ class RankSelector:
             first = np.where(self.automatic, truncation.first_ranks(), given)
             self.truncation, self.first_ranks = truncation, truncation.bounded(first)
 
-        begin(Truncation(data, one_level=may_eliminate))
+        begin(Truncation(data, may_eliminate, smoothed))
         if (self.truncation.groups > 1).any():
             self.nesting = choose_nesting(data, self.first_ranks * self.truncation.copies)
             if self.nesting is None:
-                begin(Truncation(data))
+                begin(Truncation(data, False, smoothed))
 
     def features(self, ranks: Array) -> int:
         """Return the features that share one dense matrix, and those of the largest block."""

@@ -5,6 +5,7 @@ product are their products. A subspace of rank r keeps the r largest of these, f
 its factors. Its *edge* is the last of them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
@@ -15,7 +16,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Part
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array
-from ssanova._spaces.gridded import gridded
+from ssanova._spaces.gridded import gridded, on_coarse_grid
 from ssanova._spaces.knots import KnotBasis
 from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis, distinct
@@ -35,6 +36,7 @@ _FIRST_MOST, _FIRST_LEAST = 200, 3
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
 
 _GRIDDED_ROWS = 20_000
+_TAIL_POINTS = 8
 _MOST_GROWTH = 4  # at once, as a θ that was found with too few features is a poor guide
 _WIDER = 8  # the multiple of a smooth product's rank that does not count as its tail
 
@@ -52,6 +54,19 @@ def _leading(decays: tuple[float, ...], limits: tuple[int, ...], size: int) -> t
         order = np.argsort(costs.round(9), kind="stable")[:size]
         indices, costs = np.vstack([indices[:, old], new])[:, order], costs[order]
     return indices, costs
+
+
+def _with_tails(
+    x: Array, weights: Array, extent: tuple[float, float], n: int
+) -> tuple[Array, Array]:
+    """Add points for the rows beyond each end of a sample, with a density that falls exponentially.
+
+    Features that did not allow for those rows would be large there, and seem never to be enough.
+    """
+    steps = np.linspace(0, 1, _TAIL_POINTS + 1)[1:]
+    tails = [end + steps * (far - end) for end, far in zip((x.min(), x.max()), extent, strict=True)]
+    shares = weights.mean() * (len(x) / n) ** steps
+    return np.concatenate([x, *np.clip(tails, *extent)]), np.concatenate([weights, shares, shares])
 
 
 @dataclass(frozen=True)
@@ -89,11 +104,15 @@ class _Shape:
 class Truncation:
     """Builds the feature map of any ranks for one data set, and judges the ranks of a fit.
 
-    With ``one_level``, a map has the features of a single level of each random effect.
+    With ``one_level``, a map has the features of a single level of each random effect. Those
+    of the ``smoothed`` marginals, which are surfaces, have bounded second derivatives.
     """
 
-    def __init__(self, data: Dataset, one_level: bool = False) -> None:
-        self._one_level, self._extent = one_level, data.survey.extent
+    def __init__(
+        self, data: Dataset, one_level: bool = False, smoothed: Sequence[int] = ()
+    ) -> None:
+        self._one_level, self._smoothed = one_level, smoothed
+        self._extent = data.survey.extent
         self.design, self.null_triangle, self._n = data.design, data.null_triangle, data.n
         self._samples: dict[int, tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, int], Basis] = {}
@@ -102,8 +121,7 @@ class Truncation:
             marginal, survey = self.design.marginals[index], data.survey
             x, weights = marginal.values(survey.points), survey.weights
             if marginal.space.decay and x.ndim == 1 and not survey.is_whole:
-                x = np.append(x, survey.extent.ranges[marginal.keys[0]])
-                weights = np.append(weights, [1e-6 * weights.mean()] * 2)
+                x, weights = _with_tails(x, weights, survey.extent.ranges[marginal.keys[0]], data.n)
             self._samples[index] = distinct(x, weights) if marginal.space.decay else (x, weights)
         self.shapes = [self._shape(part.pieces) for part in self.design.subspaces]
         self.is_truncated = np.array([bool(shape.truncated) for shape in self.shapes], dtype=bool)
@@ -188,13 +206,15 @@ class Truncation:
         )
 
     def _basis(self, index: int, basis: Basis) -> Basis:
-        """Put a surface on a grid, if the rows are so many that a pass is most of the work."""
-        keys, extent = self.design.marginals[index].keys, self._extent
-        if not isinstance(basis, KnotBasis) or len(keys) != 2 or self._n < _GRIDDED_ROWS:
+        """Put a surface on a grid, to smooth it or if a pass over the rows is most of the work."""
+        keys = self.design.marginals[index].keys
+        if not isinstance(basis, KnotBasis) or len(keys) != 2:
             return basis
-        return gridded(
-            basis, self._samples[index][0], [extent.ranges[key] for key in keys], self._n
-        )
+        extents = [self._extent.ranges[key] for key in keys]
+        if index in self._smoothed:
+            return on_coarse_grid(basis, extents)
+        is_many = self._n >= _GRIDDED_ROWS
+        return gridded(basis, self._samples[index][0], extents, self._n) if is_many else basis
 
     def _choices(self, i: int, leading: Array, bases: list) -> Array:
         """Cross the leading products with every feature of the marginals that are kept whole."""
