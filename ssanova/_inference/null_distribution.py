@@ -19,8 +19,9 @@ from scipy import special
 from ssanova._linalg import Array, matmul
 
 _NO_GAIN = 1e-3  # a statistic that the tolerance of a search can account for
-# A first look takes few draws, for an error of about a tenth. A small p-value then gets the many.
-_FEW_DRAWS, _DRAWS, _SMALL = 400, 4_000, 0.25
+# A first look takes few draws, for an error of about a tenth. A small p-value then gets the many,
+# unless it is so tiny that only its size matters.
+_FEW_DRAWS, _DRAWS, _SMALL, _TINY = 400, 4_000, 0.25, 1e-4
 _UNLIKELY = 1e-5  # beside the likeliest event, by Chernoff's bounds: one that may be left out
 _GRID_STEP = 0.35  # in log t
 _SINGLE = 12  # eigenvalues, after which they are pooled in groups that grow by 1 / this
@@ -145,6 +146,7 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
         weights = np.exp(-largest) / terms.sum(axis=1)
         return min(float(np.sum(special.chdtrc(df[0], needed) * weights)), 1.0)
 
-    is_far = (cumulants.sum(axis=1) - s * bound).max() < np.log(_SMALL / 10)
-    first = 0.0 if is_far else estimate(_FEW_DRAWS)
-    return estimate(_DRAWS) if first < _SMALL else first
+    chernoff = np.exp((cumulants.sum(axis=1) - s * bound).max())
+    if chernoff > _SMALL / 10 and (first := estimate(_FEW_DRAWS)) > _SMALL:
+        return first
+    return estimate(_DRAWS if chernoff > _TINY else _DRAWS // 4)
