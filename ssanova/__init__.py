@@ -10,6 +10,7 @@ import typing as _typing
 from ssanova import datasets
 from ssanova._constraints.kinds import Bounds, Concave, Convex, LinearConstraint, Monotone
 from ssanova._data.ar1 import AR1
+from ssanova._density import Density
 from ssanova._inference.prediction import Prediction
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
@@ -30,6 +31,7 @@ __all__ = [
     "Concave",
     "Convex",
     "CovarianceResults",
+    "Density",
     "LinearConstraint",
     "Monotone",
     "Prediction",

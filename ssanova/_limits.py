@@ -17,6 +17,8 @@ FEATURES = 8_000
 BLOCK_DOUBLES = 2**27  # of the cross-products of random effects that are eliminated, which is 1 GiB
 JOINT_POINTS = 5_000
 VISIT_PAIRS = 5_000_000
+DIMENSIONS = 3  # the numeric variables of a density, whose integral is over all their cells
+NODES = 20_000_000  # the cells of a density, or the intervals of a hazard over all its rows
 GRID_POINTS = 10_000_000
 SAVED_CONTRASTS = 100  # the levels of a factor whose contrasts a model keeps without its rows
 # A saved model may unpack to this many times its size on disk. Deflate at the level that every

@@ -13,6 +13,7 @@ from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
 from ssanova._data.ar1 import AR1
 from ssanova._data.conversion import is_dask
+from ssanova._data.follow_up import FollowUp
 from ssanova._data.frames import as_table, header_of
 from ssanova._data.intake import RESPONSE, WEIGHTS, Outcome, read_functionals, read_table
 from ssanova._data.schema import Schema
@@ -20,26 +21,33 @@ from ssanova._data.series import Series
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.observed import Observed, observe_lazily
+from ssanova._design.rates.survival import observe_survival
 from ssanova._engines.choice import ENGINES
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.irls import loss_tolerance
 from ssanova._formula.parser import parse
+from ssanova._formula.survival import as_survival, has_survival_response
 from ssanova._formula.variance import variance_formula, with_inputs_of
 from ssanova._inference.checks.report import scrutinised
 from ssanova._inference.fitted import Facts
 from ssanova._inference.fitting import fitted_model
 from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._likelihoods.families.rates import Cox, Hazard
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing, progress_bar
 from ssanova._optimize.options import Step, make_search, per_subspace
 from ssanova._results.results import SSANOVAResults
 from ssanova._supported import PARTS, require_supported
+
+_COX_TOL = 1e-9  # without smoothing to choose, the digits of other programs are a step or two away
 
 
 class SSANOVA:
@@ -53,7 +61,8 @@ class SSANOVA:
         From pandas, polars or Dask; or an Arrow table, or a dict of arrays. It is never changed.
     family : str or statsmodels family
         "gaussian", "binomial", "poisson", "gamma", "negativebinomial", "quasibinomial",
-        "quasipoisson", "inversegaussian", "tweedie", "beta", "t" or "ordinal".
+        "quasipoisson", "inversegaussian", "tweedie", "beta", "t" or "ordinal". For the response
+        ``Surv(time, event)`` or ``Surv(start, stop, event)``, "cox" or "hazard".
     errors : AR1, optional
         For Gaussian errors that are correlated in time, such as ``AR1("day", by="subject")``.
     variance : str, optional
@@ -102,6 +111,11 @@ class SSANOVA:
         context: Mapping[str, Any] | None = None,
     ) -> None:
         parsed, self._family = parse(formula), as_family(family)
+        is_survival, is_cox = self._family.is_rate, isinstance(self._family, Cox)
+        if not is_survival and has_survival_response(parsed) and "Surv" not in (context or ()):
+            raise SSANOVAError("A response of Surv() needs family='cox' or family='hazard'.")
+        parsed, strata = as_survival(parsed) if is_survival else (parsed, [])
+        parsed = replace(parsed, intercept=True) if is_cox else parsed  # for the factors' coding
         of_variance = variance_formula(variance)
         constraints, series = as_constraints(constraints), Series.of(errors)
         if bool(parsed.response) == (response is not None):
@@ -114,6 +128,8 @@ class SSANOVA:
         self._parts = {
             "family": not self._family.is_linear and self._family.label,
             "own scale": not self._family.takes_scale and f"the {self._family.name} family",
+            "survival": is_survival and f"the {self._family.name} family",
+            "cox": is_cox,
             "errors": series is not None,
             "estimated rho": series is not None and series.errors.rho is None,
             "variance": variance is not None,
@@ -128,10 +144,15 @@ class SSANOVA:
         schema = Schema.of(with_inputs_of(parsed, of_variance), header, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
         binomial, ordinal = self._family.has_trials, isinstance(self._family, Ordinal)
-        outcome = Outcome.of(schema, header, weights, missing, binomial, series, ordinal)
-
+        outcome = (
+            FollowUp.from_formula(schema, header, strata, weights, missing)
+            if is_survival
+            else Outcome.of(schema, header, weights, missing, binomial, series, ordinal)
+        )
         with progress_bar():
-            if is_dask(frame):
+            if isinstance(outcome, FollowUp):
+                observed = observe_survival(frame, schema, outcome, arrays, is_cox)
+            elif is_dask(frame):
                 observed, absent, weightless = observe_lazily(frame, schema, outcome, parsed)
             else:
                 read = (
@@ -141,7 +162,8 @@ class SSANOVA:
                 observed = Observed(
                     Dataset.of(replace(schema, formula=parsed), table.rows), outcome, table
                 )
-                absent, weightless = table.absent, int(np.sum(~table.kept)) - table.absent
+            if observed.table is not None:
+                absent, weightless = observed.table.absent, observed.table.weightless
             self._of_variance = observed.data.under(of_variance) if of_variance else None
         label, levels = observed.outcome.label, observed.outcome.response[0].levels
         lowest, highest = observed.data.survey.extent.ranges[None]
@@ -154,12 +176,19 @@ class SSANOVA:
             weightless,
             observed.outcome.series,
         )
+        if isinstance(outcome, FollowUp):
+            rows = observed.cases.rows
+            self._facts = replace(self._facts, cases=len(rows), events=int(rows.y.sum()))
+            self._family = (
+                self._family if is_cox else Hazard(self._family.link, outcome.stop.columns[0])
+            )
+        self._likelihood = _likelihood(self._family, observed)
         self._constraints = (
             place(constraints, observed.data.design, _inputs(observed)) if constraints else ()
         )
 
     def __repr__(self) -> str:
-        data = self._observed.data
+        data = self._observed.cases
         return f"<SSANOVA: {data.design.schema.formula.text}, {data.n:,} observations>"
 
     def fit(
@@ -219,6 +248,7 @@ class SSANOVA:
         require_supported(self._parts | {"scale": scale is not None})
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
+        tol = _COX_TOL if tol is None and isinstance(family, Cox) and not k else tol
         search = make_search(
             data.n, k, resolve, method=method, algorithm=algorithm, alpha=alpha, scale=scale,
             smoothing=smoothing, start=start, tol=tol, maxiter=maxiter,
@@ -236,16 +266,11 @@ class SSANOVA:
             *["rank"] * np.isfinite(ranks).any().item(),
         ]
         require_supported(self._parts | {part: True for part in asked if part in PARTS})
-        settings = Settings(self._likelihood(), search, engine, ranks, self._constraints)
+        settings = Settings(self._likelihood, search, engine, ranks, self._constraints)
         with progress_bar(progress):
             watch = self._watcher(callback)
             fitted = fitted_model(self._observed, settings, self._facts, self._of_variance, watch)
             return SSANOVAResults(scrutinised(fitted, self._checks_its_fits))
-
-    def _likelihood(self) -> Likelihood:
-        if (series := self._observed.outcome.series) is None or series.spacing is None:
-            return Independent(self._family)
-        return Autoregressive.of(self._family, series.spacing, series.errors.rho)
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
         if callback is None:
@@ -264,6 +289,14 @@ class SSANOVA:
         return pd.Series(
             self._family.link.mean(linear_predictor(posterior, table.rows)), table.index
         )
+
+
+def _likelihood(family: Family, observed: Observed) -> Likelihood:
+    if isinstance(family, Cox):
+        return Partial.of(family, observed.data)
+    if (series := observed.outcome.series) is None or series.spacing is None:
+        return Independent(family)
+    return Autoregressive.of(family, series.spacing, series.errors.rho)
 
 
 def _inputs(observed: Observed) -> pd.DataFrame:

@@ -11,6 +11,8 @@ from ssanova._messages import SSANOVAError
 PARTS = {
     "family": "a non-Gaussian family",  # or a Gaussian one with another link
     "own scale": "a family that has no scale, or estimates its own",
+    "survival": "a survival model",
+    "cox": "the cox family",
     "scale": "scale=",
     "errors": "errors=AR1()",
     "estimated rho": "estimating rho",
@@ -33,6 +35,7 @@ PARTS = {
 _GIVE_RHO = "Use method='reml', or give AR1 its rho=."
 _NEWTON = "Use algorithm='newton'."
 _TWO_BARS = "Write (1 + x || g) for effects that do not correlate."
+_BY_LIKELIHOOD = "Use method='reml' or method='ml'."
 _COMPUTE = "Pass data.compute()."
 
 # Each pair that is refused, with its remedy.
@@ -45,6 +48,13 @@ UNSUPPORTED = {
         "Its errors are Gaussian. Transform the response, or allow for the correlation with random "
         "effects such as re(g) + re(g):s(t)."
     ),
+    ("survival", "constraints"): "Leave them out.",
+    ("survival", "operator"): "Leave it out.",
+    ("survival", "dask"): _COMPUTE,
+    ("survival", "gcv"): _BY_LIKELIHOOD,
+    ("survival", "ubre"): _BY_LIKELIHOOD,
+    ("cox", "exact"): "Leave the engine to 'auto'.",
+    ("cox", "bar"): _TWO_BARS,
     ("own scale", "scale"): "Leave it out.",
     ("errors", "operator"): "Decorrelate the operator and the response yourself.",
     ("bar", "constraints"): _TWO_BARS,

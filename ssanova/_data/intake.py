@@ -12,7 +12,7 @@ import scipy.sparse
 from ssanova._data.across_rows import restored, stand_ins
 from ssanova._data.frames import incomplete, per_row, select
 from ssanova._data.labels import refuse_text
-from ssanova._data.rows import Rows
+from ssanova._data.rows import Columns, Rows
 from ssanova._data.schema import Schema, ones
 from ssanova._data.series import Series
 from ssanova._data.variables import ARGUMENTS, RESPONSE, WEIGHTS, Variable
@@ -90,7 +90,7 @@ class Outcome:
         absent = len(keep) - int(keep.sum())
         if keep.any() and self.weights is not None:
             keep[keep] = self._weights(frame[keep]) > 0
-        if keep.any() and len(self.response) == 2:
+        if keep.any() and self.binomial and len(self.response) == 2:
             counts = [variable.learn(frame[keep], schema.context)[1] for variable in self.response]
             keep[keep] = (counts[0] != 0) | (counts[1] != 0)
         return keep, absent
@@ -139,6 +139,18 @@ class Outcome:
             raise SSANOVAError(f"The counts {self.label} must not be negative.")
         trials = values[0] + values[1]
         return values[0] / trials, self._weights(frame) * trials
+
+    def more_columns(self, frame: pd.DataFrame, schema: Schema) -> Columns:
+        """Return what else the likelihood needs to know of each usable row."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Unobserved(Outcome):
+    """The `Outcome` of a density, whose rows have weights and no response."""
+
+    def read(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, Array]:
+        return np.ones(len(frame)), self._weights(frame)
 
 
 def _within_range(values: Array, name: str) -> Array:
@@ -196,6 +208,10 @@ class Table:
     kept: Array
     absent: int
 
+    @property
+    def weightless(self) -> int:
+        return int(np.sum(~self.kept)) - self.absent
+
 
 def no_usable_rows(total: int, empty: list[str]) -> SSANOVAError:
     if not total:
@@ -241,7 +257,7 @@ def read_table(
     variables = {key: restore(schema.variables[key], own) for key, own in inputs.items()}
     schema = replace(schema, variables=variables)
     schema.check()
-    rows = Rows(columns, *outcome.read(frame, schema))
+    rows = Rows(columns | outcome.more_columns(frame, schema), *outcome.read(frame, schema))
     outcome = replace(outcome, response=tuple(map(restore, outcome.response, response)))
     if outcome.series:
         neighbours = outcome.series.neighbours(frame)

@@ -14,6 +14,9 @@ from ssanova._messages import advance
 Columns: TypeAlias = dict[str, Array]
 T = TypeVar("T")
 
+# Keys of the columns that place a row in risk sets. Rows that have them are summed as one block.
+START, STOP, STRATUM = "(start)", "(stop)", "(stratum)"
+
 _BLOCK_ROWS = 2**22
 _BLOCK_FUNCTIONALS = 2**12
 
@@ -178,4 +181,5 @@ class Rows:
             return summarise(self if block.stop - block.start == len(self) else self.take(block))
 
         size = _BLOCK_ROWS if self.operator is None else _BLOCK_FUNCTIONALS
-        return reduce(combine, map(step, slices(len(self), size)))
+        blocks = slices(len(self), len(self) if STRATUM in self.columns else size)
+        return reduce(combine, map(step, blocks))

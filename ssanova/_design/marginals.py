@@ -26,7 +26,7 @@ from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.spline import Spline
 from ssanova._spaces.thin_plate import ThinPlate
 
-_MARGIN = 0.05
+MARGIN = 0.05
 _MOST_NODES = 5_000
 
 
@@ -104,7 +104,7 @@ class _Request:
 def _domain(request: _Request) -> tuple[float, float]:
     (low, high), variable = request.span(), request.variables[0]
     if "domain" not in request.options:
-        return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+        return low - MARGIN * (high - low), high + MARGIN * (high - low)
     given = request.options["domain"]
     if not isinstance(given, tuple | list | np.ndarray | pd.Series | pd.Index) or len(given) != 2:
         raise request.error(f"domain must be a pair (lower, upper), not {given!r}")

@@ -4,7 +4,7 @@
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,6 +13,7 @@ from ssanova._data.intake import Outcome, Table
 from ssanova._data.labels import in_natural_order
 from ssanova._data.profiles import Profile, profiles_of
 from ssanova._data.schema import Schema
+from ssanova._data.survey import survey
 from ssanova._design.dataset import Dataset
 from ssanova._formula.terms import Formula
 from ssanova._messages import SSANOVAError
@@ -39,6 +40,13 @@ class Observed:
         return Observed(
             data, self.outcome, table, self.lazy and replace(self.lazy, source=data.source)
         )
+
+    @cached_property
+    def cases(self) -> Dataset:
+        """The caller's own rows. For a hazard or a density, ``data`` has nodes in their place."""
+        if self.table is None or self.table.rows is self.data.source:
+            return self.data
+        return replace(self.data, source=self.table.rows, survey=survey(self.table.rows))
 
     def in_memory(self, asked: str) -> Table:
         """Return the table. For a Dask frame, refuse the feature that ``asked`` names."""

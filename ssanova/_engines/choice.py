@@ -26,6 +26,7 @@ from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.ranks import RankSelector
 from ssanova._engines.protocol import Engine, Posterior, WorkingModel
 from ssanova._likelihoods.likelihood import Likelihood, Quadratic
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
@@ -77,7 +78,9 @@ def choose_engines(
     curved : the columns in which they bound a second derivative everywhere.
     """
     smoothed, asked = _for_curvature(data, curved, asked)
-    selector = cache(lambda: RankSelector(data, ranks, not is_constrained, smoothed))
+    is_partial = isinstance(likelihood, Partial)  # whose risk sets tie all the features together
+    may_eliminate, asked = not (is_constrained or is_partial), "lowrank" if is_partial else asked
+    selector = cache(lambda: RankSelector(data, ranks, may_eliminate, smoothed))
 
     def features() -> int:
         return selector().features(selector().first_ranks)
@@ -112,7 +115,7 @@ def choose_engines(
         _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
         # A sample has too few rows of each level to show what random curves need.
         has_many = data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features())
-        on_sample = has_many and selector().nesting is None
+        on_sample = has_many and selector().nesting is None and not likelihood.family.is_rate
         slack = _PRECISE if crowded and data.survey.is_whole else min(slack, 1.0)
         return [low_rank(np.inf, slack=slack, on_sample=on_sample, is_crowded=crowded)]
 

@@ -19,6 +19,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._likelihoods.likelihood import Likelihood, Quadratic
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._optimize.problem import Factorisation
 
@@ -47,6 +48,8 @@ def through_deviance(rows: Rows, working: Rows) -> Array:
 
 def is_newtons(data: Dataset, likelihood: Likelihood) -> bool:
     """Whether the working weights are the true curvature, as far as the sample shows."""
+    if isinstance(likelihood, Partial):
+        return True
     sample = data.survey.sample
     weights = likelihood.working(sample, observed=True).weights
     return np.allclose(likelihood.curvature(sample), weights, rtol=1e-9, atol=0)

@@ -109,6 +109,7 @@ class Driver:
         """
         family, grows = self.likelihood.family, engines[0].can_grow
         wary = grows or not family.takes_scale  # whose own has only a rough start value
+        wary = wary and not family.is_rate  # whose working residuals have no variance to speak of
         grows = grows and not has_class_weights(self.data, family)
         start, left = self.warm_up(engines, wary, grows)
         if grows and (dispersion := self._dispersion(start)):
@@ -122,7 +123,7 @@ class Driver:
     def _dispersion(self, fit: Fit) -> Dispersion | None:
         """Return that about a fit, if its family has nothing with which to allow for it."""
         family, state = self.likelihood.family, fit.posed.irls
-        if state is None or not family.scale or self.likelihood.parameters:
+        if state is None or not family.scale or self.likelihood.parameters or family.is_rate:
             return None
         scale = self.search.scale or family.scale
         return Dispersion.of(state.data, family, scale, fit.best.evaluation.trace)

@@ -72,7 +72,7 @@ class Estimator:
                 watch(float(objective.scores(np.array(at.loss.value), best)), at.posterior)
 
         driver = Driver(data, self._settings.likelihood, self._search, report=watch and report)
-        if (copies := Copies.of(data)) is None:
+        if (copies := None if driver.likelihood.family.is_rate else Copies.of(data)) is None:
             fit, scale = _fit_despite_separation(driver, engines), None
         else:
             fit, scale = self._fit_despite_copies(replace(driver, report=None), engines, copies)
@@ -85,6 +85,7 @@ class Estimator:
                 watch(float(estimate.scores[-1]), estimate.posterior)
         warnings = [*self._warnings, *estimate.warnings]
         warnings += [separation.ADVICE] * separation.is_anchored(fit.posed.likelihood)
+        warnings += [separation.WITHOUT_EVENTS] * separation.lacks_events(fit.posed)
         if scale is not None:
             estimate = replace(estimate, scale=scale, by_distinct=True)
         return replace(estimate, warnings=tuple(warnings), copies=copies.share if copies else 0.0)

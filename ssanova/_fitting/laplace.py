@@ -30,7 +30,8 @@ from ssanova._fitting.information import Information
 from ssanova._fitting.irls import IRLSState, NoModeError, Posed, loss_tolerance, reweight
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._likelihoods.likelihood import Likelihood
-from ssanova._linalg import Array, log_determinant
+from ssanova._likelihoods.partial import Partial
+from ssanova._linalg import Array, log_determinant, matmul, thin_qr
 from ssanova._messages import advance
 from ssanova._optimize import rivals
 from ssanova._optimize.criteria import Jet
@@ -42,6 +43,7 @@ from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective, interpolates
 
 _IRLS_STEPS = 60
+_FEW_AT_RISK = 10_000
 _THETA_STEP = 0.01  # in log θ
 _SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights' term is left out
 
@@ -54,6 +56,32 @@ def _with_leverage(
     found = [posterior.leverage(working, given_d) for posterior in posteriors]
     slope = found[0] if len(found) == 1 else (found[1] - found[0]) / (2 * _THETA_STEP)
     return replace(rows, leverage=slope)
+
+
+def _is_small(data: Dataset, likelihood: Likelihood) -> bool:
+    """Whether the exact gradient is cheap enough to be had however little it matters."""
+    return data.survey.is_whole and not (isinstance(likelihood, Partial) and data.n > _FEW_AT_RISK)
+
+
+def _with_slopes(
+    data: Dataset, likelihood: Partial, posterior: Posterior, given_d: bool
+) -> Dataset:
+    """Attach the slope of the complexity in each η, in the place of a leverage."""
+    rows = data.rows
+    Z = posterior.sum_of(data.design.everything).covariance_roots(rows.columns, False)[0]
+    if given_d and data.n_fixed:
+        along = thin_qr(posterior.fixed_root())[0]
+        Z -= matmul(along, matmul(along.T, Z))
+    slopes = likelihood.profile(rows).determinant_slopes(Z)
+    return replace(
+        data,
+        source=(rows := replace(rows, leverage=slopes)),
+        survey=replace(data.survey, sample=rows),
+    )
+
+
+def _through_risk_sets(rows: Rows, working: Rows) -> Array:
+    return rows.leverage / working.weights
 
 
 class LaplaceObjective:
@@ -133,7 +161,7 @@ class LaplaceObjective:
         if not (self.parameters.free_theta.any() or mode.likelihood.parameters):
             return False
         information = data.n * data.survey.sample.weights.mean() / scale
-        return data.survey.is_whole or bool(trace**2 > _SLIGHT_WEIGHTS * information)
+        return _is_small(data, mode.likelihood) or bool(trace**2 > _SLIGHT_WEIGHTS * information)
 
     def _adjoint(self, mode: Posed, factor: Factorisation) -> tuple[Dataset, Posterior, Array]:
         """Return the rows with their leverages, the adjoint, and the gradient that it gives."""
@@ -144,6 +172,9 @@ class LaplaceObjective:
             model.posterior(replace(solution, theta=np.exp(h) * solution.theta)) for h in steps
         ]
         given_d = self.search.method == "ml"
+        if isinstance(likelihood, Partial):
+            data = _with_slopes(mode.irls.data, likelihood, posteriors[0], given_d)
+            return data, *adjoint_of(_through_risk_sets, data, likelihood, model, factor)
         data = mode.irls.data.map(
             partial(_with_leverage, likelihood=likelihood, posteriors=posteriors, given_d=given_d)
         )
@@ -192,7 +223,8 @@ class LaplaceObjective:
             found,
             misfit=found.misfit._replace(value=misfit),
             complexity=found.complexity._replace(value=complexity),
-            complexity_error=error + (0 if data.survey.is_whole else 2 * self._tolerance),
+            complexity_error=error
+            + (0 if _is_small(data, mode.likelihood) else 2 * self._tolerance),
         )
 
     def _with_nuisance(

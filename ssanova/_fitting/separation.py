@@ -8,7 +8,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
-from ssanova._fitting.irls import IRLSState
+from ssanova._fitting.irls import IRLSState, Posed
 from ssanova._fitting.warm_up import typical_mean
 from ssanova._likelihoods.anchored import Anchored
 from ssanova._likelihoods.families.family import Family
@@ -20,6 +20,9 @@ from ssanova._optimize.objective import Iterate
 _RUNNING = 0.1
 _PERFECT = 0.05  # the most that is left of the residual of such a row, when its search stops
 _VAST = 30.0  # the variance of a whitened coefficient, where that of a sound one is near one
+_VAST_IN_RATES = (
+    100.0  # the mean variance of η that one coefficient makes; an event gives about one
+)
 _LEAST_EVENTS = 1e-6  # n over that variance is about the number of events that inform it
 _CONFIRMING_STEPS = 4  # in which Newton's method would finish, if there were a maximum
 # The standard deviation of the prior that keeps a separated fit finite, in logits or logarithms,
@@ -31,6 +34,13 @@ ADVICE = (
     "level with no events, so the likelihood has no finite maximum. A very weak prior keeps the "
     "fit finite. The coefficients that would be infinite have no meaning, nor have their standard "
     "errors and tests. Pool such levels, or write re(g) for their factor."
+)
+
+
+WITHOUT_EVENTS = (
+    "The likelihood has no finite maximum, as when a level has no events, or an input orders the "
+    "events perfectly. The coefficients that would be infinite have no meaning, nor have their "
+    "standard errors and tests. Pool such levels, or write re(g) for their factor."
 )
 
 
@@ -95,6 +105,15 @@ def is_unbounded(at: Iterate) -> bool:
             except np.linalg.LinAlgError:  # the weights of those rows have vanished
                 break
     return True
+
+
+def lacks_events(posed: Posed) -> bool:
+    """Whether a fit of a rate has stopped only because some of it has come to next to nothing."""
+    if posed.irls is None or not posed.likelihood.family.is_rate:
+        return False
+    data = posed.irls.data
+    spread = solve_lower(posed.model.null_triangle().T, data.null_triangle.T)
+    return bool(np.sum(spread**2) > _VAST_IN_RATES * data.survey.extent.weight)
 
 
 def require_bounded(at: Iterate) -> None:

@@ -23,7 +23,8 @@ from ssanova._optimize.problem import Problem
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
-_ROUNDS = 8
+_ROUNDS, _ROUNDS_OF_RATES = 8, 40
+_FAR = 0.03  # the share of the deviance that a step changes while it is far from the mode
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
 
 
@@ -48,7 +49,16 @@ def first_state(data: Dataset, likelihood: Likelihood, posterior: Posterior | No
             return state
     family = likelihood.family
     guess = partial(_first_guess, family=family, typical=typical_mean(data, family))
-    return IRLSState(likelihood, data, data.map(guess), observed=False).summed()
+    # A rate starts level, which is a function of the model, so that its first step can be halved.
+    design = data.design
+    norms = (
+        0.0 if family.is_rate and design.schema.formula.intercept and not design.offsets else np.inf
+    )
+    return IRLSState(likelihood, data, data.map(guess), observed=False, norms=norms).summed()
+
+
+def _is_far(state: IRLSState, moved: IRLSState) -> bool:
+    return abs(moved.deviance - state.deviance) > _FAR * state.deviance
 
 
 def rounds(
@@ -58,9 +68,12 @@ def rounds(
 
     Each round also revises the family's own parameters, at the mean that it has reached. If it is
     ``wary``, it estimates even a known scale, for as long as the estimate is the larger.
+
+    Far from the mode, a rate has lone events where it expects next to none, and a Gaussian fit
+    would interpolate their working responses. So it holds θ until it has come near.
     """
     found: MultiStart
-    least = search.scale or 0.0
+    least, holds = search.scale or 0.0, False
 
     def minimum(problem: Problem) -> MultiStart:
         nonlocal wary
@@ -71,7 +84,11 @@ def rounds(
         return MultiStart(SmoothingObjective(problem, search)).run(starts)
 
     def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
-        nonlocal found, starts
+        nonlocal found, starts, holds
+        if holds:
+            moved = state.stepped(model, model.problem.factor(found.best.x).solution)
+            holds = _is_far(state, moved)
+            return moved, False
         found = minimum(model.problem)
         fit, starts, likelihood = found.best.evaluation, [found.best.x], state.likelihood
         scale = likelihood.family.scale or fit.solution.rss / model.problem.n
@@ -80,8 +97,11 @@ def rounds(
         typical = likelihood.family.scale or min(scale, state.deviance / model.problem.n)
         moved = state.stepped(model, fit.solution, leeway=typical * fit.trace)
         is_settled = abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
+        holds = likelihood.family.is_rate and _is_far(state, moved)
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
         return moved.under(nuisance.given_mean(moved, fit).likelihood, observed=False), is_settled
 
-    state, model = reweight(state, model, step, _ROUNDS)
+    state, model = reweight(
+        state, model, step, _ROUNDS_OF_RATES if state.likelihood.family.is_rate else _ROUNDS
+    )
     return found, Posed(state.likelihood, model, state)

@@ -80,7 +80,9 @@ def _likelihood_ratio_tests(fitted: Tested, data: Dataset) -> dict[str, Test]:
     usable = [subspaces[i].term for i in np.flatnonzero(model.problem.kernel_traces)]
     borrowed, averages = {term: _borrowed(fitted, term) for term in usable}, None
     if any(effect.summands for effect in borrowed.values()):
-        averages = fitted.averages if is_same else posterior.averages(data)
+        averages = (
+            fitted.averages if is_same else posterior.averages(fitted.observed("anova()").cases)
+        )
     search, scale = fitted.settings.search, estimate.scale if fitted.scale_is_known else None
     tests = {}
     for term, effect in borrowed.items():

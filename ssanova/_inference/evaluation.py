@@ -101,7 +101,7 @@ def values(
     points = _points(fitted, data, selection)
     if weights is not None:
         weights = functionals.weights_at(points, weights)
-    elif data is None and (rows := as_given(fitted, "data=None").data.rows).operator is None:
+    elif data is None and (rows := as_given(fitted, "data=None").cases.rows).operator is None:
         weights = rows.weights
     else:
         weights = 1.0

@@ -14,7 +14,7 @@ from ssanova._data.profiles import Profile, profiles_of
 from ssanova._data.series import Series
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
-from ssanova._design.effects import Averages, Effect, effects_of
+from ssanova._design.effects import INTERCEPT, Averages, Effect, effects_of
 from ssanova._design.observed import Observed
 from ssanova._design.principal_axes import PrincipalAxes, covariances
 from ssanova._engines.posterior import with_eta
@@ -24,13 +24,14 @@ from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.information import Information
 from ssanova._inference.anova import Conclusions, conclusions
 from ssanova._inference.deletions import Deletions
-from ssanova._inference.goodness import Goodness, goodness
+from ssanova._inference.goodness import Goodness, goodness, partial_goodness
 from ssanova._inference.hyperparameters import Hyperparameters, random_terms, without_intervals
 from ssanova._inference.level_means import LevelMeans
 from ssanova._inference.uncertainty import ParameterCovariance, Sensitivity
 from ssanova._inference.wald import Estimates, Functionals, estimates
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._likelihoods.links import Link
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._optimize.options import to_theta
@@ -42,13 +43,18 @@ OF_VARIANCE = "variance: "  # which begins the name of any term of that model
 
 @dataclass(frozen=True)
 class Facts:
-    """The response's name, its label for a success, the counts of dropped rows, and any series."""
+    """The response's name, its label for a success, the counts of dropped rows, and any series.
+
+    ``cases`` counts the caller's rows, where the fit is to nodes in their place.
+    """
 
     response: str
     success: Any
     absent: int
     weightless: int
     series: Series | None = None
+    cases: int | None = None
+    events: int | None = None
 
     @property
     def is_variance(self) -> bool:
@@ -111,6 +117,18 @@ class FittedModel:
         return effects_of(self.design)
 
     # The observations
+
+    @property
+    def nobs(self) -> int:
+        return self.facts.cases or self.estimate.n
+
+    def require_responses(self, asked: str) -> None:
+        """Refuse a feature that has no meaning for a rate of events."""
+        if (family := self.estimate.family).is_rate:
+            raise SSANOVAError(
+                f"{asked} does not support the {family.name} family. Judge the fit by resid, which "
+                "holds its martingale residuals, and by compare()."
+            )
 
     def observed(self, asked: str) -> Observed:
         """Return the observations. If there are none, refuse the feature that ``asked`` names."""
@@ -175,6 +193,7 @@ class FittedModel:
     @cached_property
     def deletions(self) -> Deletions:
         """What leaving out each row would do to the fit. The rows must be in memory."""
+        self.require_responses("hat_diag")
         self.observed("hat_diag").in_memory("hat_diag")
         with progress_bar():
             return Deletions.of(self.estimate, self.quadratic, self.with_eta.rows.eta)
@@ -187,6 +206,8 @@ class FittedModel:
         if self.digest is not None:
             return self.digest.goodness
         estimate = self.estimate
+        if isinstance(estimate.likelihood, Partial):
+            return partial_goodness(self.with_eta, estimate.likelihood)
         return goodness(
             self.independent_with_eta, estimate.family, estimate.scale, self.scale_is_known
         )
@@ -197,7 +218,7 @@ class FittedModel:
         if self.digest is not None:
             return self.digest.averages
         with progress_bar():
-            return self.estimate.posterior.averages(self.observed("effect()").data)
+            return self.estimate.posterior.averages(self.observed("effect()").cases)
 
     @cached_property
     def conclusions(self) -> Conclusions:
@@ -214,7 +235,7 @@ class FittedModel:
             return self.digest.level_means[column, link.name]
         means = LevelMeans.of(self.estimate.posterior, column, self.profiles[column], link)
         asked = f"contrasts() of over {_limits.SAVED_CONTRASTS} levels, or from an earlier release,"
-        data = self.observed(asked).data
+        data = self.observed(asked).cases
         with progress_bar():
             return self.estimates([means.functionals(data)])[0]
 
@@ -310,12 +331,12 @@ class FittedModel:
     @property
     def df_model(self) -> float:
         """tr A, less one for an intercept."""
-        return self.estimate.trace - self.design.schema.formula.intercept
+        return self.estimate.trace - any(part.term == INTERCEPT for part in self.design.fixed)
 
     @property
     def df_resid(self) -> float:
         """n - tr A."""
-        return self.estimate.n - self.estimate.trace
+        return self.nobs - self.estimate.trace
 
     @property
     def scale_is_known(self) -> bool:
@@ -363,7 +384,9 @@ class FittedModel:
     @property
     def bic(self) -> float:
         """Schwarz's criterion."""
-        return float(-2 * self.goodness.llf + np.log(self.estimate.n) * self.n_parameters)
+        return float(
+            -2 * self.goodness.llf + np.log(self.facts.events or self.nobs) * self.n_parameters
+        )
 
     # The smoothing
 

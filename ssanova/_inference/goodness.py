@@ -12,6 +12,7 @@ from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 
 _NULL_STEPS = 100
@@ -41,6 +42,15 @@ def goodness(data: Dataset, family: Family, scale: float, scale_known: bool) -> 
     scale = scale if scale_known else family.likelihood_scale(scale, deviance, data.n)
     saturated = data.sum(partial(_saturated, family=family, scale=scale), "likelihood")
     return Goodness(deviance, _null_deviance(data, family), saturated - deviance / (2 * scale))
+
+
+def partial_goodness(data: Dataset, likelihood: Partial) -> Goodness:
+    """Measure a fit by its partial likelihood. The null model has only the offset."""
+    rows = data.rows
+    null = replace(rows, eta=rows.observe(data.design.offset))
+    return Goodness(
+        likelihood.deviance(rows), likelihood.deviance(null), likelihood.profile(rows).loglik
+    )
 
 
 def _moments(rows: Rows) -> Array:

@@ -4,6 +4,7 @@ import pandas as pd
 
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.row_measures import RowMeasure
+from ssanova._inference.survival import as_counts
 from ssanova._linalg import Array
 
 _LEAST_TRACE = 1e-12  # keeps Cook's distance finite for a fit that has no degrees of freedom
@@ -17,7 +18,8 @@ def _by_observation(fitted: FittedModel, values: Array) -> pd.Series:
 def of_each_row(fitted: FittedModel, asked: str, measure: RowMeasure) -> pd.Series:
     """Return a measure of each observation, as a Series that for a Dask frame is lazy."""
     if (lazy := fitted.observed(asked).lazy) is None:
-        return _by_observation(fitted, measure(fitted.estimate, fitted.with_eta.rows))
+        rows = as_counts(fitted) if fitted.estimate.family.is_rate else fitted.with_eta.rows
+        return _by_observation(fitted, measure(fitted.estimate, rows))
     from ssanova._inference.lazy import measure_lazily
 
     return measure_lazily(fitted.estimate, lazy, measure)

@@ -26,6 +26,7 @@ class Refitter:
 
     def refit(self, fitted: FittedModel, y: Any) -> FittedModel:
         """Return the model fitted to the response ``y``, with the smoothing chosen anew."""
+        fitted.require_responses("refit()")
         observed = as_given(fitted, "refit()")
         table = observed.in_memory("refit()")
         y = read_new_response(y, table, observed.outcome)

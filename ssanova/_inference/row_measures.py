@@ -62,7 +62,7 @@ def quantile_residual(estimate: Estimate, rows: Rows) -> Array:
     """
     rows, family = independent(estimate, rows), estimate.family
     below, above = family.tails(rows.y, mean(estimate, rows), rows.weights / estimate.scale)
-    if family.reaches_range:
+    if family.reaches_range or family.is_rate:
         place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
         mass = np.maximum(1 - below - above, 0)
         below, above = below + place * mass, above + (1 - place) * mass

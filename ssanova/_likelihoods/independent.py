@@ -16,7 +16,7 @@ from ssanova._optimize.parameters import Parameter
 
 _LEAST_INFORMATION = 1e-3  # of the expected
 _REFLECTED = 0.1  # of a negative one; less would leave z so far out that its square costs digits
-_LONGEST_STEP = 1e6  # of a logit or a logarithm
+LONGEST_STEP = 1e6  # of a logit or a logarithm
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Independent:
             information = np.maximum(information, least)
         if not family.link.has_units:
             # Where the mean is nearly impossible, Newton's step would be astronomical.
-            information = np.maximum(information, np.abs(score) / _LONGEST_STEP)
+            information = np.maximum(information, np.abs(score) / LONGEST_STEP)
         return replace(rows, y=rows.eta + score / information, weights=information)
 
     def curvature(self, rows: Rows) -> Array:

@@ -4,6 +4,7 @@ Minus twice a log likelihood is ``deviance / scale + normaliser``. Near any f, t
 weighted sum of squares over some working rows, and that is all that an engine sees of it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, Self
@@ -27,11 +28,15 @@ class Quadratic:
     ----------
     gaps : the few distinct gaps between neighbours, if the same rows will come again with other
         correlations. An engine may then keep sums for each gap, and need no further pass.
+    less : for a partial likelihood, a sum of squares in f - ``eta`` to be subtracted. Given
+        a function from the positions of rows to their (width, rows) values, and that width, it
+        returns their cross-products. Only the low-rank engine's dense matrix can take it.
     """
 
     data: Dataset
     correlation: Correlation | None = None
     gaps: Array | None = None
+    less: Callable[[Callable[[Array], Array], int], Array] | None = None
 
     @cached_property
     def independent(self) -> Dataset:

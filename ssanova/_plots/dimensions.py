@@ -159,7 +159,7 @@ def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[
 
 def _range(fitted: FittedModel, key: str, spline: Spline | None) -> tuple[float, float]:
     if fitted.observations is not None:
-        return fitted.observations.data.survey.extent.ranges[key]
+        return fitted.observations.cases.survey.extent.ranges[key]
     if spline:
         return spline.lower, spline.upper
     schema = fitted.design.schema

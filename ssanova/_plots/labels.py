@@ -69,6 +69,8 @@ def readable_term(term: Term) -> str:
 def response_name(fitted: FittedModel) -> str:
     """Return the name of the response's mean, which for two labels or two counts is a share."""
     name, sources = readable(fitted.facts.response), fitted.design.schema.formula.response
+    if fitted.estimate.family.is_rate:
+        return "hazard ratio" if fitted.estimate.family.name == "cox" else "hazard"
     if len(sources) == 2:
         return f"share of {readable(to_text(sources[0]))}"
     return name if fitted.facts.success is None else f"P({name} = {fitted.facts.success})"

@@ -138,6 +138,7 @@ def draw_residuals(fitted: FittedModel, given: Any) -> list[Axes]:
     The fit has taken tr A / n of the variance of Gaussian residuals, so theirs is restored to one.
     """
     estimate, family = fitted.estimate, fitted.estimate.family
+    fitted.require_responses("plot_residuals()")
     rows = with_fit(fitted, Sample.of(fitted.observed("plot_residuals()")).rows)
     left = max(fitted.df_resid, 1e-12) / estimate.n if family.is_linear else 1.0
     residuals = row_measures.quantile_residual(replace(estimate, scale=estimate.scale * left), rows)

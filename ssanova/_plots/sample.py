@@ -34,7 +34,7 @@ class Sample:
     def of(cls, observed: Observed) -> "Sample":
         if (table := observed.table) is None:
             return cls._surveyed(observed)
-        points, rows = _thinned(len(table.frame)), observed.data.rows
+        points, rows = _thinned(len(table.frame)), table.rows
         return cls(
             table.frame.iloc[points], take(rows.columns, points), rows.take(_thinned(len(rows)))
         )
@@ -70,6 +70,8 @@ def _thinned(count: int) -> Array:
 
 def sample_of(fitted: FittedModel, for_points: str | None = None) -> Sample | None:
     """Return the sample, if the model has rows. An option named ``for_points`` must have them."""
+    if for_points:
+        fitted.require_responses(for_points)
     if for_points and fitted.observed(for_points).data.survey.sample.operator is not None:
         raise SSANOVAError(
             f"{for_points} does not support operator=, whose observations are not at single "

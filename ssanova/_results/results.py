@@ -16,8 +16,10 @@ from ssanova._inference.functionals import Terms, chosen
 from ssanova._inference.grid import prediction_grid
 from ssanova._inference.prediction import Prediction
 from ssanova._inference.refit import Refitter
+from ssanova._inference.survival import survival_curves
 from ssanova._likelihoods.families.table import to_statsmodels
 from ssanova._messages import progress_bar
+from ssanova._results.density import DensityResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,6 +81,8 @@ class SSANOVAResults:
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each observation that was used; lazy for a Dask frame."""
+        if self._fitted.estimate.family.is_rate:
+            return self.predict()
         return influence.of_each_row(self._fitted, "fittedvalues", row_measures.mean)
 
     @property
@@ -141,7 +145,7 @@ class SSANOVAResults:
     @property
     def nobs(self) -> int:
         """The number of observations used."""
-        return self._fitted.estimate.n
+        return self._fitted.nobs
 
     @property
     def df_model(self) -> float:
@@ -264,6 +268,36 @@ class SSANOVAResults:
         return evaluation.probabilities(
             self._fitted, data, chosen(self._fitted.design, None, exclude)
         )
+
+    def survival(
+        self, data: Any, times: Any, *, exclude: Terms = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return survival curves with pointwise bands, for ``family="cox"`` or ``"hazard"``.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A row for each curve, whose inputs hold from time zero on.
+        times : array_like
+            Where to evaluate each curve.
+        exclude : str or list of str, optional
+            Terms to leave out, such as a frailty.
+        alpha : float
+            One minus the level of the bands.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time of each row of the data, under that row's label: its inputs,
+            ``time``, ``survival``, ``ci_lower`` and ``ci_upper``.
+
+        Examples
+        --------
+        >>> result.survival({"age": [50, 70]}, times=[1, 2, 5])
+        """
+        selection = chosen(self._fitted.design, None, exclude)
+        with progress_bar():
+            return survival_curves(self._fitted, data, times, selection, alpha)
 
     def get_prediction(
         self,
@@ -441,6 +475,7 @@ class SSANOVAResults:
             the check is a test, and ``advice`` on what to write instead, which is empty if the
             model passes.
         """
+        self._fitted.require_responses("check()")
         with progress_bar():
             return check_table(self._fitted)
 
@@ -457,6 +492,7 @@ class SSANOVAResults:
             angles, so NaN.
         """
         fitted = self._fitted
+        fitted.require_responses("diagnostics()")
         fitted.observed("diagnostics()")
         with progress_bar():
             terms = list(fitted.edf.index)
@@ -469,6 +505,7 @@ class SSANOVAResults:
         A few per cent or less suggests that ``terms``, with any intercept, are enough.
         """
         fitted = self._fitted
+        fitted.require_responses("project()")
         fitted.observed("project()")
         kept = chosen(fitted.design, terms, None)
         with progress_bar():
@@ -697,8 +734,8 @@ class SSANOVAResults:
 
 def load(
     path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None, trusted: bool = False
-) -> SSANOVAResults:
-    """Open a model that `SSANOVAResults.save` wrote.
+) -> Any:
+    """Open the result that ``save`` wrote: an `SSANOVAResults`, or that of a `Density`.
 
     Parameters
     ----------
@@ -720,7 +757,8 @@ def load(
     """
     from ssanova._storage import models
 
-    return SSANOVAResults(models.read(path, context or {}, trusted))
+    fitted = models.read(path, context or {}, trusted)
+    return (DensityResults if fitted.estimate.family.name == "density" else SSANOVAResults)(fitted)
 
 
 load.__module__ = "ssanova"

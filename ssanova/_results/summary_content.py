@@ -24,7 +24,7 @@ def _overview(fitted: FittedModel) -> Panel:
         ("Family:", f"{family.name} ({family.link.label})"),
         ("Method:", method),
         ("Engine:", state.engine + (", gu-wahba" if search.algorithm == "gu-wahba" else "")),
-        ("No. Observations:", f"{state.n:,}"),
+        ("No. Observations:", f"{fitted.nobs:,}"),
         ("Df Model:", f"{fitted.df_model:.2f}"),
         ("Df Residuals:", f"{fitted.df_resid:.2f}"),
     ]
@@ -40,6 +40,9 @@ def _overview(fitted: FittedModel) -> Panel:
         ("BIC:", f"{fitted.bic:.2f}"),
         ("Converged:", "yes" if fitted.estimate.converged else "NO"),
     ]
+    if family.is_rate:  # which has no scale, and whose deviance depends on its nodes
+        del right[1:3], left[-1]
+        left += [("No. Events:", f"{fitted.facts.events:,}")] if fitted.facts.events else []
     if dispersion := family.constants.get("alpha"):
         right.insert(2, ("Dispersion:", number(dispersion)))
     if correlation := state.likelihood.correlation:

@@ -11,7 +11,7 @@ from numbers import Real
 import numpy as np
 
 from ssanova._data.intake import Table
-from ssanova._data.rows import Columns, count
+from ssanova._data.rows import STRATUM, Columns, count
 from ssanova._data.schema import ONES, keys_of
 from ssanova._design.design import Design, Part
 from ssanova._engines.banded.posterior import ChainPosterior
@@ -21,6 +21,8 @@ from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._inference import coefficients, functionals
 from ssanova._inference.fitted import Digest, FittedModel
+from ssanova._likelihoods.families.rates import Intensity
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.gridded import GriddedBasis
@@ -174,11 +176,27 @@ def _check_features(features: FeatureMap) -> None:
 def _check_table(fitted: FittedModel, table: Table) -> None:
     design, rows = fitted.design, table.rows
     _check_points(design, design.parts, rows.columns, "the rows")
-    _require(len(rows) == fitted.estimate.n and _are_finite(rows.y, rows.weights), "the rows")
+    _require(len(rows) == fitted.nobs and _are_finite(rows.y, rows.weights), "the rows")
     _require((rows.weights >= 0).all(), "the weights")
     observed = rows.observe(lambda columns: np.zeros(count(columns)))
     _require(len(observed) == len(rows) and _are_finite(observed), "the rows")
     _require({*design.schema.columns()} <= {*table.frame.columns}, "the frame's columns")
+
+
+def _check_rate(fitted: FittedModel) -> None:
+    design, family = fitted.design, fitted.estimate.family
+    if isinstance(family, Intensity):
+        _require({*dict(family.edges), *family.factors} <= {*design.schema.variables}, "the cells")
+        _require(
+            all((np.diff(own) > 0).all() and len(own) > 1 for _, own in family.edges), "the cells"
+        )
+    if observed := fitted.observations:
+        rows = observed.data.rows
+        _check_points(design, design.parts, rows.columns, "the nodes")
+        _require(len(rows) == fitted.estimate.n and _are_finite(rows.y, rows.weights), "the nodes")
+        if isinstance(likelihood := fitted.estimate.likelihood, Partial):
+            _require(_are_indices(rows.columns[STRATUM], len(rows)), "the strata")
+            likelihood.profile(rows)
 
 
 def _check_digest(fitted: FittedModel, digest: Digest) -> None:
@@ -238,6 +256,8 @@ def check(fitted: FittedModel) -> None:
         _check_digest(fitted, fitted.digest)
     else:
         _check_table(fitted, fitted.observed("load").in_memory("load"))
+    if estimate.family.is_rate:
+        _check_rate(fitted)
     eta = functionals.linear_values(estimate, _trial_points(design), design.everything)
     estimate.family.link.mean(eta)
     _require(_are_finite(estimate.error_scale, *estimate.family.constants.values()), "the family")

@@ -14,10 +14,11 @@ from ssanova._constraints.axes import Axis
 from ssanova._constraints.inequalities import Inequalities
 from ssanova._constraints.regions import Box, Listed
 from ssanova._data.ar1 import AR1
-from ssanova._data.intake import Outcome, Table
+from ssanova._data.follow_up import FollowUp
+from ssanova._data.intake import Outcome, Table, Unobserved
 from ssanova._data.operands import Operand
 from ssanova._data.profiles import Profile
-from ssanova._data.rows import Rows
+from ssanova._data.rows import Columns, Rows
 from ssanova._data.schema import Schema
 from ssanova._data.series import Series, with_lag
 from ssanova._data.spacing import Spacing
@@ -47,10 +48,12 @@ from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
-from ssanova._likelihoods.families.table import FAMILIES
+from ssanova._likelihoods.families.table import SAVED_FAMILIES
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.links import Link
+from ssanova._likelihoods.partial import Partial
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
 from ssanova._spaces.bsplines import SplineBasis
@@ -113,6 +116,15 @@ class ConstraintLabel:
     owner: int
 
 
+@dataclass(frozen=True)
+class Nodes:
+    """The rows that a hazard or a density was fitted to, in place of the caller's."""
+
+    columns: Columns
+    y: Array
+    weights: Array
+
+
 def _or_absent(name: str, value: Any) -> Any:
     """Return the value if it is plain data, and otherwise a placeholder with this name."""
     try:
@@ -146,9 +158,9 @@ def _write_family(family: Family) -> dict[str, Any]:
 def _read_family(
     name: str, link: Link, dispersion: float, estimates_dispersion: bool, settings: dict[str, Any]
 ) -> Family:
-    if FAMILIES[name] is NegativeBinomial:
+    if SAVED_FAMILIES[name] is NegativeBinomial:
         return NegativeBinomial(link, dispersion, estimates_dispersion)
-    return FAMILIES[name](link, **settings)
+    return SAVED_FAMILIES[name](link, **settings)
 
 
 def _write_likelihood(likelihood: Likelihood) -> dict[str, Any]:
@@ -225,6 +237,7 @@ CLASSES = (
     by_attribute("information", Information),
     by_attribute("widening", Widening),
     by_attribute("anchored", Anchored),
+    by_attribute("partial-likelihood", Partial),
     by_attribute("exact-posterior", ExactPosterior),
     by_attribute("merged-rows", Merged),
     by_attribute("lowrank-posterior", LowRankPosterior),
@@ -235,7 +248,7 @@ CLASSES = (
     by_attribute("features", FeatureMap, whitener="null_triangle"),
     by_attribute("cross-products", Reduced),
     by_attribute("active-constraints", Active),
-    *(Converter("family", cls, _write_family, _read_family) for cls in FAMILIES.values()),
+    *(Converter("family", cls, _write_family, _read_family) for cls in SAVED_FAMILIES.values()),
     by_attribute("link", Link),
     # What was asked for
     Converter("settings", Settings, _write_settings, _read_settings),
@@ -254,6 +267,9 @@ CLASSES = (
     # The observations, or what is known of them
     by_attribute("facts", Facts),
     by_attribute("outcome", Outcome),
+    by_attribute("follow-up", FollowUp),
+    by_attribute("unobserved", Unobserved),
+    by_attribute("nodes", Nodes),
     by_attribute("table", Table),
     Converter("rows", Rows, _write_rows, _read_rows),
     by_attribute("goodness", Goodness),

@@ -27,7 +27,7 @@ _TO_VERSION_2: dict[str, Migration] = {
         "level_means": {},
         "variance": None,
     },
-    "model-with-rows": lambda old: {"variance": None},
+    "model-with-rows": lambda old: {"variance": None, "nodes": None},
     "estimate": lambda old: {
         "errors": None,
         "information": None,
@@ -44,7 +44,7 @@ _TO_VERSION_2: dict[str, Migration] = {
     "operand": lambda old: {"frequency": None, "whole": False},
     "profile": lambda old: {"level_type": None, "period": None, "resultant": (0.0, 0.0)},
     "settings": _settings_of_version_1,
-    "facts": lambda old: {"series": None},
+    "facts": lambda old: {"series": None, "cases": None, "events": None},
     "outcome": lambda old: {"series": None, "ordinal": False},
     "rows": lambda old: {"lag": None},
 }

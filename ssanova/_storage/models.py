@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssanova._data.intake import Table
+from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
 from ssanova._data.survey import survey
 from ssanova._data.variables import Variable
@@ -25,7 +26,7 @@ from ssanova._inference.fitting import on_features
 from ssanova._messages import SSANOVAError, listing
 from ssanova._storage import archive, coherence, field_types
 from ssanova._storage.codec import Converter, Decoder, Encoder
-from ssanova._storage.converters import CONVERTERS, Absent, ConstraintLabel
+from ssanova._storage.converters import CONVERTERS, Absent, ConstraintLabel, Nodes
 
 _CHECKED_ROWS = 100
 
@@ -52,6 +53,10 @@ def _parts(fitted: FittedModel, rows: bool) -> dict[str, Any]:
     else:
         parts = {"estimate": fitted.estimate, "settings": fitted.settings, "table": observed.table}
         parts |= {"outcome": observed.outcome, "whitener": observed.data.null_triangle}
+        own = observed.data.rows
+        parts["nodes"] = (
+            None if observed.cases is observed.data else Nodes(own.columns, own.y, own.weights)
+        )
     return parts | {
         "facts": fitted.facts,
         "variance": fitted.variance and _parts(fitted.variance, rows),
@@ -110,7 +115,8 @@ def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedMod
         return FittedModel(estimate, settings, facts, None, digest, variance)
     design, table = estimate.posterior.design, parts["table"]
     _check_functions(design.schema, table, context)
-    data = Dataset(design, table.rows, survey(table.rows), parts["whitener"])
+    rows = table.rows if parts["nodes"] is None else Rows(**vars(parts["nodes"]))
+    data = Dataset(design, rows, survey(rows), parts["whitener"])
     observed = Observed(data, parts["outcome"], table)
     field_types.check(observed)
     return FittedModel(estimate, settings, facts, observed, variance=variance)

@@ -98,7 +98,7 @@ _VERSION_1 = {
 
 _VERSION_2 = {
     "model-without-rows": "hyperparams coefficients averages sensitivity level_means variance",
-    "model-with-rows": "variance",
+    "model-with-rows": "variance nodes",
     "estimate": "errors information warnings copies by_distinct widening",
     "widening": "slopes root",
     "family": "settings",
@@ -122,9 +122,14 @@ _VERSION_2 = {
     "average": "null values nodes",
     "sensitivity": "posteriors root",
     "estimates": "values covariance changes df",
+    # Survival and densities
+    "partial-likelihood": "family",
+    "follow-up": "response weights missing binomial series ordinal",
+    "unobserved": "response weights missing binomial series ordinal",
+    "nodes": "columns y weights",
     # Correlated errors
     "settings": "errors",
-    "facts": "series",
+    "facts": "series cases events",
     "outcome": "series ordinal",
     "rows": "lag",
     "ar1": "time by rho step",

@@ -57,6 +57,7 @@ AXES = {
         "columns": "* POINTS ...", "y": "N", "weights": "N", "operator": "N POINTS", "eta": "N",
         "lag": "* N",
     },
+    "nodes": {"columns": "* nodes ...", "y": "nodes", "weights": "nodes"},
     "series": {"values": "rows", "index": "rows"},
     "frame": {"columns": "* rows", "index": "rows"},
 }  # fmt: skip

@@ -391,6 +391,9 @@ def test_old_files(file):
     expected = json.loads((file.parent / "expected.json").read_text())[file.stem]
     new = pd.read_csv(file.parent / "new.csv", parse_dates=["t"])
     result = ssanova.load(file)
+    if "pdf" in expected:
+        assert_allclose(result.pdf(new), expected["pdf"], rtol=1e-7)
+        return
     frame = result.get_prediction(new).summary_frame()
     found = {"mean": frame["mean"], "se": frame["mean_se"], "edf": result.edf, "bse": result.bse}
     for name, values in found.items():
@@ -399,9 +402,10 @@ def test_old_files(file):
         assert_allclose(result.hyperparams, np.reshape(expected["hyperparams"], (-1, 3)), rtol=1e-4)
     assert result.params.to_dict() == pytest.approx(expected["params"])
     assert result.deviance == pytest.approx(expected["deviance"])
-    assert "Intercept" in str(result.summary())
+    assert "Intercept" in str(result.summary()) or file.stem == "cox"
     assert np.isfinite(result.predict(result.grid("x", n=3))).all()
     if "resid" in expected:
         assert_allclose(result.resid, expected["resid"], atol=1e-8)
+    if "resid" in expected and file.stem not in ("cox", "hazard"):
         again = result.refit(result.fittedvalues + np.array(expected["resid"]))
         assert_allclose(again.resid, expected["resid"], atol=0.05)

@@ -103,7 +103,12 @@ class LowRankEngine:
         if not among.any():
             return among
         sample = model.quadratic.sample
-        fit = linear_predictor(model.posterior(solution), sample)
+        # A partial likelihood would also move its intercepts to meet a new fit.
+        fit = (
+            sample.eta
+            if model.quadratic.less
+            else linear_predictor(model.posterior(solution), sample)
+        )
         return self.selector.with_detail(sample, fit, model.ranks, among)
 
     def after(self, model: WorkingModel, review: Review) -> "LowRankEngine":

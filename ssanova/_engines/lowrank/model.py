@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.passes import (
@@ -10,6 +12,7 @@ from ssanova._engines.lowrank.passes import (
     Sums,
     all_sums,
     cross_products,
+    less_profiled,
     ols_start,
     response_pass,
 )
@@ -38,9 +41,11 @@ class LowRankModel:
     @classmethod
     def of(cls, quadratic: Quadratic, features: FeatureMap) -> "LowRankModel":
         """Pose a quadratic, in one pass over its rows."""
-        ols = ols_start(quadratic.data)
+        ols = _ols(quadratic)
         summarise = partial(cross_products, features=features, ols=ols)
         sums, lagged = all_sums(quadratic, summarise, features.width**2)
+        if quadratic.less:
+            sums = less_profiled(sums, quadratic, features)
         return cls(features, quadratic, ols, _problem(sums, features, quadratic), lagged)
 
     @classmethod
@@ -48,7 +53,7 @@ class LowRankModel:
         cls, quadratic: Quadratic, features: FeatureMap, reduced: Reduced
     ) -> "LowRankModel":
         """Pose a quadratic whose Gram matrix is known, so that only its response is summed."""
-        ols = ols_start(quadratic.data)
+        ols = _ols(quadratic)
         sums = response_pass(quadratic.independent, features, ols)
         problem = FeatureProblem(reduced, sums.products, quadratic.data.n, sums.magnitude)
         return cls(features, quadratic, ols, problem)
@@ -75,6 +80,7 @@ class LowRankModel:
         return replace(self, quadratic=quadratic, problem=problem)
 
     def responding(self, quadratic: Quadratic) -> "LowRankModel":
+        quadratic = replace(quadratic, less=self.quadratic.less)
         return LowRankModel.with_matrices(quadratic, self.features, self.problem.reduced)
 
     def less(self, effect: Effect, averages: Averages) -> Submodels:
@@ -91,6 +97,11 @@ class LowRankModel:
         return LowRankPosterior(
             self.features, solution.theta, d, solution.coefficients, self.problem.reduced
         )
+
+
+def _ols(quadratic: Quadratic) -> Array:
+    """Return what to take from the response: nothing, if more than its weights make the problem."""
+    return np.zeros(quadratic.data.n_fixed) if quadratic.less else ols_start(quadratic.data)
 
 
 def _problem(sums: Sums, features: FeatureMap, quadratic: Quadratic) -> FeatureProblem:

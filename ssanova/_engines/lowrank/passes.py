@@ -16,9 +16,19 @@ from ssanova._design.dataset import Dataset
 from ssanova._engines.lowrank.compiled import passes as compiled
 from ssanova._engines.lowrank.compiled.rows import Terms
 from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._engines.lowrank.problem import GRAM_ERROR
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.likelihood import Quadratic
-from ssanova._linalg import Array, cholesky, gram, lower_gram, matmul, mirror, solve_lower
+from ssanova._linalg import (
+    Array,
+    add_to_diagonal,
+    cholesky,
+    gram,
+    lower_gram,
+    matmul,
+    mirror,
+    solve_lower,
+)
 from ssanova._messages import advance
 
 _LAGGED_DOUBLES = 2**26  # that the sums for each gap may take, 512 MiB; past it, each ρ is a pass
@@ -78,6 +88,22 @@ def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
         total[-1] += np.append(matmul(X, y), matmul(y, y))
     total[:-1, :-1] = lower
     return Sums(mirror(total), magnitude)
+
+
+def less_profiled(sums: Sums, quadratic: Quadratic, features: FeatureMap) -> Sums:
+    """Subtract a quadratic's ``less``, but not the rounding error of the difference."""
+    assert quadratic.less is not None
+    rows = quadratic.data.rows
+    eta, kept = rows.eta - rows.observe(features.design.offset), features.kept(rows.columns)
+
+    def values(index: Array) -> Array:
+        advance("Gram matrix")
+        X = features.observed(rows.take(index)) if kept is None else kept.take(index, axis=1)
+        return np.vstack([X, eta[index]])
+
+    products = sums.products - quadratic.less(values, features.width + 1)
+    rounding = GRAM_ERROR * sums.products.diagonal()
+    return Sums(add_to_diagonal(products, rounding), sums.magnitude)
 
 
 def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:

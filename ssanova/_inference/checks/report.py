@@ -54,7 +54,10 @@ def _serious_findings(fitted: FittedModel) -> list[str]:
 
 def scrutinised(fitted: FittedModel, checks: bool = True) -> FittedModel:
     """Give a new fit's warnings, with those of the quick ``checks``, and keep them in it."""
-    found = (*fitted.estimate.warnings, *(_serious_findings(fitted) if checks else ()))
+    found = (
+        *fitted.estimate.warnings,
+        *(_serious_findings(fitted) if checks and not fitted.estimate.family.is_rate else ()),
+    )
     for message in found:
         warn(message)
     if found == fitted.estimate.warnings:

@@ -12,6 +12,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given, fitted_again
 from ssanova._inference.uncertainty import Sensitivity
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import log_determinant
 from ssanova._messages import warn
 
@@ -55,7 +56,11 @@ def marginal_loglik(fitted: FittedModel) -> float:
         total = n * (1 + np.log(data.n * fitted.score / (n * scale)))
     else:
         total = data.n * fitted.score
-    total += data.sum(left_out, "likelihood") - M * np.log(2 * np.pi * scale) * (not has_normaliser)
+    if isinstance(estimate.likelihood, Partial):
+        rest = estimate.likelihood.normaliser(fitted.with_eta.rows, scale)
+    else:
+        rest = data.sum(left_out, "likelihood")
+    total += rest - M * np.log(2 * np.pi * scale) * (not has_normaliser)
     if M:
         total -= 2 * np.linalg.slogdet(data.design.units)[1]
         if family.is_linear:

@@ -1,10 +1,11 @@
 """Whether two fits have the same observations, and those observations as each encodes them."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows, take
+from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given
 from ssanova._linalg import Array
@@ -20,12 +21,15 @@ def _moments(rows: Rows, centre: float) -> Array:
 
 def _are_same(a: Rows, b: Rows) -> bool:
     pairs = (a.y, b.y), (a.weights, b.weights)
-    return all(np.allclose(u, v, rtol=_ROUNDING, atol=0) for u, v in pairs)
+    times = ((a.columns.get(key, 0), b.columns.get(key, 0)) for key in (START, STOP, STRATUM))
+    return all(np.allclose(u, v, rtol=_ROUNDING, atol=0) for u, v in (*pairs, *times))
 
 
 def _kind(fitted: FittedModel) -> str:
     """Say what the likelihood is. Those of different kinds have different units."""
     family = fitted.estimate.family
+    if family.is_rate:
+        return f"a {'partial ' * (family.name == 'cox')}likelihood of times"
     if not family.is_discrete:
         has_zeros = fitted.observed("compare()").data.survey.extent.ranges[None][0] == 0
         return (
@@ -37,7 +41,7 @@ def _kind(fitted: FittedModel) -> str:
 
 
 def _different(first: FittedModel, other: FittedModel) -> SSANOVAError:
-    sizes, names = zip(*((f.estimate.n, f.facts.response) for f in (first, other)), strict=True)
+    sizes, names = zip(*((f.nobs, f.facts.response) for f in (first, other)), strict=True)
     if sizes[0] != sizes[1]:
         return SSANOVAError(
             f"compare() needs fits to the same rows, but one has {sizes[0]:,} and another "
@@ -67,6 +71,7 @@ def shared_points(first: FittedModel, other: FittedModel) -> tuple[Columns, Colu
             f"of the {other.estimate.family.name} family is {_kind(other)}, so they cannot be "
             "compared. Judge them by check() and plot_residuals()."
         )
+    a, b = (replace(own, data=own.cases) for own in (a, b))
     if a.data.n != b.data.n:
         raise _different(first, other)
     if a.table is None or b.table is None:

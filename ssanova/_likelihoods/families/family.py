@@ -27,6 +27,7 @@ class Family(ABC):
     is_discrete : whether responses are counts or ratings.
     has_trials : whether a response is a share of successes, with the trials as its weight.
     has_distribution : whether it says more of a response than its mean and variance.
+    is_rate : whether its mean is a rate of events, and a row is no single response.
     moves_mean : whether an error in its own parameters brings one in f.
     overdispersed : what to write instead, for responses that vary more than it allows.
     statsmodels_name : that of its counterpart in statsmodels, if it is not its own.
@@ -42,6 +43,7 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
     has_distribution: ClassVar[bool] = True
+    is_rate: ClassVar[bool] = False
     moves_mean: ClassVar[bool] = False
     overdispersed: ClassVar[str] = ""
     statsmodels_name: ClassVar[str] = ""

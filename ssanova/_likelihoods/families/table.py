@@ -13,6 +13,7 @@ from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.poisson import Poisson
 from ssanova._likelihoods.families.quasi import QuasiBinomial, QuasiPoisson
+from ssanova._likelihoods.families.rates import Cox, Hazard, Intensity
 from ssanova._likelihoods.families.student import StudentT
 from ssanova._likelihoods.families.tweedie import Tweedie
 from ssanova._likelihoods.links import Link
@@ -31,10 +32,14 @@ _CLASSES: tuple[type[Family], ...] = (
     Beta,
     StudentT,
     Ordinal,
+    Cox,
+    Hazard,
 )
 FAMILIES = {cls.name: cls for cls in _CLASSES}
+SAVED_FAMILIES = FAMILIES | {Intensity.name: Intensity}
 _ALIASES = {"nb": "negativebinomial", "negbin": "negativebinomial", "normal": "gaussian"}
 _ALIASES |= {"tw": "tweedie", "betar": "beta", "scat": "t", "studentt": "t", "ocat": "ordinal"}
+_ALIASES |= {"coxph": "cox"}
 _BY_POWER: dict[float, type[Family]] = {0: Gaussian, 1: QuasiPoisson, 2: Gamma, 3: InverseGaussian}
 
 

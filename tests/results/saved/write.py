@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ssanova import AR1, SSANOVA, Bounds, Monotone
+from ssanova import AR1, SSANOVA, Bounds, Density, Monotone
 from ssanova._engines import choice
 from ssanova._engines.lowrank import truncation
 
@@ -72,6 +72,13 @@ def fits(data):
     for name, model in models(data).items():
         yield f"{name}-exact", model.fit(engine="exact"), True
         yield f"{name}-lowrank", model.fit(engine="lowrank", rank=5), name == "factors"
+    times = data.assign(start=data.w / 2, stop=data.w + data.z, event=data.k % 3 > 0)
+    yield (
+        "cox",
+        SSANOVA("Surv(start, stop, event) ~ s(x) + strata(b)", times, family="cox").fit(rank=5),
+        True,
+    )
+    yield "hazard", SSANOVA("Surv(z, k > 8) ~ s(z) + x", data, family="hazard").fit(rank=5), True
     # The records of large data, from data that are small enough to keep.
     with patch.object(choice, "_LONG_SPLINE", 0):
         yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
@@ -96,6 +103,9 @@ def main(folder):
         expected[name] = describe(result, new)
         if rows:
             expected[name]["resid"] = result.resid.tolist()
+    density = Density("~ s(x) + b", data).fit()
+    density.save(folder / "density.ssanova")
+    expected["density"] = {"pdf": density.pdf(new).tolist()}
     new.to_csv(folder / "new.csv", index=False)
     lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items())
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,0 +1,97 @@
+"""Read the response of a survival model: when each row was at risk, and whether it had an event."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.intake import Outcome
+from ssanova._data.rows import START, STOP, STRATUM, Columns
+from ssanova._data.schema import Schema
+from ssanova._data.variables import Variable
+from ssanova._formula.expressions import columns_of
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, listing
+
+
+@dataclass(frozen=True)
+class FollowUp(Outcome):
+    """An `Outcome` whose ``response`` is any start, the stop, the event, and any strata."""
+
+    @classmethod
+    def from_formula(
+        cls, schema: Schema, header: Any, strata: list[str], weights: str | None, missing: str
+    ) -> "FollowUp":
+        sources = [(source, False) for source in schema.formula.response]
+        sources += [(", ".join(strata), True)] if strata else []
+        response = (
+            Variable(source, columns_of(source, header, schema.context), grouping)
+            for source, grouping in sources
+        )
+        return cls(tuple(response), weights, missing, binomial=False)
+
+    @property
+    def strata(self) -> Variable | None:
+        return self.response[-1] if self.response[-1].grouping else None
+
+    @property
+    def _times_and_event(self) -> tuple[Variable, ...]:
+        return self.response[:-1] if self.strata else self.response
+
+    @property
+    def stop(self) -> Variable:
+        return self._times_and_event[-2]
+
+    @property
+    def label(self) -> str:
+        return f"Surv({', '.join(own.label for own in self._times_and_event)})"
+
+    def check(self) -> None:
+        for time in self._times_and_event[:-1]:
+            if time.kind not in ("number", "duration") or time.names:
+                raise SSANOVAError(
+                    f"The time {time.label} must be one column of numbers or durations. For dates, "
+                    "subtract the date of origin."
+                )
+
+    def read(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, Array]:
+        """Return whether each row ends in an event, and its weight."""
+        variable = self._times_and_event[-1]
+        event = variable.learn(frame, schema.context)[1]
+        found = variable.levels if variable.is_factor else np.unique(event).tolist()
+        if event.ndim > 1 or not all(own in (0, 1) for own in found):
+            raise SSANOVAError(
+                f"The event {variable.label} must be binary, with 1 or True for an event and 0 or "
+                f"False for a censored time, but it holds {listing(found)}. Write a test such as "
+                f"Surv(time, {variable.label} == {found[-1]!r})."
+            )
+        event = np.array(found, dtype=float)[event] if variable.is_factor else event
+        if not event.any():
+            raise SSANOVAError(
+                f"There are no events: {variable.label} marks every usable row as censored."
+            )
+        return event, self._weights(frame)
+
+    def more_columns(self, frame: pd.DataFrame, schema: Schema) -> Columns:
+        variables = self._times_and_event[:-1]
+        *start, stop = (own.learn(frame, schema.context)[1] for own in variables)
+        for variable, times in zip(variables, [*start, stop], strict=True):
+            if times.min() < 0:
+                raise SSANOVAError(
+                    f"The time {variable.label} is negative in {np.sum(times < 0):,} rows. Measure "
+                    "it from an origin that comes before every row."
+                )
+        if start and (wrong := np.sum(stop <= start[0])):
+            raise SSANOVAError(
+                f"The stop {variables[1].label} is before or at its start {variables[0].label} in "
+                f"{wrong:,} rows. Correct or drop them."
+            )
+        columns = {STOP: stop, STRATUM: self.strata_of(frame, schema)}
+        return columns | ({START: start[0]} if start else {})
+
+    def strata_of(self, frame: pd.DataFrame, schema: Schema) -> Array:
+        """Return the code of each row's stratum."""
+        if self.strata is None:
+            return np.zeros(len(frame), dtype=np.intp)
+        return replace(self.strata, rowwise=True).encode(frame, schema.context)

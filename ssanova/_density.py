@@ -1,0 +1,146 @@
+"""The estimator of densities."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova import _limits
+from ssanova._data.conversion import is_dask
+from ssanova._data.frames import as_table, header_of, select
+from ssanova._data.intake import WEIGHTS, Unobserved, read_table
+from ssanova._data.schema import Schema
+from ssanova._design.observed import Observed
+from ssanova._design.rates.cells import cell_data
+from ssanova._fitting.estimate import Settings
+from ssanova._formula.parser import parse
+from ssanova._formula.terms import Formula
+from ssanova._inference.checks.report import scrutinised
+from ssanova._inference.fitted import Facts
+from ssanova._inference.fitting import fitted_model
+from ssanova._likelihoods.families.rates import Intensity
+from ssanova._likelihoods.links import Link
+from ssanova._likelihoods.partial import Partial
+from ssanova._messages import SSANOVAError, choose, listing, progress_bar, suggestion
+from ssanova._optimize.search import Search
+from ssanova._results.density import DensityResults
+
+_TOLERANCE = 0.01  # a deviance; without smoothing to choose, far less costs only a step or two
+
+
+class Density:
+    """A joint or conditional density, whose logarithm is a smoothing spline ANOVA.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"~ s(x) * s(y)"``, in up to three numeric columns and any factors. A model
+        without the interaction makes x and y independent. The density is zero outside each
+        variable's ``domain``, which by default is its range and 5% more at each end.
+    data : DataFrame
+        From pandas or polars; or an Arrow table, or a dict of arrays.
+    given : str or sequence of str, optional
+        The columns to condition on. The density is then that of the others.
+    weights : str or array_like, optional
+        How many observations each row counts as.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value that the model uses.
+
+    Examples
+    --------
+    >>> data = ssanova.datasets.load_interaction()
+    >>> result = ssanova.Density("~ s(y) * s(x3)", data, given="x3").fit()
+    >>> medians = result.ppf(0.5, {"x3": [0.2, 0.8]})
+    """
+
+    __module__ = "ssanova"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        given: str | Sequence[str] | None = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        parsed = _require_plain(parse(formula))
+        if is_dask(frame := as_table(data)):
+            raise SSANOVAError("Density does not support Dask data. Pass data.compute().")
+        arrays = {}
+        if weights is not None and not isinstance(weights, str):
+            arrays[WEIGHTS], weights = weights, WEIGHTS
+        outcome = Unobserved((), weights, choose("missing", missing, ["drop", "raise"]), False)
+        schema = Schema.of(parsed, header_of(frame), {})
+        names = _given_columns(given, schema)
+        frame = select(frame, [*dict.fromkeys(schema.columns() + outcome.columns * (not arrays))])
+        truths = (name for name in schema.columns() if pd.api.types.is_bool_dtype(frame[name]))
+        frame = frame.astype(dict.fromkeys(truths, "category"))  # which are no numbers to spread
+        schema, learned, table = read_table(frame, schema, outcome, arrays)
+        numeric = [own.label for own in schema.variables.values() if not own.is_factor]
+        remedy = f"Drop some of {listing(numeric)}, or cut them into factors."
+        _limits.require(len(numeric), _limits.DIMENSIONS, "Numeric variables of a density", remedy)
+
+        cells, edges, factors = cell_data(schema, table.rows, names)
+        self._observed = Observed(cells, learned, table)
+        self._likelihood = Partial.of(Intensity(Link("log"), edges, tuple(factors)), cells)
+        label = ", ".join(name for name in schema.columns() if name not in names)
+        label += f" | {', '.join(names)}" * bool(names)
+        self._facts = Facts(label, None, table.absent, table.weightless, cases=len(table.rows))
+
+    def __repr__(self) -> str:
+        formula = self._observed.data.design.schema.formula
+        return f"<Density: {formula.text}, {self._facts.cases:,} observations>"
+
+    def fit(self, method: str = "reml") -> DensityResults:
+        """Choose the smoothing parameters and fit.
+
+        Parameters
+        ----------
+        method : {"reml", "ml"}
+            The criterion: the Laplace approximation to the restricted or the marginal likelihood.
+        """
+        data = self._observed.data
+        method = choose("method", str(method).lower().replace("gml", "reml"), ["reml", "ml"])
+        free = np.full(len(data.design.subspaces), np.nan)
+        search = Search(
+            method, free, free, scale=1.0, tol=_TOLERANCE if len(free) else _TOLERANCE**4
+        )
+        settings = Settings(self._likelihood, search, "auto", free)
+        with progress_bar():
+            return DensityResults(
+                scrutinised(fitted_model(self._observed, settings, self._facts, None))
+            )
+
+
+def _require_plain(formula: Formula) -> Formula:
+    if formula.response:
+        raise SSANOVAError(
+            "A density has no response. Write '~ s(y) * s(x)', with given='x' to condition on x."
+        )
+    for term in formula.terms:
+        if term.kinds & {"re", "offset", "sphere"}:
+            raise SSANOVAError(f"Density does not support the term {term.label}. Use s() or tp().")
+    return replace(formula, intercept=True)
+
+
+def _given_columns(given: Any, schema: Schema) -> list[str]:
+    """Return the columns to condition on, once each variable is known to be one column."""
+    columns = schema.columns()
+    for variable in schema.variables.values():
+        if not variable.is_column or len(columns) < len(schema.variables):
+            raise SSANOVAError(
+                f"A density is of columns, each written in one way, and {variable.label} is not. "
+                "Make it a column of its own."
+            )
+    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    for name in names:
+        if name not in columns:
+            raise SSANOVAError(
+                f"given= names {name!r}, which is not in the formula. {suggestion(name, columns)}"
+            )
+    if {*columns} <= {*names}:
+        raise SSANOVAError("The formula has no variable left to be the density of. Add one.")
+    return names

@@ -1,0 +1,139 @@
+"""Count the observations of a density in cells, which are also the nodes of its integral."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from ssanova import _limits
+from ssanova._data.rows import STRATUM, Columns, Rows, take
+from ssanova._data.schema import ONES, Schema, ones
+from ssanova._data.survey import survey
+from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+from ssanova._design.marginals import MARGIN
+from ssanova._design.rates.heaps import spread_ties
+from ssanova._design.rates.identified import without_level
+from ssanova._linalg import Array
+from ssanova._spaces.spline import Spline
+
+Edges = tuple[tuple[str, Array], ...]
+
+# The fewest and the most cells along each numeric variable, by how many there are. A cell adds a
+# twelfth of its squared width to the variance. That stays far below the sampling error if the cells
+# grow as the fourth root of the rows, from _FEW_ROWS on.
+_CELLS, _FEW_ROWS = {1: (240, 1_000), 2: (40, 140), 3: (18, 26)}, 1_000
+_LONE_GIVEN = 2  # their multiple for one given variable, whose cells blur a steep dependence
+_MOST_COPIES = 200_000  # that are made of rows with weights
+_EVEN = 0.2  # the share of the edges that ignore the data
+_EMPTY = 0.02  # of the mean count: the weight of an empty cell in the choice of the features
+
+
+def spline_of(design: Design, key: str) -> Spline | None:
+    spaces = (own.space for own in design.marginals if own.keys == (key,))
+    return next((space for space in spaces if isinstance(space, Spline)), None)
+
+
+def _domain(design: Design, key: str, x: Array) -> tuple[float, float]:
+    if spline := spline_of(design, key):
+        return spline.lower, spline.upper
+    return x.min() - MARGIN * np.ptp(x), x.max() + MARGIN * np.ptp(x)
+
+
+def _edges(x: Array, domain: tuple[float, float], count: int) -> Array:
+    """Return cells whose widths go as one over the root of the density, so that tails get some."""
+    values = np.unique(np.append(x, domain))
+    need = np.cumsum(np.sqrt(np.diff(values, prepend=values[0])))
+    reached = (1 - _EVEN) * need / need[-1] + _EVEN * (values - domain[0]) / np.ptp(domain)
+    return np.interp(np.linspace(0, 1, count + 1), reached, values)
+
+
+def _unheaped(data: Dataset, keys: Sequence[str]) -> Rows:
+    """Return the rows, sorted so that their order is lost, with the ties of some keys spread."""
+    rows, design, rng = data.rows, data.design, np.random.default_rng(0)
+    rows = rows.take(np.lexsort([rows.weights, *(rows.columns[k] for k in sorted(rows.columns))]))
+    # A row that counts as many is so many ties.
+    copies = np.ceil(rows.weights * min(1, _MOST_COPIES / rows.weights.sum())).astype(int)
+    rows = replace(rows, weights=rows.weights / copies).take(
+        np.repeat(np.arange(len(rows)), copies)
+    )
+    formula, columns = design.schema.formula, dict(rows.columns)
+    bounded = {own.factor.sources[0] for own in formula.options if own.name == "domain"}
+    for key in sorted(keys):
+        x, spline = spread_ties(columns[key], rng), spline_of(design, key)
+        if spline and spline.periodic:
+            x = x % spline.upper
+        elif spline and key in bounded:  # so reflect at the ends
+            x = spline.lower + np.abs(x - spline.lower)
+            x = np.clip(spline.upper - np.abs(spline.upper - x), spline.lower, spline.upper)
+        columns[key] = x
+    return replace(rows, columns=columns)
+
+
+def _strata(design: Design, rows: Rows, keys: Sequence[str], cells: int) -> tuple[Columns, Array]:
+    """Group the rows by the given variables. Return each group's mean, and each row's group."""
+    codes, columns = [np.zeros(len(rows), dtype=int)], {key: rows.columns[key] for key in keys}
+    numeric = [key for key in keys if not design.schema.variables[key].is_factor]
+    for key, x in columns.items():
+        if (spline := spline_of(design, key)) and spline.periodic:
+            columns[key] = x = x % spline.upper
+        if key in numeric and len(np.unique(x)) > cells:
+            x = np.searchsorted(_edges(x, (x.min(), x.max()), cells)[1:-1], x)
+        codes.append(np.unique(x, return_inverse=True)[1])
+    _, first, stratum = np.unique(codes, axis=1, return_index=True, return_inverse=True)
+    stratum = stratum.ravel()
+    weights = np.bincount(stratum, rows.weights)
+    means = {key: np.bincount(stratum, rows.weights * columns[key]) / weights for key in numeric}
+    return take(columns, first) | means, stratum
+
+
+def crossed(given: Columns, size: int, axes: Columns) -> Columns:
+    """Return each of ``size`` given points with every combination of the values along some axes."""
+    places = np.indices((size, *map(len, axes.values()))).reshape(len(axes) + 1, -1)
+    own = {
+        key: values[place] for (key, values), place in zip(axes.items(), places[1:], strict=True)
+    }
+    return take(given, places[0]) | own | {ONES: ones(places.shape[1]), STRATUM: places[0]}
+
+
+def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset, Edges, list[str]]:
+    """Return the cells, the edges of the modelled numbers, and the keys of the modelled factors.
+
+    A cell's weight is its volume, and its response is its count over that.
+    """
+    variables = schema.variables
+    is_given = {key: own.columns[0] in given for key, own in variables.items()}
+    factors = [key for key, own in variables.items() if own.is_factor and not is_given[key]]
+    numeric = [key for key, own in variables.items() if not (own.is_factor or is_given[key])]
+    rows = _unheaped(Dataset.of(schema, rows), numeric)
+    design = without_level(Dataset.of(schema, rows), given).design
+
+    dimensions = sum(not own.is_factor for own in variables.values())
+    fewest, most = _CELLS[max(dimensions, 1)]
+    count = int(np.clip(fewest * (len(rows) / _FEW_ROWS) ** 0.25, fewest, most))
+    more = _LONE_GIVEN if (dimensions, len(numeric)) == (2, 1) else 1
+    points, stratum = _strata(
+        design, rows, [key for key in variables if is_given[key]], more * count
+    )
+    edges = {
+        k: _edges(rows.columns[k], _domain(design, k, rows.columns[k]), count) for k in numeric
+    }
+    axes = {key: (own[1:] + own[:-1]) / 2 for key, own in edges.items()}
+    axes |= {key: np.arange(len(variables[key].levels)) for key in factors}
+    shape = (stratum.max() + 1, *map(len, axes.values()))
+    _limits.require(
+        prod(shape), _limits.NODES, "Cells of the density", "Pool levels, or drop a factor."
+    )
+
+    places = [np.searchsorted(own[1:-1], rows.columns[key]) for key, own in edges.items()]
+    cell = np.ravel_multi_index([stratum, *places, *(rows.columns[key] for key in factors)], shape)
+    counts, volumes = np.bincount(cell, rows.weights, prod(shape)), np.ones(shape)
+    for axis, own in enumerate(edges.values(), 1):
+        volumes *= np.diff(own).reshape(-1, *[1] * (len(shape) - axis - 1))
+    cells = Rows(crossed(points, shape[0], axes), counts / volumes.ravel(), volumes.ravel())
+
+    surveyed = survey(cells)
+    weights = surveyed.sample.weights * surveyed.sample.y + _EMPTY * counts.mean()
+    data = Dataset(design, cells, replace(surveyed, weights=weights), np.empty((0, 0)))
+    return without_level(data), tuple(edges.items()), factors

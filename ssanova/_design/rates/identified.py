@@ -1,0 +1,36 @@
+"""Take from a design what a partial likelihood cannot see."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from ssanova._design.collinearity import null_triangle
+from ssanova._design.dataset import Dataset
+from ssanova._messages import SSANOVAError
+
+
+def without_level(data: Dataset, given: Collection[str] = ()) -> Dataset:
+    """Return the data set without its intercept, or any term that reads only ``given`` columns.
+
+    The terms that are left keep the coding that they had beside those.
+    """
+    design, schema = data.design, data.design.schema
+    read = {term: schema.columns(design.keys(design.select([term]))) for term in design.terms}
+    kept = {term for term, columns in read.items() if not {*columns} <= {*given}}
+    fixed, subspaces = (
+        tuple(part for part in parts if part.term in kept)
+        for parts in (design.fixed, design.subspaces)
+    )
+    if not fixed and not subspaces:
+        raise SSANOVAError(
+            f"The formula {schema.formula.text!r} has nothing to estimate. Add a term."
+        )
+    formula = replace(
+        schema.formula, terms=tuple(t for t in schema.formula.terms if t.label in kept)
+    )
+    design = replace(
+        design, schema=replace(schema, formula=formula), fixed=fixed, subspaces=subspaces
+    )
+    triangle = null_triangle(design, data.source, data.survey) if fixed else np.empty((0, 0))
+    return replace(data, design=design, null_triangle=triangle)

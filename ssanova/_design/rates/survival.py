@@ -1,0 +1,45 @@
+"""The observations of a Cox model, and of a hazard."""
+
+from dataclasses import replace
+from typing import Any
+
+from ssanova._data.follow_up import FollowUp
+from ssanova._data.intake import read_table
+from ssanova._data.schema import Schema
+from ssanova._data.survey import Extent, survey
+from ssanova._design.build import build_design
+from ssanova._design.collinearity import null_triangle
+from ssanova._design.dataset import Dataset
+from ssanova._design.observed import Observed
+from ssanova._design.rates.identified import without_level
+from ssanova._design.rates.intervals import interval_rows
+from ssanova._messages import SSANOVAError
+
+
+def observe_survival(
+    frame: Any, schema: Schema, outcome: FollowUp, arrays: dict[str, Any], is_cox: bool
+) -> Observed:
+    """Read the follow-up of each row."""
+    stop = outcome.stop
+    reads_time = not {*stop.columns}.isdisjoint(schema.columns())
+    if is_cox and reads_time:
+        raise SSANOVAError(
+            f"The terms of a Cox model cannot use its time {stop.label}. For an effect that "
+            "changes with time, use family='hazard'."
+        )
+    if not is_cox and outcome.strata:
+        raise SSANOVAError(
+            "strata() is for family='cox'. For a hazard of its own in each group g, write "
+            f"s({stop.label}) * g."
+        )
+    if not (is_cox or stop.is_column):
+        raise SSANOVAError(f"The time of a hazard must be a column. Make one of {stop.label}.")
+    schema, learned, table = read_table(frame, schema, outcome, arrays)
+    if is_cox:
+        return Observed(without_level(Dataset.of(schema, table.rows)), learned, table)
+    nodes = interval_rows(schema, table, stop.columns[0])
+    surveyed = survey(nodes)
+    extent = surveyed.extent + Extent.of(table.rows)  # so that domains hold the times themselves
+    design = build_design(schema, replace(surveyed, extent=extent))
+    data = Dataset(design, nodes, surveyed, null_triangle(design, nodes, surveyed))
+    return Observed(data, learned, table)

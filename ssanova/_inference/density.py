@@ -1,0 +1,160 @@
+"""A fitted density: its normalising constant, distribution function, quantiles and draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from math import prod
+from typing import cast
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ssanova._data.rows import Columns, count, take
+from ssanova._data.schema import ONES, ones
+from ssanova._design.rates.cells import crossed, spline_of
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.functionals import linear_values
+from ssanova._likelihoods.families.rates import Intensity
+from ssanova._linalg import Array, slices
+from ssanova._messages import SSANOVAError, advance
+
+_GAUSS_POINTS = 3  # along each cell, which integrate a fit to about eight digits
+_PARTS = {0: 1, 1: 8, 2: 4, 3: 3}  # of each cell in a table of probabilities, by the dimensions
+_CHUNK_POINTS = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class FittedDensity:
+    """exp η over its integral, at each value of any given variables. All inputs are encoded."""
+
+    fitted: FittedModel
+
+    @property
+    def edges(self) -> dict[str, Array]:
+        return dict(cast(Intensity, self.fitted.estimate.family).edges)
+
+    @property
+    def levels(self) -> dict[str, Array]:
+        """The codes of each factor that is modelled."""
+        variables = self.fitted.design.schema.variables
+        factors = cast(Intensity, self.fitted.estimate.family).factors
+        return {key: np.arange(len(variables[key].levels)) for key in factors}
+
+    @property
+    def given(self) -> list[str]:
+        return [k for k in self.fitted.design.schema.variables if k not in self.edges | self.levels]
+
+    @cached_property
+    def fine_edges(self) -> dict[str, Array]:
+        """Those of the cells of a `table`."""
+        parts = _PARTS[len(self.edges)]
+        return {
+            key: np.interp(np.arange((len(own) - 1) * parts + 1) / parts, np.arange(len(own)), own)
+            for key, own in self.edges.items()
+        }
+
+    def _eta(self, columns: Columns) -> Array:
+        return linear_values(self.fitted.estimate, columns, self.fitted.design.everything)
+
+    def _distinct(self, columns: Columns) -> tuple[Columns, Array]:
+        """Return the distinct values of the given variables, and which each point has."""
+        table = np.column_stack([columns[key] for key in [ONES, *self.given]])
+        _, first, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return take({key: columns[key] for key in [ONES, *self.given]}, first), which.ravel()
+
+    def _log_masses(
+        self, given: Columns, edges: Columns, points: int
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield some of the given points, with η plus the log weight of each Gauss node."""
+        nodes, weights = np.polynomial.legendre.leggauss(points)
+        halves = {key: np.diff(own)[:, None] / 2 for key, own in edges.items()}
+        axes = {k: (edges[k][:-1, None] + h * (nodes + 1)).ravel() for k, h in halves.items()}
+        logs = [np.log(h * weights).ravel() for h in halves.values()]
+        logs += [np.zeros(len(own)) for own in self.levels.values()]
+        volumes = reduce(np.add.outer, logs)
+        for some in slices(count(given), max(_CHUNK_POINTS // volumes.size, 1)):
+            advance("integrals")
+            own = crossed(take(given, some), some.stop - some.start, axes | self.levels)
+            yield some, self._eta(own).reshape(-1, *volumes.shape) + volumes
+
+    def _log_integrals(self, given: Columns) -> Array:
+        masses = self._log_masses(given, self.edges, _GAUSS_POINTS)
+        return np.concatenate([logsumexp(own.reshape(len(own), -1), axis=1) for _, own in masses])
+
+    @cached_property
+    def _log_integral(self) -> Array:
+        """That of a density without given variables."""
+        return self._log_integrals({ONES: ones(1)})
+
+    def _tables(self, columns: Columns) -> Iterator[tuple[Array, Array]]:
+        """Yield the points that share each value of the given variables, and its `table`."""
+        given, which = self._distinct(columns)
+        groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+        for some, logs in self._log_masses(given, self.fine_edges, 1):
+            yield from zip(groups[some], map(softmax, logs), strict=True)
+
+    def table(self, given: Columns) -> Array:
+        """Return the probability of each fine cell and level, at one given point."""
+        return next(self._tables(given))[1]
+
+    def folded(self, columns: Columns) -> Columns:
+        """Return the modelled numbers, with any that are periodic within their first period."""
+        splines = {key: spline_of(self.fitted.design, key) for key in self.edges}
+        return {
+            key: columns[key] % own.upper if own and own.periodic else columns[key]
+            for key, own in splines.items()
+        }
+
+    def log_density(self, columns: Columns) -> Array:
+        inside = np.ones(count(columns), dtype=bool)
+        for key, x in self.folded(columns).items():
+            inside &= (self.edges[key][0] <= x) & (x <= self.edges[key][-1])
+        given, which = self._distinct(columns)
+        integrals = self._log_integrals(given) if self.given else self._log_integral
+        return np.where(inside, self._eta(columns) - integrals[which], -np.inf)
+
+    def _require_numbers(self, asked: str, most: int) -> None:
+        if self.levels or len(self.edges) > most:
+            kind = "one numeric variable" if most == 1 else "numeric variables"
+            raise SSANOVAError(f"{asked} needs a density of {kind}. Name the others in given=.")
+
+    def distribution(self, columns: Columns) -> Array:
+        """Return the probability that no modelled variable is above its value at each point."""
+        from scipy.interpolate import RegularGridInterpolator
+
+        self._require_numbers("cdf()", len(self.edges))
+        grid, found = [*self.fine_edges.values()], np.empty(count(columns))
+        ends = [np.clip(columns[key], own[0], own[-1]) for key, own in self.edges.items()]
+        for points, table in self._tables(columns):
+            below = reduce(np.cumsum, range(table.ndim), np.pad(table, (1, 0)))
+            at = np.column_stack([own[points] for own in ends])
+            is_curve = table.ndim == 1  # for which numpy is far quicker to start
+            found[points] = (
+                np.interp(at[:, 0], grid[0], below)
+                if is_curve
+                else RegularGridInterpolator(grid, below)(at)
+            )
+        return np.minimum(found, 1.0)
+
+    def quantiles(self, given: Columns, q: Array) -> Array:
+        """Return the (points, q) quantiles of the one modelled variable."""
+        self._require_numbers("ppf()", 1)
+        (grid,), found = self.fine_edges.values(), np.empty((count(given), len(q)))
+        for points, table in self._tables(given):
+            found[points] = np.interp(q, np.append(0, np.cumsum(table)), grid)
+        return np.where(q == 0, grid[0], np.where(q == 1, grid[-1], found))
+
+    def draws(self, given: Columns, rng: np.random.Generator) -> Columns:
+        """Return one draw of the modelled variables at each given point."""
+        shape = [len(own) - 1 for own in self.fine_edges.values()] + [
+            *map(len, self.levels.values())
+        ]
+        cells = np.empty(count(given), dtype=int)
+        for points, table in self._tables(given):
+            cells[points] = rng.choice(prod(shape), len(points), p=table.ravel())
+        found: Columns = dict(
+            zip(self.edges | self.levels, np.unravel_index(cells, shape), strict=True)
+        )
+        for key, own in self.fine_edges.items():
+            found[key] = rng.uniform(own[found[key]], own[found[key] + 1])
+        return found

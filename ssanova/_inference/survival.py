@@ -1,0 +1,175 @@
+"""Cumulative hazards: of each row of the fit, and as survival curves with bands."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ssanova._data.dtypes import as_floats, kind_of
+from ssanova._data.follow_up import FollowUp
+from ssanova._data.frames import header_of, incomplete, select
+from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
+from ssanova._design.design import Selection
+from ssanova._design.rates.intervals import at_times
+from ssanova._engines.posterior import covariance, variance
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.functionals import Points, linear_values
+from ssanova._inference.prediction import critical_value
+from ssanova._likelihoods.families.rates import Cox, Hazard
+from ssanova._likelihoods.partial import Partial
+from ssanova._linalg import Array, matmul, slices
+from ssanova._messages import SSANOVAError, advance, listing
+
+_PIECES = 60  # of the follow-up, on each of which two Gauss points integrate the hazard
+_ROW_NODES = 24  # the Gauss points over one row's own follow-up
+_CHUNK_POINTS = 2**18
+
+
+def _gauss(lower: Array, upper: Array, count: int) -> tuple[Array, Array]:
+    """Return the (intervals, count) nodes and weights of Gauss and Legendre's rule."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    half = (upper - lower)[:, None] / 2
+    return lower[:, None] + half * (nodes + 1), half * weights
+
+
+def as_counts(fitted: FittedModel) -> Rows:
+    """Return the rows of a survival fit with the log of their cumulative hazard as ``eta``.
+
+    Their Poisson residuals are then the martingale, Pearson and deviance residuals.
+    """
+    estimate, table = fitted.estimate, fitted.observed("A residual").in_memory("A residual")
+    rows, design = table.rows, fitted.design
+    if isinstance(estimate.likelihood, Partial):
+        expected = estimate.likelihood.profile(fitted.with_eta.rows).expected / rows.weights
+    else:
+        expected, stop = np.empty(len(rows)), rows.columns[STOP]
+        start, time = rows.columns.get(START, 0 * stop), cast(Hazard, estimate.family).time
+        for chunk in slices(len(rows), _CHUNK_POINTS // _ROW_NODES):
+            times, weights = _gauss(start[chunk], np.maximum(stop[chunk], 1e-12), _ROW_NODES)
+            own = np.repeat(np.arange(len(rows))[chunk], _ROW_NODES)
+            points = at_times(design.schema, table.frame, rows.columns, time, own, times.ravel())
+            eta = linear_values(estimate, points, design.everything).reshape(times.shape)
+            expected[chunk] = np.sum(weights * np.exp(eta), axis=1)
+    return replace(rows, eta=np.log(np.maximum(expected, 1e-300)))
+
+
+def _strata(fitted: FittedModel, data: Any, complete: Array) -> Array:
+    """Return the stratum of each row of new data, or -1 where it is missing."""
+    outcome = cast(FollowUp, fitted.observed("survival() of a Cox model").outcome)
+    if outcome.strata is None:
+        return np.where(complete, 0, -1)
+    frame, codes = select(data, list(outcome.strata.columns)), np.full(len(complete), -1)
+    if (known := complete & ~incomplete(frame)).any():
+        codes[known] = outcome.strata_of(frame[known], fitted.design.schema)
+    if (unseen := codes >= len(outcome.strata.levels)).any():
+        names = listing(frame[unseen].drop_duplicates().squeeze(axis=1).to_numpy().tolist())
+        raise SSANOVAError(f"The strata {names} were not in the fit, so they have no baseline.")
+    return codes
+
+
+def _of_cox(
+    fitted: FittedModel, points: Points, selection: Selection, times: Array
+) -> tuple[Array, Array]:
+    """Return the (rows, times) log cumulative hazard and its variance.
+
+    That is the variance of the baseline's own steps, and that of η less its mean over the risk
+    sets, which the steps weight (Tsiatis, 1981).
+    """
+    strata, estimate = _strata(fitted, points.frame, points.complete), fitted.estimate
+    rows, posterior = fitted.with_eta.rows, estimate.posterior
+    profile, whole = (
+        cast(Partial, estimate.likelihood).profile(rows),
+        posterior.sum_of(fitted.design.everything),
+    )
+    sets, wanted = profile.sets, np.unique(strata[strata >= 0])
+
+    def roots(index: Array) -> Array:
+        return whole.covariance_roots(take(rows.columns, index), False)[0]
+
+    # Each time of an event adds to the first of the sorted times that is not before it.
+    ends, width = sets.rows[sets.last], len(roots(np.arange(1)))
+    stratum, cell = rows.columns[STRATUM][ends], np.searchsorted(times, rows.columns[STOP][ends])
+    place = np.where(np.isin(stratum, wanted), np.searchsorted(wanted, stratum), len(wanted))
+    sums = np.zeros((len(wanted) + 1, len(times) + 1, width + 2))
+    steps = sets.by_time(profile.hazards * np.array([profile.totals**0, 1 / profile.totals]))
+    for some, means in profile.mean_steps(roots, width):
+        np.add.at(sums, (place[some], cell[some]), np.vstack([steps[:, some], means]).T)
+
+    logs, variances = np.full((2, len(strata), len(times)), np.nan)
+    for code, own in zip(wanted, np.cumsum(sums, axis=1)[:, :-1], strict=False):
+        columns, total = points.only(strata == code), np.maximum(own[:, 0], 1e-150)
+        f, centre = posterior.sum_of(selection), own[:, 2:] / total[:, None]
+        eta = linear_values(estimate, columns, selection) - profile.highest[code]
+        logs[strata == code] = np.where(own[:, 0] > 0, eta[:, None] + np.log(total), -np.inf)
+        between = matmul(centre, f.covariance_roots(columns, False)[0]).T
+        baseline = own[:, 1] / total**2 + np.sum(centre**2, axis=1)
+        variances[strata == code] = variance(f, [(1.0, columns)])[:, None] - 2 * between + baseline
+    return logs, variances
+
+
+def _of_hazard(
+    fitted: FittedModel, points: Points, selection: Selection, times: Array
+) -> tuple[Array, Array]:
+    """Return the same by integrating the hazard from time zero."""
+    estimate, time = fitted.estimate, cast(Hazard, fitted.estimate.family).time
+    edges = np.union1d(times, times[-1] * np.linspace(0, 1, _PIECES + 1) ** 2)
+    nodes, weights = (own.ravel() for own in _gauss(edges[:-1], edges[1:], 2))
+    reached, f = 2 * np.searchsorted(edges, times), estimate.posterior.sum_of(selection)
+    frame = select(points.frame, fitted.design.schema.columns(fitted.design.keys(selection)))
+    logs, variances = np.full((2, len(frame), len(times)), np.nan)
+    for row, place in enumerate(np.flatnonzero(points.complete)):
+        advance("survival curves")
+        logs[place], variances[place] = -np.inf, 0.0
+        if not len(nodes):
+            continue
+        own: Columns = at_times(
+            fitted.design.schema, frame.iloc[[place]], take(points.columns, [row]), time,
+            np.zeros(len(nodes), dtype=int), nodes,
+        )  # fmt: skip
+        steps = weights * np.exp(linear_values(estimate, own, selection))
+        squares = np.tril(covariance(f, [(steps, own)]))
+        spread = np.cumsum(2 * squares.sum(axis=1) - squares.diagonal())[reached - 1]
+        total = np.cumsum(steps)[reached - 1]
+        logs[place] = np.where(reached > 0, np.log(total), -np.inf)
+        variances[place] = spread / total**2
+    return logs, variances
+
+
+def _as_times(times: Any) -> tuple[pd.Series, Array]:
+    given = pd.Series(times if np.ndim(times) == 1 else np.ravel(times)).reset_index(drop=True)
+    kind = kind_of(given) if len(given) else ""
+    values = as_floats(given, kind) if kind in ("number", "duration") else np.array([np.nan])
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise SSANOVAError("times must be one or more numbers or durations, of zero or more.")
+    return given, values
+
+
+def survival_curves(
+    fitted: FittedModel, data: Any, times: Any, selection: Selection, alpha: float
+) -> pd.DataFrame:
+    """Return the chance of no event by each time, with a band from the log cumulative hazard."""
+    family, design = fitted.estimate.family, fitted.design
+    if not isinstance(family, Cox | Hazard):
+        raise SSANOVAError("survival() needs family='cox' or family='hazard'.")
+    (given, values), z = _as_times(times), critical_value(alpha, np.inf)
+    time = family.time if isinstance(family, Hazard) else None
+    names = [name for name in design.schema.columns(design.keys(selection)) if name != time]
+    if time is None and fitted.observations:
+        strata = cast(FollowUp, fitted.observations.outcome).strata
+        names = list(dict.fromkeys([*names, *(strata.columns if strata else ())]))
+    Points.of(design, data, frozenset())  # which refuses what is no table
+    frame = select(data, [name for name in names if name in header_of(data)] or header_of(data)[:1])
+    known = frame if time is None else frame.assign(**{time: given[values.argmax()]})
+
+    distinct, which = np.unique(values, return_inverse=True)
+    compute = _of_cox if time is None else _of_hazard
+    logs, variances = compute(fitted, Points.of(design, known, selection), selection, distinct)
+    logs, margin = logs[:, which].ravel(), z * np.sqrt(np.maximum(variances[:, which], 0)).ravel()
+    with np.errstate(over="ignore"):
+        curves = np.exp(-np.exp([logs, logs + margin, logs - margin]))
+    long = frame[[name for name in names if name in frame]].iloc[
+        np.repeat(np.arange(len(frame)), len(given))
+    ]
+    columns = dict(zip(["survival", "ci_lower", "ci_upper"], curves, strict=True))
+    return long.assign(time=given.array[np.tile(np.arange(len(given)), len(frame))], **columns)

@@ -1,0 +1,72 @@
+"""Families whose mean is a rate of events, in time or over the domain of a density.
+
+Their rows are Poisson ones, with an exposure as the weight and the events over it as the response.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ssanova._likelihoods.families.poisson import Poisson
+from ssanova._linalg import Array
+
+
+@dataclass(frozen=True)
+class Rate(Poisson):
+    """What they share. One that ``is_partial`` leaves the rate's level free in each risk set."""
+
+    is_rate = True
+    is_discrete = False
+    takes_scale = False
+    has_distribution = False
+    is_partial: ClassVar[bool] = True
+
+    def saturated(self, y: Array, weights: Array, scale: float) -> Array:
+        return weights * y * (np.log(np.where(y > 0, y, 1)) - 1)
+
+    def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
+        """Return those of a time, given whether it is an event's and its cumulative hazard."""
+        return -np.expm1(-mean), y * np.exp(-mean)
+
+    def first_mean(self, y: Array, weights: Array, typical: float) -> Array:
+        return np.full(len(y), 1.0 if self.is_partial else typical)
+
+
+@dataclass(frozen=True)
+class Cox(Rate):
+    """A hazard that is a multiple of a free baseline."""
+
+    name = "cox"
+
+
+@dataclass(frozen=True)
+class Hazard(Rate):
+    """A hazard that is modelled whole. ``time`` names the column that its terms know time by."""
+
+    time: str = ""
+
+    name = "hazard"
+    is_partial = False
+
+
+@dataclass(frozen=True)
+class Intensity(Rate):
+    """A multiple of a density.
+
+    Attributes
+    ----------
+    edges : of the cells along each numeric variable that it is a density of, by key.
+    factors : the keys of the others.
+    """
+
+    edges: tuple[tuple[str, Array], ...] = ()
+    factors: tuple[str, ...] = ()
+
+    name = "density"
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)

@@ -1,0 +1,136 @@
+"""Pictures of a density: curves, contours of each pair of variables, or quantile curves."""
+
+from dataclasses import replace
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from ssanova._data.rows import Columns, take
+from ssanova._design.rates.cells import crossed
+from ssanova._inference.density import FittedDensity
+from ssanova._linalg import Array
+from ssanova._plots.canvas import COLOURS, DASHES, colour_of, label_values, legend, subtitle
+from ssanova._plots.dimensions import dimensions_of
+from ssanova._plots.layout import axes_for
+from ssanova._plots.marks import name_levels, rug, scatter
+from ssanova._plots.sample import sample_of
+
+_QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_CONTOURS = np.array([0.99, 0.95, 0.75, 0.5, 0.25])  # the probability inside each
+_POINTS = 100
+
+
+class _Picture:
+    """A density, with each given variable at its typical value unless a panel varies it."""
+
+    def __init__(self, density: FittedDensity) -> None:
+        fitted, sample = density.fitted, sample_of(density.fitted)
+        schema, self.density = fitted.design.schema, density
+        self.along = {key: dimensions_of(fitted, key, sample)[0] for key in schema.variables}
+        for key, x in density.folded(sample.points).items() if sample else ():
+            self.along[key] = replace(self.along[key], observed=x)
+        typical = {name: fitted.profiles[name].typical() for name in schema.columns()}
+        self.typical = take(schema.encode(pd.DataFrame(typical), schema.variables)[0], [0])
+
+    def _varied(self, axes: Columns) -> Columns:
+        return crossed(self.typical, 1, axes)
+
+    def _held(self, ax: Axes, varied: list[str]) -> None:
+        held = ((self.along[k], self.typical[k][0]) for k in self.density.given if k not in varied)
+        subtitle(ax, *(f"{own.label} = {own.describe(value)}" for own, value in held))
+
+    def _lines(
+        self, ax: Axes, key: str, x: Array, lines: Array, names: list[str], title: str
+    ) -> None:
+        along = self.along[key]
+        handles = [
+            ax.plot(
+                along.position(x), y, color=colour_of(ax, i), linestyle=DASHES[i % len(DASHES)]
+            )[0]
+            for i, y in enumerate(lines)
+        ]
+        along.decorate(ax.xaxis)
+        if 1 < len(lines) <= len(COLOURS):
+            legend(ax, handles, names, title)
+
+    def _combinations(self, factors: list[str]) -> tuple[Columns, list[str], str]:
+        """Return the codes of some factors, the name of each combination, and that of them all."""
+        levels = [self.along[key].levels for key in factors]
+        names = [", ".join(map(str, own)) for own in product(*levels)]
+        codes = {key: self.along[key].grid(0) for key in factors}
+        return codes, names, ", ".join(self.along[key].label for key in factors)
+
+    def curves(self, ax: Axes, key: str, factors: list[str]) -> None:
+        """Draw the density along one number, with a curve for each combination of some factors."""
+        density, (codes, names, title) = self.density, self._combinations(factors)
+        x = density.fine_edges[key][::2] if key in density.edges else self.along[key].grid(_POINTS)
+        values = np.exp(density.log_density(self._varied(codes | {key: x})))
+        self._lines(ax, key, x, values.reshape(-1, len(x)), names, title)
+        label_values(ax, "density" if density.edges else "probability")
+        rug(ax, self.along[key])
+        self._held(ax, [key, *factors])
+
+    def quantile_curves(self, ax: Axes, key: str, response: str) -> None:
+        x, y = self.along[key], self.along[response]
+        if x.observed is not None and y.observed is not None:
+            scatter(ax, x.position(x.observed), y.position(y.observed))
+        found = self.density.quantiles(self._varied({key: (grid := x.grid(_POINTS))}), _QUANTILES)
+        self._lines(ax, key, grid, y.position(found.T), [f"{q:.0%}" for q in _QUANTILES], "")
+        y.decorate(ax.yaxis)
+        self._held(ax, [key])
+
+    def contours(self, ax: Axes, pair: tuple[str, str]) -> None:
+        """Draw the regions of highest density of two variables, with the others summed out."""
+        edges, table = self.density.fine_edges, self.density.table(self.typical)
+        masses = np.einsum(table, range(table.ndim), [[*edges].index(key) for key in pair])
+        heights = masses / np.outer(*(np.diff(edges[key]) for key in pair))
+        order = np.argsort(-heights, axis=None)
+        levels = heights.ravel()[order][
+            np.searchsorted(np.cumsum(masses.ravel()[order]), _CONTOURS)
+        ]
+        x, y = (self.along[key] for key in pair)
+        if x.observed is not None and y.observed is not None and not self.density.given:
+            scatter(ax, x.position(x.observed), y.position(y.observed))
+        grids = (self.along[k].position((edges[k][1:] + edges[k][:-1]) / 2) for k in pair)
+        lines = ax.contour(*grids, heights.T, np.unique(levels), colors=colour_of(ax, 0))
+        ax.clabel(
+            lines,
+            fmt={h: f"{p:.0%}" for h, p in zip(levels, _CONTOURS, strict=True)},
+            fontsize="small",
+        )
+        x.decorate(ax.xaxis)
+        y.decorate(ax.yaxis)
+        self._held(ax, [])
+
+    def bars(self, ax: Axes, key: str) -> None:
+        table, own = self.density.table(self.typical), self.along[key]
+        shares = np.einsum(table, range(table.ndim), [[*self.density.levels].index(key)])
+        ax.bar(own.grid(0), shares, color=colour_of(ax, 0))
+        name_levels(ax.xaxis, own)
+        own.decorate(ax.xaxis)
+        label_values(ax, "probability")
+        self._held(ax, [])
+
+
+def draw_density(density: FittedDensity, given: Any) -> list[Axes]:
+    """Draw the panels that suit the variables, on the ``given`` axes or on new ones."""
+    picture, numbers, factors = _Picture(density), [*density.edges], [*density.levels]
+    conditions = [key for key in density.given if not picture.along[key].levels]
+    panels: list[tuple[Any, ...]]
+    if len(numbers) > 1:
+        panels = [(picture.contours, pair) for pair in combinations(numbers, 2)]
+    elif numbers and conditions and not factors:
+        panels = [(picture.quantile_curves, key, *numbers) for key in conditions]
+    elif numbers:
+        groups = [key for key in density.given if key not in conditions]
+        panels = [(picture.curves, *numbers, groups + factors)]
+    else:
+        panels = [(picture.curves, key, factors) for key in conditions]
+        panels = panels or [(picture.bars, key) for key in factors]
+    axes = axes_for(len(panels), given)
+    for ax, (draw, *arguments) in zip(axes, panels, strict=True):
+        draw(ax, *arguments)
+    return axes

@@ -1,0 +1,164 @@
+"""The public face of a fitted density."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._arguments import whole_number
+from ssanova._data.frames import select
+from ssanova._data.rows import Columns, take
+from ssanova._data.schema import ONES, ones
+from ssanova._inference.density import FittedDensity
+from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, listing, progress_bar
+
+
+class DensityResults:
+    """What `Density.fit` returns.
+
+    Its methods take a frame with the columns of the formula or, for a density of one variable,
+    just the values. A row with a missing value gives NaN.
+    """
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self._fitted, self._density = fitted, FittedDensity(fitted)
+
+    def __repr__(self) -> str:
+        formula = self._fitted.design.schema.formula
+        return f"<DensityResults: {formula.text}, {self.nobs:,} observations>"
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that were used."""
+        return self._fitted.nobs
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search for the smoothing parameters reached a minimum."""
+        return self._fitted.estimate.converged
+
+    def _points(self, data: Any, keys: list[str]) -> tuple[pd.DataFrame, Columns, Array]:
+        """Return some variables' columns, their complete rows encoded, and which those are."""
+        schema = self._fitted.design.schema
+        names = schema.columns(keys)
+        if data is None:
+            data = self._fitted.observed("data=None").in_memory("data=None").frame
+        elif len(names) == 1 and (np.isscalar(data) or isinstance(data, _VALUES)):
+            data = {names[0]: data if isinstance(data, pd.Series) else np.ravel(data)}
+        frame = select(data, names)
+        return frame, *schema.encode(frame, keys)
+
+    def _at(self, data: Any, function: Callable[[Columns], Array], name: str) -> pd.Series:
+        frame, columns, complete = self._points(data, [*self._fitted.design.schema.variables])
+        values = np.full(len(frame), np.nan)
+        with progress_bar():
+            values[complete] = function(columns) if complete.any() else ()
+        return pd.Series(values, frame.index, name=name)
+
+    def logpdf(self, data: Any = None) -> pd.Series:
+        """Return the logarithm of the density at each row, by default at those of the fit."""
+        return self._at(data, self._density.log_density, "logpdf")
+
+    def pdf(self, data: Any = None) -> pd.Series:
+        """Return the density at each row. It is zero outside the domain."""
+        return np.exp(self.logpdf(data)).rename("pdf")
+
+    def cdf(self, data: Any = None) -> pd.Series:
+        """Return the probability that no modelled variable exceeds its value in each row."""
+        return self._at(data, self._density.distribution, "cdf")
+
+    def _given(self, data: Any) -> tuple[pd.DataFrame, Columns, Array]:
+        if self._density.given:
+            return self._points(data, self._density.given)
+        if data is not None:
+            raise SSANOVAError("This density has no given variables, so leave out data.")
+        return pd.DataFrame(index=[0]), {ONES: ones(1)}, np.ones(1, dtype=bool)
+
+    def ppf(self, q: Any, data: Any = None) -> Any:
+        """Return quantiles of the one modelled variable. Their curves never cross.
+
+        Parameters
+        ----------
+        q : float or sequence of floats
+            Probabilities, from 0 to 1.
+        data : DataFrame, optional
+            The values of the given variables, by default those of the fit.
+
+        Returns
+        -------
+        A frame with a row for each row of the data and a column for each probability. A single
+        probability drops the columns, and a density without given variables drops the rows.
+        """
+        chances = np.ravel(q)
+        if chances.dtype.kind not in "iuf" or not ((chances >= 0) & (chances <= 1)).all():
+            raise SSANOVAError(
+                f"q must be probabilities from 0 to 1, not {listing(chances.tolist())}."
+            )
+        frame, given, complete = self._given(data)
+        values = np.full((len(frame), len(chances)), np.nan)
+        if complete.any():
+            with progress_bar():
+                values[complete] = self._density.quantiles(given, chances)
+        variable = self._fitted.design.schema.variables[
+            next(iter(self._density.edges | self._density.levels))
+        ]
+        table = pd.DataFrame({i: pd.Series(variable.decode(own)) for i, own in enumerate(values.T)})
+        table = table.set_axis(frame.index).set_axis(chances, axis=1)
+        return table.iloc[np.s_[:] if self._density.given else 0, np.s_[:] if np.ndim(q) else 0]
+
+    def sample(self, size: int = 1, data: Any = None, *, seed: Any = None) -> pd.DataFrame:
+        """Return random draws: ``size`` of them, or as many at each row of the given variables.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The values of the given variables, by default those of the fit.
+        seed : int or numpy.random.Generator, optional
+        """
+        size, (frame, given, complete) = whole_number("size", size, 1), self._given(data)
+        if not (len(frame) and complete.all()):
+            raise SSANOVAError("sample() needs a value of every given variable in every row.")
+        rows, variables = (
+            np.repeat(np.arange(len(frame)), size),
+            self._fitted.design.schema.variables,
+        )
+        with progress_bar():
+            found = self._density.draws(take(given, rows), np.random.default_rng(seed))
+        drawn = {
+            variables[k].columns[0]: pd.Series(variables[k].decode(x)).array
+            for k, x in found.items()
+        }
+        return frame.iloc[rows].assign(**drawn) if self._density.given else pd.DataFrame(drawn)
+
+    def anova(self) -> pd.DataFrame:
+        """Test each term. The test of an interaction is one of independence, given the rest."""
+        return self._fitted.conclusions.tests.copy()
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """Return the tables of the fit, as a statsmodels ``Summary``."""
+        from ssanova._results.summary_content import summarise
+
+        with self._fitted.keeping_matrices():
+            return summarise(self._fitted, alpha)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the density as curves or contours, or a conditional one as quantile curves.
+
+        Returns an array of the axes. ``ax`` may supply them.
+        """
+        from ssanova._plots.density import draw_density
+
+        return np.array(draw_density(self._density, ax))
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write the density to a file that `ssanova.load` opens, with or without its rows."""
+        from ssanova._storage import models
+
+        models.write(path, self._fitted, rows)
+
+
+_VALUES = (np.ndarray, list, tuple, range, pd.Series, pd.Index)
