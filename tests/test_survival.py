@@ -140,6 +140,23 @@ def test_an_interaction_with_time_tests_proportional_hazards():
     assert SSANOVA(formula, crossing, family="hazard").fit().anova().pvalue["s(time):g"] < 1e-6
 
 
+@pytest.mark.parametrize(
+    "formula", ["Surv(start, stop, event) ~ x", "Surv(stop, event) ~ x + strata(site)"]
+)
+def test_risks_of_very_different_sizes_lose_no_digits(formula):
+    data = TIED.assign(far=40 * TIED.z.round().clip(0, 1))
+    result = SSANOVA(f"{formula} + offset(far)", data, family="cox").fit()
+    eta, loglik = data.far + result.params["x"] * data.x, 0.0
+    data = data.assign(start=-1) if "strata" in formula else data.assign(site=0)
+    for (site, time), tied in data[data.event > 0].groupby(["site", "stop"]):
+        at_risk = (data.site == site) & (data.start < time) & (time <= data.stop)
+        others = data.index[at_risk].difference(tied.index)
+        shares = np.arange(1, len(tied) + 1) / len(tied)
+        totals = np.exp(eta[others]).sum() + shares * np.exp(eta[tied.index]).sum()
+        loglik += eta[tied.index].sum() - np.log(totals).sum()
+    assert result.llf == pytest.approx(loglik, rel=1e-11)
+
+
 @FAMILIES
 def test_fits_are_compared(family):
     data, full = simulate(), FORMULAS[family]
@@ -156,6 +173,7 @@ def test_a_level_without_events_gets_a_warning(family):
         result = SSANOVA(
             FORMULAS[family], data.assign(event=data.event & (data.g == "a")), family=family
         ).fit()
+    assert result.converged
     assert "no events" in str(caught[0].message)
     assert result.anova().pvalue["s(x)"] < 1e-4
 

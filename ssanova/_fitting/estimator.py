@@ -85,7 +85,6 @@ class Estimator:
                 watch(float(estimate.scores[-1]), estimate.posterior)
         warnings = [*self._warnings, *estimate.warnings]
         warnings += [separation.ADVICE] * separation.is_anchored(fit.posed.likelihood)
-        warnings += [separation.WITHOUT_EVENTS] * separation.lacks_events(fit.posed)
         if scale is not None:
             estimate = replace(estimate, scale=scale, by_distinct=True)
         return replace(estimate, warnings=tuple(warnings), copies=copies.share if copies else 0.0)
@@ -189,7 +188,7 @@ def _fit_despite_separation(driver: Driver, engines: Sequence[Engine]) -> Fit:
     try:
         return _fit_or_explain(driver, engines)
     except SeparatedError:
-        likelihood = separation.anchored(driver.data, driver.likelihood.family)
+        likelihood = separation.anchored(driver.data, driver.likelihood)
         return _fit_or_explain(replace(driver, likelihood=likelihood, guarded=False), engines)
 
 

@@ -1,5 +1,6 @@
 """Data that a model can predict perfectly, so that their likelihood has no finite maximum."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import linear_predictor
-from ssanova._engines.protocol import Posterior
-from ssanova._fitting.irls import IRLSState, Posed
+from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._fitting.irls import IRLSState
 from ssanova._fitting.warm_up import typical_mean
 from ssanova._likelihoods.anchored import Anchored
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array, solve_lower
 from ssanova._optimize.objective import Iterate
 
@@ -23,6 +25,7 @@ _VAST = 30.0  # the variance of a whitened coefficient, where that of a sound on
 _VAST_IN_RATES = (
     100.0  # the mean variance of η that one coefficient makes; an event gives about one
 )
+_WIDEST_RATE = 200.0  # the range of a log hazard, beyond any that data could show
 _LEAST_EVENTS = 1e-6  # n over that variance is about the number of events that inform it
 _CONFIRMING_STEPS = 4  # in which Newton's method would finish, if there were a maximum
 # The standard deviation of the prior that keeps a separated fit finite, in logits or logarithms,
@@ -34,13 +37,6 @@ ADVICE = (
     "level with no events, so the likelihood has no finite maximum. A very weak prior keeps the "
     "fit finite. The coefficients that would be infinite have no meaning, nor have their standard "
     "errors and tests. Pool such levels, or write re(g) for their factor."
-)
-
-
-WITHOUT_EVENTS = (
-    "The likelihood has no finite maximum, as when a level has no events, or an input orders the "
-    "events perfectly. The coefficients that would be infinite have no meaning, nor have their "
-    "standard errors and tests. Pool such levels, or write re(g) for their factor."
 )
 
 
@@ -65,7 +61,7 @@ def _count_perfect(rows: Rows, family: Family) -> int:
 def fits_some_perfectly(state: IRLSState) -> bool:
     """Whether some fitted means have all but reached responses that no finite η can give."""
     perfect = partial(_count_perfect, family=(family := state.likelihood.family))
-    return _can_separate(family) and bool(state.data.sum(perfect, "separation"))
+    return family.is_rate or (_can_separate(family) and bool(state.data.sum(perfect, "separation")))
 
 
 def _count_clipped(rows: Rows, family: Family) -> int:
@@ -83,10 +79,27 @@ def _count_running(rows: Rows, posterior: Posterior, family: Family) -> int:
     return int(np.sum(moves & _is_perfect(rows, family)))
 
 
+def _is_rate_unbounded(state: IRLSState, model: WorkingModel) -> bool:
+    """Whether some of a rate has come to next to nothing, and is then hardly known at all."""
+    data, design = state.data, state.data.design
+    variables, is_density = design.schema.variables, state.likelihood.family.name == "density"
+    # The tails of a density are rightly next to nothing, so only its factors can tell.
+    tells = [
+        not is_density or all(variables[key].is_factor for key in design.keys({part.name}))
+        for part in design.fixed
+        for _ in part.columns
+    ]
+    spread = solve_lower(model.null_triangle().T, (data.null_triangle * tells).T)
+    sample = data.survey.sample
+    is_wide = not is_density and np.ptp(sample.eta - sample.observe(design.offset)) > _WIDEST_RATE
+    return bool(is_wide or np.sum(spread**2) > _VAST_IN_RATES * data.survey.extent.weight)
+
+
 def is_unbounded(at: Iterate) -> bool:
     """Whether Newton's steps keep moving η at a mode, although they have nothing left to gain."""
     state, model, solution = at.state.irls, at.state.model, at.solution
-    family = state.likelihood.family
+    if (family := state.likelihood.family).is_rate:
+        return _is_rate_unbounded(state, model)
     # Only unpenalised coefficients can run off, and then their variance is vast.
     spread = solve_lower(model.null_triangle().T, state.data.null_triangle.T)
     if not _can_separate(family) or (variance := np.sum(spread**2)) <= _VAST * len(spread):
@@ -107,15 +120,6 @@ def is_unbounded(at: Iterate) -> bool:
     return True
 
 
-def lacks_events(posed: Posed) -> bool:
-    """Whether a fit of a rate has stopped only because some of it has come to next to nothing."""
-    if posed.irls is None or not posed.likelihood.family.is_rate:
-        return False
-    data = posed.irls.data
-    spread = solve_lower(posed.model.null_triangle().T, data.null_triangle.T)
-    return bool(np.sum(spread**2) > _VAST_IN_RATES * data.survey.extent.weight)
-
-
 def require_bounded(at: Iterate) -> None:
     if is_unbounded(at):
         raise SeparatedError
@@ -131,13 +135,16 @@ def classifies_perfectly(state: IRLSState) -> bool:
     return (family.has_trials or family.moves_mean) and not state.data.sum(errors, "separation")
 
 
-def anchored(data: Dataset, family: Family) -> Anchored:
+def anchored(data: Dataset, likelihood: Likelihood) -> Likelihood:
     """Return the family's likelihood with a prior about the level of a typical response."""
+    family, precision = likelihood.family, 1 / (data.n * _PRIOR_SPREAD**2)
+    if isinstance(likelihood, Partial):
+        return replace(likelihood, precision=precision)
     sample, design = data.survey.sample, data.design
     guess = family.link.of(family.first_mean(sample.y, sample.weights, typical_mean(data, family)))
     centre = float(np.median(guess - sample.observe(design.offset)))
-    return Anchored(family, design, centre, 1 / (data.n * _PRIOR_SPREAD**2))
+    return Anchored(family, design, centre, precision)
 
 
 def is_anchored(likelihood: Likelihood) -> bool:
-    return isinstance(likelihood, Anchored)
+    return isinstance(likelihood, Anchored | Partial) and likelihood.precision > 0

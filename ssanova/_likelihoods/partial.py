@@ -26,6 +26,7 @@ from ssanova._likelihoods.risk_sets import RiskSets, Values
 from ssanova._linalg import Array, gram, lower_gram, mirror, solve_lower
 from ssanova._messages import SSANOVAError
 
+_CHUNK_ROWS = 4_096
 _CONSTANT = 1e-12  # the share of a column's sum of squares that is left by rounding alone
 _LOWEST = -300.0  # of η below the highest in its stratum, so that the square of 1 / S is finite
 
@@ -59,9 +60,8 @@ class Profile:
 
     @cached_property
     def totals(self) -> Array:
-        """S_l. Where rows have left, rounding could otherwise take it below its own events."""
-        (found,) = self.sets.sums(self.risk, np.ones((1, len(self.rows))))
-        return np.maximum(found, self._of_ties(self.risk))
+        """S_l."""
+        return self.sets.sums(self.risk, np.ones((1, len(self.rows))))[0]
 
     @cached_property
     def hazards(self) -> Array:
@@ -123,15 +123,20 @@ class Profile:
         squares = np.einsum("ij,ij->j", Z, Z)
         means, (mean_squares,) = self.means(Z), self.means(squares[None])
         rest = 2 * np.einsum("ij,ij->j", means, means) - mean_squares
-        crossed = np.einsum("ij,ij->j", Z, self.sets.spread(means * self.hazards))
+        crossed = np.einsum("ij,ij->j", Z, self.sets.spread(self.hazards, means))
         return self.expected * squares + self.risk * (
-            self.sets.spread(rest * self.hazards) - 2 * crossed
+            self.sets.spread(self.hazards, rest) - 2 * crossed
         )
 
 
 @dataclass(frozen=True)
 class Partial(Independent):
-    """A `Likelihood` of rows that carry their strata and any times, and come in one block."""
+    """A `Likelihood` of rows that carry their strata and any times, and come in one block.
+
+    Where it has no maximum, ``precision`` is that of a weak prior on each row's η about their mean.
+    """
+
+    precision: float = 0.0
 
     @classmethod
     def of(cls, family: Family, data: Dataset) -> Self:
@@ -170,7 +175,8 @@ class Partial(Independent):
     def deviance(self, rows: Rows) -> float:
         if not np.isfinite(rows.eta).all():
             return np.inf
-        return max(2 * ((found := self.profile(rows)).saturated - found.loglik), 0.0)
+        found, prior = self.profile(rows), self.precision * len(rows) * np.var(rows.eta)
+        return max(2 * (found.saturated - found.loglik), 0.0) + float(prior)
 
     def normaliser(self, rows: Rows, scale: float) -> float:
         return -2 * self.profile(rows).saturated
@@ -178,10 +184,18 @@ class Partial(Independent):
     def working(self, rows: Rows, observed: bool) -> Rows:
         """Return the Poisson rows. A row that is never at risk gets next to no weight."""
         expected = self.profile(rows).expected
-        score = rows.weights * rows.y - expected
-        weights = np.maximum(expected, np.abs(score) / LONGEST_STEP + 1e-100)
+        score = rows.weights * rows.y - expected - self.precision * (rows.eta - rows.eta.mean())
+        weights = np.maximum(expected + self.precision, np.abs(score) / LONGEST_STEP + 1e-100)
         return replace(rows, y=rows.eta + score / weights, weights=weights)
 
     def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
         working = data.map(partial(self.working, observed=observed))
-        return Quadratic(working, less=self.profile(data.rows).gram)
+        return Quadratic(working, less=partial(self._less, data.rows))
+
+    def _less(self, rows: Rows, values: Values, width: int) -> Array:
+        found = self.profile(rows).gram(values, width)
+        if self.precision:
+            chunks = np.array_split(np.arange(len(rows)), len(rows) // _CHUNK_ROWS + 1)
+            total = np.sum([values(own).sum(axis=1) for own in chunks], axis=0)
+            found += self.precision / len(rows) * np.outer(total, total)
+        return found

@@ -3,12 +3,15 @@
 Time is swept backwards through each stratum. A row joins the running sum at its stop, and leaves it
 at any start. Each event is a *step*, whose risk set is the running sum A at its time. Under Efron's
 (1977) rule, the l-th of d tied events instead has (1 - l/d) A + (l/d) A⁻, where A⁻ lacks them all.
+
+A running sum keeps the rounding error of all that has left it. So numbers of very different sizes
+are summed in separate *bands*, and a band that has nobody at risk counts as exactly zero.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +22,7 @@ from ssanova._linalg import Array, slices
 Values: TypeAlias = Callable[[Array], Array]
 
 _CHUNK_DOUBLES, _FEWEST_ENTRIES = 2**18, 256  # of a chunk, for the cache and for BLAS
+_BAND = 12.0  # its width in the logarithm, which leaves eleven digits
 _LEAVES, _CENSORED, _EVENT = range(3)  # their order at one time
 
 
@@ -28,8 +32,15 @@ def _starts_of_runs(*keys: Array) -> Array:
     return np.append(np.ones(min(len(keys[0]), 1), dtype=bool), np.any(changes, axis=0))
 
 
-def _running(sums: Array, origins: Array, entries: Array, shift: int) -> Array:
-    """Return the sums of each entry's stratum before it, or with a ``shift`` of one through it."""
+def _bands(sizes: Array) -> Array:
+    """Return which of some positive numbers are in each band, (bands, numbers)."""
+    logs = np.log(sizes)
+    band = ((logs.max(initial=-np.inf) - logs) / _BAND).astype(int)
+    return np.union1d(0, np.flatnonzero(np.bincount(band)))[:, None] == band
+
+
+def _running(sums: Array, origins: Array, entries: Array, shift: Array) -> Array:
+    """Return the sums of each entry's stratum before it, or through it where ``shift`` is true."""
     found, own = sums.take(entries + shift, axis=1), origins[entries]
     if origins[-1] > 0:
         found -= sums.take(np.maximum(own, 0), axis=1) * (own > 0)
@@ -107,23 +118,31 @@ class RiskSets:
 
         Where no step needs A⁻, A stands in for it.
         """
-        carry, waiting = np.zeros(width), np.empty((width, 0))
+        bands = _bands(risk)
+        carries, waiting = np.zeros((len(bands), width + 1)), np.empty((width, 0))
         for chunk in slices(len(self.rows), max(_CHUNK_DOUBLES // width, _FEWEST_ENTRIES)):
             rows, origins = self.rows[chunk], self.origins[chunk] - chunk.start
-            sums = np.empty((width, len(rows) + 1))
-            np.multiply(values(rows), self.signs[chunk] * risk[rows], out=sums[:, 1:])
-            sums[:, 0] = carry * (origins[0] < 0)
-            np.cumsum(sums, axis=1, out=sums)
-
-            running = partial(_running, sums, origins)
             ends = chunk.start, chunk.stop
             times = slice(*np.searchsorted(self.last, ends))
-            before = A = running(self.last[times] - chunk.start, 1)
+            begun = self.first[slice(*np.searchsorted(self.first, ends) * self.has_ties)]
+            through = np.append(self.last[times], chunk.stop - 1) - chunk.start
+            entries = np.append(through, begun - chunk.start)
+            shifts, own = np.arange(len(entries)) < len(through), values(rows)
+            found = np.zeros((width, len(entries)))
+
+            for band, carry in zip(bands, carries, strict=True):
+                sums = np.empty((width + 1, len(rows) + 1))  # whose last row counts the members
+                sums[:, 0], sums[-1, 1:] = carry * (origins[0] < 0), self.signs[chunk] * band[rows]
+                np.multiply(own, sums[-1, 1:] * risk[rows], out=sums[:-1, 1:])
+                running = _running(np.cumsum(sums, axis=1, out=sums), origins, entries, shifts)
+                running[:, running[-1] == 0] = 0
+                carry[:] = running[:, len(through) - 1]
+                found += running[:-1]
+
+            before = A = found[:, : len(through) - 1]
             if self.has_ties:
-                begun = self.first[slice(*np.searchsorted(self.first, ends))] - chunk.start
-                waiting = np.hstack([waiting, running(begun, 0)])
+                waiting = np.hstack([waiting, found[:, len(through) :]])
                 before, waiting = np.split(waiting, [A.shape[1]], axis=1)
-            carry = running(np.array([len(rows) - 1]), 1)[:, 0]
             yield times, A, before
 
     def sums(self, risk: Array, values: Array) -> Array:
@@ -133,14 +152,15 @@ class RiskSets:
         A, before = (np.hstack(own).take(self.time, axis=1) for own in blocks)
         return A + self.fraction * (before - A) if self.has_ties else A
 
-    def spread(self, values: Array) -> Array:
-        """Add up values (..., steps) over the steps whose risk sets each row is in."""
-        at_times = self.by_time(values)
-        # From the earliest time, where the values are smallest, so that few digits cancel.
-        precision = np.longdouble if values.ndim == 1 else float
-        totals = np.zeros((*values.shape[:-1], len(self.last) + 1), dtype=precision)
-        np.cumsum(at_times[..., ::-1], axis=-1, dtype=precision, out=totals[..., -2::-1])
-        found = (totals[..., self.enters] - totals[..., self.leaves]).astype(float)
-        if self.has_ties:
-            found[..., self.events] -= self.by_time(self.fraction * values)[..., self.time]
+    def spread(self, sizes: Array, values: Array | float = 1.0) -> Array:
+        """Add up sizes times values, (..., steps), over the steps that each row is at risk in."""
+        found: Any = 0.0
+        for band in _bands(sizes):
+            own = band * sizes * values
+            totals = np.zeros((*own.shape[:-1], len(self.last) + 1))
+            np.cumsum(self.by_time(own)[..., ::-1], axis=-1, out=totals[..., -2::-1])
+            part = totals[..., self.enters] - totals[..., self.leaves]
+            if self.has_ties:
+                part[..., self.events] -= self.by_time(self.fraction * own)[..., self.time]
+            found = found + part
         return found

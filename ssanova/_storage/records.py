@@ -123,7 +123,7 @@ _VERSION_2 = {
     "sensitivity": "posteriors root",
     "estimates": "values covariance changes df",
     # Survival and densities
-    "partial-likelihood": "family",
+    "partial-likelihood": "family precision",
     "follow-up": "response weights missing binomial series ordinal",
     "unobserved": "response weights missing binomial series ordinal",
     "nodes": "columns y weights",

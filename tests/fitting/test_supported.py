@@ -15,13 +15,15 @@ DATA = pd.DataFrame({"t": np.arange(30), "y": RNG.poisson(5, 30), "g": np.arange
 USES = {
     "family": ({"family": "poisson"}, {}, "poisson"),
     "own scale": ({"family": "t"}, {}, "t family"),
+    "survival": ({"family": "hazard", "formula": "Surv(t, y > 3) ~ s(t)"}, {}, "hazard family"),
+    "cox": ({"family": "cox", "formula": "Surv(t, y > 3) ~ g"}, {}, "cox family"),
     "scale": ({}, {"scale": 1.0}, "scale="),
     "variance": ({"variance": "~ t"}, {}, "variance="),
     "errors": ({"errors": AR1("t", rho=0.5)}, {}, "AR1"),
     "estimated rho": ({"errors": AR1("t")}, {}, "rho"),
     "constraints": ({"constraints": [Monotone("t")]}, {}, "constraints="),
     "operator": ({"operator": np.eye(30)}, {}, "operator="),
-    "bar": ({"formula": "y ~ s(t) + (1 + t | g)"}, {}, "correlated random effect"),
+    "bar": ({"terms": " + (1 + t | g)"}, {}, "correlated random effect"),
     "arrays": ({"weights": np.ones(30)}, {}, "weights="),
     "dask": ({"data": dd.from_pandas(DATA, npartitions=2)}, {}, "Dask"),
     "ml": ({}, {"method": "ml"}, "'ml'"),
@@ -43,5 +45,5 @@ def test_every_part_is_tried():
 def test_an_unsupported_pair_is_refused_by_name(first, second):
     (model, fit, one), (more_model, more_fit, other) = USES[first], USES[second]
     with pytest.raises(SSANOVAError, match=f"{one}.* does not support .*{other}"):
-        plain = {"formula": "y ~ s(t)", "data": DATA}
-        SSANOVA(**(plain | model | more_model)).fit(**fit, **more_fit)
+        given = {"formula": "y ~ s(t)", "data": DATA} | model | more_model
+        SSANOVA(given.pop("formula") + given.pop("terms", ""), **given).fit(**fit, **more_fit)

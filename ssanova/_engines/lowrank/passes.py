@@ -16,7 +16,6 @@ from ssanova._design.dataset import Dataset
 from ssanova._engines.lowrank.compiled import passes as compiled
 from ssanova._engines.lowrank.compiled.rows import Terms
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.problem import GRAM_ERROR
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import (
@@ -31,6 +30,7 @@ from ssanova._linalg import (
 )
 from ssanova._messages import advance
 
+_RUNNING_ERROR = 1e-11  # of the running sums behind a partial likelihood's curvature
 _LAGGED_DOUBLES = 2**26  # that the sums for each gap may take, 512 MiB; past it, each ρ is a pass
 
 
@@ -102,7 +102,7 @@ def less_profiled(sums: Sums, quadratic: Quadratic, features: FeatureMap) -> Sum
         return np.vstack([X, eta[index]])
 
     products = sums.products - quadratic.less(values, features.width + 1)
-    rounding = GRAM_ERROR * sums.products.diagonal()
+    rounding = _RUNNING_ERROR * sums.products.diagonal()
     return Sums(add_to_diagonal(products, rounding), sums.magnitude)
 
 
