@@ -151,7 +151,9 @@ class SSANOVA:
         )
         with progress_bar():
             if isinstance(outcome, FollowUp):
-                observed = observe_survival(frame, schema, outcome, arrays, is_cox)
+                observed, edges = observe_survival(frame, schema, outcome, arrays, is_cox)
+                if not is_cox:
+                    self._family = Hazard(self._family.link, outcome.stop.columns[0], edges)
             elif is_dask(frame):
                 observed, absent, weightless = observe_lazily(frame, schema, outcome, parsed)
             else:
@@ -179,9 +181,6 @@ class SSANOVA:
         if isinstance(outcome, FollowUp):
             rows = observed.cases.rows
             self._facts = replace(self._facts, cases=len(rows), events=int(rows.y.sum()))
-            self._family = (
-                self._family if is_cox else Hazard(self._family.link, outcome.stop.columns[0])
-            )
         self._likelihood = _likelihood(self._family, observed)
         self._constraints = (
             place(constraints, observed.data.design, _inputs(observed)) if constraints else ()

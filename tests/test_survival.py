@@ -84,7 +84,7 @@ def test_a_fit_finds_the_truth_and_says_so(family):
     pvalues = result.anova().pvalue
     assert pvalues["s(x)"] < 1e-20 < 0.01 < pvalues["s(z)"]
     assert abs(result.effect("s(x)").predicted_mean.mean()) < 1e-9
-    assert abs(result.resid.sum()) < 0.002 * data.event.sum()
+    assert abs(result.resid.sum()) < 1e-3
     assert abs(result.resid_quantile.std() - 1) < 0.05
     assert result.contrasts("g", which="linear").estimate.iloc[-1] == pytest.approx(0.5, abs=0.15)
     assert (result.nobs, len(result.fittedvalues)) == (1_500, 1_500)
@@ -155,6 +155,16 @@ def test_risks_of_very_different_sizes_lose_no_digits(formula):
         totals = np.exp(eta[others]).sum() + shares * np.exp(eta[tied.index]).sum()
         loglik += eta[tied.index].sum() - np.log(totals).sum()
     assert result.llf == pytest.approx(loglik, rel=1e-11)
+
+
+def test_a_cox_model_does_not_depend_on_the_origin_of_an_input():
+    near, far = (
+        SSANOVA("Surv(stop, event) ~ x + g", TIED.assign(x=TIED.x + year), family="cox").fit()
+        for year in (0, 2_000)
+    )
+    assert_allclose([far.params, far.bse], [near.params, near.bse], rtol=1e-4)
+    curves = far.survival({"x": [2_000], "g": ["a"]}, 5), near.survival({"x": [0], "g": ["a"]}, 5)
+    assert_allclose(*(own.iloc[:, -3:] for own in curves), rtol=1e-4)
 
 
 @FAMILIES

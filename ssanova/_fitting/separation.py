@@ -89,10 +89,11 @@ def _is_rate_unbounded(state: IRLSState, model: WorkingModel) -> bool:
         for part in design.fixed
         for _ in part.columns
     ]
-    spread = solve_lower(model.null_triangle().T, (data.null_triangle * tells).T)
     sample = data.survey.sample
+    S = design.null(sample.columns) * tells
+    spread = solve_lower(model.null_triangle().T, (S - S.mean(axis=0)).T)
     is_wide = not is_density and np.ptp(sample.eta - sample.observe(design.offset)) > _WIDEST_RATE
-    return bool(is_wide or np.sum(spread**2) > _VAST_IN_RATES * data.survey.extent.weight)
+    return bool(is_wide or np.sum(spread**2) > _VAST_IN_RATES * len(sample))
 
 
 def is_unbounded(at: Iterate) -> bool:

@@ -19,12 +19,13 @@ from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
 from ssanova._optimize.multistart import MultiStart
-from ssanova._optimize.problem import Problem
+from ssanova._optimize.problem import Problem, Solution
+from ssanova._optimize.rivals import MODERATE
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
 _ROUNDS, _ROUNDS_OF_RATES = 8, 40
-_FAR = 0.03  # the share of the deviance that a step changes while it is far from the mode
+_FAR = 0.03  # the share of the deviance that a step promises while it is far from the mode
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
 
 
@@ -57,8 +58,14 @@ def first_state(data: Dataset, likelihood: Likelihood, posterior: Posterior | No
     return IRLSState(likelihood, data, data.map(guess), observed=False, norms=norms).summed()
 
 
-def _is_far(state: IRLSState, moved: IRLSState) -> bool:
-    return abs(moved.deviance - state.deviance) > _FAR * state.deviance
+def _is_far(state: IRLSState, solution: Solution) -> bool:
+    return abs(state.working_rss - solution.rss) > _FAR * state.deviance
+
+
+def _moderate(problem: Problem, search: Search) -> Search:
+    """Return the search with each free θ_i held where it gives a few degrees of freedom."""
+    theta = MODERATE / np.maximum(problem.kernel_traces, 1e-280)
+    return replace(search, fixed=np.where(search.free(problem), theta, search.fixed))
 
 
 def rounds(
@@ -73,7 +80,11 @@ def rounds(
     would interpolate their working responses. So it holds θ until it has come near.
     """
     found: MultiStart
-    least, holds = search.scale or 0.0, False
+    least, is_rate = search.scale or 0.0, state.likelihood.family.is_rate
+    if holds := is_rate and bool(np.isnan(starts[0]).any()):
+        found = MultiStart(SmoothingObjective(model.problem, _moderate(model.problem, search))).run(
+            starts
+        )
 
     def minimum(problem: Problem) -> MultiStart:
         nonlocal wary
@@ -86,9 +97,9 @@ def rounds(
     def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
         nonlocal found, starts, holds
         if holds:
-            moved = state.stepped(model, model.problem.factor(found.best.x).solution)
-            holds = _is_far(state, moved)
-            return moved, False
+            holds = _is_far(state, solution := model.problem.factor(found.best.x).solution)
+        if holds:
+            return state.stepped(model, solution, leeway=1.0), False
         found = minimum(model.problem)
         fit, starts, likelihood = found.best.evaluation, [found.best.x], state.likelihood
         scale = likelihood.family.scale or fit.solution.rss / model.problem.n
@@ -97,11 +108,10 @@ def rounds(
         typical = likelihood.family.scale or min(scale, state.deviance / model.problem.n)
         moved = state.stepped(model, fit.solution, leeway=typical * fit.trace)
         is_settled = abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
-        holds = likelihood.family.is_rate and _is_far(state, moved)
+        holds = is_rate and _is_far(state, fit.solution)
+        is_settled = is_settled and not holds
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
         return moved.under(nuisance.given_mean(moved, fit).likelihood, observed=False), is_settled
 
-    state, model = reweight(
-        state, model, step, _ROUNDS_OF_RATES if state.likelihood.family.is_rate else _ROUNDS
-    )
+    state, model = reweight(state, model, step, _ROUNDS_OF_RATES if is_rate else _ROUNDS)
     return found, Posed(state.likelihood, model, state)

@@ -9,7 +9,7 @@ import pandas as pd
 from ssanova._data.dtypes import as_floats, kind_of
 from ssanova._data.follow_up import FollowUp
 from ssanova._data.frames import header_of, incomplete, select
-from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
+from ssanova._data.rows import START, STOP, STRATUM, Rows, take
 from ssanova._design.design import Selection
 from ssanova._design.rates.intervals import at_times
 from ssanova._engines.posterior import covariance, variance
@@ -21,16 +21,18 @@ from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array, matmul, slices
 from ssanova._messages import SSANOVAError, advance, listing
 
-_PIECES = 60  # of the follow-up, on each of which two Gauss points integrate the hazard
-_ROW_NODES = 24  # the Gauss points over one row's own follow-up
+_MORE_INTERVALS = 30  # before the follow-up and after it, where a curve reaches that far
 _CHUNK_POINTS = 2**18
 
 
-def _gauss(lower: Array, upper: Array, count: int) -> tuple[Array, Array]:
-    """Return the (intervals, count) nodes and weights of Gauss and Legendre's rule."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    half = (upper - lower)[:, None] / 2
-    return lower[:, None] + half * (nodes + 1), half * weights
+def _time_at_risk(edges: Array, start: Array, stop: Array) -> Array:
+    """Return how long each row spends in each interval.
+
+    A hazard is integrated as it was fitted, so that its expected events match the observed.
+    """
+    return np.maximum(
+        np.minimum(edges[1:], stop[:, None]) - np.maximum(edges[:-1], start[:, None]), 0
+    )
 
 
 def as_counts(fitted: FittedModel) -> Rows:
@@ -44,13 +46,15 @@ def as_counts(fitted: FittedModel) -> Rows:
         expected = estimate.likelihood.profile(fitted.with_eta.rows).expected / rows.weights
     else:
         expected, stop = np.empty(len(rows)), rows.columns[STOP]
-        start, time = rows.columns.get(START, 0 * stop), cast(Hazard, estimate.family).time
-        for chunk in slices(len(rows), _CHUNK_POINTS // _ROW_NODES):
-            times, weights = _gauss(start[chunk], np.maximum(stop[chunk], 1e-12), _ROW_NODES)
-            own = np.repeat(np.arange(len(rows))[chunk], _ROW_NODES)
-            points = at_times(design.schema, table.frame, rows.columns, time, own, times.ravel())
-            eta = linear_values(estimate, points, design.everything).reshape(times.shape)
-            expected[chunk] = np.sum(weights * np.exp(eta), axis=1)
+        start, family = rows.columns.get(START, 0 * stop), cast(Hazard, estimate.family)
+        edges = np.array(family.edges)
+        for chunk in slices(len(rows), _CHUNK_POINTS // len(edges)):
+            spent = _time_at_risk(edges, start[chunk], stop[chunk])
+            own, interval = np.nonzero(spent)
+            middles, index = (edges[1:] + edges[:-1])[interval] / 2, own + chunk.start
+            points = at_times(design.schema, table.frame, rows.columns, family.time, index, middles)
+            rates = family.link.mean(linear_values(estimate, points, design.everything))
+            expected[chunk] = np.bincount(own, rates * spent[own, interval], len(spent))
     return replace(rows, eta=np.log(np.maximum(expected, 1e-300)))
 
 
@@ -112,27 +116,26 @@ def _of_hazard(
     fitted: FittedModel, points: Points, selection: Selection, times: Array
 ) -> tuple[Array, Array]:
     """Return the same by integrating the hazard from time zero."""
-    estimate, time = fitted.estimate, cast(Hazard, fitted.estimate.family).time
-    edges = np.union1d(times, times[-1] * np.linspace(0, 1, _PIECES + 1) ** 2)
-    nodes, weights = (own.ravel() for own in _gauss(edges[:-1], edges[1:], 2))
-    reached, f = 2 * np.searchsorted(edges, times), estimate.posterior.sum_of(selection)
-    frame = select(points.frame, fitted.design.schema.columns(fitted.design.keys(selection)))
+    estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
+    ends = (0.0, family.edges[0]), (family.edges[-1], max(family.edges[-1], times[-1]))
+    edges = np.union1d(family.edges, [np.linspace(*own, _MORE_INTERVALS + 1) for own in ends])
+    middles, spent = (edges[1:] + edges[:-1]) / 2, _time_at_risk(edges, 0 * times, times)
+    frame, f = (
+        select(points.frame, design.schema.columns(design.keys(selection))),
+        estimate.posterior.sum_of(selection),
+    )
     logs, variances = np.full((2, len(frame), len(times)), np.nan)
     for row, place in enumerate(np.flatnonzero(points.complete)):
         advance("survival curves")
-        logs[place], variances[place] = -np.inf, 0.0
-        if not len(nodes):
-            continue
-        own: Columns = at_times(
-            fitted.design.schema, frame.iloc[[place]], take(points.columns, [row]), time,
-            np.zeros(len(nodes), dtype=int), nodes,
-        )  # fmt: skip
-        steps = weights * np.exp(linear_values(estimate, own, selection))
-        squares = np.tril(covariance(f, [(steps, own)]))
-        spread = np.cumsum(2 * squares.sum(axis=1) - squares.diagonal())[reached - 1]
-        total = np.cumsum(steps)[reached - 1]
-        logs[place] = np.where(reached > 0, np.log(total), -np.inf)
-        variances[place] = spread / total**2
+        given, first = (
+            (frame.iloc[[place]], take(points.columns, [row])),
+            np.zeros(len(middles), int),
+        )
+        own = at_times(design.schema, *given, family.time, first, middles)
+        steps = spent * family.link.mean(linear_values(estimate, own, selection))
+        shares = steps / np.maximum(total := steps.sum(axis=1), 1e-300)[:, None]
+        logs[place] = np.log(total, out=np.full(len(times), -np.inf), where=total > 0)
+        variances[place] = np.sum(matmul(shares, covariance(f, [(1.0, own)])) * shares, axis=1)
     return logs, variances
 
 

@@ -21,7 +21,7 @@ from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._inference import coefficients, functionals
 from ssanova._inference.fitted import Digest, FittedModel
-from ssanova._likelihoods.families.rates import Intensity
+from ssanova._likelihoods.families.rates import Hazard, Intensity
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
@@ -190,6 +190,8 @@ def _check_rate(fitted: FittedModel) -> None:
         _require(
             all((np.diff(own) > 0).all() and len(own) > 1 for _, own in family.edges), "the cells"
         )
+    if isinstance(family, Hazard):
+        _require(len(family.edges) > 1 and (np.diff(family.edges) > 0).all(), "the intervals")
     if observed := fitted.observations:
         rows = observed.data.rows
         _check_points(design, design.parts, rows.columns, "the nodes")

@@ -47,10 +47,11 @@ def _patterns(columns: Columns, keys: list[str], size: int) -> tuple[Array, Arra
     return np.unique(packed, return_index=True, return_inverse=True)[1:]
 
 
-def interval_rows(schema: Schema, table: Table, time: str) -> Rows:
+def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]:
     """Return the rate of events of each combination of inputs, in each interval that it reaches.
 
-    Its weight is the time at risk there, and its time is the middle of the interval.
+    Its weight is the time at risk there, and its time is the middle of the interval. Also return
+    the intervals' edges.
     """
     rows, stop = table.rows, table.rows.columns[STOP]
     start, events = rows.columns.get(START, np.zeros(len(rows))), rows.y > 0
@@ -85,4 +86,4 @@ def interval_rows(schema: Schema, table: Table, time: str) -> Rows:
     middles = (edges[1:] + edges[:-1])[interval] / 2
     columns = at_times(schema, table.frame, rows.columns, time, examples[which], middles)
     exposure, counts = exposure[which, interval], tabulated(last, w * rows.y)[which, interval]
-    return replace(rows, columns=columns, y=counts / exposure, weights=exposure)
+    return replace(rows, columns=columns, y=counts / exposure, weights=exposure), edges

@@ -18,8 +18,8 @@ from ssanova._messages import SSANOVAError
 
 def observe_survival(
     frame: Any, schema: Schema, outcome: FollowUp, arrays: dict[str, Any], is_cox: bool
-) -> Observed:
-    """Read the follow-up of each row."""
+) -> tuple[Observed, tuple[float, ...]]:
+    """Read the follow-up of each row. For a hazard, also return the edges of its intervals."""
     stop = outcome.stop
     reads_time = not {*stop.columns}.isdisjoint(schema.columns())
     if is_cox and reads_time:
@@ -36,10 +36,10 @@ def observe_survival(
         raise SSANOVAError(f"The time of a hazard must be a column. Make one of {stop.label}.")
     schema, learned, table = read_table(frame, schema, outcome, arrays)
     if is_cox:
-        return Observed(without_level(Dataset.of(schema, table.rows)), learned, table)
-    nodes = interval_rows(schema, table, stop.columns[0])
+        return Observed(without_level(Dataset.of(schema, table.rows)), learned, table), ()
+    nodes, edges = interval_rows(schema, table, stop.columns[0])
     surveyed = survey(nodes)
     extent = surveyed.extent + Extent.of(table.rows)  # so that domains hold the times themselves
     design = build_design(schema, replace(surveyed, extent=extent))
     data = Dataset(design, nodes, surveyed, null_triangle(design, nodes, surveyed))
-    return Observed(data, learned, table)
+    return Observed(data, learned, table), tuple(edges.tolist())

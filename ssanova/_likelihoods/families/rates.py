@@ -42,9 +42,16 @@ class Cox(Rate):
 
 @dataclass(frozen=True)
 class Hazard(Rate):
-    """A hazard that is modelled whole. ``time`` names the column that its terms know time by."""
+    """A hazard that is modelled whole.
+
+    Attributes
+    ----------
+    time : the column that its terms know time by.
+    edges : of the intervals on which it is taken as constant.
+    """
 
     time: str = ""
+    edges: tuple[float, ...] = ()
 
     name = "hazard"
     is_partial = False
