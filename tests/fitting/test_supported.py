@@ -15,7 +15,11 @@ DATA = pd.DataFrame({"t": np.arange(30), "y": RNG.poisson(5, 30), "g": np.arange
 USES = {
     "family": ({"family": "poisson"}, {}, "poisson"),
     "own scale": ({"family": "t"}, {}, "t family"),
-    "survival": ({"family": "hazard", "formula": "Surv(t, y > 3) ~ s(t)"}, {}, "hazard family"),
+    "survival": (
+        {"family": "hazard", "formula": "Surv(t, y > 3) ~ s(t)"},
+        {"scale": None},
+        "hazard family",
+    ),
     "cox": ({"family": "cox", "formula": "Surv(t, y > 3) ~ g"}, {}, "cox family"),
     "scale": ({}, {"scale": 1.0}, "scale="),
     "variance": ({"variance": "~ t"}, {}, "variance="),
@@ -46,4 +50,4 @@ def test_an_unsupported_pair_is_refused_by_name(first, second):
     (model, fit, one), (more_model, more_fit, other) = USES[first], USES[second]
     with pytest.raises(SSANOVAError, match=f"{one}.* does not support .*{other}"):
         given = {"formula": "y ~ s(t)", "data": DATA} | model | more_model
-        SSANOVA(given.pop("formula") + given.pop("terms", ""), **given).fit(**fit, **more_fit)
+        SSANOVA(given.pop("formula") + given.pop("terms", ""), **given).fit(**more_fit | fit)
