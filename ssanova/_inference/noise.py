@@ -80,7 +80,7 @@ class FamilyNoise:
         toward, found = np.sign(link.slope(fit.eta)) * fit.se * np.sqrt(ratio / (1 + ratio)), []
         for z in _deviates(alpha, fit.df):
             moved, deviate = link.mean(fit.eta + z * toward), z / np.sqrt(1 + ratio)
-            moved = np.clip(moved, *np.add(family.mean_range, [1e-300, 0]))
+            moved = np.clip(moved, *np.add(family.mean_range, [1e-80, 0]))
             exact = family.quantile(special.ndtr(deviate), moved, precision)
             if (is_vast := ~np.isfinite(exact)).any():  # a count of so many is as good as normal
                 normal = moved + deviate / np.sqrt(family.pearson_weights(moved, precision))
