@@ -20,3 +20,12 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SSANOVAError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise SSANOVAError(
+            f"seed must be a non-negative integer or a numpy Generator, not {seed!r}."
+        ) from None

@@ -135,11 +135,16 @@ def _given_columns(given: Any, schema: Schema) -> list[str]:
                 f"A density is of columns, each written in one way, and {variable.label} is not. "
                 "Make it a column of its own."
             )
-    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    names = [] if given is None else [given] if np.ndim(given) != 1 else list(given)
     for name in names:
-        if name not in columns:
+        if not isinstance(name, str) or name not in columns:
             raise SSANOVAError(
-                f"given= names {name!r}, which is not in the formula. {suggestion(name, columns)}"
+                f"given= names {name!r}, which is not in the formula. {suggestion(str(name), columns)}"
+            )
+    for factor in (own for term in schema.formula.terms for own in term.factors):
+        if len({schema.variables[source].columns[0] in names for source in factor.sources}) > 1:
+            raise SSANOVAError(
+                f"{factor.label} mixes given and modelled variables. Write it with s()."
             )
     if {*columns} <= {*names}:
         raise SSANOVAError("The formula has no variable left to be the density of. Add one.")

@@ -89,6 +89,11 @@ def test_distribution_quantiles_and_draws_agree():
     assert joint.cdf({"x": [0.5], "y": [1]}).item() == pytest.approx(below, abs=0.008)
 
 
+def test_an_angle_is_the_same_a_period_later():
+    result = Density("~ s(hour, period=24)", DATA).fit()
+    assert_allclose(result.cdf([-6, 0, 24]), [result.cdf(18).item(), 0, 1], atol=1e-12)
+
+
 def test_quantile_curves_follow_the_truth_and_never_cross():
     result, x = Density("~ s(y) * s(x)", simulate(2_000), given="x").fit(), np.linspace(-2, 2, 9)
     curves = result.ppf([0.1, 0.5, 0.9], {"x": x})
@@ -145,6 +150,7 @@ def test_order_units_dates_and_weights_change_nothing():
         ("~ s(x, domain=(0, 1))", None, "must cover the data"),
         ("~ s(np.log(z))", None, "column of its own"),
         ("~ s(x) + re(g)", None, r"re\(g\)"),
+        ("~ tp(x, y)", np.array(["x"]), "mixes given"),
         ("~ s(x)", "x", "no variable left"),
         ("~ s(x)", "y", "not in the formula"),
     ],

@@ -162,9 +162,35 @@ def test_a_cox_model_does_not_depend_on_the_origin_of_an_input():
         SSANOVA("Surv(stop, event) ~ x + g", TIED.assign(x=TIED.x + year), family="cox").fit()
         for year in (0, 2_000)
     )
-    assert_allclose([far.params, far.bse], [near.params, near.bse], rtol=1e-4)
+    assert_allclose([far.params, far.bse], [near.params, near.bse], rtol=1e-9)
+    assert_allclose(*(own.get_prediction().summary_frame() for own in (far, near)), rtol=1e-8)
+    ratios = np.exp(near.conf_int()[1:])
+    assert_allclose(far.contrasts("g")[["ci_lower", "ci_upper"]], ratios)
+    a, b = far.grid("x", n=3, g="b"), far.grid("x", n=3, g="a")
+    assert_allclose(far.difference(a, b).conf_int(), ratios.iloc[[0] * 3])
+    assert len(far.difference(b, b).significant_ranges("x")) == 0
     curves = far.survival({"x": [2_000], "g": ["a"]}, 5), near.survival({"x": [0], "g": ["a"]}, 5)
     assert_allclose(*(own.iloc[:, -3:] for own in curves), rtol=1e-4)
+
+
+def test_the_test_of_a_factor_does_not_depend_on_its_coding():
+    data = simulate().assign(g=lambda own: own.g.where(own.z < 0.8, "c"))
+    found = [
+        SSANOVA("Surv(time, event) ~ s(x) * s(z) + s(x) * g", own, family="cox").fit().anova()
+        for own in (data, data.assign(g=data.g.replace("a", "d"), z=-data.z))
+    ]
+    assert_allclose(*found, rtol=1e-3, atol=1e-3)
+
+
+def test_a_steeply_falling_weibull_hazard_is_a_line_in_log_time():
+    rng = np.random.default_rng(0)
+    due, censored = rng.weibull(0.3, 20_000), rng.uniform(0, 6, 20_000)
+    data = {"t": np.minimum(due, censored), "event": due < censored}
+    result = SSANOVA("Surv(t, event) ~ np.log(t)", data, family="hazard").fit()
+    assert (np.abs(result.params - [np.log(0.3), -0.7]) < 2.5 * result.bse).all()
+    curves = [result.survival({"time": [1]}, times) for times in ([0], [10], [10, 1e5])]
+    assert curves[0].survival.item() == 1
+    assert curves[1].survival.item() == pytest.approx(curves[2].survival.iloc[0], rel=1e-12)
 
 
 @FAMILIES
@@ -174,6 +200,10 @@ def test_fits_are_compared(family):
     table = compare(*(SSANOVA(own, data, family=family).fit() for own in formulas))
     assert table.pvalue.iloc[1] < 1e-10 < 0.05 < table.pvalue.iloc[2]
     assert table.aic.idxmax() == formulas[0]
+    line, curve = (
+        SSANOVA(own, data, family=family).fit() for own in (full.replace("s(x)", "x"), full)
+    )
+    assert compare(line, curve).pvalue.iloc[1] < 1e-4
 
 
 @FAMILIES
@@ -224,6 +254,8 @@ def test_what_has_no_meaning_is_refused_by_name():
         "hat_diag does not": lambda: result.hat_diag,
         r"check\(\) does not": result.check,
         "not in the fit": lambda: result.survival({"x": [0], "g": ["d"]}, 1),
+        "must be numbers": lambda: result.survival(TIED, pd.Timedelta("1D")),
+        "needs its stratum": lambda: result.survival(result.grid("x"), 1),
         "zero or more": lambda: result.survival(TIED, [-1]),
         "needs family='cox'": lambda: SSANOVA("stop ~ x", TIED).fit().survival(TIED, 1),
     }.items():

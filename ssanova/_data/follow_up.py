@@ -1,6 +1,6 @@
 """Read the response of a survival model: when each row was at risk, and whether it had an event."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -63,8 +63,8 @@ class FollowUp(Outcome):
         if event.ndim > 1 or not all(own in (0, 1) for own in found):
             raise SSANOVAError(
                 f"The event {variable.label} must be binary, with 1 or True for an event and 0 or "
-                f"False for a censored time, but it holds {listing(found)}. Write a test such as "
-                f"Surv(time, {variable.label} == {found[-1]!r})."
+                f"False for a censored time, but it holds {listing(found)}. Write a test for the "
+                f"one that is an event: Surv({self.stop.label}, {variable.label} == ...)."
             )
         event = np.array(found, dtype=float)[event] if variable.is_factor else event
         if not event.any():
@@ -94,4 +94,4 @@ class FollowUp(Outcome):
         """Return the code of each row's stratum."""
         if self.strata is None:
             return np.zeros(len(frame), dtype=np.intp)
-        return replace(self.strata, rowwise=True).encode(frame, schema.context)
+        return self.strata.encode(frame, schema.context)

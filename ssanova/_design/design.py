@@ -80,6 +80,7 @@ class Design:
     subspaces: tuple[Part, ...]
     offsets: tuple[Part, ...]
     correlated: tuple[Correlated, ...] = ()
+    centres: Array | None = None  # taken from the columns of S, where η has no level of its own
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -147,7 +148,10 @@ class Design:
         S, start = np.zeros((len(self.column_names), count(columns))), 0
         for part in self.fixed:
             if selection is None or part.name in selection:
-                S[start : start + len(part.columns)] = self._product(part, columns)
+                own = np.s_[start : start + len(part.columns)]
+                S[own] = self._product(part, columns)
+                if self.centres is not None:
+                    S[own] -= self.centres[own, None]
             start += len(part.columns)
         return S.T
 

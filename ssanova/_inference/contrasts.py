@@ -28,9 +28,13 @@ def contrasts(fitted: FittedModel, column: str, reference: Any, which: str) -> p
         raise SSANOVAError(
             f"{column!r} has no level {reference!r}. Its levels are {listing(profile.levels)}."
         )
-    means = fitted.level_means(column, choose("which", which, ["mean", "linear"]))
+    as_ratio = choose("which", which, ["mean", "linear"]) == "mean" and fitted.is_relative
+    means = fitted.level_means(column, "linear" if as_ratio else which)
     identity = np.eye(len(levels))
     changes = means.combined(np.delete(identity - identity[base], base, axis=0))
     index = pd.Index(levels[:base] + levels[base + 1 :], name=column, tupleize_cols=False)
     table = with_intervals(changes.table(index), 0.05)
+    if as_ratio:
+        table = table.assign(**np.exp(table[["estimate", "ci_lower", "ci_upper"]]))
+        table["se"] *= table.estimate
     return table[["estimate", "se", "ci_lower", "ci_upper", "pvalue"]]

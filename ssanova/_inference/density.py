@@ -124,7 +124,11 @@ class FittedDensity:
 
         self._require_numbers("cdf()", len(self.edges))
         grid, found = [*self.fine_edges.values()], np.empty(count(columns))
-        ends = [np.clip(columns[key], own[0], own[-1]) for key, own in self.edges.items()]
+        ends, folded = [], self.folded(columns)
+        for key, own in self.edges.items():  # the end of a period counts as its end, not its start
+            ends.append(
+                np.clip(np.where(columns[key] == own[-1], own[-1], folded[key]), *own[[0, -1]])
+            )
         for points, table in self._tables(columns):
             below = reduce(np.cumsum, range(table.ndim), np.pad(table, (1, 0)))
             at = np.column_stack([own[points] for own in ends])

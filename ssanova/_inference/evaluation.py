@@ -177,6 +177,9 @@ def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
 def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Target:
     """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
     first, second = _points(fitted, a, selection), _points(fitted, b, selection)
+    if which == "mean" and fitted.is_relative:
+        target = functionals.difference_of(fitted.estimate, first, second, selection, "linear")
+        return replace(target, link=fitted.estimate.family.link, neutral=1.0)
     target = functionals.difference_of(fitted.estimate, first, second, selection, which)
     return replace(target, noise=None) if fitted.variance else target
 
@@ -188,6 +191,7 @@ def derivative(
     functionals.require_differentiable(fitted.design, wrt, selection)
     frame, profile = _points(fitted, data, selection).frame, fitted.profiles[wrt]
     span = profile.high - profile.low
+    which = "linear" if which == "mean" and fitted.is_relative else which
     return functionals.slope_of(fitted.estimate, frame, wrt, span, selection, which)
 
 

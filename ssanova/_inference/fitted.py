@@ -122,6 +122,11 @@ class FittedModel:
     def nobs(self) -> int:
         return self.facts.cases or self.estimate.n
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether only ratios of its means have a meaning, as in a Cox model."""
+        return isinstance(self.estimate.likelihood, Partial)
+
     def require_responses(self, asked: str) -> None:
         """Refuse a feature that has no meaning for a rate of events."""
         if (family := self.estimate.family).is_rate:

@@ -10,6 +10,8 @@ from scipy import special
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
 
+_FURTHEST = 7.0  # the normal deviate past which a probability would round to one
+
 
 class Fit(NamedTuple):
     """Estimates of η with their standard errors, and the scale with its degrees of freedom."""
@@ -80,8 +82,10 @@ class FamilyNoise:
         toward, found = np.sign(link.slope(fit.eta)) * fit.se * np.sqrt(ratio / (1 + ratio)), []
         for z in _deviates(alpha, fit.df):
             moved, deviate = link.mean(fit.eta + z * toward), z / np.sqrt(1 + ratio)
-            moved = np.clip(moved, *np.add(family.mean_range, [1e-80, 0]))
-            exact = family.quantile(special.ndtr(deviate), moved, precision)
+            moved = np.clip(moved, *np.add(family.mean_range, [1e-300, 0]))
+            exact = family.quantile(
+                special.ndtr(np.clip(deviate, -_FURTHEST, _FURTHEST)), moved, precision
+            )
             if (is_vast := ~np.isfinite(exact)).any():  # a count of so many is as good as normal
                 normal = moved + deviate / np.sqrt(family.pearson_weights(moved, precision))
                 exact = np.where(is_vast, np.clip(normal, *family.mean_range), exact)

@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy import special
 
 from ssanova import _limits
+from ssanova._arguments import generator
 from ssanova._data.rows import take
 from ssanova._engines.posterior import Combination, covariance, variance
 from ssanova._engines.protocol import Posterior, Process
@@ -46,6 +47,7 @@ class Target:
     complete: Array
     noise: Noise | None = None
     extra: Array | None = None
+    neutral: float = 0.0  # the value that stands for no effect
 
     def under(self, posterior: Posterior) -> Array:
         """Return the functionals of another posterior's mean."""
@@ -206,7 +208,7 @@ class Prediction:
         if x.duplicated().any():
             raise SSANOVAError(f"{along!r} has repeated values. Pass the rows of a single curve.")
         lower, upper = self.conf_int(alpha, simultaneous).to_numpy()[x.index].T
-        sign = (lower > 0).astype(int) - (upper < 0)
+        sign = (lower > self._target.neutral).astype(int) - (upper < self._target.neutral)
         edges = np.flatnonzero(np.diff(sign, prepend=2, append=2))
         starts, ends = edges[:-1][sign[edges[:-1]] != 0], edges[1:][sign[edges[:-1]] != 0] - 1
         return pd.DataFrame(
@@ -220,11 +222,6 @@ def draw(target: Target, scale: float, size: int, seed: Any) -> pd.DataFrame:
     _limits.require(rows, _limits.JOINT_POINTS, "Rows to simulate jointly", "Pass a coarser grid.")
     _limits.require(rows * size, _limits.EXACT_DOUBLES // 4, "Values to simulate", "Lower size.")
     root = target.root(np.arange(rows)) * np.sqrt(scale) if rows else np.empty((0, 0))
-    try:
-        noise = np.random.default_rng(seed).standard_normal((root.shape[1], size))
-    except (TypeError, ValueError):
-        raise SSANOVAError(
-            f"seed must be a non-negative integer or a numpy Generator, not {seed!r}."
-        ) from None
+    noise = generator(seed).standard_normal((root.shape[1], size))
     draws = target.link.mean(target.estimate[:, None] + matmul(root, noise))
     return pd.DataFrame(target.spread(draws), target.frame.index)

@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from ssanova import _limits
 from ssanova._data.dtypes import as_floats, kind_of
 from ssanova._data.follow_up import FollowUp
 from ssanova._data.frames import header_of, incomplete, select
@@ -21,7 +22,8 @@ from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array, matmul, slices
 from ssanova._messages import SSANOVAError, advance, listing
 
-_MORE_INTERVALS = 30  # before the follow-up and after it, where a curve reaches that far
+# A curve has so many intervals before the follow-up, and after it they end later by this factor.
+_BEFORE, _GROWTH = 30, 1.02
 _CHUNK_POINTS = 2**18
 
 
@@ -63,6 +65,10 @@ def _strata(fitted: FittedModel, data: Any, complete: Array) -> Array:
     outcome = cast(FollowUp, fitted.observed("survival() of a Cox model").outcome)
     if outcome.strata is None:
         return np.where(complete, 0, -1)
+    if absent := [name for name in outcome.strata.columns if name not in header_of(data)]:
+        raise SSANOVAError(
+            f"A curve needs its stratum. Add it, as in data.assign({absent[0]}=...)."
+        )
     frame, codes = select(data, list(outcome.strata.columns)), np.full(len(complete), -1)
     if (known := complete & ~incomplete(frame)).any():
         codes[known] = outcome.strata_of(frame[known], fitted.design.schema)
@@ -117,8 +123,14 @@ def _of_hazard(
 ) -> tuple[Array, Array]:
     """Return the same by integrating the hazard from time zero."""
     estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
-    ends = (0.0, family.edges[0]), (family.edges[-1], max(family.edges[-1], times[-1]))
-    edges = np.union1d(family.edges, [np.linspace(*own, _MORE_INTERVALS + 1) for own in ends])
+    first_edge, last = family.edges[0], family.edges[-1]
+    beyond = np.arange(np.log(max(times[-1] / last, 1)) / np.log(_GROWTH) + 1)
+    _limits.require(
+        len(beyond), _limits.JOINT_POINTS, "Intervals past the follow-up", "Ask for earlier times."
+    )
+    edges = np.unique(
+        [*np.linspace(0, first_edge, _BEFORE + 1), *family.edges, *last * _GROWTH**beyond]
+    )
     middles, spent = (edges[1:] + edges[:-1]) / 2, _time_at_risk(edges, 0 * times, times)
     frame, f = (
         select(points.frame, design.schema.columns(design.keys(selection))),
@@ -139,12 +151,16 @@ def _of_hazard(
     return logs, variances
 
 
-def _as_times(times: Any) -> tuple[pd.Series, Array]:
+def _as_times(fitted: FittedModel, times: Any) -> tuple[pd.Series, Array]:
     given = pd.Series(times if np.ndim(times) == 1 else np.ravel(times)).reset_index(drop=True)
     kind = kind_of(given) if len(given) else ""
     values = as_floats(given, kind) if kind in ("number", "duration") else np.array([np.nan])
     if not (np.isfinite(values) & (values >= 0)).all():
         raise SSANOVAError("times must be one or more numbers or durations, of zero or more.")
+    if fitted.observations and kind != (
+        wanted := cast(FollowUp, fitted.observations.outcome).stop.kind
+    ):
+        raise SSANOVAError(f"times must be {wanted}s, as those of the fit were.")
     return given, values
 
 
@@ -155,7 +171,7 @@ def survival_curves(
     family, design = fitted.estimate.family, fitted.design
     if not isinstance(family, Cox | Hazard):
         raise SSANOVAError("survival() needs family='cox' or family='hazard'.")
-    (given, values), z = _as_times(times), critical_value(alpha, np.inf)
+    (given, values), z = _as_times(fitted, times), critical_value(alpha, np.inf)
     time = family.time if isinstance(family, Hazard) else None
     names = [name for name in design.schema.columns(design.keys(selection)) if name != time]
     if time is None and fitted.observations:
@@ -163,7 +179,12 @@ def survival_curves(
         names = list(dict.fromkeys([*names, *(strata.columns if strata else ())]))
     Points.of(design, data, frozenset())  # which refuses what is no table
     frame = select(data, [name for name in names if name in header_of(data)] or header_of(data)[:1])
-    known = frame if time is None else frame.assign(**{time: given[values.argmax()]})
+    reads_time = time in fitted.profiles  # any time that the terms can take will do for encoding
+    known = (
+        frame.assign(**{time: list(fitted.profiles[time].typical()) * len(frame)})
+        if time and reads_time
+        else frame
+    )
 
     distinct, which = np.unique(values, return_inverse=True)
     compute = _of_cox if time is None else _of_hazard
@@ -175,4 +196,5 @@ def survival_curves(
         np.repeat(np.arange(len(frame)), len(given))
     ]
     columns = dict(zip(["survival", "ci_lower", "ci_upper"], curves, strict=True))
+    long = long.rename(columns={name: f"{name}_" for name in ["time", *columns]})
     return long.assign(time=given.array[np.tile(np.arange(len(given)), len(frame))], **columns)

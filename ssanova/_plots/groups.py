@@ -1,5 +1,6 @@
 """Plot the whole fit: a curve or a surface for each group, and the difference of two curves."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,7 @@ def draw_surfaces(section: Section, levels: Any, mask: float | None, rug: bool, 
 
 def draw_difference(section: Section, band: Band, levels: Any, given: Any) -> Axes:
     """Draw one group's curve less another's, and shade where the band excludes zero."""
+    section = replace(section, which="linear") if section.fitted.is_relative else section
     if section.by is None:
         raise SSANOVAError("A difference needs by=, the column that holds the groups.")
     fitted = section.fitted

@@ -1,13 +1,13 @@
 """The public face of a fitted density."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssanova._arguments import whole_number
+from ssanova._arguments import generator, whole_number
 from ssanova._data.frames import select
 from ssanova._data.rows import Columns, take
 from ssanova._data.schema import ONES, ones
@@ -47,7 +47,7 @@ class DensityResults:
         names = schema.columns(keys)
         if data is None:
             data = self._fitted.observed("data=None").in_memory("data=None").frame
-        elif len(names) == 1 and (np.isscalar(data) or isinstance(data, _VALUES)):
+        elif len(names) == 1 and not (isinstance(data, Mapping) or hasattr(data, "columns")):
             data = {names[0]: data if isinstance(data, pd.Series) else np.ravel(data)}
         frame = select(data, names)
         return frame, *schema.encode(frame, keys)
@@ -127,7 +127,7 @@ class DensityResults:
             self._fitted.design.schema.variables,
         )
         with progress_bar():
-            found = self._density.draws(take(given, rows), np.random.default_rng(seed))
+            found = self._density.draws(take(given, rows), generator(seed))
         drawn = {
             variables[k].columns[0]: pd.Series(variables[k].decode(x)).array
             for k, x in found.items()
@@ -159,6 +159,3 @@ class DensityResults:
         from ssanova._storage import models
 
         models.write(path, self._fitted, rows)
-
-
-_VALUES = (np.ndarray, list, tuple, range, pd.Series, pd.Index)

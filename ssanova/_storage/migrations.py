@@ -39,7 +39,7 @@ _TO_VERSION_2: dict[str, Migration] = {
     "family": lambda old: {"settings": {}},
     "formula": lambda old: {"correlated": ()},
     "factor": lambda old: {"variant": "", "shows_variant": False},
-    "design": lambda old: {"correlated": ()},
+    "design": lambda old: {"correlated": (), "centres": None},
     "marginal": lambda old: {"column": None},
     "operand": lambda old: {"frequency": None, "whole": False},
     "profile": lambda old: {"level_type": None, "period": None, "resultant": (0.0, 0.0)},

@@ -113,7 +113,7 @@ _VERSION_2 = {
     # Multilevel models
     "formula": "correlated",
     "factor": "variant shows_variant",
-    "design": "correlated",
+    "design": "correlated centres",
     "marginal": "column",
     "correlated": "subspaces whitener",
     "nesting": "groupings blocks",

@@ -13,7 +13,7 @@ Shape: TypeAlias = tuple[int, ...]
 # file, any other within its record, and "_" may have any. After "*" come the axes of every item of
 # a list or mapping, and "..." allows more. A field that is None or is not listed is not checked.
 AXES = {
-    "design": {"marginals": "MARGINALS", "subspaces": "K"},
+    "design": {"marginals": "MARGINALS", "subspaces": "K", "centres": "M"},
     "thin-plate": {
         "names": "d", "nodes": "nodes d", "shares": "nodes", "units": "d", "knots": "_ d",
     },

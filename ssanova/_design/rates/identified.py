@@ -2,18 +2,27 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ssanova._data.rows import Columns
 from ssanova._design.collinearity import null_triangle
 from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
+
+
+def _totals(columns: Columns, design: Design) -> Array:
+    return design.null(columns).sum(axis=0)
 
 
 def without_level(data: Dataset, given: Collection[str] = ()) -> Dataset:
     """Return the data set without its intercept, or any term that reads only ``given`` columns.
 
-    The terms that are left keep the coding that they had beside those.
+    The terms that are left keep the coding that they had beside those. Their unpenalised columns
+    are centred, so that η is a contrast with a typical row, wherever an input has its zero.
     """
     design, schema = data.design, data.design.schema
     read = {term: schema.columns(design.keys(design.select([term]))) for term in design.terms}
@@ -32,5 +41,7 @@ def without_level(data: Dataset, given: Collection[str] = ()) -> Dataset:
     design = replace(
         design, schema=replace(schema, formula=formula), fixed=fixed, subspaces=subspaces
     )
+    design = replace(design, centres=None)
+    design = replace(design, centres=data.average(partial(_totals, design=design), "means"))
     triangle = null_triangle(design, data.source, data.survey) if fixed else np.empty((0, 0))
     return replace(data, design=design, null_triangle=triangle)

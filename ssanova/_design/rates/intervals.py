@@ -15,6 +15,7 @@ from ssanova._linalg import Array
 # A spline has about events^(1/5) degrees of freedom, and each needs several intervals.
 _INTERVALS_PER_CUBE_ROOT, _FEWEST, _MOST = 4, 20, 100
 _AMPLE_ROWS = 2_000_000  # past which there are fewer intervals
+_RATIO = 1.4  # of an interval's ends, at which a power of time has its mean near its middle value
 _BY_EVENTS = 0.7  # the share of the edges that follow the events; the rest are even
 
 
@@ -38,6 +39,13 @@ def _edges(start: Array, stop: Array, events: Array, count: int) -> Array:
     reached += (1 - _BY_EVENTS) * (times - low) / (times[-1] - low)
     chosen = np.searchsorted(reached, np.arange(1, count) / count)
     return np.unique([low, *times[chosen], times[-1]])
+
+
+def _by_ratio(stop: Array) -> Array:
+    """Return times in the data that rise by a constant factor."""
+    times = np.unique(stop)
+    count = min(int(np.log(times[-1] / times[0]) / np.log(_RATIO)) + 1, _MOST)
+    return times[np.searchsorted(times, np.geomspace(times[0], times[-1], count, endpoint=False))]
 
 
 def _patterns(columns: Columns, keys: list[str], size: int) -> tuple[Array, Array]:
@@ -64,6 +72,8 @@ def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]
     _limits.require(len(examples) * count, _limits.NODES, "Intervals of follow-up", remedy)
 
     edges = _edges(start, stop, events, count)
+    if any(time in own.columns and not own.is_column for own in schema.variables.values()):
+        edges = np.union1d(edges, _by_ratio(stop))  # as the logarithm of time needs near zero
     shape = len(examples), len(edges) - 1
 
     def tabulated(interval: Array, values: Array) -> Array:

@@ -21,8 +21,7 @@ def observe_survival(
 ) -> tuple[Observed, tuple[float, ...]]:
     """Read the follow-up of each row. For a hazard, also return the edges of its intervals."""
     stop = outcome.stop
-    reads_time = not {*stop.columns}.isdisjoint(schema.columns())
-    if is_cox and reads_time:
+    if is_cox and {*stop.columns} <= {*schema.columns()}:
         raise SSANOVAError(
             f"The terms of a Cox model cannot use its time {stop.label}. For an effect that "
             "changes with time, use family='hazard'."

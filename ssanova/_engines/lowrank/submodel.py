@@ -51,13 +51,15 @@ class Substitution:
         points = _spread(points, effect.keys, size)
         Z = features.matrix(points, inside)[len(fixed) :]
         X = np.vstack([design.null(points, inside).T, Z])[targets].T
+        if design.centres is not None:  # a constant is then free, and needs no column
+            X = np.column_stack([X, np.ones(len(X))])
         Z = effect_features(features, effect, averages, points)
         Y = np.vstack([effect.null(points, averages).T, Z])
         sources, lengths = np.flatnonzero(Y.any(axis=1)), np.linalg.norm(X, axis=0) + 1e-300
         if not len(sources):
             return cls(targets, sources, np.empty((len(targets), 0)))
         found = scipy.linalg.lstsq(X / lengths, Y[sources].T, _DEPENDENT, lapack_driver="gelsy")[0]
-        return cls(targets, sources, found / lengths[:, None])
+        return cls(targets, sources, (found / lengths[:, None])[: len(targets)])
 
     def apply(self, A: Array) -> None:
         """Take the effect out of the columns of A, in place."""

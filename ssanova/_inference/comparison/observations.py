@@ -47,6 +47,10 @@ def _different(first: FittedModel, other: FittedModel) -> SSANOVAError:
             f"compare() needs fits to the same rows, but one has {sizes[0]:,} and another "
             f"{sizes[1]:,}. Drop the rows that lack a value for any of the models before fitting."
         )
+    if first.estimate.family.is_rate and names[0] == names[1]:
+        return SSANOVAError(
+            "compare() needs survival fits with the same times, weights and strata."
+        )
     if names[0] != names[1]:
         return SSANOVAError(
             f"compare() needs fits to the same response, but one is of {names[0]} and another of "
@@ -69,7 +73,7 @@ def shared_points(first: FittedModel, other: FittedModel) -> tuple[Columns, Colu
         raise SSANOVAError(
             f"The likelihood of the {first.estimate.family.name} family is {_kind(first)} and that "
             f"of the {other.estimate.family.name} family is {_kind(other)}, so they cannot be "
-            "compared. Judge them by check() and plot_residuals()."
+            "compared. Judge them by their residuals."
         )
     a, b = (replace(own, data=own.cases) for own in (a, b))
     if a.data.n != b.data.n:
