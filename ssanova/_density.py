@@ -138,9 +138,8 @@ def _given_columns(given: Any, schema: Schema) -> list[str]:
     names = [] if given is None else [given] if np.ndim(given) != 1 else list(given)
     for name in names:
         if not isinstance(name, str) or name not in columns:
-            raise SSANOVAError(
-                f"given= names {name!r}, which is not in the formula. {suggestion(str(name), columns)}"
-            )
+            hint = suggestion(str(name), columns)
+            raise SSANOVAError(f"given= names {name!r}, which is not in the formula. {hint}")
     for factor in (own for term in schema.formula.terms for own in term.factors):
         if len({schema.variables[source].columns[0] in names for source in factor.sources}) > 1:
             raise SSANOVAError(

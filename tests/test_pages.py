@@ -49,7 +49,8 @@ def test_a_stale_number_or_word_is_found():
 def test_page(page, tmp_path, monkeypatch):
     (tmp_path / "figures").mkdir()
     monkeypatch.chdir(tmp_path)
-    assert stale_lines(fresh := run_page(page), page.read_text(encoding="utf-8")) == []
+    fresh = run_page(page)
+    assert stale_lines(fresh, page.read_text(encoding="utf-8")) == []
     prose = re.sub(r"```.*?```|`[^`]*`", "", fresh, flags=re.DOTALL)
     links = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
