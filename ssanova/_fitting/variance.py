@@ -22,6 +22,7 @@ from ssanova._fitting.irls import loss_tolerance
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
 from ssanova._optimize.search import Search
 
 _TURNS = 40
@@ -29,6 +30,10 @@ _EXPLORING_TURNS = 2  # after which each search starts from where the last one e
 _SETTLED = 0.01  # a move of g, as a deviance for each degree of freedom: a tenth of its error
 _LEAST_SHARE = 1e-6  # of 1 - A_jj
 _LEAST_SQUARE = 1e-10  # over the variance of a fit without g, since the gamma has no room for zero
+_NO_RESIDUALS = (
+    "The residuals are too few, or too many orders of magnitude apart, to fit variance=. If the "
+    "mean nearly interpolates the data, use method='reml' or fewer terms."
+)
 _UNSETTLED = (
     "The fit did not converge: the mean and the variance keep changing each other. Simplify the "
     "formula of variance=."
@@ -90,8 +95,13 @@ def fit_with_variance(
     mean, variance, weighting = Estimator(data, settings).estimate(), None, None
     least, g = _LEAST_SQUARE * mean.scale, np.log(mean.scale)
     for turn in range(1, _TURNS):
-        squares = of_variance.map(partial(_squares, mean=mean, weighting=weighting, least=least))
-        variance = _again(squares, own, variance, turn - 1)
+        latest = of_variance.map(partial(_squares, mean=mean, weighting=weighting, least=least))
+        try:
+            variance, squares = _again(latest, own, variance, turn - 1), latest
+        except SSANOVAError:
+            if variance is None:
+                raise SSANOVAError(_NO_RESIDUALS) from None
+            break
         before, g = g, linear_predictor(variance.posterior, survey.sample)
         weighting = Weighting(variance.posterior, float(np.exp(_average(g, data))))
         mean = _again(weighted := data.map(weighting), settings, mean, turn)
