@@ -1,7 +1,9 @@
 """Smoothing spline ANOVA from a formula and a data frame.
 
->>> result = ssanova.SSANOVA("y ~ s(x1) + s(x2) + s(x1, x2)", data).fit()
->>> print(result.summary())
+>>> import ssanova
+>>> data = ssanova.datasets.load_interaction()
+>>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+>>> tests = result.anova()
 """
 
 import importlib as _importlib

@@ -50,6 +50,7 @@ class Density:
 
     Examples
     --------
+    >>> import ssanova
     >>> data = ssanova.datasets.load_interaction()
     >>> result = ssanova.Density("~ s(y) * s(x3)", data, given="x3").fit()
     >>> medians = result.ppf(0.5, {"x3": [0.2, 0.8]})

@@ -18,13 +18,29 @@ _NO_STREAM = (AttributeError, OSError, ValueError)
 
 
 class SSANOVAError(ValueError):
-    """A formula, data set, argument or file that cannot be used. The message says why."""
+    """A formula, data set, argument or file that cannot be used. The message says why.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> try:
+    ...     ssanova.SSANOVA("y ~ s(x)", {"y": [1, 2, 3]})
+    ... except ssanova.SSANOVAError as error:
+    ...     cause = str(error)
+    """
 
     __module__ = "ssanova"
 
 
 class SSANOVAWarning(UserWarning):
-    """A fit that went through but may not be what was meant, or did not converge."""
+    """A fit that went through but may not be what was meant, or did not converge.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import ssanova
+    >>> warnings.simplefilter("error", ssanova.SSANOVAWarning)
+    """
 
     __module__ = "ssanova"
 

@@ -87,9 +87,10 @@ class SSANOVA:
 
     Examples
     --------
+    >>> import ssanova
     >>> data = ssanova.datasets.load_interaction()
-    >>> result = SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
-    >>> print(result.summary())
+    >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+    >>> text = result.summary().as_text()
     """
 
     __module__ = "ssanova"
@@ -241,6 +242,13 @@ class SSANOVA:
             The most Newton steps in one descent.
         progress : bool, optional
             Show a progress bar. By default one appears on a terminal or in a notebook after 2 s.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> model = ssanova.SSANOVA("y ~ s(x2) + s(x3)", data)
+        >>> result = model.fit("gcv", smoothing={"s(x3)": 1e-4})
         """
         data, family = self._observed.data, self._family
         k, resolve = len(data.design.subspaces), partial(_subspaces_named, data.design)

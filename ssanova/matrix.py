@@ -71,8 +71,12 @@ def fit_kernels(
 
     Examples
     --------
-    >>> result = fit_kernels(y, np.ones(len(y)), [Q1, Q2], method="gcv")
-    >>> result.smoothing, result.edf
+    >>> import numpy as np
+    >>> import ssanova
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 8))
+    >>> y = rng.normal(X.sum(axis=1))
+    >>> result = ssanova.matrix.fit_kernels(y, np.ones(50), [X @ X.T])
     """
     rows, kernels = Observations.of(y, weights), several(Q, "Q")
     task = Task.of(
@@ -108,6 +112,15 @@ def fit_ridge(
         Add an unpenalised constant, which comes first in ``params``.
     method, weights, alpha, scale, smoothing, limits
         As in `fit_kernels`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ssanova
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 8))
+    >>> y = rng.normal(X.sum(axis=1))
+    >>> result = ssanova.matrix.fit_ridge(y, X)
     """
     rows = Observations.of(y, weights)
     task = Task.of(
@@ -149,6 +162,16 @@ def fit_penalized(
         its singular value decomposition. Check the result's ``truncation_ratio``.
     method, weights, alpha, scale, smoothing, limits
         As in `fit_kernels`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ssanova
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 8))
+    >>> y = rng.normal(X.sum(axis=1))
+    >>> D = np.diff(np.eye(8), axis=0)
+    >>> result = ssanova.matrix.fit_penalized(y, X, D.T @ D)
     """
     rows = Observations.of(y, weights)
     task = Task.of(
@@ -194,6 +217,15 @@ def fit_variance_components(
         With fewer columns in all than rows, no n × n matrix is formed.
     method, weights, alpha, scale, smoothing, start, limits, callback, tol, maxiter
         As in `fit_kernels`, with λ_i = scale / (n b_i).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ssanova
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 8))
+    >>> y = rng.normal(X.sum(axis=1))
+    >>> result = ssanova.matrix.fit_variance_components(y, np.ones(50), [X])
     """
     rows, given = Observations.of(y, weights), several(B, "B")
     task = Task.of(

@@ -40,8 +40,10 @@ class Bounds:
 
     Examples
     --------
-    >>> SSANOVA("y ~ tp(u, v)", data, constraints=[Bounds(0, 1)])
-    >>> SSANOVA("y ~ s(x)", data, constraints=[Bounds(upper=lambda frame: 2 * frame["x"])])
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> shape = ssanova.Bounds(0, lambda frame: 20 + 10 * frame.x3)
+    >>> result = ssanova.SSANOVA("y ~ s(x3)", data, constraints=[shape]).fit()
     """
 
     __module__ = "ssanova"
@@ -72,6 +74,13 @@ class Monotone:
     at : DataFrame or array_like, optional
         Compare only these points: each with the next that agrees with it in the other inputs. By
         default the shape holds over the column's range.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> shape = ssanova.Monotone("x3")
+    >>> result = ssanova.SSANOVA("y ~ s(x3)", data, constraints=[shape]).fit()
     """
 
     __module__ = "ssanova"
@@ -100,13 +109,29 @@ class _Curved:
 
 
 class Convex(_Curved):
-    """Keep the slope of f along a column from falling. The arguments are those of `Monotone`."""
+    """Keep the slope of f along a column from falling. The arguments are those of `Monotone`.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> shape = ssanova.Convex("x3")
+    >>> result = ssanova.SSANOVA("y ~ s(x3)", data, constraints=[shape]).fit()
+    """
 
     __module__ = "ssanova"
 
 
 class Concave(_Curved):
-    """Keep the slope of f along a column from rising. The arguments are those of `Monotone`."""
+    """Keep the slope of f along a column from rising. The arguments are those of `Monotone`.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> shape = ssanova.Concave("x3", at=[0.1, 0.2, 0.3])
+    >>> result = ssanova.SSANOVA("y ~ s(x3)", data, constraints=[shape]).fit()
+    """
 
     __module__ = "ssanova"
 
@@ -123,6 +148,13 @@ class LinearConstraint:
         A row for each inequality, and a column for each point.
     lower, upper : float or array_like, optional
         A bound for all the rows, or for each. Equal bounds make an equation.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> shape = ssanova.LinearConstraint({"x3": [0, 1]}, [[-1, 1]], upper=15)
+    >>> result = ssanova.SSANOVA("y ~ s(x3)", data, constraints=[shape]).fit()
     """
 
     __module__ = "ssanova"

@@ -51,8 +51,13 @@ class CholeskyCovariance:
 
     Examples
     --------
-    >>> result = CholeskyCovariance(data, response="weight", time="week", subject="pig").fit()
-    >>> result.covariance([1, 2, 4, 8])
+    >>> import numpy as np
+    >>> import ssanova
+    >>> walks = np.random.default_rng(0).normal(size=(40, 5)).cumsum(axis=1)
+    >>> data = {"y": walks.ravel(), "week": [*range(5)] * 40, "pig": np.arange(200) // 5}
+    >>> model = ssanova.CholeskyCovariance(data, response="y", time="week", subject="pig")
+    >>> result = model.fit()
+    >>> matrix = result.covariance([0, 1.5, 4])
     """
 
     __module__ = "ssanova"

@@ -39,6 +39,16 @@ class CovarianceResults:
         The number of visits used.
     converged : bool
         Whether the alternation, and the searches in its last round, met their tolerances.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ssanova
+    >>> walks = np.random.default_rng(0).normal(size=(40, 5)).cumsum(axis=1)
+    >>> data = {"y": walks.ravel(), "week": [*range(5)] * 40, "pig": np.arange(200) // 5}
+    >>> model = ssanova.CholeskyCovariance(data, response="y", time="week", subject="pig")
+    >>> result = model.fit()
+    >>> matrix, axes = result.correlation(), result.plot()
     """
 
     __module__ = "ssanova"

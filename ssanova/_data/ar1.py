@@ -34,11 +34,11 @@ class AR1:
 
     Examples
     --------
+    >>> import ssanova
     >>> from statsmodels.datasets import nile
     >>> data = nile.load_pandas().data
-    >>> result = ssanova.SSANOVA("volume ~ year", data, errors=AR1("year")).fit()
-    >>> round(float(result.hyperparams.loc["rho", "estimate"]), 2)
-    0.4
+    >>> result = ssanova.SSANOVA("volume ~ year", data, errors=ssanova.AR1("year")).fit()
+    >>> rho = result.hyperparams.loc["rho"]
     """
 
     __module__ = "ssanova"

@@ -83,6 +83,14 @@ class Prediction:
     """Estimates with posterior standard errors, a row for each row of the data.
 
     `SSANOVAResults.get_prediction`, ``effect``, ``difference`` and ``derivative`` return this.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> result = ssanova.SSANOVA("y ~ s(x3)", data).fit()
+    >>> prediction = result.get_prediction(result.grid("x3"))
+    >>> table = prediction.summary_frame(simultaneous=True)
     """
 
     __module__ = "ssanova"

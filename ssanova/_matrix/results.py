@@ -188,7 +188,18 @@ def _smoothing_values(given: Any) -> Array:
 
 
 class KernelResults(MatrixResults):
-    """The result of `fit_kernels`: f = S @ params + Σ Q_i @ coefficients[i]."""
+    """The result of `fit_kernels`: f = S @ params + Σ Q_i @ coefficients[i].
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ssanova
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 8))
+    >>> y = rng.normal(X.sum(axis=1))
+    >>> result = ssanova.matrix.fit_kernels(y, np.ones(50), [X @ X.T])
+    >>> c = result.coefficients
+    """
 
     __module__ = "ssanova.matrix"
 
@@ -200,7 +211,18 @@ class KernelResults(MatrixResults):
 
 
 class VarianceResults(MatrixResults):
-    """The result of `fit_variance_components`: f = X @ params + Σ B_i @ random_effects[i]."""
+    """The result of `fit_variance_components`: f = X @ params + Σ B_i @ random_effects[i].
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ssanova
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 8))
+    >>> y = rng.normal(X.sum(axis=1))
+    >>> result = ssanova.matrix.fit_variance_components(y, np.ones(50), [X])
+    >>> variances = result.variances
+    """
 
     __module__ = "ssanova.matrix"
 
@@ -220,7 +242,19 @@ class VarianceResults(MatrixResults):
 
 
 class PenalizedResults(MatrixResults):
-    """The result of `fit_ridge` or `fit_penalized`: f = X @ params."""
+    """The result of `fit_ridge` or `fit_penalized`: f = X @ params.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ssanova
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 8))
+    >>> y = rng.normal(X.sum(axis=1))
+    >>> D = np.diff(np.eye(8), axis=0)
+    >>> result = ssanova.matrix.fit_penalized(y, X, D.T @ D)
+    >>> free = result.nullity
+    """
 
     __module__ = "ssanova.matrix"
 

@@ -31,10 +31,11 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
 
     Examples
     --------
+    >>> import ssanova
     >>> data = ssanova.datasets.load_interaction()
     >>> additive = ssanova.SSANOVA("y ~ s(x1) + s(x2) + s(x3)", data).fit()
     >>> crossed = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
-    >>> ssanova.compare(additive, crossed)
+    >>> table = ssanova.compare(additive, crossed)
     """
     if not results or not all(isinstance(result, SSANOVAResults) for result in results):
         raise SSANOVAError(

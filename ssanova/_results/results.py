@@ -35,6 +35,13 @@ class SSANOVAResults:
     named as in "variance: s(x)". ``data=None`` means the rows of the fit.
     ``unconditional=True`` widens standard errors and intervals by the uncertainty of the
     smoothing parameters (Wood, Pya and Säfken, 2016).
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+    >>> tests, axes = result.anova(), result.plot()
     """
 
     __module__ = "ssanova"
@@ -254,6 +261,13 @@ class SSANOVAResults:
         """Return the estimate at each row, on the data's index, with NaN at incomplete rows.
 
         A Dask frame gives a lazy Series.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+        >>> values = result.predict({"x3": [0.2, 0.8]}, terms="s(x3)")
         """
         fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
         return evaluation.predict(fitted, data, selection, which)
@@ -263,7 +277,11 @@ class SSANOVAResults:
 
         Examples
         --------
-        >>> result.predict_proba(result.grid("dose"))
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> data["grade"] = data.y // 10
+        >>> result = ssanova.SSANOVA("grade ~ s(x3)", data, family="ordinal").fit()
+        >>> chances = result.predict_proba(result.grid("x3"))
         """
         return evaluation.probabilities(
             self._fitted, data, chosen(self._fitted.design, None, exclude)
@@ -293,7 +311,11 @@ class SSANOVAResults:
 
         Examples
         --------
-        >>> result.survival({"age": [50, 70]}, times=[1, 2, 5])
+        >>> import ssanova
+        >>> from statsmodels.datasets import heart
+        >>> data = heart.load_pandas().data
+        >>> model = ssanova.SSANOVA("Surv(survival, censors) ~ s(age)", data, family="cox")
+        >>> curves = model.fit().survival({"age": [40, 55]}, times=[30, 365])
         """
         selection = chosen(self._fitted.design, None, exclude)
         with progress_bar():
@@ -316,6 +338,13 @@ class SSANOVAResults:
         weights : str, float or array_like, optional
             Those of the new observations that ``obs_ci_lower`` and ``obs_ci_upper`` are for. By
             default they are one, or with ``data=None`` those of the fit.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data).fit()
+        >>> table = result.get_prediction(result.grid("x3")).summary_frame()
         """
         fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
         target = evaluation.values(fitted, data, selection, which, weights)
@@ -331,7 +360,10 @@ class SSANOVAResults:
 
         Examples
         --------
-        >>> result.effect("s(x)", result.grid("x")).summary_frame(simultaneous=True)
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+        >>> table = result.effect("s(x3)", result.grid("x3")).summary_frame()
         """
         fitted, term = self._fitted.owner(term)
         target = evaluation.effect(fitted, term, data)
@@ -355,6 +387,14 @@ class SSANOVAResults:
         DataFrame
             ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue`` by level, without the
             reference. The intervals are 95% ones, and nothing is adjusted for multiplicity.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> data["side"] = (data.x2 > 0.5).map({False: "left", True: "right"})
+        >>> result = ssanova.SSANOVA("y ~ s(x3) * side", data).fit()
+        >>> table = result.contrasts("side")
         """
         return contrasts(self._fitted, column, reference, which)
 
@@ -365,6 +405,13 @@ class SSANOVAResults:
         ----------
         by : {"term", "subspace"}
             A column for the intercept and each term, or for each unpenalised and penalised part.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+        >>> table = result.components(data[:5])
         """
         return evaluation.components(self._fitted, data, by)
 
@@ -381,6 +428,15 @@ class SSANOVAResults:
         """Return the estimate at each row of ``a`` less that at the same row of ``b``.
 
         A frame of one row is compared with every row of the other, whose index the result has.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> data["side"] = (data.x2 > 0.5).map({False: "left", True: "right"})
+        >>> result = ssanova.SSANOVA("y ~ s(x3) * side", data).fit()
+        >>> a, b = result.grid("x3", side="left"), result.grid("x3", side="right")
+        >>> ranges = result.difference(a, b).significant_ranges("x3")
         """
         fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
         target = evaluation.difference(fitted, a, b, selection, which)
@@ -396,7 +452,15 @@ class SSANOVAResults:
         which: str = "mean",
         unconditional: bool = False,
     ) -> Prediction:
-        """Return the slope in the column ``wrt`` at each row; per day if it holds dates."""
+        """Return the slope in the column ``wrt`` at each row; per day if it holds dates.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data).fit()
+        >>> slopes = result.derivative(result.grid("x3"), "x3").summary_frame()
+        """
         fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
         target = evaluation.derivative(fitted, data, wrt, selection, which)
         return evaluation.with_uncertainty(fitted, target, unconditional)
@@ -415,6 +479,13 @@ class SSANOVAResults:
         """Return ``size`` joint draws of f from its posterior, a column for each.
 
         ``seed`` is anything that `numpy.random.default_rng` takes.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data).fit()
+        >>> draws = result.simulate(result.grid("x3"), 100, seed=0)
         """
         fitted, selection, which = evaluation.subject(self._fitted, terms, exclude, which)
         target = evaluation.values(fitted, data, selection, which)
@@ -442,8 +513,10 @@ class SSANOVAResults:
 
         Examples
         --------
-        >>> a, b = result.grid("time", group="A"), result.grid("time", group="B")
-        >>> result.difference(a, b).significant_ranges("time")
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+        >>> new = result.grid("x1", "x2", n=20, x3=0.5)
         """
         return prediction_grid(self._fitted, columns, n, at, values)
 
@@ -503,6 +576,13 @@ class SSANOVAResults:
 
         The share is of the fit's weighted sum of squares about its mean, on the scale of the link.
         A few per cent or less suggests that ``terms``, with any intercept, are enough.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+        >>> lost = result.project(["s(x1)", "s(x2)", "s(x3)"])
         """
         fitted = self._fitted
         fitted.require_responses("project()")
@@ -600,6 +680,14 @@ class SSANOVAResults:
             The number of points along each curve.
         ax : Axes, optional
             By default, that of a new figure.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> data["side"] = (data.x2 > 0.5).map({False: "left", True: "right"})
+        >>> result = ssanova.SSANOVA("y ~ s(x3) * side", data).fit()
+        >>> ax = result.plot_curves("x3", by="side")
         """
         from ssanova._plots.groups import Band, Section, draw_curves
 
@@ -631,6 +719,13 @@ class SSANOVAResults:
         -------
         Axes
             Or with ``by``, an array of one for each group. By default those are up to 30 levels.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+        >>> ax = result.plot_surface("x1", "x2")
         """
         from ssanova._plots.groups import Section, draw_surfaces
 
@@ -657,6 +752,14 @@ class SSANOVAResults:
         ``levels=(a, b)`` gives the curve at ``by=a`` less that at ``by=b``. For a column of two
         values the default is the second less the first. The other parameters are those of
         `plot_curves`, but the band is simultaneous by default.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> data["side"] = (data.x2 > 0.5).map({False: "left", True: "right"})
+        >>> result = ssanova.SSANOVA("y ~ s(x3) * side", data).fit()
+        >>> ax = result.plot_difference("x3", by="side")
         """
         from ssanova._plots.groups import Band, Section, draw_difference
 
@@ -711,6 +814,13 @@ class SSANOVAResults:
             By position, a value for each row used or for each row of the data. The index of a
             Series is ignored, so that a shuffled one is a permutation. It is on the scale of the
             formula's left side, so already transformed; for a binomial model, a proportion.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data).fit()
+        >>> other = result.refit(data.truth)
         """
         return SSANOVAResults(self._refitter.refit(self._fitted, y), self._refitter)
 
@@ -754,6 +864,14 @@ def load(
     SSANOVAError
         If the file is damaged, is not a saved model, comes from a newer release, or needs
         ``context`` or ``trusted``.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    >>> result = ssanova.SSANOVA("y ~ s(x3)", data).fit()
+    >>> result.save("fit.ssanova")
+    >>> again = ssanova.load("fit.ssanova")
     """
     from ssanova._storage import models
 

@@ -17,12 +17,24 @@ __all__ = ["load_additive", "load_interaction", "simulate_additive", "simulate_i
 
 
 def load_additive() -> pd.DataFrame:
-    """Return the 100 rows behind the paper's Table 1, regenerated from its recipe."""
+    """Return the 100 rows behind the paper's Table 1, regenerated from its recipe.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_additive()
+    """
     return _load("gu_wahba_additive.csv")
 
 
 def load_interaction() -> pd.DataFrame:
-    """Return the 400 rows behind the paper's Table 2, regenerated from its recipe."""
+    """Return the 400 rows behind the paper's Table 2, regenerated from its recipe.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.load_interaction()
+    """
     return _load("gu_wahba_interaction.csv")
 
 
@@ -37,6 +49,11 @@ def simulate_additive(n: int = 100, *, noise: float = 1.0, seed: int = 0) -> pd.
         The standard deviation of the errors.
     seed : int
         The same seed gives the same frame.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.simulate_additive(1_000, seed=1)
     """
 
     def truth(x1: Array, x2: Array, x3: Array, x4: Array) -> Array:
@@ -50,6 +67,11 @@ def simulate_interaction(n: int = 400, *, noise: float = 1.0, seed: int = 0) -> 
     """Simulate 10 sin(πx₂) + exp(3x₃) + 5 cos(2π(x₁ - x₂)) on [0, 1]³.
 
     The parameters are those of `simulate_additive`.
+
+    Examples
+    --------
+    >>> import ssanova
+    >>> data = ssanova.datasets.simulate_interaction(1_000, seed=1)
     """
 
     def truth(x1: Array, x2: Array, x3: Array) -> Array:

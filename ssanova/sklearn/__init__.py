@@ -177,6 +177,14 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     result_ : SSANOVAResults
     formula_ : str
         The formula that was fitted.
+
+    Examples
+    --------
+    >>> import ssanova.sklearn
+    >>> data = ssanova.datasets.load_interaction()
+    >>> X, y = data[["x2", "x3"]], data.y
+    >>> estimator = ssanova.sklearn.SSANOVARegressor().fit(X, y)
+    >>> predicted = estimator.predict(X)
     """
 
     def __init__(
@@ -245,6 +253,14 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
     class_shares_, priors_ : ndarray
         The classes' weighted shares of the training set, and of the population.
     formula_ : str
+
+    Examples
+    --------
+    >>> import ssanova.sklearn
+    >>> data = ssanova.datasets.load_interaction()
+    >>> X, y = data[["x2", "x3"]], data.y > 12
+    >>> estimator = ssanova.sklearn.SSANOVAClassifier().fit(X, y)
+    >>> predicted = estimator.predict(X)
     """
 
     def __init__(
