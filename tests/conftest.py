@@ -1,4 +1,7 @@
 import os
+import sys
+
+import pytest
 
 # The matrices here are small and the tests run in parallel, so threaded BLAS would only contend.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -8,3 +11,11 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Figures that one test leaves open would make a later one warn of too many."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

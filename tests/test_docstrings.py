@@ -4,7 +4,6 @@ import doctest
 import inspect
 import warnings
 
-import matplotlib.pyplot as plt
 import pytest
 
 import ssanova
@@ -28,5 +27,4 @@ def test_example(name, tmp_path, monkeypatch):
     examples = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
     with warnings.catch_warnings():
         failed, attempted = doctest.DocTestRunner().run(examples)
-    plt.close("all")
     assert failed == 0 < attempted
