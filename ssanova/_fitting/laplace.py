@@ -43,7 +43,7 @@ from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective, interpolates
 
 _IRLS_STEPS = 60
-_FEW_AT_RISK = 10_000
+_FEW_AT_RISK = 10_000  # rows of a partial likelihood, whose weights' term costs three passes
 _THETA_STEP = 0.01  # in log θ
 _SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights' term is left out
 

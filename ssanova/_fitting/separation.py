@@ -22,9 +22,8 @@ from ssanova._optimize.objective import Iterate
 _RUNNING = 0.1
 _PERFECT = 0.05  # the most that is left of the residual of such a row, when its search stops
 _VAST = 30.0  # the variance of a whitened coefficient, where that of a sound one is near one
-_VAST_IN_RATES = (
-    100.0  # the mean variance of η that one coefficient makes; an event gives about one
-)
+# The mean variance of η that a rate's coefficients make, where a single event would give about one.
+_VAST_IN_RATES = 100.0
 _WIDEST_RATE = 200.0  # the range of a log hazard, beyond any that data could show
 _LEAST_EVENTS = 1e-6  # n over that variance is about the number of events that inform it
 _CONFIRMING_STEPS = 4  # in which Newton's method would finish, if there were a maximum

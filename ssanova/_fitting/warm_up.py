@@ -24,7 +24,7 @@ from ssanova._optimize.rivals import MODERATE
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
-_ROUNDS, _ROUNDS_OF_RATES = 8, 40
+_ROUNDS, _ROUNDS_OF_RATES = 8, 40  # most of a rate's only reweight, at a θ that is held
 _FAR = 0.03  # the share of the deviance that a step promises while it is far from the mode
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
 

@@ -26,7 +26,7 @@ from ssanova._likelihoods.risk_sets import RiskSets, Values
 from ssanova._linalg import Array, gram, lower_gram, mirror, solve_lower
 from ssanova._messages import SSANOVAError
 
-_CHUNK_ROWS = 4_096
+_CHUNK_ROWS = 4_096  # whose features are held at once
 _CONSTANT = 1e-12  # the share of a column's sum of squares that is left by rounding alone
 _LOWEST = -300.0  # of η below the highest in its stratum, so that the square of 1 / S is finite
 
