@@ -32,7 +32,6 @@ class ConstrainedFit:
 
     Attributes
     ----------
-    active : the constraints that bind, if any do.
     curve : multiples of its θ and the loss at each, if θ was searched for.
     shortcoming : a warning about the constraints that it does not quite meet, or else empty.
     model : the working model that it solves.
@@ -41,12 +40,19 @@ class ConstrainedFit:
     """
 
     best: ConstrainedSolution
-    active: Active | None
     curve: tuple[Array, Array] | None
     shortcoming: str
     model: WorkingModel
     unit: float
     work: float
+
+    def active(self) -> Active | None:
+        """Return the constraints that bind, if any do."""
+        best, sample = self.best, self.model.quadratic.sample
+        if not best.binding or best.loadings is None:
+            return None
+        lost = best.unconstrained.trace - best.trace
+        return Active.of(best.posterior, best.binding.points, best.loadings, sample, lost)
 
 
 def _response_range(data: Dataset) -> float:
@@ -108,7 +114,7 @@ def solve_again(
 def _finished(
     best: ConstrainedSolution, curve: tuple[Array, Array] | None, exchange: Exchange
 ) -> ConstrainedFit:
-    """Return a solution with its active constraints, and a warning of any that it misses."""
+    """Return a solution with a warning of any constraints that it misses."""
     model, regions, unit, shortcoming = exchange.model, exchange.regions, exchange.unit, ""
     if unmet := best.unmet:
         left = unmet.shortfall(mean_function(best.posterior))
@@ -117,13 +123,7 @@ def _finished(
                 f"The grid for {_names(regions, unmet)} reached its limit with violations of "
                 f"up to {left.max():.2g} left. Smooth more, or give fewer points as at=."
             )
-    active = None
-    if best.binding and best.loadings is not None:
-        lost = best.unconstrained.trace - best.trace
-        active = Active.of(
-            best.posterior, best.binding.points, best.loadings, model.quadratic.sample, lost
-        )
-    return ConstrainedFit(best, active, curve, shortcoming, model, unit, exchange.work)
+    return ConstrainedFit(best, curve, shortcoming, model, unit, exchange.work)
 
 
 def _names(regions: Sequence[Region], rows: Inequalities) -> str:

@@ -9,14 +9,17 @@ and its objective is higher by μ'Cμ. With C = LL' this is to minimise ‖v‖�
 problem of the size of the inequalities and not of the data.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import daqp
 import numpy as np
 
-from ssanova._linalg import Array, cholesky, matmul, solve_lower
+from ssanova._linalg import EPS, Array, cholesky, matmul, solve_lower
 
 _RIDGE = 1e-10  # of each variance; the solver takes smaller pivots for singular
+_SLACK = 1e-11  # of the largest shortfall, by which an inactive inequality may be missed
+_PIVOTS = 30  # they seldom number twenty, and thirty cost about as much as daqp's set-up
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,7 @@ class Projection:
     ----------
     active : (a,) positions among the inequalities.
     basis : (a, a); each column holds the weights of one combination.
-    move : (a,) how far each combination moves. The multipliers μ are ``basis
-     move``.
+    move : (a,) how far each combination moves. The multipliers μ are ``basis @ move``.
     """
 
     active: Array
@@ -50,8 +52,45 @@ def _factor(correlation: Array, ridge: Array) -> tuple[Array, Array]:
     raise np.linalg.LinAlgError("the covariance of the constraints is lost to rounding")
 
 
+def _by_block_pivoting(M: Array, needed: Array, active: Array) -> tuple[Array, bool]:
+    """Return a mask of the active inequalities, and whether the method has settled on it.
+
+    Each step holds the ``active`` ones as equations, then drops all that have a negative multiplier
+    and adds all that are violated (Júdice and Pires, 1994). That is quick, but it can cycle. So a
+    step that follows no progress only drops, if it can.
+    """
+    fewest = np.inf
+    for _ in range(_PIVOTS):
+        multipliers = np.zeros(len(M))
+        if active.any():
+            L = cholesky(M[np.ix_(active, active)])
+            multipliers[active] = solve_lower(L, solve_lower(L, needed[active]), transpose=True)
+        slack = _SLACK + EPS * np.abs(multipliers).sum()
+        is_wrong = np.where(active, multipliers <= 0, matmul(M, multipliers) < needed - slack)
+        if not (count := is_wrong.sum()):
+            return active, True
+        if count >= fewest and (is_wrong & active).any():
+            is_wrong &= active
+        active, fewest = active ^ is_wrong, min(fewest, count)
+    return active, False
+
+
+def _by_daqp(L: Array, needed: Array, guess: Array) -> Array:
+    """Return the same mask by a dual method, which changes one inequality at a time."""
+    count, rows, limits = len(L), np.ascontiguousarray(-L), np.minimum(-needed, 1e20)
+    for sense in (guess, np.zeros(count)):
+        _, _, flag, info = daqp.solve(
+            np.eye(count), np.zeros(count), rows, limits, np.full(count, -1e30),
+            sense.astype(np.intc), primal_tol=_SLACK, iter_limit=1000 + 20 * count, cycle_tol=100,
+            pivot_tol=0.0,  # reordering ill-conditioned active sets costs more than it saves
+        )  # fmt: skip
+        if flag > 0:
+            return info["lam"] > 0
+    raise np.linalg.LinAlgError("the quadratic programme was not solved")
+
+
 def project(C: Array, rounding: Array, shortfall: Array, guess: Array) -> Projection:
-    """Solve by daqp's active-set method, starting with the inequalities marked in ``guess``.
+    """Solve by active-set methods, starting with the inequalities marked in ``guess``.
 
     A ridge the size of the ``rounding`` error in each variance lets duplicates share a multiplier.
     It also makes every problem solvable, so the caller must check that the result is feasible.
@@ -59,19 +98,11 @@ def project(C: Array, rounding: Array, shortfall: Array, guess: Array) -> Projec
     size = np.sqrt(np.maximum(C.diagonal(), 0) + rounding + 1e-200)
     correlation, needed = C / size / size[:, None], shortfall / size
     L, ridge = _factor(correlation, _RIDGE + rounding / size**2)
-    count, largest = len(C), max(needed.max(), 1e-300)
-    rows, limits = np.ascontiguousarray(-L), np.minimum(-needed / largest, 1e20)
-    for sense in (guess, np.zeros(count)):
-        _, _, flag, info = daqp.solve(
-            np.eye(count), np.zeros(count), rows, limits, np.full(count, -1e30),
-            sense.astype(np.intc), primal_tol=1e-11, iter_limit=1000 + 20 * count, cycle_tol=100,
-            pivot_tol=0.0,  # reordering ill-conditioned active sets costs more than it saves
-        )  # fmt: skip
-        if flag > 0:
-            break
-    else:
-        raise np.linalg.LinAlgError("the quadratic programme was not solved")
-    active = np.flatnonzero(info["lam"] > 0)
-    L = _factor(correlation[np.ix_(active, active)], ridge[active])[0]
+    relative, is_settled = needed / max(needed.max(), 1e-300), False
+    with suppress(np.linalg.LinAlgError):
+        guess, is_settled = _by_block_pivoting(correlation + np.diag(ridge), relative, guess)
+    active = np.flatnonzero(guess if is_settled else _by_daqp(L, relative, guess))
+    if len(active) < len(C):
+        L = _factor(correlation[np.ix_(active, active)], ridge[active])[0]
     basis = solve_lower(L, np.diag(1 / size[active])).T
     return Projection(active, basis, solve_lower(L, needed[active]))

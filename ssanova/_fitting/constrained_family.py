@@ -22,8 +22,8 @@ from ssanova._optimize.search import Search
 
 _SEARCHES = 2  # for θ, as described above
 _STEPS = 40  # at most, for one mode; a sound fit takes under ten
-# The `Exchange.work` after which no step begins. That is some ten seconds, and is reached only if
-# many hundreds of inequalities are active.
+# The `Exchange.work` after which no further step, or search, begins. That is some five seconds, and
+# is reached only if many hundreds of inequalities are active.
 _WORK = 1e10
 _HALVINGS = 10  # of a step, which leave a thousandth of it
 _SETTLED = 1e-3  # a change in the penalised deviance: a move of 0.03 standard errors
@@ -75,9 +75,13 @@ def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Esti
     for _ in range(1 if np.isfinite(search.fixed).all() else _SEARCHES):
         if (found := fit_constrained(fit.engine, model, free, search, regions, unit)) is None:
             break
+        # The full grids bind at several times as many points, which would slow every step.
+        found, work = replace(found, best=replace(found.best, binding=None)), found.work
         state, found, _ = _mode(state, found, settings, thorough=False)
         model, free = found.model, found.best.unconstrained
         rounds.append((state, found))
+        if work > _WORK:
+            break
     if not rounds:
         return None
     state, found = _best(rounds, search)

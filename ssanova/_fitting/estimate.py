@@ -113,7 +113,7 @@ class Estimate:
             thetas=np.vstack([self.thetas, best.posterior.theta]),
             converged=self.converged and not found.shortcoming,
             warnings=(*self.warnings, *filter(None, [found.shortcoming])),
-            active=found.active,
+            active=found.active(),
         )
 
     def lost_edf(self, term: str) -> float:
