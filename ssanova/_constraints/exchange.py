@@ -30,6 +30,7 @@ _ROUGH_ROUNDS = 40  # while λ is being chosen; a fit that is cut short scores t
 _SEARCH_WORK = 1.5e5
 _WORK = 2e10  # the most for a final fit
 _ROUGH_WORK = _WORK / 20  # the most for a fit while λ is being chosen
+_LARGEST_POOL = 2_000  # inequalities; a single round with more can take half a minute
 _UNMET = 300  # tolerances; a solution that misses one of its own inequalities by more is infeasible
 _BLAMED = 1e-4  # the least scaled multiplier, over the largest, of an inequality in such a conflict
 
@@ -102,7 +103,7 @@ class Exchange:
                 if len(pool) > 1.5 * guess.sum() + 100:  # inactive ones only slow the solver
                     pool, guess = fit.binding, guess[guess]
             more = self.violated(mean_function(fit.posterior), rounding_slack, thorough)
-            if more is None or self.work > limit:
+            if more is None or self.work > limit or len(guess) + len(more) > _LARGEST_POOL:
                 break
             pool = Inequalities.joined([pool, more] if pool else [more])
             guess = np.append(guess, np.zeros(len(more), dtype=bool))

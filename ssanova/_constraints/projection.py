@@ -19,7 +19,8 @@ from ssanova._linalg import EPS, Array, cholesky, matmul, solve_lower
 
 _RIDGE = 1e-10  # of each variance; the solver takes smaller pivots for singular
 _SLACK = 1e-11  # of the largest shortfall, by which an inactive inequality may be missed
-_PIVOTS = 30  # they seldom number twenty, and thirty cost about as much as daqp's set-up
+_BOLD_PIVOTS = 15  # are nearly always enough, and otherwise leave only a few inequalities in doubt
+_PIVOTS = 100  # in all, which cost about as much as daqp does
 
 
 @dataclass(frozen=True)
@@ -55,23 +56,31 @@ def _factor(correlation: Array, ridge: Array) -> tuple[Array, Array]:
 def _by_block_pivoting(M: Array, needed: Array, active: Array) -> tuple[Array, bool]:
     """Return a mask of the active inequalities, and whether the method has settled on it.
 
-    Each step holds the ``active`` ones as equations, then drops all that have a negative multiplier
-    and adds all that are violated (Júdice and Pires, 1994). That is quick, but it can cycle. So a
-    step that follows no progress only drops, if it can.
+    Each step holds the ``active`` ones as equations. A bold step then drops all with a negative
+    multiplier and adds all that are violated (Júdice and Pires, 1994). That can cycle, so the later
+    steps stop where the first multiplier reaches zero, as in non-negative least squares.
     """
-    fewest = np.inf
-    for _ in range(_PIVOTS):
+    last = None  # multipliers of which none is negative
+    for step in range(_PIVOTS):
         multipliers = np.zeros(len(M))
         if active.any():
             L = cholesky(M[np.ix_(active, active)])
             multipliers[active] = solve_lower(L, solve_lower(L, needed[active]), transpose=True)
         slack = _SLACK + EPS * np.abs(multipliers).sum()
-        is_wrong = np.where(active, multipliers <= 0, matmul(M, multipliers) < needed - slack)
-        if not (count := is_wrong.sum()):
+        negative = active & (multipliers <= 0)
+        violated = ~active & (matmul(M, multipliers) < needed - slack)
+        if not (negative | violated).any():
             return active, True
-        if count >= fewest and (is_wrong & active).any():
-            is_wrong &= active
-        active, fewest = active ^ is_wrong, min(fewest, count)
+        if step < _BOLD_PIVOTS:
+            active = active ^ (negative | violated)
+        elif not negative.any():
+            active, last = active | violated, multipliers
+        elif last is None:
+            active = active & ~negative
+        else:
+            reach = np.full(len(M), np.inf)
+            reach[negative] = last[negative] / np.maximum((last - multipliers)[negative], 1e-300)
+            active, last = active & (reach > reach.min()), last + reach.min() * (multipliers - last)
     return active, False
 
 

@@ -7,9 +7,10 @@ from scipy.optimize import nnls
 from ssanova._constraints import projection
 
 
-@pytest.mark.parametrize("pivots", [0, 1, 30])
+@pytest.mark.parametrize(("bold", "pivots"), [(0, 0), (1, 1), (0, 100), (15, 100)])
 @pytest.mark.parametrize("seed", range(5))
-def test_the_multipliers_are_those_of_the_dual_problem(monkeypatch, seed, pivots):
+def test_the_multipliers_are_those_of_the_dual_problem(monkeypatch, seed, bold, pivots):
+    monkeypatch.setattr(projection, "_BOLD_PIVOTS", bold)
     monkeypatch.setattr(projection, "_PIVOTS", pivots)  # with too few, daqp takes over
     rng = np.random.default_rng(seed)
     x, shortfall = rng.random(40), rng.normal(size=40)
