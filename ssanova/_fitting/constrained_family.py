@@ -25,6 +25,7 @@ _STEPS = 40  # at most, for one mode; a sound fit takes under ten
 # The `Exchange.work` after which no further step, or search, begins. That is some five seconds, and
 # is reached only if many hundreds of inequalities are active.
 _WORK = 1e10
+_WARM_START = 1_000  # active inequalities; coarse steps are quicker to start afresh than from more
 _HALVINGS = 10  # of a step, which leave a thousandth of it
 _SETTLED = 1e-3  # a change in the penalised deviance: a move of 0.03 standard errors
 
@@ -75,8 +76,9 @@ def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Esti
     for _ in range(1 if np.isfinite(search.fixed).all() else _SEARCHES):
         if (found := fit_constrained(fit.engine, model, free, search, regions, unit)) is None:
             break
-        # The full grids bind at several times as many points, which would slow every step.
-        found, work = replace(found, best=replace(found.best, binding=None)), found.work
+        work = found.work
+        if len(found.best.binding or ()) > _WARM_START:
+            found = replace(found, best=replace(found.best, binding=None))
         state, found, _ = _mode(state, found, settings, thorough=False)
         model, free = found.model, found.best.unconstrained
         rounds.append((state, found))
