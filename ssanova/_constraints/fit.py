@@ -75,8 +75,12 @@ def fit_constrained(
     search: Search,
     regions: Sequence[Region],
     unit: float | None = None,
+    coarse_past: float = np.inf,
 ) -> ConstrainedFit | None:
-    """Move an unconstrained fit of a model onto the constraints; None if it meets them already."""
+    """Move an unconstrained fit of a model onto the constraints; None if it meets them already.
+
+    A search whose work passes ``coarse_past`` leaves its fit unchecked on the full grids.
+    """
     data = model.quadratic.data
     unit = unit or _response_range(data)
     unconstrained = mean_function(model.posterior(fit.solution))
@@ -86,7 +90,7 @@ def fit_constrained(
         model = larger.pose(model.quadratic)
     exchange = Exchange(model, search, regions, unit)
     try:
-        best, curve = choose_smoothing(exchange, search, fit, _has_mass_at_bound(data))
+        best, curve = choose_smoothing(exchange, search, fit, _has_mass_at_bound(data), coarse_past)
     except InfeasibleError as failure:
         names, is_given = _names(regions, failure.args[0]), np.isfinite(search.fixed).any()
         if is_given and is_feasible_if_smoother(exchange, fit.solution.theta):

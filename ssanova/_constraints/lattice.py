@@ -76,7 +76,7 @@ class Losses:
             if self.best and self._exchange.work > self._begun + _THOROUGH_WORK:
                 return np.inf
             try:
-                fit = self._exchange.solve(self.lattice.theta(point), self._pool(point), thorough)
+                fit = self._exchange.solve(self.lattice.theta(point), self.pool(point), thorough)
             except InfeasibleError as failure:
                 self.failures.append(failure.with_traceback(None))
                 self._losses[key] = np.inf
@@ -86,10 +86,10 @@ class Losses:
                     self.best = point, fit
         return self._losses[key]
 
-    def _pool(self, point: Array) -> Inequalities | None:
+    def pool(self, point: Array) -> Inequalities | None:
         """Return the inequalities that were active at the nearest point solved."""
         if not self._binding:
-            return self._coarse._pool(point) if self._coarse else None
+            return self._coarse.pool(point) if self._coarse else None
         return self._binding[min(self._binding, key=lambda known: np.abs(known - point).sum())]
 
     def multiples(self, point: Array) -> dict[int, float]:

@@ -40,12 +40,13 @@ _BADLY_BROKEN = 0.25  # a rise that leaves the unconstrained θ a poor guide
 
 
 def choose_smoothing(
-    exchange: Exchange, search: Search, start: Evaluation, mass_at_bound: bool
+    exchange: Exchange, search: Search, start: Evaluation, mass_at_bound: bool, coarse_past: float
 ) -> tuple[ConstrainedSolution, tuple[Array, Array] | None]:
     """Choose the θ_i that the caller left free, starting from the unconstrained fit.
 
     Return the best fit and, if any θ_i is free, some multiples of its θ with the loss at each.
-    ``mass_at_bound`` says that many responses share their least or greatest value.
+    ``mass_at_bound`` says that many responses share their least or greatest value. If the search
+    on the coarse grids takes more work than ``coarse_past``, their fit is returned.
     """
     problem, criterion = exchange.model.problem, exchange.criterion
     # A response that is exactly linear leaves nothing free, but constraints may still bend it.
@@ -60,6 +61,8 @@ def choose_smoothing(
     n, unconstrained = criterion.n, criterion.loss(start.misfit.value, start.complexity.value)
     curve = coarse = Losses(exchange, lattice)
     point = _on_coarse_grids(coarse, criterion, unconstrained)
+    if exchange.work > coarse_past:
+        return exchange.solve(lattice.theta(point), coarse.pool(point), thorough=False), None
     # A fit can slip between the nodes of a coarse grid, or within its tolerance, and the more so
     # the rougher it is. So if the full grids give another score, the optimum is no rougher.
     thorough = Losses(exchange, replace(lattice, highest=point), coarse)

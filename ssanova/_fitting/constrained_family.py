@@ -6,6 +6,7 @@ Only the last steps search for violations thoroughly, which on a surface takes s
 """
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -22,10 +23,10 @@ from ssanova._optimize.search import Search
 
 _SEARCHES = 2  # for θ, as described above
 _STEPS = 40  # at most, for one mode; a sound fit takes under ten
-# The `Exchange.work` after which no further step, or search, begins. That is some five seconds, and
-# is reached only if many hundreds of inequalities are active.
-_WORK = 1e10
-_WARM_START = 1_000  # active inequalities; coarse steps are quicker to start afresh than from more
+# These amounts of `Exchange.work` take seconds, and come only with hundreds of active inequalities.
+_WORK = 1e10  # after which no step begins
+_COSTLY = 2e9  # a search past this keeps to the coarse grids, and is not repeated
+_COSTLY_STEPS = 2  # the thorough steps that may follow such a search
 _HALVINGS = 10  # of a step, which leave a thousandth of it
 _SETTLED = 1e-3  # a change in the penalised deviance: a move of 0.03 standard errors
 
@@ -46,16 +47,16 @@ def _stepped(state: IRLSState, penalty: float, found: ConstrainedFit) -> tuple[I
 
 
 def _mode(
-    state: IRLSState, found: ConstrainedFit, settings: Settings, thorough: bool
+    state: IRLSState, found: ConstrainedFit, settings: Settings, thorough: bool, steps: int
 ) -> tuple[IRLSState, ConstrainedFit, bool]:
     """Find the constrained mode at one θ, with the family's parameters. Say if that converged."""
     search, penalty, last, work = settings.search, np.inf, np.inf, 0.0
-    for _ in range(_STEPS):
+    for step in count():
         state, penalty = _stepped(state, penalty, found)
         best, value = found.best, state.deviance + penalty
         if abs(last - value) < _SETTLED * (search.scale or best.rss / state.data.n):
             return state, found, penalty == best.penalty
-        if work > _WORK:
+        if step == steps or work > _WORK:
             break
         nuisance = Nuisance(state.likelihood, search.scale or 1.0, True, False)
         state = state.under(nuisance.given_mean(state, best.unconstrained).likelihood, False)
@@ -74,21 +75,21 @@ def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Esti
     free = model.problem.factor(estimate.x).evaluate(search.method)
     unit = max(float(np.ptp(state.data.survey.sample.eta)), not estimate.family.link.has_units)
     for _ in range(1 if np.isfinite(search.fixed).all() else _SEARCHES):
-        if (found := fit_constrained(fit.engine, model, free, search, regions, unit)) is None:
+        found = fit_constrained(fit.engine, model, free, search, regions, unit, _COSTLY)
+        if found is None:
             break
-        work = found.work
-        if len(found.best.binding or ()) > _WARM_START:
-            found = replace(found, best=replace(found.best, binding=None))
-        state, found, _ = _mode(state, found, settings, thorough=False)
+        is_costly = found.work > _COSTLY
+        state, found, _ = _mode(state, found, settings, False, _STEPS)
         model, free = found.model, found.best.unconstrained
         rounds.append((state, found))
-        if work > _WORK:
+        if is_costly:
             break
     if not rounds:
         return None
     state, found = _best(rounds, search)
+    steps = _COSTLY_STEPS if is_costly else _STEPS
     found = solve_again(found, found.model, search, regions, thorough=True)
-    state, found, converged = _mode(state, found, settings, thorough=True)
+    state, found, converged = _mode(state, found, settings, True, steps)
     scale, score = _scale(state, found, search), _score(state, found, search)
     shortcoming = found.shortcoming or ("" if converged else not_converged(None))
     moved = estimate.after_constraints(replace(found, shortcoming=shortcoming), scale, score)
