@@ -407,5 +407,6 @@ def test_old_files(file):
     if "resid" in expected:
         assert_allclose(result.resid, expected["resid"], atol=1e-8)
     if "resid" in expected and file.stem not in ("cox", "hazard"):
-        again = result.refit(result.fittedvalues + np.array(expected["resid"]))
+        # Rounded, since another processor's last digits would leave a count of zero at -1e-14.
+        again = result.refit((result.fittedvalues + np.array(expected["resid"])).round(7))
         assert_allclose(again.resid, expected["resid"], atol=0.05)
