@@ -2,7 +2,8 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ from ssanova._data import labels
 from ssanova._data.conversion import is_dictionary
 from ssanova._data.frames import missing_in, select
 from ssanova._data.intake import Outcome, no_usable_rows
+from ssanova._data.kept import kept_partitions
 from ssanova._data.partitioned_series import Predecessors, Stretch, first_key
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
@@ -53,12 +55,12 @@ def _combine(combine: Opaque, *summaries: Any) -> Any:
 
 
 def fold_partitions(
-    frame: Any, summarise: Callable[[pd.DataFrame], T | None], combine: Callable[[T, T], T]
+    parts: list[Any], summarise: Callable[[pd.DataFrame], T | None], combine: Callable[[T, T], T]
 ) -> T:
-    """Summarise each partition where it lives, and combine the summaries that are not None."""
+    """Summarise each delayed partition where it lives, and combine the results but for None."""
     # As a node of the graph, each function is sent to a worker once and not with every task.
     first, join = (dask.delayed(Opaque(f), traverse=False) for f in (summarise, combine))
-    level = [dask.delayed(_call)(first, partition) for partition in frame.to_delayed()]
+    level = [dask.delayed(_call)(first, partition) for partition in parts]
     while len(level) > 1:
         groups = (level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN))
         level = [dask.delayed(_combine)(join, *group) for group in groups]
@@ -114,11 +116,15 @@ def _summarise_rows(
 
 @dataclass(frozen=True)
 class Partitions:
-    """The usable rows of a Dask frame, read anew on every pass and then changed in turn."""
+    """The usable rows of a Dask frame, encoded anew on every pass and then changed in turn.
+
+    A pass reads the partitions in the ``cache`` while there are any, and otherwise the frame.
+    """
 
     frame: Any
     reader: Reader
     changes: tuple[Callable[[Rows], Rows], ...] = ()
+    cache: list[Any] = field(default_factory=list)
 
     def fold(self, summarise: Callable[[Rows], T], combine: Callable[[T, T], T], stage: str) -> T:
         advance(stage)
@@ -129,11 +135,20 @@ class Partitions:
             summarise=summarise,
             combine=combine,
         )
-        return fold_partitions(self.frame, read, combine)
+        if self.cache:
+            try:
+                return fold_partitions(self.cache, read, combine)
+            except FileNotFoundError:  # as for a worker that has since joined from another machine
+                self.cache.clear()
+        return fold_partitions(self.frame.to_delayed(), read, combine)
 
-    def persisted(self) -> "Partitions":
-        """Return the same rows, with the model's columns kept in the memory of Dask's workers."""
-        return replace(self, frame=self.frame.persist())
+    @contextmanager
+    def kept(self, size: int) -> Iterator["Partitions"]:
+        if self.cache:
+            yield self
+            return
+        with kept_partitions(self.frame, size) as cache:
+            yield replace(self, cache=cache)
 
     def map(self, change: Callable[[Rows], Rows]) -> "Partitions":
         return replace(self, changes=(*self.changes, change))
@@ -231,7 +246,7 @@ def read_partitions(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Parti
         frame = frame.map_partitions(Opaque(partial(select, names=names)), meta=meta)
     advance("levels")
     counts = fold_partitions(
-        frame, partial(_count_rows, reader=reader), partial(_join, reader=reader)
+        frame.to_delayed(), partial(_count_rows, reader=reader), partial(_join, reader=reader)
     )
     if name := next((name for name in names if counts.missing[name]), None):
         raise SSANOVAError(

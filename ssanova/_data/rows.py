@@ -1,6 +1,7 @@
 """Encoded observations, and the one way in which engines read them: block by block."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol, TypeAlias, TypeVar
@@ -68,8 +69,8 @@ class Source(Protocol):
     def map(self, change: Callable[["Rows"], "Rows"]) -> "Source":
         """Change the response, weights or linear predictor of each row."""
 
-    def persisted(self) -> "Source":
-        """Return the same observations, read once and then kept in memory."""
+    def kept(self, size: int) -> AbstractContextManager["Source"]:
+        """Give the same observations, of about ``size`` bytes, read once and then kept at hand."""
 
 
 @dataclass(frozen=True)
@@ -179,8 +180,8 @@ class Rows:
         """Return the weighted sum of a value for each row."""
         return float(np.einsum("i,i->", self.weights, values))
 
-    def persisted(self) -> "Rows":
-        return self
+    def kept(self, size: int) -> AbstractContextManager["Rows"]:
+        return nullcontext(self)
 
     def map(self, change: Callable[["Rows"], "Rows"]) -> "Rows":
         return change(self)

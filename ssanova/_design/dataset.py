@@ -1,7 +1,8 @@
 """A design together with the observations that it was built on."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,8 +17,6 @@ from ssanova._design.collinearity import null_triangle
 from ssanova._design.design import Design
 from ssanova._formula.terms import Formula
 from ssanova._linalg import Array
-
-_PERSISTED = 2**26  # doubles, which is 512 MiB
 
 
 def _of_inputs(rows: Rows, total: Callable[[Columns], Any]) -> Any:
@@ -75,10 +74,12 @@ class Dataset:
             return total(self.source.columns) / count(self.source.columns)
         return self.sum(partial(_of_inputs, total=total), stage) / self.n
 
-    def for_many_passes(self) -> "Dataset":
-        """Return the data set with any Dask rows kept in memory, unless they are too many."""
+    @contextmanager
+    def for_many_passes(self) -> Iterator["Dataset"]:
+        """Give the data set with any Dask rows kept at hand, if there is room for them."""
         doubles = self.n * (2 + sum(np.size(x[0]) for x in self.survey.points.values()))
-        return replace(self, source=self.source.persisted()) if doubles <= _PERSISTED else self
+        with self.source.kept(8 * doubles) as source:
+            yield replace(self, source=source)
 
     def sampled(self) -> "Dataset":
         """Return the data set with its sample in place of its rows."""

@@ -86,7 +86,7 @@ class LazyRows:
 
         reader = self.source.reader
         found = fold_partitions(
-            self.source.frame, partial(_profiles, reader=reader), _join_profiles
+            self.source.frame.to_delayed(), partial(_profiles, reader=reader), _join_profiles
         )
         for name, own in found.items():
             if own.levels:  # partitions meet them in no particular order

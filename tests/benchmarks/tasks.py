@@ -110,7 +110,7 @@ print(f"{fit(data) - fit(data):.2g} s")"""
 
 
 def dask_reads():
-    """How often a fit reads a frame whose rows it keeps, and one that is too large for that."""
+    """How often a fit reads a frame that it keeps in memory, on disk, or has no room for."""
     import dask.dataframe as dd
 
     rng, reads = np.random.default_rng(1), []
@@ -135,9 +135,12 @@ def dask_reads():
         y = RESPONSES[family](rng, eta.to_numpy())
         data = data.assign(y=y * (data.g != "z") if title == "separated" else y)
         with warnings.catch_warnings(action="ignore"):
-            kept = count(family)
-            with mock.patch("ssanova._design.dataset._PERSISTED", 0):
-                print(f"reads, {title}: {kept} if kept, otherwise {count(family)}", flush=True)
+            in_memory = count(family)
+            with mock.patch("ssanova._data.kept._IN_MEMORY", 0):
+                on_disk = count(family)
+                with mock.patch("ssanova._data.kept._SHARE_OF_DISK", 0):
+                    no_room = count(family)
+        print(f"reads, {title}: {in_memory} in memory, {on_disk} on disk, {no_room} with no room")
 
 
 if __name__ == "__main__":
