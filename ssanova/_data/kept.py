@@ -1,5 +1,6 @@
 """The partitions of a Dask frame, computed once and kept in memory or on disk for many passes."""
 
+import pickle
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,9 +19,16 @@ def _write(partition: pd.DataFrame, path: Path, reserve: float) -> bool:
     """Write a partition, unless the worker cannot see the folder or the disk is filling up."""
     with suppress(OSError):
         if shutil.disk_usage(path.parent).free > reserve:
-            partition.to_pickle(path)
+            with path.open("wb") as file:
+                pickle.dump(partition, file, pickle.HIGHEST_PROTOCOL)
             return True
     return False
+
+
+def _read(path: Path) -> pd.DataFrame:
+    """Read a partition. `pd.read_pickle` mutes all warnings, which in threads can last for good."""
+    with path.open("rb") as file:
+        return pickle.load(file)
 
 
 def _on_disk(frame: Any, size: int, cleanup: ExitStack) -> list[Any]:
@@ -37,7 +45,7 @@ def _on_disk(frame: Any, size: int, cleanup: ExitStack) -> list[Any]:
     parts = {folder / f"{i}.pkl": part for i, part in enumerate(frame.to_delayed())}
     write, reserve = dask.delayed(_write), (1 - _SHARE_OF_DISK) * free
     if all(dask.compute(*(write(part, path, reserve) for path, part in parts.items()))):
-        return [dask.delayed(pd.read_pickle)(path) for path in parts]
+        return [dask.delayed(_read)(path) for path in parts]
     cleanup.close()
     return []
 

@@ -1,6 +1,10 @@
 """A fit of many passes keeps a copy of a Dask frame: on disk, if it is too large for memory."""
 
+import pickle
 import shutil
+import threading
+import warnings
+from contextlib import nullcontext
 from unittest import mock
 
 import dask
@@ -10,7 +14,7 @@ import pandas as pd
 import pytest
 from distributed import Client
 
-from ssanova import SSANOVA
+from ssanova import SSANOVA, SSANOVAWarning
 from ssanova._data import kept, partitions
 
 MODELS = {
@@ -58,13 +62,17 @@ def lazy(data, reads):
 
 def fit(name, frame):
     formula, options = MODELS[name]
-    return SSANOVA(formula, frame, **options).fit(engine="lowrank")
+    with pytest.warns(SSANOVAWarning, match=name) if name == "separated" else nullcontext():
+        return SSANOVA(formula, frame, **options).fit(engine="lowrank")
 
 
 def assert_as_with_no_copy(result, name, lazy):
     with mock.patch.multiple(kept, _IN_MEMORY=0, _SHARE_OF_DISK=0):
         wanted = fit(name, lazy)
-    np.testing.assert_array_equal(result.fittedvalues.compute(), wanted.fittedvalues.compute())
+    # Two fits of one Dask frame can differ in their last digits, with or without a copy.
+    np.testing.assert_allclose(
+        result.fittedvalues.compute(), wanted.fittedvalues.compute(), rtol=0, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -91,7 +99,7 @@ def test_the_workers_of_a_cluster_share_the_copy(in_memory, lazy, reads, folder,
 def test_without_a_copy_each_pass_reads_the_frame(trouble, lazy, reads, folder, monkeypatch):
     usage, fold = shutil.disk_usage(folder), partitions.fold_partitions
 
-    def refuse(*_):
+    def refuse(*_, **__):
         raise PermissionError
 
     def vanish(*arguments):
@@ -106,7 +114,7 @@ def test_without_a_copy_each_pass_reads_the_frame(trouble, lazy, reads, folder, 
     if trouble == "no folder":
         folder.rmdir()
     elif trouble == "refuses":
-        monkeypatch.setattr(pd.DataFrame, "to_pickle", refuse)
+        monkeypatch.setattr(kept, "pickle", mock.Mock(pickle, dump=refuse))
     elif trouble == "vanishes":
         monkeypatch.setattr(partitions, "fold_partitions", vanish)
     else:
@@ -115,6 +123,20 @@ def test_without_a_copy_each_pass_reads_the_frame(trouble, lazy, reads, folder, 
     assert reads.stat().st_size > 10
     assert not any(folder.glob("*"))
     assert_as_with_no_copy(result, "t", lazy)
+
+
+def test_no_thread_sets_a_filter_that_could_hide_the_warnings_of_the_fit(lazy, monkeypatch):
+    """Filters belong to the process, so one that a thread sets for a moment can stay for good."""
+    muted, original = [], warnings.simplefilter
+
+    def record(action, category=Warning, *rest, **options):
+        if action == "ignore" and threading.current_thread() is not threading.main_thread():
+            muted.append(category)
+        original(action, category, *rest, **options)
+
+    monkeypatch.setattr(warnings, "simplefilter", record)
+    fit("t", lazy)
+    assert not issubclass(SSANOVAWarning, tuple(muted))
 
 
 def test_an_interrupted_fit_leaves_no_copy(lazy, folder, monkeypatch):
