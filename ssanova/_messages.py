@@ -46,6 +46,17 @@ class SSANOVAWarning(UserWarning):
     __module__ = "ssanova"
 
 
+@contextmanager
+def filters_restored() -> Iterator[None]:
+    """Put back the warning filters after work in threads.
+
+    pandas mutes warnings for moments at a time. Threads can undo that out of order, which leaves
+    ours muted for good.
+    """
+    with warnings.catch_warnings():
+        yield
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1

@@ -11,6 +11,8 @@ from typing import Any
 import dask
 import pandas as pd
 
+from ssanova._messages import filters_restored
+
 _IN_MEMORY = 2**29  # bytes, which any worker can spare
 _SHARE_OF_DISK = 0.5  # of the free space, since Dask and other programs need the rest
 
@@ -26,7 +28,7 @@ def _write(partition: pd.DataFrame, path: Path, reserve: float) -> bool:
 
 
 def _read(path: Path) -> pd.DataFrame:
-    """Read a partition. `pd.read_pickle` mutes all warnings, which in threads can last for good."""
+    """Read a partition. `pd.read_pickle` would mute the warnings of every other thread."""
     with path.open("rb") as file:
         return pickle.load(file)
 
@@ -58,6 +60,7 @@ def kept_partitions(frame: Any, size: int) -> Iterator[list[Any]]:
     """
     with ExitStack() as cleanup:
         is_small = size <= _IN_MEMORY
-        copies = frame.persist().to_delayed() if is_small else _on_disk(frame, size, cleanup)
+        with filters_restored():
+            copies = frame.persist().to_delayed() if is_small else _on_disk(frame, size, cleanup)
         cleanup.callback(copies.clear)
         yield copies

@@ -21,7 +21,7 @@ from ssanova._data.kept import kept_partitions
 from ssanova._data.partitioned_series import Predecessors, Stretch, first_key
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
-from ssanova._messages import SSANOVAError, advance
+from ssanova._messages import SSANOVAError, advance, filters_restored
 
 T = TypeVar("T")
 
@@ -64,7 +64,8 @@ def fold_partitions(
     while len(level) > 1:
         groups = (level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN))
         level = [dask.delayed(_combine)(join, *group) for group in groups]
-    return level[0].compute()
+    with filters_restored():
+        return level[0].compute()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import pickle
 import shutil
-import threading
 import warnings
 from contextlib import nullcontext
 from unittest import mock
@@ -125,18 +124,17 @@ def test_without_a_copy_each_pass_reads_the_frame(trouble, lazy, reads, folder, 
     assert_as_with_no_copy(result, "t", lazy)
 
 
-def test_no_thread_sets_a_filter_that_could_hide_the_warnings_of_the_fit(lazy, monkeypatch):
-    """Filters belong to the process, so one that a thread sets for a moment can stay for good."""
-    muted, original = [], warnings.simplefilter
+@pytest.mark.parametrize("in_memory", [0, 2**29])
+def test_a_filter_that_the_threads_leave_behind_hides_no_warning(in_memory, lazy, monkeypatch):
+    def mute(partition):  # as pandas does when two of its threads restore filters out of order
+        warnings.simplefilter("ignore", UserWarning)
+        return partition
 
-    def record(action, category=Warning, *rest, **options):
-        if action == "ignore" and threading.current_thread() is not threading.main_thread():
-            muted.append(category)
-        original(action, category, *rest, **options)
-
-    monkeypatch.setattr(warnings, "simplefilter", record)
-    fit("t", lazy)
-    assert not issubclass(SSANOVAWarning, tuple(muted))
+    monkeypatch.setattr(kept, "_IN_MEMORY", in_memory)
+    formula, options = MODELS["separated"]
+    with pytest.raises(SSANOVAWarning, match="separated"):
+        SSANOVA(formula, lazy.map_partitions(mute, meta=lazy._meta), **options).fit()
+    assert ("ignore", None, UserWarning, None, 0) not in warnings.filters
 
 
 def test_an_interrupted_fit_leaves_no_copy(lazy, folder, monkeypatch):
