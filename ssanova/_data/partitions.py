@@ -145,9 +145,6 @@ class Partitions:
 
     @contextmanager
     def kept(self, size: int) -> Iterator["Partitions"]:
-        if self.cache:
-            yield self
-            return
         with kept_partitions(self.frame, size) as cache:
             yield replace(self, cache=cache)
 

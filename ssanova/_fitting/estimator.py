@@ -46,10 +46,7 @@ class Estimator:
 
     def estimate(self, watch: Watcher | None = None) -> Estimate:
         """Fit the data."""
-        if self._settings.likelihood.is_quadratic:
-            return self._estimate(self._data, self._engines, watch)
-        with self._data.for_many_passes() as data:
-            return self._estimate(data, self._engines, watch)
+        return self._estimate(self._data, self._engines, watch)
 
     def estimate_again(self, data: Dataset) -> Estimate:
         """Fit data that differ only in their response, with the same matrices where they hold."""

@@ -89,14 +89,8 @@ def fit_with_variance(
 
     The mean's scale is the geometric mean of the variance over the rows.
     """
-    with data.for_many_passes() as kept:
-        return _in_turns(kept, settings, replace(of_variance, source=kept.source), watch)
-
-
-def _in_turns(
-    data: Dataset, settings: Settings, of_variance: Dataset, watch: Watcher | None
-) -> tuple[Fitted, Fitted]:
     own, survey = _settings_of_variance(of_variance, settings), data.survey
+    of_variance = replace(of_variance, source=data.source)
     mean, variance, weighting = Estimator(data, settings).estimate(), None, None
     least, g = _LEAST_SQUARE * mean.scale, np.log(mean.scale)
     for turn in range(1, _TURNS):

@@ -1,5 +1,6 @@
 """Make a `FittedModel` from observations: for the first time, or again with other settings."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 from ssanova import _limits
@@ -25,10 +26,12 @@ def fitted_model(
 
     If the error variance has a model, ``of_variance`` is the same rows with that model's design.
     """
-    if of_variance is None:
-        estimate = Estimator(observed.data, settings).estimate(watch)
-        return FittedModel(estimate, settings, facts, observed)
-    mean, own = fit_with_variance(observed.data, settings, of_variance, watch)
+    has_few_passes = of_variance is None and settings.likelihood.is_quadratic
+    with nullcontext(observed.data) if has_few_passes else observed.data.for_many_passes() as data:
+        if of_variance is None:
+            estimate = Estimator(data, settings).estimate(watch)
+            return FittedModel(estimate, settings, facts, observed)
+        mean, own = fit_with_variance(data, settings, of_variance, watch)
     its_facts = Facts(VARIANCE, None, facts.absent, facts.weightless)
     variance = FittedModel(own.estimate, own.settings, its_facts, observed.of(own.data))
     return FittedModel(mean.estimate, settings, facts, observed.of(mean.data), variance=variance)

@@ -124,6 +124,12 @@ def test_without_a_copy_each_pass_reads_the_frame(trouble, lazy, reads, folder, 
     assert_as_with_no_copy(result, "t", lazy)
 
 
+def test_a_copy_that_fails_is_not_tried_again_at_each_turn(lazy):
+    with mock.patch.object(kept, "_on_disk", return_value=[]) as on_disk:
+        fit("variance", lazy)
+    assert on_disk.call_count == 1
+
+
 @pytest.mark.parametrize("in_memory", [0, 2**29])
 def test_a_filter_that_the_threads_leave_behind_hides_no_warning(in_memory, lazy, monkeypatch):
     def mute(partition):  # as pandas does when two of its threads restore filters out of order
