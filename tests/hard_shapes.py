@@ -33,6 +33,7 @@ def hard_shapes(n):
         "three-way": ("s(x) * s(z) * s(t)", x, z, np.sin(4 * x * z * t)),
         "rough interaction": ("s(x) * s(z)", x, z, np.sin(25 * x) * np.sin(25 * z)),
         "thin plate": ("tp(x, z)", x, z, np.sin(6 * x) * np.cos(5 * z)),
+        "skewed thin plate": ("tp(x, z)", np.exp(u), np.exp(v), np.log1p(np.exp(u + v))),
         "thin plate by time": ("tp(x, z) * s(t)", x, z, np.sin(3 * x + 2 * t) * z),
         "sphere": ("sphere(x, z)", 170 * x - 85, 360 * z, np.sin(8 * x) * np.cos(2 * np.pi * z)),
     }

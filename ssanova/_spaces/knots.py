@@ -15,6 +15,9 @@ _NEIGHBOURS = 12  # the nearest sites from which the density at a site is estima
 class Radial(Protocol):
     """A space whose kernel comes from a function of the distance between inputs."""
 
+    def coordinates(self, x: Array) -> Array:
+        """Return the coordinates between which that distance is Euclidean, (·, n)."""
+
     def sections(self, knots: Array, x: Array) -> Array:
         """Return the raw functions, (n, ·): one for each knot, then any polynomials."""
 
@@ -79,6 +82,23 @@ def inverse_root(K: Array) -> Array:
     return T
 
 
+def _stratified(space: Radial, knots: Array, sites: Array, shares: Array) -> tuple[Array, Array]:
+    """Return about as many of the sites near each knot, and the share that each then stands for.
+
+    A plain sample would miss the outlying sites, and so the features that are large only there.
+    """
+    size = max(_SPECTRUM_ROWS, 2 * len(knots))
+    if len(sites) <= size:
+        return sites, shares
+    from scipy.spatial import cKDTree
+
+    nearest = cKDTree(space.coordinates(knots).T).query(space.coordinates(sites).T)[1]
+    order = np.argsort(nearest, kind="stable")
+    chances = np.minimum(size / len(knots) / np.bincount(nearest)[nearest[order]], 1)
+    taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+    return sites[order[taken]], shares[order[taken]] / chances[taken]
+
+
 def smoothest_first(
     space: Radial, knots: Array, null: Array, loadings: Array, sites: Array, shares: Array
 ) -> KnotBasis:
@@ -86,8 +106,8 @@ def smoothest_first(
 
     ``null`` and ``loadings`` give the unpenalised functions and the features in the raw functions.
     """
-    step, rank = -(-len(sites) // max(_SPECTRUM_ROWS, 2 * len(knots))), loadings.shape[1]
-    sections = KnotBasis(space, knots, loadings, rank).raw(sites[::step])[1]
-    Z = matmul(sections.T, loadings) * np.sqrt(shares[::step, None])
+    (sites, shares), rank = _stratified(space, knots, sites, shares), loadings.shape[1]
+    sections = KnotBasis(space, knots, loadings, rank).raw(sites)[1]
+    Z = matmul(sections.T, loadings) * np.sqrt(shares[:, None])
     vectors = scipy.linalg.eigh(gram(Z), driver="evd")[1][:, ::-1].copy()
     return KnotBasis(space, knots, np.hstack([null, matmul(loadings, vectors)]), rank)

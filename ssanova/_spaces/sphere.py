@@ -35,6 +35,8 @@ class Sphere(WhollyPenalised):
         ring = np.cos(latitude)
         return np.array([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
 
+    coordinates = prepare
+
     def kernel(self, a: Array, b: Array) -> Array:
         w = squared_distance(a, b) / 4
         root = np.sqrt(w)

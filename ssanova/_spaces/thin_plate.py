@@ -64,7 +64,7 @@ class ThinPlate:
             np.sqrt(self.shares @ (((self.nodes - centre) / self.units) ** 2).sum(1))
         )
 
-    def _standard(self, x: Array) -> Array:
+    def coordinates(self, x: Array) -> Array:
         """Return the inputs less the nodes' centre, over their radius, (d, n)."""
         centre, radius = self._frame
         return np.ascontiguousarray(((x - centre) / (self.units * radius)).T)
@@ -76,7 +76,7 @@ class ThinPlate:
         return [p for degree in range(self.m) for p in combinations_with_replacement(axes, degree)]
 
     def _monomials(self, x: Array) -> Array:
-        u = self._standard(x)
+        u = self.coordinates(x)
         return np.array([u[list(power)].prod(axis=0) for power in self._powers])
 
     @cached_property
@@ -131,7 +131,7 @@ class ThinPlate:
 
     def _moments(self, x: Array) -> Array:
         """Return the mean over the nodes of E_m(x, node) times each polynomial, (·, n)."""
-        nodes, u = self._standard(self.nodes)[:, None, :], self._standard(x)[:, :, None]
+        nodes, u = self.coordinates(self.nodes)[:, None, :], self.coordinates(x)[:, :, None]
         weighted = self._polynomials(self.nodes) * self.shares
         moments = np.empty((len(weighted), len(x)))
         for rows in slices(len(x), 2**16 // len(self.nodes)):
@@ -148,7 +148,7 @@ class ThinPlate:
         moments = self._node_moments if np.array_equal(x, self.nodes) else self._moments(x)
         double = matmul(self._node_moments, (self._polynomials(self.nodes) * self.shares).T)
         psi = moments - matmul(double, phi) / 2
-        return np.vstack([self._standard(x), phi, psi])
+        return np.vstack([self.coordinates(x), phi, psi])
 
     def kernel(self, a: Array, b: Array) -> Array:
         d, M = len(self.names), len(self._powers)
@@ -159,7 +159,7 @@ class ThinPlate:
 
     def sections(self, knots: Array, x: Array) -> Array:
         """Return E_m between each input and each knot, and then the polynomials, (n, knots + M)."""
-        E = self._green(self._standard(knots)[:, None, :], self._standard(x)[:, :, None])
+        E = self._green(self.coordinates(knots)[:, None, :], self.coordinates(x)[:, :, None])
         return np.hstack([E, self._polynomials(x).T])
 
     def basis(self, x: Array, weights: Array, rank: int) -> KnotBasis:
@@ -167,7 +167,7 @@ class ThinPlate:
         sites, shares = distinct(x, weights)
         M, knots = len(self._powers), self.knots
         if knots is None:
-            knots = sites[space_filling(self._standard(sites).T, shares, rank + M)]
+            knots = sites[space_filling(self.coordinates(sites).T, shares, rank + M)]
         contrasts = scipy.linalg.qr(self._polynomials(knots).T)[0][:, M:]
         E = self.sections(knots, knots)[:, : len(knots)]
         null = np.eye(len(knots) + M, M - 1, -len(knots) - 1)

@@ -142,3 +142,12 @@ def test_a_far_outlier_leaves_the_rest_of_the_curve_alone():
     data.loc[0, "x4"] = 999_999_999
     with pytest.warns(SSANOVAWarning, match="Half the values of x4"):
         SSANOVA("y ~ s(x4)", data).fit()
+
+
+def test_outlying_sites_do_not_inflate_the_rank_of_a_surface():
+    """Only a sample of so many sites orders the features, and it must allow for the far ones."""
+    data = hard_shapes(6_000)["skewed thin plate"][1].assign(
+        y=lambda d: d.y + np.random.default_rng(1).standard_normal(len(d))
+    )
+    result = SSANOVA("y ~ tp(x, z)", data).fit()
+    assert result._fitted.estimate.ranks.sum() < 10 * result.edf.sum()

@@ -37,6 +37,7 @@ _COSTLY_TOLERANCE = 0.03
 # A costly pass is not repeated for features that would move the fit by less than this, as a sum
 # of squares over σ². That is about Σ a² over them.
 _NEGLIGIBLE_MOVE = 0.5
+_TURNS = 4  # in which ranks and their slack come to agree within a few per cent
 
 _SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
 _UNSEEN_RANK = 20  # below which a subspace may hold signal that the sample is too small to show
@@ -52,16 +53,22 @@ class RankSelector:
     given : (k,) the ranks that the caller chose, NaN elsewhere.
     may_eliminate : whether random effects may be eliminated, which sets the ``nesting``.
     smoothed : the marginals, all surfaces, that must have bounded second derivatives.
+    passes_once : whether a fit at given ranks takes a single pass over the rows.
     """
 
     def __init__(
-        self, data: Dataset, given: Array, may_eliminate: bool = True, smoothed: Sequence[int] = ()
+        self,
+        data: Dataset,
+        given: Array,
+        may_eliminate: bool = True,
+        smoothed: Sequence[int] = (),
+        passes_once: bool = False,
     ) -> None:
         self.data, self.automatic = data, np.isnan(given)
         self.nesting: Nesting | None = None
 
         def begin(truncation: Truncation) -> None:
-            first = np.where(self.automatic, truncation.first_ranks(), given)
+            first = np.where(self.automatic, truncation.first_ranks(passes_once), given)
             self.truncation, self.first_ranks = truncation, truncation.bounded(first)
 
         begin(Truncation(data, may_eliminate, smoothed))
@@ -106,6 +113,20 @@ class RankSelector:
             tolerances = cost**_SLACK_POWER * np.maximum(truncation.tolerances, _COSTLY_TOLERANCE)
         return leverage / np.minimum(tolerances, _LOOSEST)
 
+    def _grown(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
+        """Return the ranks that bring each edge's leverage within their own tolerance.
+
+        More features have more slack, and so ask for fewer. Going only half of the way at each turn
+        keeps the two from swinging.
+        """
+        trial = ranks
+        for _ in range(_TURNS):
+            wanted = self.truncation.grown(ranks, self._excess(n, trial, leverage, slack))
+            if np.array_equal(wanted, ranks) or not self._is_costly(n):
+                break
+            trial = np.sqrt(trial * wanted).round()
+        return np.maximum(wanted, trial).astype(int)
+
     def needed(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
         """Return the ranks that a fit to n rows needs, given the leverage at each edge."""
         excess = self._excess(n, ranks, leverage, slack)
@@ -114,7 +135,7 @@ class RankSelector:
         )
         if move < _NEGLIGIBLE_MOVE and self._is_costly(n):
             return ranks
-        grown = self.truncation.grown(ranks, np.where(excess > 1, _HEADROOM * excess, 0))
+        grown = self._grown(n, ranks, _HEADROOM * leverage * (excess > 1), slack)
         return np.clip(grown, None, np.maximum(ranks, max(_PER_ROW * n, _AMPLE)))
 
     def extrapolated(self, ranks: Array, leverage: Array) -> Array:
@@ -122,11 +143,8 @@ class RankSelector:
         survey = self.data.survey
         more = survey.extent.weight / survey.sample.weights.sum()
         unseen = (self.automatic & (ranks < _UNSEEN_RANK)) * max(more / 5, 10)
-        wanted = ranks
-        for _ in range(3):  # the ranks and their slack depend on each other
-            excess = self._excess(self.data.n, wanted, leverage * more**_SIGNAL_GROWTH, 1.0)
-            wanted = self.truncation.grown(ranks, np.maximum(excess, unseen))
-        return wanted
+        wanted = self._grown(self.data.n, ranks, leverage * more**_SIGNAL_GROWTH, 1.0)
+        return np.maximum(wanted, self.truncation.grown(ranks, unseen))
 
     def within(self, ranks: Array, wanted: Array, most: int) -> Array:
         """Scale growth back until the features are no more than ``most``."""

@@ -24,13 +24,17 @@ from ssanova._spaces.space import Basis, distinct
 # The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one. Products
 # bear more, as their edge is judged by the largest of many features. Knots bear less, as their last
 # features are smaller than the eigenfunctions that they stand for.
-_CURVE, _KNOTS, _ROUGH_PRODUCT, _SMOOTH_PRODUCT = 0.03, 0.012, 0.08, 0.25
+_CURVE, _KNOTS, _ROUGH_PRODUCT, _SMOOTH_PRODUCT = 0.03, 0.02, 0.08, 0.25
 _CUBIC = 4  # the decay of a cubic spline; anything less counts as rough
+# The width in log j of the edge. Knots use only its start: a sample of the sites ordered their
+# features, and the very last are those that happen to be small there, but are not at other sites.
+_EDGE, _EDGE_OF_KNOTS = 0.5, 0.15
 
 # The first ranks suffice for a curve of a few bends. They decide only how many passes a fit takes.
 _FIRST_MAIN, _FIRST_IN_PRODUCT = 24, 10
 _PER_DIMENSION = 3  # their multiple for each further smooth marginal, and for a rough one
 _SURFACE_ROWS, _SURFACE_POWER = (150, 22_500), 0.3  # between these, a surface's grows as n to that
+_CURVE_ROWS = (1_500, 10_000)  # between these, a cubic curve's grows as its degrees of freedom do
 _FEW_ROWS = 200  # up to which features are cheap: all for a main effect, double for others
 _FIRST_MOST, _FIRST_LEAST = 200, 3  # the limits of a first rank
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
@@ -54,6 +58,11 @@ def _leading(decays: tuple[float, ...], limits: tuple[int, ...], size: int) -> t
         order = np.argsort(costs.round(9), kind="stable")[:size]
         indices, costs = np.vstack([indices[:, old], new])[:, order], costs[order]
     return indices, costs
+
+
+def _growth(n: float, between: tuple[int, int], power: float) -> float:
+    """Return a factor that starts at one, and grows as n to a power between two sizes."""
+    return (min(max(n, between[0]), between[1]) / between[0]) ** power
 
 
 def _with_tails(
@@ -161,7 +170,7 @@ class Truncation:
         """Return the number of features in all."""
         return sum(shape.copies * int(size) for shape, size in zip(self.shapes, ranks, strict=True))
 
-    def _first_rank(self, part: Part, shape: _Shape) -> int:
+    def _first_rank(self, part: Part, shape: _Shape, passes_once: bool) -> int:
         """Return a subspace's first rank: more for a main effect and for more dimensions."""
         main_effect, few_rows = len(part.pieces) == 1, self._n <= _FEW_ROWS
         given = main_effect and self._knots(part.pieces[0][0]) is not None
@@ -170,15 +179,20 @@ class Truncation:
         dimensions = max(len(shape.decays) - 1, 0) + (min(shape.decays, default=_CUBIC) < _CUBIC)
         rank = (_FIRST_MAIN if main_effect else _FIRST_IN_PRODUCT) * _PER_DIMENSION**dimensions
         if len(shape.decays) == 2:
-            rank = int(
-                rank * (np.clip(self._n, *_SURFACE_ROWS) / _SURFACE_ROWS[0]) ** _SURFACE_POWER
-            )
+            rank = int(rank * _growth(self._n, _SURFACE_ROWS, _SURFACE_POWER))
+        elif passes_once and not dimensions:
+            per_level = self._n / (shape.copies * shape.groups)
+            rank = int(rank * _growth(per_level, _CURVE_ROWS, 1 / _CUBIC))
         shared = max(_FIRST_FEATURES // shape.copies, _FIRST_LEAST)
         return min(rank * (2 if few_rows else 1), _FIRST_MOST, shared)
 
-    def first_ranks(self) -> Array:
-        """Return the ranks to try before anything is known of θ."""
-        return self.bounded(np.array([*map(self._first_rank, self.design.subspaces, self.shapes)]))
+    def first_ranks(self, passes_once: bool = False) -> Array:
+        """Return the ranks to try before anything is known of θ.
+
+        If a fit ``passes_once`` over the rows, too few would double its time, so it gets more.
+        """
+        pairs = zip(self.design.subspaces, self.shapes, strict=True)
+        return self.bounded(np.array([self._first_rank(*pair, passes_once) for pair in pairs]))
 
     def feature_map(self, ranks: Array) -> FeatureMap:
         """Return the features of these ranks, with each marginal's basis as large as they need."""
@@ -248,7 +262,9 @@ class Truncation:
                 costs += decay * np.log(
                     (features.choices[i][pieces.index(index)] - nulls) / 1.5 + 1
                 )
-            last = costs >= costs.max() - 0.5 * min(shape.decays)
+            last = costs >= costs.max() - _EDGE * min(shape.decays)
+            if shape.on_knots and len(shape.decays) == 1:
+                last &= costs <= costs[last].min() + _EDGE_OF_KNOTS * shape.decays[0]
             edges[i] = np.max((own * np.exp(costs - shape.leading(ranks[i])[1][-1]))[last])
         return edges
 
