@@ -53,7 +53,8 @@ def mirror(A: Array) -> Array:
         stop = start + tile
         corner = A[start:stop, start:stop]
         np.copyto(corner, corner.T.copy(), where=_ABOVE[: len(corner), : len(corner)])
-        A[start:stop, stop:] = A[stop:, start:stop].T
+        if stop < len(A):
+            A[start:stop, stop:] = A[stop:, start:stop].T
     return A
 
 
@@ -86,7 +87,7 @@ def cholesky(A: Array) -> Array:
 
 def add_to_diagonal(A: Array, values: Array | float) -> Array:
     """Add to the diagonal of A in place, and return A."""
-    np.einsum("ii->i", A)[:] += values
+    A.flat[:: len(A) + 1] += values
     return A
 
 
@@ -110,9 +111,16 @@ def solve_lower(L: Array, B: Array, transpose: bool = False) -> Array:
     if B.size == 0:
         return B.copy()
     a, flipped = _column_major(L)
+    if B.ndim == 1:
+        return blas.dtrsv(a, B, lower=not flipped, trans=transpose != flipped)
     columns = B.reshape(len(B), -1)
     solved = blas.dtrsm(1.0, a, columns, lower=not flipped, trans_a=transpose != flipped)
     return solved.reshape(B.shape)
+
+
+def solve_cholesky(L: Array, B: Array) -> Array:
+    """Return (LL')⁻¹B for a lower triangular L."""
+    return solve_lower(L, solve_lower(L, B), transpose=True)
 
 
 def times_lower(L: Array, B: Array) -> Array:

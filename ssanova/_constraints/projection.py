@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import daqp
 import numpy as np
 
-from ssanova._linalg import EPS, Array, cholesky, matmul, solve_lower
+from ssanova._linalg import EPS, Array, cholesky, matmul, solve_cholesky, solve_lower
 
 _RIDGE = 1e-10  # of each variance; the solver takes smaller pivots for singular
 _SLACK = 1e-11  # of the largest shortfall, by which an inactive inequality may be missed
@@ -65,7 +65,7 @@ def _by_block_pivoting(M: Array, needed: Array, active: Array) -> tuple[Array, b
         multipliers = np.zeros(len(M))
         if active.any():
             L = cholesky(M[np.ix_(active, active)])
-            multipliers[active] = solve_lower(L, solve_lower(L, needed[active]), transpose=True)
+            multipliers[active] = solve_cholesky(L, needed[active])
         slack = _SLACK + EPS * np.abs(multipliers).sum()
         negative = active & (multipliers <= 0)
         violated = ~active & (matmul(M, multipliers) < needed - slack)

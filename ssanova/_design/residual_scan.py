@@ -8,7 +8,7 @@ import numpy as np
 
 from ssanova._data.rows import Columns, count
 from ssanova._design.design import Design
-from ssanova._linalg import Array
+from ssanova._linalg import Array, matmul
 
 _FEWEST_RUNS = 16  # with fewer, the statistic is too far from normal
 
@@ -19,14 +19,19 @@ def _neighbourly_order(sites: Array) -> Array:
     This is Morton's order of their ranks, whose key interleaves the bits of the coordinates.
     """
     size, dimensions = sites.shape
-    if dimensions < 2:
-        return np.arange(size)
     spread = np.zeros(1, dtype=np.int64)  # each number with d - 1 zeros between its bits
     for bit in range(min(size.bit_length(), 62 // dimensions)):
         spread = np.append(spread, spread + (1 << bit * dimensions))
     ranks = (np.unique(x, return_inverse=True)[1] for x in sites.T)
     keys = [spread[own * len(spread) // (own.max() + 1)] << i for i, own in enumerate(ranks)]
     return np.argsort(np.sum(keys, axis=0))
+
+
+def _in_pairs(values: Array) -> Array:
+    """Return the sums of consecutive pairs, and then any odd value."""
+    sums = values[::2].copy()
+    sums[: len(values) // 2] += values[1::2]
+    return sums
 
 
 class ResidualScan:
@@ -45,14 +50,15 @@ class ResidualScan:
                 self.multiplier = self.multiplier * marginal.space.null(x)[:, 0]
         keys = np.array([*coordinates, groups])
         order = np.argsort(keys[0])
-        if (np.diff(keys[0, order]) == 0).any():  # only ties need the far slower sort by all keys
+        self.site = np.arange(size)
+        if not np.diff(keys[0][order]).all():  # only ties need the far slower sort by all keys
             order = np.lexsort(keys[::-1])
-        new = np.append(True, (np.diff(keys[:, order]) != 0).any(axis=0))
-        self.site = np.empty(size, dtype=int)
-        self.site[order] = np.cumsum(new) - 1
-        sites = keys[:, order[new]].T
-        order = _neighbourly_order(sites[:, :-1])
-        self.order = order[np.argsort(sites[order, -1], kind="stable")]
+            new = np.append(True, np.diff(keys[:, order]).any(axis=0))
+            keys = keys[:, order[new]]
+            self.site[order], order = np.cumsum(new) - 1, np.arange(keys.shape[1])
+        if len(coordinates) > 1:
+            order = order[_neighbourly_order(keys[:-1, order].T)]
+        self.order = order[np.argsort(keys[-1, order], kind="stable")] if groups.any() else order
 
     def detail(self, residuals: Array, features: int) -> float:
         """Return a z statistic for correlation between neighbouring residuals.
@@ -67,8 +73,7 @@ class ResidualScan:
         sums = sums / (np.abs(sums).max(initial=0) or 1.0)
         squares, most = sums**2, 0.0
         while len(sums) >= max(features, _FEWEST_RUNS):
-            spread = np.sqrt(np.sum(squares[1:] * squares[:-1]))
-            most = max(most, float(np.sum(sums[1:] * sums[:-1]) / (spread or 1.0)))
-            pairs = np.arange(0, len(sums), 2)
-            sums, squares = np.add.reduceat(sums, pairs), np.add.reduceat(squares, pairs)
+            spread = matmul(squares[1:], squares[:-1]) ** 0.5
+            most = max(most, matmul(sums[1:], sums[:-1]) / (spread or 1.0))
+            sums, squares = _in_pairs(sums), _in_pairs(squares)
         return most

@@ -19,7 +19,7 @@ from ssanova._design.marginals import Marginal
 from ssanova._engines.posterior import Roots
 from ssanova._engines.protocol import Posterior
 from ssanova._inference.wald import Functionals
-from ssanova._linalg import Array, cholesky, gram, matmul, solve_lower, thin_qr
+from ssanova._linalg import Array, cholesky, gram, matmul, solve_cholesky, solve_lower, thin_qr
 
 _DEPENDENT = 1e-9  # a singular value of a scaled coding matrix that is only rounding
 
@@ -176,5 +176,5 @@ def coefficients(posterior: Posterior, smooths: Effect, averages: Averages) -> F
     points = _coding_points(design, parts)
     S = design.null(points, {part.name for part in parts})[:, own]
     L = cholesky(gram(S))
-    inverse = solve_lower(L, solve_lower(L, S.T), transpose=True)
+    inverse = solve_cholesky(L, S.T)
     return _Linear(np.eye(len(own))[own], smooths, averages, points, inverse).under(posterior)

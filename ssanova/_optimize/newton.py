@@ -65,6 +65,24 @@ class _Coordinates:
         return g, add_to_diagonal(H, g * self.is_ratio)
 
 
+def _quadratic_programme(g: Array, H: Array, lowest: Array, highest: Array) -> Array:
+    """Minimise a convex quadratic within bounds, ending exactly on any lower one that binds."""
+    root = np.sqrt(H.diagonal())
+    size = max(np.abs(g / root).max(), 1e-150)
+    unit = root / size  # the solver's tolerances are absolute, so give it unit sizes
+    found, _, status, _ = daqp.solve(
+        np.ascontiguousarray(H / root / root[:, None]),
+        g / root / size,
+        np.empty((0, len(g))),
+        highest * unit,
+        lowest * unit,
+        np.zeros(len(g), dtype=np.intc),
+    )
+    found = found / unit if status > 0 else -g / np.abs(H).sum(axis=1)
+    found = np.minimum(np.maximum(found, lowest), highest)
+    return np.where((lowest < 0) & (found <= lowest * (1 - 1e-9)), lowest, found)
+
+
 def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Array, float]:
     """Minimise the quadratic model within bounds; return the step and the gain that it promises.
 
@@ -74,24 +92,16 @@ def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Ar
     moves = ~(((lowest == 0) & (g >= 0)) | ((highest == 0) & (g <= 0)))
     if not moves.any():
         return step, 0.0
-    g, H, lowest, highest = g[moves], H[moves][:, moves], lowest[moves], highest[moves]
+    if not moves.all():
+        g, H, lowest, highest = g[moves], H[moves][:, moves], lowest[moves], highest[moves]
     values, vectors, _ = lapack.dsyevd(H)
-    floor = 1e-9 * max(np.abs(values).max(), np.abs(g).max(), 1e-3)
-    H = (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
-    unit = np.sqrt(H.diagonal()) * max(np.abs(g / np.sqrt(H.diagonal())).max(), 1e-150) ** -1
-    scale = H[0, 0] / unit[0] ** 2  # the solver's tolerances are absolute, so give it unit sizes
-    found, _, status, _ = daqp.solve(
-        np.ascontiguousarray(H / np.outer(unit, unit) / scale),
-        g / unit / scale,
-        np.empty((0, len(g))),
-        highest * unit,
-        lowest * unit,
-        np.zeros(len(g), dtype=np.intc),
-    )
-    found = np.clip(found / unit if status > 0 else -g / np.abs(H).sum(axis=1), lowest, highest)
-    found = np.where((lowest < 0) & (found <= lowest * (1 - 1e-9)), lowest, found)
+    values = np.abs(values)
+    values = np.maximum(values, 1e-9 * max(values.max(), np.abs(g).max(), 1e-3))
+    H, found = (vectors * values) @ vectors.T, vectors @ (-g @ vectors / values)
+    if not ((lowest < found) & (found < highest)).all():
+        found = _quadratic_programme(g, H, lowest, highest)
     step[moves] = found
-    return step, float(-g @ found - found @ H @ found / 2)
+    return step, float(-(g + H @ found / 2) @ found)
 
 
 def _secant_update(correction: Array, old: Iterate, new: Iterate, u: _Coordinates) -> Array:

@@ -65,13 +65,14 @@ def _pieces(breaks: Array, order: int) -> Array:
     pieces = np.zeros((order, order, len(width)))
     pieces[0, 0] = 1
     for degree in range(1, order):
-        j = np.arange(degree)[:, None]
-        first, last = knots[cells + j - degree + 1], knots[cells + j + 1]
-        share = pieces[:, :degree] / (last - first)
-        times_t = np.roll(share, 1, axis=0) * width
-        pieces[:, :degree] = share * (last - left) - times_t
-        pieces[:, degree] = 0
-        pieces[:, 1 : degree + 1] += share * (left - first) + times_t
+        ends = cells + np.arange(1, degree + 1)[:, None]
+        first, last = knots[ends - degree], knots[ends]
+        share = pieces[:degree, :degree] / (last - first)
+        pieces[:degree, :degree] = share * (last - left)
+        pieces[:degree, 1 : degree + 1] += share * (left - first)
+        share *= width  # and times t, which raises each power by one
+        pieces[1 : degree + 1, :degree] -= share
+        pieces[1 : degree + 1, 1 : degree + 1] += share
     return pieces
 
 
@@ -119,8 +120,8 @@ def _kernel_root(breaks: Array, m: int, periodic: bool) -> Array:
     each time, meets the side conditions without ever inverting the ill-conditioned penalty.
     """
     nodes, weights = _gauss_legendre(m)
-    cell = np.repeat(np.arange(len(breaks) - 1), m)
-    t, weights = np.resize((nodes + 1) / 2, len(cell)), np.resize(weights / 2, len(cell))
+    cell, node = np.divmod(np.arange(m * (len(breaks) - 1)), m)
+    t, weights = ((nodes + 1) / 2)[node], weights[node] / 2
     L = cholesky(_gram(_pieces(breaks, m), cell, t, weights * np.diff(breaks)[cell]))
     T = solve_lower(L, np.eye(len(L)), transpose=True)
     for order in range(m, 2 * m + 1):
@@ -135,7 +136,10 @@ def _kernel_root(breaks: Array, m: int, periodic: bool) -> Array:
 
 def _as_bsplines(breaks: Array, order: int, centred: Sequence[float] | Array) -> Array:
     """Return the B-spline coefficients of a polynomial in u - 1/2 of degree at most two."""
-    inner = np.lib.stride_tricks.sliding_window_view(_clamped(breaks, order)[1:-1], order - 1) - 0.5
+    inner = (
+        _clamped(breaks, order)[np.arange(len(breaks) + order - 2)[:, None] + np.arange(1, order)]
+        - 0.5
+    )
     total, degree = inner.sum(axis=1), order - 1
     blossoms = [
         np.ones(len(inner)),
@@ -193,7 +197,7 @@ class SplineBasis:
 
     def _cell(self, u: Array) -> Array:
         """Return the interval of each u, taking the first or the last beyond the ends."""
-        if self._lookup is None:
+        if len(u) < _BINS // 4 or self._lookup is None:
             return np.searchsorted(self.breaks[1:-1], u, side="right")
         spot = (np.clip(u, 0, 1) * _BINS).astype(np.intp)  # ten times quicker than a search
         return self._lookup[0][spot] + (u >= self._lookup[1][spot])

@@ -18,6 +18,7 @@ from ssanova._linalg import (
     cholesky,
     log_determinant,
     matmul,
+    solve_cholesky,
     solve_lower,
 )
 from ssanova._optimize.criteria import Criterion, Jet
@@ -136,7 +137,7 @@ class BlockFactorisation:
 
         self._corner = corner = self._factored(np.arange(len(C) - 1))
         b = corner.root * C[-1, :-1]
-        self._in_corner = gamma = solve_lower(corner.L, solve_lower(corner.L, b), transpose=True)
+        self._in_corner = gamma = solve_cholesky(corner.L, b)
         residual = np.append(-corner.root * gamma, 1.0)
         self._in_blocks = [
             times(

@@ -5,7 +5,7 @@ Each subtracts a least-squares fit on S from y as it goes, which saves the digit
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +26,7 @@ from ssanova._linalg import (
     lower_gram,
     matmul,
     mirror,
+    solve_cholesky,
     solve_lower,
 )
 from ssanova._messages import advance
@@ -41,7 +42,7 @@ def ols_start(data: Dataset) -> Array:
     y = data.design.less_offset(rows) * np.sqrt(rows.weights)
     G = gram(S)
     L = cholesky(G + 1e-13 * G.diagonal().max(initial=0) * np.eye(len(G)))
-    return solve_lower(L, solve_lower(L, matmul(y, S)), transpose=True)
+    return solve_cholesky(L, matmul(y, S))
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,14 @@ def _with_response(terms: Terms, y: Array, ols: Array, width: int) -> Terms:
     )
 
 
-def _chunks(rows: Rows, features: FeatureMap, ols: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield the features (width, rows) of each chunk, and its y less S @ ols, both weighted."""
+def _chunks(rows: Rows, features: FeatureMap, ols: Array) -> Iterator[tuple[Array, ...]]:
+    """Yield each chunk's features (width, rows), its weights, and its [S, Z, y]'Wy."""
     response = features.design.less_offset(rows)
     for chunk, X in features.in_chunks(rows):
         advance("Gram matrix")
-        y, root = response[chunk] - matmul(ols, X[: len(ols)]), np.sqrt(rows.weights[chunk])
-        yield X if (root == 1).all() else X * root, root * y
+        y, weights = response[chunk] - matmul(ols, X[: len(ols)]), rows.weights[chunk]
+        weighted = weights * y
+        yield X, weights, np.concatenate([matmul(X, weighted), [matmul(y, weighted)]])
 
 
 def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
@@ -83,9 +85,9 @@ def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
         terms = _with_response(terms, design.less_offset(rows), ols, width)
         return Sums(compiled.gram(terms, rows.weights, width + 1), magnitude)
     lower, total = np.zeros((width, width), order="F"), np.zeros((width + 1, width + 1))
-    for X, y in _chunks(rows, features, ols):
-        lower = lower_gram(X.T, add_to=lower)
-        total[-1] += np.append(matmul(X, y), matmul(y, y))
+    for X, weights, with_y in _chunks(rows, features, ols):
+        lower = lower_gram((X if (weights == 1).all() else X * np.sqrt(weights)).T, add_to=lower)
+        total[-1] += with_y
     total[:-1, :-1] = lower
     return Sums(mirror(total), magnitude)
 
@@ -112,8 +114,7 @@ def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
     if terms := features.compiled_squares(rows, design.everything):
         terms = _with_response(terms, design.less_offset(rows), ols, width)
         return Sums(compiled.gram(terms, rows.weights, width + 1, only_dense=True)[-1], magnitude)
-    parts = (np.append(matmul(X, y), matmul(y, y)) for X, y in _chunks(rows, features, ols))
-    return Sums(np.sum([*parts], axis=0), magnitude)
+    return Sums(reduce(np.add, (own[-1] for own in _chunks(rows, features, ols))), magnitude)
 
 
 def response_pass(data: Dataset, features: FeatureMap, ols: Array) -> Sums:

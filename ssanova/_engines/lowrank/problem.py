@@ -22,6 +22,7 @@ from ssanova._linalg import (
     lower_gram,
     matmul,
     mirror,
+    solve_cholesky,
     solve_lower,
     squared_norm,
 )
@@ -78,9 +79,18 @@ class Reduced:
         """tr Z_i'Z_i, before the projection."""
         return self.by_subspace(self.G.diagonal() + np.einsum("mp,mp->p", self.C, self.C))
 
+    @cached_property
+    def members(self) -> Array:
+        """(k, p) indicators of the features of each subspace."""
+        return np.eye(len(self.ranks)).repeat(self.ranks, axis=1)
+
+    @cached_property
+    def _starts(self) -> Array:
+        return self.ranks.cumsum() - self.ranks
+
     def scaled(self, theta: Array) -> tuple[Array, Array]:
         """Return √θ for each feature, and G scaled by it."""
-        root = np.repeat(np.sqrt(theta), self.ranks)
+        root = np.sqrt(theta).repeat(self.ranks)
         G = self.G * root
         G *= root[:, None]
         return root, G
@@ -94,7 +104,7 @@ class Reduced:
         """Sum over the features of each subspace."""
         if not len(self.ranks):
             return values
-        return np.add.reduceat(values, np.cumsum(self.ranks) - self.ranks, axis=axis)
+        return np.add.reduceat(values, self._starts, axis=axis)
 
 
 class FeatureProblem:
@@ -168,12 +178,12 @@ class FeatureFactorisation:
         self._root, self._G = reduced.scaled(positive)
         self._L = L = cholesky_of_identity_plus(self._G.copy("F"))
         b = self._root * problem.b
-        self._beta = beta = solve_lower(L, solve_lower(L, b), transpose=True)
+        self._beta = beta = solve_cholesky(L, b)
         self._penalised = max(problem.total - float(matmul(b, beta)), problem.floor)
 
         penalties = reduced.by_subspace(beta**2)
         rss = max(self._penalised - penalties.sum(), problem.floor)
-        coefficients = np.repeat(np.sqrt(theta), reduced.ranks) * beta
+        coefficients = np.sqrt(theta).repeat(reduced.ranks) * beta
         d = solve_lower(reduced.R.T, problem.along - matmul(reduced.C, coefficients), True)
         self.solution = Solution(theta, d, coefficients, rss, penalties / positive)
 
@@ -210,8 +220,7 @@ class FeatureFactorisation:
         del self._L
         edf = np.maximum(reduced.by_subspace(A.diagonal()), 0)
 
-        member = np.repeat(np.eye(len(edf)), reduced.ranks, axis=1)
-        betas = member * beta
+        betas = reduced.members * beta
         A_betas = matmul(betas, A)
         quadratic = matmul(A_betas, betas.T)
         if method in ("reml", "ml"):
@@ -222,7 +231,7 @@ class FeatureFactorisation:
             misfit = Jet(self._penalised, -reduced.by_subspace(beta**2), 2 * quadratic)
             complexity = Jet(logdet, reduced.by_subspace(A.diagonal()), -self._blocks(A * A))
         else:
-            gammas = member * (beta - A_betas.sum(axis=0))
+            gammas = reduced.members * (beta - A_betas.sum(axis=0))
             mixed = matmul(gammas, A_betas.T)
             hessian = 2 * (mixed + mixed.T + quadratic - matmul(A_betas, A_betas.T))
             misfit = Jet(self.solution.rss, -2 * matmul(gammas, beta), hessian)
