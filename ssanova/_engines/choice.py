@@ -80,9 +80,8 @@ def choose_engines(
     # Only one dense matrix of features can hold a curvature that ties the rows together.
     asked = "lowrank" if likelihood.couples_rows else asked
     may_eliminate = not (is_constrained or likelihood.couples_rows)
-    selector = cache(
-        lambda: RankSelector(data, ranks, may_eliminate, smoothed, likelihood.is_quadratic)
-    )
+    passes_once = likelihood.is_quadratic and data.n <= _SAMPLE_ROWS
+    selector = cache(lambda: RankSelector(data, ranks, may_eliminate, smoothed, passes_once))
 
     def features() -> int:
         return selector().features(selector().first_ranks)

@@ -67,5 +67,10 @@ class Coded(_Unpenalised):
     def null(self, x: Array) -> Array:
         return self.coding[x]
 
-    def basis(self, x: Array, weights: Array, rank: int) -> LevelBasis:
+    @property
+    def levels(self) -> LevelBasis:
+        """The columns as combinations of the indicators of the levels."""
         return LevelBasis(len(self.coding), 0, self.coding)
+
+    def basis(self, x: Array, weights: Array, rank: int) -> LevelBasis:
+        return self.levels

@@ -24,6 +24,7 @@ pytestmark = misspecified
 DATA = datasets.simulate_interaction(1_500)
 DATA = DATA.assign(g=pd.Categorical(DATA.index % 4), h=DATA.index % 13, t=DATA.index)
 DATA["o"] = pd.Categorical(DATA.index // 7 % 5, ordered=True)
+DATA["k"] = DATA.index % 11
 NEW = DATA[:40].assign(x1=lambda d: 3 * d.x1 - 1, h=lambda d: 2 * d.h)
 
 
@@ -53,6 +54,9 @@ def everything(fitted):
         ("0 + re(h) + re(h):s(x1) + re(g)", None),
         ("s(x1, m=1) * s(x2, period=1) + g + s(x3, m=3, by=g) + offset(x3)", None),
         ("x1 + g", None),
+        ("x2 + C(k) * s(x1) + o * g", None),
+        ("0 + C(k)", None),
+        ("s(t) + x1 + C(k, Sum)", AR1("t", rho=0.9)),
         ("tp(x1, x2) * g + s(x3)", None),
         ("s(t) + s(x1) * s(x2) + re(g)", AR1("t", rho=0.9)),
     ],

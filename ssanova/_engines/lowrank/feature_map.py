@@ -11,6 +11,7 @@ import numpy as np
 from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.design import Design, Selection
 from ssanova._engines.lowrank.compiled import passes as compiled
+from ssanova._engines.lowrank.compiled.fixed import FixedColumns
 from ssanova._engines.lowrank.compiled.rows import Terms
 from ssanova._engines.lowrank.products import Product, marginal_features
 from ssanova._linalg import Array, matmul, slices, solve_lower
@@ -143,9 +144,13 @@ class FeatureMap:
         """Return the `matrix` of these very points, if a recent pass has left it."""
         return next((X for own, at, X in tuple(_KEPT) if own is self and at is columns), None)
 
+    @cached_property
+    def fixed(self) -> FixedColumns:
+        return FixedColumns.of(self.design, self.null_triangle)
+
     def compiled(self, columns: Columns, selection: Selection) -> Terms | None:
-        """Return the selected terms and the whitened S for a compiled pass, if that may repay."""
-        products, M = self.selected(selection), len(self.null_triangle)
+        """Return the selected terms and the `fixed` columns for a compiled pass, if it may repay."""
+        products = self.selected(selection)
         is_few = count(columns) * (self.width + _ROW_WORK) ** 2 < _COMPILED_WORK
         if is_few or not all(own.is_banded for own in products):
             return None
@@ -153,8 +158,9 @@ class FeatureMap:
         used = {index for own in products for index in own.marginals}
         if not all(own.covers(self._input(i, columns)).all() for i, own in grids if i in used):
             return None
-        whitener = solve_lower(self.null_triangle.T, np.eye(M)).T
-        return Terms(self.design, products, columns, selection, whitener, np.arange(M))
+        fixed = self.fixed
+        products += [own for own in fixed.factors if own.names & selection]
+        return Terms(fixed.dense, products, columns, selection, fixed.whitener, fixed.columns)
 
     def compiled_squares(self, rows: Rows, selection: Selection) -> Terms | None:
         """Return the same for what some rows observe, if their squares come quicker that way."""

@@ -59,13 +59,19 @@ class Sums:
 Summariser: TypeAlias = Callable[[Rows], Sums]
 
 
-def _with_response(terms: Terms, y: Array, ols: Array, width: int) -> Terms:
-    """Add y less S @ ols to the dense columns, as the feature after the last."""
+def _compiled(
+    terms: Terms, rows: Rows, features: FeatureMap, ols: Array, only_dense: bool = False
+) -> Array:
+    """Sum the terms' cross-products, with y less S @ ols as the dense column after the last."""
+    fixed, y = features.fixed, features.design.less_offset(rows)
+    d = solve_lower(features.null_triangle.T, ols, transpose=True)
+    if fixed.factors:
+        y = y - rows.observe(partial(fixed.factor_values, d=d))
     transform = np.pad(terms.transform, (0, 1))
-    transform[:, -1] = np.append(-matmul(terms.transform, ols), 1)
-    return replace(
-        terms, transform=transform, dense_features=np.append(terms.dense_features, width), y=y
-    )
+    transform[:, -1] = np.append(-d[fixed.columns], 1)
+    dense = np.append(terms.dense_features, features.width)
+    terms = replace(terms, transform=transform, dense_features=dense, y=y)
+    return fixed.mixed(compiled.gram(terms, rows.weights, features.width + 1, only_dense))
 
 
 def _chunks(rows: Rows, features: FeatureMap, ols: Array) -> Iterator[tuple[Array, ...]]:
@@ -82,8 +88,7 @@ def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
     """Return all those of independent rows."""
     design, width, magnitude = features.design, features.width, rows.total(rows.y**2)
     if terms := features.compiled_squares(rows, design.everything):
-        terms = _with_response(terms, design.less_offset(rows), ols, width)
-        return Sums(compiled.gram(terms, rows.weights, width + 1), magnitude)
+        return Sums(_compiled(terms, rows, features, ols), magnitude)
     lower, total = np.zeros((width, width), order="F"), np.zeros((width + 1, width + 1))
     for X, weights, with_y in _chunks(rows, features, ols):
         lower = lower_gram((X if (weights == 1).all() else X * np.sqrt(weights)).T, add_to=lower)
@@ -110,10 +115,9 @@ def less_profiled(sums: Sums, quadratic: Quadratic, features: FeatureMap) -> Sum
 
 def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
     """Return the last row of `cross_products`."""
-    design, width, magnitude = features.design, features.width, rows.total(rows.y**2)
-    if terms := features.compiled_squares(rows, design.everything):
-        terms = _with_response(terms, design.less_offset(rows), ols, width)
-        return Sums(compiled.gram(terms, rows.weights, width + 1, only_dense=True)[-1], magnitude)
+    magnitude = rows.total(rows.y**2)
+    if terms := features.compiled_squares(rows, features.design.everything):
+        return Sums(_compiled(terms, rows, features, ols, only_dense=True)[-1], magnitude)
     return Sums(reduce(np.add, (own[-1] for own in _chunks(rows, features, ols))), magnitude)
 
 

@@ -63,14 +63,11 @@ class LowRankPosterior:
             return matmul(np.append(matmul(features.null_triangle, self.d), self.beta), X)
         active = frozenset(design.subspaces[i].name for i in design.active(self.theta, selection))
         beta, fixed = self.beta * features.mask(active), selection & {p.name for p in design.fixed}
-        if (terms := features.compiled(columns, active)) and terms.is_tabular:
-            terms = replace(
-                terms,
-                selection=fixed,
-                transform=np.c_[self.d],
-                dense_features=terms.dense_features[:1],
-            )
-            return compiled.linear_form(terms, np.concatenate([np.ones(len(self.d)), beta]))
+        if (terms := features.compiled(columns, active | fixed)) and terms.is_tabular:
+            dense, coefficients = terms.dense_features, np.append(self.d, beta)
+            terms = replace(terms, transform=np.c_[self.d[dense]], dense_features=dense[:1])
+            coefficients[dense[:1]] = 1  # of the one column into which the dense ones are summed
+            return compiled.linear_form(terms, coefficients)
         values = design.fixed_values(columns, self.d, fixed)
         return (
             values + features.evaluate(columns, active, np.append(0 * self.d, beta))
@@ -153,6 +150,7 @@ class LowRankPosterior:
         features, result = self.features, np.empty(len(rows))
         V = self._covariance_given_d() if given_d else self._covariance
         if terms := features.compiled_squares(rows, self.design.everything):
+            V = features.fixed.mixed(V, back=True)
             return rows.weights * compiled.quadratic_form(terms, V)
         for chunk, X in features.in_chunks(rows):
             result[chunk] = np.einsum("ij,ij->j", X, matmul(V, X))
@@ -164,7 +162,8 @@ class LowRankPosterior:
         if not (terms := features.compiled_squares(Rows(columns, unit, unit), selection)):
             return None
         mask = np.append(np.ones(M), features.mask(selection))
-        found = compiled.quadratic_form(terms, self._covariance * mask * mask[:, None])
+        V = features.fixed.mixed(self._covariance * mask * mask[:, None], back=True)
+        found = compiled.quadratic_form(terms, V)
         if tails := self.priors(selection, tail=True):
             wider, names = features.wider, frozenset(design.subspaces[i].name for i in tails)
             theta = np.append(np.zeros(M), np.repeat(self.theta, wider.ranks) * wider.mask(names))
