@@ -17,14 +17,18 @@ from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.knots import KnotBasis
 from ssanova._spaces.spline import Spline
 
-_FINENESS = (2.0, 3.0, 4.5)  # the intervals of the grid to each knot, along each axis
+_FINENESS = (3.0, 4.5, 6.5, 9.0)  # the intervals of the grid to each knot, along each axis
+_EVEN = 0.15  # the share of its breaks that are even, for the rows that lie far from any knot
 # The relative error that the roughest features may have. They get next to no degrees of freedom, so
 # the fit moves by far less.
 _ERROR, _ROUGHEST = 0.05, 8
+_SQUARE = 1.2  # a stretch of the grid that gains less than the next fineness, and is not tried
 _SMOOTHING = 0.7  # a fineness at which the features can take any values at the nodes
 _MOST_LOADINGS = 2**25  # nodes times knots; so many doubles are 256 MiB
 _ROWS_PER_NODE = 4  # below which the grid saves too little
-_MARGIN = 0.05  # of the grid beyond the data, as a share of their range
+# Of the grid beyond the data, as a share of the knots' interquartile range. A share of the whole
+# range would put one vast interval beside the finest ones of a skewed input.
+_MARGIN = 0.1
 _CHECKED_POINTS = 2_000  # the most points at which the error of a grid is measured
 
 
@@ -84,11 +88,11 @@ def _collocation(basis: SplineBasis) -> tuple[Array, Array]:
 
 
 def _axis(knots: Array, extent: tuple[float, float], intervals: float) -> SplineBasis:
-    """Return B-splines of which half the breaks follow the knots, and half are even."""
-    margin = _MARGIN * (extent[1] - extent[0])
+    """Return B-splines of which most of the breaks follow the knots."""
+    margin = _MARGIN * np.ptp(np.quantile(knots, [0.25, 0.75]))
     spline = Spline(extent[0] - margin, extent[1] + margin)
     u = np.unique(np.clip(np.append(spline.unit(knots), [0, 1]), 0, 1))
-    reached = (u + np.linspace(0, 1, len(u))) / 2
+    reached = _EVEN * u + (1 - _EVEN) * np.linspace(0, 1, len(u))
     breaks = np.interp(np.linspace(0, 1, int(intervals) + 2), reached, u)
     return SplineBasis(spline, breaks, np.empty((len(breaks) + 2, 0)), 0)
 
@@ -109,14 +113,16 @@ def gridded(basis: KnotBasis, x: Array, extents: list[tuple[float, float]], n: i
     If that grid would be too large to save time on n rows, return the basis unchanged.
     """
     knots, x = basis.knots, x[:: len(x) // _CHECKED_POINTS + 1]
-    aspect = np.sqrt(np.ptp(extents[0]) / np.ptp(extents[1]))
-    for fineness, stretch in product(_FINENESS, (1.0, np.clip(aspect, 0.1, 10))):
+    roughest = basis.loadings[:, -_ROUGHEST:]
+    exact = matmul(basis.raw(x)[1].T, roughest)
+    aspect = np.clip(np.sqrt(np.ptp(extents[0]) / np.ptp(extents[1])), 0.1, 10)
+    stretches = (1.0,) if 1 / _SQUARE < aspect < _SQUARE else (1.0, aspect)
+    for fineness, stretch in product(_FINENESS, stretches):
         counts = fineness * np.sqrt(len(knots)) * np.array([stretch, 1 / stretch])
         if counts.prod() > min(n / _ROWS_PER_NODE, _MOST_LOADINGS / len(knots)):
             break
         found = _on_grid(basis, extents, counts)
-        roughest = replace(found, loadings=basis.loadings[:, -_ROUGHEST:])
-        exact = roughest.exact(x)
-        if np.linalg.norm(roughest.features(x) - exact) < _ERROR * np.linalg.norm(exact):
+        errors = replace(found, loadings=roughest).features(x) - exact
+        if np.sum(errors**2) < _ERROR**2 * np.sum(exact**2):
             return found
     return basis

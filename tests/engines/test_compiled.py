@@ -130,3 +130,11 @@ from ssanova._engines.lowrank.compiled import kernels
 assert kernels.scatter.signatures and isinstance(kernels.scatter._cache, caching.NullCache)
 """
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ)
+
+
+def test_a_skewed_surface_finds_a_grid():
+    """Without one, a pass costs the square of the knots at every row."""
+    x, z = np.random.default_rng(0).lognormal(size=(2, 60_000))
+    data = pd.DataFrame({"x": x, "z": z, "y": np.log1p(x * z)})
+    result = SSANOVA("y ~ tp(x, z)", data).fit(rank=200, smoothing=1e-5)
+    assert any(hasattr(own, "grid") for own in result._fitted.estimate.posterior.features.bases)
