@@ -157,7 +157,8 @@ def _place_breaks(values: Array, shares: Array, count: int, m: int) -> Array:
     """
     if len(values) <= count + 1:
         return values
-    need = np.diff(values) ** (1 - 0.5 / m) * (shares[1:] + shares[:-1]) ** (0.5 / m)
+    gaps = np.diff(values)
+    need = gaps * ((shares[1:] + shares[:-1]) / gaps) ** (0.5 / m)
     parted = np.partition(need, -count)
     left_over = parted[:-count].sum() + np.cumsum(np.sort(parted[-count:]))[::-1]
     rate = np.max((count - np.arange(count)) / left_over)

@@ -103,16 +103,22 @@ class FeatureMap:
         X, M = np.zeros((self.width, count(columns))), len(self.null_triangle)
         X[:M] = solve_lower(self.null_triangle.T, self.design.null(columns, selection).T)
         products, needed = self.selected(selection), dict[int, int]()
+        shared = {index for own in products if len(own.marginals) > 1 for index in own.marginals}
         for product in products:
             for index, choice in zip(product.marginals, product.choices, strict=True):
-                needed[index] = max(needed.get(index, 0), choice.max(initial=0) + 1)
+                if index in shared:
+                    needed[index] = max(needed.get(index, 0), choice.max(initial=0) + 1)
         values = {
             index: marginal_features(self.basis(index), self._input(index, columns), np.s_[:most])
             for index, most in needed.items()
         }
         for product in (own for own in products if len(own.features)):
             own = X[product.features[0] : product.features[-1] + 1]
-            values[product.marginals[0]].take(product.choices[0], axis=0, out=own, mode="clip")
+            if (first := product.marginals[0]) not in shared:
+                x = self._input(first, columns)
+                marginal_features(self.basis(first), x, product.choices[0], out=own)
+                continue
+            values[first].take(product.choices[0], axis=0, out=own, mode="clip")
             for index, choice in zip(product.marginals[1:], product.choices[1:], strict=True):
                 own *= values[index][choice]
         if not (mask := self.mask(selection)).all():

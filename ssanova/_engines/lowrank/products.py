@@ -6,29 +6,42 @@ from math import prod
 
 import numpy as np
 
-from ssanova._linalg import Array, matmul, row_products
+from ssanova._linalg import Array, add_product, matmul, row_products
 from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.space import Basis
 
 LARGEST_TABLE = 2**22  # coefficients of a term on its raw products, which is 32 MiB
 
 
-def marginal_features(basis: Basis, x: Array, wanted: Array | slice = slice(None)) -> Array:
-    """Return some features of a marginal, (features, points)."""
+def _into(out: Array | None, values: Array) -> Array:
+    return values if out is None else np.positive(values, out=out)
+
+
+def marginal_features(
+    basis: Basis, x: Array, wanted: Array | slice = slice(None), out: Array | None = None
+) -> Array:
+    """Return some features of a marginal, (features, points).
+
+    They go into ``out`` if it is given, which must be row-major and hold zeros.
+    """
     if isinstance(basis, GriddedBasis):
-        return basis.features(x).T[wanted]
+        return _into(out, basis.features(x).T[wanted])
     (band, total), (first, values), L = basis.band, basis.raw(x), basis.loadings
-    if band == total:
-        return values[wanted] if L is None else matmul(L[:, wanted].T, values)
-    if band == 1:
-        return values * (
-            np.c_[np.arange(total)[wanted]] == first if L is None else L.T[wanted][:, first]
-        )
-    assert L is not None
-    spread, spot = np.zeros(total * len(x)), first * len(x) + np.arange(len(x))
-    for j in range(band):
-        spread[j * len(x) :][spot] = values[j]
-    return matmul(L[:, wanted].T, spread.reshape(total, len(x)))
+    if L is None:
+        if band == total:
+            return _into(out, values[wanted])
+        return np.multiply(values, np.c_[np.arange(total)[wanted]] == first, out=out)
+    if band == 1 < total:
+        return np.multiply(values, L.T[wanted][:, first], out=out)
+    if band < total:
+        spread, spot = np.zeros(total * len(x)), first * len(x) + np.arange(len(x))
+        for j in range(band):
+            spread[j * len(x) :][spot] = values[j]
+        values = spread.reshape(total, len(x))
+    if out is None:
+        return matmul(L[:, wanted].T, values)
+    add_product(out, L[:, wanted].T, values)
+    return out
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,14 +29,21 @@ class Ordering:
     time : the key of the variable that orders them, or None for the order that they came in.
     by : the keys of the factors whose groups are separate series.
     later, earlier : the positions of the two rows of each pair of neighbours.
-    is_regular : whether most gaps in the time are equal.
+    gaps : the time between the two, if there is one.
     """
 
     time: str | None
     by: tuple[str, ...]
     later: Array
     earlier: Array
-    is_regular: bool = False
+    gaps: Array | None = None
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether most gaps in the time are equal."""
+        if self.gaps is None:
+            return False
+        return bool(np.mean(np.abs(self.gaps / np.median(self.gaps) - 1) < _REGULAR) > 0.5)
 
 
 def _groupings(design: Design) -> list[tuple[str, ...]]:
@@ -82,10 +90,10 @@ def orderings(design: Design, rows: Rows, window: str | None) -> Iterator[Orderi
             gaps = np.diff(x[order])[together]
             if len(gaps) < FEWEST_PAIRS or np.mean(gaps == 0) > _MOST_TIES:
                 continue
+            found = Ordering(key, by, order[1:][together], order[:-1][together], gaps)
             # In a scattered input that is fitted by a line, likeness is curvature and not time.
-            is_regular = bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < _REGULAR) > 0.5)
-            if key in smooth or is_regular:
-                yield Ordering(key, by, order[1:][together], order[:-1][together], is_regular)
+            if key in smooth or found.is_regular:
+                yield found
             break
 
 

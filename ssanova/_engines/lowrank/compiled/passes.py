@@ -92,7 +92,7 @@ def _half_contracted(pair: Pair, start: int, sums: Array) -> Array:
             sums, rows, columns, T, part := np.zeros((rows[-1] + 1, T.shape[1]))
         )
         parts.append(part[:, : some.stop - some.start])
-    return np.hstack(parts)
+    return np.hstack(parts) if parts[1:] else parts[0]
 
 
 def gram(terms: Terms, weights: Array, width: int, only_dense: bool = False) -> Array:
@@ -109,9 +109,9 @@ def gram(terms: Terms, weights: Array, width: int, only_dense: bool = False) -> 
 
     def add(pair: Pair, half: Array) -> None:
         block, a, b = pair.first.contracted(half), pair.first.features, pair.second.features
-        G[np.ix_(a, b)] += block
+        G[a[:, None], b] += block
         if pair.first is not pair.second:
-            G[np.ix_(b, a)] += block.T
+            G[b[:, None], a] += block.T
 
     pairs = [own for own in pairs_of(terms.all) if not only_dense or own.second is terms.dense]
     small, totals = [pair for pair in pairs if not _is_large(pair)], None

@@ -1,7 +1,7 @@
 """The terms of a pass as products of axes, and where the cross-products of two of them lie."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from math import prod
 from typing import NamedTuple
 
@@ -110,6 +110,39 @@ class Term:
         return max(_LOADING_DOUBLES // self.size, RUN)
 
 
+@lru_cache(maxsize=256)  # since most pairs of a model are alike
+def _tiles(
+    shape: tuple[int, ...],
+    first: tuple[int, ...],
+    second: tuple[int, ...],
+    shared: tuple[int | None, ...],
+    is_square: bool,
+) -> tuple[list[int], Array, int]:
+    """Return the strides of a `Pair`'s cells, its tiles and its rise, given each term's bands.
+
+    A tile is one column of the first term's values, or if there is a rise from one to the next, a
+    run of them; and one run of the second's. It lists those two, its place beyond the row's base,
+    and how often it counts. That is twice if it stands for its mirror image too.
+    """
+    strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+    outer, inner = strides[: len(first)].copy(), strides[len(first) :]
+    steps, start = [*outer], 0
+    for band, own, step in zip(second, shared, inner, strict=True):
+        if own is None:
+            steps.append(step)
+        else:
+            outer[own] -= step
+            start += (band - 1) * step
+    A, B = (np.indices(bands).reshape(len(bands), -1) for bands in (first, second))
+    columns = np.arange(A.shape[1]) // first[-1] * (first[-1] + -first[-1] % RUN)
+    height = 1 if first[-1] % RUN else RUN
+    at_A, at_B = (start + outer @ A)[::height], inner @ B[:, B[-1] % RUN == 0]
+    i, j = np.broadcast_arrays((columns + A[-1])[::height, None], RUN * np.arange(len(at_B)))
+    times = 1 + np.sign(j - i) * (is_square and height == RUN)
+    tiles = np.stack([i, j, at_A[:, None] + at_B, times], axis=-1)[times > 0]
+    return steps, tiles, int(outer[-1]) if height == RUN else 0
+
+
 @dataclass(frozen=True, eq=False)
 class Pair:
     """The cross-products of the raw functions of two terms, as one flat array.
@@ -124,10 +157,12 @@ class Pair:
     length: int
 
     @cached_property
-    def shared(self) -> list[int | None]:
+    def shared(self) -> tuple[int | None, ...]:
         """For each axis of the second term, which of the first's it is."""
         slots = [axis.slot if axis.total > 1 else None for axis in self.first.axes]
-        return [slots.index(axis.slot) if axis.slot in slots else None for axis in self.second.axes]
+        return tuple(
+            slots.index(own.slot) if own.slot in slots else None for own in self.second.axes
+        )
 
     @property
     def is_banded(self) -> bool:
@@ -147,31 +182,15 @@ class Pair:
     def places(self) -> tuple[Array, Array, int]:
         """Where a row's products lie, as the ``steps``, ``tiles`` and ``rise`` of the kernels.
 
-        Each step is a slot and its stride, and together they give the row's base. A tile is one
-        column of the first term's values, or if there is a ``rise`` from one to the next, a run of
-        them; and one run of the second's. It lists those two, its place beyond the base, and how
-        often it counts. That is twice if it stands for its mirror image too.
+        Each step is a slot and its stride, and together they give the row's base.
         """
-        first, second = self.first.axes, self.second.axes
-        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
-        outer, inner = strides[: len(first)].copy(), strides[len(first) :]
-        steps, start = [(axis.slot, step) for axis, step in zip(first, outer, strict=True)], 0
-        for axis, own, step in zip(second, self.shared, inner, strict=True):
-            if own is None:
-                steps.append((axis.slot, step))
-            else:
-                outer[own] -= step
-                start += (axis.band - 1) * step
-        A, B = (
-            np.indices([axis.band for axis in own]).reshape(len(own), -1) for own in (first, second)
+        own = (axis for axis, at in zip(self.second.axes, self.shared, strict=True) if at is None)
+        first, second = (tuple(axis.band for axis in t.axes) for t in (self.first, self.second))
+        strides, tiles, rise = _tiles(
+            self.shape, first, second, self.shared, self.first is self.second
         )
-        columns = np.arange(A.shape[1]) // first[-1].band * (first[-1].band + -first[-1].band % RUN)
-        height = 1 if first[-1].band % RUN else RUN
-        at_A, at_B = (start + outer @ A)[::height], inner @ B[:, B[-1] % RUN == 0]
-        i, j = np.broadcast_arrays((columns + A[-1])[::height, None], RUN * np.arange(len(at_B)))
-        times = 1 + np.sign(j - i) * (self.first is self.second and height == RUN)
-        tiles = np.stack([i, j, at_A[:, None] + at_B, times], axis=-1)[times > 0]
-        return np.array(steps), tiles, int(outer[-1]) if height == RUN else 0
+        slots = [axis.slot for axis in (*self.first.axes, *own)]
+        return np.array([*zip(slots, strides, strict=True)]), tiles, rise
 
     def indices(self, start: int) -> tuple[Array, Array]:
         """Return the raw product of each term for every entry, where the first axis has this start.
