@@ -97,6 +97,32 @@ SHAPES = {
     ),
     "binomial": Shape(ours(4), theirs(4), lambda d: waves(d, 4) / 2, "binomial"),
     "poisson": Shape(ours(4), theirs(4), lambda d: waves(d, 4) / 2, "poisson"),
+    "factor": Shape(
+        ours(2) + " + C(who)", theirs(2) + " + who", lambda d: waves(d, 2) + np.sin(d.who**2) / 2
+    ),
+}
+# The shapes on which we gain least. They run only when they are named.
+COSTLY = {
+    "three-way": Shape(
+        "s(x1) * s(x2) * s(x3)", "te(x1, x2, x3, k=6)", lambda d: np.sin(4 * d.x1 * d.x2 * d.x3)
+    ),
+    "interaction-by-group": Shape(
+        "s(x1) * s(x2) * C(g)",
+        "g + te(x1, x2, by=g, k=6)",
+        lambda d: np.sin((3 + d.g / 4) * d.x1 * d.x2),
+    ),
+    "lines-by-group": Shape(
+        "s(x1) + x2 * C(who)",
+        theirs(1) + " + x2 * who",
+        lambda d: waves(d, 1) + d.x2 * np.sin(d.who**2) / 2,
+    ),
+    "skewed-surface": Shape(
+        "tp(x1, x2)",
+        "s(x1, x2, k=100)",
+        lambda d: np.log1p(d.x1 * d.x2),
+        inputs=lambda rng, n: rng.lognormal(size=n),
+    ),
+    "volume": Shape("tp(x1, x2, x3)", "s(x1, x2, x3, k=100)", lambda d: twists(d, (1, 2)) + d.x3),
 }
 
 
@@ -145,7 +171,9 @@ if __name__ == "__main__":
     parser.add_argument("--alone", action="store_true", help="leave out bam")
     options = parser.parse_args()
     for name in options.shapes:
-        fit(shape := SHAPES[name], simulate(shape, 150_000, 0))  # which loads all the code
+        fit(
+            shape := (SHAPES | COSTLY)[name], simulate(shape, 150_000, 0)
+        )  # which loads all the code
         for n in options.rows:
             data, title = simulate(shape, n, options.seed), f"{name}, n = {n:,}"
             if options.alone:
