@@ -37,6 +37,8 @@ def matmul(A: Array, B: Array) -> Array:
 
 def add_product(total: Array, A: Array, B: Array) -> None:
     """Add A @ B in place to the row-major ``total``."""
+    if A.size == 0 or B.size == 0:
+        return
     (b, flip_b), (a, flip_a) = _column_major(B.T), _column_major(A.T)
     blas.dgemm(1.0, b, a, 1.0, total.T, trans_a=flip_b, trans_b=flip_a, overwrite_c=True)
 

@@ -74,6 +74,6 @@ class ResidualScan:
         squares, most = sums**2, 0.0
         while len(sums) >= max(features, _FEWEST_RUNS):
             spread = matmul(squares[1:], squares[:-1]) ** 0.5
-            most = max(most, matmul(sums[1:], sums[:-1]) / (spread or 1.0))
+            most = max(most, float(matmul(sums[1:], sums[:-1]) / (spread or 1.0)))
             sums, squares = _in_pairs(sums), _in_pairs(squares)
         return most

@@ -136,10 +136,8 @@ def _kernel_root(breaks: Array, m: int, periodic: bool) -> Array:
 
 def _as_bsplines(breaks: Array, order: int, centred: Sequence[float] | Array) -> Array:
     """Return the B-spline coefficients of a polynomial in u - 1/2 of degree at most two."""
-    inner = (
-        _clamped(breaks, order)[np.arange(len(breaks) + order - 2)[:, None] + np.arange(1, order)]
-        - 0.5
-    )
+    windows = np.arange(len(breaks) + order - 2)[:, None] + np.arange(1, order)
+    inner = _clamped(breaks, order)[windows] - 0.5
     total, degree = inner.sum(axis=1), order - 1
     blossoms = [
         np.ones(len(inner)),

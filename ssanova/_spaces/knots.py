@@ -10,6 +10,9 @@ from ssanova._linalg import Array, gram, matmul, slices
 
 _SPECTRUM_ROWS = 2048  # sites that are used to order the features, unless the knots need more
 _NEIGHBOURS = 12  # the nearest sites from which the density at a site is estimated
+# The power of that density which stretches squared distances. The bandwidth asks for a half, but
+# outlying sites would then lack knots, and their standard errors be up to 40% too large.
+_STRETCH = 0.3
 
 
 class Radial(Protocol):
@@ -65,7 +68,7 @@ def space_filling(sites: Array, shares: Array, count: int) -> Array:
 
     reach, neighbours = cKDTree(sites).query(sites, min(_NEIGHBOURS, len(sites)))
     density = shares[neighbours].sum(axis=1) / np.maximum(reach[:, -1], 1e-12) ** sites.shape[1]
-    stretch, coordinates = np.sqrt(density), np.ascontiguousarray(sites.T)
+    stretch, coordinates = density**_STRETCH, np.ascontiguousarray(sites.T)
     gap, chosen = np.full(len(sites), np.inf), [0]
     for _ in range(count - 1):
         np.minimum(gap, squared_distance(coordinates, sites[chosen[-1]]) * stretch, out=gap)

@@ -155,7 +155,7 @@ class FeatureMap:
         return FixedColumns.of(self.design, self.null_triangle)
 
     def compiled(self, columns: Columns, selection: Selection) -> Terms | None:
-        """Return the selected terms and the `fixed` columns for a compiled pass, if it may repay."""
+        """Return the selected terms and `fixed` columns for a compiled pass, if it may repay."""
         products = self.selected(selection)
         is_few = count(columns) * (self.width + _ROW_WORK) ** 2 < _COMPILED_WORK
         if is_few or not all(own.is_banded for own in products):

@@ -14,7 +14,10 @@ LARGEST_TABLE = 2**22  # coefficients of a term on its raw products, which is 32
 
 
 def _into(out: Array | None, values: Array) -> Array:
-    return values if out is None else np.positive(values, out=out)
+    if out is None:
+        return values
+    out[:] = values
+    return out
 
 
 def marginal_features(

@@ -6,12 +6,13 @@ afterwards. The other columns are whitened row by row, since squaring them first
 """
 
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
 from ssanova._data.rows import Columns, count
 from ssanova._design.design import Design, Part
-from ssanova._engines.lowrank.products import Product
+from ssanova._engines.lowrank.products import LARGEST_TABLE, Product
 from ssanova._linalg import Array, matmul, solve_lower, thin_qr
 from ssanova._spaces.parametric import Coded
 
@@ -23,6 +24,8 @@ def _as_product(design: Design, part: Part, start: int) -> Product | None:
     spaces = [design.marginals[index].space for index in part.marginals]
     coded = [space for space in spaces if isinstance(space, Coded)]
     if len(part.columns) < _MANY_COLUMNS or len(coded) < len(spaces) or design.centres is not None:
+        return None
+    if prod(len(space.coding) for space in coded) > LARGEST_TABLE:
         return None
     choices = np.indices([len(space.null_names) for space in coded]).reshape(len(coded), -1)
     bases, columns = tuple(space.levels for space in coded), start + np.arange(len(part.columns))
