@@ -10,9 +10,9 @@ from ssanova._linalg import Array, gram, matmul, slices
 
 _SPECTRUM_ROWS = 2048  # sites that are used to order the features, unless the knots need more
 _NEIGHBOURS = 12  # the nearest sites from which the density at a site is estimated
-# The power of that density which stretches squared distances. The bandwidth asks for a half, but
-# outlying sites would then lack knots, and their standard errors be up to 40% too large.
-_STRETCH = 0.3
+# The powers of that density by which squared distances are stretched. The bandwidth asks for a
+# half. Less gives outlying sites knots too, which can take 40% off their standard errors.
+BY_BANDWIDTH, TO_OUTLIERS = 0.5, 0.3
 
 
 class Radial(Protocol):
@@ -56,7 +56,7 @@ def squared_distance(a: Array, b: Array) -> Array:
     return total
 
 
-def space_filling(sites: Array, shares: Array, count: int) -> Array:
+def space_filling(sites: Array, shares: Array, count: int, power: float) -> Array:
     """Return the indices of ``count`` sites that leave no well-observed place far from one.
 
     Each pick is the site farthest from those before it, with distance stretched where the data are
@@ -68,7 +68,7 @@ def space_filling(sites: Array, shares: Array, count: int) -> Array:
 
     reach, neighbours = cKDTree(sites).query(sites, min(_NEIGHBOURS, len(sites)))
     density = shares[neighbours].sum(axis=1) / np.maximum(reach[:, -1], 1e-12) ** sites.shape[1]
-    stretch, coordinates = density**_STRETCH, np.ascontiguousarray(sites.T)
+    stretch, coordinates = density**power, np.ascontiguousarray(sites.T)
     gap, chosen = np.full(len(sites), np.inf), [0]
     for _ in range(count - 1):
         np.minimum(gap, squared_distance(coordinates, sites[chosen[-1]]) * stretch, out=gap)

@@ -7,6 +7,7 @@ import numpy as np
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._spaces.knots import (
+    TO_OUTLIERS,
     KnotBasis,
     inverse_root,
     smoothest_first,
@@ -46,10 +47,10 @@ class Sphere(WhollyPenalised):
         """Return the kernel between each input and each knot, (n, knots)."""
         return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
 
-    def basis(self, x: Array, weights: Array, rank: int) -> KnotBasis:
+    def basis(self, x: Array, weights: Array, rank: int, power: float = TO_OUTLIERS) -> KnotBasis:
         """Return Nyström features."""
         sites, shares = distinct(x, weights)
-        knots = sites[space_filling(self.prepare(sites).T, shares, rank)]
+        knots = sites[space_filling(self.prepare(sites).T, shares, rank, power)]
         loadings = inverse_root(self.sections(knots, knots))
         return smoothest_first(self, knots, loadings[:, :0], loadings, sites, shares)
 

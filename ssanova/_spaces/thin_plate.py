@@ -12,6 +12,7 @@ import scipy.linalg
 from ssanova import _limits
 from ssanova._linalg import Array, matmul, slices, solve_lower, thin_qr
 from ssanova._spaces.knots import (
+    TO_OUTLIERS,
     KnotBasis,
     inverse_root,
     smoothest_first,
@@ -162,12 +163,12 @@ class ThinPlate:
         E = self._green(self.coordinates(knots)[:, None, :], self.coordinates(x)[:, :, None])
         return np.hstack([E, self._polynomials(x).T])
 
-    def basis(self, x: Array, weights: Array, rank: int) -> KnotBasis:
+    def basis(self, x: Array, weights: Array, rank: int, power: float = TO_OUTLIERS) -> KnotBasis:
         """Return Wahba's (1980) thin-plate basis functions, projected as the kernel is."""
         sites, shares = distinct(x, weights)
         M, knots = len(self._powers), self.knots
         if knots is None:
-            knots = sites[space_filling(self.coordinates(sites).T, shares, rank + M)]
+            knots = sites[space_filling(self.coordinates(sites).T, shares, rank + M, power)]
         contrasts = scipy.linalg.qr(self._polynomials(knots).T)[0][:, M:]
         E = self.sections(knots, knots)[:, : len(knots)]
         null = np.eye(len(knots) + M, M - 1, -len(knots) - 1)

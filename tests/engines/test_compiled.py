@@ -81,8 +81,9 @@ def test_the_pass_gives_what_the_dense_matrix_does(terms, errors, largest, monke
 def test_a_surface_on_a_grid_is_the_surface(term, monkeypatch):
     data, fits = datasets.simulate_interaction(8_000), []
     data["y"] += np.sin(4 * data.x1 * data.x2) - data.truth
-    for fewest in (0, np.inf):
-        monkeypatch.setattr(truncation, "_GRIDDED_ROWS", fewest)
+    monkeypatch.setattr(truncation, "_GRIDDED_ROWS", 0)
+    for gridded in (truncation.gridded, lambda basis, *_: basis):
+        monkeypatch.setattr(truncation, "gridded", gridded)
         fits.append(SSANOVA(f"y ~ {term} + s(x3)", data).fit(rank={term: 80}))
     assert any(hasattr(own, "grid") for own in fits[0]._fitted.estimate.posterior.features.bases)
     new = NEW.assign(x1=lambda d: d.x1.clip(-0.5, 1.4))

@@ -17,9 +17,11 @@ from ssanova._design.design import Part
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array
 from ssanova._spaces.gridded import gridded, on_coarse_grid
-from ssanova._spaces.knots import KnotBasis
+from ssanova._spaces.knots import BY_BANDWIDTH
 from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis, distinct
+from ssanova._spaces.sphere import Sphere
+from ssanova._spaces.thin_plate import ThinPlate
 
 # The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one. Products
 # bear more, as their edge is judged by the largest of many features. Knots bear less, as their last
@@ -204,11 +206,7 @@ class Truncation:
         bases: list[Basis | None] = [None] * len(self.design.marginals)
         for index, rank in needed.items():
             if (index, rank) not in self._bases:
-                space = self.design.marginals[index].space
-                space = RandomEffect(1) if self._is_shared(index) else space
-                self._bases[index, rank] = self._basis(
-                    index, space.basis(*self._samples[index], rank)
-                )
+                self._bases[index, rank] = self._basis(index, rank)
             bases[index] = self._bases[index, rank]
         choices = [self._choices(i, indices, bases) for i, indices in enumerate(leading)]
         wider = [
@@ -221,16 +219,18 @@ class Truncation:
             self.design, self.null_triangle, tuple(bases), tuple(choices), tuple(wider)
         )
 
-    def _basis(self, index: int, basis: Basis) -> Basis:
+    def _basis(self, index: int, rank: int) -> Basis:
         """Put a surface on a grid, to smooth it or if a pass over the rows is most of the work."""
-        keys = self.design.marginals[index].keys
-        if not isinstance(basis, KnotBasis) or len(keys) != 2:
-            return basis
-        extents = [self._extent.ranges[key] for key in keys]
+        marginal, (x, weights) = self.design.marginals[index], self._samples[index]
+        space = RandomEffect(1) if self._is_shared(index) else marginal.space
+        needs_grid = index in self._smoothed or self._n >= _GRIDDED_ROWS
+        if not (needs_grid and isinstance(space, ThinPlate | Sphere) and len(marginal.keys) == 2):
+            return space.basis(x, weights, rank)
+        basis = space.basis(x, weights, rank, BY_BANDWIDTH)  # a grid cannot follow outlying knots
+        extents = [self._extent.ranges[key] for key in marginal.keys]
         if index in self._smoothed:
             return on_coarse_grid(basis, extents)
-        is_many = self._n >= _GRIDDED_ROWS
-        return gridded(basis, self._samples[index][0], extents, self._n) if is_many else basis
+        return gridded(basis, x, extents, self._n)
 
     def _choices(self, i: int, leading: Array, bases: list) -> Array:
         """Cross the leading products with every feature of the marginals that are kept whole."""
