@@ -12,7 +12,7 @@ from ssanova._engines.protocol import Engine, Review, WorkingModel
 from ssanova._fitting import warm_up
 from ssanova._fitting.dispersion import Dispersion, has_class_weights, has_outliers
 from ssanova._fitting.gaussian import GaussianObjective
-from ssanova._fitting.irls import Posed
+from ssanova._fitting.irls import NoModeError, Posed
 from ssanova._fitting.laplace import LaplaceObjective
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._fitting.separation import SeparatedError, classifies_perfectly, require_bounded
@@ -224,17 +224,22 @@ class Driver:
         posed = Posed(state.likelihood, pose(state.quadratic), state)
         starts = self._starts(engine, posed.model, previous)
         steps = 0
-        for _ in range(_TURNS):
+        for turn in range(_TURNS):
             objective = LaplaceObjective(posed, self.search, near)
             minimum = MultiStart(objective, require_bounded if self.guarded else None)
-            minimum.run([*map(objective.parameters.vector, starts)])
+            try:
+                minimum.run([*map(objective.parameters.vector, starts)])
+            except NoModeError:
+                if not turn:
+                    raise
+                break  # as when the last turn interpolated, and left the family no spread
             fit, near = Fit(engine, minimum, minimum.best.state), minimum.best.evaluation
             if near.trace > self.roughest or (posed := self._next_turn(fit)) is fit.posed:
                 return fit
             if (steps := steps + objective.steps) > _TURN_STEPS:
                 break
             starts = self._starts(engine, posed.model, fit)
-        minimum.descent = replace(minimum.descent, converged=False, stalled=True)
+        fit.minimum.descent = replace(fit.minimum.descent, converged=False, stalled=True)
         return fit
 
     def _next_turn(self, fit: Fit) -> Posed:

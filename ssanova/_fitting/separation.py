@@ -47,10 +47,21 @@ def _can_separate(family: Family) -> bool:
     return family.reaches_range and not family.link.has_units
 
 
+def _is_near(rows: Rows, family: Family) -> Array:
+    """Mark the rows whose fitted mean is within a small part of one event of the response."""
+    return np.abs(rows.y - family.link.mean(rows.eta)) < _PERFECT * family.unit
+
+
 def _is_perfect(rows: Rows, family: Family) -> Array:
     """Mark the rows that lie at an end of the range of the mean, and are fitted there."""
-    near = np.abs(rows.y - family.link.mean(rows.eta)) < _PERFECT * family.unit
-    return near & np.isin(rows.y, family.mean_range)
+    return _is_near(rows, family) & np.isin(rows.y, family.mean_range)
+
+
+def fits_all_perfectly(rows: Rows, family: Family) -> bool:
+    """Whether a fit has all but reached every response, even some that no finite η can give."""
+    return bool(
+        _can_separate(family) and _is_near(rows, family).all() and _is_perfect(rows, family).any()
+    )
 
 
 def _count_perfect(rows: Rows, family: Family) -> int:

@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from responses import RESPONSES
 from scipy import stats
 from scipy.signal import lfilter
 from scipy.special import expit
@@ -175,6 +176,45 @@ def test_interpolating_noise_warns_but_interpolating_a_function_does_not(engine)
     assert (
         "nearly interpolates" in fit("y ~ s(x) + a + b + c + d + e", wide, {"smoothing": 1e-5})[1]
     )
+
+
+def sparse_surface(seed):
+    """Return a generator, and 30 rows with a truth f, which a rough surface can pass through."""
+    rng, data = simulate(30, seed)
+    data["z"] = rng.random(30)
+    return rng, data.assign(f=2 * np.sin(5 * data.x) * np.cos(3 * data.z) + data.z)
+
+
+@pytest.mark.parametrize("family", ["t", "beta"])
+def test_interpolation_warns_if_the_spread_is_a_parameter_of_the_family(family):
+    rng, data = sparse_surface(0)
+    data["y"] = RESPONSES[family](rng, data.f.to_numpy())
+    result, said = fit("y ~ s(x, m=1) * s(z, m=1)", data, {"smoothing": 1e-9}, family=family)
+    assert result.df_resid < 3
+    assert "nearly interpolates" in said and "scale=" not in said
+
+
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson", "negativebinomial", "tweedie"])
+def test_gcv_warns_exactly_when_it_chases_zeros(family):
+    outcomes = set()
+    for seed in range(10):
+        rng, data = sparse_surface(seed)
+        data["y"] = RESPONSES[family](rng, data.f.to_numpy())
+        result, said = fit("y ~ s(x, m=1) * s(z, m=1)", data, {"method": "gcv"}, family=family)
+        is_wild = np.var(result.predict(which="linear") - data.f) > 10
+        outcomes.add((is_wild, "nearly interpolates" in said))
+    assert outcomes == {(False, False), (True, True)}
+
+
+def test_gcv_keeps_its_fit_when_interpolation_leaves_a_beta_no_spread():
+    rough = 0
+    for seed in range(12):
+        rng, data = sparse_surface(seed)
+        data["y"] = rng.beta(30 * expit(data.f), 30 * expit(-data.f))
+        result, said = fit("y ~ s(x, m=1) * s(z, m=1)", data, {"method": "gcv"}, family="beta")
+        assert ("nearly interpolates" in said) == (result.df_resid < 3)
+        rough += result.df_resid < 3
+    assert rough
 
 
 @pytest.mark.parametrize("terms", ["s(u)", "s(u) + s(x)"])

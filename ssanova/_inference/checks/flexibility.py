@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from ssanova._design.residual_scan import ResidualScan
+from ssanova._fitting.separation import fits_all_perfectly
 from ssanova._inference import row_measures
 from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened
 from ssanova._inference.checks.windows import Windows
@@ -32,29 +33,47 @@ def concurvity(fitted: FittedModel) -> Check | None:
     return Check(float(kappa.max()), advice=advice if kappa.max() > _CONCURVED else "")
 
 
+def _may_fit_closely(fitted: FittedModel, share: float) -> bool:
+    """Whether the data are so precise as to call for a fit that leaves only this ``share`` spare.
+
+    A criterion that knew their spread is believed. Otherwise cross-validation estimates it.
+    """
+    estimate, rows = fitted.estimate, fitted.with_eta.survey.sample
+    knows_spread = fitted.scale_is_known and not estimate.family.parameters
+    if knows_spread and fitted.settings.search.method != "gcv":
+        return True
+    error = np.mean(row_measures.residual(estimate, rows) ** 2) / share**2
+    return bool(error < _NOISY * np.var(rows.y) or not np.ptp(rows.y))
+
+
 def near_interpolation(fitted: FittedModel) -> Check | None:
     """Return the residual degrees of freedom, counting each repeated row once."""
     data, estimate = fitted.observed("check()").data, fitted.estimate
     if not data.design.subspaces:
         return None
-    n = round(data.n * (1 - estimate.copies))
+    n, family = round(data.n * (1 - estimate.copies)), estimate.family
     spare = max(n - estimate.trace, 0.0)
-    # With a known scale, a close fit is what precise data call for.
+    # GCV falls without end as a fit chases zeros, whose leverages then seem to leave some to spare.
+    is_gcv = fitted.settings.search.method == "gcv" and not estimate.likelihood.is_anchored
     if (
+        is_gcv
+        and family.reaches_range
+        and fits_all_perfectly(fitted.with_eta.survey.sample, family)
+    ):
+        spare = 0.0
+    elif (
         spare >= max(_SPARE_SHARE * n, 1)
-        or fitted.scale_is_known
+        or _may_fit_closely(fitted, max(spare, 1e-9) / n)
         or fitted.goodness.null_deviance <= 0
     ):
-        return Check(spare)
-    rows = fitted.with_eta.survey.sample
-    error = np.mean(row_measures.residual(estimate, rows) ** 2) * (n / max(spare, 1e-9)) ** 2
-    if error < _NOISY * np.var(rows.y) or not np.ptp(rows.y):
         return Check(spare)
     advice = (
         f"The fit nearly interpolates the data: it leaves {spare:.2g} of {n:,} degrees of freedom, "
         "so its scale, bands and p-values mean little. Use fewer terms, a larger smoothing= or "
-        "fit('gcv', alpha=1.4), or give the error variance as fit(scale=...)."
+        "fit('gcv', alpha=1.4)."
     )
+    if family.takes_scale and not fitted.scale_is_known:
+        advice += " If you know the error variance, give it as fit(scale=...)."
     return Check(spare, advice=advice, is_serious=True)
 
 
