@@ -115,9 +115,10 @@ def solve_lower(L: Array, B: Array, transpose: bool = False) -> Array:
     a, flipped = _column_major(L)
     if B.ndim == 1:
         return blas.dtrsv(a, B, lower=not flipped, trans=transpose != flipped)
-    columns = B.reshape(len(B), -1)
-    solved = blas.dtrsm(1.0, a, columns, lower=not flipped, trans_a=transpose != flipped)
-    return solved.reshape(B.shape)
+    b, by_rows = _column_major(B.reshape(len(B), -1))
+    turns = (transpose != flipped) != by_rows
+    solved = blas.dtrsm(1.0, a, b, side=by_rows, lower=not flipped, trans_a=turns)
+    return (solved.T if by_rows else solved).reshape(B.shape)
 
 
 def solve_cholesky(L: Array, B: Array) -> Array:
@@ -127,8 +128,9 @@ def solve_cholesky(L: Array, B: Array) -> Array:
 
 def times_lower(L: Array, B: Array) -> Array:
     """Return LB for a lower triangular L, at half the cost of a general product."""
-    a, flipped = _column_major(L)
-    return blas.dtrmm(1.0, a, B, lower=not flipped, trans_a=flipped)
+    (a, flipped), (b, by_rows) = _column_major(L), _column_major(B)
+    found = blas.dtrmm(1.0, a, b, side=by_rows, lower=not flipped, trans_a=flipped != by_rows)
+    return found.T if by_rows else found
 
 
 def thin_qr(A: Array) -> tuple[Array, Array]:
@@ -139,6 +141,14 @@ def thin_qr(A: Array) -> tuple[Array, Array]:
     packed, tau = lapack.dgeqrf(A, lwork=64 * A.shape[1])[:2]
     F = lapack.dorgqr(packed[:, :size], tau, lwork=64 * size)[0]
     return F, np.triu(packed[:size])
+
+
+def qr_triangle(A: Array) -> Array:
+    """Return that R alone, in a third of the time."""
+    if A.size == 0:
+        return np.zeros((A.shape[1], A.shape[1]))
+    size = min(A.shape)
+    return np.triu(lapack.dgeqrt(min(size, 32), A)[0][:size])
 
 
 def square_root(A: Array) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 
 from ssanova._covariance.visits import Clock, Visits
-from ssanova._linalg import Array, thin_qr
+from ssanova._linalg import Array, qr_triangle
 from ssanova._messages import SSANOVAError
 from ssanova._model import InnerModel
 from ssanova._results.results import SSANOVAResults
@@ -34,7 +34,7 @@ def _formula(terms: dict[str, list[Array]], rows: int) -> str:
         wider = np.column_stack([*S, *columns])
         if 2 * wider.shape[1] > rows:
             break
-        if np.all(np.abs(thin_qr(wider)[1].diagonal()) > 1e-5 * np.linalg.norm(wider, axis=0)):
+        if np.all(np.abs(qr_triangle(wider).diagonal()) > 1e-5 * np.linalg.norm(wider, axis=0)):
             chosen, S = [*chosen, term], [*S, *columns]
     return " + ".join(chosen)
 

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse
 
 from ssanova._data.across_rows import restored, stand_ins
-from ssanova._data.frames import incomplete, per_row, select
+from ssanova._data.frames import columns_named, incomplete, per_row, select
 from ssanova._data.labels import refuse_text
 from ssanova._data.rows import Columns, Rows
 from ssanova._data.schema import Schema, ones
@@ -248,12 +248,14 @@ def _usable_part(frame: pd.DataFrame, schema: Schema, outcome: Outcome) -> tuple
     if not keep.all():
         return frame[keep], keep, absent
     # A frame's own copy() would then copy its columns again, to join them.
-    columns = {name: frame[name].copy() for name in frame}
+    columns = {name: column.copy() for name, column in frame.items()}
     return pd.DataFrame(columns, frame.index, copy=False), keep, absent
 
 
 def _with_arrays(frame: pd.DataFrame, arrays: dict[str, Any], aligned: bool) -> pd.DataFrame:
     """Add arrays to the frame as columns. If ``aligned``, a Series must have the frame's index."""
+    if not arrays:
+        return frame
     index = frame.index if aligned else None
     return frame.assign(
         **{
@@ -286,7 +288,8 @@ def read_table(
         series = outcome.series.learn(neighbours.counts, frame)
         outcome, rows = replace(outcome, series=series), series.lagged(rows, neighbours)
     read = frame if set(schema.columns()) <= set(frame.columns) else given[keep]
-    return schema, outcome, Table(rows, read[schema.columns()], frame.index, keep, absent)
+    table = Table(rows, columns_named(read, schema.columns()), frame.index, keep, absent)
+    return schema, outcome, table
 
 
 def _with_stand_ins(

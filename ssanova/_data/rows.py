@@ -53,6 +53,12 @@ def equal_rows(*columns: Array) -> tuple[Array, Array]:
     return np.unique(packed.ravel(), return_index=True, return_inverse=True)[1:]
 
 
+def are_distinct(x: Array) -> bool:
+    """Whether no two rows have the same value, or the same first one. That is quick to tell."""
+    x = np.sort(x.reshape(len(x), -1)[:, 0])
+    return bool((x[1:] > x[:-1]).all())
+
+
 def apply(operator: Any, values: Array) -> Array:
     """Multiply by an operator that is dense, sparse or (None) the identity."""
     if operator is None:

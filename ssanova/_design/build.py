@@ -19,7 +19,7 @@ from ssanova._design.marginals import Marginal, marginal_of
 from ssanova._formula.coding import coding_matrix, full_rank_blocks
 from ssanova._formula.names import to_text
 from ssanova._formula.terms import Factor, Term, order_of
-from ssanova._linalg import Array, solve_lower, thin_qr
+from ssanova._linalg import Array, qr_triangle, solve_lower
 from ssanova._messages import SSANOVAError
 from ssanova._spaces.parametric import Coded, Linear
 
@@ -216,7 +216,7 @@ def _correlated(design: Design, group: Sequence[Term], survey: Survey) -> Correl
     for column, i in zip(columns.T, members, strict=True):
         for marginal in (design.marginals[index] for index, _ in design.subspaces[i].pieces[1:]):
             column *= marginal.space.null(marginal.values(survey.points))[:, 0]
-    R = thin_qr(np.pad(columns, ((0, len(members)), (0, 0))))[1] / np.sqrt(len(columns))
+    R = qr_triangle(np.pad(columns, ((0, len(members)), (0, 0)))) / np.sqrt(len(columns))
     if (j := first_dependent(R)) is not None:
         raise SSANOVAError(
             f"The column of {names[j]} is constant, or collinear with the others before its '|'. "

@@ -1,31 +1,54 @@
 """Check that the unpenalised columns can be told apart, and find a well-conditioned basis."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import islice, product
 from math import prod
 
 import numpy as np
 
-from ssanova._data.rows import Rows, Source
+from ssanova._data.rows import Rows, Source, equal_rows, take
 from ssanova._data.schema import ONES
 from ssanova._data.survey import Survey
 from ssanova._design.design import Design
 from ssanova._formula.names import to_text
-from ssanova._linalg import Array, slices, solve_lower, thin_qr
+from ssanova._linalg import Array, qr_triangle, slices, solve_lower
 from ssanova._messages import SSANOVAError, listing
 
 # Of a column's length. An intercept and x + 1.7e9 are still well clear of it.
 _COLLINEAR = 3e-14
+_WORTH_CELLS = 20  # columns of factors, whose decomposition then takes longer than sorting the rows
 
 
-def weighted_null(design: Design, rows: Rows) -> Array:
-    """Return S for these observations, with its rows scaled by the roots of their weights."""
-    return rows.observe(design.null) * np.sqrt(rows.weights)[:, None]
+def _beside_null(design: Design, rows: Rows, y: Array) -> Array:
+    return np.vstack([rows.observe(design.null).T, y]).T
+
+
+def null_and_response(design: Design, rows: Rows) -> Array:
+    """Return rows whose cross-products are [S, y]'W[S, y], where y has lost any offset.
+
+    The columns of factors are constant within each cell of their levels. If those are many, the
+    rows give way to the mean of each cell, and to the triangle of what varies about the means.
+    """
+    y, factors = design.less_offset(rows), design.wide_factors if rows.is_direct else ()
+    if sum(len(part.columns) for part in factors) < _WORTH_CELLS:
+        return _beside_null(design, rows, y) * np.sqrt(rows.weights)[:, None]
+    names = {part.name for part in factors}
+    first, cell = equal_rows(*(rows.columns[key] for key in design.keys(names)))
+    rest = replace(design, fixed=tuple(part for part in design.fixed if part not in factors))
+    varying, totals = _beside_null(rest, rows, y), np.bincount(cell, rows.weights)
+    means = np.column_stack([np.bincount(cell, rows.weights * x) / totals for x in varying.T])
+    within = qr_triangle((varying - means[cell]) * np.sqrt(rows.weights)[:, None])
+    found = np.pad(design.null(take(rows.columns, first), names), ((0, len(within)), (0, 1)))
+    varies = [part in rest.fixed for part in design.fixed for _ in part.columns]
+    found[:, [*varies, True]] = np.vstack([means, within])
+    found[: len(first)] *= np.sqrt(totals)[:, None]
+    return found
 
 
 def _stack(A: Array, B: Array) -> Array:
     """Return the R of a QR decomposition of A stacked on B."""
-    return thin_qr(np.vstack([A, B]))[1]
+    return qr_triangle(np.hstack([A.T, B.T]).T)
 
 
 def _triangle(rows: Rows, design: Design) -> Array:
@@ -33,7 +56,7 @@ def _triangle(rows: Rows, design: Design) -> Array:
     M = len(design.column_names)
     R = np.zeros((M, M))
     for block in slices(len(rows), 2**22 // max(M, 1)):
-        R = _stack(R, weighted_null(design, rows.take(block)))
+        R = _stack(R, null_and_response(design, rows.take(block))[:, :-1])
     return R
 
 

@@ -48,10 +48,11 @@ class Dataset:
 
     def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
         """Change the response or the weights of every row, in the sample too."""
-        source = self.source.map(change)
-        same = self.survey.sample is self.source
-        sample = source if same and isinstance(source, Rows) else change(self.survey.sample)
-        return replace(self, source=source, survey=replace(self.survey, sample=sample))
+        source, old = self.source.map(change), self.survey
+        same = old.sample is self.source
+        sample = source if same and isinstance(source, Rows) else change(old.sample)
+        surveyed = Survey(old.extent, old.points, old.counts, old.weights, sample, old.rounded)
+        return Dataset(self.design, source, surveyed, self.null_triangle)
 
     def responding(self, y: Array) -> "Dataset":
         """Return data in memory with another response."""

@@ -15,11 +15,14 @@ from ssanova._design.marginals import Marginal
 from ssanova._formula.parser import find_term
 from ssanova._linalg import Array, matmul, row_products, slices
 from ssanova._spaces.levels import RandomEffect
+from ssanova._spaces.parametric import Coded
 
 # A marginal's index, and whether its penalised part is meant.
 Piece: TypeAlias = tuple[int, bool]
 # The names of some parts of a design.
 Selection: TypeAlias = frozenset[str]
+
+_MANY_COLUMNS = 6  # of a factor, from which it is quicker to work with its levels
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,16 @@ class Design:
             for part in self.fixed
         ]
         return scipy.linalg.block_diag(np.empty((0, 0)), *blocks)
+
+    @cached_property
+    def wide_factors(self) -> tuple[Part, ...]:
+        """The blocks of S that have many columns, all of which code only factors."""
+        return tuple(
+            part
+            for part in (self.fixed if self.centres is None else ())
+            if len(part.columns) >= _MANY_COLUMNS
+            and all(isinstance(self.marginals[index].space, Coded) for index in part.marginals)
+        )
 
     def grouping_of(self, part: Part) -> int | None:
         """Return the marginal that names the groups of a random effect, if the part is one."""

@@ -40,7 +40,7 @@ def is_newtons(data: Dataset, likelihood: Likelihood) -> bool:
         return True
     sample = data.survey.sample
     weights = likelihood.working(sample, observed=True).weights
-    return np.allclose(likelihood.curvature(sample), weights, rtol=1e-9, atol=0)
+    return bool((np.abs(likelihood.curvature(sample) - weights) <= 1e-9 * weights).all())
 
 
 def _responding(
@@ -61,11 +61,12 @@ def adjoint_of(
     """Return the adjoint and the gradient, for rows at the mode of a model that is posed there."""
     respond = partial(_responding, likelihood=likelihood, design=data.design, u=u)
     adjoint, gradient, x = None, np.zeros(()), factor.solution.x
-    for _ in range(1 if is_newtons(data, likelihood) else _REFINEMENTS):
+    is_exact = is_newtons(data, likelihood)
+    for _ in range(_REFINEMENTS):
         posed = model.responding(Quadratic(data.map(partial(respond, last=adjoint))))
         other, before = posed.problem.factor(x), gradient
         adjoint, gradient = posed.posterior(other.solution), factor.cross_products(other)
-        if np.allclose(gradient, before, rtol=_ENOUGH, atol=0):
+        if is_exact or np.allclose(gradient, before, rtol=_ENOUGH, atol=0):
             break
     assert adjoint is not None
     return adjoint, gradient

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssanova._data.rows import Rows, apply, count, equal_rows
+from ssanova._data.rows import Rows, apply, are_distinct, count, equal_rows
 from ssanova._data.survey import survey
 from ssanova._design.dataset import Dataset
 from ssanova._linalg import Array
@@ -30,7 +30,9 @@ def _observed_at(rows: Rows) -> list[Array]:
 
 def distinct_rows(rows: Rows, with_response: bool = True) -> Array:
     """Return the position of the first of each set of equal rows."""
-    return np.sort(equal_rows(rows.y * with_response, *_observed_at(rows))[0])
+    if any(map(are_distinct, inputs := _observed_at(rows))):
+        return np.arange(len(rows))
+    return np.sort(equal_rows(rows.y * with_response, *inputs)[0])
 
 
 @dataclass(frozen=True)

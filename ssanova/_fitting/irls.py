@@ -78,9 +78,10 @@ class IRLSState:
     def penalty(self, solution: Solution) -> float:
         """Return the penalty of this predictor under the prior of a solution, or a bound on it."""
         theta, is_turned = solution.theta, tuple(solution.angles) != self.angles
-        if is_turned or np.isinf(self.norms).any() or np.any((theta == 0) & (self.norms > 0)):
+        is_zero = theta == 0
+        if is_turned or np.isinf(self.norms).any() or (is_zero & (self.norms > 0)).any():
             return np.inf
-        return float(np.sum(self.norms / np.where(theta > 0, theta, 1)))
+        return float((self.norms / (theta + is_zero)).sum())
 
     def part_way(self, posterior: Posterior, fraction: float) -> "IRLSState":
         """Return the state with its predictor moved by a fraction of the way to a posterior's."""
@@ -99,7 +100,7 @@ class IRLSState:
         is_blocked = bool(np.isinf(moved.deviance))
         is_bounded = leeway > 0 and np.isfinite(self.norms).all()
         most = _STEEPEST_RISE * (self.deviance + leeway) if is_bounded else np.inf
-        for fraction in 0.5 ** np.arange(1, _HALVINGS):
+        for fraction in (0.5**halvings for halvings in range(1, _HALVINGS)):
             penalty = moved.penalty(solution) if ceiling < np.inf else 0
             if moved.deviance + penalty < ceiling and moved.deviance < most:
                 return replace(moved, is_blocked=is_blocked)

@@ -11,8 +11,7 @@ the adjoint a. One pass sums all this on a stencil of ψ and φ, and differences
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -48,7 +47,7 @@ class Nuisance:
     estimates_scale: bool
     is_restricted: bool = True
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         own = self.likelihood.parameters if self.estimates_family else ()
         if not self.estimates_scale:
@@ -56,16 +55,16 @@ class Nuisance:
         limits = -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT
         return (*own, Parameter("scale", "scale", float(np.log(self.scale)), *limits, np.exp))
 
-    @property
+    @cached_property
     def values(self) -> Array:
         return np.array([own.value for own in self.parameters])
 
     def at(self, values: Array) -> "Nuisance":
         """Return it with other values of its `parameters`."""
-        is_scale = np.array([own.block == "scale" for own in self.parameters], dtype=bool)
-        moved = not np.array_equal(values[~is_scale], self.values[~is_scale])
-        likelihood = self.likelihood.at(values[~is_scale]) if moved else self.likelihood
-        scale = float(np.exp(values[is_scale][0])) if self.estimates_scale else self.scale
+        own = np.s_[: len(values) - self.estimates_scale]
+        moved = values[own].tolist() != self.values[own].tolist()
+        likelihood = self.likelihood.at(values[own]) if moved else self.likelihood
+        scale = float(np.exp(values[-1])) if self.estimates_scale else self.scale
         return replace(self, likelihood=likelihood, scale=scale)
 
     def terms(
@@ -104,7 +103,9 @@ class Nuisance:
             at = at.at(at.values + step)
         return float(value + g @ step / 2)
 
-    def given_mean(self, state: IRLSState, fit: Evaluation) -> "Nuisance":
+    def given_mean(
+        self, state: IRLSState, fit: Evaluation, tol: float = _CONDITIONAL_TOLERANCE
+    ) -> "Nuisance":
         """Return the best values with the linear predictor held still (Cox and Reid, 1987)."""
         if not self.parameters:
             return self
@@ -118,7 +119,7 @@ class Nuisance:
             return Iterate(x, whole, 1e-12 * abs(loss.value), fit)
 
         start = score(parameters.vector(fit.solution.theta))
-        found = descend(score, parameters, start, _CONDITIONAL_TOLERANCE, _CONDITIONAL_STEPS)
+        found = descend(score, parameters, start, tol, _CONDITIONAL_STEPS)
         return self.at(found.best.x[k:])
 
 
@@ -127,19 +128,19 @@ def _sums(
 ) -> Array:
     """Return the deviance, the normaliser and the determinant's terms for each of ``around``."""
     leverages = leverage if rows.leverage is None else rows.leverage
-    pull: Array | float = 0.0
+    pull = None
     if adjoint is not None:
         pull = rows.observe(partial(adjoint.mean, selection=adjoint.design.everything))
 
-    @cache
-    def without_scale(likelihood: Any) -> tuple[float, float]:
+    def without_scale(likelihood: Likelihood) -> tuple[float, float]:
         if not (around[0].estimates_family and likelihood.family.constants):
             return likelihood.deviance(rows), 0.0
         working = likelihood.working(rows, observed)
-        by_weights = float(np.sum(leverages * np.log(working.weights)))
-        return likelihood.deviance(rows), by_weights + working.total(pull * (working.y - rows.eta))
+        by_weights = float((leverages * np.log(working.weights)).sum())
+        by_mode = 0.0 if pull is None else working.total(pull * (working.y - rows.eta))
+        return likelihood.deviance(rows), by_weights + by_mode
 
-    likelihoods: list[Any] = [own.likelihood for own in around]
-    deviances, determinants = zip(*map(without_scale, likelihoods), strict=True)
+    found = {own: without_scale(own) for own in dict.fromkeys(own.likelihood for own in around)}
+    deviances, determinants = zip(*(found[own.likelihood] for own in around), strict=True)
     normalisers = [own.likelihood.normaliser(rows, own.scale) for own in around]
     return np.array([deviances, normalisers, determinants])

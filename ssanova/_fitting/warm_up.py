@@ -27,6 +27,7 @@ from ssanova._optimize.smoothing import SmoothingObjective
 _ROUNDS, _ROUNDS_OF_RATES = 8, 40  # most of a rate's only reweight, at a θ that is held
 _FAR = 0.03  # the share of the deviance that a step promises while it is far from the mode
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
+_NEAR = 0.02  # a deviance: the tolerance of each round, which the true criterion will move further
 
 
 def typical_mean(data: Dataset, family: Family) -> float:
@@ -79,17 +80,19 @@ def rounds(
     would interpolate their working responses. So it holds θ until it has come near.
     """
     found: MultiStart
+    search = replace(search, tol=max(search.tol, _NEAR))
     least, is_rate = search.scale or 0.0, state.likelihood.family.is_rate
     if holds := is_rate and bool(np.isnan(starts[0]).any()):
         held = SmoothingObjective(model.problem, _moderate(model.problem, search))
         found = MultiStart(held).run(starts)
 
     def minimum(problem: Problem) -> MultiStart:
-        nonlocal wary
+        nonlocal wary, starts
         if wary:
             free = MultiStart(SmoothingObjective(problem, search.with_free_scale())).run(starts)
             if wary := free.best.solution.rss >= least * (problem.n - free.best.evaluation.trace):
                 return free
+            starts = [free.best.x]
         return MultiStart(SmoothingObjective(problem, search)).run(starts)
 
     def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
@@ -109,7 +112,8 @@ def rounds(
         holds = is_rate and _is_far(state, fit.solution)
         is_settled = is_settled and not holds
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
-        return moved.under(nuisance.given_mean(moved, fit).likelihood, observed=False), is_settled
+        revised = nuisance.given_mean(moved, fit, _NEAR)
+        return moved.under(revised.likelihood, observed=False), is_settled
 
     state, model = reweight(state, model, step, _ROUNDS_OF_RATES if is_rate else _ROUNDS)
     return found, Posed(state.likelihood, model, state)

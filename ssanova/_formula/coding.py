@@ -1,6 +1,7 @@
 """How formulaic codes the factors of parametric terms."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,23 +20,33 @@ def full_rank_blocks(
     """Split each term into blocks of columns, so that together they have full rank.
 
     A block is a product of (source, whether it is coded by contrasts rather than by indicators).
-    formulaic decides this from the kinds of the variables alone, so it is shown two dummy rows.
+    formulaic decides this from the kinds of the variables alone.
     """
     if not any(source in categorical for term in terms for source in term.sources):
         return [[[(source, False) for source in term.sources]] for term in terms]
+    sources = list(dict.fromkeys(source for term in terms for source in term.sources))
+    products = tuple(tuple(map(sources.index, term.sources)) for term in terms)
+    found = _blocks(products, intercept, tuple(source in categorical for source in sources))
+    return [[[(sources[i], reduced) for i, reduced in block] for block in own] for own in found]
+
+
+@lru_cache(maxsize=64)  # as this takes formulaic a fifth of the time of a small fit
+def _blocks(
+    products: tuple[tuple[int, ...], ...], intercept: bool, are_factors: tuple[bool, ...]
+) -> list[list[list[tuple[int, bool]]]]:
+    """Do the same for numbered variables, by showing formulaic two dummy rows."""
     import formulaic
 
-    sources = list(dict.fromkeys(source for term in terms for source in term.sources))
     dummy = {
-        f"v{i}": pd.Categorical([0, 1]) if source in categorical else [0.0, 1.0]
-        for i, source in enumerate(sources)
+        f"v{i}": pd.Categorical([0, 1]) if is_factor else [0.0, 1.0]
+        for i, is_factor in enumerate(are_factors)
     }
-    products = [":".join(f"v{sources.index(source)}" for source in term.sources) for term in terms]
-    formula = formulaic.Formula(" + ".join([str(int(intercept)), *products]), _ordering="none")
+    terms = [":".join(f"v{i}" for i in product) for product in products]
+    formula = formulaic.Formula(" + ".join([str(int(intercept)), *terms]), _ordering="none")
     structure = formula.get_model_matrix(pd.DataFrame(dummy)).model_spec.structure
     return [
         [
-            [(sources[int(part.factor.expr[1:])], part.reduced) for part in block.factors]
+            [(int(part.factor.expr[1:]), part.reduced) for part in block.factors]
             for block in row.scoped_terms
         ]
         for row in structure[intercept:]

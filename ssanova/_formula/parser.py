@@ -249,6 +249,7 @@ def _parse(text: str) -> Formula:
     )
 
 
+@lru_cache(maxsize=64)
 def options_left_to_products(formula: Formula) -> list[Option]:
     """Return the options that reach a main effect although only products are written with them."""
     from formulaic.parser import DefaultFormulaParser

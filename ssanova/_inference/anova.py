@@ -25,6 +25,7 @@ from ssanova._optimize.problem import rounding_floor
 
 Test = tuple[float, float]  # a statistic and its p-value
 _NO_EFFECT = 0.0, 1.0
+_COLUMNS = ["edf", "statistic", "pvalue"]
 
 
 class Tested(Protocol):
@@ -116,7 +117,8 @@ def conclusions(fitted: Tested) -> Conclusions:
     data, estimate, edf = fitted.observed("anova()").data, fitted.estimate, fitted.edf
     design, tests = data.design, _likelihood_ratio_tests(fitted, data)
 
-    plain = [term for term in edf.index if term not in tests and term in design.column_terms]
+    terms = edf.index.tolist()
+    plain = [term for term in terms if term not in tests and term in design.column_terms]
     smooths = parametric.smooths_averaged(design)
     averages = (fitted.averages or ()) if smooths.summands else ()
     coefficients, *found = fitted.estimates(
@@ -130,7 +132,7 @@ def conclusions(fitted: Tested) -> Conclusions:
         if len(own.values) and (test := own.f_test())[0] > least:
             tests[term] = test
 
-    rows = [tests.get(term, _NO_EFFECT) for term in edf.index]
-    table = pd.concat([edf, pd.DataFrame(rows, edf.index, ["statistic", "pvalue"], float)], axis=1)
+    rows = np.reshape([tests.get(term, _NO_EFFECT) for term in terms], (-1, 2))
+    table = pd.DataFrame(np.column_stack([edf.to_numpy(), rows]), edf.index, _COLUMNS)
     names = [name for part in parametric.parametric_parts(design) for name in part.columns]
     return Conclusions(table, coefficients.table(names))

@@ -32,6 +32,7 @@ _TOLERANCE, _RELATIVE_TOLERANCE = 0.3, 0.05
 _TRUSTED_STEP = 0.5  # up in log θ; a longer one may be the start of a far greater gain
 _NO_CHANGE = 0.02  # a deviance, which moves a p-value near 0.05 by a hundredth of itself
 _HIGHEST = 1e10  # of t, for a term whose subspaces each have unit trace
+_PRECISION = 0.1  # of the grid in log t, after which a parabola has the statistic to six digits
 _CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
 # The features past which a term's eigenvalues would cost more than the fit. It is also where the
 # limiting distribution is close to the exact one.
@@ -140,7 +141,7 @@ class LikelihoodRatio:
             cost = np.log1p(np.outer(t, mu)).sum(axis=1)
             return ray.loss(criterion, t) - is_spline * logdet_discount(cost)
 
-        best = loss(np.array([0.0, grid_minimum(loss, *limits, 0.02)])).min()
+        best = loss(np.array([0.0, grid_minimum(loss, *limits, _PRECISION)])).min()
         m, contrasts = int(self._columns.sum()), int(criterion.n_effective)
         misfit = _misfit(null) if m else ray.misfit(criterion, np.zeros(1))[0]
         law = NullDistribution(mu, limits, m, contrasts, self.scale is not None, is_spline)

@@ -113,6 +113,11 @@ def _chi_squared(df: float, seed: int) -> Array:
     return np.random.default_rng(seed).chisquare(df, _DRAWS)
 
 
+def _chi_squared_tail(df: float, x: Array) -> Array:
+    """Return P(χ² > x). One degree of freedom is the usual case, and has a far quicker formula."""
+    return special.erfc(np.sqrt(x / 2)) if df == 1 else special.chdtrc(df, x)
+
+
 def _union_probability(e: Array, bound: Array, df: Array) -> float:
     """Return P(Σ_i e_ji X_i > bound_j for some j), for independent X_i ~ χ²(df_i).
 
@@ -133,18 +138,19 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
     shares = shares[kept] / shares[kept].sum()
 
     def estimate(draws: int) -> float:
-        source = np.searchsorted(np.cumsum(shares), (np.arange(draws) + 0.5) / draws)
-        X = np.array([_chi_squared(own, i)[:draws] for i, own in enumerate(df[1:])])
-        sums = matmul(X.reshape(-1, draws).T * variances[source, 1:], e[:, 1:].T)
-        needed = np.maximum((bound - sums).min(axis=1), 0)
-        used, counts = np.unique(source, return_counts=True)
-        logs = s[used] * sums[:, used] + (np.log(counts) - cumulants[used, 1:].sum(axis=1))
-        largest = logs.max(axis=1)
-        logs -= largest[:, None]
+        counts = np.diff(np.floor(draws * shares.cumsum() + 0.5), prepend=0).astype(int)
+        X = variances.T[1:].repeat(counts, axis=1)
+        for i, own in enumerate(df[1:].tolist()):
+            X[i] *= _chi_squared(own, i)[:draws]
+        sums = matmul(e[:, 1:], X)  # (events, draws)
+        needed, used = np.maximum((bound[:, None] - sums).min(axis=0), 0), counts > 0
+        logs = s[used, None] * sums[used]
+        logs += (np.log(counts[used]) - cumulants[used, 1:].sum(axis=1))[:, None]
+        logs -= (largest := logs.max(axis=0))
         # scipy's logsumexp takes several times as long, and so would exponentials that underflow.
         terms = np.exp(np.maximum(logs, -50, out=logs), out=logs)
-        weights = np.exp(-largest) / terms.sum(axis=1)
-        return min(float(np.sum(special.chdtrc(df[0], needed) * weights)), 1.0)
+        weights = np.exp(-largest) / terms.sum(axis=0)
+        return min(float(matmul(_chi_squared_tail(df[0], needed), weights)), 1.0)
 
     chernoff = np.exp((cumulants.sum(axis=1) - s * bound).max())
     if chernoff > _SMALL / 10 and (first := estimate(_FEW_DRAWS)) > _SMALL:

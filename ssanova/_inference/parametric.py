@@ -19,7 +19,15 @@ from ssanova._design.marginals import Marginal
 from ssanova._engines.posterior import Roots
 from ssanova._engines.protocol import Posterior
 from ssanova._inference.wald import Functionals
-from ssanova._linalg import Array, cholesky, gram, matmul, solve_cholesky, solve_lower, thin_qr
+from ssanova._linalg import (
+    Array,
+    cholesky,
+    gram,
+    matmul,
+    qr_triangle,
+    solve_cholesky,
+    solve_lower,
+)
 
 _DEPENDENT = 1e-9  # a singular value of a scaled coding matrix that is only rounding
 
@@ -56,7 +64,7 @@ class _Linear:
 
     def whitened(self, posterior: Posterior) -> "_Linear":
         """Return functionals with the same span, whose covariance is well conditioned."""
-        L = thin_qr(self.roots(posterior).plus)[1].T
+        L = qr_triangle(self.roots(posterior).plus).T
         on_points = None if self.on_points is None else solve_lower(L, self.on_points)
         return _Linear(
             solve_lower(L, self.on_d), self.effect, self.averages, self.points, on_points

@@ -63,7 +63,8 @@ class Estimates:
         """Return a frame with the columns ``estimate``, ``se`` and ``df``."""
         variances = np.maximum(self.covariance.diagonal(), 0)
         df = self._df(np.einsum("qii->qi", self.changes) / np.where(variances > 0, variances, 1))
-        return pd.DataFrame({"estimate": self.values, "se": np.sqrt(variances), "df": df}, index)
+        values = np.column_stack([self.values, np.sqrt(variances), df])
+        return pd.DataFrame(values, index, ["estimate", "se", "df"])
 
     def f_test(self) -> tuple[float, float]:
         """Return Wald's F for the hypothesis that all the values are zero, and its p-value."""

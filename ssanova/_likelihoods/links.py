@@ -14,7 +14,9 @@ _Function = Callable[[Array], Array]
 _INVERSE_STEP = 0.005  # in η, at which a line interpolates the link of ratings to 1e-6
 
 
-class _Formulas(NamedTuple):
+class Formulas(NamedTuple):
+    """A link, and the functions of an η that lies within its ``limits``."""
+
     link: _Function
     mean: _Function
     slope: _Function  # dμ/dη
@@ -23,28 +25,28 @@ class _Formulas(NamedTuple):
 
 
 _LINKS = {
-    "logit": _Formulas(
+    "logit": Formulas(
         special.logit, special.expit, lambda e: 0.25 / np.cosh(e / 2) ** 2,
         lambda e: -np.tanh(e / 2), (-30, 30),
     ),
-    "probit": _Formulas(
+    "probit": Formulas(
         special.ndtri, special.ndtr, lambda e: np.exp(-e * e / 2) / np.sqrt(2 * np.pi),
         np.negative, (-7.3, 7.3),
     ),
-    "cloglog": _Formulas(
+    "cloglog": Formulas(
         lambda m: np.log(-np.log1p(-m)), lambda e: -np.expm1(-np.exp(e)),
         lambda e: np.exp(e - np.exp(e)), lambda e: -np.expm1(e), (-30, 3.4),
     ),
-    "loglog": _Formulas(
+    "loglog": Formulas(
         lambda m: -np.log(-np.log(m)), lambda e: np.exp(-np.exp(-e)),
         lambda e: np.exp(-e - np.exp(-e)), lambda e: np.expm1(-e), (-3.4, 30),
     ),
-    "cauchy": _Formulas(
+    "cauchy": Formulas(
         lambda m: np.tan(np.pi * (m - 0.5)), lambda e: np.arctan(e) / np.pi + 0.5,
         lambda e: 1 / (np.pi * (1 + e * e)), lambda e: -2 * e / (1 + e * e), (-1e12, 1e12),
     ),
-    "log": _Formulas(np.log, np.exp, np.exp, np.ones_like, (-150, 150)),
-    "identity": _Formulas(np.positive, np.positive, np.ones_like, np.zeros_like, (-np.inf, np.inf)),
+    "log": Formulas(np.log, np.exp, np.exp, np.ones_like, (-150, 150)),
+    "identity": Formulas(np.positive, np.positive, np.ones_like, np.zeros_like, (-np.inf, np.inf)),
 }  # fmt: skip
 
 
@@ -67,12 +69,12 @@ class Link:
         return self.name in ("identity", "power")
 
     @property
-    def _formulas(self) -> _Formulas:
+    def formulas(self) -> Formulas:
         if self.name != "power":
             return _LINKS[self.name]
         p, q = self.power, 1 / self.power
         tiny = 1e-50 ** min(abs(p), 1)
-        return _Formulas(
+        return Formulas(
             lambda m: m**p,
             lambda e: e**q,
             lambda e: q * e ** (q - 1),
@@ -81,19 +83,19 @@ class Link:
         )
 
     def clipped(self, eta: Array) -> Array:
-        return eta if self.name == "identity" else np.clip(eta, *self._formulas.limits)
+        return eta if self.name == "identity" else eta.clip(*self.formulas.limits)
 
     def of(self, mean: Array) -> Array:
-        return self._formulas.link(mean)
+        return self.formulas.link(mean)
 
     def mean(self, eta: Array) -> Array:
-        return self._formulas.mean(self.clipped(eta))
+        return self.formulas.mean(self.clipped(eta))
 
     def slope(self, eta: Array) -> Array:
-        return self._formulas.slope(self.clipped(eta))
+        return self.formulas.slope(self.clipped(eta))
 
     def log_slope(self, eta: Array) -> Array:
-        return self._formulas.log_slope(self.clipped(eta))
+        return self.formulas.log_slope(self.clipped(eta))
 
 
 @dataclass(frozen=True)
@@ -117,9 +119,9 @@ class MeanScore(Link):
         return np.interp(above - below, np.log(odds), eta)
 
     @property
-    def _formulas(self) -> _Formulas:
+    def formulas(self) -> Formulas:
         logit = _LINKS["logit"]
-        return _Formulas(
+        return Formulas(
             self._inverse,
             lambda e: self.scores[0] + self._sum(e, logit.mean),
             lambda e: self._sum(e, logit.slope),

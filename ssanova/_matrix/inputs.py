@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 
 from ssanova import _limits
-from ssanova._linalg import Array, matmul, slices, solve_lower, thin_qr
+from ssanova._linalg import Array, matmul, qr_triangle, slices, solve_lower, thin_qr
 from ssanova._messages import SSANOVAError, listing
 
 _ASYMMETRY = 1e-6  # of the largest entry; single precision's rounding passes
@@ -181,7 +181,7 @@ class Unpenalised:
         if 0 < N.shape[1] < len(X):
             # Against the sizes before cancellation, as a column of XN may be nothing but rounding.
             sizes = matmul(np.sqrt(np.einsum("ij,ij->j", X, X)), np.abs(N))
-            if np.any(np.abs(thin_qr(S)[1].diagonal()) <= 1e-11 * sizes):
+            if np.any(np.abs(qr_triangle(S).diagonal()) <= 1e-11 * sizes):
                 raise SSANOVAError(
                     "The coefficients are not determined: some combination of them is both "
                     "unpenalised and without effect on the fit. Drop columns of X, or penalise it."

@@ -39,8 +39,10 @@ class Jet(NamedTuple):
 
     def extended(self, gradient: Array, hessian: Array, mixed: Array) -> "Jet":
         """Append m more parameters, with their derivatives and the (m, k) mixed ones."""
-        whole = np.block([[self.hessian, mixed.T], [mixed, hessian]])
-        return Jet(self.value, np.append(self.gradient, gradient), whole)
+        k, whole = len(self.gradient), np.concatenate([self.gradient, gradient])
+        H = np.empty((len(whole), len(whole)))
+        H[:k, :k], H[:k, k:], H[k:, :k], H[k:, k:] = self.hessian, mixed.T, mixed, hessian
+        return Jet(self.value, whole, H)
 
     def over_scale(self, log_scale: float) -> "Jet":
         """Return the function divided by a scale, whose logarithm becomes its last parameter."""

@@ -1,5 +1,6 @@
 """Central differences, for the few parameters in which a criterion has no derivative by formula."""
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -11,11 +12,16 @@ from ssanova._linalg import Array
 STEP = 3e-3
 
 
+@cache
+def _steps(size: int) -> Array:
+    axes = np.eye(size)
+    steps = STEP * np.array([*axes, *(a + b for a, b in combinations(axes, 2))])
+    return np.vstack([np.zeros(size), steps, -steps]) if size else np.zeros((1, 0))
+
+
 def stencil(x: Array) -> Array:
     """Return x, then x plus some steps, then x less the same steps: a row for each point."""
-    axes = np.eye(len(x))
-    steps = STEP * np.array([*axes, *(a + b for a, b in combinations(axes, 2))])
-    return np.vstack([x, x + steps, x - steps]) if len(x) else x[None]
+    return x + _steps(len(x))
 
 
 def differentiate(values: Array, size: int) -> tuple[Array, Array]:
@@ -23,10 +29,10 @@ def differentiate(values: Array, size: int) -> tuple[Array, Array]:
 
     Any further axes of ``values`` become the last axes of both.
     """
-    above, below = np.split(values[1:], 2)
+    above, below = values[1:].reshape(2, len(values) // 2, *values.shape[1:])
     curvatures = (above + below - 2 * values[0]) / STEP**2
     hessian = np.zeros((size, size, *values.shape[1:]))
-    hessian[np.diag_indices(size)] = curvatures[:size]
+    hessian[range(size), range(size)] = curvatures[:size]
     for (i, j), both in zip(combinations(range(size), 2), curvatures[size:], strict=True):
         hessian[i, j] = hessian[j, i] = (both - curvatures[i] - curvatures[j]) / 2
     return (above[:size] - below[:size]) / (2 * STEP), hessian

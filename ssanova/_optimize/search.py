@@ -42,7 +42,7 @@ class Search:
         Any angles after θ stay as they are.
         """
         free = self.free(problem)
-        theta, angles = np.split(theta, [len(free)])
+        theta, angles = theta[: len(free)], theta[len(free) :]
         angles = angles if len(angles) else np.array([own.value for own in problem.parameters])
         if np.isnan(theta[free]).any():
             default = problem.start_values(self.criterion(problem), free)

@@ -16,6 +16,8 @@ from ssanova._spaces.space import distinct
 _BINS = 4096  # in the table that finds the interval of a point
 _LONGEST_INTERVAL = 1 / 12  # between breaks, so that a gap in the data still has B-splines
 _NODES = 16  # in each interval, which stand for any number of inputs when features are ordered
+_RESOLVED = 1e-12  # an eigenvalue, over the largest, with four good digits; less needs an SVD
+_VANISHING = 1e-14  # a singular value, over the largest, that is only rounding
 
 _gauss_legendre = cache(legendre.leggauss)
 
@@ -108,7 +110,8 @@ def _pooled(values: Array, shares: Array, breaks: Array) -> tuple[Array, Array]:
     if len(values) <= parts:
         return values, shares
     edges = np.interp(np.arange(1, parts) / _NODES, np.arange(len(breaks)), breaks)
-    starts = np.unique(np.append(0, np.searchsorted(values[:-1], edges)))
+    starts = np.searchsorted(values[:-1], np.append(-np.inf, edges))
+    starts = starts[np.append(True, starts[1:] > starts[:-1])]
     totals = np.add.reduceat(shares, starts)
     return np.add.reduceat(shares * values, starts) / totals, totals
 
@@ -252,6 +255,18 @@ def _side_condition_features(spline: SplineSpace, breaks: Array, pieces: Array, 
     return np.column_stack([_as_bsplines(breaks, order, column) for column in coefficients.T])
 
 
+def _principal_directions(T: Array, G: Array, rank: int) -> Array:
+    """Return the eigenvectors of T'GT from the largest, of which ``rank`` must be accurate.
+
+    If there are not so many, those on which it vanishes are left out.
+    """
+    values, vectors, failed = scipy.linalg.lapack.dsyevd(matmul(T.T, matmul(G, T)))
+    if not failed and values[-rank:][0] > _RESOLVED * values[-1]:
+        return vectors[:, ::-1].copy()
+    _, singular, directions = scipy.linalg.svd(matmul(square_root(G), T), full_matrices=False)
+    return directions[singular > _VANISHING * singular[0]].T
+
+
 def spline_basis(
     spline: SplineSpace, null: Sequence[Sequence[float]], x: Array, weights: Array, rank: int
 ) -> SplineBasis:
@@ -265,8 +280,7 @@ def spline_basis(
     T, pieces = _kernel_root(breaks, m, spline.periodic), _pieces(breaks, 2 * m)
     T = np.hstack([T, _side_condition_features(spline, breaks, pieces, T)])
     values, shares = _pooled(values, shares, breaks)
-    root = square_root(_gram(pieces, *_locate(breaks, values), shares))
-    _, singular, directions = scipy.linalg.svd(matmul(root, T), full_matrices=False)
-    T = matmul(T, directions[singular > 1e-14 * singular[0]].T)
+    G = _gram(pieces, *_locate(breaks, values), shares)
+    T = matmul(T, _principal_directions(T, G, rank))
     loadings = np.column_stack([*(_as_bsplines(breaks, 2 * m, k) for k in null), T])
     return SplineBasis(spline, breaks, loadings, T.shape[1])

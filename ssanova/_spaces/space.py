@@ -144,5 +144,8 @@ def distinct(x: Array, weights: Array) -> tuple[Array, Array]:
     """Return the distinct inputs in sorted order, and the share of the weight on each."""
     if x.ndim == 1 and (x[1:] > x[:-1]).all():
         return x, weights / weights.sum()
+    order = np.argsort(leading := x.reshape(len(x), -1)[:, 0])
+    if np.diff(leading[order]).all():  # only ties need the slower way
+        return x[order], weights[order] / weights.sum()
     values, index = np.unique(x, axis=None if x.ndim == 1 else 0, return_inverse=True)
     return values, np.bincount(index.ravel(), weights) / weights.sum()

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.linalg
 
 from ssanova import _limits
-from ssanova._linalg import Array, matmul, slices, solve_lower, thin_qr
+from ssanova._linalg import Array, matmul, qr_triangle, slices, solve_lower
 from ssanova._spaces.knots import (
     TO_OUTLIERS,
     KnotBasis,
@@ -83,13 +83,13 @@ class ThinPlate:
     @cached_property
     def _R(self) -> Array:
         """The triangle that makes the monomials orthonormal over the nodes."""
-        return thin_qr((self._monomials(self.nodes) * np.sqrt(self.shares)).T)[1]
+        return qr_triangle((self._monomials(self.nodes) * np.sqrt(self.shares)).T)
 
     def determines(self, sites: Array) -> bool:
         """Whether values at these sites determine a polynomial of degree below m."""
         if len(sites) < len(self._powers):
             return False
-        R = thin_qr(self._monomials(sites).T)[1]
+        R = qr_triangle(self._monomials(sites).T)
         return bool(np.all(np.abs(R.diagonal()) > 1e-7 * np.linalg.norm(R, axis=0)))
 
     def _polynomials(self, x: Array) -> Array:

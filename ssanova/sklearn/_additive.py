@@ -5,7 +5,7 @@ import pandas as pd
 
 from ssanova._data.dtypes import as_floats, kind_of
 from ssanova._formula.names import identifier, to_text
-from ssanova._linalg import EPS, Array, matmul, thin_qr
+from ssanova._linalg import EPS, Array, matmul, qr_triangle
 from ssanova._messages import SSANOVAError
 
 _COLLINEAR = 1e-5  # the share of a column's length that the earlier ones leave unexplained
@@ -41,7 +41,7 @@ def additive_formula(frame: pd.DataFrame) -> str:
     crowded = _ROWS_PER_SLOPE * len(directions) > len(frame)
     if directions:
         # The triangle has the columns' inner products, in far fewer rows.
-        R = thin_qr(np.column_stack(list(directions.values())))[1]
+        R = qr_triangle(np.column_stack(list(directions.values())))
         basis = R[:, :0]
         for j, (name, x) in enumerate(zip(directions, R.T, strict=True)):
             if np.any(np.abs(matmul(x, R[:, :j])) > 1 - _COLLINEAR**2):

@@ -9,7 +9,15 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.design import Design
 from ssanova._engines.banded.wiener import Wiener, wiener
-from ssanova._linalg import Array, cholesky, gram, log_determinant, matmul, solve_lower, thin_qr
+from ssanova._linalg import (
+    Array,
+    cholesky,
+    gram,
+    log_determinant,
+    matmul,
+    qr_triangle,
+    solve_lower,
+)
 from ssanova._spaces.spline import Spline
 
 _DIGITS = 13  # to which inputs on the unit interval must agree to share a site
@@ -87,7 +95,7 @@ class Chain:
         design, m, root = lone.design, lone.spline.m, np.sqrt(rows.weights)
         X = np.vstack([design.null(rows.columns).T, design.less_offset(rows)])
         order = np.append(lone.polynomials, np.delete(np.arange(len(X)), lone.polynomials))
-        R = thin_qr((X[order] * root).T)[1]
+        R = qr_triangle((X[order] * root).T)
         R = np.pad(R, ((0, len(X) - len(R)), (0, 0)))
         inverse = solve_lower(R[:-1, :-1].T, np.eye(len(X) - 1), transpose=True)
         basis = np.column_stack([inverse[:, m:], inverse @ R[:-1, -1]])[np.argsort(order[:-1])]

@@ -14,7 +14,7 @@ from ssanova._engines.banded.problem import ChainProblem
 from ssanova._engines.lowrank.problem import FeatureProblem
 from ssanova._engines.protocol import Review, Submodels, WorkingModel
 from ssanova._likelihoods.likelihood import Quadratic
-from ssanova._linalg import Array, gram, thin_qr
+from ssanova._linalg import Array, gram, qr_triangle, thin_qr
 from ssanova._optimize.problem import Problem, Solution
 
 
@@ -66,7 +66,7 @@ class ChainModel:
     problem: ChainProblem
 
     def null_triangle(self) -> Array:
-        return thin_qr(self.R[:, :-1])[1]
+        return qr_triangle(self.R[:, :-1])
 
     def reweighted(self, quadratic: Quadratic) -> "ChainModel":
         return self.engine.pose(quadratic)

@@ -10,7 +10,7 @@ import scipy.sparse
 from ssanova._data.rows import Columns, Rows, apply, count, take
 from ssanova._data.schema import ONES
 from ssanova._design.design import Design
-from ssanova._linalg import Array, cholesky, slices, solve_lower, thin_qr
+from ssanova._linalg import Array, cholesky, qr_triangle, slices, solve_lower
 
 _RESOLUTION = 2.0**45  # inputs that agree to 1 / this of their range, about 100 ε, are replicates
 
@@ -31,16 +31,20 @@ def find_sites(design: Design, columns: Columns, most: int) -> Sites | None:
     keys, size = design.keys({part.name for part in design.subspaces}), count(columns)
     if size > 10 * most and find_sites(design, take(columns, np.s_[: 5 * most]), most) is None:
         return None
-    first, index = np.zeros(1, dtype=int), np.zeros(size, dtype=int)
+    found, index = 1, np.zeros(size, dtype=int)
     for x in (x for key in keys for x in columns[key].reshape(size, -1).T):
         if x.dtype.kind == "f":
             x = np.round((x - x.min()) * (_RESOLUTION / (np.ptp(x) or 1)))
         values, codes = np.unique(x, return_inverse=True)
-        _, first, index = np.unique(index * len(values) + codes, True, True)
-        if len(first) > most:
+        if found > 1:
+            values, codes = np.unique(index * len(values) + codes, return_inverse=True)
+        if (found := len(values)) > most:
             return None
-        if len(first) == size:
+        index = codes
+        if found == size:
             break
+    first = np.full(found, size)
+    np.minimum.at(first, index, np.arange(size))
     return Sites({key: columns[key][first] for key in [ONES, *keys]}, index)
 
 
@@ -115,7 +119,7 @@ def _all_but_residual(A: Array) -> tuple[Array, float]:
     """Rotate the rows of A, and split off the one that is zero but for its last entry."""
     R = np.zeros((A.shape[1], A.shape[1]))
     for block in slices(len(A), max(2**14, 2 * len(R))):
-        R = thin_qr(np.vstack([R, A[block]]))[1]
+        R = qr_triangle(np.vstack([R, A[block]]))
     return R[:-1], float(R[-1, -1] ** 2)
 
 

@@ -1,10 +1,11 @@
 """The features of a design: S, then for each subspace some products of marginal features."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,14 +21,16 @@ from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.space import Basis
 
 _CHUNK_DOUBLES = 2**17  # of the features of a chunk of rows: 1 MiB, for the cache
-_FEWEST_ROWS = 1_024  # in a chunk, below which BLAS is slow
+_FEWEST_ROWS = 2_048  # in a chunk, below which the interpreter takes longer than the cache saves
 # A dense pass costs about rows × (features + _ROW_WORK)². From _COMPILED_WORK, which is a tenth
 # of a second, a fit's few passes repay the half second that loading numba takes.
 _ROW_WORK, _COMPILED_WORK = 150, 2.5e9
-# A family passes over the same rows some twenty times, so the last small matrices are kept. They
-# are not kept on the map, which lives as long as its result and travels to Dask's workers.
+# A family passes over the same rows some ten times, so its last small matrices are kept. For any
+# other rows, fresh memory beyond one chunk costs more than it saves. They are not kept on the map,
+# which lives as long as its result and travels to Dask's workers.
 _KEPT_DOUBLES = 2**21
-_KEPT: deque[tuple["FeatureMap", Columns, Array]] = deque(maxlen=2)
+Chunks: TypeAlias = list[tuple[slice, Array]]
+_KEPT: deque[tuple["FeatureMap", Columns, Chunks]] = deque(maxlen=2)
 
 
 @dataclass(frozen=True)
@@ -136,19 +139,20 @@ class FeatureMap:
         """Return the features of what some rows observe, (width, rows)."""
         return rows.observe(lambda columns: self.matrix(columns, self.design.everything).T).T
 
-    def in_chunks(self, rows: Rows) -> Iterator[tuple[slice, Array]]:
-        """Yield the same for each chunk of many rows. The caller must leave them unchanged."""
-        if rows.is_direct and len(rows) * self.width <= _KEPT_DOUBLES:
-            if (X := self.kept(rows.columns)) is None:
-                X = self.observed(rows)
-                _KEPT.append((self, rows.columns, X))
-            yield slice(None), X
-        else:
-            yield from ((own, self.observed(rows.take(own))) for own in self.chunks(len(rows)))
+    def in_chunks(self, rows: Rows) -> Iterable[tuple[slice, Array]]:
+        """Give the same for each chunk of many rows. The caller must leave them unchanged."""
+        if rows.is_direct and (kept := self.kept(rows.columns)):
+            return kept
+        found = ((own, self.observed(rows.take(own))) for own in self.chunks(len(rows)))
+        room = _CHUNK_DOUBLES if rows.eta is None else _KEPT_DOUBLES
+        if not rows.is_direct or len(rows) * self.width > room:
+            return found
+        _KEPT.append((self, rows.columns, kept := list(found)))
+        return kept
 
-    def kept(self, columns: Columns) -> Array | None:
-        """Return the `matrix` of these very points, if a recent pass has left it."""
-        return next((X for own, at, X in tuple(_KEPT) if own is self and at is columns), None)
+    def kept(self, columns: Columns) -> Chunks:
+        """Return the `matrix` of these very points in chunks, if a recent pass has left it."""
+        return next((X for own, at, X in tuple(_KEPT) if own is self and at is columns), [])
 
     @cached_property
     def fixed(self) -> FixedColumns:
@@ -185,7 +189,7 @@ class FeatureMap:
             return values
         height = max(own.height for own in products)
         used = {i for own in products for i in own.marginals}
-        for chunk in slices(len(values), max(_CHUNK_DOUBLES // height, _FEWEST_ROWS // 4)):
+        for chunk in slices(len(values), max(_CHUNK_DOUBLES // height, _FEWEST_ROWS // 8)):
             advance("predictions")
             some = take(columns, chunk)
             raw = {index: self.basis(index).raw(self._input(index, some)) for index in used}

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._design.collinearity import weighted_null
+from ssanova._design.collinearity import null_and_response
 from ssanova._design.dataset import Dataset
 from ssanova._engines.lowrank.compiled import passes as compiled
 from ssanova._engines.lowrank.compiled.rows import Terms
@@ -37,12 +37,11 @@ _LAGGED_DOUBLES = 2**26  # that the sums for each gap may take, 512 MiB; past it
 
 def ols_start(data: Dataset) -> Array:
     """Return the coefficients of the sample's response on the whitened columns of S."""
-    rows = data.survey.sample
-    S = solve_lower(data.null_triangle.T, weighted_null(data.design, rows).T).T
-    y = data.design.less_offset(rows) * np.sqrt(rows.weights)
+    Sy = null_and_response(data.design, data.survey.sample)
+    S = solve_lower(data.null_triangle.T, Sy[:, :-1].T).T
     G = gram(S)
-    L = cholesky(G + 1e-13 * G.diagonal().max(initial=0) * np.eye(len(G)))
-    return solve_cholesky(L, matmul(y, S))
+    L = cholesky(add_to_diagonal(G, 1e-13 * G.diagonal().max(initial=0)))
+    return solve_cholesky(L, matmul(Sy[:, -1], S))
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,9 @@ def less_profiled(sums: Sums, quadratic: Quadratic, features: FeatureMap) -> Sum
     """Subtract a quadratic's ``less``, but not the rounding error of the difference."""
     assert quadratic.less is not None
     rows = quadratic.data.rows
-    eta, kept = rows.eta - rows.observe(features.design.offset), features.kept(rows.columns)
+    eta, kept = rows.eta - rows.observe(features.design.offset), None
+    if chunks := features.kept(rows.columns):
+        kept = np.hstack([X for _, X in chunks])
 
     def values(index: Array) -> Array:
         advance("Gram matrix")

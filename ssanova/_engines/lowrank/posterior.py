@@ -19,11 +19,10 @@ from ssanova._linalg import (
     Array,
     cholesky_of_identity_plus,
     gram,
-    invert_cholesky,
     matmul,
-    mirror,
     slices,
     solve_lower,
+    times_lower,
 )
 
 # Past this θ_i tr Q_i, the kernel less its features is mostly rounding error.
@@ -59,8 +58,9 @@ class LowRankPosterior:
 
     def mean(self, columns: Columns, selection: Selection) -> Array:
         design, features = self.design, self.features
-        if selection == design.everything and (X := features.kept(columns)) is not None:
-            return matmul(np.append(matmul(features.null_triangle, self.d), self.beta), X)
+        if selection == design.everything and (kept := features.kept(columns)):
+            coefficients = np.concatenate([matmul(features.null_triangle, self.d), self.beta])
+            return np.concatenate([matmul(coefficients, X) for _, X in kept])
         active = frozenset(design.subspaces[i].name for i in design.active(self.theta, selection))
         beta, fixed = self.beta * features.mask(active), selection & {p.name for p in design.fixed}
         if (terms := features.compiled(columns, active | fixed)) and terms.is_tabular:
@@ -137,23 +137,28 @@ class LowRankPosterior:
         phi = solve_lower(self.features.null_triangle.T, np.eye(len(self.d)))
         return self.plus(phi, np.zeros((len(self.beta), len(self.d))))
 
-    @cached_property
-    def _covariance(self) -> Array:
-        return gram(self.plus(*np.split(np.eye(self.features.width), [len(self.d)])))
-
-    def _covariance_given_d(self) -> Array:
+    def _root(self, given_d: bool = False) -> Array:
+        """Return the lower triangular P for which P'P is the covariance of all the coefficients."""
+        M, identity = len(self.d), np.eye(self.features.width)
+        if not given_d:
+            return self.plus(identity[:M], identity[M:])
         root, G = self.reduced.scaled(self.theta)
         L = cholesky_of_identity_plus(G + gram(self.reduced.C * root))
-        return np.pad(mirror(invert_cholesky(L)) * root * root[:, None], (len(self.d), 0))
+        return np.pad(solve_lower(L, np.diag(root)), (M, 0))
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return gram(self._root())
 
     def leverage(self, rows: Rows, given_d: bool = False) -> Array:
         features, result = self.features, np.empty(len(rows))
-        V = self._covariance_given_d() if given_d else self._covariance
         if terms := features.compiled_squares(rows, self.design.everything):
-            V = features.fixed.mixed(V, back=True)
-            return rows.weights * compiled.quadratic_form(terms, V)
+            V = gram(self._root(given_d)) if given_d else self._covariance
+            return rows.weights * compiled.quadratic_form(terms, features.fixed.mixed(V, back=True))
+        P = self._root(given_d)
         for chunk, X in features.in_chunks(rows):
-            result[chunk] = np.einsum("ij,ij->j", X, matmul(V, X))
+            plus = times_lower(P, X)
+            result[chunk] = np.einsum("ij,ij->j", plus, plus)
         return rows.weights * result
 
     def quick_variance(self, columns: Columns, selection: Selection) -> Array | None:

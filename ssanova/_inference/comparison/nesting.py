@@ -10,7 +10,7 @@ from ssanova._design.design import Design, Part
 from ssanova._design.marginals import Marginal
 from ssanova._inference.comparison.observations import shared_points
 from ssanova._inference.fitted import FittedModel
-from ssanova._linalg import Array, slices, solve_lower, thin_qr
+from ssanova._linalg import Array, qr_triangle, slices, solve_lower
 
 _OUTSIDE = 1e-6  # the share of a column's length that rounding can leave outside a span
 
@@ -47,7 +47,7 @@ class FixedParts:
             a, b = (take(own, block) for own in points)
             offset = first.design.offset(a) - second.design.offset(b)
             columns = np.column_stack([_whitened(second, b), _whitened(first, a), offset])
-            R = thin_qr(np.vstack([R, columns]))[1]
+            R = qr_triangle(np.vstack([R, columns]))
         if np.any(np.linalg.norm(R[N:, N:], axis=0) > _OUTSIDE * np.linalg.norm(R[:, N:], axis=0)):
             return cls(False, np.nan)
         if M < N:

@@ -26,19 +26,21 @@ class ExponentialFamily(Family):
 
     def deviance_at(self, y: Array, eta: Array, weights: Array) -> Array:
         """Return the deviance at η, continued along its tangent where the link is clipped."""
-        deviance = self.deviance(y, self.link.mean(eta)) * (weights / self.own_scale)
-        if (beyond := eta - self.link.clipped(eta)).any():
+        inside, link = self.link.clipped(eta), self.link.formulas
+        deviance = self.deviance(y, link.mean(inside)) * (weights / self.own_scale)
+        if (beyond := eta - inside).any():
             return deviance - 2 * beyond * self.expansion(y, eta, weights, False)[0]
         return deviance
 
     def expansion(
         self, y: Array, eta: Array, weights: Array, observed: bool
     ) -> tuple[Array, Array]:
-        mean, slope = self.link.mean(eta), self.link.slope(eta)
+        eta, link = self.link.clipped(eta), self.link.formulas
+        mean, slope = link.mean(eta), link.slope(eta)
         ratio = slope / self.variance(mean)
         weighted = ratio * (weights / self.own_scale)
         score, expected = (y - mean) * weighted, slope * weighted
         if not observed or self.has_one_information:
             return score, expected
-        log_slope = self.variance_slope(mean) * ratio - self.link.log_slope(eta)
+        log_slope = self.variance_slope(mean) * ratio - link.log_slope(eta)
         return score, expected + score * log_slope

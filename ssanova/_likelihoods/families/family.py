@@ -13,6 +13,9 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.parameters import Parameter
 
+_STIRLING_FROM = 50  # where three terms of Stirling's series are exact to rounding
+_LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+
 
 @dataclass(frozen=True)
 class Family(ABC):
@@ -174,10 +177,10 @@ class Family(ABC):
 
     def admits(self, eta: Array) -> bool:
         """Whether every mean is one that the distribution can have."""
-        if self.link.name == "power" and eta.min() <= 0:
+        ends, (lowest, highest) = np.array([eta.min(), eta.max()]), self.mean_range
+        if self.link.name == "power" and ends[0] <= 0:
             return False
-        ends = self.link.mean(np.array([eta.min(), eta.max()]))
-        return bool(self.mean_range[0] < ends.min() and ends.max() < self.mean_range[1])
+        return all(lowest < mean < highest for mean in self.link.mean(ends).tolist())
 
     def is_classified(self, y: Array, eta: Array) -> Array:
         """Mark the responses that a threshold on η would predict."""
@@ -203,9 +206,9 @@ class Family(ABC):
 def stirling_remainder(x: Array) -> Array:
     """Return log Γ(x) - (x - ½) log x + x - ½ log 2π, which for large x would cancel."""
     x = np.atleast_1d(x)
+    if (small := x < _STIRLING_FROM).all():
+        return gammaln(x) - (x - 0.5) * np.log(x) + x - _LOG_ROOT_2PI
     inverse = 1 / np.maximum(x, 1)
     remainder = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
-    small = x < 50  # from where the series is exact to rounding
-    few = x[small]
-    remainder[small] = gammaln(few) - (few - 0.5) * np.log(few) + few - np.log(2 * np.pi) / 2
+    remainder[small] = stirling_remainder(x[small])
     return remainder

@@ -43,9 +43,9 @@ class NegativeBinomial(Poisson):
 
     def normaliser(self, y: Array, weights: Array, scale: float) -> Array:
         """Return what α adds to the Poisson's. A given scale divides the whole log likelihood."""
-        size = np.array([self._size])
-        remainders = stirling_remainder(y + size) - stirling_remainder(size)
-        return weights / scale * (np.log1p(y / size) - 2 * remainders)
+        size = self._size
+        remainders = stirling_remainder(np.append(y, 0) + size)
+        return weights / scale * (np.log1p(y / size) - 2 * (remainders[:-1] - remainders[-1]))
 
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         k, size, share = precision * y, precision * self._size, mean / (mean + self._size)

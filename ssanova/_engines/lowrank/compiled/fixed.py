@@ -13,19 +13,15 @@ import numpy as np
 from ssanova._data.rows import Columns, count
 from ssanova._design.design import Design, Part
 from ssanova._engines.lowrank.products import LARGEST_TABLE, Product
-from ssanova._linalg import Array, matmul, solve_lower, thin_qr
+from ssanova._linalg import Array, matmul, qr_triangle, solve_lower
 from ssanova._spaces.parametric import Coded
-
-_MANY_COLUMNS = 6  # of a factor, from which a term of its own is the quicker
 
 
 def _as_product(design: Design, part: Part, start: int) -> Product | None:
     """Return the term of a part that has many columns and only factors."""
     spaces = [design.marginals[index].space for index in part.marginals]
     coded = [space for space in spaces if isinstance(space, Coded)]
-    if len(part.columns) < _MANY_COLUMNS or len(coded) < len(spaces) or design.centres is not None:
-        return None
-    if prod(len(space.coding) for space in coded) > LARGEST_TABLE:
+    if part not in design.wide_factors or prod(len(own.coding) for own in coded) > LARGEST_TABLE:
         return None
     choices = np.indices([len(space.null_names) for space in coded]).reshape(len(coded), -1)
     bases, columns = tuple(space.levels for space in coded), start + np.arange(len(part.columns))
@@ -61,7 +57,7 @@ class FixedColumns:
             start += len(part.columns)
         own, mixing = R, None
         if factors:
-            own, mixing = thin_qr(R[:, columns])[1], np.eye(len(R))
+            own, mixing = qr_triangle(R[:, columns]), np.eye(len(R))
             mixing[np.ix_(columns, columns)] = own
             mixing = solve_lower(R.T, mixing.T).T
         whitener = solve_lower(own.T, np.eye(len(own))).T
