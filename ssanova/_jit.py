@@ -8,6 +8,8 @@ import numba
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 inlined: Any = numba.njit(inline="always")
+# For a sum that may be taken in any order, and so by vector instructions.
+reordered: Any = numba.njit(fastmath={"contract", "reassoc"})
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

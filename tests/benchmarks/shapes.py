@@ -18,6 +18,8 @@ from ssanova import SSANOVA, datasets
 
 from peers import INTERACTION, Run, in_r, race
 
+WARM_UP = 3_000  # rows, which each side fits just before it is timed
+
 
 class Shape(NamedTuple):
     formula: str
@@ -70,6 +72,11 @@ SHAPES = {
     ),
     "by-group": Shape(
         "s(x1) * C(g)",
+        "g + s(x1, by=g, bs='cr', k=20)",
+        lambda d: np.sin((3 + d.g / 2) * d.x1),
+    ),
+    "by": Shape(
+        "C(g) + s(x1, by=C(g))",
         "g + s(x1, by=g, bs='cr', k=20)",
         lambda d: np.sin((3 + d.g / 2) * d.x1),
     ),
@@ -148,6 +155,7 @@ def fit(shape, data):
 
 
 def here(shape, data):
+    fit(shape, data[:WARM_UP])
     start = time.perf_counter()
     result = fit(shape, data)
     seconds = time.perf_counter() - start
@@ -159,7 +167,7 @@ def bam(shape, data):
     factors = "".join(f", {name}=factor({name})" for name in ("g", "who") if name in data)
     frame = f"transform(d{factors})"
     call = f"bam(y ~ {shape.bam}, {shape.family}, {frame}, discrete=TRUE{shape.more})"
-    return in_r("mgcv", call, data, warm_up=3_000)
+    return in_r("mgcv", call, data, warm_up=WARM_UP)
 
 
 if __name__ == "__main__":

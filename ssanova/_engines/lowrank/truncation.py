@@ -36,6 +36,7 @@ _EDGE, _EDGE_OF_KNOTS = 0.5, 0.15
 _FIRST_MAIN, _FIRST_IN_PRODUCT = 24, 10
 _PER_DIMENSION = 3  # their multiple for each further smooth marginal, and for a rough one
 _SURFACE_ROWS, _SURFACE_POWER = (150, 22_500), 0.3  # between these, a surface's grows as n to that
+_SURFACE_IN_PRODUCT = 0.4  # of that, if it multiplies more; as for a curve, it is then smoother
 _CURVE_ROWS = (1_500, 10_000)  # between these, a cubic curve's grows as its degrees of freedom do
 _FEW_ROWS = 200  # up to which features are cheap: all for a main effect, double for others
 _FIRST_MOST, _FIRST_LEAST = 200, 3  # the limits of a first rank
@@ -181,7 +182,8 @@ class Truncation:
         dimensions = max(len(shape.decays) - 1, 0) + (min(shape.decays, default=_CUBIC) < _CUBIC)
         rank = (_FIRST_MAIN if main_effect else _FIRST_IN_PRODUCT) * _PER_DIMENSION**dimensions
         if len(shape.decays) == 2:
-            rank = int(rank * _growth(self._n, _SURFACE_ROWS, _SURFACE_POWER))
+            share = _SURFACE_IN_PRODUCT if len(part.pieces) > 2 else 1
+            rank = int(rank * max(share * _growth(self._n, _SURFACE_ROWS, _SURFACE_POWER), 1))
         elif passes_once and not dimensions:
             per_level = self._n / (shape.copies * shape.groups)
             rank = int(rank * _growth(per_level, _CURVE_ROWS, 1 / _CUBIC))

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from ssanova._engines.lowrank.compiled.terms import RUN
-from ssanova._jit import compiled, inlined
+from ssanova._jit import compiled, inlined, reordered
 from ssanova._linalg import Array
 
 _ROWS = 128  # that meet every tile in turn, so that their cells stay in the first cache
@@ -151,28 +151,50 @@ def gather(
 
 
 @compiled
-def sparse_product(entries: Array, rows: Array, columns: Array, T: Array, total: Array) -> None:
-    """Add GT to ``total``, where G has some ``entries`` at these rows and columns."""
-    width = T.shape[1]
-    for k in range(len(entries)):
-        entry = entries[k]
-        if entry != 0:
-            for j in range(0, width, RUN):
-                _add_run(total, rows[k] * width + j, entry, T, columns[k] * width + j)
+def banded_product(Y: Array, offsets: Array, R: Array) -> Array:
+    """Return U[i, c, r] = Σ_k Y[i, k, r] R[i + offsets[k], c], over the rows that R has."""
+    (total, _, rest), width = Y.shape, R.shape[1]
+    U = np.zeros((total, width, rest))
+    flat = U.reshape(total, width * rest)
+    for i in range(total):
+        for k in range(len(offsets)):
+            j = _index(i + offsets[k])
+            if j >= _index(len(R)):
+                continue
+            if rest == 1:  # the innermost loop must be a long one
+                entry = Y[i, k, 0]
+                for c in range(width if entry else 0):
+                    flat[i, c] += entry * R[j, c]
+                continue
+            for c in range(width):
+                loading = R[j, c]
+                for r in range(rest if loading else 0):
+                    U[i, c, r] += loading * Y[i, k, r]
+    return U
 
 
-@inlined
-def _dot(a: Array, b: Array) -> float:
-    """Return a'b, in four sums that the processor can advance at once."""
-    even = odd = third = fourth = 0.0
-    for j in range(0, len(a), RUN):
-        even, odd = even + a[j] * b[j], odd + a[j + 1] * b[j + 1]
-        third, fourth = third + a[j + 2] * b[j + 2], fourth + a[j + 3] * b[j + 3]
-    return even + odd + third + fourth
+@reordered
+def _dot(A: Array, i: int, B: Array, j: int) -> float:
+    found = 0.0
+    for c in range(A.shape[1]):
+        found += A[i, c] * B[j, c]
+    return found
 
 
 @compiled
-def sampled_product(U: Array, T: Array, rows: Array, columns: Array, total: Array) -> None:
-    """Add to ``total`` the entries of UT' at these rows and columns."""
-    for k in range(len(total)):
-        total[k] += _dot(U[rows[k]], T[columns[k]])
+def add_transposed_product(Y: Array, offsets: Array, R: Array, U: Array) -> None:
+    """Add Σ_c U[i, c, r] R[i + offsets[k], c] to Y[i, k, r], which transposes `banded_product`."""
+    total, width, rest = U.shape
+    flat = U.reshape(total, width * rest)
+    for i in range(total):
+        for k in range(len(offsets)):
+            j = _index(i + offsets[k])
+            if j >= _index(len(R)):
+                continue
+            if rest == 1:
+                Y[i, k, 0] += _dot(flat, i, R, j)
+                continue
+            for c in range(width):
+                loading = R[j, c]
+                for r in range(rest if loading else 0):
+                    Y[i, k, r] += loading * U[i, c, r]

@@ -1,9 +1,8 @@
 """The values of the terms at some rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 from types import ModuleType
 from typing import Any
 
@@ -11,11 +10,13 @@ import numpy as np
 
 from ssanova._data.rows import Columns, Lag, count, take
 from ssanova._design.design import Design, Selection
-from ssanova._engines.lowrank.compiled.terms import Axis, Factor, Term, padded
+from ssanova._engines.lowrank.compiled.merging import merged
+from ssanova._engines.lowrank.compiled.terms import RUN, Axis, Factor, Term, padded
 from ssanova._engines.lowrank.products import LARGEST_TABLE, Product
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.gridded import GriddedBasis
+from ssanova._spaces.levels import LevelBasis
 from ssanova._spaces.space import Basis
 
 _BINS = 4096  # of the guide to a spline's intervals
@@ -58,24 +59,25 @@ def _axis_bases(basis: Basis) -> tuple[Basis, ...]:
     return basis.grid if isinstance(basis, GriddedBasis) else (basis,)
 
 
-def _term_of(product: Product, shift: int) -> Term:
+def _term_of(product: Product, slots: Sequence[int]) -> Term:
     """Return a product with its widest band last, which is the one that fills the runs."""
     order = np.argsort([_axis_bases(basis)[0].band[0] for basis in product.bases], kind="stable")
-    axes, factors = [], []
-    for index, basis in ((product.marginals[v], product.bases[v]) for v in order):
-        own = [Axis(shift + 2 * index + i, *one.band) for i, one in enumerate(_axis_bases(basis))]
+    factors = []
+    for slot, basis in ((slots[v], product.bases[v]) for v in order):
+        axes = tuple(Axis(slot + i, *one.band) for i, one in enumerate(_axis_bases(basis)))
         loadings = basis.on_grid if isinstance(basis, GriddedBasis) else basis.loadings
-        axes += own
-        factors.append(Factor(prod(axis.total for axis in own), loadings))
-    return Term(tuple(axes), tuple(factors), product.choices[order], product.features)
+        factors.append(Factor(axes, loadings, isinstance(basis, SplineBasis) or _is_coding(basis)))
+    return Term(tuple(factors), product.choices[order], product.features)
 
 
-def _plain_term(slot: int, features: Array) -> Term:
+def _is_coding(basis: Basis) -> bool:
+    """Whether a basis combines the indicators of a factor, one of which every row has."""
+    return isinstance(basis, LevelBasis) and basis.loadings is not None
+
+
+def _plain_term(slot: int, features: Array, width: int) -> Term:
     """Return the term whose raw functions are its features, and are all in one band."""
-    width = len(features)
-    return Term(
-        (Axis(slot, width, width),), (Factor(width, None),), np.arange(width)[None], features
-    )
+    return Term((Factor((Axis(slot, width, width),)),), np.arange(len(features))[None], features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,17 +114,34 @@ class Terms:
 
     @cached_property
     def dense(self) -> Term:
-        return _plain_term(self._shift, self.dense_features)
+        return _plain_term(
+            self._shift, self.dense_features, -(-len(self.dense_features) // RUN) * RUN
+        )
 
     @cached_property
     def one(self) -> Term:
         """The constant, which is not among `all`. As a pair's first, it makes a form linear."""
-        return _plain_term(self._shift, np.zeros(1, int))
+        return _plain_term(self._shift, np.zeros(1, int), 1)
+
+    @cached_property
+    def _slots(self) -> list[Array]:
+        """Those of each product's marginals. All the codings of one factor share theirs."""
+        known, found = dict[Any, int](), []
+        for product in self.products:
+            keys = (
+                self.design.marginals[i].keys if _is_coding(basis) else i
+                for i, basis in zip(product.marginals, product.bases, strict=True)
+            )
+            found.append(2 * np.array([*map(known.setdefault, keys, product.marginals)]))
+        return found
 
     @cached_property
     def _sides(self) -> list[list[Term]]:
+        """A term that lay within one cell beside its predecessor might not in a wider one."""
         shifts = [0] if self.lag is None else [0, self._shift + 1]
-        return [[_term_of(product, shift) for product in self.products] for shift in shifts]
+        pairs = list(zip(self.products, self._slots, strict=True))
+        sides = ([_term_of(own, (slots + by).tolist()) for own, slots in pairs] for by in shifts)
+        return [merged(side, widens=self.lag is None) for side in sides]
 
     @cached_property
     def all(self) -> list[Term]:
@@ -135,10 +154,12 @@ class Terms:
     @cached_property
     def _bases(self) -> dict[int, Basis]:
         """The basis of each slot of the first side."""
-        pairs = (
-            pair for own in self.products for pair in zip(own.marginals, own.bases, strict=True)
-        )
-        return {2 * i + j: one for i, basis in pairs for j, one in enumerate(_axis_bases(basis))}
+        return {
+            slot + j: one
+            for product, slots in zip(self.products, self._slots, strict=True)
+            for slot, basis in zip(slots.tolist(), product.bases, strict=True)
+            for j, one in enumerate(_axis_bases(basis))
+        }
 
     @cached_property
     def _evaluators(self) -> dict[int, Callable[[Array, Array], Array]]:

@@ -1,16 +1,15 @@
 """The terms of a pass as products of axes, and where the cross-products of two of them lie."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from ssanova._linalg import Array, matmul, row_products
+from ssanova._linalg import Array
 
 RUN = 4  # numbers that one instruction handles, which is also the band of a cubic spline
-_LOADING_DOUBLES = 2**22  # of the loadings of a term on its raw products that are formed at once
 
 
 def padded(A: Array) -> Array:
@@ -29,85 +28,51 @@ class Axis(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """One marginal: its raw functions, and their loadings. A gridded surface spans two axes."""
+    """One marginal, whose raw functions lie along one axis or, for a gridded surface, along two.
 
-    total: int
-    loadings: Array | None
+    ``loadings`` is None for the identity. ``has_constant`` says that the raw functions sum to one.
+    """
+
+    axes: tuple[Axis, ...]
+    loadings: Array | None = None
+    has_constant: bool = False
+
+    @property
+    def total(self) -> int:
+        return prod(axis.total for axis in self.axes)
+
+    @property
+    def width(self) -> int:
+        """The number of its features."""
+        return self.total if self.loadings is None else self.loadings.shape[1]
 
     def columns(self, features: Array) -> Array:
         """Return the loadings of some features."""
         if self.loadings is None:
             return 1.0 * (np.arange(self.total)[:, None] == features)
-        return self.loadings[:, features]
-
-
-def _contracted(factors: tuple[Factor, ...], choices: Array, X: Array) -> Array:
-    """Return T'X for the products of some factors, by taking the first factor out of X."""
-    distinct, which = choices[0], None
-    if len(factors) > 1:
-        distinct, which = np.unique(distinct, return_inverse=True)
-    Y = X.reshape(factors[0].total, -1)
-    Y = Y[distinct] if factors[0].loadings is None else matmul(factors[0].columns(distinct).T, Y)
-    if which is None:
-        return Y
-    found = np.empty((len(which), X.shape[1]))
-    for i, own in enumerate(Y):
-        found[which == i] = _contracted(
-            factors[1:], choices[1:, which == i], own.reshape(-1, X.shape[1])
-        )
-    return found
-
-
-def _expanded(factors: tuple[Factor, ...], choices: Array, Y: Array) -> Array:
-    """Return TY for the products of some factors, by putting the first factor in last."""
-    distinct, which, width = choices[0], None, Y.shape[1]
-    if len(factors) > 1:
-        distinct, which = np.unique(distinct, return_inverse=True)
-        parts = (
-            _expanded(factors[1:], choices[1:, own], Y[own])
-            for own in which == np.c_[: len(distinct)]
-        )
-        Y = np.array([own.ravel() for own in parts])
-    return matmul(factors[0].columns(distinct), Y).reshape(-1, width)
+        return self.loadings.take(features, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Feature ``features[j]`` is the product over v of feature ``choices[v, j]`` of ``factors[v]``.
+    """Feature ``features[j]`` is the product over v of feature ``choices[v, j]`` of factor v."""
 
-    T is the matrix of the features' loadings on the products of the raw functions.
-    """
-
-    axes: tuple[Axis, ...]
     factors: tuple[Factor, ...]
     choices: Array
     features: Array
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(axis for factor in self.factors for axis in factor.axes)
 
     @property
     def size(self) -> int:
         """The number of raw products."""
         return prod(axis.total for axis in self.axes)
 
-    @property
+    @cached_property
     def band(self) -> int:
         return prod(axis.band for axis in self.axes)
-
-    def contracted(self, X: Array) -> Array:
-        """Return T'X, a factor at a time."""
-        return _contracted(self.factors, self.choices, X)
-
-    def expanded(self, Y: Array) -> Array:
-        """Return TY, a factor at a time."""
-        return _expanded(self.factors, self.choices, Y)
-
-    def loadings(self, some: slice) -> Array:
-        """Return some columns of T, in whole runs."""
-        pairs = zip(self.factors, self.choices, strict=True)
-        return reduce(row_products, [padded(factor.columns(own[some])) for factor, own in pairs])
-
-    @property
-    def columns_at_once(self) -> int:
-        return max(_LOADING_DOUBLES // self.size, RUN)
 
 
 @lru_cache(maxsize=256)  # since most pairs of a model are alike
@@ -147,14 +112,14 @@ def _tiles(
 class Pair:
     """The cross-products of the raw functions of two terms, as one flat array.
 
-    It has an axis for each of the first term's, of which the leading one may be cut to ``length``.
+    It has an axis for each of the first term's, of which the leading one may be ``cut`` to a range.
     Then it has one for each of the second's. If the first shares that marginal, the two raw
     functions lie within one band, so the axis holds only how far the second is from the first.
     """
 
     first: Term
     second: Term
-    length: int
+    cut: range | None = None
 
     @cached_property
     def shared(self) -> tuple[int | None, ...]:
@@ -172,9 +137,10 @@ class Pair:
     def shape(self) -> tuple[int, ...]:
         pairs = zip(self.second.axes, self.shared, strict=True)
         second = (axis.total if own is None else 2 * axis.band - 1 for axis, own in pairs)
-        return self.length, *(axis.total for axis in self.first.axes[1:]), *second
+        leading, *others = (axis.total for axis in self.first.axes)
+        return len(self.cut) if self.cut else leading, *others, *second
 
-    @property
+    @cached_property
     def size(self) -> int:
         return prod(self.shape)
 
@@ -190,21 +156,5 @@ class Pair:
             self.shape, first, second, self.shared, self.first is self.second
         )
         slots = [axis.slot for axis in (*self.first.axes, *own)]
+        tiles = tiles - [0, 0, self.cut.start * strides[0], 0] if self.cut else tiles
         return np.array([*zip(slots, strides, strict=True)]), tiles, rise
-
-    def indices(self, start: int) -> tuple[Array, Array]:
-        """Return the raw product of each term for every entry, where the first axis has this start.
-
-        The first term's count from that start. An entry that lies beyond the ends is never used.
-        """
-        grid, second = np.indices(self.shape, sparse=True), np.zeros((), dtype=int)
-        at = [grid[0] + start, *grid[1:]]
-        for axis, own, x in zip(
-            self.second.axes, self.shared, at[len(self.first.axes) :], strict=True
-        ):
-            raw = x if own is None else np.clip(at[own] + x - axis.band + 1, 0, axis.total - 1)
-            second = second * axis.total + raw
-        count = prod(self.shape[: len(self.first.axes)])
-        return np.repeat(np.arange(count), self.size // count), np.broadcast_to(
-            second, self.shape
-        ).ravel()

@@ -1,0 +1,177 @@
+"""From the cross-products of two terms' raw functions to those of their features, and back.
+
+With T and U the loadings of the two terms on their raw products, that is C → T'CU, and back again
+V → TVU'. Each loading is a product over marginals, so the marginals are taken out one at a time,
+as in the sum factorisation of finite elements. Features that agree in the marginals so far share
+that work. Those of the first term are carried along together, as the last axis of an array, and
+those of the second are visited as a tree.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ssanova._engines.lowrank.compiled.rows import kernels
+from ssanova._engines.lowrank.compiled.terms import Factor, Pair
+from ssanova._linalg import Array, add_product, matmul, slices
+
+_CACHED_DOUBLES = 2**17  # of an intermediate array, 1 MiB, unless its operands are larger anyway
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """One marginal of a pair. Its array is (total, ·, rest), for the first term and the second.
+
+    Attributes
+    ----------
+    total : the first term's raw functions, or one if it lacks the marginal.
+    left : their loadings; None for the identity.
+    picks, combinations : the distinct features that the first term then has, among so many
+        combinations of one from before with one of this marginal.
+    right, choices : the second term's factor and each feature's choice, unless it lacks them.
+    offsets : if both have it, how far the second's raw functions lie from the first's.
+    """
+
+    total: int
+    left: Array | None
+    picks: Array
+    combinations: int
+    right: Factor | None
+    choices: Array
+    offsets: Array | None
+
+    @property
+    def width(self) -> int:
+        """The number of the first term's features of this marginal."""
+        return self.total if self.left is None else self.left.shape[1]
+
+    def shaped(self, Y: Array) -> Array:
+        second = self.right.total if self.right else 1
+        return Y.reshape(self.total, second if self.offsets is None else len(self.offsets), -1)
+
+    def branches(self, Y: Array, columns: Array, is_last: bool) -> Iterator[tuple[Array, Any]]:
+        """Yield a few of the choices among some of the second's features, and who makes each."""
+        distinct = chosen = self.choices[columns]
+        members: Any = columns  # at the last stage, no two features are left with one choice
+        if not is_last:
+            distinct = np.flatnonzero(np.bincount(chosen))
+            members = [columns[chosen == own] for own in distinct]
+        room = max(_CACHED_DOUBLES, Y.size, np.size(self.left) // 4)
+        for some in slices(len(distinct), room * Y.shape[1] // Y.size):
+            yield distinct[some], members[some]
+
+    def forward(self, Y: Array, chosen: Array) -> Array:
+        """Return an array for each chosen feature of the second term, (chosen, ·, picks)."""
+        if self.right is None:
+            U = Y
+        elif self.offsets is None:
+            U = matmul(self.right.columns(chosen).T, Y[0])
+        else:
+            U = kernels().banded_product(Y, self.offsets, self.right.columns(chosen))
+        U = U.reshape(self.total, -1).T
+        U = U if self.left is None else matmul(U, self.left)
+        return U.reshape(len(chosen), -1, self.combinations).take(self.picks, axis=2)
+
+    def add_backward(self, Y: Array, chosen: Array, V: Array) -> None:
+        """Add to Y what the transpose of `forward` gives."""
+        U = np.zeros((*V.shape[:2], self.combinations))
+        U[:, :, self.picks] = V
+        U = U.reshape(-1, self.width).T
+        U = np.ascontiguousarray(U) if self.left is None else matmul(self.left, U)
+        U = U.reshape(self.total, len(chosen), -1)
+        if self.right is None:
+            Y += U
+        elif self.offsets is None:
+            add_product(Y[0], self.right.columns(chosen), U[0])
+        else:
+            kernels().add_transposed_product(Y, self.offsets, self.right.columns(chosen), U)
+
+
+def _offsets(factor: Factor) -> Array:
+    """Return the distances between two raw functions of one band, as a pair's array orders them."""
+    offsets = np.zeros(1, dtype=int)
+    for axis in factor.axes:
+        offsets = (axis.total * offsets[:, None] + np.arange(1 - axis.band, axis.band)).ravel()
+    return offsets
+
+
+def _stages(pair: Pair) -> tuple[list[_Stage], list[int]]:
+    """Return the stages of a pair, and the axes of its array in their order.
+
+    The first term's own marginals lead, as they do not branch. Its leading one, which may be cut,
+    comes as late as it can.
+    """
+    first, second, count = pair.first, pair.second, len(pair.first.axes)
+    ends = [np.cumsum([0, *(len(own.axes) for own in t.factors)]).tolist() for t in (first, second)]
+    shared = [pair.shared[start] for start in ends[1][:-1]]
+    partners = {ends[0].index(at): v for v, at in enumerate(shared) if at is not None}
+    order: list[tuple[int | None, int | None]] = [
+        (u, partners.get(u))
+        for u in sorted(range(len(first.factors)), key=lambda u: (u in partners, -u))
+    ]
+    order += [(None, v) for v in range(len(shared)) if v not in partners.values()]
+
+    stages, axes = [], list[int]()
+    prefix, prefixes = np.zeros(len(first.features), dtype=int), 1
+    for u, v in order:
+        total, left, start, picks, width = 1, None, 0, np.arange(prefixes), 1
+        if u is not None:
+            factor = first.factors[u]
+            axes += range(ends[0][u], ends[0][u + 1])
+            total = prod(pair.shape[ends[0][u] : ends[0][u + 1]])
+            left, width = factor.loadings, factor.width
+            if pair.cut and u == 0:
+                start = pair.cut.start * total // len(pair.cut)
+                left = np.eye(total, width, start) if left is None else left[start:][:total]
+            picks = prefix * width + first.choices[u]
+            if len(stages) + 1 < len(first.factors):
+                picks, prefix = np.unique(picks, return_inverse=True)
+        right, choices, offsets = None, np.zeros(len(second.features), dtype=int), None
+        if v is not None:
+            axes += range(count + ends[1][v], count + ends[1][v + 1])
+            right, choices = second.factors[v], second.choices[v]
+            offsets = None if u is None else start + _offsets(right)
+        stages.append(_Stage(total, left, picks, prefixes * width, right, choices, offsets))
+        prefixes = len(picks)
+    return stages, axes
+
+
+def _descend(stages: list[_Stage], Y: Array, columns: Array, found: Array) -> None:
+    """Take Y through the stages, and fill in the rows of ``found`` for some of the features."""
+    stage, *later = stages
+    for chosen, members in stage.branches(Y := stage.shaped(Y), columns, not later):
+        if not later:
+            found[members] = stage.forward(Y, chosen)[:, 0]
+            continue
+        for own, some in zip(stage.forward(Y, chosen), members, strict=True):
+            _descend(later, own, some, found)
+
+
+def _ascend(stages: list[_Stage], size: int, columns: Array, V: Array) -> Array:
+    """Return what the transpose of `_descend` makes of some rows of V, in an array of this size."""
+    stage, *later = stages
+    Y = stage.shaped(np.zeros(size))
+    below = Y.shape[2] * stage.width // stage.combinations * len(stage.picks)
+    for chosen, members in stage.branches(Y, columns, not later):
+        parts = [_ascend(later, below, own, V) for own in members] if later else V[members]
+        stage.add_backward(Y, chosen, np.reshape(parts, (len(chosen), -1, len(stage.picks))))
+    return Y
+
+
+def contracted(pair: Pair, sums: Array) -> Array:
+    """Return the cross-products of the features of two terms, given the pair's flat array."""
+    stages, axes = _stages(pair)
+    found = np.empty((len(pair.second.features), len(pair.first.features)))
+    Y = np.ascontiguousarray(sums.reshape(pair.shape).transpose(axes))
+    _descend(stages, Y, np.arange(len(found)), found)
+    return found.T
+
+
+def expanded(pair: Pair, V: Array) -> Array:
+    """Return the pair's array of a bilinear form V in the features of its two terms."""
+    stages, axes = _stages(pair)
+    Y = _ascend(stages, pair.size, np.arange(V.shape[1]), V.T)
+    return Y.reshape([pair.shape[axis] for axis in axes]).transpose(np.argsort(axes))
