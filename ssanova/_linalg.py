@@ -16,6 +16,11 @@ EPS = float(np.finfo(float).eps)
 
 _ABOVE = ~np.tri(128, dtype=bool)
 
+# glibc returns freed memory to the system once there is twice as much as the largest array that has
+# been freed so far. A fit of 10,000 rows then spends a quarter of its time on fetching it back by
+# the page. Freeing 16 MiB that were never touched raises that bar, as any large temporary would.
+np.empty(2**21)
+
 
 def _column_major(A: Array) -> tuple[Array, bool]:
     """Return A or its transpose, whichever BLAS reads without a copy, and which it was."""
@@ -35,12 +40,13 @@ def matmul(A: Array, B: Array) -> Array:
     return blas.dgemm(1.0, b, a, trans_a=flip_b, trans_b=flip_a).T
 
 
-def add_product(total: Array, A: Array, B: Array) -> None:
-    """Add A @ B in place to the row-major ``total``."""
+def add_product(total: Array, A: Array, B: Array, kept: float = 1.0) -> None:
+    """Overwrite the row-major ``total`` with A @ B, plus ``kept`` times what it held."""
     if A.size == 0 or B.size == 0:
+        total[:] = kept * total if kept else 0.0
         return
     (b, flip_b), (a, flip_a) = _column_major(B.T), _column_major(A.T)
-    blas.dgemm(1.0, b, a, 1.0, total.T, trans_a=flip_b, trans_b=flip_a, overwrite_c=True)
+    blas.dgemm(1.0, b, a, kept, total.T, trans_a=flip_b, trans_b=flip_a, overwrite_c=True)
 
 
 def squared_norm(x: Array) -> float:

@@ -142,6 +142,14 @@ class Rows:
         earlier = f(self.lag.columns) if position is None else values[position]
         return values - (self.lag.carry * earlier.T).T
 
+    def at(self, eta: Array) -> "Rows":
+        """Return the rows with this linear predictor."""
+        return Rows(self.columns, self.y, self.weights, self.operator, eta, self.lag, self.leverage)
+
+    def working(self, y: Array, weights: Array) -> "Rows":
+        """Return the rows with a working response and its weights."""
+        return Rows(self.columns, y, weights, self.operator, self.eta, self.lag, self.leverage)
+
     def with_operator(self) -> "Rows":
         """Return the same observations with any carry written as a sparse operator."""
         if self.lag is None or self.lag.carry is None:
@@ -193,10 +201,11 @@ class Rows:
         return change(self)
 
     def fold(self, summarise: Callable[["Rows"], T], combine: Callable[[T, T], T], stage: str) -> T:
-        def step(block: slice) -> T:
+        def step(block: "Rows") -> T:
             advance(stage)
-            return summarise(self if block.stop - block.start == len(self) else self.take(block))
+            return summarise(block)
 
         size = _BLOCK_ROWS if self.operator is None else _BLOCK_FUNCTIONALS
-        blocks = slices(len(self), len(self) if STRATUM in self.columns else size)
-        return reduce(combine, map(step, blocks))
+        if len(self.y) <= size or STRATUM in self.columns:
+            return step(self)
+        return reduce(combine, map(step, map(self.take, slices(len(self), size))))

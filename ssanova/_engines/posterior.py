@@ -1,7 +1,7 @@
 """Means, variances and covariances of linear functionals of f, from any engine's `Posterior`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -28,7 +28,7 @@ def linear_predictor(posterior: Posterior, rows: Rows) -> Array:
 
 
 def _rows_with_eta(rows: Rows, posterior: Posterior) -> Rows:
-    return replace(rows, eta=linear_predictor(posterior, rows))
+    return rows.at(linear_predictor(posterior, rows))
 
 
 def with_eta(data: Dataset, posterior: Posterior) -> Dataset:

@@ -1,6 +1,6 @@
 """Whether responses vary more than a family of known scale allows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -91,7 +91,7 @@ class Dispersion:
 
 
 def _flattened(rows: Rows, design: Design, level: float) -> Rows:
-    return replace(rows, eta=level + rows.observe(design.offset))
+    return rows.at(level + rows.observe(design.offset))
 
 
 def has_outliers(data: Dataset, family: Family) -> bool:

@@ -178,8 +178,8 @@ class Driver:
         if previous is None:
             first = first_start(model.problem, self.search)
         else:
-            first = np.where(np.isnan(given), previous.best.theta, given)
-            first = np.append(first, previous.best.solution.angles)
+            first = previous.objective.parameters.split(previous.minimum.descent.minimum)[0].copy()
+            np.copyto(first[: len(given)], given, where=~np.isnan(given))
         if self.search.has_start or (previous is not None and previous.engine is engine):
             return [first]
         return [first, *engine.rival_starts(model)]

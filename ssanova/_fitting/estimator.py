@@ -112,6 +112,7 @@ class Estimator:
         if fit := ordinary(search, distinct.n_fixed):
             return fit, None
         by_reml = search.by_likelihood("reml", driver.likelihood.family.scale)
+        by_reml = replace(by_reml, tol=search.tol * (1 - copies.share))  # as for so few rows
         # The exact engine needs each row's predecessor to be among the rows.
         engine = "lowrank" if driver.likelihood.correlation else self._settings.engine
         settings = replace(self._settings, search=by_reml, engine=engine, constraints=())

@@ -23,16 +23,19 @@ def loss_tolerance(n: int) -> float:
     return float(np.clip(1e-5 * (n / 2_000) ** 2, 1e-5, 2e-2))
 
 
+def _working_rss(working: Rows) -> float:
+    return working.total((working.y - working.eta) ** 2)
+
+
 def _sums(rows: Rows, likelihood: Likelihood, observed: bool) -> Array:
     """Return the deviance, and the working sum of squares, at each row's linear predictor."""
     if np.isinf(deviance := likelihood.deviance(rows)):
         return np.full(2, np.inf)
-    working = likelihood.working(rows, observed)
-    return np.array([deviance, working.total((working.y - rows.eta) ** 2)])
+    return np.array([deviance, _working_rss(likelihood.working(rows, observed))])
 
 
 def _part_way(rows: Rows, posterior: Posterior, fraction: float) -> Rows:
-    return replace(rows, eta=rows.eta + fraction * (linear_predictor(posterior, rows) - rows.eta))
+    return rows.at(rows.eta + fraction * (linear_predictor(posterior, rows) - rows.eta))
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class IRLSState:
     norms : each ‖f_i‖², or an upper bound after a shortened step. It is infinite for a first
         guess, which is no function in the model.
     is_blocked : whether the last full step took some mean outside the family's range.
+    kept : the `quadratic` of rows in memory, since the sums have needed it.
     """
 
     likelihood: Likelihood
@@ -58,12 +62,18 @@ class IRLSState:
     working_rss: float = np.nan
     is_blocked: bool = False
     angles: tuple[float, ...] = ()
+    kept: Quadratic | None = None
 
     def summed(self) -> "IRLSState":
         """Return the state with its two sums, from a pass over the rows."""
-        summarise = partial(_sums, likelihood=self.likelihood, observed=self.observed)
-        deviance, rss = self.data.sum(summarise, "deviance")
-        return replace(self, deviance=float(deviance), working_rss=float(rss))
+        data, likelihood, kept, rss = self.data, self.likelihood, None, np.inf
+        if not isinstance(data.source, Rows):
+            summarise = partial(_sums, likelihood=likelihood, observed=self.observed)
+            deviance, rss = data.sum(summarise, "deviance")
+        elif (deviance := data.sum(likelihood.deviance, "deviance")) < np.inf:
+            kept = likelihood.quadratic(data, self.observed)
+            rss = kept.data.sum(_working_rss, "deviance")
+        return replace(self, deviance=float(deviance), working_rss=float(rss), kept=kept)
 
     def under(self, likelihood: Likelihood, observed: bool) -> "IRLSState":
         """Return the same predictor under another likelihood, or with the other information."""
@@ -73,7 +83,7 @@ class IRLSState:
 
     @property
     def quadratic(self) -> Quadratic:
-        return self.likelihood.quadratic(self.data, self.observed)
+        return self.kept or self.likelihood.quadratic(self.data, self.observed)
 
     def penalty(self, solution: Solution) -> float:
         """Return the penalty of this predictor under the prior of a solution, or a bound on it."""

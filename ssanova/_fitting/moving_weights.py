@@ -44,8 +44,7 @@ def _through_weights(rows: Rows, working: Rows, likelihood: Likelihood) -> Array
     """Return u for a function whose slope in each log w_j is the row's ``leverage``."""
     step = _ETA_STEP * (np.abs(rows.eta) + 1e-200 if likelihood.family.link.has_units else 1.0)
     above, below = (
-        likelihood.working(replace(rows, eta=rows.eta + h), observed=True).weights
-        for h in (step, -step)
+        likelihood.working(rows.at(rows.eta + h), observed=True).weights for h in (step, -step)
     )
     return rows.leverage * ((above - below) / (2 * step * working.weights)) / working.weights
 

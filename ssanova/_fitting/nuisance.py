@@ -29,7 +29,7 @@ from ssanova._optimize.parameters import Parameter, Parameters
 from ssanova._optimize.problem import Evaluation
 
 _LOG_SCALE_LIMIT = 400.0  # far beyond any data, and short of overflow
-_CONDITIONAL_TOLERANCE = 1e-4  # as a deviance
+_CONDITIONAL_TOLERANCE = 0.01  # as a deviance, of which the last step then gains nearly all
 _CONDITIONAL_STEPS = 30  # at most, which can cross the whole range of any parameter
 _PROFILE_STEPS, _PROFILE_GAIN = 8, 0.1  # the last step is taken on the quadratic model
 
@@ -120,7 +120,7 @@ class Nuisance:
 
         start = score(parameters.vector(fit.solution.theta))
         found = descend(score, parameters, start, tol, _CONDITIONAL_STEPS)
-        return self.at(found.best.x[k:])
+        return self.at(found.minimum[k:])
 
 
 def _sums(

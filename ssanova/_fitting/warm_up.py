@@ -27,7 +27,9 @@ from ssanova._optimize.smoothing import SmoothingObjective
 _ROUNDS, _ROUNDS_OF_RATES = 8, 40  # most of a rate's only reweight, at a θ that is held
 _FAR = 0.03  # the share of the deviance that a step promises while it is far from the mode
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
-_NEAR = 0.02  # a deviance: the tolerance of each round, which the true criterion will move further
+# The tolerance of each round, whose last step is left to the next. It is a deviance, but at most
+# a multiple of the search's own, so that the start adds nothing to the error of a precise search.
+_NEAR, _LOOSER = 0.2, 2e4
 
 
 def typical_mean(data: Dataset, family: Family) -> float:
@@ -40,7 +42,7 @@ def typical_mean(data: Dataset, family: Family) -> float:
 
 
 def _first_guess(rows: Rows, family: Family, typical: float) -> Rows:
-    return replace(rows, eta=family.link.of(family.first_mean(rows.y, rows.weights, typical)))
+    return rows.at(family.link.of(family.first_mean(rows.y, rows.weights, typical)))
 
 
 def first_state(data: Dataset, likelihood: Likelihood, posterior: Posterior | None) -> IRLSState:
@@ -80,29 +82,35 @@ def rounds(
     would interpolate their working responses. So it holds θ until it has come near.
     """
     found: MultiStart
-    search = replace(search, tol=max(search.tol, _NEAR))
-    least, is_rate = search.scale or 0.0, state.likelihood.family.is_rate
+    search = replace(search, tol=max(search.tol, min(_NEAR, _LOOSER * search.tol)))
+    least, trace, is_rate = search.scale or 0.0, 0.0, state.likelihood.family.is_rate
     if holds := is_rate and bool(np.isnan(starts[0]).any()):
         held = SmoothingObjective(model.problem, _moderate(model.problem, search))
         found = MultiStart(held).run(starts)
 
+    def is_overdispersed(problem: Problem, solution: Solution, trace: float) -> bool:
+        return solution.rss >= least * (problem.n - trace)
+
     def minimum(problem: Problem) -> MultiStart:
         nonlocal wary, starts
+        if wary and least and trace:  # then the last round's θ is near enough to show a small scale
+            wary = is_overdispersed(problem, problem.factor(starts[0]).solution, trace)
         if wary:
             free = MultiStart(SmoothingObjective(problem, search.with_free_scale())).run(starts)
-            if wary := free.best.solution.rss >= least * (problem.n - free.best.evaluation.trace):
+            if wary := is_overdispersed(problem, free.best.solution, free.best.evaluation.trace):
                 return free
-            starts = [free.best.x]
+            starts = [free.descent.minimum]
         return MultiStart(SmoothingObjective(problem, search)).run(starts)
 
     def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
-        nonlocal found, starts, holds
+        nonlocal found, starts, holds, trace
         if holds:
             holds = _is_far(state, solution := model.problem.factor(found.best.x).solution)
         if holds:
             return state.stepped(model, solution, leeway=1.0), False
         found = minimum(model.problem)
-        fit, starts, likelihood = found.best.evaluation, [found.best.x], state.likelihood
+        fit, starts, likelihood = found.best.evaluation, [found.descent.minimum], state.likelihood
+        trace = fit.trace
         scale = likelihood.family.scale or fit.solution.rss / model.problem.n
         # New features need not hold the old function exactly, hence the leeway. One outlier can
         # make an estimated scale vast, and the mean deviance then bounds it.
@@ -112,7 +120,7 @@ def rounds(
         holds = is_rate and _is_far(state, fit.solution)
         is_settled = is_settled and not holds
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
-        revised = nuisance.given_mean(moved, fit, _NEAR)
+        revised = nuisance.given_mean(moved, fit, search.tol)
         return moved.under(revised.likelihood, observed=False), is_settled
 
     state, model = reweight(state, model, step, _ROUNDS_OF_RATES if is_rate else _ROUNDS)

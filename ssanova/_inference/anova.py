@@ -4,14 +4,13 @@ A term with a penalised part gets a likelihood ratio test, and any other Wald's 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from ssanova._design.dataset import Dataset
-from ssanova._design.effects import Averages, Effect
+from ssanova._design.effects import INTERCEPT, Averages, Effect
 from ssanova._design.observed import Observed
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import WorkingModel
@@ -47,6 +46,12 @@ class Tested(Protocol):
     def edf(self) -> pd.Series: ...
 
     @property
+    def likelihood_ratios(self) -> dict[str, Test]: ...
+
+    @property
+    def conclusions(self) -> "Conclusions": ...
+
+    @property
     def scale_is_known(self) -> bool: ...
 
     def observed(self, asked: str) -> Observed: ...
@@ -70,9 +75,9 @@ def _borrowed(fitted: Tested, term: str) -> Effect:
     return fitted.effects.get(term, Effect(fitted.estimate.posterior.design, ())).borrowed(term)
 
 
-def _likelihood_ratio_tests(fitted: Tested, data: Dataset) -> dict[str, Test]:
+def likelihood_ratio_tests(fitted: Tested) -> dict[str, Test]:
     """Test each term that has a penalised part with something to explain."""
-    estimate, subspaces = fitted.estimate, data.design.subspaces
+    estimate, subspaces = fitted.estimate, fitted.observed("anova()").data.design.subspaces
     if not subspaces:
         return {}
     model, posterior = fitted.cheapest(), estimate.posterior
@@ -107,18 +112,33 @@ def _rounding(fitted: Tested) -> float:
     sample = data.survey.sample
     if not estimate.likelihood.is_quadratic:
         eta = linear_predictor(estimate.posterior, sample)
-        sample = estimate.likelihood.working(replace(sample, eta=eta), observed=False)
+        sample = estimate.likelihood.working(sample.at(eta), observed=False)
     mean_square = float(np.average(sample.y**2, weights=sample.weights))
     return 100 * rounding_floor(mean_square * sample.weights.mean() * data.n)
 
 
+def _table(edf: pd.Series, tests: dict[str, Test]) -> pd.DataFrame:
+    rows = np.reshape([tests.get(term, _NO_EFFECT) for term in edf.index], (-1, 2))
+    return pd.DataFrame(np.column_stack([edf.to_numpy(), rows]), edf.index, _COLUMNS)
+
+
+def _plain_terms(fitted: Tested) -> list[str]:
+    """Return the terms that have columns of S, and no likelihood ratio test."""
+    terms = dict.fromkeys(fitted.estimate.posterior.design.column_terms)
+    return [term for term in terms if term != INTERCEPT and term not in fitted.likelihood_ratios]
+
+
+def tests(fitted: Tested) -> pd.DataFrame:
+    """Return the tests of the `conclusions`, without their coefficients if no test shares those."""
+    if _plain_terms(fitted):
+        return fitted.conclusions.tests
+    return _table(fitted.edf, fitted.likelihood_ratios)
+
+
 def conclusions(fitted: Tested) -> Conclusions:
     """Test each term on the fit's quadratic, with any correlation or working weights held still."""
-    data, estimate, edf = fitted.observed("anova()").data, fitted.estimate, fitted.edf
-    design, tests = data.design, _likelihood_ratio_tests(fitted, data)
-
-    terms = edf.index.tolist()
-    plain = [term for term in terms if term not in tests and term in design.column_terms]
+    data, estimate = fitted.observed("anova()").data, fitted.estimate
+    design, tests, plain = data.design, dict(fitted.likelihood_ratios), _plain_terms(fitted)
     smooths = parametric.smooths_averaged(design)
     averages = (fitted.averages or ()) if smooths.summands else ()
     coefficients, *found = fitted.estimates(
@@ -131,8 +151,5 @@ def conclusions(fitted: Tested) -> Conclusions:
     for term, own in zip(plain, found, strict=True):
         if len(own.values) and (test := own.f_test())[0] > least:
             tests[term] = test
-
-    rows = np.reshape([tests.get(term, _NO_EFFECT) for term in terms], (-1, 2))
-    table = pd.DataFrame(np.column_stack([edf.to_numpy(), rows]), edf.index, _COLUMNS)
     names = [name for part in parametric.parametric_parts(design) for name in part.columns]
-    return Conclusions(table, coefficients.table(names))
+    return Conclusions(_table(fitted.edf, tests), coefficients.table(names))

@@ -20,7 +20,8 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.information import Information
-from ssanova._inference.anova import Conclusions, conclusions
+from ssanova._inference import anova
+from ssanova._inference.anova import Conclusions
 from ssanova._inference.deletions import Deletions
 from ssanova._inference.digest import Digest
 from ssanova._inference.facts import Facts
@@ -188,12 +189,24 @@ class FittedModel:
             return self.estimate.posterior.averages(self.observed("effect()").cases)
 
     @cached_property
+    def likelihood_ratios(self) -> dict[str, anova.Test]:
+        """The tests of the terms that have a penalised part. This needs the rows."""
+        with progress_bar():
+            return anova.likelihood_ratio_tests(self)
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """The tests of all the terms' effects."""
+        with self.keeping_matrices():
+            return anova.tests(self) if self.digest is None else self.digest.tests
+
+    @cached_property
     def conclusions(self) -> Conclusions:
         """The tests of the terms' effects, and the parametric coefficients."""
         if self.digest is not None:
             return Conclusions(self.digest.tests, self.digest.coefficients)
         with progress_bar(), self.keeping_matrices():
-            return conclusions(self)
+            return anova.conclusions(self)
 
     def level_means(self, column: str, which: str) -> Estimates:
         """Return the fit's mean over the rows at each level of a factor, up to a constant."""
@@ -327,7 +340,7 @@ class FittedModel:
             edf[list(own)] = R**2 @ edf[list(own)]  # each axis is shared among the terms
         values = [np.sum(design.column_terms == t) + edf[owners == t].sum() for t in terms]
         lost = [estimate.lost_edf(term) for term in terms]
-        return pd.Series(np.subtract(values, lost), terms, dtype=float, name="edf")
+        return pd.Series(np.subtract(values, lost, dtype=float), terms, name="edf")
 
     # The fit as a whole
 

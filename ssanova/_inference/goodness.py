@@ -1,6 +1,6 @@
 """How well a fit describes its observations: deviances and the log likelihood."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -49,7 +49,7 @@ def goodness(data: Dataset, family: Family, scale: float, scale_known: bool) -> 
 def partial_goodness(data: Dataset, likelihood: Partial) -> Goodness:
     """Return the deviances and the log of a partial likelihood. The null model is the offset."""
     rows = data.rows
-    null = replace(rows, eta=rows.observe(data.design.offset))
+    null = rows.at(rows.observe(data.design.offset))
     return Goodness(
         likelihood.deviance(rows), likelihood.deviance(null), likelihood.profile(rows).loglik
     )
@@ -94,7 +94,7 @@ def _null_deviance(data: Dataset, family: Family) -> float:
 def _null_sums(rows: Rows, likelihood: Likelihood, design: Design, intercept: float) -> Array:
     """Return the deviance at this intercept, with its score and information."""
     constant = 1.0 if rows.lag is None or rows.lag.carry is None else 1 - rows.lag.carry
-    rows = replace(rows, eta=intercept * constant + rows.observe(design.offset))
+    rows = rows.at(intercept * constant + rows.observe(design.offset))
     if np.isinf(deviance := likelihood.deviance(rows)):
         return np.array([np.inf, 0.0, 0.0])
     working = likelihood.working(rows, observed=False)

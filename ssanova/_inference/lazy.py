@@ -46,7 +46,7 @@ def _measure(
     rows = source.reader.rows(usable)
     for change in source.changes:
         rows = change(rows)
-    rows = replace(rows, eta=linear_predictor(estimate.posterior, rows))
+    rows = rows.at(linear_predictor(estimate.posterior, rows))
     return pd.Series(measure(estimate, rows), usable.index)
 
 

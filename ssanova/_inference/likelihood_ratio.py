@@ -19,7 +19,7 @@ from ssanova._fitting.estimate import Estimate
 from ssanova._inference.null_distribution import NullDistribution, chi_bar_tail, logdet_discount
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
-from ssanova._optimize.newton import descend, proposal
+from ssanova._optimize.newton import descend
 from ssanova._optimize.objective import Iterate
 from ssanova._optimize.problem import Factorisation, Problem
 from ssanova._optimize.ray import grid_minimum
@@ -64,14 +64,15 @@ def _minimum(problem: Problem, search: Search, start: Array, floor: float) -> Fa
     """
     objective = SmoothingObjective(problem, search)
 
-    def is_enough(at: Iterate, gain: float) -> bool:
+    def is_enough(at: Iterate, step: Array, gain: float) -> bool:
         is_slight = gain < max(_TOLERANCE, _RELATIVE_TOLERANCE * (at.loss.value - floor))
-        return is_slight and proposal(objective.parameters, at)[1].max() < _TRUSTED_STEP
+        return is_slight and step.max() < _TRUSTED_STEP
 
     first, parameters = objective(objective.completed(start)), objective.parameters
-    best = descend(objective, parameters, first, _NO_CHANGE, search.maxiter, abandon=is_enough).best
+    found = descend(objective, parameters, first, _NO_CHANGE, search.maxiter, abandon=is_enough)
+    best = found.best
     with suppress(np.linalg.LinAlgError):
-        last = problem.factor(proposal(parameters, best)[0])
+        last = problem.factor(found.minimum)
         if _loss(objective.criterion, last) <= best.loss.value + best.error:
             return last
     return problem.factor(best.x)

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -36,7 +35,7 @@ def independent(estimate: Estimate, rows: Rows) -> Rows:
     if (correlation := estimate.likelihood.correlation) is None:
         return rows
     rows = correlation.decorrelate(rows)
-    return replace(rows, eta=linear_predictor(estimate.posterior, rows))
+    return rows.at(linear_predictor(estimate.posterior, rows))
 
 
 def pearson_residual(estimate: Estimate, rows: Rows) -> Array:

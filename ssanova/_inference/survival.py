@@ -1,6 +1,5 @@
 """Cumulative hazards: of each row of the fit, and as survival curves with bands."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -58,7 +57,7 @@ def as_counts(fitted: FittedModel) -> Rows:
             points = at_times(design.schema, table.frame, rows.columns, family.time, index, middles)
             rates = family.link.mean(linear_values(estimate, points, design.everything))
             expected[chunk] = np.bincount(own, rates * spent[own, interval], len(spent))
-    return replace(rows, eta=np.log(np.maximum(expected, 1e-300)))
+    return rows.at(np.log(np.maximum(expected, 1e-300)))
 
 
 def _strata(fitted: FittedModel, data: Any, complete: Array) -> Array:

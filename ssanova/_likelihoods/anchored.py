@@ -1,6 +1,6 @@
 """A likelihood that has a maximum even where the data are separated."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,4 +40,4 @@ class Anchored(Independent):
         plain = super().working(rows, observed)
         score = plain.weights * (plain.y - rows.eta) - self.precision * self._distance(rows)
         weights = plain.weights + self.precision
-        return replace(rows, y=rows.eta + score / weights, weights=weights)
+        return rows.working(rows.eta + score / weights, weights)

@@ -78,7 +78,7 @@ class Independent:
         if not family.link.has_units:
             # Where the mean is nearly impossible, Newton's step would be astronomical.
             information = np.maximum(information, np.abs(score) / LONGEST_STEP)
-        return replace(rows, y=rows.eta + score / information, weights=information)
+        return rows.working(rows.eta + score / information, information)
 
     def curvature(self, rows: Rows) -> Array:
         return self.family.curvature(rows.y, rows.eta, rows.weights)

@@ -11,7 +11,7 @@ are cells, w is their volume, and each value of any given variables has one risk
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
 
@@ -148,7 +148,7 @@ class Partial(Independent):
     def of(cls, family: Family, data: Dataset) -> Self:
         """Return the likelihood, once each unpenalised column is known to vary in the risk sets."""
         likelihood, design, rows = cls(family), data.design, data.rows
-        found = likelihood.profile(replace(rows, eta=np.zeros(len(rows))))
+        found = likelihood.profile(rows.at(np.zeros(len(rows))))
         S = solve_lower(data.null_triangle.T, design.null(rows.columns).T)
         whole = gram((S * np.sqrt(found.expected)).T)
         left = whole - found.gram(lambda some: S[:, some], len(S)) if len(S) else whole
@@ -192,7 +192,7 @@ class Partial(Independent):
         expected = self.profile(rows).expected
         score = rows.weights * rows.y - expected - self.precision * (rows.eta - rows.eta.mean())
         weights = np.maximum(expected + self.precision, np.abs(score) / LONGEST_STEP + 1e-100)
-        return replace(rows, y=rows.eta + score / weights, weights=weights)
+        return rows.working(rows.eta + score / weights, weights)
 
     def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
         working = data.map(partial(self.working, observed=observed))

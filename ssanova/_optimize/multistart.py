@@ -25,7 +25,7 @@ def _position(at: Iterate) -> Array:
 def returns_to(minimum: Iterate, objective: Objective, start: Array) -> bool:
     """Whether a descent comes near a minimum, by its degrees of freedom, or falls short of them."""
 
-    def is_back(at: Iterate, gain: float = 0.0) -> bool:
+    def is_back(at: Iterate, *_: Any) -> bool:
         excess = np.sqrt(at.evaluation.edf) - np.sqrt(minimum.evaluation.edf)
         return bool(excess.max() < _SAME_BASIN)
 
@@ -79,7 +79,7 @@ class MultiStart:
         distances = np.abs(np.array(self._minima) - _position(at)).max(axis=1, initial=0)
         return bool(distances.min() < _SAME_BASIN)
 
-    def _leads_nowhere(self, at: Iterate, gain: float) -> bool:
+    def _leads_nowhere(self, at: Iterate, step: Array, gain: float) -> bool:
         """Whether a descent has come close to a known minimum, or has settled above the lowest."""
         excess = at.loss.value - self.best.loss.value
         settled = excess >= 0 and (self._is_known(at) or gain < _HOPELESS * excess)

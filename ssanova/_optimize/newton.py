@@ -122,13 +122,6 @@ def _newton_step(at: Iterate, u: _Coordinates, correction: Array) -> tuple[Array
     return _bounded_step(g, H + correction, lowest, np.minimum(u.highest, _LONGEST_STEP))
 
 
-def proposal(parameters: Parameters, at: Iterate) -> tuple[Array, Array]:
-    """Return where Newton's next step from an iterate would lead, and that step in u."""
-    u = _Coordinates(parameters, at)
-    step = _newton_step(at, u, np.zeros((len(u.free), len(u.free))))[0]
-    return u.moved(step), step
-
-
 def _line_search(
     score: Callable[[Array, Iterate | None], Iterate],
     at: Iterate,
@@ -162,12 +155,13 @@ def descend(
     *,
     secant: bool = False,
     observe: Observer | None = None,
-    abandon: Callable[[Iterate, float], bool] | None = None,
+    abandon: Callable[[Iterate, Array, float], bool] | None = None,
 ) -> Descent:
     """Descend from ``start`` until a Newton step promises to lower the loss by less than ``tol``.
 
     ``score`` is called as an objective is. ``secant`` corrects a Hessian that is known to be
-    incomplete. ``abandon`` sees each iterate with its promised gain, and may end the descent early.
+    incomplete. ``abandon`` sees each iterate, its step in u and the gain that this promises, and
+    may end the descent early.
     """
     at, u, earlier = start, _Coordinates(parameters, start), list[Iterate]()
     del start  # so that its state is freed once the descent has moved on
@@ -178,7 +172,9 @@ def descend(
         step, gain = _newton_step(at, u, correction)
         settled = gain <= max(tol, at.error)
         drops = settled and np.any(u.is_ratio & (u.lowest < 0) & (step <= u.lowest))
-        if (settled and not drops) or len(earlier) >= maxiter or (abandon and abandon(at, gain)):
+        if (settled and not drops) or (abandon and abandon(at, step, gain)):
+            return Descent((*earlier, at), settled, onward=u.moved(step))
+        if len(earlier) >= maxiter:
             return Descent((*earlier, at), settled)
         better = _line_search(score, at, u, step, 0.0 if settled else gain)
         if better is None:

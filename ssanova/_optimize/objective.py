@@ -60,15 +60,22 @@ class Descent:
     """The accepted iterates of a search, from its start to its best.
 
     One that has not converged has run out of steps or, if it ``stalled``, found no lower one.
+    ``onward`` is where the step that it did not think worth taking would have led.
     """
 
     path: tuple[Iterate, ...]
     converged: bool
     stalled: bool = False
+    onward: Array | None = None
 
     @property
     def best(self) -> Iterate:
         return self.path[-1]
+
+    @property
+    def minimum(self) -> Array:
+        """The best guess at the minimum, which after a loose search is far nearer than `best`."""
+        return self.best.x if self.onward is None else self.onward
 
 
 # Told the start and each accepted step.

@@ -198,7 +198,7 @@ class DensityResults:
         >>> result = ssanova.Density("~ s(y) * s(x3)", data).fit()
         >>> of_independence = result.anova().pvalue["s(y, x3)"]
         """
-        return self._fitted.conclusions.tests.copy()
+        return self._fitted.tests.copy()
 
     def summary(self, alpha: float = 0.05) -> Any:
         """Return the summary: print it, or call its ``as_text``, ``as_html`` or ``as_latex``.

@@ -564,7 +564,7 @@ class SSANOVAResults:
         >>> tests = result.anova()
         >>> significant = tests[tests.pvalue < 0.05]
         """
-        return self._fitted.with_variance(lambda own: own.conclusions.tests)
+        return self._fitted.with_variance(lambda own: own.tests)
 
     def check(self) -> pd.DataFrame:
         """Check the model's assumptions against its residuals.

@@ -86,11 +86,10 @@ def _locate(breaks: Array, u: Array) -> tuple[Array, Array]:
 
 def _values(pieces: Array, cell: Array, t: Array) -> Array:
     """Return the B-splines that are non-zero at each point, (order, n), by Horner's rule."""
-    coefficients = pieces.take(cell, axis=2, mode="clip")
-    values = coefficients[-1]
-    for lower in coefficients[-2::-1]:
+    values = pieces[-1].take(cell, axis=1, mode="clip")
+    for lower in pieces[-2::-1]:
         values *= t
-        values += lower
+        values += lower.take(cell, axis=1, mode="clip")
     return values
 
 

@@ -25,7 +25,7 @@ from peers import Run, in_r, race
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from responses import RESPONSES
 
-SMALL_FITS = 30
+SMALL_FITS, TURNS = 30, 7
 
 
 def timed(call):
@@ -81,12 +81,15 @@ def small_fits():
             for _, own in data.groupby("run"):
                 SSANOVA("y ~ s(a) + s(b)", own, family=family).fit().anova()
 
-        fit_all(data[:250])
-        ours = timed(partial(fit_all, data))[0] / SMALL_FITS
+        def ours(data=data):
+            fit_all(data[:250])
+            return timed(partial(fit_all, data))[0]
+
         call = f"""list(fitted=d$y, tests=lapply(split(d, d$run),
             function(d) summary(gam(y ~ s(a) + s(b), {peer}, d, method="REML"))))"""
-        theirs = in_r("mgcv", call, data, warm_up=250).seconds / SMALL_FITS
-        print(f"small {family}: {ours:.3g} s against {theirs:.3g} s, ratio {theirs / ours:.2f}")
+        turns = [(ours(), in_r("mgcv", call, data, warm_up=250).seconds) for _ in range(TURNS)]
+        fast, slow = np.median(turns, axis=0) / SMALL_FITS
+        print(f"small {family}: {fast:.3g} s against {slow:.3g} s, ratio {slow / fast:.2f}")
 
 
 def cold_start():

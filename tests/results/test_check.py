@@ -185,9 +185,10 @@ def sparse_surface(seed):
     return rng, data.assign(f=2 * np.sin(5 * data.x) * np.cos(3 * data.z) + data.z)
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("family", ["t", "beta"])
-def test_interpolation_warns_if_the_spread_is_a_parameter_of_the_family(family):
-    rng, data = sparse_surface(0)
+def test_interpolation_warns_if_the_spread_is_a_parameter_of_the_family(family, seed):
+    rng, data = sparse_surface(seed)
     data["y"] = RESPONSES[family](rng, data.f.to_numpy())
     result, said = fit("y ~ s(x, m=1) * s(z, m=1)", data, {"smoothing": 1e-9}, family=family)
     assert result.df_resid < 3

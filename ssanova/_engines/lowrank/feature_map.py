@@ -25,9 +25,8 @@ _FEWEST_ROWS = 2_048  # in a chunk, below which the interpreter takes longer tha
 # A dense pass costs about rows × (features + _ROW_WORK)². From _COMPILED_WORK, which is a tenth
 # of a second, a fit's few passes repay the half second that loading numba takes.
 _ROW_WORK, _COMPILED_WORK = 150, 2.5e9
-# A family passes over the same rows some ten times, so its last small matrices are kept. For any
-# other rows, fresh memory beyond one chunk costs more than it saves. They are not kept on the map,
-# which lives as long as its result and travels to Dask's workers.
+# A family passes over the same rows some ten times, so the last small matrices are kept. They are
+# not kept on the map, which lives as long as its result and travels to Dask's workers.
 _KEPT_DOUBLES = 2**21
 Chunks: TypeAlias = list[tuple[slice, Array]]
 _KEPT: deque[tuple["FeatureMap", Columns, Chunks]] = deque(maxlen=2)
@@ -103,7 +102,7 @@ class FeatureMap:
 
     def matrix(self, columns: Columns, selection: Selection) -> Array:
         """Return the features (width, points), with zeros for parts that are not selected."""
-        X, M = np.zeros((self.width, count(columns))), len(self.null_triangle)
+        X, M = np.empty((self.width, count(columns))), len(self.null_triangle)
         X[:M] = solve_lower(self.null_triangle.T, self.design.null(columns, selection).T)
         products, needed = self.selected(selection), dict[int, int]()
         shared = {index for own in products if len(own.marginals) > 1 for index in own.marginals}
@@ -144,8 +143,7 @@ class FeatureMap:
         if rows.is_direct and (kept := self.kept(rows.columns)):
             return kept
         found = ((own, self.observed(rows.take(own))) for own in self.chunks(len(rows)))
-        room = _CHUNK_DOUBLES if rows.eta is None else _KEPT_DOUBLES
-        if not rows.is_direct or len(rows) * self.width > room:
+        if not rows.is_direct or len(rows) * self.width > _KEPT_DOUBLES:
             return found
         _KEPT.append((self, rows.columns, kept := list(found)))
         return kept

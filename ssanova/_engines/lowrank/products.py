@@ -25,7 +25,7 @@ def marginal_features(
 ) -> Array:
     """Return some features of a marginal, (features, points).
 
-    They go into ``out`` if it is given, which must be row-major and hold zeros.
+    They go into ``out`` if it is given, which must be row-major.
     """
     if isinstance(basis, GriddedBasis):
         return _into(out, basis.features(x).T[wanted])
@@ -43,7 +43,7 @@ def marginal_features(
         values = spread.reshape(total, len(x))
     if out is None:
         return matmul(L[:, wanted].T, values)
-    add_product(out, L[:, wanted].T, values)
+    add_product(out, L[:, wanted].T, values, kept=0.0)
     return out
 
 

@@ -32,7 +32,7 @@ class Check:
 
 def with_fit(fitted: FittedModel, rows: Rows) -> Rows:
     """Attach the fit's linear predictor to some rows."""
-    return replace(rows, eta=linear_predictor(fitted.estimate.posterior, rows))
+    return rows.at(linear_predictor(fitted.estimate.posterior, rows))
 
 
 def unmerged_rows(survey: Survey, places: Array) -> Rows:

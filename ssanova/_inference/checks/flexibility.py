@@ -10,6 +10,7 @@ from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened
 from ssanova._inference.checks.windows import Windows
 from ssanova._inference.diagnostics import cosine_diagnostics
 from ssanova._inference.fitted import FittedModel
+from ssanova._linalg import EPS
 
 _CONCURVED = 5.0  # a large value of Gu's κ, which is the root of a variance inflation factor
 _SPARE_SHARE = 0.1  # of the distinct rows, below which the residual degrees of freedom are few
@@ -63,7 +64,7 @@ def near_interpolation(fitted: FittedModel) -> Check | None:
         spare = 0.0
     elif (
         spare >= max(_SPARE_SHARE * n, 1)
-        or _may_fit_closely(fitted, max(spare, 1e-9) / n)
+        or _may_fit_closely(fitted, max(spare / n, EPS))
         or fitted.goodness.null_deviance <= 0
     ):
         return Check(spare)

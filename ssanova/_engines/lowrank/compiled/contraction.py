@@ -59,7 +59,7 @@ class _Stage:
         if not is_last:
             distinct = np.flatnonzero(np.bincount(chosen))
             members = [columns[chosen == own] for own in distinct]
-        room = max(_CACHED_DOUBLES, Y.size, np.size(self.left) // 4)
+        room = max(_CACHED_DOUBLES, Y.size, 0 if self.left is None else self.left.size // 4)
         for some in slices(len(distinct), room * Y.shape[1] // Y.size):
             yield distinct[some], members[some]
 
@@ -114,7 +114,7 @@ def _stages(pair: Pair) -> tuple[list[_Stage], list[int]]:
     ]
     order += [(None, v) for v in range(len(shared)) if v not in partners.values()]
 
-    stages, axes = [], list[int]()
+    stages, axes = list[_Stage](), list[int]()
     prefix, prefixes = np.zeros(len(first.features), dtype=int), 1
     for u, v in order:
         total, left, start, picks, width = 1, None, 0, np.arange(prefixes), 1
