@@ -31,6 +31,7 @@ from ssanova._optimize.problem import Evaluation
 _LOG_SCALE_LIMIT = 400.0  # far beyond any data, and short of overflow
 _CONDITIONAL_TOLERANCE = 0.01  # as a deviance, of which the last step then gains nearly all
 _CONDITIONAL_STEPS = 30  # at most, which can cross the whole range of any parameter
+_TRUSTED_STEP = 0.4  # in a logarithm or a logit, over which the quadratic model errs by a tenth
 _PROFILE_STEPS, _PROFILE_GAIN = 8, 0.1  # the last step is taken on the quadratic model
 
 
@@ -103,10 +104,11 @@ class Nuisance:
             at = at.at(at.values + step)
         return float(value + g @ step / 2)
 
-    def given_mean(
-        self, state: IRLSState, fit: Evaluation, tol: float = _CONDITIONAL_TOLERANCE
-    ) -> "Nuisance":
-        """Return the best values with the linear predictor held still (Cox and Reid, 1987)."""
+    def given_mean(self, state: IRLSState, fit: Evaluation, is_rough: bool = False) -> "Nuisance":
+        """Return the best values with the linear predictor held still (Cox and Reid, 1987).
+
+        The search ``is_rough`` if that predictor is still to move. Its last step is then longer.
+        """
         if not self.parameters:
             return self
         k = len(fit.trace_PQ)
@@ -118,8 +120,11 @@ class Nuisance:
             whole = whole.extended(loss.gradient, loss.hessian, np.zeros((len(x) - k, k)))
             return Iterate(x, whole, 1e-12 * abs(loss.value), fit)
 
-        start = score(parameters.vector(fit.solution.theta))
-        found = descend(score, parameters, start, tol, _CONDITIONAL_STEPS)
+        def is_near(at: Iterate, step: Array, gain: float) -> bool:
+            return is_rough and np.abs(step).max() < _TRUSTED_STEP
+
+        start, tol = score(parameters.vector(fit.solution.theta)), _CONDITIONAL_TOLERANCE
+        found = descend(score, parameters, start, tol, _CONDITIONAL_STEPS, abandon=is_near)
         return self.at(found.minimum[k:])
 
 

@@ -120,7 +120,7 @@ def rounds(
         holds = is_rate and _is_far(state, fit.solution)
         is_settled = is_settled and not holds
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
-        revised = nuisance.given_mean(moved, fit, search.tol)
+        revised = nuisance.given_mean(moved, fit, is_rough=True)
         return moved.under(revised.likelihood, observed=False), is_settled
 
     state, model = reweight(state, model, step, _ROUNDS_OF_RATES if is_rate else _ROUNDS)

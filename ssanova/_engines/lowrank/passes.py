@@ -31,13 +31,22 @@ from ssanova._linalg import (
 )
 from ssanova._messages import advance
 
+_HARMLESS = 100.0  # a ratio of sums of squares, whose cancellation costs two digits
 _RUNNING_ERROR = 1e-11  # of the running sums behind a partial likelihood's curvature
 _LAGGED_DOUBLES = 2**26  # that the sums for each gap may take, 512 MiB; past it, each ρ is a pass
 
 
 def ols_start(data: Dataset) -> Array:
-    """Return the coefficients of the sample's response on the whitened columns of S."""
-    Sy = null_and_response(data.design, data.survey.sample)
+    """Return the coefficients of the sample's response on the whitened columns of S.
+
+    A working response little larger than its residuals has no digits to save. It gets zeros.
+    """
+    rows = data.survey.sample
+    if rows.eta is not None:
+        size = rows.total(data.design.less_offset(rows) ** 2)
+        if size < _HARMLESS * rows.total((rows.y - rows.eta) ** 2):
+            return np.zeros(data.n_fixed)
+    Sy = null_and_response(data.design, rows)
     S = solve_lower(data.null_triangle.T, Sy[:, :-1].T).T
     G = gram(S)
     L = cholesky(add_to_diagonal(G, 1e-13 * G.diagonal().max(initial=0)))

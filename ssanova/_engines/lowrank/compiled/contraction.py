@@ -18,7 +18,9 @@ from ssanova._engines.lowrank.compiled.rows import kernels
 from ssanova._engines.lowrank.compiled.terms import Factor, Pair
 from ssanova._linalg import Array, add_product, matmul, slices
 
-_CACHED_DOUBLES = 2**17  # of an intermediate array, 1 MiB, unless its operands are larger anyway
+# An intermediate array may be as large as its operand, between these numbers of doubles. The first
+# fits the cache. Past the second, each is fresh memory, which the system supplies by the page.
+_ROOM = (2**17, 2**21)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class _Stage:
         if not is_last:
             distinct = np.flatnonzero(np.bincount(chosen))
             members = [columns[chosen == own] for own in distinct]
-        room = max(_CACHED_DOUBLES, Y.size, 0 if self.left is None else self.left.size // 4)
+        room = max(min(Y.size, _ROOM[1]), _ROOM[0], 0 if self.left is None else self.left.size // 4)
         for some in slices(len(distinct), room * Y.shape[1] // Y.size):
             yield distinct[some], members[some]
 
