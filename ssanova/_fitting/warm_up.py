@@ -110,7 +110,7 @@ def rounds(
             return state.stepped(model, solution, leeway=1.0), False
         found = minimum(model.problem)
         fit, starts, likelihood = found.best.evaluation, [found.descent.minimum], state.likelihood
-        trace = fit.trace
+        is_first, trace = not trace, fit.trace
         scale = likelihood.family.scale or fit.solution.rss / model.problem.n
         # New features need not hold the old function exactly, hence the leeway. One outlier can
         # make an estimated scale vast, and the mean deviance then bounds it.
@@ -119,6 +119,8 @@ def rounds(
         is_settled = abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
         holds = is_rate and _is_far(state, fit.solution)
         is_settled = is_settled and not holds
+        if is_settled and not is_first:  # so the family was revised at much the same mean
+            return moved, True
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
         revised = nuisance.given_mean(moved, fit, is_rough=True)
         return moved.under(revised.likelihood, observed=False), is_settled
