@@ -1,13 +1,14 @@
 """The features of a surface, interpolated on a fine grid so that each point needs few functions.
 
 A surface of K knots costs K² for each row. Its interpolant by products of cubic B-splines costs
-sixteen, and the K² is then paid once for each node of the grid. Beyond the grid, the features are
-the surface's own.
+the square of sixteen in two coordinates, and of 64 in three. The K² is then paid once for each node
+of the grid. Beyond the grid, the features are the surface's own.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
+from math import prod
 
 import numpy as np
 import scipy.sparse
@@ -15,13 +16,16 @@ import scipy.sparse
 from ssanova._linalg import Array, matmul, row_products, slices
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.knots import KnotBasis
+from ssanova._spaces.space import band_matrix
 from ssanova._spaces.spline import Spline
 
+MOST_AXES = 3  # with more, a grid would have more nodes than the data have rows
 _FINENESS = (3.0, 4.5, 6.5, 9.0)  # the intervals of the grid to each knot, along each axis
 _EVEN = 0.15  # the share of its breaks that are even, for the rows that lie far from any knot
-# The relative error that the roughest features may have. They get next to no degrees of freedom, so
-# the fit moves by far less.
-_ERROR, _ROUGHEST = 0.05, 8
+# The relative error that the roughest features may have, by the number of coordinates. They get
+# next to no degrees of freedom, so the fit moves by far less. In three, most of that error is the
+# cusp at each knot, which no grid could follow and the exact fit does not have.
+_ERROR, _ROUGHEST = {2: 0.05, 3: 0.25}, 8
 _SQUARE = 1.2  # a stretch of the grid that gains less than the next fineness, and is not tried
 _SMOOTHING = 0.7  # a fineness at which the features can take any values at the nodes
 _MOST_LOADINGS = 2**25  # nodes times knots; so many doubles are 256 MiB
@@ -29,19 +33,20 @@ _ROWS_PER_NODE = 4  # below which the grid saves too little
 # Of the grid beyond the data, as a share of the knots' interquartile range. A share of the whole
 # range would put one vast interval beside the finest ones of a skewed input.
 _MARGIN = 0.1
+_CACHED = 2**17  # doubles that are worked on together, 1 MiB
 _CHECKED_POINTS = 2_000  # the most points at which the error of a grid is measured
 
 
 @dataclass(frozen=True)
 class GriddedBasis(KnotBasis):
-    """A basis on knots in two coordinates, with the B-splines of the grid along each."""
+    """A basis on knots, with the B-splines of the grid along each coordinate."""
 
-    grid: tuple[SplineBasis, SplineBasis]
+    grid: tuple[SplineBasis, ...]
 
     def covers(self, x: Array) -> Array:
         """Mark the inputs that lie on the grid."""
         units = [own.spline.unit(u) for own, u in zip(self.grid, x.T, strict=True)]
-        return (np.minimum(*units) >= 0) & (np.maximum(*units) <= 1)
+        return (reduce(np.minimum, units) >= 0) & (reduce(np.maximum, units) <= 1)
 
     def exact(self, x: Array) -> Array:
         """Return the surface's own features, (points, features)."""
@@ -54,17 +59,21 @@ class GriddedBasis(KnotBasis):
     def on_grid(self) -> Array:
         """The loadings of the features on the products of B-splines."""
         nodes, inverses = zip(*map(_collocation, self.grid), strict=True)
-        Z = self.exact(np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, 2))
-        Z = matmul(inverses[0], Z.reshape(len(nodes[0]), -1)).reshape(*map(len, nodes), -1)
-        return np.concatenate([matmul(inverses[1], own) for own in Z])
+        points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
+        Z, before = self.exact(points.reshape(-1, len(nodes))), 1
+        for inverse in inverses:
+            for own in Z.reshape(before, len(inverse), -1):
+                for part in slices(own.shape[1], _CACHED // len(inverse)):
+                    own[:, part] = matmul(inverse, own[:, part])
+            before *= len(inverse)
+        return Z
 
     def _products(self, x: Array) -> scipy.sparse.csr_array:
         """Return those products at some inputs, (points, products)."""
-        (i, a), (j, b) = (own.raw(u) for own, u in zip(self.grid, x.T, strict=True))
-        rows, columns = (own.band[1] for own in self.grid)
-        places = (i * columns + j)[:, None] + (np.c_[:4] * columns + np.arange(4)).ravel()
-        entries = row_products(a, b).T.ravel(), places.ravel(), 16 * np.arange(len(x) + 1)
-        return scipy.sparse.csr_array(entries, (len(x), rows * columns))
+        firsts, bands = zip(*map(SplineBasis.raw, self.grid, x.T), strict=True)
+        shape, values = [own.band[1] for own in self.grid], reduce(row_products, bands)
+        offsets = np.ravel_multi_index(tuple(np.indices([*map(len, bands)])), shape).ravel()
+        return band_matrix(np.ravel_multi_index(firsts, shape), offsets, values, prod(shape))
 
     def features(self, x: Array) -> Array:
         """Return the features, (points, features)."""
@@ -98,8 +107,8 @@ def _axis(knots: Array, extent: tuple[float, float], intervals: float) -> Spline
 
 
 def _on_grid(basis: KnotBasis, extents: list[tuple[float, float]], counts: Array) -> GriddedBasis:
-    a, b = map(_axis, basis.knots.T, extents, counts)
-    return GriddedBasis(basis.space, basis.knots, basis.loadings, basis.rank, (a, b))
+    grid = tuple(map(_axis, basis.knots.T, extents, counts))
+    return GriddedBasis(basis.space, basis.knots, basis.loadings, basis.rank, grid)
 
 
 def on_coarse_grid(basis: KnotBasis, extents: list[tuple[float, float]]) -> GriddedBasis:
@@ -115,14 +124,15 @@ def gridded(basis: KnotBasis, x: Array, extents: list[tuple[float, float]], n: i
     knots, x = basis.knots, x[:: len(x) // _CHECKED_POINTS + 1]
     roughest = basis.loadings[:, -_ROUGHEST:]
     exact = matmul(basis.raw(x)[1].T, roughest)
-    aspect = np.clip(np.sqrt(np.ptp(extents[0]) / np.ptp(extents[1])), 0.1, 10)
-    stretches = (1.0,) if 1 / _SQUARE < aspect < _SQUARE else (1.0, aspect)
+    lengths = np.log(np.ptp(extents, axis=1))
+    even, aspect = np.ones(len(extents)), np.exp(lengths - lengths.mean()).clip(0.1, 10)
+    stretches = [even] if aspect.max() < _SQUARE else [even, aspect]
     for fineness, stretch in product(_FINENESS, stretches):
-        counts = fineness * np.sqrt(len(knots)) * np.array([stretch, 1 / stretch])
+        counts = fineness * len(knots) ** (1 / len(extents)) * stretch
         if counts.prod() > min(n / _ROWS_PER_NODE, _MOST_LOADINGS / len(knots)):
             break
         found = _on_grid(basis, extents, counts)
         errors = replace(found, loadings=roughest).features(x) - exact
-        if np.sum(errors**2) < _ERROR**2 * np.sum(exact**2):
+        if np.sum(errors**2) < _ERROR[len(extents)] ** 2 * np.sum(exact**2):
             return found
     return basis

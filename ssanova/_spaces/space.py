@@ -8,6 +8,7 @@ basis, and a penalised part with a reproducing kernel. Inputs are (n,) floats, (
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse
 
 from ssanova._linalg import Array
 
@@ -138,6 +139,13 @@ class Request(Protocol):
 
     def error(self, complaint: str) -> Exception:
         """Return an error that names the call."""
+
+
+def band_matrix(first: Array, offsets: Array, values: Array, total: int) -> scipy.sparse.csr_array:
+    """Return the raw functions (points, total), whose ``values`` lie at offsets from the first."""
+    entries = values.T.ravel(), (first[:, None] + offsets).ravel()
+    starts = len(offsets) * np.arange(len(first) + 1)
+    return scipy.sparse.csr_array((*entries, starts), (len(first), total))
 
 
 def distinct(x: Array, weights: Array) -> tuple[Array, Array]:

@@ -58,6 +58,11 @@ def everything(fitted):
         ("0 + C(k)", None),
         ("s(t) + x1 + C(k, Sum)", AR1("t", rho=0.9)),
         ("tp(x1, x2) * g + s(x3)", None),
+        ("tp(x1, x2) * s(x3)", None),
+        ("tp(x1, x2, x3) + s(t)", None),
+        ("g + s(x1, by=g) + s(x2, by=g) + s(x3)", None),
+        ("s(x1) * s(x2) * g + s(x1, by=x3)", None),
+        ("s(x1) * s(g) + s(I(x1), period=0.3) + x2:C(k):o", None),
         ("s(t) + s(x1) * s(x2) + re(g)", AR1("t", rho=0.9)),
     ],
 )
@@ -77,14 +82,23 @@ def test_the_pass_gives_what_the_dense_matrix_does(terms, errors, largest, monke
         assert_allclose(ours, wanted, rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.parametrize("term", ["tp(x1, x2)", "tp(x1, I(9 * x2**2))", "sphere(60 * x1, 90 * x2)"])
-def test_a_surface_on_a_grid_is_the_surface(term, monkeypatch):
+@pytest.mark.parametrize(
+    ("term", "rank"),
+    [
+        ("tp(x1, x2)", 80),
+        ("tp(x1, I(9 * x2**2))", 80),
+        ("sphere(60 * x1, 90 * x2)", 80),
+        ("tp(x1, x2, x3)", 65),  # the most whose grid has fewer nodes than a quarter of the rows
+    ],
+)
+def test_a_surface_on_a_grid_is_the_surface(term, rank, monkeypatch):
     data, fits = datasets.simulate_interaction(8_000), []
     data["y"] += np.sin(4 * data.x1 * data.x2) - data.truth
+    formula = f"y ~ {term}" + " + s(x3)" * ("x3" not in term)
     monkeypatch.setattr(truncation, "_GRIDDED_ROWS", 0)
     for gridded in (truncation.gridded, lambda basis, *_: basis):
         monkeypatch.setattr(truncation, "gridded", gridded)
-        fits.append(SSANOVA(f"y ~ {term} + s(x3)", data).fit(rank={term: 80}))
+        fits.append(SSANOVA(formula, data).fit(rank={term: rank}))
     assert any(hasattr(own, "grid") for own in fits[0]._fitted.estimate.posterior.features.bases)
     new = NEW.assign(x1=lambda d: d.x1.clip(-0.5, 1.4))
     for ask in (lambda own: own.get_prediction(new), lambda own: own.effect(term, new)):

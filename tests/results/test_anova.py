@@ -218,3 +218,13 @@ def test_a_term_of_many_features_gets_the_ratio_of_two_fits():
     small, large = (SSANOVA(f"y ~ s(x){more}", data).fit() for more in ("", " + re(g)"))
     expected = compare(small, large).iloc[1][["statistic", "pvalue"]]
     assert_allclose(large.anova().iloc[1, 1:], expected, rtol=0.01)
+
+
+def test_the_tests_are_the_same_whether_or_not_the_summary_came_first():
+    for formula in "k ~ s(x1) + s(x2)", "k ~ s(x1) + z":
+        first, second = (SSANOVA(formula, DATA, family="poisson").fit() for _ in range(2))
+        second.summary()
+        pd.testing.assert_frame_equal(first.anova(), second.anova())
+        changed = first.anova()
+        changed.iloc[:] = 0.0
+        pd.testing.assert_frame_equal(first.anova(), second.anova())

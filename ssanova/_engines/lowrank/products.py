@@ -8,9 +8,10 @@ import numpy as np
 
 from ssanova._linalg import Array, add_product, matmul, row_products
 from ssanova._spaces.gridded import GriddedBasis
-from ssanova._spaces.space import Basis
+from ssanova._spaces.space import Basis, band_matrix
 
 LARGEST_TABLE = 2**22  # coefficients of a term on its raw products, which is 32 MiB
+_SPARSE = 80  # raw functions, past which a sparse product is quicker than one with all the zeros
 
 
 def _into(out: Array | None, values: Array) -> Array:
@@ -36,6 +37,8 @@ def marginal_features(
         return np.multiply(values, np.c_[np.arange(total)[wanted]] == first, out=out)
     if band == 1 < total:
         return np.multiply(values, L.T[wanted][:, first], out=out)
+    if band < total and total > _SPARSE:
+        return _into(out, (band_matrix(first, np.arange(band), values, total) @ L[:, wanted]).T)
     if band < total:
         spread, spot = np.zeros(total * len(x)), first * len(x) + np.arange(len(x))
         for j in range(band):

@@ -16,7 +16,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Part
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array
-from ssanova._spaces.gridded import gridded, on_coarse_grid
+from ssanova._spaces.gridded import MOST_AXES, gridded, on_coarse_grid
 from ssanova._spaces.knots import BY_BANDWIDTH
 from ssanova._spaces.levels import RandomEffect
 from ssanova._spaces.space import Basis, distinct
@@ -43,6 +43,7 @@ _FIRST_MOST, _FIRST_LEAST = 200, 3  # the limits of a first rank
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
 
 _GRIDDED_ROWS = 20_000  # from which a surface's passes cost more than putting it on a grid
+_THIRD_AXIS = 12  # the multiple of those rows if it has three coordinates
 _TAIL_POINTS = 8  # that stand for the rows beyond each end of a sample
 _MOST_GROWTH = 4  # at once, as a θ that was found with too few features is a poor guide
 _WIDER = 8  # the multiple of a smooth product's rank that does not count as its tail
@@ -225,8 +226,9 @@ class Truncation:
         """Put a surface on a grid, to smooth it or if a pass over the rows is most of the work."""
         marginal, (x, weights) = self.design.marginals[index], self._samples[index]
         space = RandomEffect(1) if self._is_shared(index) else marginal.space
-        needs_grid = index in self._smoothed or self._n >= _GRIDDED_ROWS
-        if not (needs_grid and isinstance(space, ThinPlate | Sphere) and len(marginal.keys) == 2):
+        axes = len(marginal.keys) if isinstance(space, ThinPlate | Sphere) else 1
+        is_many = self._n >= _GRIDDED_ROWS * _THIRD_AXIS ** (axes - 2)
+        if not (1 < axes <= MOST_AXES and (is_many or index in self._smoothed)):
             return space.basis(x, weights, rank)
         basis = space.basis(x, weights, rank, BY_BANDWIDTH)  # a grid cannot follow outlying knots
         extents = [self._extent.ranges[key] for key in marginal.keys]

@@ -15,7 +15,7 @@ from ssanova._engines.lowrank.compiled.terms import RUN, Axis, Factor, Term, pad
 from ssanova._engines.lowrank.products import LARGEST_TABLE, Product
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
-from ssanova._spaces.gridded import GriddedBasis
+from ssanova._spaces.gridded import MOST_AXES, GriddedBasis
 from ssanova._spaces.levels import LevelBasis
 from ssanova._spaces.space import Basis
 
@@ -109,8 +109,8 @@ class Terms:
 
     @property
     def _shift(self) -> int:
-        """The dense columns' slot. A marginal has two before it, and two after for a lag."""
-        return 2 * len(self.design.marginals)
+        """The dense columns' slot. Each marginal has some before it, and after for a lag."""
+        return MOST_AXES * len(self.design.marginals)
 
     @cached_property
     def dense(self) -> Term:
@@ -132,7 +132,7 @@ class Terms:
                 self.design.marginals[i].keys if _is_coding(basis) else i
                 for i, basis in zip(product.marginals, product.bases, strict=True)
             )
-            found.append(2 * np.array([*map(known.setdefault, keys, product.marginals)]))
+            found.append(MOST_AXES * np.array([*map(known.setdefault, keys, product.marginals)]))
         return found
 
     @cached_property
@@ -166,8 +166,8 @@ class Terms:
         return {slot: _evaluator(basis) for slot, basis in self._bases.items()}
 
     def _input(self, slot: int, columns: Columns) -> Array:
-        marginal = self.design.marginals[slot // 2]
-        return columns[marginal.keys[slot % 2]] if marginal.stacked else marginal.values(columns)
+        marginal, axis = self.design.marginals[slot // MOST_AXES], slot % MOST_AXES
+        return columns[marginal.keys[axis]] if marginal.stacked else marginal.values(columns)
 
     def cells(self, slot: int) -> Array:
         """Return where the band of one slot starts, at every point."""

@@ -28,7 +28,7 @@ class Axis(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """One marginal, whose raw functions lie along one axis or, for a gridded surface, along two.
+    """One marginal, whose raw functions lie along one axis or, for a gridded surface, several.
 
     ``loadings`` is None for the identity. ``has_constant`` says that the raw functions sum to one.
     """
