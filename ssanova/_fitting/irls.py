@@ -16,6 +16,7 @@ from ssanova._optimize.problem import Solution
 
 _HALVINGS = 30  # of a step, since a poor first guess can overshoot by a factor of 1e8
 _STEEPEST_RISE = 4.0  # a factor in the deviance; a step that overshoots raises it by thousands
+_KEPT_ROWS = 2**21  # past which the working rows of every state at hand would take too much memory
 
 
 def loss_tolerance(n: int) -> float:
@@ -50,7 +51,7 @@ class IRLSState:
     norms : each ‖f_i‖², or an upper bound after a shortened step. It is infinite for a first
         guess, which is no function in the model.
     is_blocked : whether the last full step took some mean outside the family's range.
-    kept : the `quadratic` of rows in memory, since the sums have needed it.
+    kept : the `quadratic` if its rows are few and in memory, since the sums have needed it.
     """
 
     likelihood: Likelihood
@@ -67,7 +68,7 @@ class IRLSState:
     def summed(self) -> "IRLSState":
         """Return the state with its two sums, from a pass over the rows."""
         data, likelihood, kept, rss = self.data, self.likelihood, None, np.inf
-        if not isinstance(data.source, Rows):
+        if data.n > _KEPT_ROWS or not isinstance(data.source, Rows):
             summarise = partial(_sums, likelihood=likelihood, observed=self.observed)
             deviance, rss = data.sum(summarise, "deviance")
         elif (deviance := data.sum(likelihood.deviance, "deviance")) < np.inf:
@@ -101,15 +102,17 @@ class IRLSState:
     def stepped(self, model: WorkingModel, solution: Solution, leeway: float = 0.0) -> "IRLSState":
         """Move to a solution, halving the step until the penalised deviance rises by < leeway.
 
-        With leeway, θ may be new and the old penalty under it vast, so the deviance is bounded too.
+        Under a new θ the old penalty may be vast or infinite, so the deviance is bounded too: with
+        leeway by what it was, and otherwise also by what the working model expects of it.
         """
         theta, posterior = solution.theta, model.posterior(solution)
         norms, ceiling = theta**2 * solution.cQc, self.deviance + self.penalty(solution) + leeway
         data, angles = with_eta(self.rows, posterior), tuple(solution.angles)
         moved = replace(self, data=data, norms=norms, angles=angles).summed()
         is_blocked = bool(np.isinf(moved.deviance))
-        is_bounded = leeway > 0 and np.isfinite(self.norms).all()
-        most = _STEEPEST_RISE * (self.deviance + leeway) if is_bounded else np.inf
+        is_bounded = (leeway > 0 or ceiling == np.inf) and np.isfinite(self.norms).all()
+        rise = leeway or abs(solution.rss - self.working_rss)
+        most = _STEEPEST_RISE * (self.deviance + rise) if is_bounded else np.inf
         for fraction in (0.5**halvings for halvings in range(1, _HALVINGS)):
             penalty = moved.penalty(solution) if ceiling < np.inf else 0
             if moved.deviance + penalty < ceiling and moved.deviance < most:

@@ -12,6 +12,8 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from ssanova import AR1, SSANOVA, SSANOVAWarning
+from ssanova._fitting import repose
+from ssanova._fitting.irls import IRLSState
 
 ENGINES = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 NOTE = "repeat other rows exactly"
@@ -183,6 +185,17 @@ def test_a_gamma_fit_survives_vast_outliers(seed, engine):
         result = SSANOVA("size ~ s(x) * s(z)", data, family="gamma").fit(engine=engine)
     assert result.converged
     assert np.mean(data["size"] / result.fittedvalues) == pytest.approx(1, abs=1e-3)  # its score
+
+
+def test_a_step_that_drops_a_subspace_cannot_send_the_deviance_astray():
+    """Beside a mean that is far too large, Newton's full step for the gamma is far too long."""
+    fitted = SSANOVA("size ~ s(x) + s(z)", simulate(70), family="gamma").fit()._fitted
+    data, estimate = fitted.with_eta, fitted.estimate
+    astray = data.map(lambda rows: rows.at(rows.eta + 8))
+    state = IRLSState(estimate.likelihood, data, astray, observed=True, norms=np.ones(2)).summed()
+    model = repose.as_fitted(estimate, state.quadratic)
+    moved = state.stepped(model, model.problem.factor(np.array([1.0, 0.0])).solution)
+    assert moved.deviance != state.deviance and moved.deviance < 10 * state.deviance
 
 
 @pytest.mark.parametrize("seed", range(3))
