@@ -13,7 +13,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import with_eta
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting.irls import IRLSState, Posed, reweight
+from ssanova._fitting.irls import IRLSState, Posed, loss_tolerance, reweight
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
@@ -27,9 +27,7 @@ from ssanova._optimize.smoothing import SmoothingObjective
 _ROUNDS, _ROUNDS_OF_RATES = 8, 40  # most of a rate's only reweight, at a θ that is held
 _FAR = 0.03  # the share of the deviance that a step promises while it is far from the mode
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
-# The tolerance of each round, whose last step is left to the next. It is a deviance, but at most
-# a multiple of the search's own, so that the start adds nothing to the error of a precise search.
-_NEAR, _LOOSER = 0.2, 2e4
+_NEAR = 0.2  # a deviance: the tolerance of each round, whose last step is left to the next
 
 
 def typical_mean(data: Dataset, family: Family) -> float:
@@ -82,7 +80,9 @@ def rounds(
     would interpolate their working responses. So it holds θ until it has come near.
     """
     found: MultiStart
-    search = replace(search, tol=max(search.tol, min(_NEAR, _LOOSER * search.tol)))
+    # A caller who asks for more than the default precision gets it here too.
+    if is_rough := search.tol >= loss_tolerance(0):
+        search = replace(search, tol=max(search.tol, _NEAR))
     least, trace, is_rate = search.scale or 0.0, 0.0, state.likelihood.family.is_rate
     if holds := is_rate and bool(np.isnan(starts[0]).any()):
         held = SmoothingObjective(model.problem, _moderate(model.problem, search))
@@ -119,10 +119,10 @@ def rounds(
         is_settled = abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
         holds = is_rate and _is_far(state, fit.solution)
         is_settled = is_settled and not holds
-        if is_settled and not is_first:  # so the family was revised at much the same mean
+        if is_rough and is_settled and not is_first:  # the last revision had much the same mean
             return moved, True
         nuisance = Nuisance(likelihood, scale, estimates_family=True, estimates_scale=False)
-        revised = nuisance.given_mean(moved, fit, is_rough=True)
+        revised = nuisance.given_mean(moved, fit, is_rough)
         return moved.under(revised.likelihood, observed=False), is_settled
 
     state, model = reweight(state, model, step, _ROUNDS_OF_RATES if is_rate else _ROUNDS)

@@ -21,6 +21,7 @@ from ssanova._optimize.parameters import Parameters
 _LONGEST_STEP = 3.0  # in u; the quadratic model is seldom any good for more than a factor of 20
 _HALVINGS = 12  # of a step; the model is of no use if even a 4,096th of it fails
 _IMMATERIAL = 0.05  # a deviance: a move of about a fifth of a standard error in the parameters
+_OVERRIDE = 100  # times the tolerance: a gain that is tried for even if the error might hide it
 _FAIR_SHARE = 0.25  # of the gain that a step promised, which ends the halving
 _SECANT_STEPS = (1e-8, 1.5)  # shorter ones show only rounding, and longer ones the third derivative
 
@@ -170,7 +171,7 @@ def descend(
         if observe:
             observe(at)
         step, gain = _newton_step(at, u, correction)
-        settled = gain <= max(tol, at.error)
+        settled = gain <= max(tol, min(at.error, _OVERRIDE * tol))
         drops = settled and np.any(u.is_ratio & (u.lowest < 0) & (step <= u.lowest))
         if (settled and not drops) or (abandon and abandon(at, step, gain)):
             return Descent((*earlier, at), settled, onward=u.moved(step))

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ssanova import AR1, SSANOVA, _threads, datasets
+from ssanova import AR1, SSANOVA, _threads, datasets, load
 from ssanova._engines.lowrank import feature_map, truncation
 from ssanova._engines.lowrank.compiled import passes
 from ssanova._engines.lowrank.passes import _response, cross_products
@@ -91,7 +91,7 @@ def test_the_pass_gives_what_the_dense_matrix_does(terms, errors, largest, monke
         ("tp(x1, x2, x3)", 65),  # the most whose grid has fewer nodes than a quarter of the rows
     ],
 )
-def test_a_surface_on_a_grid_is_the_surface(term, rank, monkeypatch):
+def test_a_surface_on_a_grid_is_the_surface(term, rank, monkeypatch, tmp_path):
     data, fits = datasets.simulate_interaction(8_000), []
     data["y"] += np.sin(4 * data.x1 * data.x2) - data.truth
     formula = f"y ~ {term}" + " + s(x3)" * ("x3" not in term)
@@ -105,6 +105,8 @@ def test_a_surface_on_a_grid_is_the_surface(term, rank, monkeypatch):
         ours, exact = map(ask, fits)
         assert np.abs((ours.predicted_mean - exact.predicted_mean) / exact.se_mean).max() < 0.1
         assert_allclose(ours.se_mean, exact.se_mean, rtol=0.03)
+    fits[0].save(tmp_path / "surface")
+    assert_allclose(load(tmp_path / "surface").predict(new), fits[0].predict(new))
 
 
 def test_the_result_is_the_same_on_any_threads(monkeypatch):

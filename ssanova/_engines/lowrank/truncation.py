@@ -226,9 +226,9 @@ class Truncation:
         """Put a surface on a grid, to smooth it or if a pass over the rows is most of the work."""
         marginal, (x, weights) = self.design.marginals[index], self._samples[index]
         space = RandomEffect(1) if self._is_shared(index) else marginal.space
-        axes = len(marginal.keys) if isinstance(space, ThinPlate | Sphere) else 1
-        is_many = self._n >= _GRIDDED_ROWS * _THIRD_AXIS ** (axes - 2)
-        if not (1 < axes <= MOST_AXES and (is_many or index in self._smoothed)):
+        axes = len(marginal.keys)
+        wants_grid = index in self._smoothed or self._n >= _GRIDDED_ROWS * _THIRD_AXIS ** (axes - 2)
+        if not (wants_grid and isinstance(space, ThinPlate | Sphere) and 1 < axes <= MOST_AXES):
             return space.basis(x, weights, rank)
         basis = space.basis(x, weights, rank, BY_BANDWIDTH)  # a grid cannot follow outlying knots
         extents = [self._extent.ranges[key] for key in marginal.keys]
