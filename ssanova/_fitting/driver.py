@@ -69,6 +69,7 @@ class Driver:
     guarded : whether to raise `SeparatedError` if the likelihood proves to have no maximum.
     report : is told the steps of the final search, as they are taken if no other can follow.
     roughest : the tr A past which the caller has no use for a fit, so that no engine need grow.
+    is_wild : whether an ordinary warm-up has gone astray on these responses.
     """
 
     data: Dataset
@@ -77,6 +78,7 @@ class Driver:
     guarded: bool = True
     report: Reporter | None = None
     roughest: float = np.inf
+    is_wild: bool = False
 
     def fit(self, engines: Sequence[Engine], explores: bool = True) -> Fit:
         """Fit with the engines in turn. Unless it ``explores``, no rival start is tried."""
@@ -213,7 +215,7 @@ class Driver:
             state = previous.posed.irls
         model = engine.pose(state.quadratic)
         starts = self._starts(engine, model, previous)
-        return Fit(engine, *warm_up.rounds(state, model, self.search, starts, wary))
+        return Fit(engine, *warm_up.rounds(state, model, self.search, starts, wary, self.is_wild))
 
     def _laplace(self, engine: Engine, previous: Fit | None) -> Fit:
         """Minimise the criterion of such a likelihood, from a fit that is near the minimum."""

@@ -170,7 +170,7 @@ def _fit_despite_separation(driver: Driver, engines: Sequence[Engine]) -> Fit:
 
 
 def _fit_or_explain(driver: Driver, engines: Sequence[Engine]) -> Fit:
-    """Run the driver. If reweighting breaks down, name the cause that its last state shows."""
+    """Run the driver. If reweighting breaks down, name the cause or else try a safer start."""
     family = driver.likelihood.family
     try:
         return driver.fit(engines)
@@ -179,6 +179,8 @@ def _fit_or_explain(driver: Driver, engines: Sequence[Engine]) -> Fit:
             raise SeparatedError from error
         if error.state.is_blocked:
             raise SSANOVAError(family.range_advice) from None
+        if not (driver.is_wild or family.is_rate):
+            return _fit_or_explain(replace(driver, is_wild=True), engines)
         raise SSANOVAError(
             f"No fit of {family.label} could be found in double precision. Look for responses or "
             "weights that are many orders of magnitude apart, or for a smoothing= near zero."

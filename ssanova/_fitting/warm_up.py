@@ -24,7 +24,7 @@ from ssanova._optimize.rivals import MODERATE
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
-_ROUNDS, _ROUNDS_OF_RATES = 8, 40  # most of a rate's only reweight, at a θ that is held
+_ROUNDS, _WILD_ROUNDS = 8, 40  # most of the second only reweight, at a θ that is held
 _FAR = 0.03  # the share of the deviance that a step promises while it is far from the mode
 _SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
 _NEAR = 0.2  # a deviance: the tolerance of each round, whose last step is left to the next
@@ -69,7 +69,12 @@ def _moderate(problem: Problem, search: Search) -> Search:
 
 
 def rounds(
-    state: IRLSState, model: WorkingModel, search: Search, starts: list[Array], wary: bool
+    state: IRLSState,
+    model: WorkingModel,
+    search: Search,
+    starts: list[Array],
+    wary: bool,
+    is_wild: bool,
 ) -> tuple[MultiStart, Posed]:
     """Alternate Gaussian fits and reweighting, until the deviance nearly settles.
 
@@ -77,14 +82,15 @@ def rounds(
     ``wary``, it estimates even a known scale, for as long as the estimate is the larger.
 
     Far from the mode, a rate has lone events where it expects next to none, and a Gaussian fit
-    would interpolate their working responses. So it holds θ until it has come near.
+    would interpolate their working responses. So would one of any response that ``is_wild``. These
+    hold θ until they have come near.
     """
     found: MultiStart
     # A caller who asks for more than the default precision gets it here too.
     if is_rough := search.tol >= loss_tolerance(0):
         search = replace(search, tol=max(search.tol, _NEAR))
-    least, trace, is_rate = search.scale or 0.0, 0.0, state.likelihood.family.is_rate
-    if holds := is_rate and bool(np.isnan(starts[0]).any()):
+    least, trace, is_wild = search.scale or 0.0, 0.0, is_wild or state.likelihood.family.is_rate
+    if holds := is_wild and bool(np.isnan(starts[0]).any()):
         held = SmoothingObjective(model.problem, _moderate(model.problem, search))
         found = MultiStart(held).run(starts)
 
@@ -117,7 +123,7 @@ def rounds(
         typical = likelihood.family.scale or min(scale, state.deviance / model.problem.n)
         moved = state.stepped(model, fit.solution, leeway=typical * fit.trace)
         is_settled = abs(moved.deviance - state.deviance) < _SETTLED * typical * fit.trace
-        holds = is_rate and _is_far(state, fit.solution)
+        holds = is_wild and _is_far(state, fit.solution)
         is_settled = is_settled and not holds
         if is_rough and is_settled and not is_first:  # the last revision had much the same mean
             return moved, True
@@ -125,5 +131,5 @@ def rounds(
         revised = nuisance.given_mean(moved, fit, is_rough)
         return moved.under(revised.likelihood, observed=False), is_settled
 
-    state, model = reweight(state, model, step, _ROUNDS_OF_RATES if is_rate else _ROUNDS)
+    state, model = reweight(state, model, step, _WILD_ROUNDS if is_wild else _ROUNDS)
     return found, Posed(state.likelihood, model, state)

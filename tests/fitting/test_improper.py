@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from ssanova import AR1, SSANOVA, SSANOVAWarning
-from ssanova._fitting import repose
-from ssanova._fitting.irls import IRLSState
+from ssanova._fitting import repose, warm_up
+from ssanova._fitting.irls import IRLSState, NoModeError
 
 ENGINES = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 NOTE = "repeat other rows exactly"
@@ -185,6 +185,21 @@ def test_a_gamma_fit_survives_vast_outliers(seed, engine):
         result = SSANOVA("size ~ s(x) * s(z)", data, family="gamma").fit(engine=engine)
     assert result.converged
     assert np.mean(data["size"] / result.fittedvalues) == pytest.approx(1, abs=1e-3)  # its score
+
+
+@pytest.mark.parametrize("response, family", [("size", "gamma"), ("I(y > 0)", "binomial")])
+def test_a_safer_start_follows_one_that_breaks_down(response, family, monkeypatch):
+    model = SSANOVA(f"{response} ~ s(x) + s(z)", simulate(150), family=family)
+    wanted, rounds = model.fit().get_prediction(), warm_up.rounds
+
+    def breaking(state, *arguments):
+        if not arguments[-1]:
+            raise NoModeError(state)
+        return rounds(state, *arguments)
+
+    monkeypatch.setattr(warm_up, "rounds", breaking)
+    shift = (model.fit().fittedvalues - wanted.predicted_mean) / wanted.se_mean
+    assert np.abs(shift).max() < 0.05
 
 
 def test_a_step_that_drops_a_subspace_cannot_send_the_deviance_astray():
