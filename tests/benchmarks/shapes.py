@@ -1,6 +1,7 @@
 """Many shapes of model, raced against bam(discrete=TRUE). Run on an otherwise idle machine.
 
-    python tests/benchmarks/shapes.py [SHAPE ...] [--rows N ...] [--seed N] [--alone]
+    python tests/benchmarks/shapes.py [SHAPE ...] [--rows N ...] [--seed N] [--turns N]
+                                      [--costly] [--alone]
 
 bam has cubic regression splines of 20 knots, and products of 10 by 10.
 """
@@ -108,7 +109,7 @@ SHAPES = {
         ours(2) + " + C(who)", theirs(2) + " + who", lambda d: waves(d, 2) + np.sin(d.who**2) / 2
     ),
 }
-# The shapes on which we gain least. They run only when they are named.
+# The shapes on which we gain least. They run only when they are named, or with --costly.
 COSTLY = {
     "three-way": Shape(
         "s(x1) * s(x2) * s(x3)", "te(x1, x2, x3, k=6)", lambda d: np.sin(4 * d.x1 * d.x2 * d.x3)
@@ -128,6 +129,16 @@ COSTLY = {
         "s(x1, x2, k=100)",
         lambda d: np.log1p(d.x1 * d.x2),
         inputs=lambda rng, n: rng.lognormal(size=n),
+    ),
+    "wiggly": Shape(
+        ours(2),
+        "s(x1, bs='cr', k=100) + s(x2, bs='cr', k=20)",
+        lambda d: np.sin(80 * d.x1) + d.x2**2,
+    ),
+    "map-in-time": Shape(
+        "tp(x1, x2) * s(x3)",
+        "s(x1, x2, k=60) + s(x3, bs='cr', k=20) + ti(x1, x2, x3, d=c(2, 1), k=c(30, 6))",
+        lambda d: np.sin(4 * d.x1) * np.sin(3 * d.x2) * (1 + d.x3) + np.sin(6 * d.x3),
     ),
     "volume": Shape("tp(x1, x2, x3)", "s(x1, x2, x3, k=100)", lambda d: twists(d, (1, 2)) + d.x3),
 }
@@ -177,11 +188,11 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--turns", type=int, default=1)
     parser.add_argument("--alone", action="store_true", help="leave out bam")
+    parser.add_argument("--costly", action="store_true", help="race the shapes that cost us most")
     options = parser.parse_args()
-    for name in options.shapes:
-        fit(
-            shape := (SHAPES | COSTLY)[name], simulate(shape, 150_000, 0)
-        )  # which loads all the code
+    for name in COSTLY if options.costly else options.shapes:
+        shape = (SHAPES | COSTLY)[name]
+        fit(shape, simulate(shape, 150_000, 0))  # which loads all the code
         for n in options.rows:
             data, title = simulate(shape, n, options.seed), f"{name}, n = {n:,}"
             if options.alone:
