@@ -13,7 +13,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import with_eta
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting.irls import IRLSState, Posed, loss_tolerance, reweight
+from ssanova._fitting.irls import IRLSState, NoModeError, Posed, loss_tolerance, reweight
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
@@ -92,7 +92,10 @@ def rounds(
     least, trace, is_wild = search.scale or 0.0, 0.0, is_wild or state.likelihood.family.is_rate
     if holds := is_wild and bool(np.isnan(starts[0]).any()):
         held = SmoothingObjective(model.problem, _moderate(model.problem, search))
-        found = MultiStart(held).run(starts)
+        try:
+            found = MultiStart(held).run(starts)
+        except np.linalg.LinAlgError as error:
+            raise NoModeError(state) from error
 
     def is_overdispersed(problem: Problem, solution: Solution, trace: float) -> bool:
         return solution.rss >= least * (problem.n - trace)
