@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ _LARGE = 2**20  # doubles, from which a pair is cut into slabs
 _SLAB, _FEWEST_SLABS = 2**22, 4  # its doubles, 32 MiB; each costs a contraction, so there are few
 # What a multiplication costs in the scatter and in a banded product, and what touching memory does.
 _SCATTER, _BANDED, _TOUCH = 4.0, 12.0, 300.0
+_BOTH_SIDES = 3.5  # the same in the product with the other term's loadings, which follows that
 
 
 class Task(NamedTuple):
@@ -187,7 +189,9 @@ def work(terms: Terms) -> float:
     """Return the time of `gram`, as the multiplications that BLAS would do in it."""
     total = 0.0
     for pair in pairs_of(terms.all):
-        widest = max(own.width for term in (pair.first, pair.second) for own in term.factors)
-        total += pair.size * (_TOUCH + widest * (_BANDED if pair.is_banded else 1))
+        widest = max((*pair.first.factors, *pair.second.factors), key=lambda own: own.width)
+        offsets = prod(2 * axis.band - 1 for axis in widest.axes)
+        each = max(_BANDED, _BOTH_SIDES * widest.width / offsets) if pair.is_banded else 1
+        total += pair.size * (_TOUCH + widest.width * each)
         total += _SCATTER * len(terms) * pair.first.band * (pair.second.band + RUN)
     return total
