@@ -1,4 +1,4 @@
-"""Run compiled loops on all the cores."""
+"""Run loops over the rows on all the cores."""
 
 import os
 from collections import deque
@@ -9,6 +9,8 @@ from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+CACHED_ROWS = 2**16  # for a task of numpy's: enough to hide the interpreter, and few for the cache
 
 
 def thread_count() -> int:

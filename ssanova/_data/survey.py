@@ -7,7 +7,8 @@ import numpy as np
 
 from ssanova._data.rows import Columns, Lag, Rows, Source, count, take
 from ssanova._data.schema import ONES
-from ssanova._linalg import Array
+from ssanova._linalg import Array, slices
+from ssanova._threads import CACHED_ROWS, in_threads
 
 _WHOLE = 20_000  # up to this many rows are their own sample
 _SAMPLE = 8_192  # the distinct rows in a sample of more
@@ -68,18 +69,35 @@ class Survey:
 
 def _fingerprints(rows: Rows, extent: Extent) -> Array:
     """Hash each row from its values, rounded within their ranges so that units do not matter."""
-    hashes = np.zeros(len(rows), dtype=np.uint64)
     sides: list[Rows | Lag] = [rows] if rows.lag is None else [rows, rows.lag]
-    for own in sides:
-        for key, (low, high) in extent.ranges.items():
-            if high > low:
-                x = own.y if key is None else own.columns[key].reshape(len(rows), -1)[:, 0]
-                hashes += (
-                    ((x - low) * (_STEPS / (high - low)) + 0.5).astype(np.int64).view(np.uint64)
-                )
-                hashes *= _MIXER
-                hashes ^= hashes >> np.uint64(29)
-    return (hashes + np.uint64(1)) * _MIXER
+    values = [
+        (own.y if key is None else own.columns[key].reshape(len(rows), -1)[:, 0], low, high)
+        for own in sides
+        for key, (low, high) in extent.ranges.items()
+        if high > low
+    ]
+
+    def block(part: slice) -> Array:
+        hashes = np.zeros(part.stop - part.start, dtype=np.uint64)
+        for x, low, high in values:
+            inside = x[part].clip(low, high)  # as a working response need not be
+            steps = (inside - low) * (_STEPS / (high - low)) + 0.5
+            hashes += steps.astype(np.int64).view(np.uint64)
+            hashes *= _MIXER
+            hashes ^= hashes >> np.uint64(29)
+        return (hashes + np.uint64(1)) * _MIXER
+
+    return np.concatenate([*in_threads(block, slices(len(rows), CACHED_ROWS))])
+
+
+def _lowest(hashes: Array, share: float) -> Array:
+    """Return where the hashes are in the lowest ``share`` of their range."""
+    return np.flatnonzero(hashes < np.uint64(share * 2.0**64))
+
+
+def thinned(rows: Rows, extent: Extent, share: float) -> Rows:
+    """Return a share of the rows, which are the same however they are ordered or cut up."""
+    return rows if share >= 1 else rows.take(_lowest(_fingerprints(rows, extent), share))
 
 
 @dataclass(frozen=True)
@@ -113,7 +131,7 @@ class _Draw:
         hashes = _fingerprints(rows, extent)
         share = 1.5 * _SAMPLE / len(rows)
         while share < 1:
-            low = np.flatnonzero(hashes < np.uint64(share * 2.0**64))
+            low = _lowest(hashes, share)
             draw = cls.merged(hashes[low], np.ones(len(low)), rows.take(low), False)
             if len(draw.hashes) == _SAMPLE:
                 return draw

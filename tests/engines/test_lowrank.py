@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import special
 from scipy.interpolate import make_smoothing_spline
 
 from ssanova import SSANOVA, SSANOVAWarning, _limits, datasets
@@ -76,6 +78,39 @@ def test_finds_oscillations_that_the_first_features_cannot_see(engine):
         np.mean((SSANOVA("y ~ s(x) + s(z)", data).fit(engine=engine).fittedvalues - truth) ** 2)
         < 0.03
     )
+
+
+def faint_wave(cycles, size, n=200_000):
+    rng = np.random.default_rng(1)
+    x, z = rng.random((2, n))
+    truth = size * np.sin(2 * np.pi * cycles * x) + x
+    return pd.DataFrame({"x": x, "z": z, "truth": truth, "y": rng.normal(truth)})
+
+
+# The sample shows nothing of the finer wave. It shows the other, too faintly for REML to follow.
+@pytest.mark.parametrize("cycles, size", [(100, 0.2), (40, 0.17)])
+@pytest.mark.parametrize(
+    "formula, rank",
+    [("y ~ s(x)", None), ("y ~ s(x) + s(z)", None), ("y ~ s(x) + s(z)", {"s(x)": 500})],
+)
+def test_a_wave_that_is_too_faint_for_the_sample_is_followed(formula, rank, cycles, size):
+    data = faint_wave(cycles, size)
+    result = SSANOVA(formula, data).fit(rank=rank)
+    assert np.mean((result.fittedvalues - data.truth) ** 2) < 0.2 * size**2 / 2
+
+
+def test_a_faint_weekly_cycle_is_followed_in_binary_responses():
+    rng = np.random.default_rng(1)
+    day, z = rng.integers(365, size=100_000), rng.random(100_000)
+    wave = 0.4 * np.sin(2 * np.pi * day / 7)
+    data = pd.DataFrame({"day": day, "z": z, "y": rng.logistic(wave + z) > 0})
+    result = SSANOVA("y ~ s(day) + s(z)", data, family="binomial").fit()
+    assert np.var(special.logit(result.fittedvalues) - wave - z) < 0.2 * np.var(wave)
+
+
+def test_a_faint_wave_beyond_all_the_features_is_named():
+    with pytest.warns(SSANOVAWarning, match=r"detail in s\(x\)"):
+        SSANOVA("y ~ s(x) + s(z)", faint_wave(400, 0.12, n=800_000)).fit()
 
 
 def test_many_rows_in_any_order_give_one_fit():

@@ -1,6 +1,8 @@
 """Pose a quadratic on features, and add to them until their truncation does not matter."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,12 @@ _LEAST_GROWTH = 0.02  # of the limit on features; growth that it cuts to less is
 _CORNER_GROWTH, _CORNER_FEATURES = (4, 2, 1.5), 600  # the first growth that stays within those
 
 
+def _half_used(model: LowRankModel | BlockModel) -> Array:
+    """Return the θ at which the median feature of each subspace has leverage one."""
+    squares = np.split(model.squares, np.cumsum(model.features.ranks))[:-1]
+    return np.array([1 / max(np.median(own), 1e-250) for own in squares])
+
+
 @dataclass(frozen=True)
 class LowRankEngine:
     """An `Engine` that replaces each kernel by some features.
@@ -35,6 +43,7 @@ class LowRankEngine:
     is_provisional : whether the fit is only a start for that engine, even if the features suffice.
     is_crowded : whether θ may have to be larger than the default start can reach.
     hint : a θ that switches on the features that residuals asked for.
+    has_retried : whether a hint was given for features that the last fit had and left idle.
     template : a model of the same points and weights, whose Gram matrix is to be reused.
     """
 
@@ -48,6 +57,7 @@ class LowRankEngine:
     on_sample: bool = False
     is_crowded: bool = False
     hint: Array | None = None
+    has_retried: bool = False
     template: WorkingModel | None = None
 
     can_grow = True
@@ -61,11 +71,9 @@ class LowRankEngine:
         return BlockModel.of(quadratic, Layout(features, nesting))
 
     def rival_starts(self, model: Any) -> list[Array]:
-        if not self.is_crowded:
-            return [] if self.hint is None else [self.hint]
-        squares = np.split(model.squares, np.cumsum(model.features.ranks))[:-1]
-        # At this θ, the median feature of each subspace has leverage one.
-        return [np.array([1 / max(np.median(own), 1e-250) for own in squares])]
+        if self.is_crowded:
+            return [_half_used(model)]
+        return [] if self.hint is None else [self.hint]
 
     def _at(self, ranks: Array, hint: Array | None = None) -> "LowRankEngine":
         return replace(self, ranks=ranks, hint=hint, is_crowded=False, template=None)
@@ -77,13 +85,18 @@ class LowRankEngine:
         edge = truncation.edge(model.features, ranks, squares) * selector.automatic
         slack = _SAMPLE_SLACK if self.on_sample else self.slack
         needed = wanted = selector.needed(model.problem.n, ranks, edge * theta, slack)
-        hint = None
-        if np.array_equal(needed, ranks) and (detail := self._detail(model, solution, edge)).any():
-            wanted = truncation.bounded(np.where(detail, _DETAIL_GROWTH * ranks, ranks))
-            hint = np.where(detail, _DETAIL_LEVERAGE / np.maximum(edge, 1e-280), theta)
+        hint, enough = None, np.zeros(len(ranks), dtype=bool)
+        if np.array_equal(needed, ranks):
+            finer, idle = self._detail(model, solution, edge)
+            if idle.any():
+                retried = self._at(ranks, np.where(idle, _half_used(model), theta))
+                return Review(replace(retried, has_retried=True), enough)
+            if finer.any():
+                wanted = truncation.bounded(np.where(finer, _DETAIL_GROWTH * ranks, ranks))
+                hint = np.where(finer, _DETAIL_LEVERAGE / np.maximum(edge, 1e-280), theta)
 
         allowed = selector.within(ranks, wanted, self.most)
-        limited, enough = bool((allowed < wanted).any()), np.zeros(len(ranks), dtype=bool)
+        limited = bool((allowed < wanted).any())
         if limited and self.gives_up:
             return Review(None, allowed < wanted, missed_detail=hint is not None, is_final=False)
         least = _LEAST_GROWTH * self.most if limited else 0
@@ -96,20 +109,30 @@ class LowRankEngine:
             return Review(replace(self._at(whole), on_sample=False), enough)
         return Review(None, needed > ranks, is_final=not self.is_provisional)
 
-    def _detail(self, model: LowRankModel | BlockModel, solution: Solution, edge: Array) -> Array:
-        """Mark the subspaces whose residuals hold detail that is finer than their features."""
-        can_grow = (edge > 0) & self.free & (model.problem.kernel_traces > 0)
-        among = self.selector.worth_scanning(model.ranks, can_grow)
-        if not among.any():
-            return among
-        sample = model.quadratic.sample
+    def _detail(
+        self, model: LowRankModel | BlockModel, solution: Solution, edge: Array
+    ) -> tuple[Array, Array]:
+        """Mark the subspaces whose residuals hold detail: those that can grow, and those that idle.
+
+        One that cannot grow may already have the features for a fine signal, while its θ rests in
+        the minimum of a smooth fit. Then its residuals are scanned at every scale.
+        """
+        selector = self.selector
+        among = self.free & (model.problem.kernel_traces > 0) & selector.can_scan
+        grows = among & (edge > 0) & selector.has_room(model.ranks)
+        idle = among & ~grows & (not (self.on_sample or self.has_retried))
+        if (idle := idle & (self.ranks > selector.usual_ranks)).any():
+            idle &= solution.theta < _half_used(model)
+        if not (grows | idle).any():
+            return grows, idle
         # A partial likelihood would also move its intercepts to meet a new fit.
         fit = (
-            sample.eta
+            attrgetter("eta")
             if model.quadratic.less
-            else linear_predictor(model.posterior(solution), sample)
+            else partial(linear_predictor, model.posterior(solution))
         )
-        return self.selector.with_detail(sample, fit, model.ranks, among)
+        found = selector.with_detail(model.quadratic, fit, model.ranks * ~idle, grows | idle)
+        return found & grows, found & idle
 
     def after(self, model: WorkingModel, review: Review) -> "LowRankEngine":
         return self

@@ -8,7 +8,7 @@ are scanned too. tests/benchmarks/agreement.py measures what these constants cos
 speed.py what they save.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,10 +16,11 @@ import numpy as np
 from ssanova import _limits
 from ssanova._data.rows import Rows, count
 from ssanova._design.dataset import Dataset
-from ssanova._design.residual_scan import ResidualScan
+from ssanova._design.residual_scan import ResidualScan, detail_beyond_sample
 from ssanova._engines.blocks.nesting import Nesting, choose_nesting, dense_width, level_widths
 from ssanova._engines.exact.sites import find_sites
 from ssanova._engines.lowrank.truncation import Truncation
+from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 
 _HEADROOM = 2.0  # by which a new rank aims below the tolerance, so that one growth is enough
@@ -42,7 +43,7 @@ _TURNS = 4  # in which ranks and their slack come to agree within a few per cent
 _SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
 _UNSEEN_RANK = 20  # below which a subspace may hold signal that the sample is too small to show
 _DETAIL = 3.8  # standard deviations of the scan, which a sound fit passes once in a thousand
-_MOST_FOR_DETAIL = 600  # features, past which residuals alone do not ask for more
+MOST_FOR_DETAIL = 600  # features of a term, past which residuals alone do not ask for more
 
 
 class RankSelector:
@@ -68,7 +69,8 @@ class RankSelector:
         self.nesting: Nesting | None = None
 
         def begin(truncation: Truncation) -> None:
-            first = np.where(self.automatic, truncation.first_ranks(passes_once), given)
+            self.usual_ranks = truncation.first_ranks(passes_once)
+            first = np.where(self.automatic, self.usual_ranks, given)
             self.truncation, self.first_ranks = truncation, truncation.bounded(first)
 
         begin(Truncation(data, may_eliminate, smoothed))
@@ -160,18 +162,38 @@ class RankSelector:
         products = dict.fromkeys(part.marginals for part, truncated in pairs if truncated)
         return {own: ResidualScan(design, list(own), sample.columns) for own in products}
 
-    def worth_scanning(self, features: Array, can_grow: Array) -> Array:
-        """Mark the subspaces, with these numbers of features, that a scan could enlarge."""
-        at_points = self.data.survey.sample.operator is None
-        return can_grow & (features < _MOST_FOR_DETAIL) & at_points
+    @property
+    def can_scan(self) -> Array:
+        """Mark the subspaces over whose inputs the residuals have neighbours."""
+        return self.truncation.is_truncated & (self.data.survey.sample.operator is None)
 
-    def with_detail(self, sample: Rows, fit: Array, features: Array, among: Array) -> Array:
-        """Mark the subspaces of the simplest terms whose residuals show finer detail."""
-        parts, residuals = self.data.design.subspaces, sample.weights * (sample.y - fit)
-        found = among.copy()
-        for marginals in {parts[i].marginals for i in np.flatnonzero(among)}:
-            own = np.array([part.marginals == marginals for part in parts])
-            if self._scans[marginals].detail(residuals, int(features[own].sum())) <= _DETAIL:
-                found[own] = False
+    @cached_property
+    def _same_term(self) -> Array:
+        """(k, k) Whether two subspaces have the same marginals."""
+        terms = [part.marginals for part in self.data.design.subspaces]
+        return np.array([[a == b for b in terms] for a in terms]).reshape(len(terms), len(terms))
+
+    def has_room(self, features: Array) -> Array:
+        """Mark the subspaces, with these numbers of features, that a scan could enlarge."""
+        return self._same_term @ features < MOST_FOR_DETAIL
+
+    def with_detail(
+        self, quadratic: Quadratic, fit: Callable[[Rows], Array], features: Array, among: Array
+    ) -> Array:
+        """Mark the subspaces of the simplest terms whose residuals show finer detail.
+
+        The sample is scanned first, and further rows only if it shows nothing.
+        """
+
+        def residuals(rows: Rows) -> Array:
+            return rows.weights * (rows.y - fit(rows))
+
+        parts, totals = self.data.design.subspaces, self._same_term @ features
+        sizes = {parts[i].marginals: int(totals[i]) for i in np.flatnonzero(among)}
+        sampled = residuals(quadratic.sample)
+        z = {term: self._scans[term].detail(sampled, size) for term, size in sizes.items()}
+        if max(z.values()) <= _DETAIL:
+            z = detail_beyond_sample(quadratic.independent, residuals, sizes)
+        found = among & [z.get(part.marginals, 0) > _DETAIL for part in parts]
         orders = np.array([len(part.pieces) for part in parts])
         return found & (orders == orders[found].min(initial=orders.max()))

@@ -3,21 +3,22 @@
 import numpy as np
 from scipy import special
 
-from ssanova._design.residual_scan import ResidualScan
+from ssanova._data.rows import Rows
+from ssanova._design.residual_scan import ResidualScan, detail_beyond_sample
+from ssanova._engines.lowrank.ranks import MOST_FOR_DETAIL
 from ssanova._fitting.separation import fits_all_perfectly
 from ssanova._inference import row_measures
-from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened
+from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened, with_fit
 from ssanova._inference.checks.windows import Windows
 from ssanova._inference.diagnostics import cosine_diagnostics
 from ssanova._inference.fitted import FittedModel
-from ssanova._linalg import EPS
+from ssanova._linalg import EPS, Array
 
 _CONCURVED = 5.0  # a large value of Gu's κ, which is the root of a variance inflation factor
 _SPARE_SHARE = 0.1  # of the distinct rows, below which the residual degrees of freedom are few
 _NOISY = 0.01  # data are noisy if cross-validation leaves this share of their variance unexplained
 _SCALES = 10  # about how many scales of detail a scan tries, for Bonferroni's correction
 _SERIOUS_DETAIL = 5.5  # standard deviations past which the advice is also a warning
-_MANY_FEATURES = 600  # below which the fit itself has scanned a term's residuals, and found nothing
 
 
 def concurvity(fitted: FittedModel) -> Check | None:
@@ -86,7 +87,7 @@ def signal_beyond_features(fitted: FittedModel, windows: Windows, thorough: bool
     design, ranks = fitted.design, fitted.estimate.ranks
     if ranks is None:
         return None
-    found = []
+    found, unscanned, names = [], {}, {}
     for part in {part.marginals: part for part in design.subspaces}.values():
         term, marginals = part.term, list(part.marginals)
         features = int(ranks[[own.marginals == part.marginals for own in design.subspaces]].sum())
@@ -94,11 +95,20 @@ def signal_beyond_features(fitted: FittedModel, windows: Windows, thorough: bool
             continue
         inputs = design.keys({part.name})
         for window, rows in windows.items():
-            whole = window is None and (thorough or features >= _MANY_FEATURES)
+            whole = window is None and (thorough or features >= MOST_FOR_DETAIL)
             if (whole or window in inputs) and is_noisy(fitted, rows):
                 scan = ResidualScan(design, marginals, rows.columns)
                 fewest = features if whole else 0
                 found.append((scan.detail(whitened(fitted, rows), fewest), term, features))
+                if whole:
+                    unscanned[part.marginals], names[part.marginals] = features, term
+
+    def residuals(rows: Rows) -> Array:
+        return whitened(fitted, with_fit(fitted, rows))
+
+    if unscanned:
+        further = detail_beyond_sample(fitted.observed("check()").data, residuals, unscanned)
+        found += [(z, names[own], unscanned[own]) for own, z in further.items()]
     if not found:
         return None
     z, term, features = max(found)
