@@ -10,7 +10,7 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-CACHED_ROWS = 2**16  # for a task of numpy's: enough to hide the interpreter, and few for the cache
+CACHED_ROWS = 2**17  # for a task of numpy's: enough to hide the interpreter, and few for the cache
 
 
 def thread_count() -> int:

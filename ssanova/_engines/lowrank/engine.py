@@ -21,6 +21,7 @@ _SAMPLE_SLACK = 10.0  # a fit to the sample only has to show how fast the levera
 _DETAIL_GROWTH = 3  # of a subspace whose residuals show detail
 _DETAIL_LEVERAGE = 100.0  # at its old edge, in the start that looks for that detail
 _LEAST_GROWTH = 0.02  # of the limit on features; growth that it cuts to less is not worth a pass
+_REHEARSED_GROWTH = 0.15  # of the features; less is not worth another fit to the sample
 _CORNER_GROWTH, _CORNER_FEATURES = (4, 2, 1.5), 600  # the first growth that stays within those
 
 
@@ -100,6 +101,8 @@ class LowRankEngine:
         if limited and self.gives_up:
             return Review(None, allowed < wanted, missed_detail=hint is not None, is_final=False)
         least = _LEAST_GROWTH * self.most if limited else 0
+        if self.on_sample and hint is None:
+            least = _REHEARSED_GROWTH * selector.features(ranks)
         if selector.features(allowed) - selector.features(ranks) > least and not (
             limited and self.on_sample
         ):
