@@ -2,7 +2,7 @@
 
 A signal of sixty oscillations is invisible to twenty features, so their θ falls to zero and their
 leverage asks for no more. But its residuals are alike in neighbouring rows. `ResidualScan` sorts
-a few thousand rows to see that. `detail_beyond_sample` sums any number over a grid, and so finds a
+a few thousand rows to see that. `detail_beyond_sample` sums many more over a grid, and so finds a
 signal that is too weak to show in a sample.
 """
 
@@ -20,7 +20,7 @@ from ssanova._threads import CACHED_ROWS, in_threads
 
 _FEWEST_RUNS = 16  # with fewer, the statistic is too far from normal
 _CELLS = 2**14  # of a term's grid: enough for 4,000 cycles, and their sums stay in the cache
-_SCANNED = 0.25  # of the rows, in which a wave shows about as soon as REML would follow it in all
+_SCANNED = 0.25  # of the rows, which show a wave not long after REML would follow it in all
 
 
 def _inputs(

@@ -43,6 +43,7 @@ _TURNS = 4  # in which ranks and their slack come to agree within a few per cent
 _SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
 _UNSEEN_RANK = 20  # below which a subspace may hold signal that the sample is too small to show
 _DETAIL = 3.8  # standard deviations of the scan, which a sound fit passes once in a thousand
+_FURTHER_DETAIL = 4.5  # the same beyond the sample, where a false alarm costs several passes
 MOST_FOR_DETAIL = 600  # features of a term, past which residuals alone do not ask for more
 
 
@@ -192,8 +193,9 @@ class RankSelector:
         sizes = {parts[i].marginals: int(totals[i]) for i in np.flatnonzero(among)}
         sampled = residuals(quadratic.sample)
         z = {term: self._scans[term].detail(sampled, size) for term, size in sizes.items()}
-        if max(z.values()) <= _DETAIL:
+        if not (terms := [term for term in z if z[term] > _DETAIL]):
             z = detail_beyond_sample(quadratic.independent, residuals, sizes)
-        found = among & [z.get(part.marginals, 0) > _DETAIL for part in parts]
+            terms = [term for term in z if z[term] > _FURTHER_DETAIL]
+        found = among & [part.marginals in terms for part in parts]
         orders = np.array([len(part.pieces) for part in parts])
         return found & (orders == orders[found].min(initial=orders.max()))
