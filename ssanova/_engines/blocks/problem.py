@@ -61,7 +61,7 @@ class BlockProblem:
         corner, ranks = products.corner[crossed:, crossed:], layout.population.ranks
         self.plain = FeatureProblem.of(corner, ranks, n, magnitude)
         self.n_fixed, self.is_noiseless = self.plain.n_fixed, self.plain.is_noiseless
-        self.owners = corner_owners(layout, self.n_fixed)
+        self.floor, self.owners = self.plain.floor, corner_owners(layout, self.n_fixed)
         q, p = np.array([len(slab.owners) for slab in layout.slabs]), float(len(self.owners))
         self.cost = 3 * p**3 + (3 * p + 2 * q.max(initial=0) + 100) * p * layout.n_eliminated
         self.cost += _ANGLE_FLOPS * len(self.parameters)
@@ -146,7 +146,7 @@ class BlockFactorisation:
             )[..., 0]
             for own in self._blocks.slabs
         ]
-        floor = problem.plain.floor
+        floor = problem.floor
         self._penalised = max(C[-1, -1] - float(matmul(b, gamma)), 0.0) + floor
 
         penalties = self._by_subspace(self._scaled**2)

@@ -15,7 +15,7 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Review, WorkingModel
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
-from ssanova._optimize.problem import Solution
+from ssanova._optimize.problem import Solution, is_rounding
 
 _SAMPLE_SLACK = 10.0  # a fit to the sample only has to show how fast the leverage falls
 _DETAIL_GROWTH = 3  # of a subspace whose residuals show detail
@@ -87,7 +87,9 @@ class LowRankEngine:
         slack = _SAMPLE_SLACK if self.on_sample else self.slack
         needed = wanted = selector.needed(model.problem.n, ranks, edge * theta, slack)
         hint, enough = None, np.zeros(len(ranks), dtype=bool)
-        if np.array_equal(needed, ranks):
+        if is_rounding(solution.rss, model.problem.floor) and selector.is_beyond_exact:
+            needed = wanted = ranks  # as data without noise would ask for a feature for each row
+        elif np.array_equal(needed, ranks):
             finer, idle = self._detail(model, solution, edge)
             if idle.any():
                 retried = self._at(ranks, np.where(idle, _half_used(model), theta))

@@ -97,7 +97,7 @@ class RankSelector:
         return float(q @ (q + self.data.n_fixed + dense_width(design, self.nesting, own)))
 
     @cached_property
-    def _is_beyond_exact(self) -> bool:
+    def is_beyond_exact(self) -> bool:
         """Whether the exact engine could not take the data. If it could, the two must agree."""
         if self.data.n <= _limits.EXACT_POINTS:
             return False
@@ -105,7 +105,7 @@ class RankSelector:
         return find_sites(self.data.design, points, 3 * count(points) // 4) is None
 
     def _is_costly(self, n: int) -> bool:
-        return n > _limits.EXACT_POINTS and self._is_beyond_exact
+        return n > _limits.EXACT_POINTS and self.is_beyond_exact
 
     def _excess(self, n: int, ranks: Array, leverage: Array, slack: float) -> Array:
         """Return each edge's leverage over its tolerance."""
