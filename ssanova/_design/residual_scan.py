@@ -20,7 +20,9 @@ from ssanova._threads import CACHED_ROWS, in_threads
 
 _FEWEST_RUNS = 16  # with fewer, the statistic is too far from normal
 _CELLS = 2**14  # of a term's grid: enough for 4,000 cycles, and their sums stay in the cache
-_SCANNED = 0.25  # of the rows, which show a wave not long after REML would follow it in all
+# The share of the rows that is read, and the fewest. That costs about a tenth of a fit's time, and
+# shows a wave at about twice the least amplitude at which REML would follow it.
+_SHARE, _FEWEST_ROWS = 1 / 8, 2**16
 
 
 def _inputs(
@@ -143,7 +145,8 @@ def detail_beyond_sample(
     survey = data.survey
     if data.source is survey.sample or survey.counts.sum() >= data.n:
         return {}
-    share = _SCANNED * survey.counts.mean()  # since equal rows are all taken or all left
+    # Equal rows are all taken or all left, so they show no more than one would.
+    share = max(_SHARE, _FEWEST_ROWS / data.n) * survey.counts.mean()
     grids = [_Grid(data.design, marginals, survey.points) for marginals in features]
 
     def summed(every: Rows) -> Array | float:

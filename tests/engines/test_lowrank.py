@@ -110,7 +110,14 @@ def test_a_faint_weekly_cycle_is_followed_in_binary_responses():
 
 def test_a_faint_wave_beyond_all_the_features_is_named():
     with pytest.warns(SSANOVAWarning, match=r"detail in s\(x\)"):
-        SSANOVA("y ~ s(x) + s(z)", faint_wave(400, 0.12, n=800_000)).fit()
+        SSANOVA("y ~ s(x) + s(z)", faint_wave(400, 0.12, n=2_000_000)).fit()
+
+
+def test_ranks_stop_growing_once_the_residuals_are_rounding():
+    x, z = np.random.default_rng(0).random((2, 60_000))
+    result = SSANOVA("y ~ s(x) + s(z)", {"x": x, "z": z, "y": np.sin(5 * x)}).fit()
+    assert result.edf.sum() < 500
+    assert np.std(result.resid) < 1e-6
 
 
 def test_many_rows_in_any_order_give_one_fit():
