@@ -6,6 +6,7 @@ a few thousand rows to see that. `detail_beyond_sample` sums many more over a gr
 signal that is too weak to show in a sample.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from math import prod
 
@@ -20,9 +21,17 @@ from ssanova._threads import CACHED_ROWS, in_threads
 
 _FEWEST_RUNS = 16  # with fewer, the statistic is too far from normal
 _CELLS = 2**14  # of a term's grid: enough for 4,000 cycles, and their sums stay in the cache
-# The share of the rows that is read, and the fewest. That costs about a tenth of a fit's time, and
-# shows a wave at about twice the least amplitude at which REML would follow it.
+# The share of the rows that is read, and the fewest. That costs about a tenth of a fit's time.
+# The least amplitude that shows goes as one over the root of the share, so more would gain little.
 _SHARE, _FEWEST_ROWS = 1 / 8, 2**16
+
+
+def features_by_term(design: Design, ranks: Array) -> Array:
+    """Return for each subspace the features of all those that have its marginals."""
+    totals = Counter[tuple[int, ...]]()
+    for part, rank in zip(design.subspaces, ranks, strict=True):
+        totals[part.marginals] += rank
+    return np.array([totals[part.marginals] for part in design.subspaces], dtype=int)
 
 
 def _inputs(

@@ -13,7 +13,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import with_eta
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting.irls import IRLSState, NoModeError, Posed, loss_tolerance, reweight
+from ssanova._fitting.irls import IRLSState, Posed, loss_tolerance, reweight
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
@@ -62,10 +62,11 @@ def _is_far(state: IRLSState, solution: Solution) -> bool:
     return abs(state.working_rss - solution.rss) > _FAR * state.deviance
 
 
-def _moderate(problem: Problem, search: Search) -> Search:
-    """Return the search with each free θ_i held where it gives a few degrees of freedom."""
+def _moderate(problem: Problem, search: Search) -> SmoothingObjective:
+    """Return the objective with each free θ_i held where it gives a few degrees of freedom."""
     theta = MODERATE / np.maximum(problem.kernel_traces, 1e-280)
-    return replace(search, fixed=np.where(search.free(problem), theta, search.fixed))
+    fixed = np.where(search.free(problem), theta, search.fixed)
+    return SmoothingObjective(problem, replace(search, fixed=fixed))
 
 
 def rounds(
@@ -85,17 +86,12 @@ def rounds(
     would interpolate their working responses. So would one of any response that ``is_wild``. These
     hold θ until they have come near.
     """
-    found: MultiStart
+    found: MultiStart | None = None
     # A caller who asks for more than the default precision gets it here too.
     if is_rough := search.tol >= loss_tolerance(0):
         search = replace(search, tol=max(search.tol, _NEAR))
     least, trace, is_wild = search.scale or 0.0, 0.0, is_wild or state.likelihood.family.is_rate
-    if holds := is_wild and bool(np.isnan(starts[0]).any()):
-        held = SmoothingObjective(model.problem, _moderate(model.problem, search))
-        try:
-            found = MultiStart(held).run(starts)
-        except np.linalg.LinAlgError as error:
-            raise NoModeError(state) from error
+    holds = is_wild and bool(np.isnan(starts[0]).any())
 
     def is_overdispersed(problem: Problem, solution: Solution, trace: float) -> bool:
         return solution.rss >= least * (problem.n - trace)
@@ -114,9 +110,10 @@ def rounds(
     def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
         nonlocal found, starts, holds, trace
         if holds:
-            holds = _is_far(state, solution := model.problem.factor(found.best.x).solution)
-        if holds:
-            return state.stepped(model, solution, leeway=1.0), False
+            found = found or MultiStart(_moderate(model.problem, search)).run(starts)
+            solution = model.problem.factor(found.best.x).solution
+            if _is_far(state, solution):
+                return state.stepped(model, solution, leeway=1.0), False
         found = minimum(model.problem)
         fit, starts, likelihood = found.best.evaluation, [found.descent.minimum], state.likelihood
         is_first, trace = not trace, fit.trace
@@ -135,4 +132,5 @@ def rounds(
         return moved.under(revised.likelihood, observed=False), is_settled
 
     state, model = reweight(state, model, step, _WILD_ROUNDS if is_wild else _ROUNDS)
+    assert found is not None
     return found, Posed(state.likelihood, model, state)

@@ -102,17 +102,20 @@ class LowRankEngine:
         limited = bool((allowed < wanted).any())
         if limited and self.gives_up:
             return Review(None, allowed < wanted, missed_detail=hint is not None, is_final=False)
-        least = _LEAST_GROWTH * self.most if limited else 0
-        if self.on_sample and hint is None:
-            least = _REHEARSED_GROWTH * selector.features(ranks)
-        if selector.features(allowed) - selector.features(ranks) > least and not (
-            limited and self.on_sample
-        ):
+        if self._is_worth_a_fit(allowed, limited, seeks_detail=hint is not None):
             return Review(self._at(allowed, hint), enough)
         if self.on_sample:
             whole = selector.within(ranks, selector.extrapolated(ranks, edge * theta), self.most)
             return Review(replace(self._at(whole), on_sample=False), enough)
         return Review(None, needed > ranks, is_final=not self.is_provisional)
+
+    def _is_worth_a_fit(self, ranks: Array, limited: bool, seeks_detail: bool) -> bool:
+        """Whether to fit the same rows again at these ranks, which the limit may have cut."""
+        now = self.selector.features(self.ranks)
+        growth = self.selector.features(ranks) - now
+        if limited:
+            return not self.on_sample and growth > _LEAST_GROWTH * self.most
+        return growth > (_REHEARSED_GROWTH * now if self.on_sample and not seeks_detail else 0)
 
     def _detail(
         self, model: LowRankModel | BlockModel, solution: Solution, edge: Array
@@ -125,8 +128,9 @@ class LowRankEngine:
         selector = self.selector
         among = self.free & (model.problem.kernel_traces > 0) & selector.can_scan
         grows = among & (edge > 0) & selector.has_room(model.ranks)
-        idle = among & ~grows & (not (self.on_sample or self.has_retried))
-        if (idle := idle & (self.ranks > selector.usual_ranks)).any():
+        may_retry = not (self.on_sample or self.has_retried)
+        idle = among & ~grows & (self.ranks > selector.usual_ranks) & may_retry
+        if idle.any():
             idle &= solution.theta < _half_used(model)
         if not (grows | idle).any():
             return grows, idle

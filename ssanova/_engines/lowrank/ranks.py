@@ -16,7 +16,7 @@ import numpy as np
 from ssanova import _limits
 from ssanova._data.rows import Rows, count
 from ssanova._design.dataset import Dataset
-from ssanova._design.residual_scan import ResidualScan, detail_beyond_sample
+from ssanova._design.residual_scan import ResidualScan, detail_beyond_sample, features_by_term
 from ssanova._engines.blocks.nesting import Nesting, choose_nesting, dense_width, level_widths
 from ssanova._engines.exact.sites import find_sites
 from ssanova._engines.lowrank.truncation import Truncation
@@ -168,15 +168,9 @@ class RankSelector:
         """Mark the subspaces over whose inputs the residuals have neighbours."""
         return self.truncation.is_truncated & (self.data.survey.sample.operator is None)
 
-    @cached_property
-    def _same_term(self) -> Array:
-        """(k, k) Whether two subspaces have the same marginals."""
-        terms = [part.marginals for part in self.data.design.subspaces]
-        return np.array([[a == b for b in terms] for a in terms]).reshape(len(terms), len(terms))
-
     def has_room(self, features: Array) -> Array:
         """Mark the subspaces, with these numbers of features, that a scan could enlarge."""
-        return self._same_term @ features < MOST_FOR_DETAIL
+        return features_by_term(self.data.design, features) < MOST_FOR_DETAIL
 
     def with_detail(
         self, quadratic: Quadratic, fit: Callable[[Rows], Array], features: Array, among: Array
@@ -189,7 +183,7 @@ class RankSelector:
         def residuals(rows: Rows) -> Array:
             return rows.weights * (rows.y - fit(rows))
 
-        parts, totals = self.data.design.subspaces, self._same_term @ features
+        parts, totals = self.data.design.subspaces, features_by_term(self.data.design, features)
         sizes = {parts[i].marginals: int(totals[i]) for i in np.flatnonzero(among)}
         sampled = residuals(quadratic.sample)
         z = {term: self._scans[term].detail(sampled, size) for term, size in sizes.items()}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
-from ssanova._design.residual_scan import ResidualScan, detail_beyond_sample
+from ssanova._design.residual_scan import ResidualScan, detail_beyond_sample, features_by_term
 from ssanova._engines.lowrank.ranks import MOST_FOR_DETAIL
 from ssanova._fitting.separation import fits_all_perfectly
 from ssanova._inference import row_measures
@@ -87,28 +87,28 @@ def signal_beyond_features(fitted: FittedModel, windows: Windows, thorough: bool
     design, ranks = fitted.design, fitted.estimate.ranks
     if ranks is None:
         return None
-    found, unscanned, names = [], {}, {}
-    for part in {part.marginals: part for part in design.subspaces}.values():
-        term, marginals = part.term, list(part.marginals)
-        features = int(ranks[[own.marginals == part.marginals for own in design.subspaces]].sum())
+    sized = zip(design.subspaces, features_by_term(design, ranks).tolist(), strict=True)
+    terms = {part.marginals: (part, features) for part, features in sized}
+    found, unscanned = [], {}
+    for marginals, (part, features) in terms.items():
         if not any(design.marginals[index].space.decay for index in marginals):
             continue
         inputs = design.keys({part.name})
         for window, rows in windows.items():
             whole = window is None and (thorough or features >= MOST_FOR_DETAIL)
             if (whole or window in inputs) and is_noisy(fitted, rows):
-                scan = ResidualScan(design, marginals, rows.columns)
+                scan = ResidualScan(design, list(marginals), rows.columns)
                 fewest = features if whole else 0
-                found.append((scan.detail(whitened(fitted, rows), fewest), term, features))
+                found.append((scan.detail(whitened(fitted, rows), fewest), part.term, features))
                 if whole:
-                    unscanned[part.marginals], names[part.marginals] = features, term
+                    unscanned[marginals] = features
 
     def residuals(rows: Rows) -> Array:
         return whitened(fitted, with_fit(fitted, rows))
 
     if unscanned:
         further = detail_beyond_sample(fitted.observed("check()").data, residuals, unscanned)
-        found += [(z, names[own], unscanned[own]) for own, z in further.items()]
+        found += [(z, terms[own][0].term, unscanned[own]) for own, z in further.items()]
     if not found:
         return None
     z, term, features = max(found)

@@ -92,14 +92,6 @@ class _Stage:
             kernels().add_transposed_product(Y, self.offsets, self.right.columns(chosen), U)
 
 
-def _offsets(factor: Factor) -> Array:
-    """Return the distances between two raw functions of one band, as a pair's array orders them."""
-    offsets = np.zeros(1, dtype=int)
-    for axis in factor.axes:
-        offsets = (axis.total * offsets[:, None] + np.arange(1 - axis.band, axis.band)).ravel()
-    return offsets
-
-
 def _stages(pair: Pair) -> tuple[list[_Stage], list[int]]:
     """Return the stages of a pair, and the axes of its array in their order.
 
@@ -135,7 +127,7 @@ def _stages(pair: Pair) -> tuple[list[_Stage], list[int]]:
         if v is not None:
             axes += range(count + ends[1][v], count + ends[1][v + 1])
             right, choices = second.factors[v], second.choices[v]
-            offsets = None if u is None else start + _offsets(right)
+            offsets = None if u is None else start + right.offsets
         stages.append(_Stage(total, left, picks, prefixes * width, right, choices, offsets))
         prefixes = len(picks)
     return stages, axes

@@ -9,7 +9,6 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -190,8 +189,9 @@ def work(terms: Terms) -> float:
     total = 0.0
     for pair in pairs_of(terms.all):
         widest = max((*pair.first.factors, *pair.second.factors), key=lambda own: own.width)
-        offsets = prod(2 * axis.band - 1 for axis in widest.axes)
-        each = max(_BANDED, _BOTH_SIDES * widest.width / offsets) if pair.is_banded else 1
+        each = 1.0
+        if pair.is_banded:
+            each = max(_BANDED, _BOTH_SIDES * widest.width / len(widest.offsets))
         total += pair.size * (_TOUCH + widest.width * each)
         total += _SCATTER * len(terms) * pair.first.band * (pair.second.band + RUN)
     return total

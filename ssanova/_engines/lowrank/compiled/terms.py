@@ -46,6 +46,14 @@ class Factor(NamedTuple):
         """The number of its features."""
         return self.total if self.loadings is None else self.loadings.shape[1]
 
+    @property
+    def offsets(self) -> Array:
+        """The distances between two raw functions of one band, as a pair's array orders them."""
+        offsets = np.zeros(1, dtype=int)
+        for axis in self.axes:
+            offsets = (axis.total * offsets[:, None] + np.arange(1 - axis.band, axis.band)).ravel()
+        return offsets
+
     def columns(self, features: Array) -> Array:
         """Return the loadings of some features."""
         if self.loadings is None:
