@@ -139,7 +139,8 @@ def main():
         if found or seconds[-1] > SLOW:
             print(f"seed {seed}: {found or 'slow'}, {seconds[-1]:.1f} s", flush=True)
     print(f"{len(seeds.pop(None, []))} of {options.fits} without fault")
-    print(f"seconds for a fit: median {np.median(seconds):.2f}, mean {np.mean(seconds):.2f}")
+    median, nearly_all, slowest = np.percentile(seconds, [50, 99, 100])
+    print(f"seconds for a fit: median {median:.2f}, 99% {nearly_all:.1f}, slowest {slowest:.0f}")
     for name, found in seeds.items():
         print(f"{len(found)} {name}")
 
