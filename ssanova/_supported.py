@@ -76,12 +76,19 @@ UNSUPPORTED = {
 }
 
 
-def require_supported(used: Mapping[str, bool | str]) -> None:
-    """Refuse by name any pair of the parts in use that does not combine.
+def refusal(used: Mapping[str, bool | str]) -> str:
+    """Name the first pair of the parts in use that does not combine, with its remedy; or return "".
 
     ``used`` says whether each part is in use. Text says that it is, and how to name it.
     """
     names = {part: PARTS[part] if own is True else own for part, own in used.items() if own}
     for (first, second), remedy in UNSUPPORTED.items():
         if first in names and second in names:
-            raise SSANOVAError(f"{names[first]} does not support {names[second]}. {remedy}")
+            return f"{names[first]} does not support {names[second]}. {remedy}"
+    return ""
+
+
+def require_supported(used: Mapping[str, bool | str]) -> None:
+    """Raise any `refusal`."""
+    if text := refusal(used):
+        raise SSANOVAError(text)

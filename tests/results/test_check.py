@@ -154,6 +154,37 @@ def test_changing_variance_heavy_tails_and_zeros_are_found_without_a_warning():
     )
 
 
+@pytest.mark.parametrize(
+    "response, check, model, advised",
+    [
+        ("wild", "heavy tails", {"errors": AR1("t")}, {"family": "t"}),
+        ("wild", "heavy tails", {"variance": "~ x"}, {"family": "t"}),
+        ("amount", "impossible responses", {"errors": AR1("t")}, {"family": "gamma"}),
+        ("amount", "changing variance", {"variance": "~ g"}, {"family": "gamma"}),
+        ("series", "autocorrelation", {"variance": "~ x"}, {"errors": AR1("t")}),
+    ],
+)
+def test_advice_that_the_model_would_refuse_says_so(response, check, model, advised):
+    rng, data = simulate(500)
+    data["wild"], data["amount"] = data.f + rng.standard_t(3, 500), rng.exponential(np.exp(data.f))
+    data["series"] = data.f + autoregressive(rng, 0.7, 500)
+    formula = f"{response} ~ s(x) + t"
+    with pytest.raises(SSANOVAError) as refusal:
+        SSANOVA(formula, data, **model, **advised).fit()
+    remedy = str(refusal.value).split(". ", 1)[1]
+    assert remedy in fit(formula, data, **model)[0].check().advice[check]
+    plain = fit(formula, data)[0].check().advice[check]
+    assert plain and remedy not in plain
+
+
+def test_rows_that_come_in_groups_are_told_of_random_effects():
+    rng, data = simulate()
+    data["who"] = data.t // 4
+    data["y"] = rng.normal(np.sin(6 * data.x) + rng.normal(size=60)[data.who], 0.5)
+    assert "need re()" in fit("y ~ s(x)", data)[1]
+    assert fit("y ~ s(x) + re(who)", data)[1] == ""
+
+
 def test_concurvity_names_the_terms():
     rng, data = simulate()
     data["u"] = rng.normal(data.x, 0.01)

@@ -19,7 +19,7 @@ from ssanova._data.spacing import GapCounts, Spacing
 from ssanova._data.survey import survey
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator
-from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened, with_fit
+from ssanova._inference.checks.check import LEVEL, Check, caveat, is_noisy, whitened, with_fit
 from ssanova._inference.checks.orderings import FEWEST_PAIRS, Ordering, in_series, orderings
 from ssanova._inference.checks.windows import Windows
 from ssanova._inference.fitted import FittedModel
@@ -92,17 +92,19 @@ def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
     by = [column for key in ordering.by for column in variables[key].columns]
     groups = f", by={by[0] if len(by) == 1 else by!r}" if by else ""
     if ordering.time is None:
-        where = "successive rows"
+        where, otherwise = "successive rows", "for groups of rows that need re()"
         remedy = "errors=AR1(time, by=series) with the columns that hold those"
     else:
         time = variables[ordering.time]
         where, remedy = f"neighbours in {time.label}", f"errors=AR1({time.columns[0]!r}{groups})"
+        otherwise = "an input to transform"
     if not fitted.estimate.family.is_linear:
         remedy = f"a transformed response with family='gaussian' and {remedy}"
     return (
         f"The errors look autocorrelated: those of {where} correlate about {rho:.2f}. The fit "
-        f"takes that for signal, and its bands and p-values are too small. Pass {remedy}. If the "
-        "rows are no series, look for a missing term or an input to transform."
+        f"takes that for signal, and its bands and p-values are too small. Pass {remedy}."
+        f"{caveat(fitted, 'errors')} If the rows are no series, "
+        f"look for a missing term, or {otherwise}."
     )
 
 

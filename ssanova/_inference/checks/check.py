@@ -10,6 +10,7 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._inference import row_measures
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
+from ssanova._supported import refusal
 
 LEVEL = 0.01  # the p-value below which a check gives its advice
 _MOST_ROWS = 20_000  # that a check of the distribution reads, which bounds its cost
@@ -28,6 +29,17 @@ class Check:
     pvalue: float = np.nan
     advice: str = ""
     is_serious: bool = False
+
+
+def caveat(fitted: FittedModel, part: str) -> str:
+    """Return what must follow the advice to add a part of `PARTS`, if the model would refuse it."""
+    used = {
+        "errors": fitted.is_correlated,
+        "variance": fitted.variance is not None,
+        "operator": fitted.observed("check()").data.survey.sample.operator is not None,
+    }
+    text = refusal({**used, part: True})
+    return text and f" But {text}"
 
 
 def with_fit(fitted: FittedModel, rows: Rows) -> Rows:

@@ -11,7 +11,7 @@ from ssanova._engines.choice import choose_engines
 from ssanova._fitting.dispersion import Dispersion, has_class_weights
 from ssanova._fitting.driver import Driver
 from ssanova._fitting.irls import NoModeError
-from ssanova._inference.checks.check import LEVEL, Check, whitened
+from ssanova._inference.checks.check import LEVEL, Check, caveat, whitened
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.row_measures import quantile_residual
@@ -139,7 +139,10 @@ def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -
     inputs = [spelt[variables[key].label] for key in numeric_inputs(fitted.design)]
     terms = spelt.get(name) or " + ".join(inputs) or " + ".join(spelt.values())
     remedy = f"Add {terms} to variance=." if fitted.variance else f"Pass variance={'~ ' + terms!r}."
-    return remedy + " Or, as the spread grows with the mean, use family='gamma'." * bool(grows)
+    if grows:
+        remedy += " Or, as the spread grows with the mean, use family='gamma'."
+        remedy += caveat(fitted, "family")
+    return remedy
 
 
 def heavy_tails(fitted: FittedModel, rows: Rows) -> Check | None:
@@ -155,7 +158,7 @@ def heavy_tails(fitted: FittedModel, rows: Rows) -> Check | None:
     advice = (
         "The residuals have heavy tails, so a few rows may be bending the fit. Find them with "
         "result.wresid.abs().nlargest(), and correct them, or use family='t'."
-    )
+    ) + caveat(fitted, "family")
     return Check(excess, test.pvalue, advice if test.pvalue < LEVEL and excess > _HEAVY else "")
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._inference.checks.check import Check
+from ssanova._inference.checks.check import Check, caveat
 from ssanova._inference.fitted import FittedModel
 
 _FEWEST_ROWS = 30
@@ -42,4 +42,4 @@ def impossible_responses(fitted: FittedModel, rows: Rows) -> Check | None:
             f"The fit puts {share:.0%} of the responses {where}, where the data have none. "
             f"Use family={family!r}."
         )
-    return Check(share, advice=advice)
+    return Check(share, advice=advice and advice + caveat(fitted, "family"))
