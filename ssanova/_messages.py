@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +90,19 @@ def choose(argument: str, value: Any, choices: Iterable[str]) -> str:
     raise SSANOVAError(f"Unknown {argument} {value!r}. {suggestion(value, choices)}")
 
 
+@cache
+def _bar_class() -> type:
+    """Return a tqdm that survives a broken stream. Its own would then keep a lock for ever."""
+    from tqdm.auto import tqdm
+
+    class Tolerant(tqdm):
+        def display(self, *args: Any, **options: Any) -> Any:
+            with suppress(*_NO_STREAM):
+                return super().display(*args, **options)
+
+    return Tolerant
+
+
 class _Bar:
     """A tqdm bar that is not created until the work has gone on for a while."""
 
@@ -109,9 +123,9 @@ class _Bar:
 
     def _show(self, stage: str) -> None:
         if self.shown is None and time.monotonic() >= self.due:
-            from tqdm.auto import tqdm
-
-            self.shown = tqdm(desc=stage, initial=self.steps - 1, unit=" steps", leave=False)
+            self.shown = _bar_class()(
+                desc=stage, initial=self.steps - 1, unit=" steps", leave=False
+            )
         if self.shown is not None:
             self.shown.set_description_str(stage, refresh=False)
             self.shown.update()

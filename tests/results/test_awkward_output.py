@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 import warnings
 
 import matplotlib.pyplot as plt
@@ -16,6 +17,7 @@ import pandas as pd
 import pytest
 from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
+from tqdm import tqdm
 
 from ssanova import SSANOVA
 from ssanova._results.latex import escaped, with_definitions
@@ -174,3 +176,8 @@ def test_progress_without_stderr(monkeypatch, state, progress):
         sys, "stderr", {"missing": None, "closed": closed, "broken": Broken()}[state]
     )
     assert SSANOVA("y ~ s(x) + s(g)", simulate(list("abc"))).fit(progress=progress).converged
+    # If tqdm had kept its lock, the bars of other threads would hang.
+    other = threading.Thread(target=lambda: tqdm(file=io.StringIO()).close(), daemon=True)
+    other.start()
+    other.join(timeout=60)
+    assert not other.is_alive()
