@@ -26,7 +26,8 @@ from ssanova._optimize.smoothing import first_start
 # GCV and UBRE cannot judge a family's own parameters, which the likelihood then sets in turns.
 _TURNS = 20
 _TURN_TOLERANCE = 2e-3  # in their coordinates
-_TURN_STEPS = 1_000  # of reweighting, after which no turn begins; a sound fit takes a tenth of them
+
+_BUDGET = 2_000.0  # steps of reweighting, for all turns and rivals; a sound fit takes about 100
 
 ModelObjective: TypeAlias = GaussianObjective | LaplaceObjective
 # Told an objective, the start of its search or an accepted step, and the best iterate known.
@@ -225,22 +226,20 @@ class Driver:
         pose = previous.posed.model.reweighted if previous.engine is engine else engine.pose
         posed = Posed(state.likelihood, pose(state.quadratic), state)
         starts = self._starts(engine, posed.model, previous)
-        steps = 0
+        budget = _BUDGET
         for turn in range(_TURNS):
-            objective = LaplaceObjective(posed, self.search, near)
+            objective = LaplaceObjective(posed, self.search, near, budget=budget)
             minimum = MultiStart(objective, require_bounded if self.guarded else None)
             try:
                 minimum.run([*map(objective.parameters.vector, starts)])
             except NoModeError:
                 if not turn:
                     raise
-                break  # as when the last turn interpolated, and left the family no spread
+                break  # as when the last turn interpolated, and left no spread or no budget
             fit, near = Fit(engine, minimum, minimum.best.state), minimum.best.evaluation
             if near.trace > self.roughest or (posed := self._next_turn(fit)) is fit.posed:
                 return fit
-            if (steps := steps + objective.steps) > _TURN_STEPS:
-                break
-            starts = self._starts(engine, posed.model, fit)
+            starts, budget = self._starts(engine, posed.model, fit), objective.budget
         fit.minimum.descent = replace(fit.minimum.descent, converged=False, stalled=True)
         return fit
 

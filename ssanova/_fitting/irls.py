@@ -51,6 +51,7 @@ class IRLSState:
     norms : each ‖f_i‖², or an upper bound after a shortened step. It is infinite for a first
         guess, which is no function in the model.
     is_blocked : whether the last full step took some mean outside the family's range.
+    halvings : how often the last step was halved, each time at the cost of a pass.
     kept : the `quadratic` if its rows are few and in memory, since the sums have needed it.
     """
 
@@ -62,6 +63,7 @@ class IRLSState:
     deviance: float = np.nan
     working_rss: float = np.nan
     is_blocked: bool = False
+    halvings: int = 0
     angles: tuple[float, ...] = ()
     kept: Quadratic | None = None
 
@@ -113,13 +115,14 @@ class IRLSState:
         is_bounded = (leeway > 0 or ceiling == np.inf) and np.isfinite(self.norms).all()
         rise = leeway or abs(solution.rss - self.working_rss)
         most = _STEEPEST_RISE * (self.deviance + rise) if is_bounded else np.inf
-        for fraction in (0.5**halvings for halvings in range(1, _HALVINGS)):
+        for halvings in range(_HALVINGS - 1):
             penalty = moved.penalty(solution) if ceiling < np.inf else 0
             if moved.deviance + penalty < ceiling and moved.deviance < most:
-                return replace(moved, is_blocked=is_blocked)
+                return replace(moved, is_blocked=is_blocked, halvings=halvings)
+            fraction = 0.5 ** (halvings + 1)
             bound = fraction * norms + (1 - fraction) * self.norms
             moved = replace(self.part_way(posterior, fraction), norms=bound)
-        return replace(self, is_blocked=is_blocked)
+        return replace(self, is_blocked=is_blocked, halvings=_HALVINGS)
 
 
 class NoModeError(np.linalg.LinAlgError):

@@ -51,10 +51,8 @@ class LaplaceObjective:
     start : where to look for the first mode, posed with the observed information.
     near : a fit of a working model close to that one.
     precise : whether to ask for exact traces in the Hessian, whatever they cost.
-
-    Attributes
-    ----------
-    steps : those of reweighting, in all its evaluations so far.
+    budget : the steps of reweighting that it may take in all, counting each halving as one. Once
+        they are spent it finds no more modes, so that any descent stalls. It is kept up to date.
     """
 
     exact_hessian = False
@@ -65,6 +63,7 @@ class LaplaceObjective:
         search: Search,
         near: Evaluation,
         precise: bool = False,
+        budget: float = np.inf,
     ) -> None:
         assert start.irls is not None
         joint, scale = search.is_likelihood, search.scale or near.solution.rss / start.irls.data.n
@@ -73,7 +72,7 @@ class LaplaceObjective:
         )
         nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=joint)
         self._start, self._nuisance, self._trace = start, nuisance, near.trace
-        self._precise, self.steps = precise, 0
+        self._precise, self.budget = precise, budget
         self.search, self.problem = search, start.model.problem
         self.parameters = Parameters(
             search.free(self.problem),
@@ -88,6 +87,8 @@ class LaplaceObjective:
         """Minimise the penalised deviance by Newton's method."""
         assert start.irls is not None
         state, model, n = start.irls, start.model, self.problem.n
+        if self.budget <= 0:
+            raise NoModeError(state)
         if nuisance.likelihood != start.likelihood:
             # The model must be posed anew in any case, so first take the step that it still offers.
             state = state.stepped(model, model.problem.factor(theta).solution)
@@ -99,7 +100,6 @@ class LaplaceObjective:
 
         def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
             nonlocal last
-            self.steps += 1
             problem = model.problem.with_exact_hessian() if self._precise else model.problem
             solution = (factor := problem.factor(theta)).solution
             scale = nuisance.scale
@@ -108,7 +108,9 @@ class LaplaceObjective:
             least = (solution.rss + solution.penalty) / scale
             shortfall = (state.working_rss + state.penalty(solution)) / scale - least
             last, is_settled = (state, factor, shortfall, least), shortfall < enough + 1e-13 * least
-            return state if is_settled else state.stepped(model, solution), is_settled
+            moved = state if is_settled else state.stepped(model, solution)
+            self.budget -= 1 if is_settled else 1 + moved.halvings
+            return moved, is_settled
 
         moved, model = reweight(state, model, step, _IRLS_STEPS)
         state, factor, shortfall, least = last
