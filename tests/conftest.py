@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -11,6 +12,11 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking every imported module again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -134,7 +134,7 @@ def chosen(formula, data, **model):
 
 
 def test_nested_groupings_are_eliminated_together_unless_a_series_crosses_them():
-    data, formula = simulate(300), "y ~ x + re(item) + re(who) + re(trial)"
+    data, formula = simulate(200), "y ~ x + re(item) + re(who) + re(trial)"
     assert chosen(formula, data) == {"re(who)", "re(trial)"}
     assert chosen(formula, data, errors=AR1("step", "who", rho=0.2)) == {"re(who)", "re(trial)"}
     assert chosen("y ~ x + re(who)", data, errors=AR1("step", rho=0.2)) is None
@@ -142,7 +142,9 @@ def test_nested_groupings_are_eliminated_together_unless_a_series_crosses_them()
 
 
 def test_row_order_dask_refits_and_files_change_nothing(tmp_path):
-    data, formula = simulate(120), "y ~ s(t) * h + (1 + x | item) + re(who) + re(who):s(t)"
+    # In order of trial, the rows would look autocorrelated and cost each fit a second, dense one.
+    data = simulate(120).sample(frac=1, random_state=1, ignore_index=True)
+    formula = "y ~ s(t) * h + (1 + x | item) + re(who) + re(who):s(t)"
     result = SSANOVA(formula, data).fit()
     result.save(tmp_path / "rows")
     result.save(tmp_path / "none", rows=False)

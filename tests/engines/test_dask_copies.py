@@ -91,7 +91,7 @@ def test_the_workers_of_a_cluster_share_the_copy(in_memory, lazy, reads, folder,
         result = fit("t", lazy)
         assert reads.stat().st_size <= 10
         assert not any(folder.glob("ssanova-*"))
-        assert_as_with_no_copy(result, "t", lazy)
+    assert_as_with_no_copy(result, "t", lazy)
 
 
 @pytest.mark.parametrize("trouble", ["no folder", "no room", "fills up", "refuses", "vanishes"])

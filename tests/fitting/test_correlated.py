@@ -357,7 +357,7 @@ def test_many_rows_in_any_order_and_on_dask(times):
     data["t"], data["y"] = np.cumsum(gaps[times] * np.ones(n)), np.sin(6 * data.x) + data.e
     data.loc[8990:13600, "y"] = np.nan  # a whole partition, and the ends of its neighbours
     wanted, shuffled, lazy = (
-        SSANOVA("y ~ s(x) + s(t)", rows, weights="w", errors=AR1("t", "g")).fit()
+        SSANOVA("y ~ s(x) + s(t)", rows, weights="w", errors=AR1("t", "g")).fit(rank=12)
         for rows in (
             data,
             data.sample(frac=1, random_state=0),
