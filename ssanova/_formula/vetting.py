@@ -3,6 +3,10 @@
 An attribute is judged by its name, whatever it is taken from. So a name belongs here only if it is
 harmless on numpy, on pandas and on all their objects, and never looks up or runs text, as
 ``apply``, ``format`` and ``eval`` do. Saved models depend on these lists: they may only grow.
+
+numpy takes an address from any object whose ``__array_interface__`` is a dict with the key
+"typestr", and pandas serves the items of a Series as attributes. So no expression may be able to
+build such a dict. `_storage/trust.py` asks the same of the constants that it computes with.
 """
 
 import ast
@@ -10,7 +14,7 @@ import ast
 import numpy as np
 
 from ssanova._formula.expressions import known_functions
-from ssanova._formula.names import column_name
+from ssanova._formula.names import column_name, to_text
 
 
 def _words(text: str) -> frozenset[str]:
@@ -43,6 +47,26 @@ _ATTRIBUTES = _UFUNCS | _words("""
     SAS custom diff helmert poly treatment
 """)
 
+INTERFACE_KEY = "typestr"
+# These are refused. A ufunc leaves unwritten memory in its result wherever ``where=`` is false.
+_ARGUMENTS = (INTERFACE_KEY, "where")
+
+
+def _is_literal(node: ast.expr | None) -> bool:
+    """Whether a node is a text or a number as written, and is not the `INTERFACE_KEY`."""
+    match node:
+        case ast.UnaryOp(_, operand):
+            return _is_literal(operand)
+        case ast.Constant(value):
+            return not isinstance(value, bytes) and value != INTERFACE_KEY
+    return False
+
+
+def _is_table(keys: list[ast.expr | None], values: list[ast.expr]) -> bool:
+    """Whether a dict cannot describe memory, which takes that key and a tuple or a buffer."""
+    harmless_keys = all(isinstance(key, ast.Tuple) or _is_literal(key) for key in keys)
+    return harmless_keys or all(map(_is_literal, values))
+
 
 def objection(source: str) -> str | None:
     """Return the first thing in an expression that is not known to be harmless, if there is one.
@@ -57,7 +81,11 @@ def objection(source: str) -> str | None:
                 return f"the function {column_name(code)}"
             case ast.Attribute(_, name) if name not in _ATTRIBUTES:
                 return f"the attribute .{name}"
-            case ast.keyword(name) if name is None or name.startswith("_"):
+            case ast.Call(ast.Name(code), [_, *_]) if column_name(code) == "dict":
+                return "the function dict on anything but keywords"
+            case ast.Dict(keys, values) if not _is_table(keys, values):
+                return f"the dict {to_text(ast.unparse(node))[:60]}"
+            case ast.keyword(name) if not name or name[0] == "_" or name in _ARGUMENTS:
                 return f"the argument {name or '**'}"
             case _ if not isinstance(node, _SYNTAX):
                 return f"the syntax {type(node).__name__}"

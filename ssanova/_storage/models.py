@@ -1,7 +1,6 @@
 """Write a fitted model to a file, and read it back without running its code."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -11,25 +10,33 @@ from ssanova._data.intake import Table
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
 from ssanova._data.survey import survey
-from ssanova._data.variables import Variable
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._formula.expressions import names_in
-from ssanova._formula.names import to_text
-from ssanova._formula.parser import parse
-from ssanova._formula.terms import Formula
-from ssanova._formula.vetting import objection
 from ssanova._inference.digest import Digest
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import on_features
 from ssanova._messages import SSANOVAError, listing
-from ssanova._storage import archive, coherence, field_types
+from ssanova._storage import archive, coherence, field_types, shapes, trust
 from ssanova._storage.codec import Converter, Decoder, Encoder
 from ssanova._storage.converters import CONVERTERS, Absent, ConstraintLabel, Nodes
+from ssanova._storage.values import VALUES
 
 _CHECKED_ROWS = 100
+# The fields that expressions can reach: as constants, or as the columns of a frame
+_EXPOSED = {
+    "schema": "context", "variable": "levels state", "operand": "categories", "table": "frame",
+    "profile": "levels", "constraint-box": "rest bound", "axis": "nodes",
+}  # fmt: skip
+_VETS: dict[str, Callable[[Any], None]] = {
+    "variable": trust.vet_variable,
+    "formula": trust.vet_formula,
+    "mapping": trust.vet_keys,
+    "series": trust.vet_axes,
+    "frame": trust.vet_axes,
+}
 
 
 def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
@@ -84,9 +91,12 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> F
         "design": coherence.check_design,
     }
     if not trusted:
-        steps |= {"variable": _vetted_variable, "formula": _vetted_formula}
+        steps |= {tag: _vetting(vet) for tag, vet in _VETS.items()}
     converters = [_then(own, steps[own.tag]) if own.tag in steps else own for own in CONVERTERS]
     with archive.blaming(path), np.errstate(all="ignore"):
+        for record in () if trusted else shapes.records_in(list(model.values())):
+            for name in _EXPOSED.get(record["type"], "").split():
+                trust.seal(record[name], [value.tag for value in VALUES], arrays)
         parts = Decoder(converters, arrays, version).fields(archive.tag_of(model), model)
         fitted = _assemble(parts, context)
         # Parts that do not fit together fail here, where the file gets the blame.
@@ -123,30 +133,12 @@ def _assemble(parts: Mapping[str, Any], context: Mapping[str, Any]) -> FittedMod
     return FittedModel(estimate, settings, facts, observed, variance=variance)
 
 
-def _vet(sources: Iterable[str]) -> None:
-    """Refuse any expression that is not known to be harmless."""
-    for source in sources:
-        if found := objection(source):
-            raise SSANOVAError(
-                f"The saved model's expression {to_text(source)[:200]} uses {found}, which is not "
-                "known to be harmless. If you trust the file, pass trusted=True to ssanova.load."
-            )
+def _vetting(vet: Callable[[Any], None]) -> Callable[[Any], Any]:
+    def step(value: Any) -> Any:
+        vet(value)
+        return value
 
-
-def _vetted_variable(variable: Variable) -> Variable:
-    _vet([variable.source])
-    return variable
-
-
-def _vetted_formula(saved: Formula) -> Formula:
-    """Return the formula, once both its saved expressions and those of its text are vetted."""
-    formulas = [saved]
-    # Text that today's parser refuses can never be evaluated, and is no reason to refuse the file.
-    with suppress(SSANOVAError):
-        formulas.append(parse(saved.text))
-    for formula in formulas:
-        _vet([*formula.sources, *(option.source for option in formula.options)])
-    return saved
+    return step
 
 
 def _complete_schema(schema: Schema) -> Schema:

@@ -281,6 +281,94 @@ def test_a_builtin_cannot_be_reached_as_a_value(path, simple):
         ssanova.load(path).predict(DATA)
 
 
+LOOK_UP = {"ash": 1.0, "elm": 4.0, "oak": 2.0, "_other": 0.0, "__missing__": 0.0, "typestr": 0.0}
+
+
+@pytest.mark.parametrize(
+    ("term", "constant"),
+    [
+        ("g.map(c)", LOOK_UP),
+        ("g.map(c)", pd.Series(LOOK_UP)),
+        ("g.map(c['dose'])", pd.DataFrame({"dose": LOOK_UP, "__index_level_0__": 1})),
+        ("g.map(c['dose'])", {"dose": LOOK_UP}),
+        ("g.isin(c)", ["elm"]),
+        ("g.isin(c)", {"elm"}),
+        ("g.isin(c)", pd.Index(["elm"])),
+        ("C(g, levels=c)", np.array(["oak", "ash", "elm"])),
+        ("np.interp(x, c[0], c[1])", np.array([[0, 0.5, 1], [0, 2, 3]])),
+        ("I(t > c)", pd.Timestamp("2021-04-01", tz="UTC")),
+        ("tp(x, z, knots=c)", DATA[["x", "z"]][:20].to_numpy()),
+    ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
+)
+def test_ordinary_constants_need_no_trust(path, term, constant):
+    result = SSANOVA(f"y ~ {term}", DATA, context={"c": constant}).fit()
+    loaded = reloaded(result, path)
+    assert_series_equal(loaded.predict(DATA), result.predict(DATA))
+    assert_series_equal(loaded.refit(DATA.w).predict(), result.refit(DATA.w).predict())
+
+
+def objects(item):
+    return {"type": "objects", "items": [item], "shape": [1]}
+
+
+def labelled(item, label):
+    """Return the record of a Series with one item."""
+    index = {"type": "index", "values": objects(label), "name": None, "frequency": None}
+    return {"type": "series", "values": objects(item), "index": index, "name": None}
+
+
+PRIVATE = np.array([2.0])
+LAYOUT = {"shape": [1], "typestr": "<f8", "version": 3, "data": [PRIVATE.ctypes.data, True]}
+INTERFACE = {"type": "mapping", "items": [*LAYOUT.items()]}
+A_SPACE = {"type": "nominal", "count": 3, "id": 999}
+
+
+@pytest.mark.parametrize(
+    "constant",
+    [
+        labelled(INTERFACE, "__array_interface__"),
+        labelled(1.0, "__array_interface__"),
+        labelled(1.0, ["__array_interface__"]),
+        labelled(1.0, "a") | {"index": ["__array_interface__"]},
+        {"type": "list", "items": [labelled(1.0, "__array_struct__")]},
+        objects(INTERFACE),
+        A_SPACE,
+        objects(A_SPACE),
+        {"type": "same", "as": 0},
+    ],
+    ids=["both", "label", "tuple", "bare labels", "nested", "dict", "record", "inner", "cited"],
+)
+def test_a_constant_that_is_not_plain_data_needs_trust(path, constant):
+    SSANOVA("y ~ I(x * np.asarray(c))", DATA, context={"c": 0.125}).fit().save(path)
+    edit(path, '["c", 0.125]', json.dumps(["c", constant]))
+    with pytest.raises(SSANOVAError, match="trusted=True"):
+        ssanova.load(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"r7"', '"__array_interface__"'),
+        ('"levels": ["ash"', f'"levels": [{json.dumps(A_SPACE)}'),
+        ('"items": []', f'"items": [["center 0", {json.dumps(A_SPACE)}]]'),
+    ],
+    ids=["rows", "levels", "state"],
+)
+def test_whatever_else_an_expression_can_reach_must_be_plain(path, simple, old, new):
+    simple.save(path)
+    edit(path, old, new)
+    with pytest.raises(SSANOVAError, match="trusted=True"):
+        ssanova.load(path)
+
+
+def test_an_expression_cannot_write_to_an_array_of_the_file(path):
+    result = SSANOVA("y ~ I(x + np.add(c, 0, c))", DATA, context={"c": np.ones(1)}).fit()
+    with pytest.raises(SSANOVAError, match="read-only"):
+        reloaded(result, path).predict(DATA)
+    assert_series_equal(ssanova.load(path, trusted=True).predict(DATA), result.predict(DATA))
+
+
 def test_arrays_are_never_unpickled(path, simple):
     simple.save(path)
     np.save(pickled := io.BytesIO(), np.array([{}]), allow_pickle=True)
