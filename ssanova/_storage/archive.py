@@ -5,7 +5,7 @@ import os
 import shutil
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from math import prod
@@ -18,9 +18,10 @@ from ssanova import _limits
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._storage import shapes
-from ssanova._storage.records import FORMAT
+from ssanova._storage.record import FORMAT
 
 FilePath: TypeAlias = str | os.PathLike[str]
+ShapeCheck: TypeAlias = Callable[[Any, dict[str, shapes.Shape]], None]
 
 _DOCUMENT = "model.json"
 # zipfile unpacks the other methods without regard to the size that a member states.
@@ -42,11 +43,6 @@ def _as_path(path: FilePath) -> Path:
             "A saved model is a regular file, so give the name of one."
         )
     return target
-
-
-def tag_of(model: Any) -> str:
-    """Return the tag of the record at the top of a file, which the file does not state."""
-    return "model-with-rows" if "table" in model else "model-without-rows"
 
 
 def _unpacked_size(archive: zipfile.ZipFile) -> int:
@@ -131,18 +127,21 @@ def _array(archive: zipfile.ZipFile, name: str) -> Array:
     return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
-def _arrays(archive: zipfile.ZipFile, model: Any) -> dict[str, Array]:
+def _arrays(archive: zipfile.ZipFile, model: Any, check_shapes: ShapeCheck) -> dict[str, Array]:
     """Unpack the arrays, once they are known to be those that the model names and to fit it."""
     named = {node["file"] for node in shapes.records_in(model) if node.get("type") == "array"}
-    members = Counter(own.filename for own in archive.infolist() if not own.is_dir())
+    members = Counter(member.filename for member in archive.infolist() if not member.is_dir())
     if extra := members - Counter([_DOCUMENT, *named]):
         raise ValueError(f"{next(iter(extra))!r} is no part of the model")
-    shapes.check(tag_of(model), model, {name: _shape(archive, name) for name in named})
+    check_shapes(model, {name: _shape(archive, name) for name in named})
     return {name: _array(archive, name) for name in named}
 
 
-def read(path: FilePath) -> tuple[Any, dict[str, Array], int]:
-    """Return what ``write`` was given, and the version of the format that it wrote."""
+def read(path: FilePath, check_shapes: ShapeCheck) -> tuple[Any, dict[str, Array], int]:
+    """Return what ``write`` was given, and the version of the format that it wrote.
+
+    ``check_shapes`` is given the model and the shapes of its arrays, before any is unpacked.
+    """
     foreign = SSANOVAError(
         f"{str(path)!r} is not a saved ssanova model. ssanova.load reads only what "
         "result.save writes, and never a pickle."
@@ -171,4 +170,5 @@ def read(path: FilePath) -> tuple[Any, dict[str, Array], int]:
                     f"format version {document['version']}, and this one reads up to version "
                     f"{FORMAT}. Upgrade ssanova."
                 )
-            return document["model"], _arrays(archive, document["model"]), document["version"]
+            model = document["model"]
+            return model, _arrays(archive, model, check_shapes), document["version"]

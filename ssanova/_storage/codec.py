@@ -1,7 +1,7 @@
 """Turn objects into JSON and arrays, and back, as the records that the format declares."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, is_dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import is_dataclass
 from math import isfinite
 from typing import Any
 
@@ -9,43 +9,36 @@ import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
-from ssanova._storage import field_types, migrations, records
+from ssanova._storage import field_types
+from ssanova._storage.record import FORMAT, Fields, Record
 
 
 class UnstorableError(SSANOVAError):
     """The format has no record for an object."""
 
 
-@dataclass(frozen=True)
-class Converter:
-    """How the objects of a class become records with this tag, and how they are rebuilt.
-
-    ``write`` takes an object and returns its fields by name. ``read`` takes the fields as keywords,
-    always those of the present version of the format, and returns the object.
-    """
-
-    tag: str
-    cls: Any
-    write: Callable[[Any], dict[str, Any]]
-    read: Callable[..., Any]
-
-    def fits(self, value: Any) -> bool:
-        """Whether it can write the value. A dataclass's subclass may have more, so does not fit."""
-        return type(value) is self.cls if is_dataclass(value) else isinstance(value, self.cls)
+def record_of(value: Any, records: Iterable[Record]) -> Record:
+    """Return the first record that holds the value."""
+    for record in records:
+        if record.holds(value):
+            return record
+    raise UnstorableError(
+        f"Cannot save a model that holds a {type(value).__name__}, {repr(value)[:60]}. If it is "
+        "in the data or their index, convert it to text or a number and fit again."
+    )
 
 
 class Encoder:
-    """Gives each object to the first converter that fits it, and collects the arrays by name."""
+    """Writes each object as its record, and collects the arrays by name."""
 
-    def __init__(self, converters: Sequence[Converter]) -> None:
+    def __init__(self, records: Sequence[Record]) -> None:
         self.arrays: dict[str, Array] = {}
-        self._converters, self._declared = converters, records.declared()
+        self._records = records
         # Holding each object keeps its id from being reused.
-        self._seen: dict[int, tuple[Any, dict[str, Any]]] = {}
+        self._seen: dict[int, tuple[Any, Fields]] = {}
 
-    def fields(self, tag: str, fields: dict[str, Any]) -> dict[str, Any]:
-        """Check the fields of a record against the format, and encode each."""
-        records.check(tag, fields, self._declared)
+    def fields(self, fields: Fields) -> Fields:
+        """Encode each field of a record."""
         return {name: self.encode(field) for name, field in fields.items()}
 
     def encode(self, value: Any) -> Any:
@@ -67,15 +60,10 @@ class Encoder:
             return self._seen[id(value)][1]
         return self._tagged(value)
 
-    def _tagged(self, value: Any) -> dict[str, Any]:
+    def _tagged(self, value: Any) -> Fields:
         """Encode an object as a record. A dataclass gets a number, for later uses to cite."""
-        converter = next((own for own in self._converters if own.fits(value)), None)
-        if converter is None:
-            raise UnstorableError(
-                f"Cannot save a model that holds a {type(value).__name__}, {repr(value)[:60]}. If "
-                "it is in the data or their index, convert it to text or a number and fit again."
-            )
-        node = {"type": converter.tag} | self.fields(converter.tag, converter.write(value))
+        record = record_of(value, self._records)
+        node = {"type": record.tag} | self.fields(record.fields_of(value))
         if not is_dataclass(value):
             return node
         number = len(self._seen)
@@ -84,23 +72,32 @@ class Encoder:
 
 
 class Decoder:
-    """Reads a file of one version, and builds nothing but what its converters do."""
+    """Reads a file of one version. It builds nothing but its records, and checks each at once."""
 
     def __init__(
-        self, converters: Sequence[Converter], arrays: dict[str, Array], version: int
+        self, records: Iterable[Record], arrays: dict[str, Array], version: int, trusted: bool
     ) -> None:
-        self._converters = {converter.tag: converter for converter in converters}
-        self._arrays, self._version = arrays, version
-        self._declared_then, self._declared_now = records.declared(version), records.declared()
+        if version not in range(1, FORMAT + 1):
+            raise ValueError(f"unknown format version {version!r}")
+        self._records = {record.tag: record for record in records if record.since <= version}
+        self._arrays, self._version, self._trusted = arrays, int(version), trusted
         self._seen: dict[int | None, Any] = {}
 
-    def fields(self, tag: str, nodes: dict[str, Any]) -> dict[str, Any]:
+    def fields(self, record: Record, nodes: Fields) -> Fields:
         """Check the fields of a record against the file's version, then decode and upgrade them."""
-        records.check(tag, nodes, self._declared_then)
+        record.require_names(nodes, self._version)
         decoded = {name: self.decode(node) for name, node in nodes.items()}
-        fields = migrations.upgraded(tag, decoded, self._version)
-        records.check(tag, fields, self._declared_now)
-        return fields
+        return record.upgraded(decoded, self._version)
+
+    def build(self, record: Record, fields: Fields) -> Any:
+        """Return the object that decoded fields stand for, once it has passed every check."""
+        value = record.object_of(fields)
+        if isinstance(value, record.cls):  # and not the caller's own, in place of an absent one
+            field_types.check(value)
+        if not self._trusted:
+            record.vet(value)
+        record.check(value)
+        return value
 
     def decode(self, node: Any) -> Any:
         """Return the value that `Encoder.encode` was given."""
@@ -113,10 +110,10 @@ class Decoder:
                 return self._arrays[name]
             case {"type": "same", "as": number}:
                 return self._seen[number]
-            case {"type": tag} if tag in self._converters:
-                nodes = {name: own for name, own in node.items() if name not in ("type", "id")}
-                value = self._converters[tag].read(**self.fields(tag, nodes))
-                field_types.check(value)
+            case {"type": tag} if tag in self._records:
+                record = self._records[tag]
+                nodes = {name: field for name, field in node.items() if name not in ("type", "id")}
+                value = self.build(record, self.fields(record, nodes))
                 if is_dataclass(value):
                     self._seen[node.get("id")] = value
                 return value

@@ -4,7 +4,7 @@
 arrays and containers of those, so an expression must never meet any other object from the file.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +17,7 @@ from ssanova._formula.terms import Formula
 from ssanova._formula.vetting import INTERFACE_KEY, objection
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
+from ssanova._storage.record import Fields, Record
 from ssanova._storage.shapes import records_in
 
 # The beginnings of the names by which libraries ask an object for the address of its memory
@@ -72,14 +73,20 @@ def vet_axes(labelled: pd.Series | pd.DataFrame) -> None:
                 _vet_labels(labels.tolist())
 
 
-def seal(node: Any, plain_tags: Collection[str], arrays: Mapping[str, Array]) -> None:
-    """Require plain data of a piece of the document that expressions can reach.
+def seal(
+    model: Fields, records: Iterable[Record], plain: Iterable[Record], arrays: Mapping[str, Array]
+) -> None:
+    """Allow only the ``plain`` records in the fields of a document that expressions can reach.
 
-    Its arrays become read-only. A function can write to an argument, and the file could name the
+    Their arrays become read-only. A function can write to an argument, and the file could name the
     same array as indices that compiled code relies on.
     """
-    for record in records_in([node]):
-        if record["type"] == "array":
-            arrays[record["file"]].flags.writeable = False
-        elif record["type"] not in ("float", "absent", *plain_tags):
-            raise _distrust(f"data include a record of the type {str(record['type'])[:60]!r}")
+    exposed = {record.tag: record.exposed.split() for record in records}
+    allowed = {"float", *(record.tag for record in plain)}
+    for holder in records_in([*model.values()]):
+        fields = [holder.get(name) for name in exposed.get(holder["type"], ())]
+        for node in records_in(fields):
+            if node["type"] == "array":
+                arrays[node["file"]].flags.writeable = False
+            elif node["type"] not in allowed:
+                raise _distrust(f"data include a record of the type {str(node['type'])[:60]!r}")

@@ -15,7 +15,7 @@ import pytest
 
 import ssanova
 from ssanova import SSANOVA, SSANOVAError, _limits
-from ssanova._storage import field_types, records, shapes
+from ssanova._storage import field_types, shapes
 
 HERE = Path(__file__).parent
 KEPT = HERE / "saved" / "format-1"
@@ -47,7 +47,9 @@ def changed(name, tag, field, change):
     """Return a kept file's members, with a field changed in every record of this tag."""
     members = members_of(name)
     document = json.loads(members["model.json"])
-    for record in [own for own in shapes.records_in(document["model"]) if own.get("type") == tag]:
+    for record in [
+        node for node in shapes.records_in(document["model"]) if node.get("type") == tag
+    ]:
         if isinstance(node := record[field], dict) and node["type"] == "array":
             members[node["file"]] = npy(change(np.load(io.BytesIO(members[node["file"]]))))
         else:
@@ -139,6 +141,24 @@ def test_parts_that_do_not_fit_together(path, name, tag, field, change):
     assert_refused_cheaply(path, "corrupt")
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda variance: 0,
+        lambda variance: variance | {"type": "list"},
+        lambda variance: variance | {"items": variance["items"][1:]},
+        lambda variance: variance | {"items": [*variance["items"], ["notes", 1]]},
+    ],
+    ids=["number", "list", "missing field", "unknown field"],
+)
+def test_a_variance_that_is_no_model(path, change):
+    members = members_of("../format-2/variance-exact")
+    document = json.loads(members["model.json"])
+    document["model"]["variance"] = change(document["model"]["variance"])
+    pack(path, members | {"model.json": json.dumps(document)})
+    assert_refused_cheaply(path, "corrupt")
+
+
 def test_an_index_longer_than_its_columns(path):
     SSANOVA("y ~ x", {"x": [1, 2, 4, 5], "y": [1, 3, 2, 7]}).fit().save(path)
     with zipfile.ZipFile(path) as archive:
@@ -177,12 +197,6 @@ def test_a_path_that_is_no_regular_file_is_left_alone(path, make):
     assert sorted(path.parent.iterdir()) == [link, path]
 
 
-def test_the_table_of_axes_names_declared_fields():
-    declared = records.declared()
-    for tag, fields in shapes.AXES.items():
-        assert fields.keys() <= set(declared[tag])
-
-
 def test_a_new_class_is_checked_by_its_annotations():
     @dataclass
     class Cone:
@@ -200,5 +214,5 @@ def test_random_damage_raises_only_ssanova_error(tmp_path):
     spec = importlib.util.spec_from_file_location("fuzz_load", HERE / "fuzz_load.py")
     spec.loader.exec_module(fuzz := importlib.util.module_from_spec(spec))
     found = dict(fuzz.run(range(300), tmp_path))
-    assert {case: own for case, own in found.items() if own not in ("opened", "refused")} == {}
+    assert {case: end for case, end in found.items() if end not in ("opened", "refused")} == {}
     assert list(found.values()).count("refused") > 100

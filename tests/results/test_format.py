@@ -1,66 +1,74 @@
 """The declared format agrees with the kept files and with today's classes, which are apart."""
 
-import ast
 import dataclasses
 import json
 import zipfile
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
 import pytest
 
-from ssanova._storage import archive, migrations, records
+from ssanova._likelihoods.families.table import SAVED_FAMILIES
+from ssanova._storage import archive
 from ssanova._storage.codec import Decoder, Encoder
-from ssanova._storage.converters import CLASSES, CONVERTERS, by_attribute
-from ssanova._storage.values import VALUES
+from ssanova._storage.record import FORMAT, Record
+from ssanova._storage.records import RECORDS
+from ssanova._storage.records.model import WITH_ROWS, WITHOUT_ROWS
+from ssanova._storage.records.values import VALUES
+from ssanova._storage.shapes import records_in
 
-FOLDERS = sorted((Path(__file__).parent / "saved").glob("format-*"))
-TOP = {"model-with-rows", "model-without-rows"}
-
-
-def records_in(node):
-    """Yield the tag and the field names of every record in a piece of JSON."""
-    if isinstance(node, dict):
-        if node["type"] not in ("array", "float", "same"):
-            yield node["type"], frozenset(node) - {"type", "id"}
-        node = list(node.values())
-    for child in node if isinstance(node, list) else ():
-        yield from records_in(child)
+SAVED = Path(__file__).parent / "saved"
+VERSIONS = range(1, FORMAT + 1)
+EVERY_RECORD = (*RECORDS, WITH_ROWS, WITHOUT_ROWS)
+BY_TAG = {record.tag: record for record in EVERY_RECORD}
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-def test_kept_files_have_the_declared_fields_and_every_record(folder):
-    version, found = int(folder.name.removeprefix("format-")), set()
-    for file in folder.glob("*.ssanova"):
+def declared(version):
+    """Return the names of each record's fields in a version of the format."""
+    return {
+        record.tag: {name for name, field in record.declared.items() if field.since <= version}
+        for record in EVERY_RECORD
+        if record.since <= version
+    }
+
+
+@cache
+def kept_nodes(version):
+    """Return the JSON objects in the kept files of a version, by their tag."""
+    found = defaultdict(list)
+    for file in SAVED.glob(f"format-{version}/*.ssanova"):
         document = json.loads(zipfile.Path(file, "model.json").read_text())
-        model = document["model"]
         assert document["version"] == version
-        found.add(
-            ("model-with-rows" if "table" in model else "model-without-rows", frozenset(model))
-        )
-        found.update(records_in(list(model.values())))
-    declared = {(tag, frozenset(names)) for tag, names in records.declared(version).items()}
-    assert found - declared == set()
-    assert {tag for tag, _ in declared - found} <= {converter.tag for converter in VALUES}
+        top = WITH_ROWS if "table" in document["model"] else WITHOUT_ROWS
+        for node in records_in(document["model"] | {"type": top.tag}):
+            if node["type"] not in ("array", "float", "same"):
+                found[node["type"]].append(node)
+    return dict(found)
 
 
-def test_the_format_imports_nothing_from_the_package():
-    tree = ast.parse(Path(records.__file__).read_text("utf-8"))
-    imports = [node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
-    assert [ast.unparse(node) for node in imports if "ssanova" in ast.unparse(node)] == []
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_format_is_the_one_that_was_kept(version):
+    kept = json.loads((SAVED / f"format-{version}" / "records.json").read_text())
+    assert declared(version) == {tag: set(names.split()) for tag, names in kept.items()}
 
 
-def test_the_tables_agree():
-    declared = records.declared()
-    assert (
-        list(records.INTRODUCED) == [1, *migrations.MIGRATIONS] == [*range(1, records.FORMAT + 1)]
-    )
-    assert {converter.tag for converter in CONVERTERS} == declared.keys() - TOP
-    for names in declared.values():
-        assert len({*names, "type", "id"}) == len(names) + 2
-    for version, steps in migrations.MIGRATIONS.items():
-        earlier = records.declared(version - 1).keys()
-        assert records.INTRODUCED[version].keys() & earlier <= steps.keys() <= earlier
+@pytest.mark.parametrize("version", VERSIONS)
+def test_kept_files_have_the_declared_fields_and_every_record(version):
+    fields, nodes = declared(version), kept_nodes(version)
+    for tag in nodes:
+        assert all(node.keys() - {"type", "id"} == fields[tag] for node in nodes[tag]), tag
+    assert fields.keys() - nodes.keys() <= {record.tag for record in VALUES}
+
+
+def test_the_declarations_are_well_formed():
+    assert len(BY_TAG) == len(EVERY_RECORD)
+    for record in EVERY_RECORD:
+        named = {*record.attributes, *record.exposed.split(), *record.as_long_as.split()}
+        assert named <= record.declared.keys(), record.tag
+        assert record.declared.keys().isdisjoint(["type", "id"]), record.tag
+        assert record.since in VERSIONS, record.tag
+        assert all(record.since < later <= FORMAT for later in [*record.added, *record.upgrade])
 
 
 @cache
@@ -68,34 +76,42 @@ def examples():
     """Return an object of each class that the kept files hold."""
     found = {}
 
-    def noting(converter):
-        def read(**fields):
-            value = converter.read(**fields)
-            found[type(value)] = value
-            return value
+    def note(value):
+        found[type(value)] = value
 
-        return dataclasses.replace(converter, read=read)
-
-    for file in (file for folder in FOLDERS for file in folder.glob("*.ssanova")):
-        model, arrays, version = archive.read(file)
-        Decoder([*map(noting, CONVERTERS)], arrays, version).decode(list(model.values()))
+    records = [dataclasses.replace(record, check=note) for record in RECORDS]
+    for file in SAVED.glob("format-*/*.ssanova"):
+        model, arrays, version = archive.read(file, lambda model, shapes: None)
+        Decoder(records, arrays, version, trusted=True).decode(list(model.values()))
     return found
 
 
-@pytest.mark.parametrize("converter", CLASSES, ids=lambda converter: converter.tag)
-def test_a_converter_writes_every_attribute_and_the_declared_fields(converter):
-    asked = set()
+@pytest.mark.parametrize(
+    "tag", [record.tag for record in RECORDS if record not in (*VALUES, BY_TAG["family"])]
+)
+def test_a_record_writes_every_attribute(tag):
+    cls, asked = BY_TAG[tag].cls, set()
 
-    class Spy(converter.cls):
+    class Spy(cls):
         def __getattribute__(self, name):
             asked.add(name)
             return super().__getattribute__(name)
 
     spy = object.__new__(Spy)
-    vars(spy).update(vars(examples()[converter.cls]))
-    assert converter.write(spy).keys() == set(records.declared()[converter.tag])
-    transient = {"leverage"} if converter.tag == "rows" else set()  # only a search attaches it
-    assert asked | transient >= {field.name for field in dataclasses.fields(converter.cls)}
+    vars(spy).update(vars(examples()[cls]))
+    assert BY_TAG[tag].fields_of(spy).keys() == declared(FORMAT)[tag]
+    transient = {"leverage"} if tag == "rows" else set()  # only a search attaches it
+    assert asked | transient >= {field.name for field in dataclasses.fields(cls)}
+
+
+@pytest.mark.parametrize("name", SAVED_FAMILIES)
+def test_a_family_is_written_whole_with_the_settings_of_the_kept_files(name):
+    """A family's attributes are its settings, so changing those changes the format."""
+    family, record = examples()[SAVED_FAMILIES[name]], BY_TAG["family"]
+    fields = record.fields_of(family)
+    kept = next(node for node in kept_nodes(FORMAT)["family"] if node["name"] == name)
+    assert fields["settings"].keys() == dict(kept["settings"]["items"]).keys()
+    assert repr(record.object_of(fields)) == repr(family)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,34 +124,41 @@ class Transform:
 
 
 LINK = {"type": "link", "name": "power", "power": 0.5, "id": 0}
+LATER = Record(
+    "link", Transform, "name power", added={2: {"root": 1.0}}, attributes={"name": "label"}
+)
 
 
-@pytest.fixture
-def later(monkeypatch):
-    """Give "link" a new field in version 2, and return the converters of `Transform`."""
-    monkeypatch.setitem(records.INTRODUCED, 2, {"link": "root"})
-    monkeypatch.setitem(migrations.MIGRATIONS, 2, {"link": lambda old: {"root": 1 / old["power"]}})
-    return [by_attribute("link", Transform, name="label")]
+def decoded(node, version, record=LATER):
+    return Decoder([record], {}, version, trusted=False).decode(node)
 
 
-def test_a_renamed_attribute_keeps_its_field(later):
-    node = Encoder(later).encode(Transform("power", 0.5, 7.0))
+def test_a_renamed_attribute_keeps_its_field():
+    node = Encoder([LATER]).encode(Transform("power", 0.5, 7.0))
     assert node == LINK | {"root": 7.0}
-    assert Decoder(later, {}, 2).decode(node) == Transform("power", 0.5, 7.0)
+    assert decoded(node, 2) == Transform("power", 0.5, 7.0)
 
 
-def test_an_old_record_is_migrated(later):
-    assert Decoder(later, {}, 1).decode(LINK) == Transform("power", 0.5, 2.0)
+def test_an_old_record_gets_the_declared_default_and_not_that_of_the_class():
+    assert decoded(LINK, 1) == Transform("power", 0.5, 1.0)
 
 
-def test_a_record_is_checked_against_the_version_of_its_file(later):
+def test_only_an_old_record_is_upgraded():
+    record = dataclasses.replace(LATER, upgrade={2: lambda old: {"root": 1 / old["power"]}})
+    assert decoded(LINK, 1, record).root == 2.0
+    assert decoded(LINK | {"root": 7.0}, 2, record).root == 7.0
+
+
+def test_a_record_is_checked_against_the_version_of_its_file():
     with pytest.raises(ValueError, match="unknown field 'root'"):
-        Decoder(later, {}, 1).decode(LINK | {"root": 7.0})
+        decoded(LINK | {"root": 7.0}, 1)
     with pytest.raises(ValueError, match="missing field 'root'"):
-        Decoder(later, {}, 2).decode(LINK)
+        decoded(LINK, 2)
+    with pytest.raises(ValueError, match="unknown type 'link'"):
+        decoded(LINK, 1, Record("link", Transform, "name power", since=2))
 
 
-def test_a_default_of_the_class_does_not_stand_in_for_a_migration(later):
-    del migrations.MIGRATIONS[2]["link"]
-    with pytest.raises(ValueError, match="missing field 'root'"):
-        Decoder(later, {}, 1).decode(LINK)
+def test_an_undeclared_field_is_not_written():
+    record = dataclasses.replace(LATER, write=lambda link: {"shift": 0.0})
+    with pytest.raises(ValueError, match="unknown field 'shift'"):
+        Encoder([record]).encode(Transform("power", 0.5))

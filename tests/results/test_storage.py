@@ -7,6 +7,7 @@ import subprocess
 import sys
 import uuid
 import zipfile
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 
@@ -19,7 +20,9 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 
 import ssanova
 from ssanova import SSANOVA, Bounds, LinearConstraint, Monotone, SSANOVAError
-from ssanova._storage.records import FORMAT
+from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
+from ssanova._likelihoods.families.table import FAMILIES, SAVED_FAMILIES
+from ssanova._storage.record import FORMAT
 
 from marks import misspecified
 
@@ -173,6 +176,26 @@ print([model.get_prediction({new}).summary_frame().to_numpy().tolist() for model
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
     expected = [result.get_prediction(new).summary_frame() for result in results]
     assert_allclose(json.loads(printed), expected, rtol=1e-10)
+
+
+@dataclass(frozen=True)
+class Clumped(NegativeBinomial):
+    """A new family, whose ``alpha`` has the name of the negative binomial's."""
+
+    alpha: float = 0.1
+    name = "clumped"
+
+
+def test_a_new_family_keeps_its_alpha(path, monkeypatch):
+    monkeypatch.setitem(FAMILIES, "clumped", Clumped)
+    data = DATA.assign(k=np.random.default_rng(0).negative_binomial(0.5, 0.05, len(DATA)))
+    result = SSANOVA("k ~ x", data, family="clumped").fit()
+    with pytest.raises(SSANOVAError, match="not a listed family"):
+        result.save(path)
+    monkeypatch.setitem(SAVED_FAMILIES, "clumped", Clumped)
+    loaded = reloaded(result, path)
+    assert loaded.family.alpha == result.family.alpha > 1
+    assert_same_fit(loaded, result)
 
 
 INDEXES = [

@@ -1,4 +1,4 @@
-"""Write a set of saved models, with what each must predict, into a new folder.
+"""Write a set of saved models, what each must predict, and the format's fields to a folder.
 
     python tests/results/saved/write.py tests/results/saved/format-2
 
@@ -18,6 +18,8 @@ import scipy.sparse
 from ssanova import AR1, SSANOVA, Bounds, Density, Monotone
 from ssanova._engines import choice
 from ssanova._engines.lowrank import truncation
+from ssanova._storage.records import RECORDS
+from ssanova._storage.records.model import WITH_ROWS, WITHOUT_ROWS
 
 
 def simulate(n, seed):
@@ -94,6 +96,12 @@ def describe(result, new):
     return described | {"params": result.params.to_dict(), "deviance": result.deviance}
 
 
+def write_json(file, mapping):
+    """Write a mapping with a line for each key."""
+    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in mapping.items())
+    file.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main(folder):
     folder.mkdir(exist_ok=True)
     data, expected = simulate(36, 0), {}
@@ -107,8 +115,11 @@ def main(folder):
     density.save(folder / "density.ssanova")
     expected["density"] = {"pdf": density.pdf(new).tolist()}
     new.to_csv(folder / "new.csv", index=False)
-    lines = (f"{json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items())
-    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_json(folder / "expected.json", expected)
+    records = (WITH_ROWS, WITHOUT_ROWS, *RECORDS)
+    write_json(
+        folder / "records.json", {record.tag: " ".join(record.declared) for record in records}
+    )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,61 @@
+"""The records of the families, and of the likelihoods that are built on them."""
+
+from dataclasses import fields
+from typing import Any
+
+from ssanova._data.ar1 import AR1
+from ssanova._data.series import Series
+from ssanova._data.spacing import Spacing
+from ssanova._likelihoods.anchored import Anchored
+from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._likelihoods.correlation import Correlation
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
+from ssanova._likelihoods.families.table import SAVED_FAMILIES
+from ssanova._likelihoods.links import Link
+from ssanova._likelihoods.partial import Partial
+from ssanova._storage.codec import UnstorableError
+from ssanova._storage.record import Fields, Record
+
+
+def _write_family(family: Family) -> Fields:
+    """Return the fields of a family, whose attributes are its ``settings``.
+
+    The negative binomial alone has its α in the fields that version 1 made for it.
+    """
+    if SAVED_FAMILIES.get(family.name) is not type(family):
+        raise UnstorableError(f"Cannot save {type(family).__name__}, which is not a listed family.")
+    settings = {field.name: getattr(family, field.name) for field in fields(family)}
+    link, alpha, estimates_alpha = settings.pop("link"), 0.0, False
+    if type(family) is NegativeBinomial:
+        alpha, estimates_alpha = settings.pop("alpha"), settings.pop("estimates_alpha")
+    return {
+        "link": Link(link.name, link.power),
+        "dispersion": alpha,
+        "estimates_dispersion": estimates_alpha,
+        "settings": settings,
+    }
+
+
+def _read_family(
+    name: str, link: Link, dispersion: float, estimates_dispersion: bool, settings: dict[str, Any]
+) -> Family:
+    if SAVED_FAMILIES[name] is NegativeBinomial:
+        settings = settings | {"alpha": dispersion, "estimates_alpha": estimates_dispersion}
+    return SAVED_FAMILIES[name](link, **settings)
+
+
+LIKELIHOODS = (
+    Record("family", Family, "name link dispersion estimates_dispersion",
+           added={2: {"settings": {}}}, write=_write_family, read=_read_family,
+           with_subclasses=True),
+    Record("link", Link, "name power"),
+    Record("anchored", Anchored, "family design centre precision", since=2),
+    Record("partial-likelihood", Partial, "family precision", since=2),
+    Record("autoregression", Autoregressive, "family spacing errors estimates_rho", since=2),
+    Record("correlation", Correlation, "rate is_negative", since=2),
+    Record("ar1", AR1, "time by rho step", since=2, write=lambda errors: {"step": errors._step}),
+    Record("series-reader", Series, "errors spacing in_days", since=2),
+    Record("spacing", Spacing, "step is_whole is_signed shortest median gaps[gaps] counts[gaps]",
+           since=2),
+)  # fmt: skip
