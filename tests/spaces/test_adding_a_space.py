@@ -1,44 +1,104 @@
-"""A new space needs only its own code and one entry in the table, as docs/architecture.md says."""
+"""A new space needs its own file, an entry in the table and a record, as the manual says."""
 
 import subprocess
 import sys
 from pathlib import Path
 from shutil import copytree, ignore_patterns
 
+import pytest
+
 import ssanova
+from ssanova._storage.record import FORMAT
 
 SPACE = """
-from ssanova._spaces.sphere import Sphere
+from dataclasses import dataclass
 
-class Colatitudes(Sphere):
+import numpy as np
+
+from ssanova._spaces import knots as nystrom
+from ssanova._spaces.space import WhollyPenalised, distinct
+
+@dataclass(frozen=True)
+class Matern(WhollyPenalised):
+    reach: float
+
+    decay = 2.5
+    count = 0
+
     def prepare(self, x):
-        return super().prepare(x * [-1, 1] + [90, 0])
+        return x.T / self.reach
+
+    coordinates = prepare
+
+    def kernel(self, a, b):
+        distance = np.sqrt(nystrom.squared_distance(a, b))
+        return (1 + distance) * np.exp(-distance)
+
+    def sections(self, knots, x):
+        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
+
+    def basis(self, x, weights, rank, power=nystrom.TO_OUTLIERS):
+        sites, shares = distinct(x, weights)
+        knots = sites[nystrom.space_filling(self.prepare(sites).T, shares, rank, power)]
+        loadings = nystrom.inverse_root(self.sections(knots, knots))
+        return nystrom.smoothest_first(self, knots, loadings[:, :0], loadings, sites, shares)
 """
 ENTRY = """
-from ssanova._spaces.colatitudes import Colatitudes
-SPATIAL_CALLS["polar"] = SpatialCall(lambda request: Colatitudes(), (), 2, 2)
+from ssanova._spaces.matern import Matern
+SPATIAL_CALLS["matern"] = SpatialCall(lambda call: Matern(call.options["reach"]), ("reach",), 2, 2)
+"""
+RECORD = f"""
+from ssanova._spaces.matern import Matern
+SPACES += (Record("matern", Matern, "reach", since={FORMAT + 1}),)
 """
 SCRIPT = """
-import numpy as np, pandas as pd
-from ssanova import SSANOVA
+import sys
+import numpy as np, pandas as pd, scipy.optimize, scipy.spatial
+from numpy.testing import assert_allclose
+import ssanova
 
 rng = np.random.default_rng(0)
-data = pd.DataFrame(rng.uniform([-80, 0, 0], [80, 360, 1], (150, 3)), columns=["lat", "lon", "x"])
-data = data.assign(y=rng.normal(np.sin(data.lat / 30) + data.x, 0.3), colat=90 - data.lat)
-for engine in "exact", "lowrank":
-    new = SSANOVA("y ~ polar(colat, lon) + s(x)", data).fit(engine=engine)
-    old = SSANOVA("y ~ sphere(lat, lon) + s(x)", data).fit(engine=engine)
-    np.testing.assert_allclose(new.fittedvalues, old.fittedvalues, atol=0.01)
-    assert new.anova().pvalue["polar(colat, lon)"] < 1e-6
-    new.plot()
+data = pd.DataFrame(rng.uniform(size=(150, 3)), columns=["u", "v", "x"])
+data["y"] = rng.normal(np.sin(5 * data.u) * np.cos(3 * data.v) + data.x, 0.3)
+new = data[:20] * 0.9
+
+def kriging(trace):
+    "Return the fit of universal kriging that has this many degrees of freedom."
+    distance = scipy.spatial.distance_matrix(data[["u", "v"]], data[["u", "v"]]) / 0.4
+    Q, S = (1 + distance) * np.exp(-distance), np.column_stack([np.ones(150), data.x])
+    F = np.linalg.qr(S, "complete")[0][:, 2:]
+    def hat(ridge):
+        return np.eye(150) - ridge * F @ np.linalg.solve(F.T @ Q @ F + ridge * np.eye(148), F.T)
+    return hat(scipy.optimize.brentq(lambda ridge: hat(ridge).trace() - trace, 1e-6, 1e3)) @ data.y
+
+for engine, tolerance in ("exact", 1e-6), ("lowrank", 0.01):
+    result = ssanova.SSANOVA("y ~ matern(u, v, reach=0.4) + x", data).fit(engine=engine)
+    assert_allclose(result.fittedvalues, kriging(result.hat_diag.sum()), atol=tolerance)
+    assert result.anova().pvalue["matern(u, v)"] < 1e-6
+    result.plot()
+    result.save(engine, rows=engine == "exact")
+    frames = [fit.get_prediction(new).summary_frame() for fit in (ssanova.load(engine), result)]
+    assert_allclose(*frames, rtol=1e-9)
+assert ssanova.load(sys.argv[1]).nobs == 36
 """
+OLD_FILE = Path(__file__).parents[1] / "results/saved/format-1/splines-exact.ssanova"
 
 
-def test_a_space_in_other_coordinates_gives_the_same_fit(tmp_path):
+def append(file, text):
+    file.write_text(file.read_text("utf-8") + text, "utf-8")
+
+
+def test_a_new_space_fits_as_kriging_does_and_is_saved_in_a_new_format(tmp_path):
     source, ignored = Path(ssanova.__file__).parent, ignore_patterns("__pycache__")
-    spaces = copytree(source, tmp_path / "ssanova", ignore=ignored) / "_spaces"
-    (spaces / "colatitudes.py").write_text(SPACE)
-    with (spaces / "table.py").open("a") as table:
-        table.write(ENTRY)
-    done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=tmp_path, capture_output=True)
+    package = copytree(source, tmp_path / "ssanova", ignore=ignored)
+    (package / "_spaces/matern.py").write_text(SPACE)
+    append(package / "_spaces/table.py", ENTRY)
+    append(package / "_storage/records/spaces.py", RECORD)
+    record = package / "_storage/record.py"
+    raised = record.read_text("utf-8").replace(f"FORMAT = {FORMAT}", f"FORMAT = {FORMAT + 1}")
+    record.write_text(raised, "utf-8")
+    command = [sys.executable, "-c", SCRIPT, OLD_FILE]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
+    with pytest.raises(ssanova.SSANOVAError, match="newer ssanova"):
+        ssanova.load(tmp_path / "exact")
