@@ -38,12 +38,15 @@ def _conforms(value: Any, annotation: Any) -> bool:
     return True
 
 
+def check_arguments(cls: type, arguments: Mapping[str, Any]) -> None:
+    """Raise ValueError if an argument of a dataclass has another type than the class states."""
+    for name, argument in arguments.items():
+        if not _conforms(argument, _annotations(cls)[name]):
+            raise ValueError(f"{name!r} of {cls.__name__} cannot be this {type(argument).__name__}")
+
+
 def check(value: Any) -> None:
     """Raise ValueError if the value is a dataclass with a field of another type than it states."""
     if is_dataclass(value):
         cls: type = type(value)
-        for name, annotation in _annotations(cls).items():
-            if not _conforms(field := getattr(value, name), annotation):
-                raise ValueError(
-                    f"{name!r} of {cls.__name__} cannot be this {type(field).__name__}"
-                )
+        check_arguments(cls, {name: getattr(value, name) for name in _annotations(cls)})

@@ -159,6 +159,14 @@ def test_a_variance_that_is_no_model(path, change):
     assert_refused_cheaply(path, "corrupt")
 
 
+def test_a_family_is_not_built_from_settings_of_the_wrong_type(path):
+    def with_range(settings):
+        return settings | {"items": [*(dict(settings["items"]) | {"gaps": LONG_RANGE}).items()]}
+
+    pack(path, changed("../format-2/ratings-exact", "family", "settings", with_range))
+    assert_refused_cheaply(path, "'gaps' of Ordinal cannot be this range")
+
+
 def test_an_index_longer_than_its_columns(path):
     SSANOVA("y ~ x", {"x": [1, 2, 4, 5], "y": [1, 3, 2, 7]}).fit().save(path)
     with zipfile.ZipFile(path) as archive:

@@ -14,6 +14,7 @@ from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
 from ssanova._likelihoods.families.table import SAVED_FAMILIES
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
+from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
 
@@ -42,6 +43,7 @@ def _read_family(
 ) -> Family:
     if SAVED_FAMILIES[name] is NegativeBinomial:
         settings = settings | {"alpha": dispersion, "estimates_alpha": estimates_dispersion}
+    field_types.check_arguments(SAVED_FAMILIES[name], settings)  # which it may compute with
     return SAVED_FAMILIES[name](link, **settings)
 
 
