@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-from ssanova import SSANOVA, Bounds, SSANOVAError
+from ssanova import SSANOVA, Bounds, SSANOVAError, load
 
 pytest.importorskip("sklearn")
 
@@ -181,3 +182,43 @@ def test_priors_that_are_not_numbers_are_refused():
     X, y = sample()
     with pytest.raises(SSANOVAError, match="priors must be positive shares"):
         SSANOVAClassifier(priors="balanced").fit(X, y > 0.5)
+
+
+HEADERS = [
+    "a`) + I(a * bool(print('from the header'))) + s(`a",
+    *["`", "``", "`a`", "a`", "'", '"a', "a\\", "a\\`", "a\nb", "\r", "\0", "a)", "[a", "{a}"],
+    *["", " ", "a ", "a ~ b", "a, m=1", "#", "$a_$^", "1", "a.b", "lambda", "None", "Intercept"],
+    *["__debug__", "__builtins__", "np", "s", "_q61_", "_qff_", "a _q61_", "_f0"],
+    *["(weights)", "(response)", "e\u0301", "आयु", "a·b", "x²", "ª"],
+]
+
+
+@pytest.mark.parametrize("header", HEADERS, ids=ascii)
+@pytest.mark.parametrize("is_factor", [False, True])
+def test_any_header_is_text_that_names_one_term(header, is_factor, capsys):
+    X, y = sample(60)
+    if is_factor:
+        X["body mass"] = np.where(X["body mass"] > 0.5, "heavy", "light")
+    expected = SSANOVARegressor().fit(X, y).predict(X)
+    X.columns = pd.Index(["a", header], dtype=object)
+    fitted = pickle.loads(pickle.dumps(SSANOVARegressor().fit(X, y)))
+    assert_allclose(fitted.predict(X), expected)
+    assert len(terms := fitted.result_.anova().index) == 2
+    assert fitted.formula_ == "~ " + " + ".join(terms)
+    assert "s(a)" in fitted.result_.summary().as_text()
+    assert capsys.readouterr().out == ""
+
+
+def test_a_header_with_a_backtick_is_classified_saved_and_drawn(tmp_path):
+    X, y = sample()
+    X.columns = ["a", "it`s"]
+    fitted = SSANOVAClassifier().fit(X, y > y.median())
+    assert fitted.formula_ == "~ s(a) + s(`it``s`)"
+    (result,) = fitted.results_
+    result.save(tmp_path / "model")
+    assert_allclose(load(tmp_path / "model").predict(X), fitted.predict_proba(X)[:, 1])
+    assert "it`s" in [axes.get_xlabel() for axes in result.plot().flat]
+
+
+def test_a_tilde_in_the_name_of_the_response_is_dropped_with_it():
+    assert SSANOVARegressor("`y ~ z` ~ s(a)").fit(*sample()).formula_ == "~ s(a)"

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Collection
 from typing import Any
 
+from ssanova._formula.names import quoted
 from ssanova._messages import SSANOVAError, listing, suggestion
 
 
@@ -27,7 +28,7 @@ def _hint(name: str, header: Collection[Any]) -> str:
     if joined := [column for column in texts if name in column and set(column) & set(";\t,|")]:
         return f"The header {joined[0][:60]!r} looks unsplit: pass the right sep= to read_csv."
     if dotted := [column for column in texts if column.startswith(f"{name}.")]:
-        return f"Did you mean `{dotted[0]}`, in backticks?"
+        return f"Did you mean {quoted(dotted[0])}, in backticks?"
     if "." in name and name.partition(".")[0] in texts:
         return f"For an expression, write I({name})."
     if len(header) and not texts:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data import labels
+from ssanova._formula.names import quoted
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.wald import with_intervals
 from ssanova._messages import SSANOVAError, choose, listing, suggestion
@@ -19,7 +20,7 @@ def contrasts(fitted: FittedModel, column: str, reference: Any, which: str) -> p
     if not (profile := profiles[column]).levels:
         raise SSANOVAError(
             f"{column!r} is not a factor, so it has no levels to contrast. Use difference() or "
-            f"effect(), or make it a factor with C({column})."
+            f"effect(), or make it a factor with C({quoted(column)})."
         )
     levels = list(profile.span(0))
     wanted = labels.plain(profile.read(reference))

@@ -11,7 +11,7 @@ from typing import Any
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from ssanova._formula.names import to_code, to_text
+from ssanova._formula.names import to_code, to_text, unquoted
 from ssanova._formula.terms import Term
 from ssanova._inference.fitted import FittedModel
 from ssanova._messages import SSANOVAError
@@ -48,22 +48,18 @@ def _plain(source: str) -> str:
     return ast.unparse(_Plain().visit(ast.parse(source, mode="eval")))
 
 
-def _unquoted(text: str) -> str:
-    return re.sub("`([^`]+)`", r"\1", text)
-
-
 def readable(expression: str) -> str:
     """Return ``log(body mass)`` for ``np.log(`body mass`)``, and ``a / b`` for ``I(a / b)``."""
     try:
-        return _unquoted(to_text(_plain(to_code(expression))))
+        return unquoted(to_text(_plain(to_code(expression))))
     except (SyntaxError, ValueError, SSANOVAError):  # it is no expression, as "response=" is not
-        return _unquoted(expression)
+        return unquoted(expression)
 
 
 def readable_term(term: Term) -> str:
     """Return the label of a term, with each of its expressions made `readable`."""
     factors = (replace(own, sources=tuple(map(_plain, own.sources))) for own in term.factors)
-    return _unquoted(Term(tuple(factors)).label)
+    return unquoted(Term(tuple(factors)).label)
 
 
 def response_name(fitted: FittedModel) -> str:

@@ -4,17 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data.dtypes import as_floats, kind_of
-from ssanova._formula.names import identifier, to_text
+from ssanova._formula.names import quoted
 from ssanova._linalg import EPS, Array, matmul, qr_triangle
 from ssanova._messages import SSANOVAError
 
 _COLLINEAR = 1e-5  # the share of a column's length that the earlier ones leave unexplained
 _ROWS_PER_SLOPE = 3  # with fewer rows than this for each numeric column, no slope is unpenalised
-
-
-def _quoted(name: str) -> str:
-    """Return a column's name as a formula spells it, in backticks if it needs them."""
-    return to_text(identifier(name))
 
 
 def _directions(frame: pd.DataFrame) -> dict[str, Array]:
@@ -48,11 +43,11 @@ def additive_formula(frame: pd.DataFrame) -> str:
                 continue
             left = x - matmul(basis, matmul(x, basis))
             if crowded or np.linalg.norm(left) < _COLLINEAR:
-                terms[name] = f"s({_quoted(name)}, m=1)"
+                terms[name] = f"s({quoted(name)}, m=1)"
             else:
-                terms[name] = f"s({_quoted(name)})"
+                terms[name] = f"s({quoted(name)})"
                 basis = np.column_stack([basis, left / np.linalg.norm(left)])
     for name, column in frame.items():
         if kind_of(column) in ("text", "levels") and column.nunique() > 1:
-            terms[name] = f"re({_quoted(name)})"
+            terms[name] = f"re({quoted(name)})"
     return "~ " + (" + ".join(terms[name] for name in frame if name in terms) or "1")

@@ -15,7 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ssanova._data.across_rows import stand_ins
 from ssanova._data.frames import as_table, header_of, incomplete, select
 from ssanova._data.schema import Schema
+from ssanova._data.variables import ARGUMENTS
 from ssanova._formula.expressions import is_name
+from ssanova._formula.names import from_tilde
 from ssanova._formula.parser import has_two_sides, parse
 from ssanova._formula.variance import variance_formula, with_inputs_of
 from ssanova._linalg import Array
@@ -36,7 +38,15 @@ def _right_side(formula: str) -> str:
             "The response is the y given to fit(), so the formula cannot transform it. Leave out "
             "the left side, and use sklearn.compose.TransformedTargetRegressor."
         )
-    return "~" + formula.split("~", 1)[1] if response else formula
+    return from_tilde(formula) if response else formula
+
+
+def _input_name(header: str, headers: Sequence[str]) -> str:
+    """Return a header, with underscores added if y or the weights join the frame by that name."""
+    name = header
+    while header in ARGUMENTS and name in headers:
+        name += "_"
+    return name
 
 
 def _weights(sample_weight: Any, rows: int) -> Array:
@@ -104,7 +114,8 @@ class Estimator(BaseEstimator):
         else:
             unread = {} if self.formula is None else {"dtype": None, "ensure_all_finite": False}
             X = validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1, **unread)
-        names = list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])]))
+        headers = list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])]))
+        names = [_input_name(header, headers) for header in headers]
         used = names if formula is None else self._schema(formula, names).columns()
         positions = [names.index(name) for name in used]
         if not is_frame:
