@@ -18,8 +18,9 @@ SCRIPT = """
 suppressMessages(library({package}))
 d <- as.data.frame(matrix(readBin("data", "double", {size}), ncol = {width}))
 names(d) <- c({names})
+{prelude}
 run <- function(d) {call}
-invisible(try(run(d[seq_len(min(nrow(d), {warm_up})), ]), silent = TRUE))
+if ({warm_up} > 0) invisible(try(run(d[seq_len(min(nrow(d), {warm_up})), ]), silent = TRUE))
 seconds <- system.time(fit <- try(run(d)))[["elapsed"]]
 failed <- inherits(fit, "try-error")
 writeBin(c(seconds, if (failed) rep(NA, nrow(d) + 1) else c({score}, fitted(fit))), "result")
@@ -36,14 +37,16 @@ class Run:
         return np.mean((self.fitted - data.truth.to_numpy()) ** 2)
 
 
-def in_r(package, call, data, score="NA", warm_up=100):
+def in_r(package, call, data, score="NA", warm_up=100, prelude="", limit=None):
     """Time an R call on the frame ``d``, after a small fit that loads the code. NaN if it fails."""
     names = ", ".join(f'"{name}"' for name in data)
     script = SCRIPT.format(**locals(), size=data.size, width=data.shape[1])
     with tempfile.TemporaryDirectory() as folder:
         data.to_numpy(dtype=float).T.tofile(Path(folder, "data"))
         Path(folder, "run.R").write_text(script)
-        subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            ["Rscript", "run.R"], cwd=folder, check=True, capture_output=True, timeout=limit
+        )
         result = np.fromfile(Path(folder, "result"))
     return Run(result[0], result[1], result[2:])
 
