@@ -11,7 +11,7 @@ from ssanova._optimize.search import Search
 
 # Rival minima are common among a hundred rows and rare among a thousand, so the work that is spent
 # on them falls past _SMALL_ROWS. It is counted and not timed, so every machine finds the same fit.
-# tests/benchmarks/robustness.py measures how often a lower minimum is still missed.
+# tests/benchmarks/small_designs.py measures how often a lower minimum is still missed.
 _SMALL_ROWS = 400
 _BUDGET_FLOPS = 2e9
 _CALL_FLOPS = 2e7  # what the interpreter's share of one evaluation is worth

@@ -1,15 +1,14 @@
 """The families with parameters of their own, and variance=, beside mgcv on the same draws.
 
-    python tests/benchmarks/distributions.py accuracy|outliers|speed [FAMILY ...] [--runs N]
+    python tests/benchmarks/distributions.py accuracy|outliers [FAMILY ...] [--runs N]
 
-Errors are on the scale of the link, about their mean for ratings. Race on an idle machine.
+Errors are on the scale of the link, about their mean for ratings.
 """
 
 import argparse
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from pathlib import Path
 
@@ -17,6 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ssanova import SSANOVA
+
+from peers import time_cells, timed
+from sizes import sized
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from responses import RESPONSES
@@ -53,9 +55,12 @@ def simulate(name, n, seed):
     return data.assign(truth=f, y=RESPONSES[name](rng, f.to_numpy()))
 
 
+def model_of(name):
+    return {"variance": "~ s(x1)"} if name == "variance" else {"family": name}
+
+
 def ours(name, data):
-    model = {"variance": "~ s(x1)"} if name == "variance" else {"family": name}
-    return SSANOVA(FORMULA, data, **model).fit()
+    return SSANOVA(FORMULA, data, **model_of(name)).fit()
 
 
 def theirs(name, frames, fitter="gam", more="method='REML'"):
@@ -82,7 +87,7 @@ def accuracy(name, runs):
         inside = new.y.between(found.obs_ci_lower, found.obs_ci_upper)
         rows.append(
             [
-                *(error(name, own, data) for own in (band["mean"], eta)),
+                *(error(name, side, data) for side in (band["mean"], eta)),
                 data.truth.between(band.mean_ci_lower, band.mean_ci_upper).mean(),
                 result.anova().pvalue["s(x3)"] < 0.05,
                 *inside.groupby(np.floor(3 * new.x1)).mean(),
@@ -91,7 +96,7 @@ def accuracy(name, runs):
     here, there, covered, rejected, *thirds = np.mean(rows, axis=0)
     return (
         f"error {here / there:.2f} of mgcv's, bands cover {covered:.1%}, null rejected "
-        f"{rejected:.1%}, new responses covered {', '.join(f'{own:.1%}' for own in thirds)}"
+        f"{rejected:.1%}, new responses covered {', '.join(f'{share:.1%}' for share in thirds)}"
     )
 
 
@@ -102,33 +107,40 @@ def outliers(name, runs):
         clean, rng = simulate("gaussian", 400, seed), np.random.default_rng(seed)
         dirty = clean.assign(y=clean.y + (clean.index % 20 == 0) * rng.uniform(5, 20, 400))
         fits = ours(name, dirty), ours("gaussian", clean)
-        errors.append([error(name, own.fittedvalues, clean) for own in fits])
+        errors.append([error(name, fit.fittedvalues, clean) for fit in fits])
     return f"error {np.divide(*np.sum(errors, axis=0)):.2f} of a Gaussian fit's to the clean data"
 
 
-def speed(name, runs):
-    ours(name, simulate(name, 3_000, 0))
-    data, start = simulate(name, 100_000, 0), time.perf_counter()
-    result = ours(name, data)
-    seconds = time.perf_counter() - start
-    quickest = ("gam", "optimizer='efs'") if name == "variance" else ("bam", "discrete=TRUE")
+def speed(name):
+    ours(name, simulate(name, sized(50_000), 0))  # which loads all the code
+    data = simulate(name, sized(100_000), 0)
+    seconds, result = timed(lambda: ours(name, data))
+    is_variance = name == "variance"
+    quickest = ("gam", "optimizer='efs'") if is_variance else ("bam", "discrete=TRUE")
     (_, peer), (_, eta) = theirs(name, [data, data], *quickest)
-    errors = [error(name, own, data) for own in (result.predict(which="linear"), eta)]
+    errors = [error(name, side, data) for side in (result.predict(which="linear"), eta)]
     peaks = []
-    for frame in (data, simulate(name, 400_000, 0)):
+    for frame in (data, simulate(name, 4 * len(data), 0)):
         tracemalloc.start()
         ours(name, frame)
-        peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
+        peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    return (
-        f"{seconds:.2g} s against {peer:.3g} s of {quickest[0]}, ratio {peer / seconds:.1f}, "
-        f"error {errors[0] / errors[1]:.2f} of its; {peaks[0]:.0f} MiB, {peaks[1]:.0f} at 4n"
-    )
+    return {
+        "Family": "`variance=`" if is_variance else f'`"{name}"`',
+        "Peer": "`gam` with `gaulss`" if is_variance else "`bam`",
+        **time_cells(seconds, peer),
+        "Error over the peer's": f"{errors[0] / errors[1]:.2f}",
+        "Growth of memory": f"{peaks[1] / peaks[0]:.1f}",
+    }
+
+
+def speeds():
+    return map(speed, PEERS)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["accuracy", "outliers", "speed"])
+    parser.add_argument("study", choices=["accuracy", "outliers"])
     parser.add_argument("families", nargs="*")
     parser.add_argument("--runs", type=int, default=200)
     options = parser.parse_args()

@@ -1,10 +1,11 @@
 """Run a function in a process of its own, so that a crash, a hang or its memory stays there."""
 
 import multiprocessing
-import resource
+import re
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ssanova import SSANOVA
@@ -48,14 +49,14 @@ def in_new_process(function, *arguments):
 
 
 def peak_gib():
-    """Return the peak resident memory of this process."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """Return the peak resident memory of this process. getrusage would count its parent's too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
 
 
-def watched_fit(formula, data, **model):
+def watched_fit(formula, data, clock=time.perf_counter, **model):
     """Return a fit, its seconds from the formula to the result, and the warnings that it gave."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        start = time.perf_counter()
+        start = clock()
         result = SSANOVA(formula, data, **model).fit()
-        seconds = time.perf_counter() - start
+        seconds = clock() - start
     return result, seconds, [str(warning.message) for warning in caught]

@@ -1,14 +1,10 @@
 """Races of multilevel models against mgcv and lme4, and their growth with the number of levels.
 
-python tests/benchmarks/multilevel.py [RACE ...]
-
-Run on an otherwise idle machine. InstEval comes from lme4, through R.
+InstEval comes from lme4, through R.
 """
 
 import io
-import resource
 import subprocess
-import sys
 import time
 from functools import partial
 
@@ -18,7 +14,9 @@ from scipy.signal import lfilter
 
 from ssanova import AR1, SSANOVA
 
-from peers import Run, in_r, race
+from isolation import in_new_process, peak_gib
+from peers import Run, in_r, in_seconds, race, race_cells, time_cells
+from sizes import sized
 
 CURVES = "y ~ s(t) + re(who) + re(who):s(t)"
 SEED = 1
@@ -55,16 +53,22 @@ def here(formula, data, summary=False, **model):
 
 
 def curves():
-    data = random_curves(200)
+    data = random_curves(sized(200, 20))
     call = """bam(y ~ s(t) + s(t, who, bs="fs", m=1), data=transform(d, who=factor(who)),
         discrete=TRUE)"""
     theirs = partial(in_r, "mgcv", call, data, warm_up=500)
-    race("200 random curves, bam", data, partial(here, CURVES, data), theirs, turns=1)
-    print(f"5,000 with the summary: {here(CURVES, random_curves(5000), True).seconds:.3g} s")
+    cells = race_cells(data, *race(partial(here, CURVES, data), theirs, turns=1))
+    return {"Model": "200 random curves of 50 points", "Peer": "`bam`", **cells}
+
+
+def many_curves():
+    seconds = here(CURVES, random_curves(sized(5000, 50)), summary=True).seconds
+    return {"Model": "5,000 of them, with the summary", "ssanova": in_seconds(seconds)}
 
 
 def insteval():
-    script = """suppressMessages(library(lme4))
+    script = f"""suppressMessages(library(lme4))
+        InstEval <- head(InstEval, {sized(100_000)})
         invisible(lmer(Reaction ~ (1 | Subject), sleepstudy))
         time <- system.time(fit <- lmer(y ~ service + (1|s) + (1|d) + (1|dept), InstEval))
         cat(time[["elapsed"]], sigma(fit)^2, unlist(VarCorr(fit)), "\\n")
@@ -73,19 +77,22 @@ def insteval():
     (seconds, *variances), data = map(float, first.split()), pd.read_csv(io.StringIO(table))
     formula = "y ~ service + re(s) + re(d) + re(dept)"
     ours, found = here(formula, data).seconds, SSANOVA(formula, data).fit().hyperparams.estimate
-    print(
-        f"InstEval, lme4: {ours:.3g} s against {seconds:.3g} s, {seconds / ours:.1f} times faster; "
-        f"variances differ by at most {np.abs(found / variances - 1).max():.1e} relative"
-    )
+    return {
+        "Model": "lme4's InstEval: 2,972 students, 1,128 lecturers, 14 departments",
+        "Peer": "`lmer`",
+        **time_cells(ours, seconds),
+        "Variances differ by": f"{np.abs(found / variances - 1).max():.0e}",
+    }
 
 
-def phonetic_data(points=84):
-    rng, t = np.random.default_rng(SEED), np.tile(np.linspace(0, 1, points), 1200)
-    token = np.repeat(range(1200), points)
+def phonetic_data():
+    points, tokens = sized(84, 12), sized(1200, 150)
+    rng, t = np.random.default_rng(SEED), np.tile(np.linspace(0, 1, points), tokens)
+    token = np.repeat(range(tokens), points)
     who, item = token // 30, token % 30
     truth = np.sin(6 * t) + curves_of(rng, who, t) + curves_of(rng, item, t) / 2
-    truth += rng.normal(0, 0.3, 1200)[token]
-    noise = rng.normal(0, 0.4, (1200, points))
+    truth += rng.normal(0, 0.3, tokens)[token]
+    noise = rng.normal(0, 0.4, (tokens, points))
     noise[:, 1:] *= np.sqrt(1 - 0.7**2)
     y = truth + lfilter([1], [1, -0.7], noise).ravel()
     return pd.DataFrame({"who": who, "item": item, "token": token, "t": t, "truth": truth, "y": y})
@@ -100,38 +107,34 @@ def phonetic():
         data=transform(d, who=factor(who), item=factor(item), token=factor(token)),
         discrete=TRUE, rho=0.7, AR.start=d$t == 0)"""
     ours = partial(here, PHONETIC, data, errors=AR1("t", by="token"))
-    race("the phonetic design, bam", data, ours, partial(in_r, "mgcv", call, data, warm_up=5000), 1)
+    runs = race(ours, partial(in_r, "mgcv", call, data, warm_up=5000), turns=1)
+    title = "Curves for 40 subjects and 30 items, 1,200 token intercepts, AR(1) errors, n = 100,800"
+    return {"Model": title, "Peer": "`bam`", **race_cells(data, *runs)}
+
+
+def races():
+    return (row() for row in (curves, many_curves, insteval, phonetic))
 
 
 SIZES = {
-    "intercepts": (100_000, random_intercepts, "y ~ s(a) + s(b) + re(who)"),
-    "curves": (20_000, random_curves, CURVES),
+    "random intercepts and two smooths": (100_000, random_intercepts, "y ~ s(a) + s(b) + re(who)"),
+    "random curves": (20_000, random_curves, CURVES),
 }
 
 
 def measure(name, levels):
     _, simulate, formula = SIZES[name]
-    seconds = here(formula, simulate(levels)).seconds
-    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    return here(formula, simulate(sized(levels, 100))).seconds, peak_gib()
 
 
 def growth():
     """Each size runs in a process of its own, whose peak memory includes the data."""
     for name, (levels, _, _) in SIZES.items():
-        commands = (
-            [sys.executable, __file__, "--measure", name, str(own)]
-            for own in (levels // 10, levels)
-        )
-        (few, _), (many, peak) = (
-            map(float, subprocess.check_output(own).split()) for own in commands
-        )
-        print(f"{levels:,} {name}: {many:.3g} s, {many / few:.1f} times a tenth; {peak:.2f} GiB")
-
-
-RACES = {"curves": curves, "insteval": insteval, "phonetic": phonetic, "growth": growth}
-
-if __name__ == "__main__" and sys.argv[1:2] == ["--measure"]:
-    measure(sys.argv[2], int(sys.argv[3]))
-elif __name__ == "__main__":
-    for name in sys.argv[1:] or RACES:
-        RACES[name]()
+        few, _ = in_new_process(measure, name, levels // 10)
+        many, peak = in_new_process(measure, name, levels)
+        yield {
+            "Model, at a million rows": f"{levels:,} {name}",
+            "Time": in_seconds(many),
+            "Over that of a tenth of the levels and rows": f"{many / few:.1f}",
+            "Peak memory": f"{peak:.2f} GiB",
+        }

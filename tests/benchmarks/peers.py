@@ -3,16 +3,16 @@
 import subprocess
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 import ssanova
 
+from sizes import sized
+
 INTERACTION = "y ~ s(x1) + s(x2) + s(x3) + s(x1, x2)"
-BAM = """bam(y ~ s(x1,bs="cr") + s(x2,bs="cr") + s(x3,bs="cr") + ti(x1,x2,k=10),
-             data=d, discrete=TRUE{})"""
 
 SCRIPT = """
 suppressMessages(library({package}))
@@ -23,7 +23,7 @@ run <- function(d) {call}
 if ({warm_up} > 0) invisible(try(run(d[seq_len(min(nrow(d), {warm_up})), ]), silent = TRUE))
 seconds <- system.time(fit <- try(run(d)))[["elapsed"]]
 failed <- inherits(fit, "try-error")
-writeBin(c(seconds, if (failed) rep(NA, nrow(d) + 1) else c({score}, fitted(fit))), "result")
+writeBin(if (failed) rep(NaN, nrow(d) + 2) else c(seconds, {score}, fitted(fit)), "result")
 """
 
 
@@ -62,14 +62,43 @@ def here(formula, data, family="gaussian", errors=None, **options):
     return Run(seconds, result.score, result.fittedvalues.to_numpy())
 
 
-def race(title, data, ours, theirs, turns=3):
-    """Print the median time of each side, with its error against the truth and its score."""
-    pairs = [(ours(), theirs()) for _ in range(turns)]
-    (a, b), (fast, slow) = pairs[0], np.median([[run.seconds for run in p] for p in pairs], axis=0)
-    scores = "" if np.isnan(b.score) else f", score {a.score / b.score - 1:+.1e} relative"
-    print(
-        f"{title}: {fast:.3g} s against {slow:.3g} s, {slow / fast:.1f} times faster; "
-        f"error {a.error(data):.3g} against {b.error(data):.3g}{scores}",
-        flush=True,
-    )
-    return a, b
+def timed(call):
+    start = time.perf_counter()
+    found = call()
+    return time.perf_counter() - start, found
+
+
+def race(ours, theirs, turns=3):
+    """Return a run of each side, with the median of its times."""
+    pairs = [(ours(), theirs()) for _ in range(sized(turns, 1))]
+    medians = np.median([[run.seconds for run in pair] for pair in pairs], axis=0)
+    return [replace(run, seconds=median) for run, median in zip(pairs[0], medians, strict=True)]
+
+
+def digits(value, count=2):
+    """Write a number to so many significant digits, with no exponent."""
+    if not value or not np.isfinite(value):
+        return f"{value:g}"
+    rounded = float(f"{value:.{count}g}")
+    return f"{rounded:,.{max(0, count - 1 - int(np.floor(np.log10(abs(rounded)))))}f}"
+
+
+def in_seconds(value):
+    return f"{digits(value)} s"
+
+
+def time_cells(ours, theirs, peer="Peer's time"):
+    """Return a table's cells for our seconds, the peer's, and their ratio."""
+    if np.isnan(theirs):
+        return {"ssanova": in_seconds(ours), peer: "Fails"}
+    return {"ssanova": in_seconds(ours), peer: in_seconds(theirs), "Ratio": digits(theirs / ours)}
+
+
+def error_cells(ours, theirs):
+    return {"Error": digits(ours, 3), "Peer's error": digits(theirs, 3)}
+
+
+def race_cells(data, ours, theirs):
+    """Return a table's cells for the times and the errors of two runs."""
+    errors = error_cells(ours.error(data), theirs.error(data))
+    return time_cells(ours.seconds, theirs.seconds) | errors

@@ -1,40 +1,38 @@
 """Cox models, hazards and densities: races against mgcv and gss, and the size of their tests.
 
-python tests/benchmarks/rates.py [cox | memory | hazard | density | size ...] [--runs N]
+    python tests/benchmarks/rates.py size [--runs N]
 
-Each race reports means over its draws. Run the races on an otherwise idle machine.
+Each race reports means over its draws.
 """
 
 import argparse
-import resource
 import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from memory import alone
 from scipy import stats
 
 from ssanova import SSANOVA, Density
 
-from peers import in_r
+from isolation import in_new_process, peak_gib
+from peers import digits, error_cells, in_r, in_seconds, time_cells, timed
+from sizes import sized
+
+COX = "Surv(time, event) ~ s(a) + s(b) + s(c)"
+HAZARD = "Surv(time, event) ~ s(time) * s(z)"
 
 
-def timed(call):
-    start = time.perf_counter()
-    found = call()
-    return time.perf_counter() - start, np.asarray(found)
-
-
-def report(title, runs, peer):
-    """Each run has our seconds and error, the peer's, and any further errors."""
-    ours, error, theirs, other, *more = np.nanmean(runs, axis=0)
-    kde = f"; gaussian_kde {more[0]:.3g}" if more else ""
-    print(
-        f"{title}: {ours:.3g} s against {theirs:.3g} s of {peer}, ratio {theirs / ours:.1f}; "
-        f"error {error:.3g} against {other:.3g}, ratio {error / other:.2f}{kde}",
-        flush=True,
-    )
+def table_row(title, runs, peer):
+    """Each run has our seconds and error, the peer's, and for a density gaussian_kde's error."""
+    ours, error, theirs, peer_error, *kde = np.nanmean(runs, axis=0)
+    cells = time_cells(ours, theirs) | error_cells(error, peer_error)
+    return {
+        "Model": title,
+        "Peer": peer,
+        **cells,
+        "`gaussian_kde`'s": digits(*kde, 3) if kde else "",
+    }
 
 
 def censor(rng, data, due, longest):
@@ -50,33 +48,31 @@ def proportional(n, seed):
 
 
 def fit_cox(data):
-    result = SSANOVA("Surv(time, event) ~ s(a) + s(b) + s(c)", data, family="cox").fit()
-    return result.predict(which="linear")
+    result = SSANOVA(COX, data, family="cox").fit()
+    return result.predict(which="linear").to_numpy()
 
 
-def cox(runs):
+def cox(runs=20):
     call = """list(fitted=gam(time ~ s(a) + s(b) + s(c), cox.ph(), d, weights=event,
         method="REML")$linear.predictors)"""
-    fit_cox(proportional(20_000, 99))
+    fit_cox(proportional(sized(20_000), 99))
     found = []
-    for seed in range(runs or 5):
-        seconds, eta = timed(partial(fit_cox, data := proportional(20_000, seed)))
+    for seed in range(sized(runs, 1)):
+        seconds, eta = timed(partial(fit_cox, data := proportional(sized(20_000), seed)))
         peer = in_r("mgcv", call, data, warm_up=300)
         found.append(
             [seconds, np.var(eta - data.truth), peer.seconds, np.var(peer.fitted - data.truth)]
         )
-    report("Cox, three smooths, n = 20,000", found, "cox.ph")
+    return table_row("Cox, three smooths, n = 20,000", found, "`gam` with `cox.ph`")
 
 
 def _measured(n):
-    seconds = timed(partial(fit_cox, proportional(n, 1)))[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"Cox, n = {n:,}: {seconds:.1f} s, peak {peak:.2f} GiB", flush=True)
+    seconds = timed(partial(fit_cox, proportional(sized(n), 1)))[0]
+    return {"Rows": f"{n:,}", "Time": in_seconds(seconds), "Peak memory": f"{peak_gib():.2f} GiB"}
 
 
-def memory(runs):
-    for n in 100_000, 1_000_000:
-        alone(_measured, n)
+def cox_growth():
+    return (in_new_process(_measured, n) for n in (100_000, 1_000_000))
 
 
 def weibull(n, seed, varies):
@@ -88,11 +84,11 @@ def weibull(n, seed, varies):
     return data.assign(truth=np.log(shape) + (shape - 1) * np.log(data.time) + level)
 
 
-def hazard(runs):
+def hazards(runs=6):
     """The error is that of the log hazard at the events."""
-    for ours, theirs, varies in (
-        ("s(time) + s(z)", "time + z", False),
-        ("s(time) * s(z)", "time * z", True),
+    for title, ours, theirs, varies in (
+        ("Proportional hazard", "s(time) + s(z)", "time + z", False),
+        ("Hazard with an interaction in time", "s(time) * s(z)", "time * z", True),
     ):
         call = f"""list(fitted=log(hzdrate.sshzd(sshzd(Surv(time, event) ~ {theirs}, data=d),
             d[c("time", "z")])))"""
@@ -103,36 +99,36 @@ def hazard(runs):
 
         fit(weibull(300, 99, varies))
         found = []
-        for seed in range(runs or 10):
-            seconds, eta = timed(partial(fit, data := weibull(200, seed, varies)))
+        for seed in range(sized(runs, 1)):
+            seconds, eta = timed(partial(fit, data := weibull(sized(200, 60), seed, varies)))
             peer = in_r("gss", call, data, warm_up=60)
             errors = [
-                np.mean((own - data.truth)[data.event > 0] ** 2) for own in (eta, peer.fitted)
+                np.mean((side - data.truth)[data.event > 0] ** 2) for side in (eta, peer.fitted)
             ]
             found.append([seconds, errors[0], peer.seconds, errors[1]])
-        report(f"hazard, {ours}, n = 200", found, "sshzd")
+        yield table_row(f"{title}, n = 200", found, "`gss::sshzd`")
 
 
 def mixture(*parts):
     return lambda points: sum(
-        share * np.prod([d.pdf(x) for d, x in zip(own, points, strict=True)], axis=0)
-        for share, *own in parts
+        share * np.prod([d.pdf(x) for d, x in zip(margins, points, strict=True)], axis=0)
+        for share, *margins in parts
     )
 
 
 TRUTHS = {
-    "two modes": mixture((1 / 3, stats.norm(0.3, 0.1)), (2 / 3, stats.norm(0.7, 0.1))),
-    "skewed": mixture((1, stats.beta(2, 8))),
-    "two clusters": mixture(
+    "Density with two modes": mixture((1 / 3, stats.norm(0.3, 0.1)), (2 / 3, stats.norm(0.7, 0.1))),
+    "Skewed density": mixture((1, stats.beta(2, 8))),
+    "Two clusters in two variables": mixture(
         (0.4, stats.beta(4, 9), stats.beta(3, 6)), (0.6, stats.beta(8, 4), stats.beta(7, 4))
     ),
-    "banana": lambda p: (
+    "A curved ridge in two variables": lambda p: (
         stats.norm(0.5, 0.17).pdf(p[0]) * stats.norm(0.25 + 2 * (p[0] - 0.5) ** 2, 0.1).pdf(p[1])
     ),
 }
 
 
-def density(runs):
+def densities():
     """The loss is Kullback and Leibler's, on a grid over the unit interval or square."""
     for (name, truth), d in zip(TRUTHS.items(), (1, 1, 2, 2), strict=True):
         names, side, n = ["a", "b"][:d], 2_000 if d == 1 else 100, 500
@@ -145,7 +141,7 @@ def density(runs):
                 domain=data.frame({domain})))[["elapsed"]]
             list(seconds=seconds, fitted=dssden(fit, d[1:{d}]))}}"""
         found = []
-        for seed in range(-1, runs or (20 if d == 1 else 8)):
+        for seed in range(-1, sized(20 if d == 1 else 8, 1)):
             rng = np.random.default_rng(seed + 1)
             data = grid.iloc[rng.choice(len(p), n, p=p)] + rng.uniform(-0.5, 0.5, (n, d)) / side
             start = time.perf_counter()
@@ -156,7 +152,13 @@ def density(runs):
             kde = stats.gaussian_kde(data.to_numpy().T)(grid.to_numpy().T)
             losses = [stats.entropy(p, q) for q in (result.pdf(grid), peer.fitted[n:], kde)]
             found.append([seconds, losses[0], peer.score, *losses[1:]])
-        report(f"density, {name}, n = {n}", found[1:], "ssden")
+        yield table_row(f"{name}, n = {n}", found[1:], "`gss::ssden`")
+
+
+def races():
+    yield cox()
+    yield from hazards()
+    yield from densities()
 
 
 def size(runs):
@@ -168,9 +170,7 @@ def size(runs):
         return Density("~ s(a) * s(b)", data, given=given).fit().anova().pvalue["s(a, b)"]
 
     def proportionality(seed):
-        model = SSANOVA(
-            "Surv(time, event) ~ s(time) * s(z)", weibull(300, seed, False), family="hazard"
-        )
+        model = SSANOVA(HAZARD, weibull(300, seed, False), family="hazard")
         return model.fit().anova().pvalue["s(time, z)"]
 
     def idle_smooth(seed):
@@ -179,16 +179,12 @@ def size(runs):
         return model.fit().anova().pvalue["s(d)"]
 
     for test in independence, proportionality, idle_smooth:
-        rejected = np.mean([test(seed) < 0.05 for seed in range(runs or 500)])
+        rejected = np.mean([test(seed) < 0.05 for seed in range(runs)])
         print(f"{test.__name__}: rejected in {rejected:.1%}", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "studies", nargs="*", default=["cox", "memory", "hazard", "density", "size"]
-    )
-    parser.add_argument("--runs", type=int)
-    options = parser.parse_args()
-    for name in options.studies:
-        globals()[name](options.runs)
+    parser.add_argument("study", choices=["size"])
+    parser.add_argument("--runs", type=int, default=500)
+    size(parser.parse_args().runs)

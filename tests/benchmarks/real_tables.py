@@ -20,6 +20,7 @@ from isolation import CRASHED, TIMED_OUT, forked, watched_fit
 from page import markdown
 from peers import in_r
 from real_models import KNOTS, chosen_models, real_model
+from sizes import sized
 
 CACHE = Path.home() / ".cache" / "ssanova-benchmarks"
 LIMIT = 60  # seconds for a fit, on either side
@@ -71,7 +72,7 @@ FAULTS = {
 def load_code():
     """Fit each family in each way, so that the forked processes inherit the compiled loops."""
     rng = np.random.default_rng(0)
-    x, z = rng.random((2, 200_000))
+    x, z = rng.random((2, sized(200_000)))
     data = pd.DataFrame({"x": x, "z": z, "g": rng.choice([*"abc"], len(x))})
     counts = rng.poisson(np.exp(np.sin(6 * x) + z))
     for family in FAMILIES_IN_R:
@@ -139,6 +140,10 @@ def tally(found):
         }
 
 
+def table():
+    return tally(races(chosen_models(0, sized(100, 3))))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="tables to fit in place of a seeded set")
@@ -146,7 +151,7 @@ def main():
     parser.add_argument("--tables", type=int, default=100)
     parser.add_argument("--bam", choices=["run", "cached", "skip"], default="run")
     parser.add_argument("--limit", type=float, default=LIMIT, help="seconds for one of our fits")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     named = {name: real_model(name) for name in options.names}
     if unusable := [name for name, model in named.items() if model is None]:
         parser.error(f"There is no model for {', '.join(unusable)}.")

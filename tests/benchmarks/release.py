@@ -1,94 +1,151 @@
-"""Race this checkout against another, such as the last release, on the models of speed.py.
+"""Race the working tree against a commit or another checkout, on the models of all the races.
 
-    python tests/benchmarks/release.py OTHER_CHECKOUT [CASE ...]
+    python tests/benchmarks/release.py COMMIT|CHECKOUT [PATTERN ...] [--toy]
 
-Each side runs in a process of its own, and they take turns. The least time of each is compared.
+A pattern such as 'poisson*' or '*@10000' chooses cases by name. Each side has a process of its own,
+they take turns, and their least times are compared. Ratios are the working tree's over the other's.
 """
 
+import argparse
+import multiprocessing
 import os
-import pickle
 import subprocess
 import sys
+import tempfile
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from fnmatch import fnmatch
+from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ssanova import SSANOVA
-from ssanova.datasets import simulate_interaction
+from sizes import TOY
 
-import speed
-from peers import INTERACTION
-
-TURNS, SECONDS = 3, 2.0  # a quick case is repeated for that long in each turn
-
-
-def interaction(n, seed=1, **options):
-    return INTERACTION, simulate_interaction(n, seed=seed), "gaussian", options
+ROOT = Path(__file__).resolve().parents[2]
+TOLERATED = 1.1  # the ratio of times, or of errors, past which a case is listed at the end
+SECONDS = 2.0  # a quick case takes turns for this long
+ONE_TURN_ROWS = 500_000  # a smaller case has a second turn, since its first may load code
+MORE_TURNS = 2  # before a case is called slower
 
 
-def family(n, name):
-    data, rng = simulate_interaction(n, seed=1), np.random.default_rng(2)
-    mean = np.exp(data.truth / 10)
-    spread = mean if name == "poisson" else rng.gamma(3, mean / 3)
-    y = spread if name == "gamma" else rng.poisson(spread)
-    return "y ~ s(x1) + s(x2) + s(x3)", data.assign(y=y), name, {}
+class Turn(NamedTuple):
+    seconds: float
+    rows: int
+    error: float
+    fitted: np.ndarray
+    se: np.ndarray
 
 
-# Each case is some fits: a formula, data, a family and the arguments of the fit.
-CASES = {
-    "small-gcv": lambda: [
-        interaction(100, seed, method="gcv", engine="exact") for seed in range(20)
-    ],
-    "small-reml": lambda: [interaction(100, seed, engine="exact") for seed in range(20)],
-    "exact-gcv": lambda: [interaction(1000, method="gcv", engine="exact")],
-    "exact-reml": lambda: [interaction(1000, engine="exact")],
-    "exact-3000": lambda: [interaction(3000, method="gcv", engine="exact")],
-    "ten-thousand": lambda: [interaction(10_000)],
-    "million": lambda: [interaction(1_000_000)],
-    "binomial-2": lambda: [(INTERACTION, speed.binary_data(2), "binomial", {})],
-    "binomial-5": lambda: [(INTERACTION, speed.binary_data(5), "binomial", {})],
-    "many-terms": lambda: [(*speed.many_terms_model()[:2], "gaussian", {})],
-    "thin-plate": lambda: [("y ~ tp(a, b)", speed.surface(2000), "gaussian", {"method": "gcv"})],
-    "large-surface": lambda: [("y ~ tp(a, b)", speed.surface(100_000), "gaussian", {})],
-    "random-effect": lambda: [(INTERACTION + " + re(g)", speed.grouped_data(), "gaussian", {})],
-    **{
-        f"{name}-{n}": lambda n=n, name=name: [family(n, name)]
-        for name in ("poisson", "gamma", "negativebinomial")
-        for n in (250, 5_000, 200_000)
-    },
-}
+# The next four functions run in the process of a side, which must choose its ssanova first.
 
 
-def run(name):
-    """Return the least time of a case, with some fitted values and their standard errors."""
-    fits, times = CASES[name](), []
-    for formula, data, kind, options in fits[:1]:
-        SSANOVA(formula, data[:300], family=kind).fit(**options)
-    while sum(times) < SECONDS:
-        start = time.perf_counter()
-        results = [SSANOVA(f, data, family=kind).fit(**options) for f, data, kind, options in fits]
-        times.append(time.perf_counter() - start)
-    found = results[0].get_prediction(fits[0][1][:1000])
-    return min(times), found.predicted_mean.to_numpy(), found.se_mean.to_numpy()
+def use_checkout(checkout):
+    sys.path.insert(0, str(checkout))
+    import ssanova
+
+    assert Path(ssanova.__file__).is_relative_to(checkout), ssanova.__file__
+    warnings.simplefilter("ignore", ssanova.SSANOVAWarning)
 
 
-def run_in(checkout, name):
-    command = [sys.executable, __file__, "--run", name]
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    return pickle.loads(subprocess.check_output(command, env=environment))
+def builders():
+    import cases
+
+    return cases.MODELS | cases.MORE_MODELS
 
 
-if __name__ == "__main__" and sys.argv[1] == "--run":
-    sys.stdout.buffer.write(pickle.dumps(run(sys.argv[2])))
-elif __name__ == "__main__":
-    sides = Path(__file__).parents[2], Path(sys.argv[1]).resolve()
-    for name in sys.argv[2:] or CASES:
-        turns = [[run_in(side, name) for side in sides] for _ in range(TURNS)]
-        ours, theirs = np.min([[found[0] for found in turn] for turn in turns], axis=0)
-        (_, mean, _), (_, wanted, se) = turns[0]
-        print(
-            f"{name}: {ours:.3g} s against {theirs:.3g} s, ratio {ours / theirs:.2f}; the fits "
-            f"differ by {np.sqrt(np.mean(((mean - wanted) / se) ** 2)):.1g} standard errors",
-            flush=True,
-        )
+def case_names():
+    return list(builders())
+
+
+@lru_cache(maxsize=1)
+def case_named(name):
+    return builders()[name]()
+
+
+def take_turn(name):
+    case, start = case_named(name), time.perf_counter()
+    results = [case.fit(data) for data in case.frames]
+    seconds, errors = time.perf_counter() - start, []
+    for result, data in zip(results, case.frames, strict=True):
+        rows = data[:: 1 + len(data) // 2_000]
+        band = result.get_prediction(rows, **{"which": "linear"} if case.truth_is_linear else {})
+        fitted = band.predicted_mean.to_numpy()
+        misses = fitted - rows.truth.to_numpy()
+        errors.append(np.var(misses) if case.truth_is_linear else np.mean(misses**2))
+    return Turn(seconds, len(data), np.mean(errors), fitted, band.se_mean.to_numpy())
+
+
+def race(name, sides):
+    """Print a case's race, and return the ratios of the times and of the errors."""
+    times = []
+
+    def both_take_turn():
+        turns = [side.submit(take_turn, name).result() for side in sides]
+        times.append([turn.seconds for turn in turns])
+        return turns
+
+    start = time.perf_counter()
+    ours, theirs = both_take_turn()
+    while time.perf_counter() - start < SECONDS or (len(times) < 2 and ours.rows < ONE_TURN_ROWS):
+        both_take_turn()
+    for _ in range(MORE_TURNS):
+        if np.divide(*np.min(times, axis=0)) > TOLERATED:
+            both_take_turn()
+    (new, old), errors = np.min(times, axis=0), ours.error / theirs.error
+    shift = np.sqrt(np.mean(((ours.fitted - theirs.fitted) / theirs.se) ** 2))
+    print(f"{name:30}{new:9.3f}{old:9.3f}{new / old:8.2f}{errors:8.2f}{shift:12.2f}", flush=True)
+    return new / old, errors
+
+
+def checkout_of(other, stack):
+    """Return the folder that is named, or a temporary one with the package as of that commit."""
+    if Path(other, "ssanova").is_dir():
+        return Path(other).resolve()
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    archive = subprocess.check_output(["git", "archive", other, "ssanova"], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    return folder
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other")
+    parser.add_argument("patterns", nargs="*", default=["*"])
+    parser.add_argument("--toy", action="store_true", help="only see that it runs")
+    options, ratios, failed = parser.parse_intermixed_args(), {}, []
+    os.environ[TOY] = "1" if options.toy else ""
+    with ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        sides = [
+            stack.enter_context(ProcessPoolExecutor(1, spawn, use_checkout, (checkout,)))
+            for checkout in (ROOT, checkout_of(options.other, stack))
+        ]
+        known = sides[0].submit(case_names).result()
+        if not (names := [n for n in known if any(fnmatch(n, p) for p in options.patterns)]):
+            parser.error(f"No case matches. The cases are {' '.join(known)}.")
+        for side in sides:  # so that neither compiles its loops in a case's only turn
+            side.submit(take_turn, "poisson-200000").result()
+        print(f"{'Case':30}{'Here, s':>9}{'There, s':>9}{'Time':>8}{'Error':>8}{'Shift, se':>12}")
+        for name in names:
+            try:
+                ratios[name] = race(name, sides)
+            except Exception as error:
+                print(f"{name:30}{type(error).__name__}: {error}", flush=True)
+                failed.append(name)
+    worse = {"Failed": failed}
+    for column, title in enumerate(["Slower", "Less accurate"]):
+        worse[title] = [name for name, pair in ratios.items() if pair[column] > TOLERATED]
+    if ratios:
+        means = np.exp(np.log([*ratios.values()]).mean(axis=0))
+        print("Geometric means: time {:.2f}, error {:.2f}".format(*means))
+    for title, names in worse.items():
+        print(f"{title}: {' '.join(names) or 'none'}")
+    return int(any(worse.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

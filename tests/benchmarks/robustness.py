@@ -1,149 +1,166 @@
-"""Fit many random small designs; count failures, and lower minima found from random starts.
+"""Fit sound models to data with the traits of real data, and count what goes wrong.
 
-python tests/benchmarks/robustness.py [--fits N] [--first SEED] [--starts N] [--family F]
-                                      [--method M] [--engine E] [--trouble T] [--terms T]
+    python tests/benchmarks/robustness.py [--first SEED] [--fits N] [--most-rows N]
+                                          [--only FAMILY|FEATURE|TRAIT]
 
-Whatever is left at "any" is drawn at random for each fit.
+To debug one alone: ``formula, data, model = simulate(draw(seed, most_rows))``.
 """
 
 import argparse
-import signal
+import re
 import sys
 import time
-import warnings
-from collections import defaultdict
-from pathlib import Path
+from itertools import islice
 
 import numpy as np
-import pandas as pd
-from scipy.signal import lfilter
 
-import ssanova
+from isolation import TIMED_OUT, forked, watched_fit
+from page import markdown
+from realistic_designs import (
+    FAMILIES,
+    FEATURES,
+    OF_EVENTS,
+    TRAITS,
+    WITHOUT_INTERCEPT,
+    Design,
+    draw,
+    simulate,
+)
+from sizes import sized
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from responses import RESPONSES, TRIALS
-
-from random_constraints import random_constraints
-from random_designs import random_design
-
-PATIENCE = 60  # seconds of processor time, after which a fit counts as hung
-SLOW = 5
-# Errors that no family expects, which are added to the linear predictor.
-ERRORS = {
-    "autocorrelated": lambda rng, data: lfilter([0.3], [1, -0.8], rng.normal(size=len(data)))[
-        data.x1.rank(method="first").to_numpy(int) - 1
-    ],
-    "heavy tails": lambda rng, data: np.clip(0.3 * rng.standard_t(1.5, len(data)), -8, 8),
-    "changing variance": lambda rng, data: rng.normal(0, 2 * data.x1**2),
-}
-MULTILEVEL = [
-    "y ~ s(x1) + (1 + z | who)",
-    "y ~ s(x1) + (x1 + z | who) + (1 | g)",
-    "y ~ s(x1) * g + re(who) + re(who):s(x1)",
-    "y ~ s(x2) + (z | g/who)",
-    "y ~ g + s(x1, by=g) + re(who)",
-    "y ~ s(x1, m=2) + re(g) + s(x1, m=1, by=g)",
-    "y ~ x1 + (g | who)",
-]
-CHOICES = {
-    "terms": ["plain"] * 5 + ["multilevel"],
-    "family": ["gaussian"] * 3 + [*RESPONSES],
-    "method": ["reml", "reml", "gcv"],
-    "engine": ["auto", "auto", "auto", "lowrank"],
-    # A constrained fit costs some twenty others, so it is drawn less often.
-    "trouble": [*["none", "none", "repeated rows", "ar1", "variance", *ERRORS] * 4, "constraints"],
+FITS, MOST_ROWS = 500, 1_000_000
+FAULTS = ["Error", "Not converged", "False warning", "Silent miss", "Slow"]
+TIMES_THE_TWIN, ALWAYS_QUICK = 8, 1.0  # a fit is slow past both this ratio and these seconds
+TWIN_LIMIT = 120  # seconds
+# What a fit may rightly say of each trait.
+TRUE_WARNINGS = {
+    "far code": r"\bfar\b|outl",
+    "survey weights": "weight",
+    "class weights": "weight",
 }
 
 
-def in_groups(data, rng):
-    """Add up to 200 groups of uneven sizes, which may have intercepts and slopes of their own."""
-    data = pd.concat([data] * rng.integers(1, 6), ignore_index=True)
-    who = (rng.integers(5, min(len(data) // 3, 200)) * rng.random(len(data)) ** 2).astype(int)
-    a, b = rng.normal(size=(2, 200)) * rng.choice([0, 0.3], (2, 1))
-    return data.assign(who=who, y=rng.normal(data.y + a[who] + b[who] * data.z, 0.3))
+def is_true(warning, design, data):
+    patterns = [TRUE_WARNINGS[trait] for trait in design.traits if trait in TRUE_WARNINGS]
+    if design.family in [*OF_EVENTS, "tweedie", "hazard"]:
+        has_event = data.get("event", data.y) > 0
+        shares = has_event.groupby(data.g).mean()
+        is_one_sided = shares.min() == 0 or (design.family == "binomial" and shares.max() == 1)
+        few = min(has_event.sum(), (~has_event).sum()) < 20 and design.family == "binomial"
+        if few or "far code" in design.traits or (is_one_sided and "factor" in design.features):
+            patterns.append("separat|infinit")
+    return any(re.search(pattern, warning) for pattern in patterns)
 
 
-def random_model(seed, options):
-    """Return a model, and the arguments to fit it with."""
-    formula, data = random_design(seed)
-    rng = np.random.default_rng([seed, 1])
-    terms, family, method, engine, trouble = (
-        str(rng.choice(own)) if getattr(options, name) == "any" else getattr(options, name)
-        for name, own in CHOICES.items()
-    )
-    more = {}
-    if terms == "multilevel" and trouble != "constraints":
-        formula, data = str(rng.choice(MULTILEVEL)), in_groups(data, rng)
-    if trouble == "constraints":
-        more = {"constraints": random_constraints(seed, formula, data)}
-    elif trouble == "variance":
-        family, more = "gaussian", {"variance": str(rng.choice(["~ s(x1)", "~ s(x2) + g"]))}
-        data["y"] += ERRORS["changing variance"](rng, data) * rng.integers(2)
-    elif trouble == "ar1":
-        family, method, more = "gaussian", "reml", {"errors": ssanova.AR1("time")}
-        data = data.assign(
-            time=data.x1.rank(method="first"), y=data.y + ERRORS["autocorrelated"](rng, data)
-        )
-    elif trouble in ERRORS:
-        data["y"] += ERRORS[trouble](rng, data)
-    if family != "gaussian":  # whose designs have their noise, or none
-        data["y"] = RESPONSES[family](rng, data.y.to_numpy())
-    if trouble == "repeated rows":
-        data = data.iloc[np.append(range(len(data)), rng.choice(len(data), len(data)))]
-    if family == "quasibinomial":
-        more["weights"] = np.full(len(data), TRIALS)
-    model = ssanova.SSANOVA(formula, data, family=family, **more)
-    return model, {"method": method, "engine": engine}
+def distance_from_truth(result, design, data):
+    """Return the root mean square of the errors of the linear predictor, in standard errors."""
+    rows = data.dropna(subset="truth")
+    rows = rows.sample(min(len(rows), 2_000), random_state=0)
+    band = result.get_prediction(rows, which="linear")
+    errors, se = (band.predicted_mean - rows.truth).to_numpy(), band.se_mean.to_numpy()
+    if design.family in WITHOUT_INTERCEPT:
+        errors = errors - np.median(errors)
+    return np.sqrt(np.mean((errors / se) ** 2))
 
 
-def fault(seed, options):
-    model, arguments = random_model(seed, options)
-    result = model.fit(**arguments)
-    numbers = [result.score, result.scale, result.aic, *result.edf, *result.check().statistic]
-    numbers += [*result.anova().pvalue, *result.hyperparams.estimate]
-    if not np.isfinite([*numbers, *result.get_prediction().summary_frame().values.flat]).all():
-        return "not finite"
+def judged_fit(design, formula, data, model, allowed):
+    """Return the processor seconds of a fit, and what is wrong with it by the kind of fault."""
+    result, seconds, warnings = watched_fit(formula, data, time.process_time, **model)
+    if allowed < seconds < allowed + 2:  # which the loading of code could explain
+        seconds = watched_fit(formula, data, time.process_time, **model)[1]
+    faults = {}
+    if not np.isfinite(distance := distance_from_truth(result, design, data)):
+        faults["Error"] = "a prediction or its standard error is not finite"
     if not result.converged:
-        return "not converged"
-    rng = np.random.default_rng([seed, 2])
-    for _ in range(options.starts):
-        start = 10 ** rng.uniform(-9, 0, len(result.smoothing))
-        if model.fit(**arguments, start=start).score < result.score - 1e-4 * abs(result.score):
-            return "a random start found a lower score"
-    return None
+        faults["Not converged"] = warnings[0] if warnings else "with no warning"
+    elif false := [warning for warning in warnings if not is_true(warning, design, data)]:
+        faults["False warning"] = false[0]
+    # A warning of far codes does not excuse a wrong curve for the other rows.
+    is_silent = all(re.search(TRUE_WARNINGS["far code"], warning) for warning in warnings)
+    # A small fit has few degrees of freedom, so its distance varies more.
+    if is_silent and distance > (2.2 if design.rows >= 1_000 else 3):
+        faults["Silent miss"] = f"{distance:.1f} standard errors from the truth"
+    if seconds > allowed:
+        faults["Slow"] = f"{seconds:.1f} s, where {allowed:.1f} s is allowed"
+    return seconds, faults
 
 
-def give_up(*_):
-    raise TimeoutError("hung")
+def faults_of(design):
+    """Return what is wrong with a design's fit, by the kind of fault."""
+    twin, failure = forked(
+        judged_fit, design.twin, *simulate(design.twin), np.inf, limit=TWIN_LIMIT
+    )
+    if not failure:
+        allowed = max(ALWAYS_QUICK, TIMES_THE_TWIN * twin[0])
+        if not design.traits:
+            return twin[1]
+        found, failure = forked(
+            judged_fit, design, *simulate(design), allowed, limit=2 * allowed + 10
+        )
+        if not failure:
+            return found[1]
+    detail = failure + " (the plain twin)" * (twin is None)
+    return {"Slow" if failure == TIMED_OUT else "Error": detail}
+
+
+def load_code(designs):
+    """Fit plain designs, so that the forked processes inherit the imports and compiled loops."""
+    for family in {design.family for design in designs}:
+        most = max(design.rows for design in designs if design.family == family)
+        for rows in {300, min(most, 200_000)}:
+            formula, data, model = simulate(Design(0, rows, family, ("factor",)))
+            watched_fit(formula, data, **model)[0].get_prediction(data[:10])
+
+
+def study(first=0, fits=FITS, most_rows=MOST_ROWS, only=None):
+    """Return each design with its faults, and print those that have any."""
+    drawn = (draw(seed, most_rows) for seed in range(first, first + 1_000 * fits))
+    wanted = (d for d in drawn if only in (None, d.family, *d.features, *d.traits))
+    designs, found = list(islice(wanted, fits)), {}
+    load_code(designs)
+    for design in designs:
+        found[design] = faults_of(design)
+        if found[design]:
+            print(f"--first {design.seed} --fits 1 --most-rows {most_rows}  # {design}")
+        for fault, detail in found[design].items():
+            print(f"    {fault}: {detail[:150]}", flush=True)
+    return found
+
+
+def _counts(faults):
+    counts = {name: sum(name in some for some in faults) for name in FAULTS}
+    return {"Fits": len(faults), "Sound": sum(not some for some in faults), **counts}
+
+
+def tally(found):
+    """Yield a row of counts for each size, each trait, and all the designs."""
+    groups = {
+        "Under 1,000 rows": lambda design: design.rows < 1e3,
+        "1,000 to 50,000 rows": lambda design: 1e3 <= design.rows < 5e4,
+        "More rows": lambda design: design.rows >= 5e4,
+        "No trait": lambda design: not design.traits,
+        **{name.capitalize(): lambda design, name=name: name in design.traits for name in TRAITS},
+        "All": lambda design: True,
+    }
+    for title, belongs in groups.items():
+        if faults := [faults for design, faults in found.items() if belongs(design)]:
+            yield {"Designs": title, **_counts(faults)}
+
+
+def table():
+    return tally(study(fits=sized(FITS, 5), most_rows=sized(MOST_ROWS)))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    defaults = {"fits": 10_000, "first": 0, "starts": 0} | dict.fromkeys(CHOICES, "any")
-    for name, default in defaults.items():
-        parser.add_argument(f"--{name}", type=type(default), default=default)
-    options = parser.parse_args()
-    warnings.simplefilter("error", RuntimeWarning)
-    warnings.simplefilter("ignore", ssanova.SSANOVAWarning)
-    signal.signal(signal.SIGVTALRM, give_up)
-    seeds, seconds = defaultdict(list), []
-    for seed in range(options.first, options.first + options.fits):
-        signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
-        start = time.process_time()
-        try:
-            found = fault(seed, options)
-        except Exception as error:
-            found = f"{type(error).__name__}: {str(error)[:90]}"
-        seeds[found].append(seed)
-        seconds.append(time.process_time() - start)
-        if found or seconds[-1] > SLOW:
-            print(f"seed {seed}: {found or 'slow'}, {seconds[-1]:.1f} s", flush=True)
-    print(f"{len(seeds.pop(None, []))} of {options.fits} without fault")
-    median, nearly_all, slowest = np.percentile(seconds, [50, 99, 100])
-    print(f"seconds for a fit: median {median:.2f}, 99% {nearly_all:.1f}, slowest {slowest:.0f}")
-    for name, found in seeds.items():
-        print(f"{len(found)} {name}")
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--fits", type=int, default=FITS)
+    parser.add_argument("--most-rows", type=int, default=MOST_ROWS)
+    parser.add_argument("--only", choices=[*FAMILIES, *FEATURES, *TRAITS])
+    found = study(**vars(parser.parse_args()))
+    print(f"\n{markdown([*tally(found)])}")
+    return int(any(found.values()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

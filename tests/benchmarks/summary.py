@@ -1,63 +1,38 @@
-"""The time of summary() beside that of the fit, on the benchmark models. Run on an idle machine.
+"""The time of summary() beside that of the fit, on the models of the races."""
 
-python tests/benchmarks/summary.py [CASE ...]
-"""
-
-import sys
 import time
 
 import numpy as np
 
-from ssanova import AR1, SSANOVA
-
-import multilevel
-import release
-import speed
+from cases import MODELS
+from sizes import sized
 
 TURNS, SECONDS = 3, 5.0  # a slow case has one turn
+QUICK = 0.1  # a quicker fit counts as this many seconds
 
 
-def random_curves(subjects):
-    return multilevel.CURVES, multilevel.random_curves(subjects), {}, {}
-
-
-def of_release(name):
-    formula, data, family, options = release.CASES[name]()[0]
-    return formula, data, {"family": family}, options
-
-
-def series(index):
-    _, formula, _, data = [*speed.series_models(500_000, 0.6, 1)][index]
-    return formula, data, {"errors": AR1("t", by="g")}, {}
-
-
-CASES = {
-    **{name: lambda name=name: of_release(name) for name in release.CASES},
-    **{f"curves-{count}": lambda count=count: random_curves(count) for count in (20, 200, 5000)},
-    "phonetic": lambda: (
-        multilevel.PHONETIC,
-        multilevel.phonetic_data(),
-        {"errors": AR1("t", "token")},
-        {},
-    ),
-    **{f"series-{index}": lambda index=index: series(index) for index in range(4)},
-}
-
-
-def times(formula, data, model, options):
+def times(case):
     start = time.perf_counter()
-    result = SSANOVA(formula, data, **model).fit(**options)
+    result = case.fit(case.frames[0])
     middle = time.perf_counter()
     str(result.summary())
     return middle - start, time.perf_counter() - middle
 
 
-if __name__ == "__main__":
-    times(*random_curves(5))  # which makes the imports
-    for name in sys.argv[1:] or CASES:
-        case, found = CASES[name](), []
-        while len(found) < TURNS and np.sum(found) < SECONDS:
-            found.append(times(*case))
+def table():
+    times(MODELS["curves-20"]())  # which makes the imports
+    shares = {}
+    for name, build in MODELS.items():
+        case, found = build(), []
+        while len(found) < sized(TURNS, 1) and np.sum(found) < SECONDS:
+            found.append(times(case))
         fit, summary = np.min(found, axis=0)
-        share = summary / max(fit, 0.1)
-        print(f"{name}: fit {fit:.3g} s, summary {summary:.3g} s, share {share:.2f}", flush=True)
+        shares[name] = summary / max(fit, QUICK)
+        print(f"{name}: fit {fit:.3g} s, summary {summary:.3g} s", flush=True)
+    worst = max(shares, key=shares.get)
+    yield {
+        "Models": len(shares),
+        "Summary no slower than the fit": sum(share <= 1 for share in shares.values()),
+        "Largest ratio of summary to fit": f"{shares[worst]:.2f}",
+        "Its model": f"`{worst}`",
+    }

@@ -1,98 +1,114 @@
-"""Races at tasks other than one large fit. Run on an otherwise idle machine.
-
-python tests/benchmarks/tasks.py [standard-errors | long-spline | small-fits | cold-start
-                                  | dask-reads ...]
-"""
+"""Races at tasks other than one large fit, and the costs of starting."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
-import time
-import warnings
 from functools import partial
-from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
-import shapes
 
 from ssanova import SSANOVA
 
-from peers import Run, in_r, race
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from responses import RESPONSES
+import shapes
+import speed
+from distributions import RESPONSES
+from peers import Run, here, in_r, in_seconds, race, time_cells, timed
+from sizes import sized
 
 SMALL_FITS, TURNS = 30, 7
+SMOOTH_SPLINE = "with(d, list(fitted=predict(smooth.spline(x, y, all.knots=TRUE), x)$y))"
 
 
-def timed(call):
-    start = time.perf_counter()
-    found = call()
-    return time.perf_counter() - start, found
+def task(title, peer, ours, theirs):
+    return {"Task": title, "Peer": peer, **time_cells(ours, theirs)}
 
 
-def standard_errors():
-    """At 200,000 new rows, of a fit to as many."""
-    for name in ("four-curves", "paper"):
-        shape = shapes.SHAPES[name]
-        data, new = (shapes.simulate(shape, 200_000, seed) for seed in (1, 2))
-        shapes.fit(shape, new).get_prediction(data).summary_frame()
-        result = shapes.fit(shape, data)
-        seconds = timed(lambda result=result, new=new: result.get_prediction(new).se_mean)[0]
-        call = f"""{{fit <- bam(y ~ {shape.bam}, data=d, discrete=TRUE); d[, 1] <- rev(d[, 1])
-            fit$seconds <- system.time(predict(fit, d, se.fit=TRUE))[["elapsed"]]; fit}}"""
-        peer = in_r("mgcv", call, data, "fit$seconds", warm_up=3_000).score
-        print(f"errors, {name}: {seconds:.3g} s against {peer:.3g} s, ratio {peer / seconds:.1f}")
+def standard_errors(shape):
+    """Return our seconds and bam's at 200,000 new rows, of a fit to as many."""
+    data, new = (shapes.simulate(shape, sized(200_000), seed) for seed in (1, 2))
+    shapes.fit(shape, new).get_prediction(data).summary_frame()
+    result = shapes.fit(shape, data)
+    seconds = timed(lambda: result.get_prediction(new).se_mean)[0]
+    call = f"""{{fit <- bam(y ~ {shape.bam}, data=d, discrete=TRUE); d[, 1] <- rev(d[, 1])
+        fit$seconds <- system.time(predict(fit, d, se.fit=TRUE))[["elapsed"]]; fit}}"""
+    return seconds, in_r("mgcv", call, data, "fit$seconds", warm_up=3_000).score
+
+
+def long_wave(noise, n=1_000_000):
+    rng = np.random.default_rng(1)
+    truth = np.sin(2 * np.pi * sized(1_000, 5) * (x := rng.random(sized(n))))
+    return pd.DataFrame({"x": x, "truth": truth, "y": rng.normal(truth, noise)})
+
+
+def spline_here(data, method="reml"):
+    seconds, result = timed(lambda: SSANOVA("y ~ s(x)", data).fit(method))
+    return Run(seconds, result.score, result.fittedvalues.to_numpy())
 
 
 def long_spline():
-    def simulate(n):
-        rng = np.random.default_rng(1)
-        truth = np.sin(2_000 * np.pi * (x := rng.random(n)))
-        return pd.DataFrame({"x": x, "truth": truth, "y": rng.normal(truth)})
-
-    def here(data):
-        seconds, result = timed(lambda: SSANOVA("y ~ s(x)", data).fit())
-        return Run(seconds, result.score, result.fittedvalues.to_numpy())
-
-    here(simulate(100_000))
-    data = simulate(1_000_000)
-    call = "with(d, list(fitted=predict(smooth.spline(x, y, all.knots=TRUE), x)$y))"
-    theirs = partial(in_r, "stats", call, data, warm_up=1_000)
-    race("1,000 cycles, smooth.spline", data, partial(here, data), theirs, turns=1)
+    spline_here(long_wave(1.0, 100_000))
+    data = long_wave(1.0)
+    return spline_here(data).seconds, in_r("stats", SMOOTH_SPLINE, data, warm_up=1_000).seconds
 
 
-def small_fits():
-    """Two smooths at n = 250, with their tests: the mean over some draws."""
-    for family, peer in (
-        ("poisson", "poisson"),
-        ("binomial", "binomial"),
-        ("negativebinomial", "nb"),
+def small_fits(family, peer):
+    """Return the mean seconds of two smooths at n = 250 with their tests, here and in mgcv."""
+    rng, fits = np.random.default_rng(1), sized(SMALL_FITS, 2)
+    data = pd.DataFrame(rng.random((250 * fits, 2)), columns=["a", "b"])
+    data["y"] = RESPONSES[family](rng, np.sin(5 * data.a.to_numpy()) + data.b.to_numpy() ** 2)
+    data["run"] = data.index // 250
+
+    def fit_all(data):
+        for _, draw in data.groupby("run"):
+            SSANOVA("y ~ s(a) + s(b)", draw, family=family).fit().anova()
+
+    def ours():
+        fit_all(data[:250])
+        return timed(partial(fit_all, data))[0]
+
+    call = f"""list(fitted=d$y, tests=lapply(split(d, d$run),
+        function(d) summary(gam(y ~ s(a) + s(b), {peer}, d, method="REML"))))"""
+    theirs = partial(in_r, "mgcv", call, data, warm_up=250)
+    return np.median([(ours(), theirs().seconds) for _ in range(sized(TURNS, 1))], axis=0) / fits
+
+
+def thin_plate():
+    data = speed.surface(sized(2000, 200))
+    theirs = partial(in_r, "fields", 'Tps(cbind(d$a, d$b), d$y, scale.type="unscaled")', data)
+    return [run.seconds for run in race(partial(here, "y ~ tp(a, b)", data, method="gcv"), theirs)]
+
+
+def other_tasks():
+    for title, name in (
+        ("Standard errors of four curves at 200,000 new rows", "four-curves"),
+        ("The same for the interaction model", "paper"),
     ):
-        rng = np.random.default_rng(1)
-        data = pd.DataFrame(rng.random((250 * SMALL_FITS, 2)), columns=["a", "b"])
-        data["y"] = RESPONSES[family](rng, np.sin(5 * data.a.to_numpy()) + data.b.to_numpy() ** 2)
-        data["run"] = data.index // 250
-
-        def fit_all(data, family=family):
-            for _, own in data.groupby("run"):
-                SSANOVA("y ~ s(a) + s(b)", own, family=family).fit().anova()
-
-        def ours(data=data):
-            fit_all(data[:250])
-            return timed(partial(fit_all, data))[0]
-
-        call = f"""list(fitted=d$y, tests=lapply(split(d, d$run),
-            function(d) summary(gam(y ~ s(a) + s(b), {peer}, d, method="REML"))))"""
-        turns = [(ours(), in_r("mgcv", call, data, warm_up=250).seconds) for _ in range(TURNS)]
-        fast, slow = np.median(turns, axis=0) / SMALL_FITS
-        print(f"small {family}: {fast:.3g} s against {slow:.3g} s, ratio {slow / fast:.2f}")
+        yield task(title, "`predict.bam`", *standard_errors(shapes.SHAPES[name]))
+    title = "One spline of 1,000 cycles, n = 1,000,000"
+    yield task(title, "`smooth.spline(all.knots=TRUE)`", *long_spline())
+    for title, family, peer in (
+        ("Two smooths and their tests at n = 250, Poisson", "poisson", "poisson"),
+        ("The same, binomial", "binomial", "binomial"),
+        ("The same, negative binomial", "negativebinomial", "nb"),
+    ):
+        yield task(title, "`gam` and `summary`", *small_fits(family, peer))
+    yield task("`tp(a, b)` by GCV, n = 2,000", "`fields::Tps`, unscaled", *thin_plate())
 
 
-def cold_start():
+def long_spline_errors():
+    for noise in 0.3, 1, 3:
+        data = long_wave(noise)
+        theirs = in_r("stats", SMOOTH_SPLINE, data, warm_up=0).error(data)
+        yield {"Standard deviation of the noise": noise} | {
+            method: f"{spline_here(data, method).error(data) / theirs:.2f}"
+            for method in ("REML", "GCV")
+        }
+
+
+def compilation():
     """What the first large fit of a process takes more than the second."""
     script = """
 import time, ssanova
@@ -102,51 +118,22 @@ def fit(data):
     ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit().predict()
     return time.perf_counter() - start
 fit(data[:500])
-print(f"{fit(data) - fit(data):.2g} s")"""
+print(fit(data) - fit(data))"""
     with tempfile.TemporaryDirectory() as folder:
-        for when in ("to compile", "to load what was compiled"):
+        for when in ("After installing, to compile", "In each later process, to load"):
             environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-            print(
-                when,
-                subprocess.check_output([sys.executable, "-c", script], env=environment, text=True),
-            )
+            seconds = subprocess.check_output([sys.executable, "-c", script], env=environment)
+            yield {"The first large fit": when, "Extra time": in_seconds(float(seconds))}
 
 
-def dask_reads():
-    """How often a fit reads a frame that it keeps in memory, on disk, or has no room for."""
-    import dask.dataframe as dd
-
-    rng, reads = np.random.default_rng(1), []
-    data = pd.DataFrame(rng.random((200_000, 2)), columns=["a", "b"])
-    data["g"], eta = rng.choice([*"xyz"], len(data)), np.sin(5 * data.a) + data.b**2
-
-    class Read:
-        def __call__(self, _):
-            reads.append(1)
-            return data
-
-        def __dask_tokenize__(self):
-            return id(data)
-
-    def count(family):
-        reads.clear()
-        SSANOVA("y ~ s(a) + s(b) + g", dd.from_map(Read(), [0], meta=data[:0]), family=family).fit()
-        return len(reads)
-
-    cases = {name: name for name in RESPONSES if not name.startswith("quasi")}
-    for title, family in (cases | {"separated": "poisson"}).items():
-        y = RESPONSES[family](rng, eta.to_numpy())
-        data = data.assign(y=y * (data.g != "z") if title == "separated" else y)
-        with warnings.catch_warnings(action="ignore"):
-            in_memory = count(family)
-            with mock.patch("ssanova._data.kept._IN_MEMORY", 0):
-                on_disk = count(family)
-                with mock.patch("ssanova._data.kept._SHARE_OF_DISK", 0):
-                    no_room = count(family)
-        print(f"reads, {title}: {in_memory} in memory, {on_disk} on disk, {no_room} with no room")
-
-
-if __name__ == "__main__":
-    tasks = [standard_errors, long_spline, small_fits, cold_start, dask_reads]
-    for task in [globals()[name.replace("-", "_")] for name in sys.argv[1:]] or tasks:
-        task()
+def imports():
+    """Medians of what ``python -X importtime`` gives for the libraries, and then for ssanova."""
+    names = "numpy", "scipy.linalg", "pandas", "ssanova"
+    command, runs = [sys.executable, "-X", "importtime", "-c", f"import {', '.join(names)}"], []
+    for _ in range(sized(21, 1)):
+        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        micros = {name: int(time) for time, name in re.findall(r"(\d+) \| (\S+)$", log, re.M)}
+        runs.append([sum(micros[name] for name in names[:-1]), micros["ssanova"]])
+    libraries, ours = np.median(runs, axis=0) / 1e6
+    yield {"Import": "numpy, scipy.linalg and pandas", "Time": in_seconds(libraries)}
+    yield {"Import": "ssanova, after those", "Time": in_seconds(ours)}

@@ -1,11 +1,8 @@
-"""How often a fit warns, of sound data and of data that break its assumptions; and the bootstrap.
+"""How often a fit warns, of sound data and of faulty data; and fits to bootstrap resamples."""
 
-python tests/benchmarks/trust.py [STUDY ...] [--runs N] [--seed SEED]
-"""
-
-import argparse
 import warnings
 from collections import Counter
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,6 +11,9 @@ from scipy.special import expit
 
 from ssanova import SSANOVA, SSANOVAWarning
 
+from sizes import sized
+
+SEED = 2026
 RESPONSES = {
     "gaussian": lambda rng, f: rng.normal(f, rng.choice([0.1, 0.3, 1.0])),
     "binomial": lambda rng, f: rng.binomial(1, expit(f)),
@@ -79,46 +79,38 @@ def overdispersed(rng, run):
     )
 
 
-def bootstrap(runs, seed):
+def resampled_scale(n, formula, method, run):
+    """Return the scale that is estimated from a bootstrap resample, over the true scale."""
+    rng = np.random.default_rng([SEED, n, run])
+    data = pd.DataFrame(rng.random((n, 2)), columns=["a", "b"])
+    truth = np.sin(6 * data.a) + ("b" in formula) * data.b**2
+    data = data.assign(y=rng.normal(truth, 0.3)).iloc[rng.integers(0, n, n)]
+    with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
+        return SSANOVA(formula, data).fit(method).scale / 0.09
+
+
+def bootstrap():
     for n in (30, 100, 300):
-        for formula in ("y ~ s(a)", "y ~ s(a) + s(b)"):
-            for method in ("reml", "gcv"):
-                ratios = []
-                for run in range(runs):
-                    rng = np.random.default_rng([seed, n, run])
-                    data = pd.DataFrame(rng.random((n, 2)), columns=["a", "b"])
-                    truth = np.sin(6 * data.a) + ("b" in formula) * data.b**2
-                    data = data.assign(y=rng.normal(truth, 0.3)).iloc[rng.integers(0, n, n)]
-                    with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
-                        ratios.append(SSANOVA(formula, data).fit(method).scale / 0.09)
-                within = np.mean(np.abs(np.log(ratios)) < np.log(3))
-                print(
-                    f"bootstrap, n = {n}, {formula}, {method}: {within:.1%} within a factor of 3",
-                    flush=True,
-                )
+        shares = []
+        for model in product(["y ~ s(a)", "y ~ s(a) + s(b)"], ["reml", "gcv"]):
+            ratios = [resampled_scale(n, *model, run) for run in range(sized(200, 2))]
+            shares.append(np.mean(np.abs(np.log(ratios)) < np.log(3)))
+        yield {"n": n, "Lowest share": f"{min(shares):.0%}", "Highest": f"{max(shares):.0%}"}
 
 
-def warnings_of(study, runs, seed):
-    found = [study(np.random.default_rng([seed, run]), run) for run in range(runs)]
-    kinds = dict(Counter(text for own in found for text in own))
-    print(
-        f"{study.__name__}: {np.mean([*map(bool, found)]):.1%} of {runs} warn; {kinds}", flush=True
-    )
-
-
-STUDIES = {
-    "sound": lambda runs, seed: warnings_of(sound, runs or 1000, seed),
-    "advised": lambda runs, seed: warnings_of(advised, runs or 300, seed),
-    "autocorrelated": lambda runs, seed: warnings_of(autocorrelated, runs or 300, seed),
-    "overdispersed": lambda runs, seed: warnings_of(overdispersed, runs or 300, seed),
-    "bootstrap": lambda runs, seed: bootstrap(runs or 200, seed),
-}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
-    parser.add_argument("--runs", type=int)
-    parser.add_argument("--seed", type=int, default=2026)
-    options = parser.parse_args()
-    for name in options.studies:
-        STUDIES[name](options.runs, options.seed)
+def warning_rates():
+    for title, by, study, runs in (
+        ("Sound: six families, n from 60 to 1,000", "`fit()` warns", sound, 1000),
+        ("The same", "`check()` advises", advised, 300),
+        ("AR(1) errors with ρ = 0.6, n = 200", "`fit()` warns", autocorrelated, 300),
+        (
+            "Counts with three times the Poisson variance, n = 200",
+            "`fit()` warns",
+            overdispersed,
+            300,
+        ),
+    ):
+        found = [study(np.random.default_rng([SEED, run]), run) for run in range(sized(runs, 6))]
+        print(f"{study.__name__}: {dict(Counter(text for texts in found for text in texts))}")
+        share = np.mean([*map(bool, found)])
+        yield {"Data": title, "Fits": f"{runs:,}", "Counted if": by, "Share": f"{share:.1%}"}
