@@ -49,7 +49,7 @@ def _random_terms(left: list[Token], right: list[Token], expand: Expander) -> li
     if has_number or not groupings or not (has_intercept or slopes):
         raise SSANOVAError(_INCOMPLETE)
     varying = [()] * has_intercept + [term.factors for term in slopes]
-    return [[Term((Factor("re", own.sources), *rest)) for rest in varying] for own in groupings]
+    return [[Term((Factor("re", group.sources), *rest)) for rest in varying] for group in groupings]
 
 
 def _as_tokens(terms: list[Term]) -> list[Token]:
@@ -65,11 +65,11 @@ def _as_tokens(terms: list[Term]) -> list[Token]:
 def without_bars(tokens: list[Token], expand: Expander) -> tuple[list[Token], list[list[Term]]]:
     """Write each bar as terms in ``re()``. Also return the terms that each single bar joins."""
     correlated = []
-    while (bar := next((i for i, own in enumerate(tokens) if _is_bar(own)), None)) is not None:
+    while (bar := next((i for i, token in enumerate(tokens) if _is_bar(token)), None)) is not None:
         if (code := tokens[bar].code) not in ("|", "||"):
             raise SyntaxError(f"{code!r} is not an operator")
         start, end = _enclosing(tokens, bar, -1), _enclosing(tokens, bar, 1)
-        if {own.code for own in (*tokens[:start][-1:], *tokens[end + 1 :][:1])} - {*"+-()"}:
+        if {token.code for token in (*tokens[:start][-1:], *tokens[end + 1 :][:1])} - {*"+-()"}:
             raise SSANOVAError(f"A random effect with '|' is in a product. {_EXAMPLE}")
         groups = _random_terms(tokens[start + 1 : bar], tokens[bar + 1 : end], expand)
         correlated += groups if code == "|" else []

@@ -12,7 +12,10 @@ from ssanova._spaces.table import SPATIAL_CALLS
 # The options of each call, and how many variables it takes at least and at most.
 _CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
     "s": (("m", "domain", "period", "by"), 1, 99),
-    **{name: ((*own.options, "by"), own.fewest, own.most) for name, own in SPATIAL_CALLS.items()},
+    **{
+        name: ((*call.options, "by"), call.fewest, call.most)
+        for name, call in SPATIAL_CALLS.items()
+    },
     "re": ((), 1, 99),
     "offset": ((), 1, 1),
 }

@@ -27,7 +27,9 @@ def full_rank_blocks(
     sources = list(dict.fromkeys(source for term in terms for source in term.sources))
     products = tuple(tuple(map(sources.index, term.sources)) for term in terms)
     found = _blocks(products, intercept, tuple(source in categorical for source in sources))
-    return [[[(sources[i], reduced) for i, reduced in block] for block in own] for own in found]
+    return [
+        [[(sources[i], reduced) for i, reduced in block] for block in blocks] for blocks in found
+    ]
 
 
 @lru_cache(maxsize=64)  # as this takes formulaic a fifth of the time of a small fit

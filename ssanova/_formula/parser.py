@@ -261,8 +261,8 @@ def options_left_to_products(formula: Formula) -> list[Option]:
     alone = {str(product) for product in DefaultFormulaParser().get_terms(code)}
     written = {
         (key, name)
-        for (key, given), own in spellings.names.items()
-        if own in alone
+        for (key, given), placeholder in spellings.names.items()
+        if placeholder in alone
         for name in given
     }
     mains = {term.factors[0].key for term in formula.terms if len(term.factors) == 1}

@@ -32,7 +32,7 @@ def as_survival(formula: Formula) -> tuple[Formula, list[str]]:
         raise SSANOVAError(f"The response of a survival model must be {_SPELLINGS}.")
     terms, strata = [], []
     for term in formula.terms:
-        found = [own for source in term.sources for own in _arguments(source, "strata") or ()]
+        found = [column for source in term.sources for column in _arguments(source, "strata") or ()]
         if found and (len(term.sources) > 1 or term.kinds != {"plain"}):
             raise SSANOVAError(
                 f"In {term.label}, strata() is inside a term. Add it with '+', and write its "

@@ -122,13 +122,13 @@ class Formula:
 
     def options_of(self, factor: Factor) -> list[Option]:
         """Return a factor's own options, and those of its other variants that it does not set."""
-        own = [option for option in self.options if option.factor.key == factor.key]
-        taken = {option.name for option in own}
+        found = [option for option in self.options if option.factor.key == factor.key]
+        taken = {option.name for option in found}
         for option in self.options:
             if option.factor.key[:2] == factor.key[:2] and option.name not in taken:
-                own.append(option)
+                found.append(option)
                 taken.add(option.name)
-        return own
+        return found
 
     def label_with_options(self, term: Term) -> str:
         """Return a term's label with the options that hold for each of its factors."""
@@ -136,7 +136,7 @@ class Formula:
             return term.label
         labels = {}
         for factor in (factor for factor in term.factors if factor.kind != "by"):
-            given = {own.name: own.source for own in self.options_of(factor)}
+            given = {option.name: option.source for option in self.options_of(factor)}
             options = "".join(f", {name}={_brief(source)}" for name, source in given.items())
             bare = Factor(factor.kind, factor.sources).label
             labels[factor] = f"{bare[:-1]}{options})" if options else bare

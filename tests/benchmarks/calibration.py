@@ -301,14 +301,14 @@ def unbalanced(effect, runs=1000):
 def with_random_curves(data, rng):
     orders = np.arange(4)
     heights = rng.normal(0, [0.7, 0.7, 0.35, 0.15], (10, 4))[data.code]
-    return data.assign(own=np.sum(heights * np.cos(np.pi * np.outer(data.x1, orders)), axis=1))
+    return data.assign(curve=np.sum(heights * np.cos(np.pi * np.outer(data.x1, orders)), axis=1))
 
 
 def population(effect, runs=1000):
     return contained(
         "y ~ s(x1) + re(g) + re(g):s(x1)",
         "y ~ s(x1) + s(x1, g, bs='fs', k=6)",
-        lambda d: d.own,
+        lambda d: d.curve,
         effect,
         runs,
         inputs=with_random_curves,
