@@ -23,11 +23,11 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.observed import Observed, observe_lazily
 from ssanova._design.rates.survival import observe_survival
-from ssanova._engines.choice import ENGINES
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Settings
-from ssanova._fitting.irls import loss_tolerance
+from ssanova._fitting.mode import loss_tolerance
+from ssanova._fitting.route import ENGINES
 from ssanova._formula.parser import parse
 from ssanova._formula.survival import as_survival, has_survival_response
 from ssanova._formula.variance import variance_formula, with_inputs_of
@@ -185,6 +185,7 @@ class SSANOVA:
             rows = observed.cases.rows
             self._facts = replace(self._facts, cases=len(rows), events=int(rows.y.sum()))
         self._likelihood = _likelihood(self._family, observed)
+        _require_spare_rows(observed.data, self._family)
         self._constraints = (
             place(constraints, observed.data.design, _inputs(observed)) if constraints else ()
         )
@@ -279,7 +280,7 @@ class SSANOVA:
             return SSANOVAResults(with_warnings(fitted, self._checks_its_fits))
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
-        """Wrap the caller's callback in the function that the driver calls after each step."""
+        """Wrap the caller's callback in the function that a fit calls after each step."""
         require_callback(callback)
         if callback is None:
             return None
@@ -305,6 +306,15 @@ def _likelihood(family: Family, observed: Observed) -> Likelihood:
     if (series := observed.outcome.series) is None or series.spacing is None:
         return Independent(family)
     return Autoregressive.of(family, series.spacing, series.errors.rho)
+
+
+def _require_spare_rows(data: Dataset, family: Family) -> None:
+    """Refuse a saturated model, unless its family has no spread to estimate."""
+    if data.n == data.n_fixed and (family.scale is None or family.parameters):
+        raise SSANOVAError(
+            f"There are too few usable rows, {data.n}, for {data.n_fixed} unpenalised coefficients "
+            "and the error variance. Use more rows or fewer terms."
+        )
 
 
 def _inputs(observed: Observed) -> pd.DataFrame:

@@ -69,7 +69,7 @@ def _has_mass_at_bound(data: Dataset) -> bool:
 
 
 def fit_constrained(
-    engine: Engine,
+    roomier: Engine | None,
     model: WorkingModel,
     fit: Evaluation,
     search: Search,
@@ -79,15 +79,16 @@ def fit_constrained(
 ) -> ConstrainedFit | None:
     """Move an unconstrained fit of a model onto the constraints; None if it meets them already.
 
-    A search whose work passes ``coarse_past`` leaves its fit unchecked on the full grids.
+    Constraints make corners, for which any ``roomier`` engine has more features. A search whose
+    work passes ``coarse_past`` leaves its fit unchecked on the full grids.
     """
     data = model.quadratic.data
     unit = unit or _response_range(data)
     unconstrained = mean_function(model.posterior(fit.solution))
     if not Exchange(model, search, regions, unit).violated(unconstrained, 0, True):
         return None
-    if (larger := engine.enlarged()) is not engine:
-        model = larger.pose(model.quadratic)
+    if roomier is not None:
+        model = roomier.pose(model.quadratic)
     exchange = Exchange(model, search, regions, unit)
     try:
         best, curve = choose_smoothing(exchange, search, fit, _has_mass_at_bound(data), coarse_past)

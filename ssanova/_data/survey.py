@@ -14,6 +14,7 @@ _WHOLE = 20_000  # up to this many rows are their own sample
 _SAMPLE = 8_192  # the distinct rows in a sample of more
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 _STEPS = 65_521  # a value is rounded to one of this many steps of its range before it is hashed
+_EXACT_BITS = 28  # of a row's key; the other 36 can still choose 8,192 among billions of rows
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,6 @@ class Survey:
     points, counts : sampled inputs, and how many rows repeat each.
     weights : the weight on each of those points.
     sample : sampled observations, each with the weight of all its repeats.
-    rounded : marks those whose repeats are only nearly equal to them.
     """
 
     extent: Extent
@@ -56,7 +56,6 @@ class Survey:
     counts: Array
     weights: Array
     sample: Rows
-    rounded: Array | bool = False
 
     @property
     def n(self) -> int:
@@ -67,94 +66,90 @@ class Survey:
         return len(self.sample) == self.n
 
 
-def _fingerprints(rows: Rows, extent: Extent) -> Array:
-    """Hash each row from its values, rounded within their ranges so that units do not matter."""
+def _hashes(rows: Rows, extent: Extent, is_rounded: bool) -> Array:
+    """Hash each row from its values, which are rounded within their ranges if units may not matter."""
     sides: list[Rows | Lag] = [rows] if rows.lag is None else [rows, rows.lag]
     values = [
-        (own.y if key is None else own.columns[key].reshape(len(rows), -1)[:, 0], low, high)
-        for own in sides
+        (x, low, high)
+        for side in sides
         for key, (low, high) in extent.ranges.items()
+        for x in (side.y if key is None else side.columns[key]).reshape(len(rows), -1).T
         if high > low
     ]
 
-    def block(part: slice) -> Array:
-        hashes = np.zeros(part.stop - part.start, dtype=np.uint64)
+    def of_chunk(chunk: slice) -> Array:
+        hashes = np.zeros(chunk.stop - chunk.start, dtype=np.uint64)
         for x, low, high in values:
-            inside = x[part].clip(low, high)  # as a working response need not be
-            steps = (inside - low) * (_STEPS / (high - low)) + 0.5
-            hashes += steps.astype(np.int64).view(np.uint64)
+            digits: Array
+            if is_rounded:
+                digits = ((x[chunk] - low) * (_STEPS / (high - low)) + 0.5).astype(np.int64)
+            else:
+                digits = x[chunk] + 0.0  # which makes floats of codes, and 0.0 of -0.0
+            hashes += digits.view(np.uint64)
+            hashes ^= hashes >> np.uint64(32)
             hashes *= _MIXER
-            hashes ^= hashes >> np.uint64(29)
-        return (hashes + np.uint64(1)) * _MIXER
+        return (hashes ^ hashes >> np.uint64(29)) * _MIXER + _MIXER
 
-    return np.concatenate([*in_threads(block, slices(len(rows), CACHED_ROWS))])
-
-
-def _lowest(hashes: Array, share: float) -> Array:
-    """Return where the hashes are in the lowest ``share`` of their range."""
-    return np.flatnonzero(hashes < np.uint64(share * 2.0**64))
-
-
-def thinned(rows: Rows, extent: Extent, share: float) -> Rows:
-    """Return a share of the rows, which are the same however they are ordered or cut up."""
-    return rows if share >= 1 else rows.take(_lowest(_fingerprints(rows, extent), share))
+    return np.concatenate([*in_threads(of_chunk, slices(len(rows), CACHED_ROWS))])
 
 
 @dataclass(frozen=True)
 class _Draw:
-    """A sample of the rows: the distinct ones with the smallest hashes.
+    """The distinct rows with the smallest keys, and how often each occurs.
 
-    It is the same however the rows are ordered or cut into blocks. ``counts`` and ``rounded`` are
-    as in `Survey`.
+    They are the same however the rows are ordered or cut into blocks. A key's leading bits come from
+    the hash that chooses the rows, and the rest from that of their exact values.
     """
 
-    hashes: Array
+    keys: Array
     counts: Array
     rows: Rows
-    rounded: Array
 
     @classmethod
-    def merged(cls, hashes: Array, counts: Array, rows: Rows, rounded: Array | bool) -> "_Draw":
-        """Merge the rows that share a hash, and keep those with the smallest hashes."""
-        distinct, first, which = np.unique(hashes, return_index=True, return_inverse=True)
-        for x in (rows.y, *rows.columns.values()):
-            rounded = rounded | (x != x[first[which]]).any(axis=tuple(range(1, x.ndim)))
-        counts, weights, rounded = (
-            np.bincount(which, w)[:_SAMPLE] for w in (counts, rows.weights, rounded)
-        )
-        chosen = replace(rows.take(first[:_SAMPLE]), weights=weights)
-        return cls(distinct[:_SAMPLE], counts, chosen, rounded > 0)
+    def merged(cls, keys: Array, counts: Array, rows: Rows) -> "_Draw":
+        """Merge the rows that share a key, and keep those with the smallest keys."""
+        distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        counts, weights = (np.bincount(which, w)[:_SAMPLE] for w in (counts, rows.weights))
+        return cls(distinct[:_SAMPLE], counts, replace(rows.take(first[:_SAMPLE]), weights=weights))
 
     @classmethod
-    def of(cls, rows: Rows, extent: Extent) -> "_Draw":
+    def of(cls, rows: Rows, extent: Extent, is_rounded: bool) -> "_Draw":
         """Sample a block. To save sorting it all, try the rows below a threshold first."""
-        hashes = _fingerprints(rows, extent)
+        leading = _hashes(rows, extent, is_rounded) >> _EXACT_BITS
         share = 1.5 * _SAMPLE / len(rows)
-        while share < 1:
-            low = _lowest(hashes, share)
-            draw = cls.merged(hashes[low], np.ones(len(low)), rows.take(low), False)
-            if len(draw.hashes) == _SAMPLE:
-                return draw
+        while True:
+            low = np.flatnonzero(leading <= int(min(share, 1) * 2.0 ** (64 - _EXACT_BITS)))
+            if len(low):
+                some = rows.take(low)
+                exact = _hashes(some, extent, is_rounded=False) >> (64 - _EXACT_BITS)
+                draw = cls.merged(leading[low] << _EXACT_BITS | exact, np.ones(len(low)), some)
+                if len(draw.keys) == _SAMPLE or share >= 1:
+                    return draw
             share *= 8
-        return cls.merged(hashes, np.ones(len(rows)), rows, False)
 
     def __add__(self, other: "_Draw") -> "_Draw":
-        hashes, counts = np.append(self.hashes, other.hashes), np.append(self.counts, other.counts)
-        rounded = np.append(self.rounded, other.rounded)
-        return _Draw.merged(hashes, counts, self.rows.followed_by(other.rows), rounded)
+        keys, counts = np.append(self.keys, other.keys), np.append(self.counts, other.counts)
+        return _Draw.merged(keys, counts, self.rows.followed_by(other.rows))
+
+    @property
+    def is_clumped(self) -> bool:
+        """Whether rounding made many of its rows alike, so that they were chosen together."""
+        return 2 * len(np.unique(self.keys >> _EXACT_BITS)) < len(self.keys)
 
 
 def survey(source: Source) -> Survey:
-    """Survey the rows, in two passes."""
+    """Survey the rows, as a rule in two passes."""
     if isinstance(source, Rows) and source.operator is not None:
         return _survey_functionals(source)
     extent = source.fold(Extent.of, Extent.__add__, "ranges")
     if isinstance(source, Rows) and extent.n <= _WHOLE:
         return Survey(extent, source.columns, np.ones(extent.n), source.weights, source)
-    draw = source.fold(partial(_Draw.of, extent=extent), _Draw.__add__, "sample")
-    return Survey(
-        extent, draw.rows.columns, draw.counts, draw.rows.weights, draw.rows, draw.rounded
-    )
+    # A far value, or a lone input among very many rows, leaves too few steps to tell rows apart.
+    for is_rounded in (True, False):
+        drawn = partial(_Draw.of, extent=extent, is_rounded=is_rounded)
+        if not (draw := source.fold(drawn, _Draw.__add__, "sample")).is_clumped:
+            break
+    return Survey(extent, draw.rows.columns, draw.counts, draw.rows.weights, draw.rows)
 
 
 def _survey_functionals(rows: Rows) -> Survey:

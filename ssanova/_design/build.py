@@ -265,9 +265,9 @@ def build_design(schema: Schema, survey: Survey) -> Design:
     """Return the design, after warning of doubtful terms and checking that the rows suffice."""
     design = expand_terms(schema, survey)
     check_terms(design.schema, survey)
-    if survey.n <= len(design.column_names):
+    if survey.n < len(design.column_names):
         raise SSANOVAError(
             f"There are too few usable rows, {survey.n}, for {len(design.column_names)} "
-            "unpenalised coefficients and the error variance. Use more rows or fewer terms."
+            "unpenalised coefficients. Use more rows or fewer terms."
         )
     return design

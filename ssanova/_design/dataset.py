@@ -51,7 +51,7 @@ class Dataset:
         source, old = self.source.map(change), self.survey
         same = old.sample is self.source
         sample = source if same and isinstance(source, Rows) else change(old.sample)
-        surveyed = Survey(old.extent, old.points, old.counts, old.weights, sample, old.rounded)
+        surveyed = Survey(old.extent, old.points, old.counts, old.weights, sample)
         return Dataset(self.design, source, surveyed, self.null_triangle)
 
     def responding(self, y: Array) -> "Dataset":

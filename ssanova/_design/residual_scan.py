@@ -1,176 +1,205 @@
-"""Find terms whose residuals hold detail that is finer than their features.
+"""A score test for detail in the residuals that a subspace does not follow.
 
 A signal of sixty oscillations is invisible to twenty features, so their θ falls to zero and their
-leverage asks for no more. But its residuals are alike in neighbouring rows. `ResidualScan` sorts
-a few thousand rows to see that. `detail_beyond_sample` sums many more over a grid, and so finds a
-signal that is too weak to show in a sample.
+leverage asks for no more. To find it, the inputs of each subspace are cut into R cells of about as
+many distinct values each, for R = 4, 8, 16, and so on. With A_c the sum of the rows' scores in cell c,
+and Q_c the sum of their squares, the *power* Σ A_c² / Σ Q_c is near one for independent errors,
+whatever their variances, weights and shape. A wave of k cycles gives it a peak at about R = 2.7 k.
+
+The sums are over all the rows, and so are the same in any order. The sample only places the cells.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from math import prod
+from dataclasses import dataclass
+from functools import partial
+from math import log1p, prod, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows, count, take
-from ssanova._data.survey import thinned
+from ssanova._data.rows import Columns, Rows
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Design
-from ssanova._linalg import Array, matmul, slices
+from ssanova._design.design import Design, Part
+from ssanova._linalg import Array, slices
 from ssanova._threads import CACHED_ROWS, in_threads
 
-_FEWEST_RUNS = 16  # with fewer, the statistic is too far from normal
-_CELLS = 2**14  # of a term's grid: enough for 4,000 cycles, and their sums stay in the cache
-# The share of the rows that is read, and the fewest. That costs about a tenth of a fit's time.
-# The least amplitude that shows goes as one over the root of the share, so more would gain little.
-_SHARE, _FEWEST_ROWS = 1 / 8, 2**16
+_BITS = 15  # the most cells are 2 to this power: enough for 12,000 cycles, and few for the cache
+_BINS = 256  # equal parts of an input's range, within each of which its cells are equally wide
+_TRIMMED = 0.005  # the share of its values at each end that cannot stretch that range
+_FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
+_SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in some thousands
+
+# The deviance that each cell's own effect must gain, from so many cells on. A wave that REML only
+# just follows gains 1.8, and errors that correlate at 0.3 gain under 0.3. Fewer cells are cheaper to
+# try, and need gain less.
+_LEAST_GAIN, _COSTLY_CELLS = 0.5, 1_024
 
 
-def features_by_term(design: Design, ranks: Array) -> Array:
-    """Return for each subspace the features of all those that have its marginals."""
-    totals = Counter[tuple[int, ...]]()
-    for part, rank in zip(design.subspaces, ranks, strict=True):
-        totals[part.marginals] += rank
-    return np.array([totals[part.marginals] for part in design.subspaces], dtype=int)
+@dataclass(frozen=True)
+class Detail:
+    """What the residuals show in one subspace.
 
-
-def _inputs(
-    design: Design, marginals: Sequence[int], columns: Columns
-) -> tuple[Array, Array, list]:
-    """Return what multiplies a term at each point, its group there, and its smooth coordinates.
-
-    The first two are single numbers if they are the same everywhere.
+    Attributes
+    ----------
+    z : the most standard deviations by which the power exceeds one, at any number of cells.
+    cells : where the power peaks, for each level of any factor; zero unless it is worth following.
     """
-    multiplier, groups, coordinates = np.ones(()), np.zeros((), dtype=int), []
-    for marginal in (design.marginals[index] for index in marginals):
-        x, space = marginal.values(columns), marginal.space
-        if space.decay:
-            coordinates += list(space.position(x).reshape(len(x), -1).T)
-        elif space.penalised:
-            groups = groups * space.count + x
-        else:
-            multiplier = multiplier * space.null(x)[:, 0]
-    return multiplier, groups, coordinates
+
+    z: float
+    cells: int
 
 
-def _neighbourly_order(sites: Array) -> Array:
-    """Order distinct sorted sites (n, d) so that runs of them are compact.
+class _Scale(NamedTuple):
+    """The evidence of one number of cells.
 
-    This is Morton's order of their ranks, whose key interleaves the bits of the coordinates.
+    Attributes
+    ----------
+    power, z : Σ A_c² / Σ Q_c, and its standard deviations above one.
+    stands_out : whether that is both sure and worth following.
+    is_smooth : whether, instead, neighbouring cells are alike. That shows a wave at a coarser scale
+        even if a model of correlated errors has lowered the power of all that is slow.
     """
-    size, dimensions = sites.shape
-    spread = np.zeros(1, dtype=np.int64)  # each number with d - 1 zeros between its bits
-    for bit in range(min(size.bit_length(), 62 // dimensions)):
-        spread = np.append(spread, spread + (1 << bit * dimensions))
-    ranks = (np.unique(x, return_inverse=True)[1] for x in sites.T)
-    keys = [spread[own * len(spread) // (own.max() + 1)] << i for i, own in enumerate(ranks)]
-    return np.argsort(np.sum(keys, axis=0))
+
+    power: float
+    z: float
+    stands_out: bool
+    is_smooth: bool
+
+    @classmethod
+    def of(cls, A: Array, Q: Array, n: float, fourth: float) -> "_Scale":
+        """Judge the occupied cells of n scores, whose squares sum to one."""
+        power, rows, products = float(A @ A), n / len(A), A[1:] * A[:-1]
+        # Half its variance is the sum of s²t² over pairs of rows in a cell, and at least what equal
+        # scores give. Its cube root is nearly normal (Wilson and Hilferty, 1931).
+        spread = sqrt(2 * max(float(Q @ Q) - fourth, (rows - 1) / n, 1 / n**2)) / 3
+        z = (power ** (1 / 3) - 1) / spread + spread
+        # The gain in likelihood from a random effect for each cell, with its share of the variance.
+        share = min(max(power - 1, 0) / max(rows - 1, 1e-9), 1 - 1e-9)
+        gain = -rows * log1p(-share) - log1p(rows * share / (1 - share))
+        least, lagged = _LEAST_GAIN * min(len(A) / _COSTLY_CELLS, 1) ** 2, float(products.sum())
+        is_smooth = lagged > max(_SIGNIFICANT * sqrt(products @ products), sqrt(least) * power)
+        return cls(power, z, z > _SIGNIFICANT and gain > least, is_smooth)
 
 
-def _in_pairs(values: Array) -> Array:
-    """Return the sums of consecutive pairs, and then any odd value."""
-    sums = values[::2].copy()
-    sums[: len(values) // 2] += values[1::2]
-    return sums
+class _Ruler:
+    """Gives the place of a coordinate among its distinct values, from 0 to 2^_BITS."""
+
+    def __init__(self, x: Array) -> None:
+        x = np.unique(x)
+        trimmed = int(np.ceil(_TRIMMED * len(x))) * (len(x) > 2 * _FEWEST_CELLS)
+        self._low, width = x[trimmed], x[-1 - trimmed] - x[trimmed]
+        self._density = _BINS / (width or 1.0)
+        edges = self._low + np.arange(_BINS + 2) / self._density
+        places = np.interp(edges, x, (np.arange(len(x)) + 0.5) * (2**_BITS / len(x)))
+        self._slopes = np.diff(places)
+        self._intercepts = places[:-1] - self._slopes * np.arange(_BINS + 1)
+
+    def __call__(self, x: Array) -> Array:
+        u = ((x - self._low) * self._density).clip(0, _BINS)
+        bins = u.astype(np.intp)
+        u *= self._slopes[bins]
+        u += self._intercepts[bins]
+        return u.astype(np.intp)
 
 
-def _neighbourliness(sums: Array, features: int) -> float:
-    """Return a z statistic for correlation between the residuals' sums at neighbouring sites.
-
-    They are summed over runs of 1, 2, 4, ... sites, for as long as there are at least ``features``
-    runs. Each length of run gives a standardised autocovariance of the sums at lag one, and the
-    largest is returned.
-    """
-    sums = sums / (np.abs(sums).max(initial=0) or 1.0)
-    squares, most = sums**2, 0.0
-    while len(sums) >= max(features, _FEWEST_RUNS):
-        spread = matmul(squares[1:], squares[:-1]) ** 0.5
-        most = max(most, float(matmul(sums[1:], sums[:-1]) / (spread or 1.0)))
-        sums, squares = _in_pairs(sums), _in_pairs(squares)
-    return most
-
-
-class ResidualScan:
-    """Tests the residuals of a sample, over the inputs of one term."""
-
-    def __init__(self, design: Design, marginals: list[int], columns: Columns) -> None:
-        size = count(columns)
-        self.multiplier, groups, coordinates = _inputs(design, marginals, columns)
-        keys = np.array([*coordinates, np.broadcast_to(groups, size)])
-        order = np.argsort(keys[0])
-        self.site = np.arange(size)
-        if not np.diff(keys[0][order]).all():  # only ties need the far slower sort by all keys
-            order = np.lexsort(keys[::-1])
-            new = np.append(True, np.diff(keys[:, order]).any(axis=0))
-            keys = keys[:, order[new]]
-            self.site[order], order = np.cumsum(new) - 1, np.arange(keys.shape[1])
-        if len(coordinates) > 1:
-            order = order[_neighbourly_order(keys[:-1, order].T)]
-        self.order = order[np.argsort(keys[-1, order], kind="stable")] if groups.any() else order
-
-    def detail(self, residuals: Array, features: int) -> float:
-        """Return a z statistic for detail in the residuals that is beyond so many features."""
-        sums = np.bincount(self.site, residuals * self.multiplier)[self.order]
-        if not self.multiplier.all():  # as at the other levels of by=, which would part neighbours
-            sums = sums[sums != 0]
-        return _neighbourliness(sums, features)
+def _coordinates(design: Design, marginal: int, columns: Columns) -> Array:
+    x = design.marginals[marginal].values(columns)
+    return design.marginals[marginal].space.position(x).reshape(len(x), -1).T
 
 
 class _Grid:
-    """Equal cells over the inputs of one term, as far as some points reach, for each group."""
+    """The finest cells of one subspace: for each level of its factors, 2^bits along each axis."""
 
-    def __init__(self, design: Design, marginals: Sequence[int], points: Columns) -> None:
-        self._design, self._marginals = design, marginals
-        spaces = [design.marginals[index].space for index in marginals]
-        groups = prod(own.count for own in spaces if own.penalised and not own.decay)
-        coordinates = _inputs(design, marginals, points)[2]
-        self._ranges = [(x.min(), np.ptp(x) or 1.0) for x in coordinates]
-        self._bits = max(int(np.log2(_CELLS / groups)), 0) // len(coordinates)
-        self.size = groups * 2 ** (self._bits * len(coordinates))
+    def __init__(self, design: Design, part: Part, rulers: dict[int, list[_Ruler]], n: int) -> None:
+        self._design, pieces = design, part.pieces
+        self.smooth = [index for index, penalised in pieces if penalised and index in rulers]
+        self._factors = [index for index, penalised in pieces if penalised and index not in rulers]
+        self._multipliers = [index for index, penalised in pieces if not penalised]
+        self._levels = prod(design.marginals[index].space.count for index in self._factors)
+        self._axes = sum(len(rulers[index]) for index in self.smooth)
+        finest = np.log2(min(n, 2**_BITS) / self._levels)
+        self._bits = max(int(finest), 0) // self._axes
+        self.size = self._levels << (self._bits * self._axes)
 
-    def sums(self, columns: Columns, residuals: Array) -> Array:
-        """Return the sum of the residuals in each cell. Those at the ends take what lies beyond."""
-        multiplier, cells, coordinates = _inputs(self._design, self._marginals, columns)
-        side = 2**self._bits
-        for x, (low, width) in zip(coordinates, self._ranges, strict=True):
-            cells = cells * side + ((x - low) * (side / width)).clip(0, side - 1).astype(int)
-        return np.bincount(cells, residuals * multiplier, self.size)
+    def sums(self, columns: Columns, places: dict[int, list[Array]], scores: Array) -> Array:
+        """Return A_c and Q_c for each cell, then the rows that count, and their fourth powers."""
+        marginals, cells = self._design.marginals, None
+        for index in self._multipliers:
+            scores = scores * marginals[index].space.null(marginals[index].values(columns))[:, 0]
+        digits = [(marginals[i].values(columns), marginals[i].space.count) for i in self._factors]
+        for index in self.smooth:
+            digits += [(place >> (_BITS - self._bits), 1 << self._bits) for place in places[index]]
+        for digit, base in digits:
+            cells = digit.astype(np.intp, copy=False) if cells is None else cells * base + digit
+        assert cells is not None
+        squares = scores * scores
+        totals = (np.bincount(cells, values, self.size) for values in (scores, squares))
+        whole = np.count_nonzero(squares), np.einsum("i,i->", squares, squares)
+        return np.concatenate([*totals, whole])
 
-    def detail(self, sums: Array, features: int) -> float:
-        """Return the z statistic of the occupied cells, taken in Morton's order."""
-        bits = 1 + np.arange(len(self._ranges) * self._bits).reshape(len(self._ranges), -1)
-        sums = sums.reshape(-1, *[2] * bits.size).transpose(0, *bits.T.flat).ravel()
-        return _neighbourliness(sums[sums != 0], features)
+    def detail(self, sums: Array) -> Detail:
+        """Judge the sums, joining the cells in pairs along each axis in turn."""
+        axes = 2 + np.arange(self._axes * self._bits).reshape(self._axes, -1)
+        (n, fourth), cells = sums[-2:], sums[:-2].reshape(2, self._levels, *[2] * axes.size)
+        if not (total := cells[1].sum()) > 0 or not axes.size:
+            return Detail(0.0, 0)
+        A, Q = cells.transpose(0, 1, *axes.T.flat).reshape(2, -1) / [[total**0.5], [total]]
+        scales = []
+        while len(A) >= _FEWEST_CELLS * self._levels:
+            scales.append(_Scale.of(A[Q > 0], Q[Q > 0], n, fourth / total / total))
+            A, Q = A[::2] + A[1::2], Q[::2] + Q[1::2]
+        found = [
+            (scale.power, i)
+            for i, scale in enumerate(scales)
+            if scale.stands_out or any(finer.is_smooth for finer in scales[max(i - 2, 0) : i])
+        ]
+        peak = self.size >> max(found)[1] if found else 0
+        return Detail(max((scale.z for scale in scales), default=0.0), peak // self._levels)
 
 
-def detail_beyond_sample(
-    data: Dataset, residuals: Callable[[Rows], Array], features: dict[tuple[int, ...], int]
-) -> dict[tuple[int, ...], float]:
-    """Return the statistic of `ResidualScan.detail` for some terms, from a pass over the rows.
+def _sums(
+    rows: Rows,
+    scores: Callable[[Rows], Array],
+    design: Design,
+    rulers: dict[int, list[_Ruler]],
+    grids: list[_Grid],
+) -> Array:
+    """Return the sums of every grid over a block of rows, one after the other."""
+    values = scores(rows)
 
-    ``features`` gives the number that each term has, by its marginals. The result is empty if the
-    sample has as much to show.
+    def of_chunk(chunk: slice) -> Array:
+        columns = {key: x[chunk] for key, x in rows.columns.items()}
+        places = {
+            index: [
+                ruler(x) for ruler, x in zip(own, _coordinates(design, index, columns), strict=True)
+            ]
+            for index, own in rulers.items()
+        }
+        return np.concatenate([grid.sums(columns, places, values[chunk]) for grid in grids])
+
+    return np.asarray(sum(in_threads(of_chunk, slices(len(rows), CACHED_ROWS))))
+
+
+def scan(data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int]) -> dict[int, Detail]:
+    """Test some subspaces in one pass, given the function that finds the rows' scores.
+
+    Those with no smooth input are left out, as are all if the rows have no points of their own.
     """
-    survey = data.survey
-    if data.source is survey.sample or survey.counts.sum() >= data.n:
+    design, points = data.design, data.survey.points
+    smooth = {
+        i: [
+            k
+            for k, penalised in design.subspaces[i].pieces
+            if penalised and design.marginals[k].space.decay
+        ]
+        for i in among
+    }
+    if data.survey.sample.operator is not None or not (among := [i for i in among if smooth[i]]):
         return {}
-    # Equal rows are all taken or all left, so they show no more than one would.
-    share = max(_SHARE, _FEWEST_ROWS / data.n) * survey.counts.mean()
-    grids = [_Grid(data.design, marginals, survey.points) for marginals in features]
-
-    def summed(every: Rows) -> Array | float:
-        rows = thinned(every, survey.extent, share)
-        if not len(rows):
-            return 0.0
-        values = residuals(rows)
-
-        def block(part: slice) -> Array:
-            return np.concatenate(
-                [own.sums(take(rows.columns, part), values[part]) for own in grids]
-            )
-
-        return sum(in_threads(block, slices(len(rows), CACHED_ROWS)))
-
-    sums = np.split(data.sum(summed, "residuals"), np.cumsum([grid.size for grid in grids]))
-    found = zip(features.items(), grids, sums, strict=False)
-    return {term: grid.detail(own, size) for (term, size), grid, own in found}
+    used = dict.fromkeys(index for i in among for index in smooth[i])
+    rulers = {index: [*map(_Ruler, _coordinates(design, index, points))] for index in used}
+    grids = [_Grid(design, design.subspaces[i], rulers, data.n) for i in among]
+    summarise = partial(_sums, scores=scores, design=design, rulers=rulers, grids=grids)
+    ends = np.cumsum([2 * grid.size + 2 for grid in grids])
+    sums = np.split(data.sum(summarise, "residuals"), ends[:-1])
+    return {i: grid.detail(part) for i, grid, part in zip(among, grids, sums, strict=True)}

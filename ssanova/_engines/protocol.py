@@ -1,8 +1,8 @@
 """What an engine provides. Nothing outside an engine's folder knows which one it has.
 
 An `Engine` poses a likelihood's quadratic as a `WorkingModel`. That holds a `Problem`, which owns
-the factorisation at each θ, and it turns a solution into a `Posterior`. The engine then reviews the
-solution, and may answer with a larger engine.
+the factorisation at each θ, and it turns a solution into a `Posterior`. Which engine to
+use, and at what size, is decided in `_fitting`.
 """
 
 from collections.abc import Callable
@@ -161,48 +161,7 @@ class WorkingModel(Protocol):
         """
 
 
-@dataclass(frozen=True)
-class Review:
-    """An engine's verdict on a fit.
-
-    Attributes
-    ----------
-    successor : a larger engine of the same kind, with which to fit again.
-    too_small : (k,) the subspaces that need more features than the engine may give them.
-    missed_detail : whether it was the residuals that showed this, so that θ is no guide to them.
-    is_final : whether the fit is the answer, and no other kind of engine need follow.
-    """
-
-    successor: "Engine | None"
-    too_small: Array
-    missed_detail: bool = False
-    is_final: bool = True
-
-
 class Engine(Protocol):
     """One way to solve the problems of one design, at one size."""
 
-    @property
-    def on_sample(self) -> bool:
-        """Whether it is to be given the survey's sample, as a rehearsal for all the rows."""
-
-    @property
-    def can_grow(self) -> bool:
-        """Whether a review may name a successor."""
-
     def pose(self, quadratic: Quadratic) -> WorkingModel: ...
-
-    def rival_starts(self, model: WorkingModel) -> list[Array]:
-        """Return θ from which to descend besides the best so far. NaN stands for the default."""
-
-    def review(self, model: WorkingModel, solution: Solution) -> Review:
-        """Judge whether a solution of a model that this engine posed needs a larger one."""
-
-    def after(self, model: WorkingModel, review: Review) -> "Engine":
-        """Return the engine ready to take over from another kind, with what help that can give."""
-
-    def reusing(self, model: WorkingModel) -> "Engine":
-        """Return the engine that poses new responses with the matrices of this model."""
-
-    def enlarged(self) -> "Engine":
-        """Return an engine with room for corners, such as constraints make; or this one."""

@@ -18,7 +18,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._likelihoods.likelihood import Likelihood, Quadratic
+from ssanova._likelihoods.likelihood import Curvature, Likelihood, Quadratic
 from ssanova._linalg import Array
 from ssanova._optimize.problem import Factorisation
 
@@ -39,7 +39,7 @@ def is_newtons(data: Dataset, likelihood: Likelihood) -> bool:
     if likelihood.couples_rows:
         return True
     sample = data.survey.sample
-    weights = likelihood.working(sample, observed=True).weights
+    weights = likelihood.working(sample, Curvature.OBSERVED).weights
     return bool((np.abs(likelihood.curvature(sample) - weights) <= 1e-9 * weights).all())
 
 
@@ -47,7 +47,7 @@ def _responding(
     rows: Rows, likelihood: Likelihood, design: Design, u: Response, last: Posterior | None
 ) -> Rows:
     """Return the working rows with the response u, refined by the ``last`` adjoint."""
-    working = likelihood.working(rows, observed=True)
+    working = likelihood.working(rows, Curvature.OBSERVED)
     y = u(rows, working) + rows.observe(design.offset)
     if last is not None:
         fit = rows.observe(partial(last.mean, selection=design.everything))

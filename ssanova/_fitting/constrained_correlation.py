@@ -13,9 +13,10 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting.driver import Driver, Fit
+from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.gaussian import GaussianObjective
+from ssanova._fitting.plan import Plan
 from ssanova._fitting.recording import constrained, recorded
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._optimize.search import Search
@@ -51,15 +52,16 @@ def _given_fit(estimate: Estimate, model: WorkingModel, search: Search) -> Likel
     return estimate.likelihood.at(np.array([found.x]))
 
 
-def with_correlation_again(
-    best: Estimate, fit: Fit, driver: Driver, settings: Settings
-) -> Estimate:
+def with_correlation_again(best: Estimate, fit: Fit, settings: Settings) -> Estimate:
     """Estimate any ρ from a constrained fit, and constrain anew, for as long as the score falls."""
     if not (best.likelihood.correlation and best.likelihood.parameters):
         return best
     for _ in range(_TURNS):
         likelihood = _given_fit(best, fit.posed.model, settings.search)
-        fit = replace(driver, likelihood=likelihood.held(), report=None).fit([fit.engine])
+        plan = Plan(
+            fit.attempt.route.from_ranks(fit.attempt.ranks), likelihood.held(), settings.search
+        )
+        fit = plan.run("the correlation about the constrained fit is another")
         free = recorded(fit, settings)
         again = constrained(free, fit, settings) or free
         if again.scores[-1] > best.scores[-1] - _LEAST_GAIN * abs(best.scores[-1]):

@@ -11,12 +11,12 @@ from itertools import count
 import numpy as np
 
 from ssanova._constraints.fit import ConstrainedFit, fit_constrained, solve_again
-from ssanova._engines.posterior import with_eta
-from ssanova._fitting.driver import Fit
+from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.irls import IRLSState
+from ssanova._fitting.mode import IRLSState
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._fitting.pearson import fletcher_scale
+from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import log_determinant
 from ssanova._optimize.options import not_converged
 from ssanova._optimize.search import Search
@@ -27,23 +27,7 @@ _STEPS = 40  # at most, for one mode; a sound fit takes under ten
 _WORK = 1e10  # after which no step begins
 _COSTLY = 2e9  # a search past this keeps to the coarse grids, and is not repeated
 _COSTLY_STEPS = 2  # the thorough steps that may follow such a search
-_HALVINGS = 10  # of a step, which leave a thousandth of it
 _SETTLED = 1e-3  # a change in the penalised deviance: a move of 0.03 standard errors
-
-
-def _stepped(state: IRLSState, penalty: float, found: ConstrainedFit) -> tuple[IRLSState, float]:
-    """Move towards a solution until the penalised deviance does not rise. Also bound the penalty.
-
-    Both ends meet the constraints, and so does all that is between them.
-    """
-    best = found.best
-    moved, share = replace(state, data=with_eta(state.rows, best.posterior)).summed(), 1.0
-    for _ in range(_HALVINGS):
-        bound = best.penalty if share == 1 else share * best.penalty + (1 - share) * penalty
-        if moved.deviance + bound < state.deviance + penalty + _SETTLED:
-            break
-        moved = state.part_way(best.posterior, share := share / 2)
-    return moved, bound
 
 
 def _mode(
@@ -52,14 +36,19 @@ def _mode(
     """Find the constrained mode at one θ, with the family's parameters. Say if that converged."""
     search, penalty, last, work = settings.search, np.inf, np.inf, 0.0
     for step in count():
-        state, penalty = _stepped(state, penalty, found)
-        best, value = found.best, state.deviance + penalty
+        # Both ends of a step meet the constraints, and so does all that is between them.
+        state = state.towards((best := found.best).posterior, best.penalty - penalty, _SETTLED)
+        share = state.share
+        penalty = best.penalty if share == 1 else share * best.penalty + (1 - share) * penalty
+        value = state.deviance + penalty
         if abs(last - value) < _SETTLED * (search.scale or best.rss / state.data.n):
             return state, found, penalty == best.penalty
         if step == steps or work > _WORK:
             break
         nuisance = Nuisance(state.likelihood, search.scale or 1.0, True, False)
-        state = state.under(nuisance.given_mean(state, best.unconstrained).likelihood, False)
+        state = state.under(
+            nuisance.given_mean(state, best.unconstrained).likelihood, state.curvature
+        )
         last, model = state.deviance + penalty, found.model.reweighted(state.quadratic)
         found = solve_again(found, model, search, settings.constraints, thorough)
         work += found.work
@@ -70,12 +59,12 @@ def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Esti
     """Return the constrained fit as one more step of the search; None if it would be the same."""
     assert fit.posed.irls is not None
     search, regions, rounds = settings.search, settings.constraints, []
-    state = fit.posed.irls.under(fit.posed.likelihood, observed=False)
+    state = fit.posed.irls.under(fit.posed.likelihood, Curvature.EXPECTED)
     model = fit.posed.model.reweighted(state.quadratic)
     free = model.problem.factor(estimate.x).evaluate(search.method)
     unit = max(float(np.ptp(state.data.survey.sample.eta)), not estimate.family.link.has_units)
     for _ in range(1 if np.isfinite(search.fixed).all() else _SEARCHES):
-        found = fit_constrained(fit.engine, model, free, search, regions, unit, _COSTLY)
+        found = fit_constrained(fit.roomier, model, free, search, regions, unit, _COSTLY)
         if found is None:
             break
         is_costly = found.work > _COSTLY
@@ -106,7 +95,7 @@ def _best(
 
     def loss(state: IRLSState, found: ConstrainedFit) -> float:
         nuisance = Nuisance(state.likelihood, search.scale or 1.0, False, False)
-        normaliser = nuisance.terms(state.data, 0.0, found.best.trace, False)[1]
+        normaliser = nuisance.terms(state.data, 0.0, found.best.trace, Curvature.EXPECTED)[1]
         return _score(state, found, search) + has_parameters * normaliser / state.data.n
 
     if (has_parameters := bool(rounds[0][0].likelihood.parameters)) and not search.is_likelihood:
@@ -130,5 +119,5 @@ def _score(state: IRLSState, found: ConstrainedFit, search: Search) -> float:
         loss += log_determinant(found.model.null_triangle())
     if search.scale is None:
         nuisance = Nuisance(state.likelihood, scale, False, True, is_restricted)
-        loss += nuisance.terms(state.data, 0.0, best.trace, False)[1]
+        loss += nuisance.terms(state.data, 0.0, best.trace, Curvature.EXPECTED)[1]
     return float(loss / problem.n)

@@ -13,8 +13,9 @@ from ssanova._data.survey import survey
 from ssanova._design.dataset import Dataset
 from ssanova._linalg import Array
 
-# Equal responses at one point are copies only if unequal ones are scarce: at most this many for
-# each point. Otherwise they are true replicates of a discrete or a rounded response.
+# Equal responses at one point are copies only if unequal ones are scarce: under this share of
+# the points, and of those that chance would give. Otherwise they are true replicates of a discrete
+# or a rounded response.
 _REPLICATES = 0.25
 # A sample seldom holds two rows at one point, so there it is the responses that must be diverse.
 _DISTINCT_RESPONSES = 0.5
@@ -48,14 +49,16 @@ class Copies:
         found, sample = data.survey, data.survey.sample
         # The counts of a survey with an operator are those of its points.
         counts = found.counts if sample.operator is None else np.ones(len(sample))
-        responses, repeats = len(np.unique(sample.y)), np.where(found.rounded, 1, counts).sum()
-        if responses == repeats:
+        responses, repeats = np.unique(sample.y, return_inverse=True)[1], counts.sum()
+        chances = np.bincount(responses, counts) / repeats
+        if len(chances) == repeats:
             return None
-        if counts.sum() < found.n and responses < _DISTINCT_RESPONSES * len(sample):
+        if repeats < found.n and len(chances) < _DISTINCT_RESPONSES * len(sample):
             return None
-        first = distinct_rows(sample)
+        first, points = distinct_rows(sample), len(distinct_rows(sample, False))
+        by_chance = (repeats - points) * (1 - chances @ chances)
         share = 1 - len(first) / repeats
-        if share <= 0 or len(first) > (1 + _REPLICATES) * len(distinct_rows(sample, False)):
+        if share <= 0 or len(first) - points >= _REPLICATES * min(points, by_chance):
             return None
         return cls(float(share), replace(sample, weights=sample.weights / counts).take(first))
 

@@ -14,9 +14,9 @@ from ssanova._data.rows import Rows
 from ssanova._engines.protocol import Posterior
 from ssanova._engines.widened import Widening
 from ssanova._fitting.adjoint import adjoint_of
-from ssanova._fitting.irls import Posed
+from ssanova._fitting.mode import Posed
 from ssanova._fitting.nuisance import Nuisance
-from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.likelihood import Curvature, Likelihood
 from ssanova._linalg import Array, matmul
 from ssanova._optimize.problem import Factorisation
 
@@ -72,7 +72,9 @@ def widening(mode: Posed, x: Array, trace: float) -> Widening | None:
     if mode.irls is None or not (mode.likelihood.family.moves_mean and mode.likelihood.parameters):
         return None
     coupling = Coupling.of(mode, mode.model.problem.factor(x))
-    held = Nuisance(mode.likelihood, 1.0, True, False).terms(mode.irls.data, 0.0, trace, True)[0]
+    held = Nuisance(mode.likelihood, 1.0, True, False).terms(
+        mode.irls.data, 0.0, trace, Curvature.OBSERVED
+    )[0]
     values, vectors = np.linalg.eigh(held.hessian + coupling.hessian)
     root = vectors * np.sqrt(2 / np.maximum(np.abs(values), _LEAST_CURVATURE))
     return Widening(coupling.slopes, root.T)

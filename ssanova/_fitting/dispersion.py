@@ -8,7 +8,6 @@ from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Design
 from ssanova._fitting.copies import distinct_rows
 from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
@@ -16,7 +15,6 @@ from ssanova._linalg import Array
 
 _MOST_KURTOSIS = 5.0  # past it, as for a Poisson mean below 0.2, one event would swamp the sum
 _FEWEST_DF = 3  # of the residuals, below which a dispersion cannot be judged
-_FEW_ROWS = 5  # a peak that is seen in more rows may be signal
 # A fit is badly wrong only if it passes both. Its standard errors are then a fifth too small.
 _SERIOUS_RATIO, _SERIOUS_PVALUE = 1.5, 1e-3
 
@@ -88,18 +86,3 @@ class Dispersion:
     @property
     def is_serious(self) -> bool:
         return self.ratio > _SERIOUS_RATIO and self.pvalue < _SERIOUS_PVALUE
-
-
-def _flattened(rows: Rows, design: Design, level: float) -> Rows:
-    return rows.at(level + rows.observe(design.offset))
-
-
-def has_outliers(data: Dataset, family: Family) -> bool:
-    """Whether a few rows make up the dispersion about the typical linear predictor.
-
-    The residuals of a fit would not show it, as the fit rises to meet such rows.
-    """
-    design, sample = data.design, data.survey.sample
-    level = float(np.median(sample.eta - sample.observe(design.offset)))
-    flat = Dispersion.of(data.map(partial(_flattened, design=design, level=level)), family, 1.0, 0)
-    return flat is not None and flat.carriers < _FEW_ROWS

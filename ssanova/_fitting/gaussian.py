@@ -13,7 +13,7 @@ import numpy as np
 
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting.information import Information
-from ssanova._fitting.irls import Posed
+from ssanova._fitting.mode import Posed
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array, log_determinant

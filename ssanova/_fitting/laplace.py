@@ -13,15 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from ssanova._design.dataset import Dataset
-from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._engines.protocol import Posterior
 from ssanova._fitting import separation
 from ssanova._fitting.adjoint import adjoint_of, is_newtons, through_deviance
 from ssanova._fitting.coupling import Coupling
 from ssanova._fitting.information import Information
-from ssanova._fitting.irls import IRLSState, NoModeError, Posed, loss_tolerance, reweight
+from ssanova._fitting.mode import IRLSState, NoModeError, Posed, find_mode, loss_tolerance
 from ssanova._fitting.moving_weights import complexity_adjoint
 from ssanova._fitting.nuisance import Nuisance
-from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.likelihood import Curvature, Likelihood
 from ssanova._linalg import Array, log_determinant
 from ssanova._messages import advance
 from ssanova._optimize import rivals
@@ -31,9 +31,8 @@ from ssanova._optimize.objective import Iterate, Progress
 from ssanova._optimize.parameters import Parameters
 from ssanova._optimize.problem import Evaluation, Factorisation
 from ssanova._optimize.search import Search
-from ssanova._optimize.smoothing import SmoothingObjective, interpolates
+from ssanova._optimize.smoothing import SmoothingObjective, interpolates, require_scorable
 
-_IRLS_STEPS = 60  # at most, for one mode; from a nearby one, two or three suffice
 _FEW_AT_RISK = 10_000  # rows of a partial likelihood, whose weights' term costs three passes
 _SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights' term is left out
 
@@ -41,6 +40,11 @@ _SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights'
 def _is_small(data: Dataset, likelihood: Likelihood) -> bool:
     """Whether the exact gradient is cheap enough to be had however little it matters."""
     return data.survey.is_whole and not (likelihood.couples_rows and data.n > _FEW_AT_RISK)
+
+
+def _information(state: IRLSState, scale: float) -> float:
+    """Return the information about the level of η, which among rare events is their number."""
+    return state.data.n if state.likelihood.family.link.has_units else state.working_sums[1] / scale
 
 
 class LaplaceObjective:
@@ -66,14 +70,16 @@ class LaplaceObjective:
         budget: float = np.inf,
     ) -> None:
         assert start.irls is not None
+        problem = start.model.problem
+        require_scorable(search, problem.n, problem.n_fixed, 100 * problem.ceiling)
         joint, scale = search.is_likelihood, search.scale or near.solution.rss / start.irls.data.n
         nuisance = Nuisance(
             start.likelihood, scale, False, joint and search.scale is None, search.method != "ml"
         )
         nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=joint)
-        self._start, self._nuisance, self._trace = start, nuisance, near.trace
+        self._start, self._nuisance, self._near = start, nuisance, near
         self._precise, self.budget = precise, budget
-        self.search, self.problem = search, start.model.problem
+        self.search, self.problem = search, problem
         self.parameters = Parameters(
             search.free(self.problem),
             self.problem.ceiling,
@@ -82,66 +88,50 @@ class LaplaceObjective:
         self._tolerance = min(search.tol, loss_tolerance(int(self.problem.n)))
 
     def _mode(
-        self, start: Posed, nuisance: Nuisance, theta: Array, trace: float
+        self, start: Posed, nuisance: Nuisance, theta: Array, near: Evaluation
     ) -> tuple[Posed, Factorisation]:
-        """Minimise the penalised deviance by Newton's method."""
+        """Find the mode at θ, from the state and the evaluation of a nearby one."""
         assert start.irls is not None
-        state, model, n = start.irls, start.model, self.problem.n
+        state, model, scale = start.irls, start.model, nuisance.scale
         if self.budget <= 0:
             raise NoModeError(state)
+        if self.search.method == "gcv":  # which knows only the scale of where it started
+            scale = max(scale, min(state.deviance, near.solution.rss) / self.problem.n)
+        # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).
+        n = min(self.problem.n, _information(state, scale))
+        enough = min(n * (self._tolerance / (3 * max(near.trace, 1))) ** 2, self._tolerance)
         if nuisance.likelihood != start.likelihood:
             # The model must be posed anew in any case, so first take the step that it still offers.
-            state = state.stepped(model, model.problem.factor(theta).solution)
-            state = state.under(nuisance.likelihood, observed=True)
+            state = state.stepped(model, model.problem.factor(theta).solution, scale)
+            state = state.under(nuisance.likelihood, Curvature.OBSERVED)
             model = model.reweighted(state.quadratic)
-        # The error in η moves the weights, and so the complexity by about trace √(shortfall / n).
-        enough = min(n * (self._tolerance / (3 * max(trace, 1))) ** 2, self._tolerance)
-        last: tuple[IRLSState, Factorisation, float, float]
+        mode, factor, tried = find_mode(state, model, theta, scale, enough, self._precise)
+        self.budget -= tried
+        return mode, factor
 
-        def step(state: IRLSState, model: WorkingModel) -> tuple[IRLSState, bool]:
-            nonlocal last
-            problem = model.problem.with_exact_hessian() if self._precise else model.problem
-            solution = (factor := problem.factor(theta)).solution
-            scale = nuisance.scale
-            if self.search.method == "gcv":  # which knows only the scale of where it started
-                scale = max(scale, min(state.deviance, solution.rss) / n)
-            least = (solution.rss + solution.penalty) / scale
-            shortfall = (state.working_rss + state.penalty(solution)) / scale - least
-            last, is_settled = (state, factor, shortfall, least), shortfall < enough + 1e-13 * least
-            moved = state if is_settled else state.stepped(model, solution)
-            self.budget -= 1 if is_settled else 1 + moved.halvings
-            return moved, is_settled
-
-        moved, model = reweight(state, model, step, _IRLS_STEPS)
-        state, factor, shortfall, least = last
-        if not shortfall < 1 + 1e-9 * least:
-            raise NoModeError(moved)
-        return Posed(nuisance.likelihood, model, state, max(shortfall, 0.0)), factor
-
-    def _weights_matter(self, mode: Posed, trace: float, scale: float) -> bool:
+    def _weights_matter(self, state: IRLSState, trace: float, scale: float) -> bool:
         """Whether the weights' term in the gradient is worth its two passes over the rows.
 
         It goes as tr A times the posterior variance of η, so among many rows it is negligible.
         """
-        data = mode.model.quadratic.data
-        if not (self.parameters.free_theta.any() or mode.likelihood.parameters):
+        if not (self.parameters.free_theta.any() or state.likelihood.parameters):
             return False
-        information = data.n * data.survey.sample.weights.mean() / scale
-        return _is_small(data, mode.likelihood) or bool(trace**2 > _SLIGHT_WEIGHTS * information)
+        is_slight = trace**2 < _SLIGHT_WEIGHTS * _information(state, scale)
+        return _is_small(state.data, state.likelihood) or not is_slight
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
         advance("smoothing parameters")
         theta, values = self.parameters.split(x)
         nuisance, search = self._nuisance.at(values), self.search
-        start, trace = (near.state, near.evaluation.trace) if near else (self._start, self._trace)
-        mode, factor = self._mode(start, nuisance, theta, trace)
+        start, nearby = (near.state, near.evaluation) if near else (self._start, self._near)
+        mode, factor = self._mode(start, nuisance, theta, nearby)
         assert mode.irls is not None
         is_coupled = len(values) and mode.likelihood.family.moves_mean
         coupling = Coupling.of(mode, factor) if is_coupled else None
         found = self._with_deviance(factor.evaluate(search.method), mode)
 
         data, adjoint = mode.irls.data, None
-        if self._weights_matter(mode, found.trace, nuisance.scale):
+        if self._weights_matter(mode.irls, found.trace, nuisance.scale):
             data, adjoint, more = complexity_adjoint(mode, factor, search)
             complexity = found.complexity._replace(gradient=found.complexity.gradient + more)
             found = replace(found, complexity=complexity)
@@ -162,7 +152,7 @@ class LaplaceObjective:
         assert mode.irls is not None
         data, misfit, complexity = mode.irls.data, found.misfit.value, found.complexity.value
         misfit = max(
-            misfit + mode.irls.deviance - mode.irls.working_rss, found.misfit_error, 1e-200
+            misfit + mode.irls.deviance - mode.irls.working_sums[0], found.misfit_error, 1e-200
         )
         if self.search.method == "reml":
             complexity += log_determinant(mode.model.null_triangle())
@@ -186,7 +176,7 @@ class LaplaceObjective:
         """Return the loss with its normaliser, and with derivatives in the other parameters."""
         found = at.evaluation
         penalty = found.misfit.value - at.state.irls.deviance
-        terms, normaliser = nuisance.terms(data, penalty, found.trace, True, adjoint)
+        terms, normaliser = nuisance.terms(data, penalty, found.trace, Curvature.OBSERVED, adjoint)
         mixed = np.zeros((len(terms.gradient), len(found.misfit.gradient)))
         if nuisance.estimates_scale:
             mixed[-1] = -found.misfit.gradient / nuisance.scale
@@ -202,7 +192,7 @@ class LaplaceObjective:
     def is_degenerate(self, at: Iterate) -> bool:
         """The criteria fall without end as a fit interpolates, or as its means leave the range."""
         state = at.state.irls
-        if interpolates(at, self.problem.n) or separation.is_unbounded(at):
+        if interpolates(at, self.problem.n):
             return True
         return separation.classifies_perfectly(state) or separation.is_saturated(state)
 

@@ -19,8 +19,8 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.adjoint import adjoint_of
-from ssanova._fitting.irls import Posed
-from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._fitting.mode import Posed
+from ssanova._likelihoods.likelihood import Curvature, Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array, matmul, thin_qr
 from ssanova._optimize.problem import Factorisation
@@ -34,7 +34,7 @@ def _with_leverage(
     rows: Rows, likelihood: Likelihood, posteriors: list[Posterior], given_d: bool
 ) -> Rows:
     """Attach the leverage under one posterior, or its slope in log θ between two."""
-    working = likelihood.working(rows, observed=True)
+    working = likelihood.working(rows, Curvature.OBSERVED)
     found = [posterior.leverage(working, given_d) for posterior in posteriors]
     slope = found[0] if len(found) == 1 else (found[1] - found[0]) / (2 * _THETA_STEP)
     return replace(rows, leverage=slope)
@@ -44,7 +44,7 @@ def _through_weights(rows: Rows, working: Rows, likelihood: Likelihood) -> Array
     """Return u for a function whose slope in each log w_j is the row's ``leverage``."""
     step = _ETA_STEP * (np.abs(rows.eta) + 1e-200 if likelihood.family.link.has_units else 1.0)
     above, below = (
-        likelihood.working(rows.at(rows.eta + h), observed=True).weights for h in (step, -step)
+        likelihood.working(rows.at(rows.eta + h), Curvature.OBSERVED).weights for h in (step, -step)
     )
     return rows.leverage * ((above - below) / (2 * step * working.weights)) / working.weights
 

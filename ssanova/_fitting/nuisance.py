@@ -18,8 +18,8 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.protocol import Posterior
-from ssanova._fitting.irls import IRLSState
-from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._fitting.mode import IRLSState
+from ssanova._likelihoods.likelihood import Curvature, Likelihood
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Jet
 from ssanova._optimize.differences import differentiate, stencil
@@ -73,7 +73,7 @@ class Nuisance:
         data: Dataset,
         penalty: float,
         trace: float,
-        observed: bool,
+        kind: Curvature,
         adjoint: Posterior | None = None,
     ) -> tuple[Jet, float]:
         """Return the terms above, with derivatives in the `parameters`; and the normaliser's value.
@@ -82,7 +82,7 @@ class Nuisance:
         """
         around = [self.at(values) for values in stencil(self.values)]
         summarise = partial(
-            _sums, around=around, leverage=trace / data.n, observed=observed, adjoint=adjoint
+            _sums, around=around, leverage=trace / data.n, kind=kind, adjoint=adjoint
         )
         deviances, normalisers, determinants = data.sum(summarise, "likelihood")
         scales = np.array([own.scale for own in around])
@@ -96,7 +96,7 @@ class Nuisance:
         """Return the `terms` with one parameter held still, and any others near their best."""
         others, at = np.arange(len(self.parameters)) != index, self
         for _ in range(_PROFILE_STEPS):
-            value, g, H = at.terms(data, 0.0, trace, False)[0]
+            value, g, H = at.terms(data, 0.0, trace, Curvature.EXPECTED)[0]
             step = others * -g / np.maximum(H.diagonal(), np.abs(g) + 1e-100)
             low, high = np.transpose([(own.lower, own.upper) for own in at.parameters])
             if -g @ (step := np.clip(at.values + step, low, high) - at.values) < _PROFILE_GAIN:
@@ -115,7 +115,9 @@ class Nuisance:
         parameters = Parameters(np.zeros(k, dtype=bool), np.ones(k), self.parameters)
 
         def score(x: Array, near: Iterate | None = None) -> Iterate:
-            loss = self.at(x[k:]).terms(state.data, fit.solution.penalty, fit.trace, False)[0]
+            loss = self.at(x[k:]).terms(
+                state.data, fit.solution.penalty, fit.trace, Curvature.EXPECTED
+            )[0]
             whole = Jet(loss.value, np.zeros(k), np.zeros((k, k)))
             whole = whole.extended(loss.gradient, loss.hessian, np.zeros((len(x) - k, k)))
             return Iterate(x, whole, 1e-12 * abs(loss.value), fit)
@@ -129,7 +131,7 @@ class Nuisance:
 
 
 def _sums(
-    rows: Rows, around: list[Nuisance], leverage: float, observed: bool, adjoint: Posterior | None
+    rows: Rows, around: list[Nuisance], leverage: float, kind: Curvature, adjoint: Posterior | None
 ) -> Array:
     """Return the deviance, the normaliser and the determinant's terms for each of ``around``."""
     leverages = leverage if rows.leverage is None else rows.leverage
@@ -140,7 +142,7 @@ def _sums(
     def without_scale(likelihood: Likelihood) -> tuple[float, float]:
         if not (around[0].estimates_family and likelihood.family.constants):
             return likelihood.deviance(rows), 0.0
-        working = likelihood.working(rows, observed)
+        working = likelihood.working(rows, kind)
         by_weights = float((leverages * np.log(working.weights)).sum())
         by_mode = 0.0 if pull is None else working.total(pull * (working.y - rows.eta))
         return likelihood.deviance(rows), by_weights + by_mode

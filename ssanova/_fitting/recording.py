@@ -1,4 +1,4 @@
-"""Turn the driver's last fit into an `Estimate`, and impose any constraints on it."""
+"""Turn a plan's last fit into an `Estimate`, and impose any constraints on it."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,19 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ssanova import _limits
 from ssanova._constraints.fit import fit_constrained
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
+from ssanova._fitting.attempt import Fit
 from ssanova._fitting.constrained_family import constrained_family
 from ssanova._fitting.coupling import widening
-from ssanova._fitting.driver import Fit
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.gaussian import correlation_term
 from ssanova._fitting.pearson import fletcher_scale
 from ssanova._likelihoods.families.family import Family
-from ssanova._messages import listing
 from ssanova._optimize.options import not_converged
 
 _MODE_SHORTFALL = 0.05  # the most, as a deviance, that one more step of reweighting may still gain
@@ -53,7 +51,7 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
         scores=objective.scores(np.array([at.loss.value for at in path]), best),
         thetas=np.array([at.theta for at in path]),
         converged=not shortcoming,
-        warnings=tuple(filter(None, [_limit_warning(fit), shortcoming])),
+        warnings=(*fit.warnings, *filter(None, [shortcoming])),
         information=objective.information(best) if accurate else None,
         widening=widening(posed, best.solution.x, found.trace),
     )
@@ -77,24 +75,12 @@ def _shortcoming(fit: Fit, posterior: Posterior, maxiter: int) -> str:
     return not_converged(None) if fit.posed.shortfall > _MODE_SHORTFALL else ""
 
 
-def _limit_warning(fit: Fit) -> str:
-    """Say if the limit on features held the fit back."""
-    if fit.review is None or not fit.review.too_small.any():
-        return ""
-    names = np.array([part.name for part in fit.best.posterior.design.subspaces], dtype=object)
-    return (
-        f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features before "
-        f"{listing(names[fit.review.too_small])} had enough, so the fit may be too smooth. "
-        "Simplify the model."
-    )
-
-
 def constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | None:
     """Return the constrained fit as one more step of the search; None if it would be the same."""
     if fit.posed.irls is not None:
         return constrained_family(estimate, fit, settings)
     model, search = fit.posed.model, settings.search
-    found = fit_constrained(fit.engine, model, fit.best.evaluation, search, settings.constraints)
+    found = fit_constrained(fit.roomier, model, fit.best.evaluation, search, settings.constraints)
     if found is None:
         return None
     best, criterion = found.best, search.criterion(model.problem)

@@ -3,16 +3,18 @@
 import numpy as np
 
 from ssanova._design.dataset import Dataset
-from ssanova._engines.choice import ALWAYS_EXACT, choose_engines, pose_like
+from ssanova._engines.posers import pose_like
 from ssanova._engines.protocol import WorkingModel
-from ssanova._fitting.driver import Driver, ModelObjective
-from ssanova._fitting.estimate import Estimate
+from ssanova._fitting.attempt import ModelObjective
+from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.gaussian import GaussianObjective
-from ssanova._fitting.irls import IRLSState, Posed
 from ssanova._fitting.laplace import LaplaceObjective
+from ssanova._fitting.mode import IRLSState, Posed
+from ssanova._fitting.plan import Plan
+from ssanova._fitting.route import ALWAYS_EXACT, choose_route
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
-from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._likelihoods.likelihood import Curvature, Quadratic
 from ssanova._optimize.search import Search
 
 # Tests and curvatures hardly feel the last features, which fit little but noise.
@@ -37,8 +39,8 @@ def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
     data, automatic = quadratic.independent, np.full(len(estimate.edf), np.nan)
     search = Search("reml", fixed=estimate.posterior.theta, start=automatic)
     gaussian = Independent(as_family("gaussian"))
-    engines = choose_engines(data, search, "auto", automatic, gaussian, _SLACK)
-    fit = Driver(data, gaussian, search).fit(engines, explores=False)
+    route = choose_route(data, Settings(gaussian, search, "auto", automatic), _SLACK)
+    fit = Plan(route, gaussian, search).run("tests need features at the fit's θ")
     return fit.posed.model.reweighted(quadratic) if quadratic.correlation else fit.posed.model
 
 
@@ -57,7 +59,7 @@ def objective_at(
     likelihood = estimate.likelihood
     if with_eta is None:
         return GaussianObjective(likelihood, model, search, precise)
-    state = IRLSState(likelihood, data, with_eta, observed=True).summed()
+    state = IRLSState.of(likelihood, data, with_eta, Curvature.OBSERVED)
     near = model.problem.factor(estimate.x).evaluate("reml")
     if not likelihood.family.has_one_information:
         model = model.reweighted(state.quadratic)

@@ -18,7 +18,7 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.estimator import Estimator, Watcher
-from ssanova._fitting.irls import loss_tolerance
+from ssanova._fitting.mode import loss_tolerance
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._linalg import Array
@@ -75,11 +75,11 @@ def _settings_of_variance(data: Dataset, mean: Settings) -> Settings:
     return Settings(Independent(as_family("gamma")), search, mean.engine, unknown)
 
 
-def _again(data: Dataset, settings: Settings, last: Estimate | None, turn: int) -> Estimate:
+def _estimator(data: Dataset, settings: Settings, last: Estimate | None, turn: int) -> Estimator:
     """Repeated rows have a search of their own, which a start would pass over."""
     if last and turn >= _EXPLORING_TURNS and not (last.copies or settings.search.has_start):
         settings = replace(settings, search=replace(settings.search, start=last.posterior.theta))
-    return Estimator(data, settings).estimate()
+    return Estimator(data, settings)
 
 
 def fit_with_variance(
@@ -95,15 +95,16 @@ def fit_with_variance(
     least, g = _LEAST_SQUARE * mean.scale, np.log(mean.scale)
     for turn in range(1, _TURNS):
         latest = of_variance.map(partial(_squares, mean=mean, weighting=weighting, least=least))
+        estimator = _estimator(latest, own, variance, turn - 1)
         try:
-            variance, squares = _again(latest, own, variance, turn - 1), latest
+            variance, squares = estimator.estimate(), latest
         except SSANOVAError:
             if variance is None:
                 raise SSANOVAError(_NO_RESIDUALS) from None
             break
         before, g = g, linear_predictor(variance.posterior, survey.sample)
         weighting = Weighting(variance.posterior, float(np.exp(_average(g, data))))
-        mean = _again(weighted := data.map(weighting), settings, mean, turn)
+        mean = _estimator(weighted := data.map(weighting), settings, mean, turn).estimate()
         move = data.n * _average((g - before) ** 2, data) / 2
         if is_settled := move < _SETTLED * max(variance.trace, 1):
             break

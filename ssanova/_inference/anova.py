@@ -112,7 +112,7 @@ def _rounding(fitted: Tested) -> float:
     sample = data.survey.sample
     if not estimate.likelihood.is_quadratic:
         eta = linear_predictor(estimate.posterior, sample)
-        sample = estimate.likelihood.working(sample.at(eta), observed=False)
+        sample = estimate.likelihood.working(sample.at(eta))
     mean_square = float(np.average(sample.y**2, weights=sample.weights))
     return 100 * rounding_floor(mean_square * sample.weights.mean() * data.n)
 

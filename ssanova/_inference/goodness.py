@@ -97,7 +97,7 @@ def _null_sums(rows: Rows, likelihood: Likelihood, design: Design, intercept: fl
     rows = rows.at(intercept * constant + rows.observe(design.offset))
     if np.isinf(deviance := likelihood.deviance(rows)):
         return np.array([np.inf, 0.0, 0.0])
-    working = likelihood.working(rows, observed=False)
+    working = likelihood.working(rows)
     score = working.total(constant * (working.y - rows.eta))
     return np.array([deviance, score, np.sum(working.weights * constant**2)])
 

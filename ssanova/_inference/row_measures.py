@@ -11,6 +11,7 @@ from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._fitting.estimate import Estimate
 from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import Array
 
 # The rows carry the fit's linear predictor.
@@ -61,7 +62,8 @@ def working_residual(estimate: Estimate, rows: Rows) -> Array:
     """
     if isinstance(family := estimate.family, Ordinal):
         return family.expansion(rows.y, rows.eta, np.ones(len(rows)), False)[0] / _LOGISTIC
-    return estimate.likelihood.warming(True).working(rows, observed=False).y - rows.eta
+    kind = Curvature.CAUTIOUS if family.link.has_units else Curvature.EXPECTED
+    return estimate.likelihood.working(rows, kind).y - rows.eta
 
 
 def whitened_residual(estimate: Estimate, rows: Rows) -> Array:

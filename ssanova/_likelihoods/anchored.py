@@ -7,6 +7,7 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.design import Design
 from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import Array
 
 
@@ -36,8 +37,6 @@ class Anchored(Independent):
     def curvature(self, rows: Rows) -> Array:
         return super().curvature(rows) + self.precision
 
-    def working(self, rows: Rows, observed: bool) -> Rows:
-        plain = super().working(rows, observed)
-        score = plain.weights * (plain.y - rows.eta) - self.precision * self._distance(rows)
-        weights = plain.weights + self.precision
-        return rows.working(rows.eta + score / weights, weights)
+    def derivatives(self, rows: Rows, kind: Curvature) -> tuple[Array, Array]:
+        score, curvature = super().derivatives(rows, kind)
+        return score - self.precision * self._distance(rows), curvature + self.precision

@@ -12,7 +12,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.independent import Independent
-from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._likelihoods.likelihood import Curvature, Quadratic
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
@@ -103,7 +103,7 @@ class Autoregressive(Independent):
     def held(self) -> Self:
         return replace(self, estimates_rho=False)
 
-    def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
+    def quadratic(self, data: Dataset, kind: Curvature = Curvature.EXPECTED) -> Quadratic:
         return Quadratic(data, self.errors, self.spacing.gaps if self.estimates_rho else None)
 
     def log_determinant(self, data: Dataset) -> float:

@@ -10,13 +10,20 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
-from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._likelihoods.likelihood import Curvature, Quadratic
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
 _LEAST_INFORMATION = 1e-3  # of the expected
 _REFLECTED = 0.1  # of a negative one; less would leave z so far out that its square costs digits
-LONGEST_STEP = 1e6  # of a logit or a logarithm
+
+_LONGEST_STEP = 1e6  # that one row may ask of a logit or a logarithm
+
+# Where Newton's step for a row is s, its own best η is only about log s away, and a cautious step
+# goes at most this much further. Otherwise a rare event would promise a gain of one over its chance.
+_OVERSHOOT = 5.0
+# The least cautious weight, over the mean. A far row with no weight could be thrown anywhere.
+_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -52,9 +59,6 @@ class Independent:
     def held(self) -> Self:
         return replace(self, family=self.family.held())
 
-    def warming(self, is_warming: bool) -> Self:
-        return replace(self, family=self.family.warming(is_warming))
-
     def deviance(self, rows: Rows) -> float:
         if not self.family.admits(rows.eta):
             return np.inf
@@ -63,30 +67,38 @@ class Independent:
     def normaliser(self, rows: Rows, scale: float) -> float:
         return float(self.family.normaliser(rows.y, rows.weights, scale).sum())
 
-    def working(self, rows: Rows, observed: bool) -> Rows:
-        """Return z = η + score / information, with the information as its weight.
+    def derivatives(self, rows: Rows, kind: Curvature) -> tuple[Array, Array]:
+        if kind is Curvature.CAUTIOUS:
+            return self.family.cautious_expansion(rows.y, rows.eta, rows.weights)
+        return self.family.expansion(rows.y, rows.eta, rows.weights, kind is Curvature.OBSERVED)
 
-        A family's information has a sign, and the engines take roots of weights. So this, and
-        nothing else, raises it where it is not safely positive.
+    def working(self, rows: Rows, kind: Curvature = Curvature.EXPECTED) -> Rows:
+        """Return z = η + score / weight, where the weight is the curvature if that is safe.
+
+        This, and nothing else, damps Newton's step: it raises a curvature that is not safely
+        positive, or that would send η too far. The score stays as it is, and so does the mode.
         """
-        family = self.family
-        score, information = family.expansion(rows.y, rows.eta, rows.weights, observed)
-        if observed and not family.has_one_information:
-            expected = family.expansion(rows.y, rows.eta, rows.weights, False)[1]
-            least = np.maximum(_LEAST_INFORMATION * expected, -_REFLECTED * information)
-            information = np.maximum(information, least)
-        if not family.link.has_units:
-            # Where the mean is nearly impossible, Newton's step would be astronomical.
-            information = np.maximum(information, np.abs(score) / LONGEST_STEP)
-        return rows.working(rows.eta + score / information, information)
+        score, weights = self.derivatives(rows, kind)
+        if kind is Curvature.OBSERVED and not self.family.has_one_information:
+            expected = self.derivatives(rows, Curvature.EXPECTED)[1]
+            least = np.maximum(_LEAST_INFORMATION * expected, -_REFLECTED * weights)
+            weights = np.maximum(weights, least)
+        if self.family.link.has_units:
+            return rows.working(rows.eta + score / weights, weights)
+        size = np.abs(score)
+        weights = np.maximum(weights, size / _LONGEST_STEP)
+        if kind is Curvature.CAUTIOUS:
+            least = np.maximum(weights, _LEAST_SHARE * weights.mean())
+            weights = np.maximum(least, size / (_OVERSHOOT + np.log1p(size / weights)))
+        return rows.working(rows.eta + score / weights, weights)
 
     def curvature(self, rows: Rows) -> Array:
         return self.family.curvature(rows.y, rows.eta, rows.weights)
 
-    def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
+    def quadratic(self, data: Dataset, kind: Curvature = Curvature.EXPECTED) -> Quadratic:
         if self.is_quadratic:
             return Quadratic(data)
-        return Quadratic(data.map(partial(self.working, observed=observed)))
+        return Quadratic(data.map(partial(self.working, kind=kind)))
 
     def log_determinant(self, data: Dataset) -> float:
         return 0.0

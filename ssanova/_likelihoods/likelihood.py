@@ -6,6 +6,7 @@ weighted sum of squares over some working rows, and that is all that an engine s
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 from typing import Protocol, Self
 
@@ -15,6 +16,14 @@ from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
+
+
+class Curvature(Enum):
+    """Which second derivative stands for that of the deviance in η."""
+
+    OBSERVED = auto()  # its own, for Newton's method and Laplace's approximation
+    EXPECTED = auto()  # Fisher's information, for standard errors
+    CAUTIOUS = auto()  # one that keeps every step short, for a start that may be far from the mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,22 +101,22 @@ class Likelihood(Protocol):
     def held(self) -> Self:
         """Return the likelihood with its `parameters` fixed where they are."""
 
-    def warming(self, is_warming: bool) -> Self:
-        """Return the likelihood with `Family.warming`."""
-
     def deviance(self, rows: Rows) -> float:
         """Return the deviance of independent rows at their ``eta``, or infinity if it has none."""
 
     def normaliser(self, rows: Rows, scale: float) -> float:
         """Return the rest of -2 log likelihood, less any terms that no parameter enters."""
 
-    def working(self, rows: Rows, observed: bool) -> Rows:
-        """Return the quadratic's rows at their ``eta``, by observed or expected information."""
+    def derivatives(self, rows: Rows, kind: Curvature) -> tuple[Array, Array]:
+        """Return each row's score at its ``eta``, and its curvature, which may be negative."""
+
+    def working(self, rows: Rows, kind: Curvature = Curvature.EXPECTED) -> Rows:
+        """Return the quadratic's rows at their ``eta``, whose weights are all positive."""
 
     def curvature(self, rows: Rows) -> Array:
-        """Return the observed information with its sign, which a working weight may lack."""
+        """Return the true curvature, for which even the observed kind may have a stand-in."""
 
-    def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
+    def quadratic(self, data: Dataset, kind: Curvature = Curvature.EXPECTED) -> Quadratic:
         """Return the quadratic at each row's ``eta``."""
 
     def log_determinant(self, data: Dataset) -> float:

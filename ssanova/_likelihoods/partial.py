@@ -20,8 +20,8 @@ import numpy as np
 from ssanova._data.rows import STOP, STRATUM, Columns, Rows
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.families.family import Family
-from ssanova._likelihoods.independent import LONGEST_STEP, Independent
-from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.likelihood import Curvature, Quadratic
 from ssanova._likelihoods.risk_sets import RiskSets, Values
 from ssanova._linalg import Array, gram, lower_gram, mirror, solve_lower
 from ssanova._messages import SSANOVAError
@@ -175,9 +175,6 @@ class Partial(Independent):
         self._sorted.append((rows.columns, sets := RiskSets.of(rows, STOP in rows.columns)))
         return Profile(sets, rows)
 
-    def warming(self, is_warming: bool) -> Self:
-        return self
-
     def deviance(self, rows: Rows) -> float:
         if not np.isfinite(rows.eta).all():
             return np.inf
@@ -187,15 +184,14 @@ class Partial(Independent):
     def normaliser(self, rows: Rows, scale: float) -> float:
         return -2 * self.profile(rows).saturated
 
-    def working(self, rows: Rows, observed: bool) -> Rows:
-        """Return the Poisson rows. A row that is never at risk gets next to no weight."""
+    def derivatives(self, rows: Rows, kind: Curvature) -> tuple[Array, Array]:
+        """Return those of the Poisson rows. A row that is never at risk gets next to no weight."""
         expected = self.profile(rows).expected
         score = rows.weights * rows.y - expected - self.precision * (rows.eta - rows.eta.mean())
-        weights = np.maximum(expected + self.precision, np.abs(score) / LONGEST_STEP + 1e-100)
-        return rows.working(rows.eta + score / weights, weights)
+        return score, expected + (self.precision or 1e-100)
 
-    def quadratic(self, data: Dataset, observed: bool = False) -> Quadratic:
-        working = data.map(partial(self.working, observed=observed))
+    def quadratic(self, data: Dataset, kind: Curvature = Curvature.EXPECTED) -> Quadratic:
+        working = data.map(partial(self.working, kind=kind))
         return Quadratic(working, less=partial(self._less, data.rows))
 
     def _less(self, rows: Rows, values: Values, width: int) -> Array:

@@ -58,13 +58,17 @@ class Jet(NamedTuple):
 
 @dataclass(frozen=True)
 class Criterion:
-    """A method, for n observations and M unpenalised coefficients."""
+    """A method, for n observations and M unpenalised coefficients.
+
+    A likelihood whose scale is not known may have a ``least_scale``, below which it is held.
+    """
 
     method: str
     n: float
     n_fixed: int
     alpha: float = 1.0
     scale: float | None = None
+    least_scale: float = 0.0
 
     @property
     def is_likelihood(self) -> bool:
@@ -80,6 +84,9 @@ class Criterion:
         if self.scale is not None:
             return misfit / self.scale, 1 / self.scale, 0.0
         n = self.n_effective
+        if least := n * self.least_scale:
+            held = np.maximum(misfit, least)
+            return n * (np.log(held) + misfit / held - 1), n / held, -n / held**2 * (misfit > least)
         return n * np.log(misfit), n / misfit, -n / misfit / misfit
 
     def complexity_loss(self, complexity: Any) -> tuple[Any, Any, Any]:

@@ -55,10 +55,6 @@ class Search:
         scale = self.scale or scale
         return replace(self, method=method, alpha=1.0, scale=scale, algorithm="newton")
 
-    def with_free_scale(self) -> "Search":
-        """Return the search by REML with an unknown scale, which no wrong scale can mislead."""
-        return replace(self, method="reml", alpha=1.0, scale=None)
-
     @property
     def is_likelihood(self) -> bool:
         return self.method in ("reml", "ml")

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import ssanova
 from ssanova import SSANOVA
-from ssanova._engines import choice
 from ssanova._engines.banded.posterior import ChainPosterior
+from ssanova._fitting import route
 
 from marks import misspecified
 
@@ -34,7 +34,7 @@ NEW = DATA[:12].assign(x=[-0.4, -0.2, -0.01, 0.1, 0.3, 0.3001, 0.7, 0.75, 1.1, 1
 def both(monkeypatch, formula, model=(), **options):
     fits = []
     for fewest in (0, np.inf):
-        monkeypatch.setattr(choice, "_LONG_SPLINE", fewest)
+        monkeypatch.setattr(route, "_LONG_SPLINE", fewest)
         fits.append(SSANOVA(formula, DATA, **dict(model)).fit(engine="exact", **options))
     assert isinstance(fits[0]._fitted.estimate.posterior, ChainPosterior)
     return fits
@@ -102,7 +102,7 @@ def test_a_thousand_cycles_are_found_unasked_and_saved(tmp_path):
 
 
 def test_a_fit_that_chose_this_engine_is_saved_without_rows_on_features(tmp_path, monkeypatch):
-    monkeypatch.setattr(choice, "_WORTH_BANDED", 30)
+    monkeypatch.setattr(route, "_WORTH_BANDED", 30)
     result = SSANOVA("y ~ s(x) + z", data := simulate(2_000, 8)).fit()
     result.save(tmp_path / "model", rows=False)
     loaded, found = ssanova.load(tmp_path / "model"), result.get_prediction()

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from ssanova import SSANOVA, SSANOVAWarning
-from ssanova._fitting import driver, irls
+from ssanova._fitting import attempt
+from ssanova._likelihoods.independent import Independent
 
 
 def skewed_model():
@@ -18,7 +19,7 @@ def skewed_model():
 @pytest.mark.parametrize("method", ["reml", "gcv"])
 def test_a_spent_budget_gives_the_best_fit_so_far_and_a_warning(monkeypatch, method):
     best = skewed_model().fit(method, start=1.0, tol=1e-9)
-    monkeypatch.setattr(driver, "_BUDGET", 1)
+    monkeypatch.setattr(attempt, "_STEPS", 1)
     with pytest.warns(SSANOVAWarning, match="converge"):
         cut = skewed_model().fit(method, start=1.0, tol=1e-9)
     assert best.converged and not cut.converged
@@ -27,8 +28,8 @@ def test_a_spent_budget_gives_the_best_fit_so_far_and_a_warning(monkeypatch, met
 
 def test_a_search_among_rounding_errors_ends(monkeypatch):
     """Copies draw GCV towards interpolation, where a beta's deviance is all rounding."""
-    passes, summed = [], irls.IRLSState.summed
-    monkeypatch.setattr(irls.IRLSState, "summed", lambda own: passes.append(1) or summed(own))
+    passes, deviance = [], Independent.deviance
+    monkeypatch.setattr(Independent, "deviance", lambda *args: passes.append(1) or deviance(*args))
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.random((60, 3)), columns=["a", "b", "c"])
     mean = 1 / (1 + np.exp(-np.sin(5 * data.a * data.b) - np.sin(6 * data.c)))
@@ -36,4 +37,4 @@ def test_a_search_among_rounding_errors_ends(monkeypatch):
     copied = data.iloc[np.append(range(60), rng.choice(60, 60))]
     result = SSANOVA("y ~ tp(a, b) + s(c)", copied, family="beta").fit("gcv")
     assert result.converged and result.df_model < 30
-    assert len(passes) < 3 * driver._BUDGET
+    assert len(passes) < 3 * attempt._STEPS

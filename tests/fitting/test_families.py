@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
 from ssanova._engines.exact.problem import KernelProblem
-from ssanova._fitting import driver
+from ssanova._fitting import plan
 
 from hard_shapes import hard_shapes
 from marks import misspecified
@@ -258,8 +258,8 @@ def test_a_link_that_leaves_the_range_is_named():
 
 
 def test_running_out_of_turns_between_gcv_and_alpha_is_reported(monkeypatch):
-    monkeypatch.setattr(driver, "_TURNS", 1)
-    monkeypatch.setattr(driver, "_TURN_TOLERANCE", -1.0)
+    monkeypatch.setattr(plan, "_TURNS", 1)
+    monkeypatch.setattr(plan, "_TURN_TOLERANCE", -1.0)
     with pytest.warns(SSANOVAWarning, match="did not converge"):
         assert not SSANOVA("spread ~ s(x)", DATA, family="nb").fit("gcv").converged
 

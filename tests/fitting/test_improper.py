@@ -1,6 +1,7 @@
 """Data whose criterion has no proper minimum: repeated rows, confounded terms and separation."""
 
 import warnings
+from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
@@ -12,8 +13,9 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from ssanova import AR1, SSANOVA, SSANOVAWarning
-from ssanova._fitting import repose, warm_up
-from ssanova._fitting.irls import IRLSState, NoModeError
+from ssanova._fitting import repose
+from ssanova._fitting.mode import IRLSState, find_mode
+from ssanova._likelihoods.likelihood import Curvature
 
 ENGINES = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 NOTE = "repeat other rows exactly"
@@ -187,19 +189,18 @@ def test_a_gamma_fit_survives_vast_outliers(seed, engine):
     assert np.mean(data["size"] / result.fittedvalues) == pytest.approx(1, abs=1e-3)  # its score
 
 
-@pytest.mark.parametrize("response, family", [("size", "gamma"), ("I(y > 0)", "binomial")])
-def test_a_safer_start_follows_one_that_breaks_down(response, family, monkeypatch):
-    model = SSANOVA(f"{response} ~ s(x) + s(z)", simulate(150), family=family)
-    wanted, rounds = model.fit().get_prediction(), warm_up.rounds
-
-    def breaking(state, *arguments):
-        if not arguments[-1]:
-            raise NoModeError(state)
-        return rounds(state, *arguments)
-
-    monkeypatch.setattr(warm_up, "rounds", breaking)
-    shift = (model.fit().fittedvalues - wanted.predicted_mean) / wanted.se_mean
-    assert np.abs(shift).max() < 0.05
+@pytest.mark.parametrize("shift", [-25, -8, 8, 25])
+@pytest.mark.parametrize(
+    "response, family", [("size", "gamma"), ("I(y > 0)", "binomial"), ("count", "nb")]
+)
+def test_the_mode_is_found_from_any_start(response, family, shift):
+    fitted = SSANOVA(f"{response} ~ s(x) + s(z)", simulate(150), family=family).fit()._fitted
+    data, estimate = fitted.with_eta, fitted.estimate
+    astray = data.map(lambda rows: rows.at(rows.eta + shift * np.cos(9 * rows.columns["z"])))
+    state = IRLSState.of(estimate.likelihood, data, astray, Curvature.OBSERVED)
+    model = repose.as_fitted(estimate, state.quadratic)
+    mode = find_mode(state, model, estimate.x, 1.0, 1e-10, precise=False)[0]
+    np.testing.assert_allclose(mode.irls.data.rows.eta, data.rows.eta, atol=1e-3)
 
 
 def test_a_step_that_drops_a_subspace_cannot_send_the_deviance_astray():
@@ -207,9 +208,10 @@ def test_a_step_that_drops_a_subspace_cannot_send_the_deviance_astray():
     fitted = SSANOVA("size ~ s(x) + s(z)", simulate(70), family="gamma").fit()._fitted
     data, estimate = fitted.with_eta, fitted.estimate
     astray = data.map(lambda rows: rows.at(rows.eta + 8))
-    state = IRLSState(estimate.likelihood, data, astray, observed=True, norms=np.ones(2)).summed()
+    state = IRLSState.of(estimate.likelihood, data, astray, Curvature.OBSERVED)
+    state = replace(state, norms=np.ones(2))
     model = repose.as_fitted(estimate, state.quadratic)
-    moved = state.stepped(model, model.problem.factor(np.array([1.0, 0.0])).solution)
+    moved = state.stepped(model, model.problem.factor(np.array([1.0, 0.0])).solution, scale=1.0)
     assert moved.deviance != state.deviance and moved.deviance < 10 * state.deviance
 
 

@@ -1,6 +1,6 @@
 """The engine, and the working model of a chain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from ssanova._engines.banded.chain import Chain, Lone
 from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.banded.problem import ChainProblem
 from ssanova._engines.lowrank.problem import FeatureProblem
-from ssanova._engines.protocol import Review, Submodels, WorkingModel
+from ssanova._engines.protocol import Submodels, WorkingModel
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array, gram, qr_triangle, thin_qr
 from ssanova._optimize.problem import Problem, Solution
@@ -24,10 +24,6 @@ class BandedEngine:
 
     lone: Lone
     data: Dataset
-    restarts: bool = False
-
-    on_sample = False
-    can_grow = False
 
     @cached_property
     def _sites(self) -> tuple[Array, Array]:
@@ -38,22 +34,6 @@ class BandedEngine:
         chain, R = Chain.of(self.lone, rows, *self._sites)
         problem = ChainProblem(chain, self.lone.process, rows.total(rows.y**2))
         return ChainModel(self, quadratic, R, problem)
-
-    def rival_starts(self, model: WorkingModel) -> list[Array]:
-        """The default start is a search of all θ, and finds what any features have missed."""
-        return [np.full(1, np.nan)] * self.restarts
-
-    def review(self, model: WorkingModel, solution: Solution) -> Review:
-        return Review(None, np.zeros(1, dtype=bool))
-
-    def after(self, model: WorkingModel, review: Review) -> "BandedEngine":
-        return replace(self, restarts=True)
-
-    def reusing(self, model: WorkingModel) -> "BandedEngine":
-        return self
-
-    def enlarged(self) -> "BandedEngine":
-        return self
 
 
 @dataclass(frozen=True)

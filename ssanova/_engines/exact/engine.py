@@ -17,7 +17,7 @@ from ssanova._engines.exact.one_kernel import OneKernelProblem
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.problem import KernelProblem
 from ssanova._engines.exact.sites import Merged, Sites, find_sites, merge
-from ssanova._engines.protocol import Review, Submodels, WorkingModel
+from ssanova._engines.protocol import Submodels, WorkingModel
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._messages import advance
@@ -45,24 +45,15 @@ class ExactEngine:
     ----------
     decomposes : whether to decompose a lone kernel, which repays a search over its whole range.
     surrogate : a low-rank model of the same data, whose Hessian is as good and far cheaper.
-    restarts : whether to try the default start beside the θ of the engine before.
-    template : a model of the same points and weights, whose matrices are to be reused.
     """
 
     design: Design
     sites: Sites
     decomposes: bool = False
     surrogate: WorkingModel | None = None
-    restarts: bool = False
-    template: WorkingModel | None = None
-
-    on_sample = False
-    can_grow = False
 
     def pose(self, quadratic: Quadratic) -> WorkingModel:
-        if self.template is None:
-            return self.model_of(quadratic, None)
-        return self.template.responding(quadratic)
+        return self.model_of(quadratic, None)
 
     @cached_property
     def kept_kernels(self) -> Array | None:
@@ -88,23 +79,6 @@ class ExactEngine:
         if (surrogate := self.surrogate) is None:
             return None
         return cache(lambda: surrogate.reweighted(quadratic).problem)
-
-    def rival_starts(self, model: WorkingModel) -> list[Array]:
-        return [np.full(len(self.design.subspaces), np.nan)] * self.restarts
-
-    def review(self, model: WorkingModel, solution: Solution) -> Review:
-        return Review(None, np.zeros(len(solution.theta), dtype=bool))
-
-    def after(self, model: WorkingModel, review: Review) -> "ExactEngine":
-        # The default start finds what the features missed, and for a lone θ it is a global search.
-        restarts = review.missed_detail or len(review.too_small) == 1
-        return replace(self, surrogate=None if review.too_small.any() else model, restarts=restarts)
-
-    def reusing(self, model: WorkingModel) -> "ExactEngine":
-        return replace(self, template=model)
-
-    def enlarged(self) -> "ExactEngine":
-        return self
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,11 @@
 """Whether the responses are distributed about the fit as the family says."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._design.confounding import terms_like_the_error
-from ssanova._engines.choice import choose_engines
 from ssanova._fitting.dispersion import Dispersion, has_class_weights
-from ssanova._fitting.driver import Driver
-from ssanova._fitting.irls import NoModeError
 from ssanova._inference.checks.check import LEVEL, Check, caveat, whitened
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
@@ -29,18 +24,8 @@ def _dispersion(fitted: FittedModel) -> Dispersion | None:
     A rough fit may have absorbed the extra variance. It is then replaced by a fit whose smoothing
     does not rely on the scale.
     """
-    estimate, settings, data = fitted.estimate, fitted.settings, fitted.observed("check()").data
+    estimate = fitted.estimate
     family, scale = estimate.family, estimate.scale
-    if estimate.trace > _HIDES_DISPERSION * data.n and not family.is_linear:
-        search = replace(settings.search, tol=0.01)
-        likelihood = estimate.likelihood.held()
-        engines = choose_engines(data, search, "auto", settings.ranks, likelihood)
-        try:
-            start = Driver(data, likelihood, search).warm_up(engines, wary=True)[0]
-        except NoModeError:
-            return None
-        assert start.posed.irls is not None
-        return Dispersion.of(start.posed.irls.data, family, scale, start.best.evaluation.trace)
     return Dispersion.of(fitted.independent_with_eta, family, scale, estimate.trace)
 
 

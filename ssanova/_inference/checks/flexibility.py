@@ -1,24 +1,23 @@
 """Whether the terms have too much freedom for the data, or too little."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
-from ssanova._design.residual_scan import ResidualScan, detail_beyond_sample, features_by_term
-from ssanova._engines.lowrank.ranks import MOST_FOR_DETAIL
+from ssanova._design.residual_scan import scan
 from ssanova._fitting.separation import fits_all_perfectly
 from ssanova._inference import row_measures
-from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened, with_fit
-from ssanova._inference.checks.windows import Windows
+from ssanova._inference.checks.check import Check, is_noisy, whitened, with_fit
 from ssanova._inference.diagnostics import cosine_diagnostics
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import EPS, Array
 
 _CONCURVED = 5.0  # a large value of Gu's κ, which is the root of a variance inflation factor
 _SPARE_SHARE = 0.1  # of the distinct rows, below which the residual degrees of freedom are few
-_NOISY = 0.01  # data are noisy if cross-validation leaves this share of their variance unexplained
+_NOISY = 1e-4  # data are noisy if cross-validation leaves this share of their variance unexplained
 _SCALES = 10  # about how many scales of detail a scan tries, for Bonferroni's correction
-_SERIOUS_DETAIL = 5.5  # standard deviations past which the advice is also a warning
 
 
 def concurvity(fitted: FittedModel) -> Check | None:
@@ -79,45 +78,23 @@ def near_interpolation(fitted: FittedModel) -> Check | None:
     return Check(spare, advice=advice, is_serious=True)
 
 
-def signal_beyond_features(fitted: FittedModel, windows: Windows, thorough: bool) -> Check | None:
-    """Return how strongly a term's residuals show detail, in standard deviations.
+def _scores(rows: Rows, fitted: FittedModel) -> Array:
+    return whitened(fitted, with_fit(fitted, rows))
 
-    Unless it is ``thorough``, this leaves out what the low-rank engine has scanned by itself.
-    """
-    design, ranks = fitted.design, fitted.estimate.ranks
-    if ranks is None:
+
+def signal_beyond_features(fitted: FittedModel, rows: Rows) -> Check | None:
+    """Return how strongly the residuals of a low-rank fit show detail, in standard deviations."""
+    design, ranks, data = fitted.design, fitted.estimate.ranks, fitted.observed("check()").data
+    if ranks is None or not is_noisy(fitted, rows):
         return None
-    sized = zip(design.subspaces, features_by_term(design, ranks).tolist(), strict=True)
-    terms = {part.marginals: (part, features) for part, features in sized}
-    found, unscanned = [], {}
-    for marginals, (part, features) in terms.items():
-        if not any(design.marginals[index].space.decay for index in marginals):
-            continue
-        inputs = design.keys({part.name})
-        for window, rows in windows.items():
-            whole = window is None and (thorough or features >= MOST_FOR_DETAIL)
-            if (whole or window in inputs) and is_noisy(fitted, rows):
-                scan = ResidualScan(design, list(marginals), rows.columns)
-                fewest = features if whole else 0
-                found.append((scan.detail(whitened(fitted, rows), fewest), part.term, features))
-                if whole:
-                    unscanned[marginals] = features
-
-    def residuals(rows: Rows) -> Array:
-        return whitened(fitted, with_fit(fitted, rows))
-
-    if unscanned:
-        further = detail_beyond_sample(fitted.observed("check()").data, residuals, unscanned)
-        found += [(z, terms[own][0].term, unscanned[own]) for own, z in further.items()]
-    if not found:
+    if not (found := scan(data, partial(_scores, fitted=fitted), range(len(ranks)))):
         return None
-    z, term, features = max(found)
-    pvalue = min(_SCALES * len(found) * special.ndtr(-z), 1.0)
+    i = max(found, key=lambda i: (found[i].cells > 0, found[i].z))
+    part, detail = design.subspaces[i], found[i]
+    pvalue = min(_SCALES * len(found) * special.ndtr(-detail.z), 1.0)
     advice = (
-        f"The residuals hold detail in {term} that is finer than its {features:,} features. If it "
-        f"is signal, give the term more with fit(rank={{{term!r}: {max(4 * features, 3000)}}}), "
+        f"The residuals hold detail in {part.term} that its {ranks[i]:,} features do not follow. "
+        f"If it is signal, give the term more with fit(rank={{{part.name!r}: {2 * detail.cells}}}), "
         "or a period= if it is a regular cycle."
     )
-    settings = fitted.settings
-    is_held = fitted.estimate.active or np.isfinite([*settings.search.fixed, *settings.ranks]).any()
-    return Check(z, pvalue, advice if pvalue < LEVEL else "", z > _SERIOUS_DETAIL and not is_held)
+    return Check(detail.z, pvalue, advice if 2 * detail.cells > ranks[i] else "")

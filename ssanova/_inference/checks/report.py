@@ -26,7 +26,7 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
         "impossible responses": impossible_responses(fitted, rows),
         "concurvity": flexibility.concurvity(fitted),
         "near interpolation": flexibility.near_interpolation(fitted),
-        "signal beyond the features": flexibility.signal_beyond_features(fitted, windows, True),
+        "signal beyond the features": flexibility.signal_beyond_features(fitted, rows),
     }
     found = {name: own for name, own in checks.items() if own is not None}
     columns = {
@@ -48,7 +48,6 @@ def _serious_findings(fitted: FittedModel) -> list[str]:
         windows = fitted_windows(fitted)
         checks += [
             autocorrelation(fitted, windows),
-            flexibility.signal_beyond_features(fitted, windows, False),
         ]
     return [own.advice for own in checks if own is not None and own.is_serious]
 

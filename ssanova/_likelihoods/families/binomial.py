@@ -55,4 +55,6 @@ class Binomial(ExponentialFamily):
         return "0 or 1, two labels, a proportion, or successes + failures"
 
     def first_mean(self, y: Array, weights: Array, typical: float) -> Array:
-        return (weights * y + typical) / (weights + 1)
+        """The prior's trials hold half an event of the rarer kind."""
+        trials = 0.5 / min(typical, 1 - typical)
+        return (weights * y + trials * typical) / (weights + trials)

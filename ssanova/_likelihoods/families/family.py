@@ -132,10 +132,6 @@ class Family(ABC):
         """Return the family with other values of its `parameters`."""
         return self
 
-    def warming(self, is_warming: bool) -> Self:
-        """Return the family with any working weights that it has for a rough start, or without."""
-        return self
-
     def held(self) -> Self:
         """Return the family with those fixed where they are."""
         return self
@@ -193,6 +189,10 @@ class Family(ABC):
     def likelihood_scale(self, scale: float, deviance: float, n: int) -> float:
         """Return the scale at which to report the log likelihood, given the estimated one."""
         return scale
+
+    def cautious_expansion(self, y: Array, eta: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the score, and weights that serve however far η is from the mode."""
+        return self.expansion(y, eta, weights, observed=False)
 
     def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
         """Return half the second derivative of the deviance in η, with its sign."""

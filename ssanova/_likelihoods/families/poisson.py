@@ -44,4 +44,5 @@ class Poisson(ExponentialFamily):
         return None if lowest >= 0 else "counts of zero or more"
 
     def first_mean(self, y: Array, weights: Array, typical: float) -> Array:
-        return y + 0.1 * min(typical, 1)
+        """The prior's exposure holds half an event."""
+        return (weights * y + 0.5) / (weights + 0.5 / typical)

@@ -4,7 +4,6 @@ Their rows are Poisson ones, with an exposure as the weight and the events over 
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,13 +13,12 @@ from ssanova._linalg import Array
 
 @dataclass(frozen=True)
 class Rate(Poisson):
-    """What they share. One that ``is_partial`` leaves the rate's level free in each risk set."""
+    """What they share."""
 
     is_rate = True
     is_discrete = False
     takes_scale = False
     has_distribution = False
-    is_partial: ClassVar[bool] = True
 
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
         return weights * y * (np.log(np.where(y > 0, y, 1)) - 1)
@@ -28,9 +26,6 @@ class Rate(Poisson):
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         """Return those of a time, given whether it is an event's and its cumulative hazard."""
         return -np.expm1(-mean), y * np.exp(-mean)
-
-    def first_mean(self, y: Array, weights: Array, typical: float) -> Array:
-        return np.full(len(y), 1.0 if self.is_partial else typical)
 
 
 @dataclass(frozen=True)
@@ -54,7 +49,6 @@ class Hazard(Rate):
     edges: tuple[float, ...] = ()
 
     name = "hazard"
-    is_partial = False
 
 
 @dataclass(frozen=True)

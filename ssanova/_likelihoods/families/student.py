@@ -30,15 +30,13 @@ class StudentT(Family):
 
     Its curvature is negative in the tails, and an outlier would make the usual determinant jump.
     So the expected information serves throughout, which is the Laplace-Fisher approximation of
-    Hartmann and Vanhatalo (2019). The mode is the same. While it ``is_warming`` it has the weights
-    of the EM algorithm, whose working response is y itself, and keeps no trace of a poor fit.
+    Hartmann and Vanhatalo (2019). The mode is the same.
     """
 
     df: float = 8.0
     sigma2: float = 1.0
     spread: float = 1.0
     is_held: bool = False
-    is_warming: bool = False
 
     name = "t"
     links = ("identity",)
@@ -65,10 +63,14 @@ class StudentT(Family):
     def expansion(
         self, y: Array, eta: Array, weights: Array, observed: bool
     ) -> tuple[Array, Array]:
-        df, precision, r = self.df, np.broadcast_to(weights / self.sigma2, np.shape(eta)), y - eta
-        downweighted = (df + 1) / (df / precision + r * r)
-        expected = (df + 1) / (df + 3) * precision
-        return downweighted * r, downweighted if self.is_warming else expected
+        precision = np.broadcast_to(weights / self.sigma2, np.shape(eta))
+        score = self.cautious_expansion(y, eta, weights)[0]
+        return score, (self.df + 1) / (self.df + 3) * precision
+
+    def cautious_expansion(self, y: Array, eta: Array, weights: Array) -> tuple[Array, Array]:
+        """The EM algorithm's weights make y the working response, with no trace of a poor fit."""
+        downweighted = (self.df + 1) / (self.df * self.sigma2 / weights + (y - eta) ** 2)
+        return downweighted * (y - eta), downweighted
 
     def curvature(self, y: Array, eta: Array, weights: Array) -> Array:
         spread, squares = self.df * self.sigma2 / weights, (y - eta) ** 2
@@ -122,9 +124,6 @@ class StudentT(Family):
         if self.is_held:
             return self
         return replace(self, sigma2=float(np.exp(values[0])), df=_df_at(values[1]))
-
-    def warming(self, is_warming: bool) -> Self:
-        return replace(self, is_warming=is_warming)
 
     def held(self) -> Self:
         return replace(self, is_held=True)

@@ -18,6 +18,9 @@ from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
 
+# Settings that the format has for a family, and that the family does without.
+_RETIRED = {"t": {"is_warming": False}}
+
 
 def _write_family(family: Family) -> Fields:
     """Return the fields of a family, whose attributes are its ``settings``.
@@ -34,7 +37,7 @@ def _write_family(family: Family) -> Fields:
         "link": Link(link.name, link.power),
         "dispersion": alpha,
         "estimates_dispersion": estimates_alpha,
-        "settings": settings,
+        "settings": settings | _RETIRED.get(family.name, {}),
     }
 
 
@@ -43,6 +46,8 @@ def _read_family(
 ) -> Family:
     if SAVED_FAMILIES[name] is NegativeBinomial:
         settings = settings | {"alpha": dispersion, "estimates_alpha": estimates_dispersion}
+    retired = _RETIRED.get(name, {})
+    settings = {key: value for key, value in settings.items() if key not in retired}
     field_types.check_arguments(SAVED_FAMILIES[name], settings)  # which it may compute with
     return SAVED_FAMILIES[name](link, **settings)
 

@@ -16,8 +16,8 @@ import pandas as pd
 import scipy.sparse
 
 from ssanova import AR1, SSANOVA, Bounds, Density, Monotone
-from ssanova._engines import choice
 from ssanova._engines.lowrank import truncation
+from ssanova._fitting import route
 from ssanova._storage.records import RECORDS
 from ssanova._storage.records.model import WITH_ROWS, WITHOUT_ROWS
 
@@ -82,7 +82,7 @@ def fits(data):
     )
     yield "hazard", SSANOVA("Surv(z, k > 8) ~ s(z) + x", data, family="hazard").fit(rank=5), True
     # The records of large data, from data that are small enough to keep.
-    with patch.object(choice, "_LONG_SPLINE", 0):
+    with patch.object(route, "_LONG_SPLINE", 0):
         yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
     with patch.object(truncation, "_GRIDDED_ROWS", 0):
         yield "grid", SSANOVA("y ~ tp(x, z)", simulate(3_000, 2)).fit(rank=8), False

@@ -1,0 +1,185 @@
+"""One attempt at a fit, and how it is carried out. `plan.py` decides which attempts to make."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import partial
+from typing import TypeAlias, cast
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._engines.posterior import linear_predictor
+from ssanova._engines.protocol import Engine, Posterior, WorkingModel
+from ssanova._fitting.gaussian import GaussianObjective
+from ssanova._fitting.laplace import LaplaceObjective
+from ssanova._fitting.mode import IRLSState, Posed
+from ssanova._fitting.route import Route
+from ssanova._fitting.start import approach, first_state, using
+from ssanova._likelihoods.likelihood import Curvature, Likelihood, Quadratic
+from ssanova._linalg import Array
+from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.objective import Iterate
+from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import first_start
+
+_STEPS = 2_000.0  # of reweighting, for a search and all that follow; a sound fit takes about 100
+
+ModelObjective: TypeAlias = GaussianObjective | LaplaceObjective
+# Told an objective, the start of its search or an accepted step, and the best iterate known.
+Reporter: TypeAlias = Callable[[ModelObjective, Iterate, Iterate], None]
+
+
+class Stage(Enum):
+    """How far an attempt goes, with its words in the log."""
+
+    REHEARSAL = "Start values from the sample"
+    APPROACH = "Approach"  # only for a likelihood that is not quadratic
+    SEARCH = "Search"
+    RESTARTS = "Restarts"
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What to fit next, and why.
+
+    Attributes
+    ----------
+    ranks : those of the low-rank engine, or None for the route's exact one.
+    after : the fit whose θ and η it starts from.
+    restarts : θ from which to descend besides that of the fit before. NaN stands for the default.
+    """
+
+    reason: str
+    stage: Stage
+    route: Route
+    ranks: Array | None
+    likelihood: Likelihood
+    search: Search
+    after: "Fit | None" = None
+    restarts: tuple[Array, ...] = ()
+
+    @property
+    def data(self) -> Dataset:
+        return self.route.data.sampled() if self.stage is Stage.REHEARSAL else self.route.data
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The minimum that an attempt found, with any warnings that the plan has about it."""
+
+    attempt: Attempt
+    minimum: MultiStart
+    posed: Posed
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def best(self) -> Iterate:
+        return self.minimum.best
+
+    @property
+    def objective(self) -> ModelObjective:
+        """The criterion of a search. An approach has only that of its last working model."""
+        return cast(ModelObjective, self.minimum.objective)
+
+    @property
+    def roomier(self) -> Engine | None:
+        """A larger engine for constraints, if the fit has features and more are cheap."""
+        rule, ranks = self.attempt.route.rule, self.attempt.ranks
+        return None if rule is None or ranks is None else rule.for_corners(ranks)
+
+    def then(self, reason: str, **changes: object) -> Attempt:
+        """Return the same attempt for a new reason, with the likelihood that it ended on."""
+        same = replace(
+            self.attempt, reason=reason, likelihood=self.posed.likelihood, after=self, restarts=()
+        )
+        return replace(same, **changes)  # type: ignore[arg-type]
+
+
+def carry_out(attempt: Attempt, report: Reporter | None = None) -> Fit:
+    """Make an attempt, and let go of the fit before it. A Gaussian search reports its steps."""
+    last, attempt = attempt.after, replace(attempt, after=None)
+    if attempt.stage is Stage.RESTARTS:
+        assert last is not None
+        last.minimum.explore()
+        return Fit(attempt, last.minimum, last.best.state)
+    if attempt.likelihood.is_quadratic:
+        return _least_squares(attempt, last, report)
+    if attempt.stage is Stage.SEARCH:
+        assert last is not None
+        return _laplace(attempt, last)
+    state = _state(attempt, last, Curvature.CAUTIOUS)
+    model = _pose(attempt, last, state.quadratic)
+    return Fit(attempt, *approach(state, model, attempt.search, _starts(attempt, last, model)))
+
+
+def _has_same_features(attempt: Attempt, last: Fit | None) -> bool:
+    return last is not None and last.attempt.ranks is attempt.ranks
+
+
+def _pose(attempt: Attempt, last: Fit | None, quadratic: Quadratic) -> WorkingModel:
+    if last is not None and _has_same_features(attempt, last):
+        return last.posed.model.reweighted(quadratic)
+    return attempt.route.pose(attempt.ranks, quadratic)
+
+
+def _state(attempt: Attempt, last: Fit | None, curvature: Curvature) -> IRLSState:
+    """Return the last fit's linear predictor on the attempt's rows, or else a first guess."""
+    likelihood, data = attempt.likelihood, attempt.data
+    if last is None or last.posed.irls is None:
+        return first_state(data, likelihood)
+    if last.attempt.stage is not Stage.REHEARSAL or attempt.stage is Stage.REHEARSAL:
+        return last.posed.irls.under(likelihood, curvature)
+    posterior, seen = last.posed.model.posterior(last.best.solution), last.posed.irls.data.rows.eta
+    start = partial(_within, posterior=posterior, lowest=seen.min(), highest=seen.max())
+    return IRLSState.of(likelihood, data, data.map(start), curvature)
+
+
+def _within(rows: Rows, posterior: Posterior, lowest: float, highest: float) -> Rows:
+    """Attach the η of a fit to the sample, which says nothing beyond the range that it saw."""
+    return rows.at(linear_predictor(posterior, rows).clip(lowest, highest))
+
+
+def _starts(attempt: Attempt, last: Fit | None, model: WorkingModel) -> list[Array]:
+    """Return the θ to descend from: the caller's alone, or the last fit's and any restarts."""
+    search = attempt.search
+    if last is None:
+        first = first_start(model.problem, search)
+    else:
+        first = last.objective.parameters.split(last.minimum.descent.minimum)[0].copy()
+        np.copyto(first[: len(search.start)], search.start, where=~np.isnan(search.start))
+    if search.has_start:
+        return [first]
+    is_new = last is None or last.attempt.stage is Stage.REHEARSAL
+    if attempt.route.is_crowded and is_new:
+        return [first, using(model, 0.5, 1.0)]
+    return [first, *attempt.restarts]
+
+
+def _least_squares(attempt: Attempt, last: Fit | None, report: Reporter | None) -> Fit:
+    """Minimise the criterion of a quadratic likelihood."""
+    likelihood = attempt.likelihood
+    model = _pose(attempt, last, likelihood.quadratic(attempt.data))
+    if likelihood.parameters and model.problem.is_noiseless:  # so nothing can tell them
+        nulls = np.array([parameter.null for parameter in likelihood.parameters])
+        likelihood = likelihood.at(nulls).held()
+        model = model.reweighted(likelihood.quadratic(model.quadratic.data))
+    objective = GaussianObjective(likelihood, model, attempt.search)
+    observe = (lambda at: report(objective, at, at)) if report else None
+    starts = map(objective.parameters.vector, _starts(attempt, last, model))
+    minimum = MultiStart(objective, observe).run(list(starts))
+    return Fit(attempt, minimum, minimum.best.state)
+
+
+def _laplace(attempt: Attempt, last: Fit) -> Fit:
+    """Minimise the criterion of any other likelihood, from a fit that is near the minimum."""
+    state = _state(attempt, last, Curvature.OBSERVED)
+    if not _has_same_features(attempt, last):  # which need not hold its function exactly
+        state = replace(state, norms=np.inf)
+    posed = Posed(state.likelihood, _pose(attempt, last, state.quadratic), state)
+    steps = last.objective.budget if isinstance(last.objective, LaplaceObjective) else _STEPS
+    objective = LaplaceObjective(posed, attempt.search, last.best.evaluation, budget=steps)
+    starts = map(objective.parameters.vector, _starts(attempt, last, posed.model))
+    minimum = MultiStart(objective).run(list(starts))
+    return Fit(attempt, minimum, minimum.best.state)

@@ -1,0 +1,226 @@
+"""The engines that a fit goes through. This is the one place where they are chosen."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from ssanova import _limits
+from ssanova._data.rows import Rows
+from ssanova._design.crowding import is_crowded
+from ssanova._design.dataset import Dataset
+from ssanova._engines.banded.chain import Lone
+from ssanova._engines.banded.engine import BandedEngine
+from ssanova._engines.exact.engine import ExactEngine, exact_sites
+from ssanova._engines.lowrank.engine import LowRankEngine
+from ssanova._engines.protocol import Engine, WorkingModel
+from ssanova._fitting.estimate import Settings
+from ssanova._fitting.ranks import RankRule
+from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
+
+ENGINES = ("exact", "lowrank")
+
+# The distinct points up to which Gaussian data always get the exact engine.
+ALWAYS_EXACT = 400
+_LONE_SURFACE = 2_200  # one decomposition does all, and a surface's eigenvalues fall slowly
+_COLD_START = 700  # beyond it a low-rank start saves more exact evaluations than it costs
+
+_LONG_SPLINE = 1_500  # distinct points, past which dense matrices take longer than loading numba
+_BANDED_COLUMNS = 100  # of S; each site keeps a few numbers for every one
+_WORTH_BANDED = 500  # features of a lone spline, whose basis then costs more than the exact fit
+
+_WORTH_FEATURES = 0.75  # as a share of the points, past which the exact engine is quicker
+_FEW_FEATURES = 0.4  # the same among few points, for a family, which factors at every reweighting
+_WORTH_AS_START = 0.5  # the same for a fit that is only the exact engine's start
+_PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
+_MANY_FEATURES = _limits.FEATURES // 4
+_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE = 40_000, 100  # from which a rehearsal saves a pass
+
+
+@dataclass(frozen=True)
+class Route:
+    """The low-rank engine, an exact one, or the first and then the second.
+
+    Attributes
+    ----------
+    rule, ranks : the low-rank engine's rule and first ranks, or None to begin with the exact one.
+    slack : multiplies the tolerance of the ranks.
+    exact : an engine with no approximation, which takes over past ``most`` features.
+    ends_exact : whether it takes over in any case, so that the low-rank fit is only its start.
+    is_lone : whether it has a single θ to search, and is then cheap at any roughness.
+    rehearses : whether a fit to the sample gives the start values.
+    is_crowded : whether θ may have to be larger than the default start can reach.
+    templates : models of the same points and weights whose matrices serve again, with their ranks.
+    """
+
+    data: Dataset
+    rule: RankRule | None = None
+    ranks: Array | None = None
+    slack: float = 1.0
+    exact: Engine | None = None
+    most: float = np.inf
+    ends_exact: bool = False
+    is_lone: bool = False
+    rehearses: bool = False
+    is_crowded: bool = False
+    templates: tuple[tuple[Array | None, WorkingModel], ...] = ()
+
+    def pose(self, ranks: Array | None, quadratic: Quadratic) -> WorkingModel:
+        """Pose a quadratic at these ranks, or exactly if there are none."""
+        for posed_ranks, model in self.templates:
+            if np.array_equal(posed_ranks, ranks):  # type: ignore[arg-type]
+                return model.responding(quadratic)
+        engine = self.exact if self.rule is None or ranks is None else self.rule.engine.at(ranks)
+        assert engine is not None
+        return engine.pose(quadratic)
+
+    def from_ranks(self, ranks: Array | None) -> "Route":
+        """Return the route of a fit that begins where another has come to."""
+        return replace(self, ranks=ranks, rehearses=False)
+
+    def with_surrogate(self, model: WorkingModel) -> "Route":
+        """Give a route that `ends_exact` a low-rank model, whose Hessian is as good and cheaper."""
+        assert isinstance(self.exact, ExactEngine)
+        return replace(self, exact=replace(self.exact, surrogate=model))
+
+
+def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route:
+    """Return the quickest route that the model allows and the caller has not ruled out.
+
+    ``slack`` multiplies the tolerance of ranks that stand in for a possible exact fit.
+    """
+    likelihood, search, given = settings.likelihood, settings.search, settings.ranks
+    curved = {region.curved_column for region in settings.constraints}
+    smoothed, asked = _for_curvature(data, curved, settings.engine)
+    is_published = search.algorithm == "gu-wahba"
+    needs_dense = bool(settings.constraints) or likelihood.couples_rows
+
+    @cache
+    def low_rank() -> Route:
+        passes_once = likelihood.is_quadratic and data.n <= _SAMPLE_ROWS
+        engine = LowRankEngine.of(data, given, not needs_dense, smoothed, passes_once)
+        return Route(data, RankRule(data, engine, np.isnan(given)), engine.ranks, min(slack, 1.0))
+
+    # Only features can hold correlated random effects, or a curvature that ties the rows together.
+    if data.design.correlated or likelihood.couples_rows:
+        route = _on_features(low_rank(), settings, is_crowded(data))
+        return replace(route, slack=_PRECISE) if asked == "exact" else route
+    asked = "exact" if is_published else asked
+    is_plain = not (is_published or needs_dense or likelihood.correlation or search.method == "ml")
+    if is_plain and (chain := _banded(data, asked, given)):
+        if asked == "exact":
+            return Route(data, exact=chain)
+        rehearses = data.n > _SAMPLE_ROWS
+        return replace(
+            low_rank(), exact=chain, most=_WORTH_BANDED, is_lone=True, rehearses=rehearses
+        )
+
+    sites = exact_sites(data) if _may_be_exact(data, asked, given, low_rank) else None
+    if asked == "exact" and sites is None:
+        raise _too_many_points(data, "algorithm='gu-wahba'" if is_published else "engine='exact'")
+    crowded = not is_published and is_crowded(data)
+    if sites is None or (crowded and _features(low_rank()) <= _MANY_FEATURES):
+        return _on_features(low_rank(), settings, crowded)
+
+    fixed_weights = likelihood.is_quadratic and not likelihood.parameters
+    # Replicates must be merged again for each correlation, so they save the exact engine little.
+    remerges = asked == "auto" and likelihood.is_quadratic and not fixed_weights
+    points = data.n if remerges else min(len(sites), data.n)
+    is_lone = fixed_weights and np.isnan(search.fixed).tolist() == [True] and search.method != "ml"
+    exact = ExactEngine(data.design, sites, decomposes=is_lone)
+    if asked == "exact":
+        searches = not fixed_weights or np.isnan(search.fixed).sum() > 1
+        share = _WORTH_AS_START * (points > _COLD_START and searches and not search.is_prescribed)
+    elif points > (_LONE_SURFACE if is_lone and _has_surface(data) else ALWAYS_EXACT):
+        share = _WORTH_FEATURES
+    else:
+        share = _FEW_FEATURES * (not likelihood.is_quadratic)
+    if not share or _features(low_rank()) > share * points:
+        return Route(data, exact=exact)
+    route = replace(low_rank(), exact=exact, most=share * points, slack=slack)
+    if asked == "exact":
+        return replace(route, slack=_PRECISE, ends_exact=True)
+    return replace(route, is_lone=is_lone and points <= _LONE_SURFACE)
+
+
+def _features(route: Route) -> int:
+    assert route.rule is not None
+    return route.rule.engine.size[0]
+
+
+def _has_surface(data: Dataset) -> bool:
+    return any(marginal.stacked for marginal in data.design.marginals)
+
+
+def _on_features(route: Route, settings: Settings, crowded: bool) -> Route:
+    """Return the route that stays with the low-rank engine, or refuse a model too large for it."""
+    assert route.rule is not None
+    data, (features, doubles) = route.data, route.rule.engine.size
+    remedy = "Pool levels, drop interactions, or lower rank=."
+    _limits.require(features, _limits.FEATURES, "Features in the low-rank engine", remedy)
+    _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
+    # A sample has too few rows of each level for random curves, and of each risk set for a rate.
+    can_rehearse = route.rule.engine.nesting is None and not settings.likelihood.family.is_rate
+    rehearses = can_rehearse and data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features)
+    slack = _PRECISE if crowded and data.survey.is_whole else route.slack
+    return replace(route, slack=slack, rehearses=rehearses, is_crowded=crowded)
+
+
+def _for_curvature(
+    data: Dataset, curved: Collection[str | None], asked: str
+) -> tuple[list[int], str]:
+    """Return the surfaces that must go on a grid of cubic splines, and the engine to ask for.
+
+    The curvature of a rough surface is infinite at its knots. So features can bound it only by
+    being a plane, and the exact engine only by thousands of inequalities.
+    """
+    variables = data.design.schema.variables
+    inputs = {
+        i: len(own.keys)
+        for i, own in enumerate(data.design.marginals)
+        if own.stacked
+        and (own.space.decay - 1) * len(own.keys) <= 2  # which is 2m - d, the kernel's power
+        and any(name in curved for key in own.keys for name in variables[key].columns)
+    }
+    if max(inputs.values(), default=0) <= 2:
+        return [*inputs], "lowrank" if inputs and asked == "auto" else asked
+    if asked == "lowrank" or exact_sites(data) is None:
+        raise SSANOVAError(
+            "Convex and Concave of a tp() in three or more inputs need the exact engine. Raise "
+            "its m=, write it with s(), or give the constraint at= some points."
+        )
+    return [], "exact"
+
+
+def _banded(data: Dataset, asked: str, ranks: Array) -> BandedEngine | None:
+    """Return the engine for a lone spline, if it can take the data and they are many."""
+    if asked == "lowrank" or np.isfinite(ranks).any() or (lone := Lone.of(data.design)) is None:
+        return None
+    if not isinstance(data.source, Rows) or data.source.operator is not None:
+        return None
+    is_long = len(np.unique(lone.unit(data.survey.points))) > _LONG_SPLINE
+    if not is_long or data.n_fixed > _BANDED_COLUMNS or (asked == "auto" and is_crowded(data)):
+        return None
+    return BandedEngine(lone, data)
+
+
+def _may_be_exact(data: Dataset, asked: str, given: Array, low_rank: Callable[[], Route]) -> bool:
+    """Whether it is worth looking for the distinct points, which the dense exact engine needs."""
+    if asked != "auto":
+        return asked == "exact"
+    knots = any(marginal.space.knots is not None for marginal in data.design.marginals)
+    if knots or np.isfinite(given).any():
+        return False
+    # With many rows, looking for replicates pays only as a way out of very many features.
+    return data.survey.is_whole or _features(low_rank()) > _MANY_FEATURES
+
+
+def _too_many_points(data: Dataset, asked: str) -> SSANOVAError:
+    k = len(data.design.subspaces)
+    return SSANOVAError(
+        f"{asked} has a limit of {_limits.exact_points(k):,} distinct points for {k} subspaces, "
+        "and the data have more. Use engine='lowrank', or leave the choice to 'auto'."
+    )

@@ -1,0 +1,100 @@
+"""A start for the fit of a family: Gu's (1992) performance-oriented iteration.
+
+Each round chooses θ for the working rows as if they were Gaussian data, and then takes one step of
+the mode finder. That does not minimise the true criterion, but it comes close in far fewer passes.
+Two things keep it steady. Its weights are `Curvature.CAUTIOUS`, so no row promises a vast gain. And
+its scale is estimated wherever that is above the known one, so no misfit passes for signal.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.dataset import Dataset
+from ssanova._engines.lowrank.model import LowRankModel
+from ssanova._engines.protocol import WorkingModel
+from ssanova._fitting.mode import IRLSState, Posed, typical_level
+from ssanova._fitting.nuisance import Nuisance
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.likelihood import Curvature, Likelihood
+from ssanova._linalg import Array
+from ssanova._optimize.criteria import Criterion
+from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.problem import Problem
+from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import SmoothingObjective
+
+_ROUNDS = 12  # at most; a sound fit takes three or four
+_SETTLED = 0.5  # the change in the deviance, per degree of freedom, that is too small to go on for
+_TOLERANCE = 0.2  # a deviance: that of each round, whose last step is left to the next
+
+
+@dataclass(frozen=True)
+class WorkingSearch(Search):
+    """A rough search by REML for working rows, whose scale is estimated down to ``least_scale``."""
+
+    least_scale: float = 0.0
+
+    @classmethod
+    def of(cls, search: Search, least_scale: float) -> "WorkingSearch":
+        """Return the one that keeps any θ that another search has fixed."""
+        return cls("reml", search.fixed, search.start, tol=_TOLERANCE, least_scale=least_scale)
+
+    def criterion(self, problem: Problem) -> Criterion:
+        return Criterion(self.method, problem.n, problem.n_fixed, least_scale=self.least_scale)
+
+
+def _first_guess(rows: Rows, family: Family, typical: float) -> Rows:
+    return rows.at(family.link.of(family.first_mean(rows.y, rows.weights, typical)))
+
+
+def first_state(data: Dataset, likelihood: Likelihood) -> IRLSState:
+    """Return the state at each row's own response, or a level one where a row is no response."""
+    family = likelihood.family
+    if family.is_rate:
+        return IRLSState.level(likelihood, data, Curvature.CAUTIOUS)
+    guess = partial(_first_guess, family=family, typical=typical_level(data, family)[0])
+    return IRLSState.of(likelihood, data, data.map(guess), Curvature.CAUTIOUS)
+
+
+def approach(
+    state: IRLSState, model: WorkingModel, search: Search, starts: list[Array]
+) -> tuple[MultiStart, Posed]:
+    """Alternate Gaussian fits and steps, from a state and its model, until the deviance settles.
+
+    Each round also revises the family's own parameters, at the mean that it has reached. The model
+    that is returned is that of the last round, and so a step behind the state.
+    """
+    known = search.scale or state.likelihood.family.scale
+    search = WorkingSearch.of(search, known or 0.0)
+    for done in range(_ROUNDS):
+        if done:
+            model = model.reweighted(state.quadratic)
+        found = MultiStart(SmoothingObjective(model.problem, search)).run(starts)
+        fit, starts, before = found.best.evaluation, [found.descent.minimum], state.deviance
+        scale = known or fit.solution.rss / model.problem.n
+        # One outlier can make an estimated scale vast, and the mean deviance then bounds it.
+        typical = known or min(scale, before / model.problem.n)
+        # Other features need not hold the old function exactly, hence the leeway.
+        state = state.stepped(model, fit.solution, typical, leeway=typical * fit.trace)
+        is_settled = abs(state.deviance - before) < _SETTLED * typical * fit.trace * state.share
+        if not state.share or (is_settled and done):  # the last revision had much the same mean
+            break
+        nuisance = Nuisance(state.likelihood, scale, estimates_family=True, estimates_scale=False)
+        revised = nuisance.given_mean(state, fit, is_rough=True)
+        state = state.under(revised.likelihood, Curvature.CAUTIOUS)
+        if is_settled:
+            break
+    return found, Posed(state.likelihood, model, state)
+
+
+def using(model: WorkingModel, shares: Array | float, leverage: float) -> Array:
+    """Return the θ at which a share of each subspace's features have at least this leverage."""
+    low_rank = cast(LowRankModel, model)
+    squares = np.split(low_rank.squares, np.cumsum(low_rank.features.ranks))[:-1]
+    pairs = zip(squares, np.broadcast_to(shares, len(squares)), strict=True)
+    least = [np.quantile(values, 1 - share, method="lower") for values, share in pairs]
+    return leverage / np.maximum(least, 1e-250)
