@@ -1,5 +1,7 @@
 """Notice inputs that a far outlier crowds into a corner of their domain."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ssanova._design.dataset import Dataset
@@ -12,26 +14,30 @@ _FINEST_FOR_FEATURES = 1e-19
 _FEWEST_VALUES = 12  # fewer distinct values have no fine detail to lose
 
 
-def is_crowded(data: Dataset) -> bool:
-    """Whether a far outlier or extreme skew puts a spline's detail below a kernel's rounding.
-
-    Features keep twice the digits. This warns if even they are too few.
-    """
-    crowded = False
+def _details(data: Dataset) -> Iterator[tuple[str, float, float]]:
+    """Yield each spline's input, the share of its domain that holds half its values, and the detail."""
     for marginal in data.design.marginals:
-        if not isinstance(spline := marginal.space, Spline):
+        if not isinstance(spline := marginal.space, Spline) or spline.periodic:
             continue
-        x = np.unique(marginal.values(data.survey.points))
-        if len(x) < _FEWEST_VALUES or spline.periodic:
-            continue
-        half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
-        detail = (2 * half) ** (2 * spline.m - 1)
-        crowded |= bool(detail < _FINEST_FOR_KERNELS)
-        if detail < _FINEST_FOR_FEATURES:
+        if len(x := np.unique(marginal.values(data.survey.points))) >= _FEWEST_VALUES:
+            half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
             name = data.design.schema.variables[marginal.keys[0]].label
+            yield name, half, (2 * half) ** (2 * spline.m - 1)
+
+
+def crowded_inputs(data: Dataset) -> list[str]:
+    """Return the inputs whose detail a far outlier or extreme skew puts below a kernel's rounding."""
+    return [name for name, _, detail in _details(data) if detail < _FINEST_FOR_KERNELS]
+
+
+def is_crowded(data: Dataset) -> bool:
+    """Whether there is such an input. Features keep twice the digits; warn if even they are few."""
+    found = list(_details(data))
+    for name, half, detail in found:
+        if detail < _FINEST_FOR_FEATURES:
             warn(
                 f"Half the values of {name} lie within {half:.0e} of its domain, too close for the "
                 "spline to tell apart, so the fit may be too smooth there. Remove far outliers "
                 "(such as a code for 'missing'), or transform it."
             )
-    return crowded
+    return any(detail < _FINEST_FOR_KERNELS for *_, detail in found)

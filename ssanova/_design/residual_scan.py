@@ -1,12 +1,13 @@
 """A score test for detail in the residuals that a subspace does not follow.
 
 A signal of sixty oscillations is invisible to twenty features, so their θ falls to zero and their
-leverage asks for no more. To find it, the inputs of each subspace are cut into R cells of about as
-many distinct values each, for R = 4, 8, 16, and so on. With A_c the sum of the rows' scores in cell c,
-and Q_c the sum of their squares, the *power* Σ A_c² / Σ Q_c is near one for independent errors,
-whatever their variances, weights and shape. A wave of k cycles gives it a peak at about R = 2.7 k.
+leverage asks for no more. To find it, the rows' scores are summed over a fine grid on the inputs of
+each subspace. Those sums are joined into R cells of about as many distinct inputs each, for R = 4, 8,
+16 and so on. With A_c their total in cell c, and Q_c the total of their squares, the *power*
+Σ A_c² / Σ Q_c is near one for errors that are independent between distinct inputs, whatever their
+variances, weights and shape. A wave of k cycles gives it a peak at about R = 2.7 k.
 
-The sums are over all the rows, and so are the same in any order. The sample only places the cells.
+The sums are over all the rows, and so are the same in any order. The sample only places the grid.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +24,7 @@ from ssanova._design.design import Design, Part
 from ssanova._linalg import Array, slices
 from ssanova._threads import CACHED_ROWS, in_threads
 
-_BITS = 15  # the most cells are 2 to this power: enough for 12,000 cycles, and few for the cache
+_BITS = 15  # the most cells are 2 to this power: enough for 5,000 cycles, and few for the cache
 _BINS = 256  # equal parts of an input's range, within each of which its cells are equally wide
 _TRIMMED = 0.005  # the share of its values at each end that cannot stretch that range
 _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
@@ -33,6 +34,9 @@ _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in so
 # just follows gains 1.8, and errors that correlate at 0.3 gain under 0.3. Fewer cells are cheaper to
 # try, and need gain less.
 _LEAST_GAIN, _COSTLY_CELLS = 0.5, 1_024
+# A peak has this many times the power that is two octaves finer. A wave that REML only just follows
+# has over three times, and the errors of clusters or of a series have the same at both.
+_PEAK = 1.5
 
 
 @dataclass(frozen=True)
@@ -43,10 +47,13 @@ class Detail:
     ----------
     z : the most standard deviations by which the power exceeds one, at any number of cells.
     cells : where the power peaks, for each level of any factor; zero unless it is worth following.
+    clustering : Σ A_c² over the sum of the rows' squared scores, at about a thousand cells. It is the
+        factor by which errors that rows share, at one input or at nearby ones, raise a variance.
     """
 
     z: float
     cells: int
+    clustering: float
 
 
 class _Scale(NamedTuple):
@@ -67,10 +74,10 @@ class _Scale(NamedTuple):
 
     @classmethod
     def of(cls, A: Array, Q: Array, n: float, fourth: float) -> "_Scale":
-        """Judge the occupied cells of n scores, whose squares sum to one."""
+        """Judge the occupied cells of n sums, whose squares sum to one."""
         power, rows, products = float(A @ A), n / len(A), A[1:] * A[:-1]
-        # Half its variance is the sum of s²t² over pairs of rows in a cell, and at least what equal
-        # scores give. Its cube root is nearly normal (Wilson and Hilferty, 1931).
+        # Half its variance is the sum of s²t² over their pairs in a cell, and at least what equal
+        # sums give. Its cube root is nearly normal (Wilson and Hilferty, 1931).
         spread = sqrt(2 * max(float(Q @ Q) - fourth, (rows - 1) / n, 1 / n**2)) / 3
         z = (power ** (1 / 3) - 1) / spread + spread
         # The gain in likelihood from a random effect for each cell, with its share of the variance.
@@ -117,12 +124,12 @@ class _Grid:
         self._multipliers = [index for index, penalised in pieces if not penalised]
         self._levels = prod(design.marginals[index].space.count for index in self._factors)
         self._axes = sum(len(rulers[index]) for index in self.smooth)
-        finest = np.log2(min(n, 2**_BITS) / self._levels)
+        finest = np.log2(min(4 * n, 2**_BITS) / self._levels)
         self._bits = max(int(finest), 0) // self._axes
         self.size = self._levels << (self._bits * self._axes)
 
     def sums(self, columns: Columns, places: dict[int, list[Array]], scores: Array) -> Array:
-        """Return A_c and Q_c for each cell, then the rows that count, and their fourth powers."""
+        """Return the sum of the scores in each cell, and then that of all their squares."""
         marginals, cells = self._design.marginals, None
         for index in self._multipliers:
             scores = scores * marginals[index].space.null(marginals[index].values(columns))[:, 0]
@@ -132,29 +139,32 @@ class _Grid:
         for digit, base in digits:
             cells = digit.astype(np.intp, copy=False) if cells is None else cells * base + digit
         assert cells is not None
-        squares = scores * scores
-        totals = (np.bincount(cells, values, self.size) for values in (scores, squares))
-        whole = np.count_nonzero(squares), np.einsum("i,i->", squares, squares)
-        return np.concatenate([*totals, whole])
+        return np.append(np.bincount(cells, scores, self.size), np.einsum("i,i->", scores, scores))
 
     def detail(self, sums: Array) -> Detail:
         """Judge the sums, joining the cells in pairs along each axis in turn."""
-        axes = 2 + np.arange(self._axes * self._bits).reshape(self._axes, -1)
-        (n, fourth), cells = sums[-2:], sums[:-2].reshape(2, self._levels, *[2] * axes.size)
-        if not (total := cells[1].sum()) > 0 or not axes.size:
-            return Detail(0.0, 0)
-        A, Q = cells.transpose(0, 1, *axes.T.flat).reshape(2, -1) / [[total**0.5], [total]]
-        scales = []
-        while len(A) >= _FEWEST_CELLS * self._levels:
-            scales.append(_Scale.of(A[Q > 0], Q[Q > 0], n, fourth / total / total))
+        axes = 1 + np.arange(self._axes * self._bits).reshape(self._axes, -1)
+        A = sums[:-1].reshape(self._levels, *[2] * axes.size).transpose(0, *axes.T.flat).ravel()
+        if not (total := float(A @ A)) > 0 or len(A) < _FEWEST_CELLS * self._levels:
+            return Detail(0.0, 0, 1.0)
+        Q = A * A / total
+        A, n, fourth = A / sqrt(total), int(np.count_nonzero(Q)), float(Q @ Q)
+        scales = {}
+        while (cells := len(A) // self._levels) >= _FEWEST_CELLS:
+            scales[cells] = _Scale.of(A[Q > 0], Q[Q > 0], n, fourth)
             A, Q = A[::2] + A[1::2], Q[::2] + Q[1::2]
-        found = [
-            (scale.power, i)
-            for i, scale in enumerate(scales)
-            if scale.stands_out or any(finer.is_smooth for finer in scales[max(i - 2, 0) : i])
-        ]
-        peak = self.size >> max(found)[1] if found else 0
-        return Detail(max((scale.z for scale in scales), default=0.0), peak // self._levels)
+
+        def at(cells: int) -> _Scale:
+            return scales[min(cells, max(scales))]
+
+        def is_shown(cells: int) -> bool:
+            return at(cells).stands_out or at(2 * cells).is_smooth or at(4 * cells).is_smooth
+
+        peak = max(filter(is_shown, scales), key=lambda cells: at(cells).power, default=0)
+        if peak and at(peak).power < _PEAK * (2 * at(4 * peak).power - at(2 * peak).power):
+            peak = 0
+        clustering = at(_COSTLY_CELLS << (self._axes - 1)).power * total / sums[-1]
+        return Detail(max(scale.z for scale in scales.values()), peak, clustering)
 
 
 def _sums(
@@ -200,6 +210,6 @@ def scan(data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int]) -
     rulers = {index: [*map(_Ruler, _coordinates(design, index, points))] for index in used}
     grids = [_Grid(design, design.subspaces[i], rulers, data.n) for i in among]
     summarise = partial(_sums, scores=scores, design=design, rulers=rulers, grids=grids)
-    ends = np.cumsum([2 * grid.size + 2 for grid in grids])
+    ends = np.cumsum([grid.size + 1 for grid in grids])
     sums = np.split(data.sum(summarise, "residuals"), ends[:-1])
     return {i: grid.detail(part) for i, grid, part in zip(among, grids, sums, strict=True)}

@@ -12,8 +12,9 @@ import numpy as np
 
 from ssanova._constraints.fit import ConstrainedFit, fit_constrained, solve_again
 from ssanova._fitting.attempt import Fit
+from ssanova._fitting.coupling import widening
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.mode import IRLSState
+from ssanova._fitting.mode import IRLSState, Posed
 from ssanova._fitting.nuisance import Nuisance
 from ssanova._fitting.pearson import fletcher_scale
 from ssanova._likelihoods.likelihood import Curvature
@@ -82,7 +83,11 @@ def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Esti
     scale, score = _scale(state, found, search), _score(state, found, search)
     shortcoming = found.shortcoming or ("" if converged else not_converged(None))
     moved = estimate.after_constraints(replace(found, shortcoming=shortcoming), scale, score)
-    return replace(moved, likelihood=state.likelihood, widening=None)
+    mode = Posed(state.likelihood, found.model, state)
+    if state.likelihood.family.moves_mean:  # whose slopes need the weights of the last step too
+        mode = replace(mode, model=found.model.reweighted(state.quadratic))
+    wider = widening(mode, moved.x, found.best.unconstrained.trace)
+    return replace(moved, likelihood=state.likelihood, widening=wider)
 
 
 def _best(

@@ -1,31 +1,38 @@
-"""What the residuals of a low-rank fit say about its features.
+"""What a low-rank fit and its residuals say about its features.
 
-A criterion takes the model's word for the variance of each row. If the counts are overdispersed, or
-the weights are no precisions, it takes noise for signal at every scale and would ask for features
-without end. So all evidence for more features is weighed against the variance that the rows' own
-scores show.
+A criterion takes the model's word for the variance of each row, and for their independence. If
+counts are overdispersed, weights are no precisions, or neighbours share their errors, it takes noise
+for signal at every scale and would ask for features without end. So the evidence for more features
+is weighed against the variance that the rows' own scores show.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.residual_scan import Detail, scan
+from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting.attempt import Fit
+from ssanova._fitting import separation
+from ssanova._fitting.attempt import Fit, Stage
 from ssanova._fitting.gaussian import GaussianObjective
+from ssanova._fitting.ranks import RankRule
 from ssanova._fitting.start import WorkingSearch, using
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._optimize.multistart import MultiStart
-from ssanova._optimize.search import Search
+from ssanova._optimize.problem import is_rounding
 from ssanova._optimize.smoothing import SmoothingObjective
 
+_SAMPLE_SLACK = 10.0  # a fit to the sample only has to show how fast the leverage falls
 _EXCESS = 1.5  # the ratio of variances below which the ranks would differ by under a tenth
 _CHANCE = 3.0  # standard deviations of the scores' sum of squares, which are put down to chance
+_CHEAP_RANK = 200  # up to which a subspace may follow errors that rows share, as an exact fit does
+_NOISELESS = 1e-6  # a share of the misfit, below which residuals are only error of approximation
 _ROUGH = 10.0  # the leverage at the detail's scale, in the start that looks for that detail
 
 
@@ -42,60 +49,121 @@ def _spread(rows: Rows, posterior: Posterior | None) -> Array:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The residuals of one fit, read only as far as a decision needs."""
+    """A low-rank fit, whose residuals are read only as far as a decision needs."""
 
     fit: Fit
+    rule: RankRule
+    ranks: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Evidence | None":
+        """Return None for an exact fit."""
+        rule, ranks = fit.attempt.route.rule, fit.attempt.ranks
+        return None if rule is None or ranks is None else cls(fit, rule, ranks)
+
+    @property
+    def _model(self) -> LowRankModel:
+        return cast(LowRankModel, self.fit.posed.model)
 
     @cached_property
     def _working(self) -> tuple[Quadratic, Posterior | None]:
         """The fit's quadratic, and its posterior unless the rows carry their linear predictor."""
-        posed = self.fit.posed
-        if posed.irls is None:
-            return posed.model.quadratic, posed.model.posterior(self.fit.best.solution)
-        return posed.irls.quadratic, None
+        if state := self.fit.posed.irls:
+            return state.quadratic, None
+        return self._model.quadratic, self._model.posterior(self.fit.best.solution)
 
-    @cached_property
+    @property
     def _known_scale(self) -> float:
         return self.fit.attempt.search.scale or self.fit.posed.likelihood.family.scale or 0.0
+
+    @property
+    def _scale(self) -> float:
+        return self._known_scale or self.fit.best.solution.rss / self._model.problem.n
 
     @cached_property
     def _robust_scale(self) -> float | None:
         """The scores' variance for each unit of weight, if it is well above the fit's scale."""
-        (quadratic, posterior), found = self._working, self.fit.best.evaluation
-        scale = self._known_scale or found.solution.rss / quadratic.data.n
+        quadratic, posterior = self._working
+        if not self._known_scale and posterior and not np.ptp(quadratic.sample.weights):
+            return None  # as it is then the fit's scale
         spread = partial(_spread, posterior=posterior)
         squares, weight, weight_squares = quadratic.independent.sum(spread, "residuals")
-        beyond_chance = squares - _CHANCE * scale * np.sqrt(2 * weight_squares)
-        return squares / weight if beyond_chance > _EXCESS * scale * weight else None
+        beyond_chance = squares - _CHANCE * self._scale * np.sqrt(2 * weight_squares)
+        return squares / weight if beyond_chance > _EXCESS * self._scale * weight else None
 
-    @property
-    def _search(self) -> Search:
-        return WorkingSearch.of(self.fit.attempt.search, self._robust_scale or self._known_scale)
+    @cached_property
+    def _edge(self) -> Array:
+        """The leverage for each unit of θ, at the edge of each subspace that may grow."""
+        edge = self.rule.engine.truncation.edge(
+            self._model.features, self.ranks, self._model.squares
+        )
+        return edge * self.rule.automatic
 
-    def robust_theta(self) -> Array:
-        """Return the θ that REML would choose for the working rows, given their own variance."""
-        if self._robust_scale is None:
+    def _theta_at(self, scale: float | None) -> Array:
+        """Return the θ that REML would choose for the working rows, with any larger scale."""
+        if scale is None:
             return self.fit.best.theta
-        objective = SmoothingObjective(self.fit.posed.model.problem, self._search)
-        return MultiStart(objective).run([self.fit.best.solution.x]).best.theta
+        search = WorkingSearch.of(self.fit.attempt.search, scale)
+        found = MultiStart(SmoothingObjective(self._model.problem, search))
+        return found.run([self.fit.best.solution.x]).best.theta
 
-    def detail(self) -> dict[int, Detail]:
-        """Test every free subspace for detail that the fit does not follow."""
-        (quadratic, posterior), fit = self._working, self.fit
-        free = fit.attempt.search.free(fit.posed.model.problem)
-        scores = partial(_scores, posterior=posterior)
-        return scan(quadratic.independent, scores, np.flatnonzero(free).tolist())
+    def _needed(self, scale: float | None) -> Array:
+        attempt, leverage = self.fit.attempt, self._edge * self._theta_at(scale)
+        slack = _SAMPLE_SLACK if attempt.stage is Stage.REHEARSAL else attempt.route.slack
+        return self.rule.needed(self._model.problem.n, self.ranks, leverage, slack)
+
+    @cached_property
+    def asked(self) -> Array:
+        """The ranks that the leverage at each edge asks for, if the rows are independent."""
+        floor = self._model.problem.floor
+        if is_rounding(self.fit.best.solution.rss, floor) and self.rule.is_beyond_exact:
+            return self.ranks  # as data without noise would ask for a feature for each row
+        needed = self._needed(None)
+        if np.array_equal(needed, self.ranks) or self._robust_scale is None:
+            return needed
+        return self._needed(self._robust_scale)
+
+    @cached_property
+    def wanted(self) -> Array:
+        """The same, but that a costly rank must also allow for errors that neighbours share.
+
+        Without this, a curve in a subject's number runs to its budget on one real table in seven.
+        """
+        wanted = self.asked.copy()
+        is_costly = (wanted > np.maximum(self.ranks, _CHEAP_RANK)) & (
+            not self.fit.attempt.route.is_lone
+        )
+        for i in np.flatnonzero(is_costly).tolist():
+            if i in self.details and (clustering := self.details[i].clustering) > _EXCESS:
+                wanted[i] = self._needed(clustering * (self._robust_scale or self._scale))[i]
+        return wanted
+
+    def extrapolated(self) -> Array:
+        """Return the ranks that all the rows should need, if the fit is to their sample."""
+        return self.rule.extrapolated(self.ranks, self._edge * self._theta_at(self._robust_scale))
+
+    @cached_property
+    def details(self) -> dict[int, Detail]:
+        """What the residuals show in each free subspace; nothing if they hold no noise."""
+        (quadratic, posterior), fit, problem = self._working, self.fit, self._model.problem
+        if fit.posed.irls:
+            is_noisy = not separation.classifies_perfectly(fit.posed.irls)
+        else:
+            is_noisy = fit.best.solution.rss > _NOISELESS * problem.total
+        free = np.flatnonzero(fit.attempt.search.free(problem) & is_noisy).tolist()
+        return scan(quadratic.independent, partial(_scores, posterior=posterior), free)
 
     def trial(self, model: WorkingModel, shares: Array) -> tuple[Array, float]:
         """Search another model of the fit's quadratic, with these shares of its features in use.
 
         Return where it ends, and how far the criterion is then below that of the fit.
         """
-        fit, search, likelihood = self.fit, self._search, self.fit.posed.likelihood
-        if self._robust_scale is None and not fit.attempt.search.is_likelihood:
-            search = replace(fit.attempt.search, tol=search.tol)
+        fit, likelihood = self.fit, self.fit.posed.likelihood
+        working = WorkingSearch.of(fit.attempt.search, self._robust_scale or self._known_scale)
+        keeps_method = self._robust_scale is None and not fit.attempt.search.is_likelihood
+        search = replace(fit.attempt.search, tol=working.tol) if keeps_method else working
         likelihood = likelihood if likelihood.is_quadratic else likelihood.held()
-        before, after = (GaussianObjective(likelihood, m, search) for m in (fit.posed.model, model))
+        before, after = (GaussianObjective(likelihood, m, search) for m in (self._model, model))
         theta = np.where(shares > 0, using(model, shares, _ROUGH), fit.best.theta)
         # Errors that were thought to correlate may only have held the detail.
         others = next((values for values, _ in likelihood.rival_values(np.inf)), ())

@@ -6,12 +6,10 @@ rule that answers gives the next attempt, with its reason, which goes to the log
 
 import logging
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from ssanova import _limits
-from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import separation
 from ssanova._fitting.attempt import Attempt, Fit, Reporter, Stage, carry_out
@@ -22,17 +20,15 @@ from ssanova._fitting.route import Route
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
-from ssanova._optimize.problem import is_rounding
 from ssanova._optimize.search import Search
 
 _LOG = logging.getLogger("ssanova")
 
-_SAMPLE_SLACK = 10.0  # a fit to the sample only has to show how fast the leverage falls
 _LEAST_GROWTH = 0.15  # of the features, in a rehearsal or at a limit; less is not worth a fit
 
 _FEATURES_PER_CELL = 1.5  # of a scan's peak, which gives a wave from three to six for each cycle
 _REPAID = 4.0  # a fall in the criterion that shows another minimum, and not just more features
-_NOISELESS = 1e-6  # a share of the misfit, below which residuals are only error of approximation
+_TRIALS = 3  # at most; each finds the strongest wave that is left in every subspace
 
 # GCV and UBRE cannot judge a family's own parameters, which the likelihood then sets in turns.
 _TURNS, _TURN_TOLERANCE = 20, 2e-3
@@ -49,10 +45,9 @@ class Plan:
         self, route: Route, likelihood: Likelihood, search: Search, report: Reporter | None = None
     ) -> None:
         self._route, self._likelihood, self._search = route, likelihood, search
-        self._report = report
-        self._has_scanned, self._turns = False, 0
-        self._unfollowed: dict[int, int] = {}
-        self._models: dict[bool, tuple[Array | None, WorkingModel]] = {}
+        self._report, self._trials, self._turns = report, 0, 0
+        self._evidence: Evidence | None = None  # of the latest fit, unless that is exact
+        self._models: dict[bool, tuple[Array | None, WorkingModel]] = {}  # the latest of each kind
 
     def run(self, reason: str) -> Fit:
         """Make attempts until no rule asks for another, and return the last fit."""
@@ -66,8 +61,7 @@ class Plan:
             self._restarts,
             self._exact_finish,
         )
-        fit: Fit | None = None
-        attempt: Attempt | None = self._first(reason, self._likelihood)
+        attempt: Attempt | None = _first(self._route, self._likelihood, self._search, reason)
         while attempt:
             _LOG.info("%s %s, because %s.", attempt.stage.value, _engine(attempt), attempt.reason)
             try:
@@ -78,46 +72,34 @@ class Plan:
             except np.linalg.LinAlgError as error:
                 fit = _despite(error, attempt)
                 break
+            if not (self._evidence and self._evidence.fit.posed is fit.posed):
+                self._evidence = Evidence.of(fit)
             self._models[attempt.ranks is None] = attempt.ranks, fit.posed.model
             attempt = next(filter(None, (rule(fit) for rule in rules)), None)
-        assert fit is not None
         if not _is_last(fit.attempt):
             replay(fit, self._report)
-        return replace(fit, warnings=self._warnings(fit))
+        told = [separation.advice(fit.attempt.data)] if fit.posed.likelihood.is_anchored else []
+        return replace(fit, warnings=(*told, *_too_few_features(self._evidence)))
 
     def reusing(self) -> Route:
         """Return the route for other responses, with the matrices that this plan ended on."""
         ranks = self._models[False][0] if False in self._models else None
         return replace(self._route.from_ranks(ranks), templates=tuple(self._models.values()))
 
-    def _first(self, reason: str, likelihood: Likelihood) -> Attempt:
-        route = self._route
-        stage = Stage.REHEARSAL if route.rehearses else _first_stage(likelihood)
-        return Attempt(reason, stage, route, route.ranks, likelihood, self._search)
-
-    # The rules, in the order in which they are asked
-
     def _more_features(self, fit: Fit) -> Attempt | None:
         """Grow the subspaces whose last features are still in use."""
-        attempt, wanted = fit.attempt, self._wanted(fit)
-        if wanted is None:
+        if not (found := self._evidence) or not (grows := found.wanted > found.ranks).any():
             return None
-        stage = Stage.SEARCH if attempt.stage is Stage.RESTARTS else attempt.stage
-        reason = f"the last features of {_names(fit, wanted > attempt.ranks)} are in use"
-        return self._grown(fit, fit.then(reason, stage=stage), wanted)
+        stage = Stage.SEARCH if fit.attempt.stage is Stage.RESTARTS else fit.attempt.stage
+        reason = f"the last features of {_names(fit, grows)} are in use"
+        return _grown(fit.then(reason, stage=stage), found, found.wanted)
 
     def _all_rows(self, fit: Fit) -> Attempt | None:
-        """Leave the sample, with its θ and η, and with the ranks that it leads one to expect.
-
-        At a million rows that saves one pass in two, or for a family three in seven.
-        """
-        route, ranks = fit.attempt.route, fit.attempt.ranks
-        if fit.attempt.stage is not Stage.REHEARSAL:
+        """Leave the sample, with its θ and η, and with the ranks that it leads one to expect."""
+        if not (found := self._evidence) or fit.attempt.stage is not Stage.REHEARSAL:
             return None
-        assert route.rule is not None and ranks is not None
-        wanted = route.rule.extrapolated(ranks, _edge(fit) * Evidence(fit).robust_theta())
         attempt = fit.then("the sample has given its start", stage=_first_stage(self._likelihood))
-        return self._grown(fit, attempt, wanted) or attempt
+        return _grown(attempt, found, found.extrapolated()) or attempt
 
     def _true_criterion(self, fit: Fit) -> Attempt | None:
         """Go on from a family's approach to the criterion that was asked for."""
@@ -128,11 +110,10 @@ class Plan:
     def _prior(self, fit: Fit) -> Attempt | None:
         """Begin again with a prior if a curve separates the classes, for then θ has no bound."""
         state = fit.posed.irls
-        if state and not state.likelihood.is_anchored and separation.classifies_perfectly(state):
-            self._has_scanned = False
-            likelihood = separation.anchored(self._route.data, self._likelihood)
-            return self._first("a curve separates the classes", likelihood)
-        return None
+        if not state or state.likelihood.is_anchored or not separation.classifies_perfectly(state):
+            return None
+        likelihood = separation.anchored(self._route.data, self._likelihood)
+        return _first(self._route, likelihood, self._search, "a curve separates the classes")
 
     def _revised_family(self, fit: Fit) -> Attempt | None:
         """Set a family's parameters by their likelihood, if the criterion could not judge them."""
@@ -154,38 +135,27 @@ class Plan:
         """Try the features that the residuals ask for, and keep them if the criterion falls.
 
         Fine signal makes a second minimum, which no descent from a smooth fit can reach. Without
-        this rule, a wave of more than about ten cycles comes out as a line.
+        this rule, a wave of more than about fifteen cycles comes out as a line.
         """
-        route, ranks, model = fit.attempt.route, fit.attempt.ranks, fit.posed.model
-        if self._has_scanned or route.rule is None or ranks is None or not _is_noisy(fit):
+        found, route, model = self._evidence, fit.attempt.route, fit.posed.model
+        if not found or fit.attempt.stage is not Stage.SEARCH or self._trials >= _TRIALS:
             return None
-        evidence, cells = Evidence(fit), np.zeros_like(ranks)
-        for i, detail in evidence.detail().items():
-            cells[i] = detail.cells
-        wanted = np.maximum(ranks, route.rule.automatic * _FEATURES_PER_CELL * cells)
-        wanted = route.rule.engine.truncation.bounded(wanted)
-        self._has_scanned = True
-        self._unfollowed = {
-            i: wanted[i] for i in np.flatnonzero(wanted > route.rule.budget).tolist()
-        }
-        if not route.is_lone:
-            cells[cells > route.rule.budget] = 0
-        if not cells.any():
+        cells = _cells(found)
+        if not (cells := cells * ((cells <= found.rule.budget) | route.is_lone)).any():
             return None
+        self._trials += 1
         reason = f"the residuals show detail in {_names(fit, cells > 0)}"
         attempt = fit.then(reason, stage=_first_stage(self._likelihood))
-        attempt = self._grown(fit, attempt, np.where(cells > 0, wanted, ranks)) or attempt
-        if attempt.ranks is None:
-            return replace(attempt, restarts=(np.full(len(ranks), np.nan),))
-        if attempt.ranks is not ranks:
+        attempt = _grown(attempt, found, _ranks_for(found, cells)) or attempt
+        if attempt.ranks is None:  # whose default start can reach any roughness
+            return replace(attempt, restarts=(np.full(len(cells), np.nan),))
+        if attempt.ranks is not found.ranks:
             model = route.pose(attempt.ranks, model.quadratic)
-        theta, gain = evidence.trial(model, np.minimum(cells / attempt.ranks, 1))
+        rough, gain = found.trial(model, np.minimum(cells / attempt.ranks, 1))
         _LOG.info("Trial %s, because %s. It gains %.3g.", _engine(attempt), reason, gain)
         if gain < _REPAID:
             return None
-        self._has_scanned = self._search.has_start or attempt.ranks is ranks
-        self._unfollowed = {}
-        return replace(attempt, reason="the trial has repaid its features", restarts=(theta,))
+        return replace(attempt, reason="the trial has repaid its features", restarts=(rough,))
 
     def _restarts(self, fit: Fit) -> Attempt | None:
         """Look for a lower minimum from other starts, as many as a problem of this size affords."""
@@ -195,81 +165,69 @@ class Plan:
 
     def _exact_finish(self, fit: Fit) -> Attempt | None:
         """Hand a low-rank start to the exact engine, which then needs only a step or two."""
-        route = fit.attempt.route
-        if not route.ends_exact or fit.attempt.ranks is None:
+        if not fit.attempt.route.ends_exact or fit.attempt.ranks is None:
             return None
-        attempt = fit.then(
-            "the low-rank fit was only a start", route=route.with_surrogate(fit.posed.model)
+        route, stage = (
+            fit.attempt.route.with_surrogate(fit.posed.model),
+            _first_stage(self._likelihood),
         )
-        return _exactly(replace(attempt, stage=_first_stage(self._likelihood)))
-
-    # What the rules share
-
-    def _wanted(self, fit: Fit) -> Array | None:
-        """Return the ranks that a low-rank fit asks for, if they are more than it has."""
-        route, ranks, problem = fit.attempt.route, fit.attempt.ranks, fit.posed.model.problem
-        if route.rule is None or ranks is None:
-            return None
-        floor = cast(LowRankModel, fit.posed.model).problem.floor
-        if is_rounding(fit.best.solution.rss, floor) and route.rule.is_beyond_exact:
-            return None
-        slack = _SAMPLE_SLACK if fit.attempt.stage is Stage.REHEARSAL else route.slack
-        edge = _edge(fit)
-        if np.array_equal(route.rule.needed(problem.n, ranks, edge * fit.best.theta, slack), ranks):
-            return None
-        wanted = route.rule.needed(problem.n, ranks, edge * Evidence(fit).robust_theta(), slack)
-        return wanted if (wanted > ranks).any() else None
-
-    def _grown(self, fit: Fit, attempt: Attempt, wanted: Array) -> Attempt | None:
-        """Give an attempt these ranks, as far as they are allowed, or the exact engine if cheaper.
-
-        Return None if the growth that is left is not worth a fit.
-        """
-        route, ranks = attempt.route, attempt.ranks
-        assert route.rule is not None and ranks is not None
-        rule = route.rule
-        budgeted = np.minimum(wanted, rule.budget)
-        features = rule.features(wanted if route.is_lone else budgeted)
-        if route.exact and features > min(route.most, _limits.FEATURES):
-            return _exactly(attempt)
-        allowed, now = rule.within_limits(ranks, budgeted), rule.features(ranks)
-        is_cut = attempt.stage is Stage.REHEARSAL or (allowed < budgeted).any()
-        if rule.features(allowed) <= now * (1 + _LEAST_GROWTH * is_cut):
-            return None
-        return replace(attempt, ranks=allowed)
-
-    def _warnings(self, fit: Fit) -> tuple[str, ...]:
-        """Say if the fit needed a prior, or more features than it may have."""
-        found = [separation.ADVICE] * fit.posed.likelihood.is_anchored
-        rule, ranks = fit.attempt.route.rule, fit.attempt.ranks
-        if rule is None or ranks is None:
-            return tuple(found)
-        parts = rule.data.design.subspaces
-        for i, rank in self._unfollowed.items():
-            found.append(
-                f"The residuals hold detail in {parts[i].term} that is finer than the "
-                f"{rule.budget[i]:,} features that it gets unasked. If that is signal, give it more "
-                f"with fit(rank={{{parts[i].name!r}: {min(rank, _limits.FEATURES // 2)}}}), or a "
-                "period= if it is a regular cycle."
-            )
-        if rule.features(ranks) * (1 + _LEAST_GROWTH) > _limits.FEATURES / 4 and (
-            (wanted := self._wanted(fit)) is not None
-        ):
-            wanted = np.minimum(wanted, rule.budget)
-            if (short := rule.within_limits(ranks, wanted) < wanted).any():
-                found.append(
-                    f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features "
-                    f"before {_names(fit, short)} had enough, so the fit may be too smooth. "
-                    "Simplify the model."
-                )
-        return tuple(found)
+        return _exactly(fit.then("the low-rank fit was only a start", route=route, stage=stage))
 
 
 def replay(fit: Fit, report: Reporter | None) -> None:
     """Report the steps of a finished search."""
-    for at in fit.minimum.descent.path if report else ():
-        assert report is not None
-        report(fit.objective, at, fit.best)
+    if report:
+        for at in fit.minimum.descent.path:
+            report(fit.objective, at, fit.best)
+
+
+def _first(route: Route, likelihood: Likelihood, search: Search, reason: str) -> Attempt:
+    stage = Stage.REHEARSAL if route.rehearses else _first_stage(likelihood)
+    return Attempt(reason, stage, route, route.ranks, likelihood, search)
+
+
+def _first_stage(likelihood: Likelihood) -> Stage:
+    return Stage.SEARCH if likelihood.is_quadratic else Stage.APPROACH
+
+
+def _is_last(attempt: Attempt) -> bool:
+    """Whether no other search can follow, so that a callback may see the steps as they come."""
+    return attempt.likelihood.is_quadratic and attempt.ranks is None
+
+
+def _cells(found: Evidence) -> Array:
+    """Return the cells at which each subspace's residuals have a peak, or zero."""
+    details = found.details
+    return np.array([details[i].cells if i in details else 0 for i in range(len(found.ranks))])
+
+
+def _ranks_for(found: Evidence, cells: Array) -> Array:
+    wanted = np.maximum(found.ranks, found.rule.automatic * _FEATURES_PER_CELL * cells)
+    return found.rule.engine.truncation.bounded(wanted)
+
+
+def _grown(attempt: Attempt, found: Evidence, wanted: Array) -> Attempt | None:
+    """Give an attempt these ranks, as far as they are allowed, or the exact engine if cheaper.
+
+    Return None if the growth that is left is not worth a fit.
+    """
+    route, rule = attempt.route, found.rule
+    budgeted = np.minimum(wanted, rule.budget)
+    features = rule.features(wanted if route.is_lone else budgeted)
+    if route.exact and features > min(route.most, _limits.FEATURES):
+        return _exactly(attempt)
+    allowed = rule.within_limits(found.ranks, budgeted)
+    is_rough = attempt.stage is Stage.REHEARSAL or (allowed < budgeted).any()
+    if rule.features(allowed) <= rule.features(found.ranks) * (1 + _LEAST_GROWTH * is_rough):
+        return None
+    return replace(attempt, ranks=allowed)
+
+
+def _exactly(attempt: Attempt) -> Attempt:
+    """Give an attempt to the exact engine. For a lone θ, its default start is a global search."""
+    restarts = (np.full(1, np.nan),) * (len(attempt.search.fixed) == 1)
+    stage = _first_stage(attempt.likelihood) if attempt.stage is Stage.REHEARSAL else attempt.stage
+    return replace(attempt, stage=stage, ranks=None, restarts=restarts)
 
 
 def _with_prior(attempt: Attempt, reached: IRLSState) -> Attempt:
@@ -296,45 +254,39 @@ def _despite(error: Exception, attempt: Attempt) -> Fit:
     ) from error
 
 
-def _first_stage(likelihood: Likelihood) -> Stage:
-    return Stage.SEARCH if likelihood.is_quadratic else Stage.APPROACH
-
-
-def _is_last(attempt: Attempt) -> bool:
-    """Whether no other search can follow, so that a callback may see the steps as they come."""
-    return attempt.likelihood.is_quadratic and attempt.ranks is None
-
-
-def _exactly(attempt: Attempt) -> Attempt:
-    """Give an attempt to the exact engine. For a lone θ, its default start is a global search."""
-    k = len(attempt.search.fixed)
-    stage = _first_stage(attempt.likelihood) if attempt.stage is Stage.REHEARSAL else attempt.stage
-    return replace(attempt, stage=stage, ranks=None, restarts=(np.full(1, np.nan),) * (k == 1))
-
-
-def _edge(fit: Fit) -> Array:
-    """Return the leverage for each unit of θ at the edge of each subspace that may grow."""
-    rule, model = fit.attempt.route.rule, cast(LowRankModel, fit.posed.model)
-    assert rule is not None and fit.attempt.ranks is not None
-    return rule.automatic * rule.engine.truncation.edge(
-        model.features, fit.attempt.ranks, model.squares
-    )
-
-
-def _is_noisy(fit: Fit) -> bool:
-    """Whether the residuals are more than what is left of a function without noise."""
-    if state := fit.posed.irls:
-        return not separation.classifies_perfectly(state)
-    straight = fit.posed.model.problem.factor(0 * fit.best.solution.x).solution
-    return fit.best.solution.rss > _NOISELESS * straight.rss > 0
-
-
 def _mark_stalled(fit: Fit) -> None:
     fit.minimum.descent = replace(fit.minimum.descent, converged=False, stalled=True)
 
 
+def _too_few_features(found: Evidence | None) -> list[str]:
+    """Warn of a subspace that a finished fit leaves with fewer features than it asks for."""
+    if found is None:
+        return []
+    rule, ranks = found.rule, found.ranks
+    budgeted = np.minimum(found.wanted, rule.budget)
+    if (cut := rule.within_limits(ranks, budgeted) < budgeted).any():
+        return [
+            f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features before "
+            f"{_names(found.fit, cut)} had enough, so the fit may be too smooth. Simplify the model."
+        ]
+    fine = _ranks_for(found, _cells(found))
+    lacking = np.where(fine > rule.budget, fine, found.asked * (found.asked > found.wanted))
+    if not lacking.any():
+        return []
+    i = lacking.argmax()
+    part, rank = rule.data.design.subspaces[i], min(lacking[i], _limits.FEATURES // 2)
+    return [
+        f"The residuals hold detail in {part.term} that its {ranks[i]:,} features do not follow. "
+        "If rows at the same or nearby values share their errors, the bands and p-values are too "
+        "small, and the model needs a random effect or errors=AR1(...). If it is signal, give the "
+        f"term more with fit(rank={{{part.name!r}: {rank}}}), or a period= if it is a regular cycle."
+    ]
+
+
 def _engine(attempt: Attempt) -> str:
-    return "by the exact engine" if attempt.ranks is None else f"at the ranks {attempt.ranks}"
+    if attempt.ranks is None:
+        return "by the exact engine"
+    return f"at the ranks {attempt.ranks.tolist()}"
 
 
 def _names(fit: Fit, marked: Array) -> str:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ssanova._data.rows import Rows
+from ssanova._design.crowding import crowded_inputs
 from ssanova._design.dataset import Dataset
 from ssanova._fitting.mode import IRLSState, typical_level
 from ssanova._likelihoods.anchored import Anchored
@@ -20,12 +21,21 @@ _PERFECT = 0.05  # the most that is left of a row's residual, in events, if it i
 # for the root mean square of f over the rows. It leaves a level without events about 0.005 of one.
 _PRIOR_SPREAD = 30.0
 
-ADVICE = (
+_ADVICE = (
     "The data are separated: the model can predict some responses perfectly, as it can those of a "
     "level with no events, so the likelihood has no finite maximum. A very weak prior keeps the "
     "fit finite. The coefficients that would be infinite have no meaning, nor have their standard "
     "errors and tests. Pool such levels, or write re(g) for their factor."
 )
+
+
+def advice(data: Dataset) -> str:
+    """Return the warning for a fit that needed a prior."""
+    far = " and ".join(crowded_inputs(data))
+    return (
+        _ADVICE
+        + f" Or the cause may be the far values of {far}, if they have no events." * bool(far)
+    )
 
 
 def _can_separate(family: Family) -> bool:

@@ -64,7 +64,9 @@ def on_features(fitted: FittedModel) -> FittedModel:
     if settings.engine != "auto" or _FEATURES_PER_DF * estimate.trace > _limits.FEATURES:
         return fitted
     search = replace(settings.search, fixed=estimate.posterior.theta)
-    likelihood = estimate.likelihood
-    held = replace(settings, likelihood=likelihood.held(), search=search, engine="lowrank")
+    # Parameters that widen the intervals must stay free, for the new posterior to allow for them.
+    likelihood = estimate.likelihood if estimate.widening else estimate.likelihood.held()
+    held = replace(settings, likelihood=likelihood, search=search, engine="lowrank")
     other = Estimator(fitted.observed("save()").data, held).estimate()
-    return replace(fitted, estimate=replace(estimate, posterior=other.posterior, widening=None))
+    estimate = replace(estimate, posterior=other.posterior, widening=other.widening)
+    return replace(fitted, estimate=estimate)

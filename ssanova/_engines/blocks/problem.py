@@ -61,6 +61,7 @@ class BlockProblem:
         corner, ranks = products.corner[crossed:, crossed:], layout.population.ranks
         self.plain = FeatureProblem.of(corner, ranks, n, magnitude)
         self.n_fixed, self.is_noiseless = self.plain.n_fixed, self.plain.is_noiseless
+        self.total = self.plain.total
         self.floor, self.owners = self.plain.floor, corner_owners(layout, self.n_fixed)
         q, p = np.array([len(slab.owners) for slab in layout.slabs]), float(len(self.owners))
         self.cost = 3 * p**3 + (3 * p + 2 * q.max(initial=0) + 100) * p * layout.n_eliminated
