@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -180,6 +181,37 @@ def test_the_test_of_a_factor_does_not_depend_on_its_coding():
         for own in (data, data.assign(g=data.g.replace("a", "d"), z=-data.z))
     ]
     assert_allclose(*found, rtol=1e-3, atol=1e-3)
+
+
+def printed(result, name):
+    """Return a coefficient and its standard error from each format of the summary."""
+    summary = result.summary()
+    texts = str(summary), summary.as_csv(), summary.as_latex(), summary._repr_html_()
+    after = (text.replace("$-$", "-").partition(name)[2] for text in texts)
+    return np.array([re.findall(r"-?\d+\.\d+", text)[:2] for text in after], dtype=float)
+
+
+@pytest.mark.parametrize(
+    "terms", ["g + s(u)", "g + z + s(u) + strata(k)", "g + s(u) + re(who)", "g * s(u)"]
+)
+def test_a_log_hazard_ratio_is_the_same_wherever_it_is_shown(terms, tmp_path):
+    data = simulate(200).assign(u=lambda rows: np.exp(4 * rows.x), k=np.arange(200) % 3)
+    result = SSANOVA(f"Surv(time, event) ~ {terms}", data, family="cox").fit()
+    wanted = result.contrasts("g", which="linear").loc["b", ["estimate", "se"]].to_numpy()
+    if "*" not in terms:
+        assert_allclose([result.params["g[T.b]"], result.bse["g[T.b]"]], wanted)
+    result.save(tmp_path / "whole")
+    result.save(tmp_path / "bare", rows=False)
+    for shown in (result, load(tmp_path / "whole"), load(tmp_path / "bare")):
+        assert_allclose(printed(shown, "T.b"), [wanted] * 4, atol=1e-3)
+
+
+def test_wrong_coefficients_in_the_file_of_a_cox_model_are_not_shown(tmp_path):
+    result = SSANOVA("Surv(time, event) ~ g + s(x)", simulate(200), family="cox").fit()
+    wanted = printed(result, "T.b")
+    result._fitted.conclusions.coefficients[["estimate", "se"]] += 1.0
+    result.save(tmp_path / "bare", rows=False)
+    assert_allclose(printed(load(tmp_path / "bare"), "T.b"), wanted)
 
 
 def test_a_steeply_falling_weibull_hazard_is_a_line_in_log_time():

@@ -135,21 +135,24 @@ def tests(fitted: Tested) -> pd.DataFrame:
     return _table(fitted.edf, fitted.likelihood_ratios)
 
 
+def coefficients(fitted: Tested) -> Functionals:
+    """Return the parametric coefficients, with each smooth term averaged over the rows."""
+    posterior = fitted.estimate.posterior
+    smooths = parametric.smooths_averaged(posterior.design)
+    averages = (fitted.averages or ()) if smooths.summands else ()
+    return parametric.coefficients(posterior, smooths, averages)
+
+
 def conclusions(fitted: Tested) -> Conclusions:
     """Test each term on the fit's quadratic, with any correlation or working weights held still."""
     data, estimate = fitted.observed("anova()").data, fitted.estimate
     design, tests, plain = data.design, dict(fitted.likelihood_ratios), _plain_terms(fitted)
-    smooths = parametric.smooths_averaged(design)
-    averages = (fitted.averages or ()) if smooths.summands else ()
-    coefficients, *found = fitted.estimates(
-        [
-            parametric.coefficients(estimate.posterior, smooths, averages),
-            *(_wald_functionals(fitted, data, term) for term in plain),
-        ]
+    of_coefficients, *found = fitted.estimates(
+        [coefficients(fitted), *(_wald_functionals(fitted, data, term) for term in plain)]
     )
     least = _rounding(fitted) / estimate.scale
     for term, own in zip(plain, found, strict=True):
         if len(own.values) and (test := own.f_test())[0] > least:
             tests[term] = test
     names = [name for part in parametric.parametric_parts(design) for name in part.columns]
-    return Conclusions(_table(fitted.edf, tests), coefficients.table(names))
+    return Conclusions(_table(fitted.edf, tests), of_coefficients.table(names))

@@ -208,6 +208,21 @@ class FittedModel:
         with progress_bar(), self.keeping_matrices():
             return anova.conclusions(self)
 
+    @cached_property
+    def coefficients(self) -> pd.DataFrame | None:
+        """The ``estimate``, ``se`` and ``df`` of each coefficient that the summary shows.
+
+        Some files of Cox models hold a table in which factors took up the level of the smooth
+        terms. So a Cox model without its rows reads only the degrees of freedom from its file.
+        """
+        table = self.conclusions.coefficients
+        if table is None or self.digest is None or not self.is_relative:
+            return table
+        known = self._parameter_covariance(np.zeros(len(self.design.subspaces), dtype=bool))
+        posterior, scale = self.estimate.whole_posterior, self.estimate.scale
+        (found,) = estimates([anova.coefficients(self)], posterior, scale, self.df, known)
+        return found.table(table.index).assign(df=table["df"])
+
     def level_means(self, column: str, which: str) -> Estimates:
         """Return the fit's mean over the rows at each level of a factor, up to a constant."""
         link = self.estimate.family.link if which == "mean" else Link("identity")

@@ -138,7 +138,7 @@ def smooths_averaged(design: Design) -> Effect:
     """Return the smooth terms, averaged over all variables but those of a parametric term."""
     variables = design.schema.variables
     spans = {frozenset(design.keys({part.name})) - {ONES} for part in parametric_parts(design)}
-    if any(all(variables[key].is_factor for key in keys) for keys in spans):
+    if design.centres is None and any(all(variables[k].is_factor for k in keys) for keys in spans):
         spans.add(frozenset())  # the levels of a factor add up to a constant
     smooth = {term.label for term in population_terms(design) if term.is_smooth}
     parametric, summands = frozenset().union(*spans), []
@@ -174,7 +174,9 @@ def coefficients(posterior: Posterior, smooths: Effect, averages: Averages) -> F
     """Return the coefficients of the `parametric_parts`, as functionals of f.
 
     Each is its coefficient in d, plus that in a regression of ``smooths`` on the parametric
-    columns. ``smooths`` is the result of `smooths_averaged`, so it lies in their span.
+    columns. ``smooths`` is the result of `smooths_averaged`, so it lies in their span. Where η has
+    no level of its own, as in a Cox model, that holds only up to a constant, which the regression
+    must keep out of the coefficients.
     """
     design = posterior.design
     parts = parametric_parts(design)
@@ -183,6 +185,8 @@ def coefficients(posterior: Posterior, smooths: Effect, averages: Averages) -> F
         return _Linear(np.eye(len(own))[own]).under(posterior)
     points = _coding_points(design, parts)
     S = design.null(points, {part.name for part in parts})[:, own]
+    if design.centres is not None:
+        S -= S.mean(axis=0)
     L = cholesky(gram(S))
     inverse = solve_cholesky(L, S.T)
     return _Linear(np.eye(len(own))[own], smooths, averages, points, inverse).under(posterior)

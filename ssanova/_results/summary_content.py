@@ -59,7 +59,7 @@ def _limit_names(alpha: float) -> list[str]:
 
 def _parametric(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     """Return the parametric coefficients, with the smooth terms averaged over the rows."""
-    if (table := fitted.conclusions.coefficients) is None:  # so they depend on the domains
+    if (table := fitted.coefficients) is None:  # so they depend on the domains
         own = [name for part in parametric_parts(fitted.design) for name in part.columns]
         columns = {
             "coef": coefficients.params(fitted),
@@ -105,7 +105,7 @@ def _hyperparameters(fitted: FittedModel, alpha: float) -> pd.DataFrame:
 
 def _meaning_notes(fitted: FittedModel) -> list[str]:
     """Say what is averaged over, where that matters."""
-    if fitted.conclusions.coefficients is None:
+    if fitted.coefficients is None:
         return [
             "An earlier release saved these coefficients and tests, which average each smooth term "
             "over its domain. Fit again for effects, which are averaged over the rows."
