@@ -277,6 +277,14 @@ def test_bad_models_are_refused_with_the_cause(formula, family, message):
         SSANOVA(formula, TIED, family=family).fit()
 
 
+@FAMILIES
+@pytest.mark.parametrize("response", ["Surv(days, event)", "Surv(days, stop, event)"])
+def test_times_left_as_text_are_refused_with_the_cause(response, family):
+    data = TIED.assign(days=[f"{1000 + row:,}" for row in range(len(TIED))])
+    with pytest.raises(SSANOVAError, match=r"days holds numbers left as text.*thousands="):
+        SSANOVA(f"{response} ~ s(x)", data, family=family)
+
+
 def test_what_has_no_meaning_is_refused_by_name():
     formula = "Surv(stop, event) ~ s(x) + strata(g)"
     result = (model := SSANOVA(formula, TIED, family="cox")).fit()

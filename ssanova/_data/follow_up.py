@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data.intake import Outcome
+from ssanova._data.labels import refuse_text
 from ssanova._data.rows import START, STOP, STRATUM, Columns
 from ssanova._data.schema import Schema
 from ssanova._data.variables import Variable
@@ -46,11 +47,13 @@ class FollowUp(Outcome):
 
     @property
     def label(self) -> str:
-        return f"Surv({', '.join(own.label for own in self._times_and_event)})"
+        return f"Surv({', '.join(variable.label for variable in self._times_and_event)})"
 
     def check(self) -> None:
         """Refuse times that are neither numbers nor durations."""
         for time in self._times_and_event[:-1]:
+            if time.is_factor:
+                refuse_text(time.levels, f"The time {time.label}")
             if time.kind not in ("number", "duration") or time.names:
                 raise SSANOVAError(
                     f"The time {time.label} must be one column of numbers or durations. For dates, "
@@ -62,7 +65,7 @@ class FollowUp(Outcome):
         variable = self._times_and_event[-1]
         event = variable.learn(frame, schema.context)[1]
         found = variable.levels if variable.is_factor else np.unique(event).tolist()
-        if event.ndim > 1 or not all(own in (0, 1) for own in found):
+        if event.ndim > 1 or not all(value in (0, 1) for value in found):
             raise SSANOVAError(
                 f"The event {variable.label} must be binary, with 1 or True for an event and 0 or "
                 f"False for a censored time, but it holds {listing(found)}. Write a test for the "
@@ -78,7 +81,7 @@ class FollowUp(Outcome):
     def more_columns(self, frame: pd.DataFrame, schema: Schema) -> Columns:
         """Return the stop, the stratum and any start of each row, after checking the times."""
         variables = self._times_and_event[:-1]
-        *start, stop = (own.learn(frame, schema.context)[1] for own in variables)
+        *start, stop = (time.learn(frame, schema.context)[1] for time in variables)
         for variable, times in zip(variables, [*start, stop], strict=True):
             if times.min() < 0:
                 raise SSANOVAError(
