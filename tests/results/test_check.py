@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -14,6 +15,10 @@ from scipy.special import expit
 
 import ssanova
 from ssanova import AR1, SSANOVA, SSANOVAError, SSANOVAWarning
+from ssanova._engines.posterior import covariance
+from ssanova._inference.checks.orderings import orderings
+from ssanova._inference.checks.spectrum import ResidualSpectrum
+from ssanova._inference.checks.windows import fitted_windows
 
 ENGINES = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 
@@ -88,11 +93,120 @@ def test_a_wrong_rho_leaves_autocorrelation():
     assert "autocorrelation" in findings(SSANOVA("y ~ s(x)", data, errors=AR1("t", rho=0.1)).fit())
 
 
-@pytest.mark.parametrize("order", [["y"], ["g", "y"]])
-def test_rows_sorted_by_the_response_are_not_a_series(order):
+def test_a_short_series_that_the_spline_has_absorbed_is_found():
+    estimates = []
+    for seed in range(10):
+        rng, data = simulate(100, seed)
+        result, said = fit("y ~ s(t)", data.assign(y=autoregressive(rng, 0.8, 100)))
+        if "AR1('t')" in said:
+            assert result.resid.autocorr() < 0.55
+            estimates.append(result.check().statistic["autocorrelation"])
+    assert len(estimates) >= 6
+    assert np.mean(estimates) == pytest.approx(0.8, abs=0.1)
+
+
+@pytest.mark.parametrize("time", ["t / 240", "x"])
+def test_a_clean_wave_of_many_cycles_is_not_autocorrelation(time):
+    for seed in range(5):
+        rng, data = simulate(seed=seed)
+        data["u"] = data.eval(time)
+        assert fit("y ~ s(u)", data.assign(y=rng.normal(np.sin(60 * data.u), 0.3)))[1] == ""
+
+
+@pytest.mark.parametrize("terms, series", [("s(t)", 1), ("s(t) + re(g)", 4), ("s(t) + C(g)", 30)])
+def test_the_correlation_that_smoothing_leaves_is_that_of_the_hat_matrix(terms, series):
+    rng, data = simulate(120)
+    data["t"], data["g"] = data.t % (120 // series), data.t // (120 // series)
+    data["y"] = rng.normal(np.sin(12 * data.t / data.t.max()) + np.cos(data.g), 0.2)
+    result = SSANOVA(f"y ~ {terms}", data).fit()
+    fitted = result._fitted
+    rows, ordering = next(orderings(fitted.design, fitted_windows(fitted)))
+    whole = fitted.estimate.posterior.sum_of(fitted.design.everything)
+    left = np.eye(120) - covariance(whole, [(1.0, rows.columns)])
+    wanted = left[ordering.later, ordering.earlier].sum() / np.trace(left)
+    found = ResidualSpectrum.of(fitted.estimate, ordering).null_correlation
+    assert wanted < -0.1
+    assert found == pytest.approx(wanted, abs=0.015)
+
+
+def test_autocorrelated_counts_are_found():
+    rng, data = simulate(300)
+    data["y"] = rng.poisson(np.exp(2.5 + autoregressive(rng, 0.7, 300)))
+    assert "AR1('t')" in fit("y ~ s(t)", data, family="negativebinomial")[1]
+
+
+def test_many_short_series_are_found_in_any_order_of_many_rows():
+    rng, data = simulate(24_000)
+    data["t"], data["g"] = data.t % 8, data.t // 8
+    data["y"] = np.sin(6 * data.x) + autoregressive(rng, 0.6, (3000, 8))
+    said = {fit("y ~ s(x) + t + re(g)", rows)[1] for rows in (data, data.sort_values("y"))}
+    assert len(said) == 1 and "AR1('t', by='g')" in said.pop()
+
+
+@pytest.mark.parametrize("n", [400, 21_000])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_sorted_rows_are_not_a_series(family, n):
+    rng, data = simulate(n)
+    data = data.assign(y=RESPONSES[family](rng, np.sin(6 * data.x.to_numpy())), site=data.t % 20)
+    data = data.assign(unused=data.t % 7, falling=-data.y, high=data.y > data.y.median())
+    orders = ["y"], ["site", "falling"], ["unused", "y"], ["site", "x"], ["high"]
+    for order in orders:
+        rows = data.sort_values(order, kind="stable")
+        assert fit("y ~ s(x) + re(site)", rows, family=family)[1] == "", order
+
+
+def test_a_window_without_events_is_not_a_series():
+    rng, data = simulate(30_000)
+    data["y"] = rng.binomial(1, 0.02 * (2 * data.x - 1) ** 4)
+    assert "autocorrelated" not in fit("y ~ s(x)", data, family="binomial")[1]
+
+
+def test_rising_curves_without_their_random_effect_are_not_taken_for_sorted():
     rng, data = simulate()
-    data = data.assign(y=rng.normal(np.sin(6 * data.x))).sort_values(order)
-    assert fit("y ~ s(x)", data)[1] == ""
+    data["age"] = data.t % 6 + data.x / 2
+    data["y"] = rng.normal(3 * data.age + rng.normal(size=40)[data.t // 6], 0.3)
+    assert "need re()" in fit("y ~ s(age)", data)[1]
+
+
+def test_the_checks_fit_no_model():
+    folder = Path(ssanova.__file__).parent / "_inference" / "checks"
+    sources = [path.read_text() for path in folder.glob("*.py")]
+    assert sources and not any(re.search(r"_fitting\.(driver|estimator)", text) for text in sources)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_weights_that_are_not_precisions_are_named(family):
+    rng, data = simulate(600)
+    data["w"], mean = rng.lognormal(0, 1, 600), np.exp(np.sin(6 * data.x))
+
+    def responses(precision):
+        if family == "gamma":
+            return data.assign(y=rng.gamma(5 * precision, mean / (5 * precision)))
+        return data.assign(y=rng.normal(mean, precision**-0.5))
+
+    result, said = fit("y ~ s(x)", responses(1.0), family=family, weights="w")
+    assert said.startswith("The weights are not precisions") and "autocorrelated" not in said
+    wanted = np.mean(data.w**2) / np.mean(data.w) ** 2
+    assert result.check().statistic["imprecise weights"] == pytest.approx(wanted, rel=0.35)
+    assert fit("y ~ s(x)", responses(1.0), family=family)[1] == ""
+    precise = SSANOVA("y ~ s(x)", responses(data.w), family=family, weights="w").fit().check()
+    assert precise.statistic["imprecise weights"] == pytest.approx(1, abs=0.2)
+    assert precise.advice["imprecise weights"] == ""
+
+
+def test_weights_that_hardly_differ_are_harmless():
+    rng, data = simulate(10_000)
+    data = data.assign(y=rng.normal(np.sin(6 * data.x)), w=1 + 0.5 * (data.g == "a"))
+    found = SSANOVA("y ~ s(x)", data, weights="w").fit().check().loc["imprecise weights"]
+    assert found.pvalue < 1e-6 and found.advice == ""
+
+
+def test_dispersion_that_a_rough_fit_has_absorbed_is_found():
+    rng, data = simulate()
+    data["y"] = rng.poisson(rng.gamma(np.exp(6 + data.f) / 19, 19))
+    result, said = fit("y ~ s(x) * s(t)", data, family="poisson")
+    assert result.df_model > 100 and "overdispersed" in said
+    assert result.check().statistic["overdispersion"] == pytest.approx(20, rel=0.25)
 
 
 @ENGINES

@@ -2,36 +2,44 @@
 
 A spline in time takes much of such errors for signal, so the residuals of the fit look fine. But
 smoothing independent errors leaves neighbouring residuals *unlike*, by an amount that follows from
-the degrees of freedom. So the correlation is measured against that, and where it stands out and the
-rows are few, the model is fitted with AR(1) errors to make sure. A fit with few degrees of freedom
-for each row can hide little of it, so there a slight correlation needs no second fit.
+the degrees of freedom. So the correlation is measured against that, and against how little it varies
+once the smoothing has been chosen. That is the score test of ρ = 0. It understates a strong
+correlation in one short series, which a likelihood ratio from the series' spectrum then confirms.
+Neither needs a second fit.
 """
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
-from ssanova._data.series import with_lag
-from ssanova._data.spacing import GapCounts, Spacing
-from ssanova._data.survey import survey
-from ssanova._fitting.estimate import Settings
-from ssanova._fitting.estimator import Estimator
-from ssanova._inference.checks.check import LEVEL, Check, caveat, is_noisy, whitened, with_fit
-from ssanova._inference.checks.orderings import FEWEST_PAIRS, Ordering, in_series, orderings
-from ssanova._inference.checks.windows import Windows
+from ssanova._data.schema import ONES, ones
+from ssanova._inference import row_measures
+from ssanova._inference.checks.check import (
+    LEVEL,
+    SERIOUS_LEVEL,
+    Check,
+    caveat,
+    is_noisy,
+    whitened,
+    with_fit,
+)
+from ssanova._inference.checks.orderings import (
+    Ordering,
+    as_given,
+    in_series,
+    may_follow_response,
+    orderings,
+)
+from ssanova._inference.checks.spectrum import ResidualSpectrum, curves_along, whittle_test
+from ssanova._inference.checks.windows import FIRST_ROWS, Windows
 from ssanova._inference.fitted import FittedModel
-from ssanova._likelihoods.autoregressive import Autoregressive
-from ssanova._linalg import Array
-from ssanova._optimize.search import Search
+from ssanova._linalg import EPS, Array
 
 # tests/benchmarks/trust.py measures how often these warn, of sound and of correlated data.
-_WORTH_A_FIT = 2.3  # standard deviations of the correlation, past which AR(1) errors are fitted
-_CONFIRMED = 12.0  # twice the log likelihood ratio of that fit, past which it warns
-_SMOOTHER = 100.0  # that fit starts from θ over this, with a third of the edf of a cubic spline
-_UNCONFIRMED = 5.0  # standard deviations past which it warns, where no fit can confirm it
 _ALTERNATING = 4.0  # standard deviations past which it warns of a negative correlation
 _UNNAMED = 0.8  # the weight of the evidence from the order of the rows, against that from a time
 _SERIOUS_RHO = 0.15  # below which standard errors are at most a sixth too small
@@ -48,43 +56,47 @@ def _lag_sums(residuals: Array, later: Array, earlier: Array) -> Array:
     return np.array([products.sum(), squares, np.sum(products**2)])
 
 
-def _smoothing_bias(fitted: FittedModel, ordering: Ordering) -> float:
-    """Return the correlation that smoothing along the ordering leaves in independent errors.
+class _Evidence(NamedTuple):
+    """An estimate of ρ in one ordering of some rows, and its evidence in standard deviations."""
 
-    A smoother that takes the lowest share s of the frequencies leaves -sin(πs) / (π (1 - s)).
+    rows: Rows
+    ordering: Ordering
+    rho: float
+    z: float
+
+
+def _score_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidence:
+    """Compare the correlation of neighbouring residuals with that of independent errors.
+
+    Uneven variances make it vary more than the model says, and the residuals show by how much. The
+    model's figure is the floor, since rows without one rare event show next to no variance.
     """
-    design, estimate = fitted.design, fitted.estimate
-    along = {ordering.time, *ordering.by}
-    own = [set(design.keys({part.name})) <= along for part in design.subspaces]
-    share = min((1 + estimate.edf[np.array(own, dtype=bool)].sum()) / estimate.n, 0.9)
-    return float(-np.sin(np.pi * share) / (np.pi * (1 - share)))
+    estimate, residuals = fitted.estimate, whitened(fitted, rows)
+    spectrum, used = ResidualSpectrum.of(estimate, ordering), np.zeros(len(rows), dtype=bool)
+    used[ordering.later] = used[ordering.earlier] = True
+    residuals -= residuals[used].mean()  # which in a part of the rows need not be near zero
+    products, _, spread = _lag_sums(residuals, ordering.later, ordering.earlier)
+    squares = np.sum(residuals[used] ** 2) + EPS
+    mean_square = max(spread / len(ordering.later), (1 - estimate.trace / estimate.n) ** 2)
+    is_chosen = bool(np.isnan(fitted.settings.search.fixed).all())
+    variance = spectrum.null_variance(is_chosen) * used.sum() * mean_square + EPS
+    z = (products - spectrum.null_correlation * squares) / np.sqrt(variance)
+    return _Evidence(rows, ordering, spectrum.rho(products / squares), float(z))
 
 
-def _by_refitting(fitted: FittedModel, rows: Rows, ordering: Ordering) -> tuple[float, float]:
-    """Return ρ between neighbours by REML, and twice its log likelihood ratio to independence."""
-    data, estimate, asked = fitted.observed("check()").data, fitted.estimate, fitted.settings
-    rows = replace(rows, eta=None)
-    if has_copies := len(rows) < data.n:
-        data = replace(data, source=rows, survey=survey(rows))
-    previous, steps = np.arange(data.n), np.full(data.n, np.inf)
-    previous[ordering.later], steps[ordering.later] = ordering.earlier, 1.0
-    rows = with_lag(rows, previous, steps)
-    series = replace(data, source=rows, survey=survey(rows))
-    spacing = Spacing.of(GapCounts.of(steps[ordering.later], 0.0), 1.0)
-    free = np.full(len(estimate.edf), np.nan)
-    search = Search("reml", free, free, tol=0.01)
-    settings = Settings(estimate.likelihood, search, "auto", asked.ranks)
-    likelihood = Autoregressive.of(estimate.family, spacing, None)
-    # One descent from a far smoother fit finds the minimum at which the errors take the wiggles.
-    smoother = replace(settings.search, start=estimate.posterior.theta / _SMOOTHER)
-    other = Estimator(series, replace(settings, likelihood=likelihood, search=smoother)).estimate()
-    search = asked.search
-    is_held = search.scale or asked.constraints or np.isfinite(search.fixed).any()
-    is_same = search.method == "reml" and not (is_held or has_copies)
-    plain = estimate if is_same else Estimator(data, settings).estimate()
-    assert other.likelihood.correlation is not None
-    ratio = (data.n - data.n_fixed) * np.log(plain.scores[-1] / other.scores[-1])
-    return other.likelihood.correlation.rho, float(ratio)
+def _likelihood_ratio_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidence:
+    """Add the curve in time back to the residuals of one Gaussian series, and split them anew.
+
+    The curve is taken at even times, since at uneven ones it would look like a random walk.
+    """
+    design, estimate, time = fitted.design, fitted.estimate, str(ordering.time)
+    order = np.append(ordering.earlier[0], ordering.later)
+    times = np.linspace(*rows.columns[time][order[[0, -1]]], len(order))
+    parts = frozenset(part.name for part in design.subspaces if design.keys({part.name}) == [time])
+    curve = estimate.posterior.mean({ONES: ones(len(times)), time: times}, parts)
+    series = whitened(fitted, rows)[order] + curve * np.sqrt(rows.weights.mean() / estimate.scale)
+    rho, ratio = whittle_test(series, curves_along(estimate, ordering)[1])
+    return _Evidence(rows, ordering, rho, float(np.sqrt(ratio)))
 
 
 def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
@@ -97,7 +109,7 @@ def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
     else:
         time = variables[ordering.time]
         where, remedy = f"neighbours in {time.label}", f"errors=AR1({time.columns[0]!r}{groups})"
-        otherwise = "an input to transform"
+        otherwise = f"for skew or far outliers in {time.label}"
     if not fitted.estimate.family.is_linear:
         remedy = f"a transformed response with family='gaussian' and {remedy}"
     return (
@@ -113,33 +125,29 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
 
     The p-value has Bonferroni's correction for the number of orderings that were tried.
     """
-    data, estimate = fitted.observed("check()").data, fitted.estimate
-    can_refit = estimate.family.is_linear and data.survey.is_whole and isinstance(data.source, Rows)
-    found = []
-    for window, rows in windows.items():
-        if len(rows) <= FEWEST_PAIRS or not is_noisy(fitted, rows):
-            continue
-        residuals = whitened(fitted, rows)
-        for ordering in orderings(fitted.design, rows, window):
-            products, squares, spread = _lag_sums(residuals, ordering.later, ordering.earlier)
-            if spread > 0:
-                excess = products / squares - can_refit * _smoothing_bias(fitted, ordering)
-                found.append((excess * squares / np.sqrt(spread), excess, ordering))
+    estimate, tried = fitted.estimate, list(orderings(fitted.design, windows))
+    if first := windows.get(FIRST_ROWS):
+        given = as_given(first)
+        is_new = not any(np.array_equal(order.later, given.later) for _, order in tried)
+        mean = row_measures.mean(estimate, first)
+        if is_new and not may_follow_response(fitted.design, first, mean):
+            tried.append((first, given))
+    found = [_score_test(fitted, rows, order) for rows, order in tried if is_noisy(fitted, rows)]
     if not found:
         return None
     # A named time is better advice than the order of the rows, which often follows it.
-    z, rho, ordering = max(found, key=lambda own: own[0] * (1 if own[2].time else _UNNAMED))
-    pvalue = min(len(found) * special.ndtr(-z), 1.0)
+    best = max(found, key=lambda each: each.z * (1 if each.ordering.time else _UNNAMED))
+    # The ratio cannot stand alone: it takes a clean wave of many cycles for correlated errors.
+    is_one_series = best.ordering.time and not best.ordering.by
+    if is_one_series and estimate.family.is_linear and special.ndtr(-best.z) < LEVEL:
+        confirmed = _likelihood_ratio_test(fitted, best.rows, best.ordering)
+        best = max(best, confirmed, key=lambda each: each.z)
+    rho, pvalue = best.rho, min(len(found) * special.ndtr(-best.z), 1.0)
     # Where the caller held the fit back, like residuals may be no more than its misfit.
     is_free = np.isnan(fitted.settings.search.fixed).all() and not estimate.active
-    is_serious = bool(z > _UNCONFIRMED and is_free)
-    could_be_serious = rho + estimate.trace / estimate.n > _SERIOUS_RHO / 3
-    if can_refit and z > _WORTH_A_FIT and could_be_serious:
-        rho, ratio = _by_refitting(fitted, windows[None], ordering)
-        pvalue = min(len(found) * special.ndtr(-np.sign(rho) * np.sqrt(max(ratio, 0))), 1.0)
-        is_serious = ratio > _CONFIRMED
-    advice = _advice(fitted, ordering, rho) if pvalue < LEVEL or is_serious else ""
-    return Check(rho, pvalue, advice, is_serious and rho > _SERIOUS_RHO)
+    is_serious = bool(is_free and pvalue < SERIOUS_LEVEL and rho > _SERIOUS_RHO)
+    advice = _advice(fitted, best.ordering, rho) if pvalue < LEVEL else ""
+    return Check(rho, pvalue, advice, is_serious)
 
 
 def _series_sums(rows: Rows, fitted: FittedModel) -> Array:

@@ -13,6 +13,7 @@ from ssanova._linalg import Array
 from ssanova._supported import refusal
 
 LEVEL = 0.01  # the p-value below which a check gives its advice
+SERIOUS_LEVEL = 0.001  # and that below which a large fault is a warning, as few sound fits may warn
 _MOST_ROWS = 20_000  # that a check of the distribution reads, which bounds its cost
 _NOISELESS = 1e-6  # residual variance, as a share of the response's, that is only truncation error
 _SEPARATED = 0.05  # a mean squared Pearson residual far below the 1 that counting alone gives
@@ -53,16 +54,19 @@ def unmerged_rows(survey: Survey, places: Array) -> Rows:
     return replace(survey.sample, weights=survey.sample.weights / survey.counts).take(chosen)
 
 
+def spread_rows(survey: Survey, most: int) -> Rows:
+    """Return up to ``most`` rows from all over a survey's sample, each with its own weight."""
+    size = survey.counts.sum()
+    return unmerged_rows(survey, np.linspace(0, size - 1, int(min(size, most))))
+
+
 def sampled_rows(fitted: FittedModel) -> Rows:
     """Return all the rows, or a sample of many, with their linear predictor."""
     survey = fitted.observed("check()").data.survey
     if survey.is_whole:
         return fitted.with_eta.survey.sample
-    rows = survey.sample
-    if rows.operator is None:
-        size = survey.counts.sum()
-        rows = unmerged_rows(survey, np.linspace(0, size - 1, int(min(size, _MOST_ROWS))))
-    return with_fit(fitted, rows)
+    is_direct = survey.sample.operator is None
+    return with_fit(fitted, spread_rows(survey, _MOST_ROWS) if is_direct else survey.sample)
 
 
 def whitened(fitted: FittedModel, rows: Rows) -> Array:

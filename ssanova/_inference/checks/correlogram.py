@@ -7,7 +7,7 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._inference import row_measures
 from ssanova._inference.checks.orderings import FEWEST_PAIRS, Ordering, in_series, orderings
-from ssanova._inference.checks.windows import fitted_windows
+from ssanova._inference.checks.windows import FIRST_ROWS, fitted_windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 
@@ -45,15 +45,16 @@ def correlogram(fitted: FittedModel) -> Correlogram | None:
     variables, data = fitted.design.schema.variables, fitted.observed("plot_residuals()").data
     if (series := fitted.facts.series) is not None:
         rows = (
-            fitted.with_eta.rows if isinstance(data.source, Rows) else fitted_windows(fitted)[None]
+            fitted.with_eta.rows
+            if isinstance(data.source, Rows)
+            else fitted_windows(fitted)[FIRST_ROWS]
         )
         found = [_along(fitted, rows, in_series(rows), series.errors.time)]
     else:
         found = [
-            _along(fitted, rows, own, variables[own.time].label)
-            for window, rows in fitted_windows(fitted).items()
-            for own in orderings(fitted.design, rows, window)
-            if own.time and (own.is_regular or variables[own.time].kind != "number")
+            _along(fitted, rows, order, variables[order.time].label)
+            for rows, order in orderings(fitted.design, fitted_windows(fitted))
+            if order.time and (order.is_regular or variables[order.time].kind != "number")
         ]
-    usable = (own for own in found if len(own.correlations))
-    return max(usable, key=lambda own: own.correlations[0], default=None)
+    usable = (candidate for candidate in found if len(candidate.correlations))
+    return max(usable, key=lambda candidate: candidate.correlations[0], default=None)

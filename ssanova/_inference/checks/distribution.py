@@ -1,47 +1,69 @@
 """Whether the responses are distributed about the fit as the family says."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._design.confounding import terms_like_the_error
-from ssanova._engines.choice import choose_engines
+from ssanova._design.dataset import Dataset
+from ssanova._engines.posterior import with_eta
+from ssanova._fitting import repose
 from ssanova._fitting.dispersion import Dispersion, has_class_weights
-from ssanova._fitting.driver import Driver
-from ssanova._fitting.irls import NoModeError
-from ssanova._inference.checks.check import LEVEL, Check, caveat, whitened
+from ssanova._inference.checks.check import (
+    LEVEL,
+    SERIOUS_LEVEL,
+    Check,
+    caveat,
+    is_noisy,
+    sampled_rows,
+    whitened,
+)
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.row_measures import quantile_residual
 from ssanova._linalg import Array
+from ssanova._optimize.criteria import Criterion
 
 _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
+# Each shrinking takes about a third of a cubic spline's edf, and all leave it less than a hundredth.
+_SHRINKING, _MOST_SHRINKINGS = 5.0, 14
+_UNDERSTATED = 1.5  # the true variance over the stated, at which standard errors are a fifth short
 _FEWEST_ROWS = 20  # for the large-sample p-values of the variance and the kurtosis
 _MOST_LEVELS = 10  # of a factor whose levels may each have a variance
 _HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of freedom
 
 
-def _dispersion(fitted: FittedModel) -> Dispersion | None:
-    """Return the Pearson dispersion of the fit, or None if it cannot be found.
+def _smoother_fit(fitted: FittedModel) -> tuple[Dataset, float] | None:
+    """Return the rows with the η of a smoother fit, and its tr A, if a free scale would choose it.
 
-    A rough fit may have absorbed the extra variance. It is then replaced by a fit whose smoothing
-    does not rely on the scale.
+    The fit's own working rows are solved with all θ_i shrunk alike, for as long as that raises their
+    restricted likelihood. So a sound fit costs two factorisations, and no reweighting.
     """
-    estimate, settings, data = fitted.estimate, fitted.settings, fitted.observed("check()").data
-    family, scale = estimate.family, estimate.scale
-    if estimate.trace > _HIDES_DISPERSION * data.n and not family.is_linear:
-        search = replace(settings.search, tol=0.01)
-        likelihood = estimate.likelihood.held()
-        engines = choose_engines(data, search, "auto", settings.ranks, likelihood)
-        try:
-            start = Driver(data, likelihood, search).warm_up(engines, wary=True)[0]
-        except NoModeError:
-            return None
-        assert start.posed.irls is not None
-        return Dispersion.of(start.posed.irls.data, family, scale, start.best.evaluation.trace)
-    return Dispersion.of(fitted.independent_with_eta, family, scale, estimate.trace)
+    estimate, model = fitted.estimate, repose.as_fitted(fitted.estimate, fitted.quadratic)
+    problem, theta = model.problem, estimate.posterior.theta
+    criterion, best, least = Criterion("reml", problem.n, problem.n_fixed), None, np.inf
+    for step in range(_MOST_SHRINKINGS):
+        factor = problem.factor(np.append(theta / _SHRINKING**step, estimate.posterior.angles))
+        misfit = factor.solution.rss + factor.solution.penalty
+        if (loss := criterion.loss(misfit, factor.log_determinant)) >= least:
+            break
+        best, least = factor if step else None, loss
+    if best is None:
+        return None
+    data = with_eta(fitted.observed("check()").data, model.posterior(best.solution))
+    return data, best.evaluate("reml").trace
+
+
+def _dispersion(fitted: FittedModel) -> Dispersion | None:
+    """Return the Pearson dispersion, or None if the rows cannot show one.
+
+    A rough fit may have absorbed the extra variance, so it is judged by any `_smoother_fit`.
+    """
+    estimate, family = fitted.estimate, fitted.estimate.family
+    is_rough = estimate.trace > _HIDES_DISPERSION * estimate.n and not family.is_linear
+    smoother = _smoother_fit(fitted) if is_rough else None
+    data, trace = smoother or (fitted.independent_with_eta, estimate.trace)
+    return Dispersion.of(data, family, estimate.scale, trace)
 
 
 def overdispersion(fitted: FittedModel) -> Check | None:
@@ -69,6 +91,37 @@ def overdispersion(fitted: FittedModel) -> Check | None:
     )
     is_serious = found.is_serious and family.is_discrete
     return Check(found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", is_serious)
+
+
+def imprecise_weights(fitted: FittedModel) -> Check | None:
+    """Check that the weights of a continuous response are precisions, if they differ.
+
+    The Pearson residuals r are then of one size at every weight w. The statistic is
+    Σ w r² / (w̄ Σ r²): the variance that they show for a weighted mean, over the one that the fit
+    states. The p-value is that of the correlation of |r| with log w, which no few rows can sway.
+    """
+    survey = fitted.observed("check()").data.survey
+    if fitted.estimate.family.is_discrete or fitted.variance:  # whose weights mean something else
+        return None
+    given = survey.sample.weights / (survey.counts if survey.sample.operator is None else 1)
+    if len(given) < _FEWEST_ROWS or np.ptp(given) < 1e-9 * given.max():
+        return None
+    rows = sampled_rows(fitted)
+    if not is_noisy(fitted, rows):
+        return None
+    size, log_weights = np.abs(whitened(fitted, rows)), np.log(rows.weights)
+    ratio = float(np.average(size**2, weights=rows.weights) / np.mean(size**2))
+    x, y = log_weights - log_weights.mean(), size - size.mean()
+    pvalue = special.ndtr(-(x @ y) / (np.linalg.norm(x) * y.std() or 1.0))
+    advice = (
+        "The weights are not precisions: rows with more weight are not as much closer to the fit. "
+        f"So its variances are about {ratio:.2g} times too small, and it may follow the noise of "
+        "the heavy rows. If these are survey or other sampling weights, leave out weights= and add "
+        "the variables that determine them to the formula."
+    )
+    is_large = ratio > _UNDERSTATED
+    advice = advice if is_large and pvalue < LEVEL else ""
+    return Check(ratio, pvalue, advice, bool(is_large and pvalue < SERIOUS_LEVEL))
 
 
 def _variance_predictors(fitted: FittedModel, rows: Rows) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """The orders in which rows may be a series, each as its pairs of neighbours."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,14 +8,15 @@ import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.design import Design
-from ssanova._inference.checks.windows import numeric_inputs
+from ssanova._inference.checks.windows import WHOLE_GROUPS, Windows, numeric_inputs
 from ssanova._linalg import Array
 
 FEWEST_PAIRS = 12  # of neighbours, from which a correlation is estimated
 _MOST_GROUPINGS = 6  # factors that are tried as the groups of a series
-# The response has sorted the rows if its rises less its falls are this share of both. For errors in
-# their own order the share is near zero.
-_SORTED = 0.8
+# Sorting by the response makes it rise far more often than it falls, or the reverse. An AR(1)
+# series with errors as skewed as an exponential's comes to about this ratio by itself.
+_LOPSIDED = 3
+_SORTED = 2.5  # standard deviations of the evidence for sorting, which few true series reach
 _MOST_TIES = 0.01  # the share of neighbours that may have the same time
 _REGULAR = 0.15  # a time is regular if most gaps are within this share of their median
 
@@ -30,6 +31,7 @@ class Ordering:
     by : the keys of the factors whose groups are separate series.
     later, earlier : the positions of the two rows of each pair of neighbours.
     gaps : the time between the two, if there is one.
+    length : the mean number of rows in a series, if there are groups.
     """
 
     time: str | None
@@ -37,6 +39,7 @@ class Ordering:
     later: Array
     earlier: Array
     gaps: Array | None = None
+    length: float = np.inf
 
     @cached_property
     def is_regular(self) -> bool:
@@ -59,42 +62,84 @@ def _groupings(design: Design) -> list[tuple[str, ...]]:
     ]
 
 
-def _as_given(rows: Rows) -> Iterator[Ordering]:
-    """Yield the order that the rows came in, unless they were sorted by the response.
+def _same_as_next(rows: Rows, keys: Iterable[str]) -> Array:
+    """Mark the rows that agree with the next row in all these variables."""
+    same = np.ones(len(rows) - 1, dtype=bool)
+    for key in keys:
+        same &= ~np.diff(rows.columns[key].reshape(len(rows), -1), axis=0).any(axis=1)
+    return same
 
-    Where most neighbours have the same inputs, sorting among those is enough to rule it out.
+
+def _is_cut(y: Array) -> bool:
+    """Whether all the values before some place, away from the ends, are below all those after."""
+    is_below = np.maximum.accumulate(y)[:-1] < np.minimum.accumulate(y[::-1])[::-1][1:]
+    return bool(is_below[FEWEST_PAIRS:-FEWEST_PAIRS].any())
+
+
+def may_follow_response(design: Design, rows: Rows, mean: Array) -> bool:
+    """Whether the response may have had a part in the order of rows that have this fitted mean.
+
+    Whatever their correlation, the errors of a series owe nothing to its inputs, and look the same
+    backwards. So its responses are less alike than its errors, rise about as often as they fall in
+    any group, and come back to their earlier values. Sorting by the response breaks one of these.
     """
-    changes = [np.diff(x.reshape(len(rows), -1), axis=0).any(axis=1) for x in rows.columns.values()]
-    steps, tied = np.sign(np.diff(rows.y)), ~np.any([*changes, np.zeros(len(rows) - 1)], axis=0)
-    telling = steps[tied] if tied.mean() >= 0.5 else steps
-    if (turns := np.count_nonzero(telling)) > FEWEST_PAIRS and abs(telling.sum()) < _SORTED * turns:
-        yield Ordering(None, (), np.arange(1, len(rows)), np.arange(len(rows) - 1))
+    steps, fitted_steps = np.diff(rows.y), np.diff(mean)
+    if np.count_nonzero(steps) <= 2 * FEWEST_PAIRS or _is_cut(rows.y) or _is_cut(-rows.y):
+        return True
+    closer = fitted_steps * (fitted_steps - 2 * steps)  # the errors' squared step less that of y
+    if closer.sum() > _SORTED * np.linalg.norm(closer):
+        return True
+    # A step counts only if the errors moved further than the fit, so that a trend has no say.
+    directions = np.sign(steps) * (steps * (steps - 2 * fitted_steps) > 0)
+    for keys in [*_groupings(design), *([key] for key in numeric_inputs(design)), rows.columns]:
+        inside = directions[_same_as_next(rows, keys)]
+        fewer, more = sorted([np.sum(inside > 0), np.sum(inside < 0)])
+        if more > _LOPSIDED * fewer and more - fewer >= _SORTED * np.sqrt(more + fewer):
+            return True
+    return False
 
 
-def orderings(design: Design, rows: Rows, window: str | None) -> Iterator[Ordering]:
-    """Yield each input that could be a time, in the coarsest groups where it has no ties."""
-    if window is None:
-        yield from _as_given(rows)
+def as_given(rows: Rows) -> Ordering:
+    """Return the order that the rows came in."""
+    return Ordering(None, (), np.arange(1, len(rows)), np.arange(len(rows) - 1))
+
+
+def _in_time(rows: Rows, key: str, by: tuple[str, ...], by_time: Array) -> Ordering | None:
+    """Return the order of an input within groups, given its order overall, unless many rows tie.
+
+    Rows that tie are left out, since only the order that they came in could tell them apart.
+    """
+    x, groups = rows.columns[key], [rows.columns[name] for name in by]
+    order = by_time[np.lexsort([group[by_time] for group in groups])] if by else by_time
+    starts = np.zeros(len(x) - 1, dtype=bool)
+    for group in groups:
+        starts |= np.diff(group[order]) != 0
+    ties = (np.diff(x[order]) == 0) & ~starts
+    if ties.sum() > _MOST_TIES * np.sum(~starts):
+        return None
+    untied = ~(np.append(ties, False) | np.append(False, ties))
+    order, together = order[untied], np.diff(np.append(0, starts.cumsum())[untied]) == 0
+    if together.sum() < FEWEST_PAIRS:
+        return None
+    later, earlier = order[1:][together], order[:-1][together]
+    length = len(order) / (len(order) - len(later)) if by else np.inf
+    return Ordering(key, by, later, earlier, x[later] - x[earlier], length)
+
+
+def orderings(design: Design, windows: Windows) -> Iterator[tuple[Rows, Ordering]]:
+    """Yield each input that could be a time, in the coarsest groups where it has few ties.
+
+    Each comes with the rows that it orders. None depends on the order that the rows came in.
+    """
     smooth = design.keys({part.name for part in design.subspaces if _is_curve(design, part.pieces)})
-    for key in numeric_inputs(design) if window is None else [window]:
-        x = rows.columns[key]
-        by_time = np.argsort(x)
-        if not np.diff(x[by_time]).all():  # only ties need the slower sort that keeps their order
-            by_time = np.argsort(x, kind="stable")
-        for by in _groupings(design):
-            groups = [rows.columns[name][by_time] for name in by]
-            order = by_time[np.lexsort(groups)] if by else by_time
-            together = np.ones(len(x) - 1, dtype=bool)
-            for name in by:
-                together &= np.diff(rows.columns[name][order]) == 0
-            gaps = np.diff(x[order])[together]
-            if len(gaps) < FEWEST_PAIRS or np.mean(gaps == 0) > _MOST_TIES:
-                continue
-            found = Ordering(key, by, order[1:][together], order[:-1][together], gaps)
+    for key in numeric_inputs(design):
+        for rows in (windows[name] for name in (key, WHOLE_GROUPS) if name in windows):
+            by_time = np.argsort(rows.columns[key])
+            tried = (_in_time(rows, key, by, by_time) for by in _groupings(design))
+            found = next(filter(None, tried), None)
             # In a scattered input that is fitted by a line, likeness is curvature and not time.
-            if key in smooth or found.is_regular:
-                yield found
-            break
+            if found and (key in smooth or found.is_regular):
+                yield rows, found
 
 
 def _is_curve(design: Design, pieces: tuple[tuple[int, bool], ...]) -> bool:

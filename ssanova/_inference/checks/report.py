@@ -20,6 +20,7 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
     checks = {
         "overdispersion": distribution.overdispersion(fitted),
         "autocorrelation": autocorrelation(fitted, windows),
+        "imprecise weights": distribution.imprecise_weights(fitted),
         "changing variance": distribution.changing_variance(fitted, rows),
         "heavy tails": distribution.heavy_tails(fitted, rows),
         "excess zeros": distribution.excess_zeros(fitted, rows),
@@ -28,18 +29,18 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
         "near interpolation": flexibility.near_interpolation(fitted),
         "signal beyond the features": flexibility.signal_beyond_features(fitted, windows, True),
     }
-    found = {name: own for name, own in checks.items() if own is not None}
+    found = {name: check for name, check in checks.items() if check is not None}
     columns = {
-        "statistic": np.array([own.statistic for own in found.values()], dtype=float),
-        "pvalue": np.array([own.pvalue for own in found.values()], dtype=float),
-        "advice": [own.advice for own in found.values()],
+        "statistic": np.array([check.statistic for check in found.values()], dtype=float),
+        "pvalue": np.array([check.pvalue for check in found.values()], dtype=float),
+        "advice": [check.advice for check in found.values()],
     }
     return pd.DataFrame(columns, list(found))
 
 
 def _serious_findings(fitted: FittedModel) -> list[str]:
     """Run the quick checks, and return the advice of those that find the fit badly wrong."""
-    checks = [flexibility.near_interpolation(fitted)]
+    checks = [flexibility.near_interpolation(fitted), distribution.imprecise_weights(fitted)]
     if fitted.estimate.family.is_discrete:
         checks.append(distribution.overdispersion(fitted))
     if fitted.is_correlated:
@@ -50,7 +51,7 @@ def _serious_findings(fitted: FittedModel) -> list[str]:
             autocorrelation(fitted, windows),
             flexibility.signal_beyond_features(fitted, windows, False),
         ]
-    return [own.advice for own in checks if own is not None and own.is_serious]
+    return [check.advice for check in checks if check is not None and check.is_serious]
 
 
 def with_warnings(fitted: FittedModel, checks: bool = True) -> FittedModel:

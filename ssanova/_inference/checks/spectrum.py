@@ -1,0 +1,154 @@
+"""What smoothing along a series leaves of its errors, frequency by frequency.
+
+In a series of T rows, the cosine waves of frequency ω = πk / T nearly diagonalise a spline's hat
+matrix, the covariance of AR(1) errors, and the sum of the products of neighbours. A spline of order
+m takes the share s = 1 / (1 + (ω / ω₀)^2m) of each wave, and its degrees of freedom give ω₀. So what
+a likelihood would say of ρ follows from a few sums over frequencies, with no pass over the rows.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy.fft import dct
+from scipy.optimize import brentq
+
+from ssanova._data.schema import ONES
+from ssanova._fitting.estimate import Estimate
+from ssanova._inference.checks.orderings import Ordering
+from ssanova._linalg import Array
+
+_FREQUENCIES = 256  # that stand for those of a longer series, as the sums are smooth in ω
+_CUTOFFS = np.pi * np.geomspace(1e-4, 10, 100)  # the ω₀ between which to interpolate
+_BANDS = 100  # of frequencies, so that each spans at most a tenth of its own
+_HIGHEST_RHO = 0.99
+
+
+def _ar1_spectrum(frequencies: Array, rho: Array | float) -> Array:
+    """Return the variance of each wave of AR(1) errors whose innovations have unit variance."""
+    return 1 / (1 - 2 * rho * np.cos(frequencies) + rho**2)
+
+
+def _shares_taken(frequencies: Array, mean: float, decay: float) -> Array:
+    """Return a spline's share s of each wave, given the mean of those shares."""
+    roughness, cutoffs = frequencies**decay, _CUTOFFS**decay
+    means = np.mean(1 / (1 + roughness / cutoffs[:, None]), axis=1)
+    return 1 / (1 + roughness / np.interp(mean, means, _CUTOFFS) ** decay)
+
+
+def curves_along(estimate: Estimate, ordering: Ordering) -> tuple[Counter[int], float]:
+    """Return the degrees of freedom that are spent along the series, and their splines' least 2m.
+
+    The degrees of freedom are keyed by the number of separate curves that share them: one for
+    s(t), and the number of groups for re(g). A part that reads any other variable takes about the
+    same share of every wave, and is left out.
+    """
+    design, along = estimate.posterior.design, {ONES, ordering.time, *ordering.by}
+    spent, decays = Counter[int](), []
+    edf = [*(len(part.columns) for part in design.fixed), *estimate.edf]
+    for part, df in zip((*design.fixed, *design.subspaces), edf, strict=True):
+        marginals = [design.marginals[index] for index in part.marginals]
+        if (keys := {key for marginal in marginals for key in marginal.keys}) <= along:
+            groups = (design.schema.variables[key].levels for key in keys.intersection(ordering.by))
+            spent[prod(map(len, groups))] += df
+            decays += [marginal.space.decay for marginal in marginals]
+    return spent, min(filter(None, decays), default=4.0)
+
+
+@dataclass(frozen=True)
+class ResidualSpectrum:
+    """The waves that make up the residuals along an ordering.
+
+    Attributes
+    ----------
+    frequencies : the ω of each wave.
+    weights : the share of all the waves that each stands for.
+    likeness : the sum of the products of neighbours in a wave of unit length, which is near cos ω.
+    taken : the share s of each that the fit takes.
+    """
+
+    frequencies: Array
+    weights: Array
+    likeness: Array
+    taken: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, ordering: Ordering) -> "ResidualSpectrum":
+        """Treat all the series as if they had the mean length."""
+        length = ordering.length if ordering.by else estimate.n
+        count = int(np.clip(round(length) - 1, 1, _FREQUENCIES))
+        waves = np.pi * (0.5 + (length - 1) * (np.arange(count) + 0.5) / count) / length
+        frequencies, weights = np.append(0, waves), np.append(1, [(length - 1) / count] * count)
+        likeness = np.cos(frequencies) - np.append(1, 1 + np.cos(waves)) / length
+        likeness -= np.average(likeness, weights=weights)  # exact already for a whole length
+
+        # A part with c curves smooths c combinations of the series, and leaves the others whole.
+        spent, decay = curves_along(estimate, ordering)
+        series = estimate.n / length
+        ends = np.unique(np.minimum([*spent, series], series))
+        taken = []
+        for end in ends:
+            df = sum(total / min(c, series) for c, total in spent.items() if c >= end)
+            taken += [min(df, 1), *_shares_taken(waves, (df - 1) / (length - 1), decay)]
+        weights = np.outer(np.diff(ends, prepend=0), weights).ravel() / estimate.n
+        return cls(
+            np.tile(frequencies, len(ends)), weights, np.tile(likeness, len(ends)), np.array(taken)
+        )
+
+    def _correlation(self, variances: Array) -> float:
+        """Return Σ r_i r_(i-1) / Σ r_i² for residuals whose waves have these variances."""
+        return float(np.average(self.likeness, weights=self.weights * variances))
+
+    @property
+    def null_correlation(self) -> float:
+        """That ratio for independent errors. It is negative, as the fit takes the slow waves."""
+        return self._correlation(1 - self.taken)
+
+    def null_variance(self, has_chosen_smoothing: bool) -> float:
+        """Return the variance of that ratio for independent errors, times the number of rows.
+
+        It is the information on ρ that is left once the scale is estimated. If the data have
+        chosen the smoothing too, that has followed part of any chance correlation.
+        """
+        root, left = np.sqrt(self.weights), 1 - self.taken
+        if has_chosen_smoothing:
+            X, score = np.column_stack([root, root * self.taken]), root * left * self.likeness
+            score -= X @ np.linalg.lstsq(X, score)[0]
+        else:
+            score = root * left * (self.likeness - self.null_correlation)
+        return float(2 * np.sum(score**2) / np.sum(self.weights * left) ** 2)
+
+    def rho(self, correlation: float) -> float:
+        """Return the ρ of AR(1) errors about a smooth curve whose residuals have this ratio."""
+
+        def excess(rho: float) -> float:
+            errors = _ar1_spectrum(self.frequencies, rho)
+            return self._correlation(errors * (1 - self.taken) ** 2) - correlation
+
+        if excess(-_HIGHEST_RHO) * excess(_HIGHEST_RHO) > 0:
+            return float(np.copysign(_HIGHEST_RHO, -excess(0.0)))
+        return float(brentq(excess, -_HIGHEST_RHO, _HIGHEST_RHO, xtol=1e-4))
+
+
+def whittle_test(series: Array, decay: float) -> tuple[float, float]:
+    """Return ρ for a regular series that is a spline plus AR(1) errors, and its likelihood ratio.
+
+    The wave of frequency ω has the variance σ² (θ / ω^decay + 1 / (1 - 2ρ cos ω + ρ²)), and the
+    waves are taken as independent (Whittle, 1953). The ratio is twice the gain in log likelihood
+    over ρ = 0. Unlike the score, it sees that the slowest waves are too weak for so rough a spline.
+    """
+    size, line = len(series), np.arange(len(series)) - (len(series) - 1) / 2
+    squares = dct(series - line * (line @ series) / (line @ line), norm="ortho") ** 2
+    # The line has taken the first two waves. Faster ones are pooled, in ever wider bands.
+    starts = np.unique(np.geomspace(2, size, _BANDS, endpoint=False).round().astype(int))
+    starts = starts[starts < size]
+    counts, squares = np.diff(starts, append=size), np.add.reduceat(squares, starts)
+    frequencies = np.pi * (starts + (counts - 1) / 2) / size
+    rhos = np.tanh(np.linspace(0, np.arctanh(_HIGHEST_RHO), 50))[:, None, None]
+    cutoffs = np.geomspace(frequencies[0] / 4, 2 * np.pi, 50)[:, None]
+    variances = (cutoffs / frequencies) ** decay + _ar1_spectrum(frequencies, rhos)
+    misfit = np.sum(squares / variances, axis=-1)
+    losses = counts.sum() * np.log(misfit) + np.sum(counts * np.log(variances), axis=-1)
+    profile = losses.min(axis=1)
+    return float(rhos.ravel()[profile.argmin()]), float(profile[0] - profile.min())
