@@ -2,8 +2,8 @@
 
 A spline in time takes much of such errors for signal, so the residuals of the fit look fine. But
 smoothing independent errors leaves neighbouring residuals *unlike*, by an amount that follows from
-the degrees of freedom. So the correlation is measured against that, and against how little it varies
-once the smoothing has been chosen. That is the score test of ρ = 0. It understates a strong
+the degrees of freedom. So the correlation is measured against that, and against how little it
+varies once the smoothing has been chosen. That is the score test of ρ = 0. It understates a strong
 correlation in one short series, which a likelihood ratio from the series' spectrum then confirms.
 Neither needs a second fit.
 """
@@ -91,7 +91,7 @@ def _likelihood_ratio_test(fitted: FittedModel, rows: Rows, ordering: Ordering) 
     """
     design, estimate, time = fitted.design, fitted.estimate, str(ordering.time)
     order = np.append(ordering.earlier[0], ordering.later)
-    times = np.linspace(*rows.columns[time][order[[0, -1]]], len(order))
+    times = np.linspace(rows.columns[time][order[0]], rows.columns[time][order[-1]], len(order))
     parts = frozenset(part.name for part in design.subspaces if design.keys({part.name}) == [time])
     curve = estimate.posterior.mean({ONES: ones(len(times)), time: times}, parts)
     series = whitened(fitted, rows)[order] + curve * np.sqrt(rows.weights.mean() / estimate.scale)

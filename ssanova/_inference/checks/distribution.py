@@ -25,7 +25,7 @@ from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 
 _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
-# Each shrinking takes about a third of a cubic spline's edf, and all leave it less than a hundredth.
+# Each shrinking takes about a third of a cubic spline's edf, and all together leave a hundredth.
 _SHRINKING, _MOST_SHRINKINGS = 5.0, 14
 _UNDERSTATED = 1.5  # the true variance over the stated, at which standard errors are a fifth short
 _FEWEST_ROWS = 20  # for the large-sample p-values of the variance and the kurtosis
@@ -36,7 +36,7 @@ _HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of fr
 def _smoother_fit(fitted: FittedModel) -> tuple[Dataset, float] | None:
     """Return the rows with the η of a smoother fit, and its tr A, if a free scale would choose it.
 
-    The fit's own working rows are solved with all θ_i shrunk alike, for as long as that raises their
+    The fit's own working rows are solved with all θ_i shrunk alike, while that raises their
     restricted likelihood. So a sound fit costs two factorisations, and no reweighting.
     """
     estimate, model = fitted.estimate, repose.as_fitted(fitted.estimate, fitted.quadratic)

@@ -2,8 +2,8 @@
 
 In a series of T rows, the cosine waves of frequency ω = πk / T nearly diagonalise a spline's hat
 matrix, the covariance of AR(1) errors, and the sum of the products of neighbours. A spline of order
-m takes the share s = 1 / (1 + (ω / ω₀)^2m) of each wave, and its degrees of freedom give ω₀. So what
-a likelihood would say of ρ follows from a few sums over frequencies, with no pass over the rows.
+m takes the share s = 1 / (1 + (ω / ω₀)^2m) of each wave, and its degrees of freedom give ω₀. So
+what a likelihood would say of ρ follows from a few sums over frequencies.
 """
 
 from collections import Counter
@@ -11,8 +11,6 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
-from scipy.fft import dct
-from scipy.optimize import brentq
 
 from ssanova._data.schema import ONES
 from ssanova._fitting.estimate import Estimate
@@ -22,10 +20,10 @@ from ssanova._linalg import Array
 _FREQUENCIES = 256  # that stand for those of a longer series, as the sums are smooth in ω
 _CUTOFFS = np.pi * np.geomspace(1e-4, 10, 100)  # the ω₀ between which to interpolate
 _BANDS = 100  # of frequencies, so that each spans at most a tenth of its own
-_HIGHEST_RHO = 0.99
+_RHOS = np.tanh(np.arange(-50, 51) / 20)  # up to ±0.99, and closer as ρ is better determined
 
 
-def _ar1_spectrum(frequencies: Array, rho: Array | float) -> Array:
+def _ar1_spectrum(frequencies: Array, rho: Array) -> Array:
     """Return the variance of each wave of AR(1) errors whose innovations have unit variance."""
     return 1 / (1 - 2 * rho * np.cos(frequencies) + rho**2)
 
@@ -96,14 +94,15 @@ class ResidualSpectrum:
             np.tile(frequencies, len(ends)), weights, np.tile(likeness, len(ends)), np.array(taken)
         )
 
-    def _correlation(self, variances: Array) -> float:
-        """Return Σ r_i r_(i-1) / Σ r_i² for residuals whose waves have these variances."""
-        return float(np.average(self.likeness, weights=self.weights * variances))
+    def _correlation(self, variances: Array) -> Array:
+        """Return Σ r_i r_(i-1) / Σ r_i² for residuals whose waves have each row of variances."""
+        shares = self.weights * variances
+        return np.sum(shares * self.likeness, axis=-1) / np.sum(shares, axis=-1)
 
     @property
     def null_correlation(self) -> float:
         """That ratio for independent errors. It is negative, as the fit takes the slow waves."""
-        return self._correlation(1 - self.taken)
+        return float(self._correlation(1 - self.taken))
 
     def null_variance(self, has_chosen_smoothing: bool) -> float:
         """Return the variance of that ratio for independent errors, times the number of rows.
@@ -121,14 +120,9 @@ class ResidualSpectrum:
 
     def rho(self, correlation: float) -> float:
         """Return the ρ of AR(1) errors about a smooth curve whose residuals have this ratio."""
-
-        def excess(rho: float) -> float:
-            errors = _ar1_spectrum(self.frequencies, rho)
-            return self._correlation(errors * (1 - self.taken) ** 2) - correlation
-
-        if excess(-_HIGHEST_RHO) * excess(_HIGHEST_RHO) > 0:
-            return float(np.copysign(_HIGHEST_RHO, -excess(0.0)))
-        return float(brentq(excess, -_HIGHEST_RHO, _HIGHEST_RHO, xtol=1e-4))
+        errors = _ar1_spectrum(self.frequencies, _RHOS[:, None])
+        rising = self._correlation(errors * (1 - self.taken) ** 2)
+        return float(np.interp(correlation, rising, _RHOS))
 
 
 def whittle_test(series: Array, decay: float) -> tuple[float, float]:
@@ -138,6 +132,8 @@ def whittle_test(series: Array, decay: float) -> tuple[float, float]:
     waves are taken as independent (Whittle, 1953). The ratio is twice the gain in log likelihood
     over ρ = 0. Unlike the score, it sees that the slowest waves are too weak for so rough a spline.
     """
+    from scipy.fft import dct
+
     size, line = len(series), np.arange(len(series)) - (len(series) - 1) / 2
     squares = dct(series - line * (line @ series) / (line @ line), norm="ortho") ** 2
     # The line has taken the first two waves. Faster ones are pooled, in ever wider bands.
@@ -145,7 +141,7 @@ def whittle_test(series: Array, decay: float) -> tuple[float, float]:
     starts = starts[starts < size]
     counts, squares = np.diff(starts, append=size), np.add.reduceat(squares, starts)
     frequencies = np.pi * (starts + (counts - 1) / 2) / size
-    rhos = np.tanh(np.linspace(0, np.arctanh(_HIGHEST_RHO), 50))[:, None, None]
+    rhos = _RHOS[_RHOS >= 0, None, None]
     cutoffs = np.geomspace(frequencies[0] / 4, 2 * np.pi, 50)[:, None]
     variances = (cutoffs / frequencies) ** decay + _ar1_spectrum(frequencies, rhos)
     misfit = np.sum(squares / variances, axis=-1)
