@@ -4,6 +4,7 @@ A term with a penalised part gets a likelihood ratio test, and any other Wald's 
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._inference import parametric
-from ssanova._inference.likelihood_ratio import LikelihoodRatio
+from ssanova._inference.likelihood_ratio import IdleSplines, LikelihoodRatio
 from ssanova._inference.wald import Estimates, Functionals
 from ssanova._messages import advance
 from ssanova._optimize.problem import rounding_floor
@@ -90,11 +91,17 @@ def likelihood_ratio_tests(fitted: Tested) -> dict[str, Test]:
             fitted.averages if is_same else posterior.averages(fitted.observed("anova()").cases)
         )
     search, scale = fitted.settings.search, estimate.scale if fitted.scale_is_known else None
+    idle, everything = IdleSplines.of(model, posterior), np.ones(len(subspaces), dtype=bool)
+    plain = cache(lambda: model.less(Effect(posterior.design, ()), ()))
     tests = {}
     for term, effect in borrowed.items():
         advance("tests")
-        ratio = LikelihoodRatio(model, estimate, search, scale, term, effect, averages or ())
-        tests[term] = ratio.test(posterior)
+        borrows = bool(effect.summands)
+        submodels = model.less(effect, averages or ()) if borrows else plain()
+        ratio = LikelihoodRatio(
+            model, estimate, search, scale, term, submodels, borrows, everything
+        )
+        tests[term] = (ratio.without_idle(idle) if idle else ratio).test(posterior)
     return tests
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from ssanova import SSANOVA, SSANOVAWarning, compare
+from ssanova._inference import likelihood_ratio
 from ssanova._inference.null_distribution import NullDistribution, logdet_discount
 
 FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
@@ -228,3 +229,25 @@ def test_the_tests_are_the_same_whether_or_not_the_summary_came_first():
         changed = first.anova()
         changed.iloc[:] = 0.0
         pd.testing.assert_frame_equal(first.anova(), second.anova())
+
+
+@pytest.mark.parametrize(
+    "more, family",
+    [("", "gaussian"), (" + re(who)", "gaussian"), (" + g + s(a):g", "poisson")],
+)
+def test_leaving_out_idle_splines_changes_no_test(monkeypatch, more, family):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.random((500, 5)), columns=[*"abcde"])
+    data = data.assign(who=np.arange(500) % 100, g=np.resize([*"uvw"], 500))
+    data["mimicked"] = rng.normal(np.cos(6 * data.b), 0.1)
+    eta = np.sin(6 * data.a) + data.mimicked / 2 + rng.normal(0, 0.2, 100)[data.who]
+    data["y"] = rng.normal(eta, 0.5) if family == "gaussian" else rng.poisson(np.exp(eta + 1))
+    formula, tables = f"y ~ s(a) + s(b) + s(c) + s(d) + s(e) + s(mimicked){more}", []
+    for fewest in (0, np.inf):
+        monkeypatch.setattr(likelihood_ratio, "_FEW_IDLE", fewest)
+        result = SSANOVA(formula, data, family=family).fit(engine="lowrank")
+        tables.append(result.anova())
+    assert result.smoothing["s(b)"] == np.inf  # though it can take over most of s(mimicked)
+    assert tables[0].statistic["s(mimicked)"] < 40
+    np.testing.assert_allclose(tables[0].statistic, tables[1].statistic, rtol=0.01, atol=0.05)
+    np.testing.assert_allclose(tables[0].pvalue, tables[1].pvalue, atol=0.01)
