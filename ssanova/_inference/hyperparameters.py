@@ -8,7 +8,7 @@ for that, the range over which the likelihood ratio test would accept it.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
@@ -38,7 +38,8 @@ _FEWEST_DF = 0.25  # below which the data say nothing of a variance
 _NO_CURVATURE = 1e-8  # stands in for that of a flat likelihood
 _STEP = 1e-6  # of a forward difference in a coordinate of the search
 _PERFECT = 1e-12  # what rounding leaves between a correlation and one
-_BISECTIONS = 12  # for a limit of a profile interval; each may cost a fit
+_REJECTED = 1e3  # a deviance far past any level of a test
+_LIMIT_PRECISION = 1e-4  # of a profile limit, as a share of its range; each step may cost a fit
 _PROFILE_TOLERANCE = 0.01  # the deviance to which each of those fits converges
 
 
@@ -101,12 +102,13 @@ def _chi_squared_limits(value: float, size: float, variance: float, alpha: float
 
 def _accepted_limit(excess: Callable[[float], float], inside: float, outside: float) -> float:
     """Return where a function that is negative ``inside`` crosses zero, or else ``outside``."""
-    if inside == outside or excess(outside) <= 0:
+    from scipy.optimize import brentq
+
+    # Where no fit exists the excess is infinite or NaN, which Brent's method cannot interpolate.
+    finite = cache(lambda value: float(np.fmin(excess(value), _REJECTED)))
+    if inside == outside or finite(outside) <= 0:
         return outside
-    for _ in range(_BISECTIONS):
-        middle = (inside + outside) / 2
-        inside, outside = (middle, outside) if excess(middle) <= 0 else (inside, middle)
-    return (inside + outside) / 2
+    return float(brentq(finite, inside, outside, xtol=_LIMIT_PRECISION * abs(outside - inside)))
 
 
 @dataclass(frozen=True)
