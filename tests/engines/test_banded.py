@@ -9,6 +9,8 @@ import ssanova
 from ssanova import SSANOVA
 from ssanova._engines import choice
 from ssanova._engines.banded.posterior import ChainPosterior
+from ssanova._engines.exact.posterior import ExactPosterior
+from ssanova._inference.anova import likelihood_ratio_tests
 
 from marks import misspecified
 
@@ -83,7 +85,11 @@ def test_the_minimum_and_the_conclusions_are_the_dense_ones(monkeypatch, formula
     frames = (own.get_prediction(unconditional=True).summary_frame() for own in (ours, dense))
     assert_allclose(*frames, rtol=2e-3, atol=2e-3)
     assert_allclose(ours.hyperparams, dense.hyperparams, rtol=0.01, atol=1e-4)
-    assert (ours.anova().pvalue < 0.01).equals(dense.anova().pvalue < 0.01)
+    # The spline's test is the dense engine's limiting one, which errs a little on the safe side.
+    exact = likelihood_ratio_tests(dense._fitted)["s(x)"][1]
+    assert exact <= ours.anova().pvalue["s(x)"] <= exact**0.8
+    monkeypatch.setattr(ExactPosterior, "has_eigenvalues", lambda *_: False)
+    assert_allclose(ours.anova(), dense.anova(), rtol=2e-3)
     assert ours.plot_score().lines
 
 
