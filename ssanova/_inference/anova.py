@@ -158,8 +158,8 @@ def conclusions(fitted: Tested) -> Conclusions:
         [coefficients(fitted), *(_wald_functionals(fitted, data, term) for term in plain)]
     )
     least = _rounding(fitted) / estimate.scale
-    for term, own in zip(plain, found, strict=True):
-        if len(own.values) and (test := own.f_test())[0] > least:
+    for term, of_term in zip(plain, found, strict=True):
+        if len(of_term.values) and (test := of_term.f_test())[0] > least:
             tests[term] = test
     names = [name for part in parametric.parametric_parts(design) for name in part.columns]
     return Conclusions(_table(fitted.edf, tests), of_coefficients.table(names))

@@ -57,8 +57,10 @@ class FittedDensity:
         """The edges of the smaller cells whose probabilities `table` gives."""
         parts = _PARTS[len(self.edges)]
         return {
-            key: np.interp(np.arange((len(own) - 1) * parts + 1) / parts, np.arange(len(own)), own)
-            for key, own in self.edges.items()
+            key: np.interp(
+                np.arange((len(ends) - 1) * parts + 1) / parts, np.arange(len(ends)), ends
+            )
+            for key, ends in self.edges.items()
         }
 
     def _eta(self, columns: Columns) -> Array:
@@ -75,20 +77,22 @@ class FittedDensity:
     ) -> Iterator[tuple[slice, Array]]:
         """Yield some of the given points, with η plus the log weight of each Gauss node."""
         nodes, weights = np.polynomial.legendre.leggauss(points)
-        halves = {key: np.diff(own)[:, None] / 2 for key, own in edges.items()}
+        halves = {key: np.diff(ends)[:, None] / 2 for key, ends in edges.items()}
         axes = {k: (edges[k][:-1, None] + h * (nodes + 1)).ravel() for k, h in halves.items()}
         logs = [np.log(h * weights).ravel() for h in halves.values()]
-        logs += [np.zeros(len(own)) for own in self.levels.values()]
+        logs += [np.zeros(len(codes)) for codes in self.levels.values()]
         volumes = reduce(np.add.outer, logs)
         for some in slices(count(given), max(_CHUNK_POINTS // volumes.size, 1)):
             advance("integrals")
-            own = crossed(take(given, some), some.stop - some.start, axes | self.levels)
-            yield some, self._eta(own).reshape(-1, *volumes.shape) + volumes
+            grid = crossed(take(given, some), some.stop - some.start, axes | self.levels)
+            yield some, self._eta(grid).reshape(-1, *volumes.shape) + volumes
 
     def _log_integrals(self, given: Columns) -> Array:
         """Return log ∫ exp η at each of the given points, by Gauss's rule in each cell."""
         masses = self._log_masses(given, self.edges, _GAUSS_POINTS)
-        return np.concatenate([logsumexp(own.reshape(len(own), -1), axis=1) for _, own in masses])
+        return np.concatenate(
+            [logsumexp(block.reshape(len(block), -1), axis=1) for _, block in masses]
+        )
 
     @cached_property
     def _log_integral(self) -> Array:
@@ -137,7 +141,7 @@ class FittedDensity:
             inside &= (self.edges[key][0] <= x) & (x <= self.edges[key][-1])
         given, which = self._distinct(columns)
         integrals = self._log_integrals(given) if self.given else self._log_integral
-        finite = {key: np.where(inside, columns[key], own[0]) for key, own in self.edges.items()}
+        finite = {key: np.where(inside, columns[key], ends[0]) for key, ends in self.edges.items()}
         return np.where(inside, self._eta(columns | finite) - integrals[which], -np.inf)
 
     def _require_numbers(self, asked: str, only_one: bool) -> None:
@@ -152,13 +156,15 @@ class FittedDensity:
         self._require_numbers("cdf()", only_one=False)
         grid, found = [*self.fine_edges.values()], np.empty(count(columns))
         ends, folded = [], self.folded(columns)
-        for key, own in self.edges.items():  # the end of a period counts as its end, not its start
+        for key, limits in self.edges.items():  # a period's end is not folded to its start
             ends.append(
-                np.clip(np.where(columns[key] == own[-1], own[-1], folded[key]), *own[[0, -1]])
+                np.clip(
+                    np.where(columns[key] == limits[-1], limits[-1], folded[key]), *limits[[0, -1]]
+                )
             )
         for points, table in self._tables(columns):
             below = reduce(np.cumsum, range(table.ndim), np.pad(table, (1, 0)))
-            at = np.column_stack([own[points] for own in ends])
+            at = np.column_stack([axis[points] for axis in ends])
             is_curve = table.ndim == 1  # for which numpy is far quicker to start
             found[points] = (
                 np.interp(at[:, 0], grid[0], below)
@@ -183,7 +189,7 @@ class FittedDensity:
 
         A fine cell is drawn by its probability, and then a point uniformly within it.
         """
-        shape = [len(own) - 1 for own in self.fine_edges.values()]
+        shape = [len(ends) - 1 for ends in self.fine_edges.values()]
         shape += map(len, self.levels.values())
         cells = np.empty(count(given), dtype=int)
         for points, table in self._tables(given):
@@ -191,6 +197,6 @@ class FittedDensity:
         found: Columns = dict(
             zip(self.edges | self.levels, np.unravel_index(cells, shape), strict=True)
         )
-        for key, own in self.fine_edges.items():
-            found[key] = rng.uniform(own[found[key]], own[found[key] + 1])
+        for key, ends in self.fine_edges.items():
+            found[key] = rng.uniform(ends[found[key]], ends[found[key] + 1])
         return found

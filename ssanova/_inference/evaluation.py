@@ -131,7 +131,7 @@ def _readable(design: Design, points: Points) -> Selection:
     header = set(points.frame.columns)
     random = (part for part in design.parts if part.term in random_terms(design))
     lacking = {
-        own.name for own in random if {*design.schema.columns(design.keys({own.name}))} - header
+        part.name for part in random if {*design.schema.columns(design.keys({part.name}))} - header
     }
     return design.everything - lacking
 
@@ -147,7 +147,7 @@ def _modelled(
 
     def log_variance() -> Fit:
         se = np.sqrt(variance.estimate.scale * target.variance())
-        eta, se = (target.spread(own)[points.complete] for own in (target.estimate, se))
+        eta, se = (target.spread(column)[points.complete] for column in (target.estimate, se))
         return Fit(eta, np.nan_to_num(se), variance.estimate.scale, np.inf)
 
     return ModelledNoise(log_variance, weights)

@@ -351,8 +351,8 @@ class FittedModel:
         terms = [term.label for term in design.schema.formula.terms if "offset" not in term.kinds]
         owners = np.array([part.term for part in design.subspaces], dtype=object)
         edf = estimate.edf.copy()
-        for own, R in PrincipalAxes.of(design).turns(estimate.posterior.angles):
-            edf[list(own)] = R**2 @ edf[list(own)]  # each axis is shared among the terms
+        for turned, R in PrincipalAxes.of(design).turns(estimate.posterior.angles):
+            edf[list(turned)] = R**2 @ edf[list(turned)]  # each axis is shared among the terms
         values = [np.sum(design.column_terms == t) + edf[owners == t].sum() for t in terms]
         lost = [estimate.lost_edf(term) for term in terms]
         return pd.Series(np.subtract(values, lost, dtype=float), terms, name="edf")

@@ -42,7 +42,9 @@ def prediction_grid(
     ]
     named = {*values, *(at.keys() if isinstance(at, Mapping | pd.Series | pd.DataFrame) else ())}
     strata = _strata_profiles(fitted, named - {*map(str, varied)})
-    known = fitted.profiles | {k: own for k, own in strata.items() if k not in fitted.profiles}
+    known = fitted.profiles | {
+        k: of_strata for k, of_strata in strata.items() if k not in fitted.profiles
+    }
     given, default = profiles.held_values(at, known, varied) | dict(values), profiles.AXIS_POINTS
     if not varied and not given:
         varied = profiles.inputs_of(fitted.design.schema)

@@ -62,8 +62,8 @@ def _variance_weights(design: Design, term: str, data: Dataset | None) -> Array:
         pieces = tuple(
             (index, penalised)
             for index, penalised in part.pieces
-            if (own := design.marginals[index]).space.decay
-            or (variables[own.keys[0]].is_factor and not variables[own.keys[0]].grouping)
+            if (marginal := design.marginals[index]).space.decay
+            or (variables[marginal.keys[0]].is_factor and not variables[marginal.keys[0]].grouping)
         )
         if not pieces or data is None:
             weights[i] = np.nan if pieces else 1.0
@@ -81,7 +81,10 @@ def without_intervals(estimate: Estimate, scale_is_known: bool) -> pd.DataFrame:
     values = {} if scale_is_known else {"scale": estimate.scale}
     for term in random_terms(design):  # of which none correlate, in a file that lacks the intervals
         values[term] = estimate.scale * float(_variance_weights(design, term, None) @ theta)
-    values |= {own.name: own.natural(own.value) for own in estimate.likelihood.parameters}
+    values |= {
+        parameter.name: parameter.natural(parameter.value)
+        for parameter in estimate.likelihood.parameters
+    }
     return pd.DataFrame({"estimate": pd.Series(values, dtype=float)}).reindex(columns=COLUMNS)
 
 
@@ -185,12 +188,12 @@ class Hyperparameters:
         """
         design, x, k = self.data.design, self.estimate.x, len(self._reach)
         steps = _STEP * np.diag(np.append(self._reach, np.ones(len(x) - k)))
-        fitted, *moved = (covariances(design, own[:k], own[k:]) for own in (x, *(x + steps)))
+        fitted, *moved = (covariances(design, point[:k], point[k:]) for point in (x, *(x + steps)))
         return fitted, (np.array(moved) - fitted) / _STEP
 
     def _correlated_row(self, i: int, alpha: float) -> list[float]:
         """Return the row of the variance of subspace i, which is correlated with others."""
-        value, slopes = (own[..., i, i] for own in self._among_subspaces)
+        value, slopes = (matrix[..., i, i] for matrix in self._among_subspaces)
         size = max(float(slopes[: len(self._reach)].sum()), float(value))
         return self._variance_limits(float(value), size, slopes, alpha)
 
@@ -212,29 +215,29 @@ class Hyperparameters:
         se = np.sqrt(slope @ spread[: len(slope), : len(slope)] @ slope) / (1 - r**2)
         return [r, *np.tanh(np.arctanh(r) + special.ndtri([alpha / 2, 1 - alpha / 2]) * se)]
 
-    def _parameter_row(self, index: int, own: Parameter, alpha: float) -> list[float]:
+    def _parameter_row(self, index: int, parameter: Parameter, alpha: float) -> list[float]:
         """Return the row of one of the likelihood's own parameters, such as ρ or a dispersion.
 
         Its interval is Wald's or, where the likelihood is flat or at a bound, a profile interval.
         """
         place, z = len(self.estimate.x) + index, -special.ndtri(alpha / 2)
         se = np.sqrt(self._covariance[place, place])
-        if se < _FLAT and own.lower < own.value < own.upper:
-            ends = [own.value - z * se, own.value + z * se]
+        if se < _FLAT and parameter.lower < parameter.value < parameter.upper:
+            ends = [parameter.value - z * se, parameter.value + z * se]
         else:
             loss = self._profile(index)
-            ceiling = loss(own.value) + z**2
+            ceiling = loss(parameter.value) + z**2
             ends = [
-                _accepted_limit(lambda value: loss(value) - ceiling, own.value, bound)
-                for bound in (own.lower, own.upper)
+                _accepted_limit(lambda value: loss(value) - ceiling, parameter.value, bound)
+                for bound in (parameter.lower, parameter.upper)
             ]
-        return [float(own.natural(value)) for value in (own.value, *ends)]
+        return [float(parameter.natural(value)) for value in (parameter.value, *ends)]
 
     def _cut_rows(self, family: Ordinal, alpha: float) -> dict[str, list[float]]:
         """Return Wald intervals for cut points, which are linear in the gaps between them."""
-        own, cuts = np.s_[len(self.estimate.x) :], family.constants
+        of_gaps, cuts = np.s_[len(self.estimate.x) :], family.constants
         slopes = np.reshape([*map(cuts_of, np.diag(family.gaps))], (-1, len(cuts)))
-        se = np.sqrt(np.einsum("ik,ij,jk->k", slopes, self._covariance[own, own], slopes))
+        se = np.sqrt(np.einsum("ik,ij,jk->k", slopes, self._covariance[of_gaps, of_gaps], slopes))
         z = np.append(0, special.ndtri([alpha / 2, 1 - alpha / 2]))
         return {name: list(cuts[name] + z * size) for name, size in zip(cuts, se, strict=True)}
 
@@ -251,7 +254,7 @@ class Hyperparameters:
         model = repose.cheapest(estimate, self.quadratic) if trades else None
 
         def loss(value: float) -> float:
-            values = np.array([own.value for own in likelihood.parameters])
+            values = np.array([parameter.value for parameter in likelihood.parameters])
             values[index] = value
             held = likelihood.at(values).held()
             if model is None:
@@ -272,10 +275,10 @@ class Hyperparameters:
         design = self.data.design
         correlated = {i for group in design.correlated for i in group.subspaces}
         for term in random_terms(design):
-            own = [i for i, part in enumerate(design.subspaces) if part.term == term]
-            if correlated.intersection(own):
-                rows |= {design.subspaces[i].name: self._correlated_row(i, alpha) for i in own}
-            elif np.isnan(self.search.fixed[own]).any():
+            of_term = [i for i, part in enumerate(design.subspaces) if part.term == term]
+            if correlated.intersection(of_term):
+                rows |= {design.subspaces[i].name: self._correlated_row(i, alpha) for i in of_term}
+            elif np.isnan(self.search.fixed[of_term]).any():
                 rows[term] = self._variance_row(term, alpha)
         for i, j in (
             pair for group in design.correlated for pair in combinations(group.subspaces, 2)

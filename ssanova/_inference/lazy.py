@@ -52,7 +52,7 @@ def _measure(
 
 def measure_lazily(estimate: Estimate, rows: LazyRows, measure: RowMeasure) -> Any:
     """Return a measure of each row that the fit used."""
-    own = partial(
+    of_partition = partial(
         _measure, source=replace(rows.source, frame=None), estimate=estimate, measure=measure
     )
-    return _by_partition(rows.usable_frame(), own)
+    return _by_partition(rows.usable_frame(), of_partition)

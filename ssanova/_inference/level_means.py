@@ -32,8 +32,8 @@ def _selections(design: Design, column: str) -> tuple[Selection, Selection]:
         if factor.kind == "re" and schema.columns(keys_of(factor)) != [column]
     }
     kept = frozenset(part.name for part in design.parts if part.term not in at_zero)
-    own = frozenset(name for name in kept if column in schema.columns(design.keys({name})))
-    return own, kept - own
+    reading = frozenset(name for name in kept if column in schema.columns(design.keys({name})))
+    return reading, kept - reading
 
 
 def _distinct(columns: Columns, keys: list[str]) -> tuple[Columns, Array]:
@@ -49,40 +49,42 @@ class LevelMeans:
     Attributes
     ----------
     link : the link whose inverse is applied to η before it is averaged.
-    own : the parts of the model that read the factor's column.
+    reading : the parts of the model that read the factor's column.
     rest : the other parts. Under the identity link they only add a constant, so this is empty.
     settings : the encoding, at each level, of the variables that read the column.
     """
 
     posterior: Posterior
     link: Link
-    own: Selection
+    reading: Selection
     rest: Selection
     settings: Columns
 
     @classmethod
     def of(cls, posterior: Posterior, column: str, profile: Profile, link: Link) -> "LevelMeans":
         design, schema = posterior.design, posterior.design.schema
-        own, rest = _selections(design, column)
-        if not own:
+        reading, rest = _selections(design, column)
+        if not reading:
             raise SSANOVAError(
                 f"{column!r} only names groups together with other columns, so it has no contrasts."
             )
         remedy = "Use effect() or difference()."
         _limits.require(len(profile.levels), _limits.JOINT_POINTS, "Levels to contrast", remedy)
-        keys = [key for key in design.keys(own) if column in schema.columns([key])]
+        keys = [key for key in design.keys(reading) if column in schema.columns([key])]
         if mixed := [key for key in keys if schema.columns([key]) != [column]]:
             raise SSANOVAError(
                 f"{schema.variables[mixed[0]].label} combines {column!r} with other columns. Write "
                 "it as an interaction, or use difference()."
             )
         settings = schema.encode(pd.DataFrame({column: profile.span(0)}), keys)[0]
-        return cls(posterior, link, own, frozenset() if link.name == "identity" else rest, settings)
+        return cls(
+            posterior, link, reading, frozenset() if link.name == "identity" else rest, settings
+        )
 
     @cached_property
     def _other_keys(self) -> list[str]:
         """The other variables of the parts that read the column."""
-        return [key for key in self.posterior.design.keys(self.own) if key not in self.settings]
+        return [key for key in self.posterior.design.keys(self.reading) if key not in self.settings]
 
     def _at(self, level: int, columns: Columns) -> Columns:
         """Return the points at one level, or a single point if the parts read nothing else."""
@@ -99,7 +101,7 @@ class LevelMeans:
     def _predictors(self, columns: Columns) -> Iterator[Array]:
         """Yield η at the points, with the factor set to each level in turn."""
         rest, levels = self._value(columns, self.rest), range(count(self.settings))
-        return (rest + self._value(self._at(level, columns), self.own) for level in levels)
+        return (rest + self._value(self._at(level, columns), self.reading) for level in levels)
 
     def _totals(self, columns: Columns) -> Array:
         """Return the sum of the fitted means over the points, for each level."""
@@ -115,7 +117,7 @@ class LevelMeans:
         design, sums = self.posterior.design, []
 
         def summed(which: Array, weights: Array) -> Array:
-            return np.array([np.bincount(which, own) for own in weights])
+            return np.array([np.bincount(which, row) for row in weights])
 
         if self.rest:
             # Fewer points serve for the kernels than for the columns of S.
@@ -126,12 +128,12 @@ class LevelMeans:
         distinct, which = _distinct(points, self._other_keys)
         at_levels = [self._at(level, distinct) for level in range(len(slopes))]
         matrix = scipy.sparse.block_diag(list(summed(which, slopes)[:, None]), format="csc")
-        sums.append((self.own, _joined(at_levels), matrix))
+        sums.append((self.reading, _joined(at_levels), matrix))
         return Functionals(data.average(self._totals, "contrasts"), partial(_roots, sums=sums))
 
 
 def _joined(sets: list[Columns]) -> Columns:
-    return {key: np.concatenate([own[key] for own in sets]) for key in sets[0]}
+    return {key: np.concatenate([points[key] for points in sets]) for key in sets[0]}
 
 
 def _roots(posterior: Posterior, sums: list[tuple[Selection, Columns, Array]]) -> Roots:
@@ -139,5 +141,5 @@ def _roots(posterior: Posterior, sums: list[tuple[Selection, Columns, Array]]) -
 
     Each sum is given as the parts of f, the points, and a (levels, points) matrix of weights.
     """
-    first, *others = (Roots.of(posterior.sum_of(own), x, w) for own, x, w in sums)
+    first, *others = (Roots.of(posterior.sum_of(parts), x, w) for parts, x, w in sums)
     return sum(others, first)

@@ -91,7 +91,7 @@ class IdleSplines:
 
     @classmethod
     def of(cls, model: WorkingModel, posterior: Posterior) -> "IdleSplines | None":
-        """Return them, or None if they are too few to be worth leaving out of the tests."""
+        """Return a fit's idle splines, or None if they are too few to be worth leaving out."""
         design, ranks = posterior.design, posterior.ranks
         is_spline = [
             design.grouping_of(part) is None

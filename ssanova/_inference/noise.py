@@ -57,9 +57,11 @@ class ModelledNoise:
     weights: Array | float
 
     def limits(self, fit: Fit, alpha: float) -> Array:
-        own = self.log_variance()
-        df = np.clip(2 / np.maximum(own.se, 1e-100) ** 2, 1, fit.df)
-        return fit.eta + _deviates(alpha, df) * np.sqrt(fit.se**2 + np.exp(own.eta) / self.weights)
+        log_variance = self.log_variance()
+        df = np.clip(2 / np.maximum(log_variance.se, 1e-100) ** 2, 1, fit.df)
+        return fit.eta + _deviates(alpha, df) * np.sqrt(
+            fit.se**2 + np.exp(log_variance.eta) / self.weights
+        )
 
 
 @dataclass(frozen=True)

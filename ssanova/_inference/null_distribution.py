@@ -140,8 +140,8 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
     def estimate(draws: int) -> float:
         counts = np.diff(np.floor(draws * shares.cumsum() + 0.5), prepend=0).astype(int)
         X = variances.T[1:].repeat(counts, axis=1)
-        for i, own in enumerate(df[1:].tolist()):
-            X[i] *= _chi_squared(own, i)[:draws]
+        for i, count in enumerate(df[1:].tolist()):
+            X[i] *= _chi_squared(count, i)[:draws]
         sums = matmul(e[:, 1:], X)  # (events, draws)
         needed, used = np.maximum((bound[:, None] - sums).min(axis=0), 0), counts > 0
         logs = s[used, None] * sums[used]

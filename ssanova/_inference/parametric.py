@@ -89,10 +89,10 @@ def _spanning_inputs(design: Design, marginal: Marginal, centre: Array, rows: Co
 
 def _crossed(inputs: Sequence[Columns]) -> Columns:
     """Return every combination of one point from each of several sets."""
-    sizes = [count(own) for own in inputs]
+    sizes = [count(points) for points in inputs]
     grid = np.indices(sizes).reshape(len(sizes), prod(sizes))
     columns = {
-        key: x[rows] for own, rows in zip(inputs, grid, strict=True) for key, x in own.items()
+        key: x[rows] for points, rows in zip(inputs, grid, strict=True) for key, x in points.items()
     }
     return {ONES: ones(prod(sizes))} | columns
 
@@ -111,20 +111,20 @@ def of_term(
     coefficients.
     """
     design = posterior.design
-    own = np.asarray(design.column_terms == term, dtype=bool)
+    in_term = np.asarray(design.column_terms == term, dtype=bool)
     if effect is None:
-        return _Linear(np.eye(len(own))[own]).whitened(posterior).under(posterior)
+        return _Linear(np.eye(len(in_term))[in_term]).whitened(posterior).under(posterior)
     points = _crossed(
         [
             _spanning_inputs(design, design.marginals[index], averages[index].null, rows)
             for index, _ in _widest(design, term).pieces
         ]
     )
-    N = effect.null(points, averages)[:, own]
+    N = effect.null(points, averages)[:, in_term]
     N /= np.linalg.norm(N, axis=0) + 1e-300
     U, singular, _ = scipy.linalg.svd(N, full_matrices=False)
     U = U[:, singular > _DEPENDENT]
-    linear = _Linear(np.zeros((U.shape[1], len(own))), effect, averages, points, U.T)
+    linear = _Linear(np.zeros((U.shape[1], len(in_term))), effect, averages, points, U.T)
     return linear.whitened(posterior).under(posterior)
 
 
@@ -147,7 +147,7 @@ def smooths_averaged(design: Design) -> Effect:
         kept = [m for m in marginals if not m.space.decay and m.keys[0] in parametric]
         if frozenset(m.keys[0] for m in kept) in spans:
             modes = (
-                Mode.RAW if any(m is own for own in kept) else Mode.AVERAGED for m in marginals
+                Mode.RAW if any(m is other for other in kept) else Mode.AVERAGED for m in marginals
             )
             summands.append(Summand(part, tuple(modes)))
     return Effect(design, tuple(summands))
@@ -180,13 +180,15 @@ def coefficients(posterior: Posterior, smooths: Effect, averages: Averages) -> F
     """
     design = posterior.design
     parts = parametric_parts(design)
-    own = np.isin(design.column_terms, [part.term for part in parts])
+    is_parametric = np.isin(design.column_terms, [part.term for part in parts])
     if not smooths.summands:
-        return _Linear(np.eye(len(own))[own]).under(posterior)
+        return _Linear(np.eye(len(is_parametric))[is_parametric]).under(posterior)
     points = _coding_points(design, parts)
-    S = design.null(points, {part.name for part in parts})[:, own]
+    S = design.null(points, {part.name for part in parts})[:, is_parametric]
     if design.centres is not None:
         S -= S.mean(axis=0)
     L = cholesky(gram(S))
     inverse = solve_cholesky(L, S.T)
-    return _Linear(np.eye(len(own))[own], smooths, averages, points, inverse).under(posterior)
+    return _Linear(
+        np.eye(len(is_parametric))[is_parametric], smooths, averages, points, inverse
+    ).under(posterior)

@@ -52,11 +52,11 @@ def as_counts(fitted: FittedModel) -> Rows:
         edges = np.array(family.edges)
         for chunk in slices(len(rows), _CHUNK_POINTS // len(edges)):
             spent = _time_at_risk(edges, start[chunk], stop[chunk])
-            own, interval = np.nonzero(spent)
-            middles, index = (edges[1:] + edges[:-1])[interval] / 2, own + chunk.start
+            row, interval = np.nonzero(spent)
+            middles, index = (edges[1:] + edges[:-1])[interval] / 2, row + chunk.start
             points = at_times(design.schema, table.frame, rows.columns, family.time, index, middles)
             rates = family.link.mean(linear_values(estimate, points, design.everything))
-            expected[chunk] = np.bincount(own, rates * spent[own, interval], len(spent))
+            expected[chunk] = np.bincount(row, rates * spent[row, interval], len(spent))
     return rows.at(np.log(np.maximum(expected, 1e-300)))
 
 
@@ -107,13 +107,13 @@ def _of_cox(
         np.add.at(sums, (place[some], cell[some]), np.vstack([steps[:, some], means]).T)
 
     logs, variances = np.full((2, len(strata), len(times)), np.nan)
-    for code, own in zip(wanted, np.cumsum(sums, axis=1)[:, :-1], strict=False):
-        columns, total = points.only(strata == code), np.maximum(own[:, 0], 1e-150)
-        f, centre = posterior.sum_of(selection), own[:, 2:] / total[:, None]
+    for code, running in zip(wanted, np.cumsum(sums, axis=1)[:, :-1], strict=False):
+        columns, total = points.only(strata == code), np.maximum(running[:, 0], 1e-150)
+        f, centre = posterior.sum_of(selection), running[:, 2:] / total[:, None]
         eta = linear_values(estimate, columns, selection) - profile.highest[code]
-        logs[strata == code] = np.where(own[:, 0] > 0, eta[:, None] + np.log(total), -np.inf)
+        logs[strata == code] = np.where(running[:, 0] > 0, eta[:, None] + np.log(total), -np.inf)
         between = matmul(centre, f.covariance_roots(columns, False)[0]).T
-        baseline = own[:, 1] / total**2 + np.sum(centre**2, axis=1)
+        baseline = running[:, 1] / total**2 + np.sum(centre**2, axis=1)
         variances[strata == code] = variance(f, [(1.0, columns)])[:, None] - 2 * between + baseline
     return logs, variances
 
@@ -144,11 +144,11 @@ def _of_hazard(
     for row, place in enumerate(np.flatnonzero(points.complete)):
         advance("survival curves")
         inputs, columns = frame.iloc[[place]], take(points.columns, [row])
-        own = at_times(design.schema, inputs, columns, family.time, first_row, middles)
-        steps = spent * family.link.mean(linear_values(estimate, own, selection))
+        nodes = at_times(design.schema, inputs, columns, family.time, first_row, middles)
+        steps = spent * family.link.mean(linear_values(estimate, nodes, selection))
         shares = steps / np.maximum(total := steps.sum(axis=1), 1e-300)[:, None]
         logs[place] = np.log(total, out=np.full(len(times), -np.inf), where=total > 0)
-        variances[place] = np.sum(matmul(shares, covariance(f, [(1.0, own)])) * shares, axis=1)
+        variances[place] = np.sum(matmul(shares, covariance(f, [(1.0, nodes)])) * shares, axis=1)
     return logs, variances
 
 
@@ -196,7 +196,9 @@ def _long_frame(inputs: pd.DataFrame, times: pd.Series, curves: dict[str, Array]
     """
     row, place = np.indices((len(inputs), len(times))).reshape(2, -1)
     frame = inputs.iloc[row].rename(columns={name: f"{name}_" for name in ["time", *curves]})
-    return frame.assign(time=times.array[place], **{k: own.ravel() for k, own in curves.items()})
+    return frame.assign(
+        time=times.array[place], **{k: curve.ravel() for k, curve in curves.items()}
+    )
 
 
 def _curves(
@@ -206,7 +208,7 @@ def _curves(
     z = critical_value(alpha, np.inf)
     distinct, which = np.unique(times, return_inverse=True)
     compute = _of_hazard if isinstance(fitted.estimate.family, Hazard) else _of_cox
-    logs, variances = (own[:, which] for own in compute(fitted, points, selection, distinct))
+    logs, variances = (values[:, which] for values in compute(fitted, points, selection, distinct))
     margin = z * np.sqrt(np.maximum(variances, 0))
     with np.errstate(over="ignore"):
         curves = np.exp(-np.exp([logs, logs + margin, logs - margin]))

@@ -34,7 +34,7 @@ class ParameterCovariance:
     def of(
         cls, information: Information, theta: Array, angles: Array, among: Array, has_scale: bool
     ) -> "ParameterCovariance":
-        """Return that of the marked subspaces, as far as their θ_i were estimated."""
+        """Return the covariance of the θ_i that ``among`` marks, as far as they were estimated."""
         reach = np.where(information.reach > 0, np.maximum(information.reach, theta), 0.0)
         V = information.covariance(reach, _LEAST_CURVATURE)
         reach = np.append(reach * among, np.ones(len(angles)))
@@ -58,7 +58,7 @@ class Sensitivity:
     @classmethod
     def of(cls, model: WorkingModel, x: Array, found: ParameterCovariance) -> "Sensitivity":
         """Solve a model that is posed as the fit was."""
-        solutions = (model.problem.factor(own).solution for own in [x, *found.moved(x)])
+        solutions = (model.problem.factor(point).solution for point in [x, *found.moved(x)])
         return cls(tuple(map(model.posterior, solutions)), found.root[:, :-1].copy())
 
     def extra_root(self, estimate: Callable[[Posterior], Array]) -> Array:

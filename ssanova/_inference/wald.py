@@ -78,7 +78,7 @@ class Estimates:
 def with_intervals(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Add ``ci_lower``, ``ci_upper``, ``statistic`` and ``pvalue`` to an `Estimates.table`."""
     estimate, se, df = table["estimate"], table["se"], table["df"].to_numpy()
-    half_width = se * [critical_value(alpha, own) for own in df]
+    half_width = se * [critical_value(alpha, row_df) for row_df in df]
     t = (estimate / se).where(estimate != 0, 0.0)
     limits = {"ci_lower": estimate - half_width, "ci_upper": estimate + half_width}
     return table.assign(**limits, statistic=t, pvalue=two_sided_pvalues(t.to_numpy(), df))
@@ -98,7 +98,7 @@ def estimates(
     """
 
     def covariances(posterior: Posterior) -> list[Array]:
-        return [scale * own.roots(posterior).covariance for own in sets]
+        return [scale * functionals.roots(posterior).covariance for functionals in sets]
 
     fitted = covariances(posterior)
     if not (random.reach.any() and sets):
@@ -108,9 +108,9 @@ def estimates(
             covariances(posterior.at(x))
             for x in random.moved(np.append(posterior.theta, posterior.angles))
         ]
-        slopes = [[(own[j] - V) / STEP for own in moved] + [V] for j, V in enumerate(fitted)]
-        changes = [np.tensordot(random.root, np.array(own), axes=1) for own in slopes]
+        slopes = [[(after[j] - V) / STEP for after in moved] + [V] for j, V in enumerate(fitted)]
+        changes = [np.tensordot(random.root, np.array(slope), axes=1) for slope in slopes]
     return [
-        Estimates(own.values, V, change, df)
-        for own, V, change in zip(sets, fitted, changes, strict=True)
+        Estimates(functionals.values, V, change, df)
+        for functionals, V, change in zip(sets, fitted, changes, strict=True)
     ]

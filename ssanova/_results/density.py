@@ -151,7 +151,9 @@ class DensityResults:
         variable = self._fitted.design.schema.variables[
             next(iter(self._density.edges | self._density.levels))
         ]
-        table = pd.DataFrame({i: pd.Series(variable.decode(own)) for i, own in enumerate(values.T)})
+        table = pd.DataFrame(
+            {i: pd.Series(variable.decode(column)) for i, column in enumerate(values.T)}
+        )
         table = table.set_axis(frame.index).set_axis(chances, axis=1)
         return table.iloc[np.s_[:] if self._density.given else 0, np.s_[:] if np.ndim(q) else 0]
 

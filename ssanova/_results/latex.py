@@ -27,7 +27,10 @@ _COMMANDS = (
     | _table("ΑA ΒB ΕE ΖZ ΗH ΙI ΚK ΜM ΝN ΟO ΡP ΤT ΧX οo", "%s")  # as in Latin
     | _table("−- ′' ″''", r"\ensuremath{%s}")
     # LaTeX knows these, but its default font encoding lacks them.
-    | {own: rf"{{\fontencoding{{T1}}\selectfont {own}}}" for own in "«»‹›‚„ÐðÞþĐđŊŋĄąĘęĮįŲųǪǫ˛"}
+    | {
+        letter: rf"{{\fontencoding{{T1}}\selectfont {letter}}}"
+        for letter in "«»‹›‚„ÐðÞþĐđŊŋĄąĘęĮįŲųǪǫ˛"
+    }
 )
 # What LaTeX prints by itself: Latin-1 and Latin Extended-A with a few gaps, and common punctuation.
 _PLAIN = re.compile("(?![ĦħĸĿŀŉŦŧſ])[ -~\xa0-ž–—‘’“”†‡•…‰€™←↑→↓]")

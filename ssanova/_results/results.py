@@ -271,7 +271,7 @@ class SSANOVAResults:
         a family's ``alpha``, ``power``, ``precision``, ``df`` or cut points, as far as the model
         estimates them. The columns are ``estimate``, ``ci_lower`` and ``ci_upper``.
         """
-        return self._fitted.with_variance(lambda own: own.hyperparams)
+        return self._fitted.with_variance(lambda fitted: fitted.hyperparams)
 
     # Predictions
 
@@ -564,7 +564,7 @@ class SSANOVAResults:
         >>> tests = result.anova()
         >>> significant = tests[tests.pvalue < 0.05]
         """
-        return self._fitted.with_variance(lambda own: own.tests)
+        return self._fitted.with_variance(lambda fitted: fitted.tests)
 
     def check(self) -> pd.DataFrame:
         """Check the model's assumptions against its residuals.
@@ -572,10 +572,10 @@ class SSANOVAResults:
         Returns
         -------
         DataFrame
-            A row for each check that applies, of overdispersion, autocorrelation, changing
-            variance, heavy tails, excess zeros, impossible responses, concurvity, near
-            interpolation and signal beyond the features. It has a ``statistic``, a ``pvalue`` if
-            the check is a test, and ``advice`` on what to write instead, which is empty if the
+            A row for each check that applies, of overdispersion, autocorrelation, imprecise
+            weights, changing variance, heavy tails, excess zeros, impossible responses, concurvity,
+            near interpolation and signal beyond the features. It has a ``statistic``, a ``pvalue``
+            if the check is a test, and ``advice`` on what to write instead, which is empty if the
             model passes.
 
         Examples

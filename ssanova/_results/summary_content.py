@@ -60,12 +60,12 @@ def _limit_names(alpha: float) -> list[str]:
 def _parametric(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     """Return the parametric coefficients, with the smooth terms averaged over the rows."""
     if (table := fitted.coefficients) is None:  # so they depend on the domains
-        own = [name for part in parametric_parts(fitted.design) for name in part.columns]
+        shown = [name for part in parametric_parts(fitted.design) for name in part.columns]
         columns = {
             "coef": coefficients.params(fitted),
             "std err": coefficients.standard_errors(fitted),
         }
-        return pd.DataFrame(columns).loc[own]
+        return pd.DataFrame(columns).loc[shown]
     table, letter = with_intervals(table, alpha), "z" if np.isinf(table["df"]).all() else "t"
     names = {"estimate": "coef", "se": "std err", "statistic": letter}
     names |= {"df": "df"} if (table["df"] < fitted.df).any() else {}
@@ -127,18 +127,20 @@ def _boundary_notes(fitted: FittedModel) -> list[str]:
     design, is_zero = fitted.design, fitted.estimate.posterior.theta == 0
     notes, is_free = [], np.isnan(fitted.settings.search.fixed)
     for group in design.correlated:
-        own = list(group.subspaces)
-        names = " and ".join(design.subspaces[i].name for i in own)
+        members = list(group.subspaces)
+        names = " and ".join(design.subspaces[i].name for i in members)
         notes.append(f"The subspaces of {names} stand for their principal axes.")
-        if is_zero[own].any() and not is_zero[own].all():
+        if is_zero[members].any() and not is_zero[members].all():
             how = (
-                "their correlation is ±1" if len(own) == 2 else "one is a combination of the others"
+                "their correlation is ±1"
+                if len(members) == 2
+                else "one is a combination of the others"
             )
             notes.append(f"The fit is singular, at the boundary for {names}: {how}.")
     estimated = {part.name for part, free in zip(design.subspaces, is_free, strict=True) if free}
     for term in random_terms(design):
-        own_variances = fitted.variances[sorted(design.select([term]))]
-        if not own_variances.any() and estimated.issuperset(own_variances.index):
+        variances = fitted.variances[sorted(design.select([term]))]
+        if not variances.any() and estimated.issuperset(variances.index):
             notes.append(f"The variance of {term} is at its boundary of zero.")
     return notes
 
@@ -151,8 +153,8 @@ def _error_notes(fitted: FittedModel) -> list[str]:
     if (series := fitted.facts.series) is None:
         return []
     notes = [f"Errors: {series.describe()}."]
-    for own in fitted.estimate.likelihood.parameters:
-        if own.block == "correlation" and own.value >= own.upper - 1e-6:
+    for parameter in fitted.estimate.likelihood.parameters:
+        if parameter.block == "correlation" and parameter.value >= parameter.upper - 1e-6:
             notes.append("Rho is at its limit: the errors wander like a random walk.")
     if series.spacing and not series.spacing.is_signed and series.errors.rho is None:
         notes.append("With these gaps and this step, rho cannot be negative.")
@@ -202,6 +204,6 @@ def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
         }
     panels = [
         _overview(fitted),
-        *(Panel.of(title, own) for title, own in tables.items() if len(own)),
+        *(Panel.of(title, table) for title, table in tables.items() if len(table)),
     ]
     return FitSummary("Smoothing Spline ANOVA Results", formula.text, panels, _notes(fitted))

@@ -138,9 +138,9 @@ def _variance_predictors(fitted: FittedModel, rows: Rows) -> dict[str, Array]:
     for name, x in inputs.items():
         position = np.searchsorted(np.sort(x), x) / len(x)  # so that no outlier has much leverage
         found[name] = np.column_stack([position, position**2])
-    for key, own in variables.items() if rows.operator is None else ():
-        if own.is_factor and len(own.levels) <= _MOST_LEVELS:
-            found[own.label] = rows.columns[key][:, None] == np.arange(1, len(own.levels))
+    for key, variable in variables.items() if rows.operator is None else ():
+        if variable.is_factor and len(variable.levels) <= _MOST_LEVELS:
+            found[variable.label] = rows.columns[key][:, None] == np.arange(1, len(variable.levels))
     return found
 
 
@@ -167,7 +167,9 @@ def changing_variance(fitted: FittedModel, rows: Rows) -> Check | None:
     if not tests:
         return None
     least, name, trend = min(tests, key=lambda test: test[0])
-    fifths = [np.mean(own**2) for own in np.array_split(size[np.argsort(trend, kind="stable")], 5)]
+    fifths = [
+        np.mean(fifth**2) for fifth in np.array_split(size[np.argsort(trend, kind="stable")], 5)
+    ]
     ratio, pvalue = max(fifths) / max(min(fifths), 1e-12), min(len(tests) * least, 1.0)
     remedy = _variance_remedy(fitted, name, trend, rows)
     advice = (
@@ -187,7 +189,8 @@ def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -
         )
         return f"Pass weights= inverse to the variance.{steeper}"
     spelt = {
-        own.label: own.label if own.is_factor else f"s({own.label})" for own in variables.values()
+        variable.label: variable.label if variable.is_factor else f"s({variable.label})"
+        for variable in variables.values()
     }
     inputs = [spelt[variables[key].label] for key in numeric_inputs(fitted.design)]
     terms = spelt.get(name) or " + ".join(inputs) or " + ".join(spelt.values())

@@ -101,11 +101,11 @@ class ResidualSpectrum:
 
     @property
     def null_correlation(self) -> float:
-        """That ratio for independent errors. It is negative, as the fit takes the slow waves."""
+        """The residuals' correlation for independent errors: negative, as slow waves are taken."""
         return float(self._correlation(1 - self.taken))
 
     def null_variance(self, has_chosen_smoothing: bool) -> float:
-        """Return the variance of that ratio for independent errors, times the number of rows.
+        """Return the variance of the residuals' correlation for independent errors, times n.
 
         It is the information on ρ that is left once the scale is estimated. If the data have
         chosen the smoothing too, that has followed part of any chance correlation.
@@ -119,7 +119,7 @@ class ResidualSpectrum:
         return float(2 * np.sum(score**2) / np.sum(self.weights * left) ** 2)
 
     def rho(self, correlation: float) -> float:
-        """Return the ρ of AR(1) errors about a smooth curve whose residuals have this ratio."""
+        """Return the ρ of AR(1) errors about a smooth curve, given the residuals' correlation."""
         errors = _ar1_spectrum(self.frequencies, _RHOS[:, None])
         rising = self._correlation(errors * (1 - self.taken) ** 2)
         return float(np.interp(correlation, rising, _RHOS))

@@ -65,8 +65,8 @@ def marginal_loglik(fitted: FittedModel) -> float:
         total -= 2 * np.linalg.slogdet(data.design.units)[1]
         if family.is_linear:
             total += log_determinant(whole_triangle(data.design, data.source))
-    if own := fitted.variance:  # whose integral adds its penalty and its determinant
-        total += 2 * (own.goodness.llf - marginal_loglik(own))
+    if variance := fitted.variance:  # whose integral adds its penalty and its determinant
+        total += 2 * (variance.goodness.llf - marginal_loglik(variance))
     return float(-total / 2)
 
 

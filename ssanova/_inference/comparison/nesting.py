@@ -38,13 +38,13 @@ class FixedParts:
         cls, first: FittedModel, second: FittedModel, points: tuple[Columns, Columns] | None
     ) -> "FixedParts":
         """Compare them at the same points, as each encodes them."""
-        links = [own.estimate.family.link.label for own in (first, second)]
+        links = [fit.estimate.family.link.label for fit in (first, second)]
         M, N = len(first.design.column_names), len(second.design.column_names)
         if points is None or links[0] != links[1] or M > N:
             return cls(False, np.nan)
         R = np.zeros((N + M + 1, N + M + 1))
         for block in slices(count(points[0]), max(2**20 // len(R), 2 * len(R))):
-            a, b = (take(own, block) for own in points)
+            a, b = (take(encoded, block) for encoded in points)
             offset = first.design.offset(a) - second.design.offset(b)
             columns = np.column_stack([_whitened(second, b), _whitened(first, a), offset])
             R = qr_triangle(np.vstack([R, columns]))
@@ -52,7 +52,7 @@ class FixedParts:
             return cls(False, np.nan)
         if M < N:
             return cls(True, np.nan)
-        volumes = (np.linalg.slogdet(own)[1] for own in (R[:N, N:-1], R[:N, :N]))
+        volumes = (np.linalg.slogdet(triangle)[1] for triangle in (R[:N, N:-1], R[:N, :N]))
         before, after = map(np.add, volumes, map(_log_units, (first, second)))
         return cls(True, float(after - before))
 
@@ -106,8 +106,8 @@ def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
         given[np.array(same, dtype=bool)] = theta
         places.append(np.flatnonzero(same))
     for group in small.design.correlated:
-        own = {int(j) for i in group.subspaces for j in places[i]}
-        if not any(own <= {*other.subspaces} for other in large.design.correlated):
+        matched = {int(j) for i in group.subspaces for j in places[i]}
+        if not any(matched <= {*other.subspaces} for other in large.design.correlated):
             return None
     angles = len(large.estimate.posterior.angles) - len(small.estimate.posterior.angles)
     if np.any(np.isfinite(theirs) & (given != theirs)):
@@ -125,7 +125,7 @@ def _constants(fitted: FittedModel) -> dict[str, float]:
     found |= {} if likelihood.family.moves_mean else likelihood.family.constants
     if likelihood.correlation is not None:
         found["rho"] = likelihood.correlation.rho
-    return found | {own.name: np.nan for own in likelihood.parameters}
+    return found | {parameter.name: np.nan for parameter in likelihood.parameters}
 
 
 def _extra_likelihood(small: FittedModel, large: FittedModel) -> Extra | None:
@@ -133,7 +133,7 @@ def _extra_likelihood(small: FittedModel, large: FittedModel) -> Extra | None:
 
     A likelihood is inside another that estimates what it fixes, or what it lacks.
     """
-    series = [own.facts.series and own.facts.series.columns for own in (small, large)]
+    series = [fit.facts.series and fit.facts.series.columns for fit in (small, large)]
     given, theirs = _constants(small), _constants(large)
     if not isinstance(large.estimate.family, type(small.estimate.family)):
         return None
@@ -147,8 +147,10 @@ def _extra_likelihood(small: FittedModel, large: FittedModel) -> Extra | None:
         if np.isnan(value) and not np.isnan(given.get(name, 0.0))
     }
     bounded = sum(
-        own.name in added and not given.get(own.name) and not np.isfinite(own.null)
-        for own in large.estimate.likelihood.parameters
+        parameter.name in added
+        and not given.get(parameter.name)
+        and not np.isfinite(parameter.null)
+        for parameter in large.estimate.likelihood.parameters
     )
     return Extra(len(added) - bounded, bounded)
 

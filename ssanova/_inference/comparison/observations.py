@@ -77,7 +77,7 @@ def shared_points(first: FittedModel, other: FittedModel) -> tuple[Columns, Colu
             f"of the {other.estimate.family.name} family is {_kind(other)}, so they cannot be "
             "compared. Judge them by their residuals."
         )
-    a, b = (replace(own, data=own.cases) for own in (a, b))
+    a, b = (replace(observed, data=observed.cases) for observed in (a, b))
     if a.data.n != b.data.n:
         raise _different(first, other)
     if a.table is None or b.table is None:

@@ -15,15 +15,15 @@ from ssanova._inference.null_distribution import chi_bar_tail
 
 def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     """Return a row for each fit, as `ssanova.compare` describes."""
-    for own in fits:
-        own.observed("compare()")
+    for fit in fits:
+        fit.observed("compare()")
     fixed = [FixedParts.of(a, b, shared_points(a, b)) for a, b in pairwise(fits)]
     # A restricted likelihood is that of the residuals from the unpenalised columns.
-    volumes = np.cumsum([0.0, *(own.log_volume for own in fixed)])
-    by_ml = np.isnan(volumes[-1]) or all(own.settings.search.method == "ml" for own in fits)
-    by_ml = by_ml or any(own.variance for own in fits)
+    volumes = np.cumsum([0.0, *(parts.log_volume for parts in fixed)])
+    by_ml = np.isnan(volumes[-1]) or all(fit.settings.search.method == "ml" for fit in fits)
+    by_ml = by_ml or any(fit.variance for fit in fits)
     method = "ml" if by_ml else "reml"
-    loglik = np.array([marginal_loglik(fitted_by(own, method)) for own in fits])
+    loglik = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
     loglik += 0.0 if by_ml else volumes  # as if all had the columns of the first
 
     tests = np.full((len(fits), 2), np.nan)
@@ -32,9 +32,9 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
         if extra and any(extra) and np.isfinite(gain):
             tests[i] = max(gain, 0.0), chi_bar_tail(gain, *extra)
     columns = {
-        "edf": [own.n_parameters for own in fits],
+        "edf": [fit.n_parameters for fit in fits],
         "loglik": loglik,
-        "aic": [corrected_aic(own) for own in fits],
+        "aic": [corrected_aic(fit) for fit in fits],
         "statistic": tests[:, 0],
         "pvalue": tests[:, 1],
     }
@@ -52,7 +52,7 @@ def _errors(fitted: FittedModel) -> str:
 def _names(fits: Sequence[FittedModel]) -> list[str]:
     """Return each fit's formula, with its family and errors if those are not the same for all."""
     kinds = [*map(_errors, fits)]
-    names = [" ".join(own.design.schema.formula.text.split()) for own in fits]
+    names = [" ".join(fit.design.schema.formula.text.split()) for fit in fits]
     if len({*kinds}) > 1:
         names = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)]
     return [name + f" [{i + 1}]" * (names.count(name) > 1) for i, name in enumerate(names)]
