@@ -2,6 +2,9 @@
 
 import pytest
 
-MISFIT = "The (responses are overdispersed|errors look autocorrelated|fit nearly interpolates)"
+MISFIT = (
+    "The (responses are overdispersed|errors look autocorrelated|fit nearly interpolates"
+    "|weights are not precisions)"
+)
 # For a test of something else, whose model is not the one that made its data.
 misspecified = pytest.mark.filterwarnings(f"ignore:{MISFIT}")

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
 
+from marks import misspecified
+
 
 @pytest.mark.parametrize(
     "terms",
@@ -21,6 +23,7 @@ from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
     ],
 )
 @pytest.mark.parametrize(("engine", "weighted"), [("exact", False), ("lowrank", True)])
+@misspecified
 def test_parametric_terms_agree_with_statsmodels(data, engine, terms, weighted):
     data = data.astype({"g": object}).assign(k=data.w.astype(int))
     formula, weights = f"y ~ {terms}", data.w + data.z if weighted else None

@@ -142,7 +142,7 @@ def test_nested_groupings_are_eliminated_together_unless_a_series_crosses_them()
 
 
 def test_row_order_dask_refits_and_files_change_nothing(tmp_path):
-    # In order of trial, the rows would look autocorrelated and cost each fit a second, dense one.
+    # In order of trial, the rows would look autocorrelated.
     data = simulate(120).sample(frac=1, random_state=1, ignore_index=True)
     formula = "y ~ s(t) * h + (1 + x | item) + re(who) + re(who):s(t)"
     result = SSANOVA(formula, data).fit()
