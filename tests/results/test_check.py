@@ -129,6 +129,13 @@ def test_the_correlation_that_smoothing_leaves_is_that_of_the_hat_matrix(terms, 
     assert found == pytest.approx(wanted, abs=0.015)
 
 
+def test_advice_for_a_series_with_a_few_ties_mentions_them():
+    rng, data = simulate()
+    data["y"], data.loc[5, "t"] = autoregressive(rng, 0.7, 240), 4
+    said = {fit("y ~ s(t)", rows)[1] for rows in (data, data.sort_values("y"), data[::-1])}
+    assert len(said) == 1 and re.search(r"AR1\('t'\), after .* the same time", said.pop())
+
+
 def test_autocorrelated_counts_are_found():
     rng, data = simulate(300)
     data["y"] = rng.poisson(np.exp(2.5 + autoregressive(rng, 0.7, 300)))

@@ -85,7 +85,7 @@ def _score_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidenc
 
 
 def _likelihood_ratio_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidence:
-    """Add the curve in time back to the residuals of one Gaussian series, and split them anew.
+    """Add the curve in time back to the residuals of one series, and split them anew.
 
     The curve is taken at even times, since at uneven ones it would look like a random walk.
     """
@@ -94,7 +94,10 @@ def _likelihood_ratio_test(fitted: FittedModel, rows: Rows, ordering: Ordering) 
     times = np.linspace(rows.columns[time][order[0]], rows.columns[time][order[-1]], len(order))
     parts = frozenset(part.name for part in design.subspaces if design.keys({part.name}) == [time])
     curve = estimate.posterior.mean({ONES: ones(len(times)), time: times}, parts)
-    series = whitened(fitted, rows)[order] + curve * np.sqrt(rows.weights.mean() / estimate.scale)
+    family, mean = estimate.family, row_measures.mean(estimate, rows)
+    precision = family.pearson_weights(mean, rows.weights) / estimate.error_scale
+    slope = np.mean(family.link.slope(rows.eta) * np.sqrt(precision))  # of a residual, in η
+    series = whitened(fitted, rows)[order] + slope * curve
     rho, ratio = whittle_test(series, curves_along(estimate, ordering)[1])
     return _Evidence(rows, ordering, rho, float(np.sqrt(ratio)))
 
@@ -110,6 +113,8 @@ def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
         time = variables[ordering.time]
         where, remedy = f"neighbours in {time.label}", f"errors=AR1({time.columns[0]!r}{groups})"
         otherwise = f"for skew or far outliers in {time.label}"
+    if ordering.has_ties:
+        remedy += ", after averaging the few rows that have the same time as another"
     if not fitted.estimate.family.is_linear:
         remedy = f"a transformed response with family='gaussian' and {remedy}"
     return (
@@ -139,7 +144,7 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
     best = max(found, key=lambda each: each.z * (1 if each.ordering.time else _UNNAMED))
     # The ratio cannot stand alone: it takes a clean wave of many cycles for correlated errors.
     is_one_series = best.ordering.time and not best.ordering.by
-    if is_one_series and estimate.family.is_linear and special.ndtr(-best.z) < LEVEL:
+    if is_one_series and special.ndtr(-best.z) < LEVEL:
         confirmed = _likelihood_ratio_test(fitted, best.rows, best.ordering)
         best = max(best, confirmed, key=lambda each: each.z)
     rho, pvalue = best.rho, min(len(found) * special.ndtr(-best.z), 1.0)

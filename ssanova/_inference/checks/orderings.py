@@ -32,6 +32,7 @@ class Ordering:
     later, earlier : the positions of the two rows of each pair of neighbours.
     gaps : the time between the two, if there is one.
     length : the mean number of rows in a series, if there are groups.
+    has_ties : whether rows were left out for having the same time as another in their series.
     """
 
     time: str | None
@@ -40,6 +41,7 @@ class Ordering:
     earlier: Array
     gaps: Array | None = None
     length: float = np.inf
+    has_ties: bool = False
 
     @cached_property
     def is_regular(self) -> bool:
@@ -123,7 +125,7 @@ def _in_time(rows: Rows, key: str, by: tuple[str, ...], by_time: Array) -> Order
         return None
     later, earlier = order[1:][together], order[:-1][together]
     length = len(order) / (len(order) - len(later)) if by else np.inf
-    return Ordering(key, by, later, earlier, x[later] - x[earlier], length)
+    return Ordering(key, by, later, earlier, x[later] - x[earlier], length, bool(ties.any()))
 
 
 def orderings(design: Design, windows: Windows) -> Iterator[tuple[Rows, Ordering]]:
