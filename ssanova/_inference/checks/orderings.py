@@ -91,11 +91,12 @@ def may_follow_response(design: Design, rows: Rows, mean: Array) -> bool:
     closer = fitted_steps * (fitted_steps - 2 * steps)  # the errors' squared step less that of y
     if closer.sum() > _SORTED * np.linalg.norm(closer):
         return True
-    # A step counts only if the errors moved further than the fit, so that a trend has no say.
-    directions = np.sign(steps) * (steps * (steps - 2 * fitted_steps) > 0)
+    # Over all rows, a step counts only if the errors moved further than the fit, lest the trend of
+    # groups that the model lacks look sorted. In its own groups, a trend's input is tried by name.
+    led_by_errors = steps * (steps - 2 * fitted_steps) > 0
     for keys in [*_groupings(design), *([key] for key in numeric_inputs(design)), rows.columns]:
-        inside = directions[_same_as_next(rows, keys)]
-        fewer, more = sorted([np.sum(inside > 0), np.sum(inside < 0)])
+        inside = steps[_same_as_next(rows, keys) if keys else led_by_errors]
+        fewer, more = sorted([int(np.sum(inside > 0)), int(np.sum(inside < 0))])
         if more > _LOPSIDED * fewer and more - fewer >= _SORTED * np.sqrt(more + fewer):
             return True
     return False
