@@ -4,6 +4,7 @@ A term with a penalised part gets a likelihood ratio test, and any other Wald's 
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._inference import parametric
-from ssanova._inference.likelihood_ratio import LikelihoodRatio
+from ssanova._inference.likelihood_ratio import IdleSplines, LikelihoodRatio
 from ssanova._inference.wald import Estimates, Functionals
 from ssanova._messages import advance
 from ssanova._optimize.problem import rounding_floor
@@ -90,11 +91,17 @@ def likelihood_ratio_tests(fitted: Tested) -> dict[str, Test]:
             fitted.averages if is_same else posterior.averages(fitted.observed("anova()").cases)
         )
     search, scale = fitted.settings.search, estimate.scale if fitted.scale_is_known else None
+    idle, everything = IdleSplines.of(model, posterior), np.ones(len(subspaces), dtype=bool)
+    plain = cache(lambda: model.less(Effect(posterior.design, ()), ()))
     tests = {}
     for term, effect in borrowed.items():
         advance("tests")
-        ratio = LikelihoodRatio(model, estimate, search, scale, term, effect, averages or ())
-        tests[term] = ratio.test(posterior)
+        borrows = bool(effect.summands)
+        submodels = model.less(effect, averages or ()) if borrows else plain()
+        ratio = LikelihoodRatio(
+            model, estimate, search, scale, term, submodels, borrows, everything
+        )
+        tests[term] = (ratio.without_idle(idle) if idle else ratio).test(posterior)
     return tests
 
 
@@ -135,21 +142,24 @@ def tests(fitted: Tested) -> pd.DataFrame:
     return _table(fitted.edf, fitted.likelihood_ratios)
 
 
+def coefficients(fitted: Tested) -> Functionals:
+    """Return the parametric coefficients, with each smooth term averaged over the rows."""
+    posterior = fitted.estimate.posterior
+    smooths = parametric.smooths_averaged(posterior.design)
+    averages = (fitted.averages or ()) if smooths.summands else ()
+    return parametric.coefficients(posterior, smooths, averages)
+
+
 def conclusions(fitted: Tested) -> Conclusions:
     """Test each term on the fit's quadratic, with any correlation or working weights held still."""
     data, estimate = fitted.observed("anova()").data, fitted.estimate
     design, tests, plain = data.design, dict(fitted.likelihood_ratios), _plain_terms(fitted)
-    smooths = parametric.smooths_averaged(design)
-    averages = (fitted.averages or ()) if smooths.summands else ()
-    coefficients, *found = fitted.estimates(
-        [
-            parametric.coefficients(estimate.posterior, smooths, averages),
-            *(_wald_functionals(fitted, data, term) for term in plain),
-        ]
+    of_coefficients, *found = fitted.estimates(
+        [coefficients(fitted), *(_wald_functionals(fitted, data, term) for term in plain)]
     )
     least = _rounding(fitted) / estimate.scale
-    for term, own in zip(plain, found, strict=True):
-        if len(own.values) and (test := own.f_test())[0] > least:
+    for term, of_term in zip(plain, found, strict=True):
+        if len(of_term.values) and (test := of_term.f_test())[0] > least:
             tests[term] = test
     names = [name for part in parametric.parametric_parts(design) for name in part.columns]
-    return Conclusions(_table(fitted.edf, tests), coefficients.table(names))
+    return Conclusions(_table(fitted.edf, tests), of_coefficients.table(names))

@@ -5,28 +5,65 @@ from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._design.confounding import terms_like_the_error
+from ssanova._design.dataset import Dataset
+from ssanova._engines.posterior import with_eta
+from ssanova._fitting import repose
 from ssanova._fitting.dispersion import Dispersion, has_class_weights
-from ssanova._inference.checks.check import LEVEL, Check, caveat, whitened
+from ssanova._inference.checks.check import (
+    LEVEL,
+    SERIOUS_LEVEL,
+    Check,
+    caveat,
+    is_noisy,
+    sampled_rows,
+    whitened,
+)
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.row_measures import quantile_residual
 from ssanova._linalg import Array
+from ssanova._optimize.criteria import Criterion
 
 _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
+# Each shrinking takes about a third of a cubic spline's edf, and all together leave a hundredth.
+_SHRINKING, _MOST_SHRINKINGS = 5.0, 14
+_UNDERSTATED = 1.5  # the true variance over the stated, at which standard errors are a fifth short
 _FEWEST_ROWS = 20  # for the large-sample p-values of the variance and the kurtosis
 _MOST_LEVELS = 10  # of a factor whose levels may each have a variance
 _HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of freedom
 
 
-def _dispersion(fitted: FittedModel) -> Dispersion | None:
-    """Return the Pearson dispersion of the fit, or None if it cannot be found.
+def _smoother_fit(fitted: FittedModel) -> tuple[Dataset, float] | None:
+    """Return the rows with the η of a smoother fit, and its tr A, if a free scale would choose it.
 
-    A rough fit may have absorbed the extra variance. It is then replaced by a fit whose smoothing
-    does not rely on the scale.
+    The fit's own working rows are solved with all θ_i shrunk alike, while that raises their
+    restricted likelihood. So a sound fit costs two factorisations, and no reweighting.
     """
-    estimate = fitted.estimate
-    family, scale = estimate.family, estimate.scale
-    return Dispersion.of(fitted.independent_with_eta, family, scale, estimate.trace)
+    estimate, model = fitted.estimate, repose.as_fitted(fitted.estimate, fitted.quadratic)
+    problem, theta = model.problem, estimate.posterior.theta
+    criterion, best, least = Criterion("reml", problem.n, problem.n_fixed), None, np.inf
+    for step in range(_MOST_SHRINKINGS):
+        factor = problem.factor(np.append(theta / _SHRINKING**step, estimate.posterior.angles))
+        misfit = factor.solution.rss + factor.solution.penalty
+        if (loss := criterion.loss(misfit, factor.log_determinant)) >= least:
+            break
+        best, least = factor if step else None, loss
+    if best is None:
+        return None
+    data = with_eta(fitted.observed("check()").data, model.posterior(best.solution))
+    return data, best.evaluate("reml").trace
+
+
+def _dispersion(fitted: FittedModel) -> Dispersion | None:
+    """Return the Pearson dispersion, or None if the rows cannot show one.
+
+    A rough fit may have absorbed the extra variance, so it is judged by any `_smoother_fit`.
+    """
+    estimate, family = fitted.estimate, fitted.estimate.family
+    is_rough = estimate.trace > _HIDES_DISPERSION * estimate.n and not family.is_linear
+    smoother = _smoother_fit(fitted) if is_rough else None
+    data, trace = smoother or (fitted.independent_with_eta, estimate.trace)
+    return Dispersion.of(data, family, estimate.scale, trace)
 
 
 def overdispersion(fitted: FittedModel) -> Check | None:
@@ -56,6 +93,37 @@ def overdispersion(fitted: FittedModel) -> Check | None:
     return Check(found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", is_serious)
 
 
+def imprecise_weights(fitted: FittedModel) -> Check | None:
+    """Check that the weights of a continuous response are precisions, if they differ.
+
+    The Pearson residuals r are then of one size at every weight w. The statistic is
+    Σ w r² / (w̄ Σ r²): the variance that they show for a weighted mean, over the one that the fit
+    states. The p-value is that of the correlation of |r| with log w, which no few rows can sway.
+    """
+    survey = fitted.observed("check()").data.survey
+    if fitted.estimate.family.is_discrete or fitted.variance:  # whose weights mean something else
+        return None
+    given = survey.sample.weights / (survey.counts if survey.sample.operator is None else 1)
+    if len(given) < _FEWEST_ROWS or np.ptp(given) < 1e-9 * given.max():
+        return None
+    rows = sampled_rows(fitted)
+    if not is_noisy(fitted, rows):
+        return None
+    size, log_weights = np.abs(whitened(fitted, rows)), np.log(rows.weights)
+    ratio = float(np.average(size**2, weights=rows.weights) / np.mean(size**2))
+    x, y = log_weights - log_weights.mean(), size - size.mean()
+    pvalue = special.ndtr(-(x @ y) / (np.linalg.norm(x) * y.std() or 1.0))
+    advice = (
+        "The weights are not precisions: rows with more weight are not as much closer to the fit. "
+        f"So its variances are about {ratio:.2g} times too small, and it may follow the noise of "
+        "the heavy rows. If these are survey or other sampling weights, leave out weights= and add "
+        "the variables that determine them to the formula."
+    )
+    is_large = ratio > _UNDERSTATED
+    advice = advice if is_large and pvalue < LEVEL else ""
+    return Check(ratio, pvalue, advice, bool(is_large and pvalue < SERIOUS_LEVEL))
+
+
 def _variance_predictors(fitted: FittedModel, rows: Rows) -> dict[str, Array]:
     """Return the columns on which the size of the residuals is regressed, by name.
 
@@ -70,9 +138,9 @@ def _variance_predictors(fitted: FittedModel, rows: Rows) -> dict[str, Array]:
     for name, x in inputs.items():
         position = np.searchsorted(np.sort(x), x) / len(x)  # so that no outlier has much leverage
         found[name] = np.column_stack([position, position**2])
-    for key, own in variables.items() if rows.operator is None else ():
-        if own.is_factor and len(own.levels) <= _MOST_LEVELS:
-            found[own.label] = rows.columns[key][:, None] == np.arange(1, len(own.levels))
+    for key, variable in variables.items() if rows.operator is None else ():
+        if variable.is_factor and len(variable.levels) <= _MOST_LEVELS:
+            found[variable.label] = rows.columns[key][:, None] == np.arange(1, len(variable.levels))
     return found
 
 
@@ -99,7 +167,9 @@ def changing_variance(fitted: FittedModel, rows: Rows) -> Check | None:
     if not tests:
         return None
     least, name, trend = min(tests, key=lambda test: test[0])
-    fifths = [np.mean(own**2) for own in np.array_split(size[np.argsort(trend, kind="stable")], 5)]
+    fifths = [
+        np.mean(fifth**2) for fifth in np.array_split(size[np.argsort(trend, kind="stable")], 5)
+    ]
     ratio, pvalue = max(fifths) / max(min(fifths), 1e-12), min(len(tests) * least, 1.0)
     remedy = _variance_remedy(fitted, name, trend, rows)
     advice = (
@@ -119,7 +189,8 @@ def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -
         )
         return f"Pass weights= inverse to the variance.{steeper}"
     spelt = {
-        own.label: own.label if own.is_factor else f"s({own.label})" for own in variables.values()
+        variable.label: variable.label if variable.is_factor else f"s({variable.label})"
+        for variable in variables.values()
     }
     inputs = [spelt[variables[key].label] for key in numeric_inputs(fitted.design)]
     terms = spelt.get(name) or " + ".join(inputs) or " + ".join(spelt.values())
