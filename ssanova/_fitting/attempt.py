@@ -16,6 +16,7 @@ from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.laplace import LaplaceObjective
 from ssanova._fitting.mode import IRLSState, Posed
 from ssanova._fitting.route import Route
+from ssanova._fitting.separation import require_unclassified
 from ssanova._fitting.start import approach, first_state, using
 from ssanova._likelihoods.likelihood import Curvature, Likelihood, Quadratic
 from ssanova._linalg import Array
@@ -181,5 +182,5 @@ def _laplace(attempt: Attempt, last: Fit) -> Fit:
     steps = last.objective.budget if isinstance(last.objective, LaplaceObjective) else _STEPS
     objective = LaplaceObjective(posed, attempt.search, last.best.evaluation, budget=steps)
     starts = map(objective.parameters.vector, _starts(attempt, last, posed.model))
-    minimum = MultiStart(objective).run(list(starts))
+    minimum = MultiStart(objective, require_unclassified).run(list(starts))
     return Fit(attempt, minimum, minimum.best.state)

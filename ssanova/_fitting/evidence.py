@@ -130,6 +130,10 @@ class Evidence:
         Without this, a curve in a subject's number runs to its budget on one real table in seven.
         """
         wanted = self.asked.copy()
+        if self.fit.attempt.stage is Stage.REHEARSAL:  # which cannot judge more than a cheap rank
+            return np.where(
+                self.ranks < _CHEAP_RANK, np.minimum(wanted, 2 * _CHEAP_RANK), self.ranks
+            )
         is_costly = (wanted > np.maximum(self.ranks, _CHEAP_RANK)) & (
             not self.fit.attempt.route.is_lone
         )

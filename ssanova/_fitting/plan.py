@@ -55,7 +55,6 @@ class Plan:
             self._more_features,
             self._all_rows,
             self._true_criterion,
-            self._prior,
             self._revised_family,
             self._finer_detail,
             self._restarts,
@@ -106,14 +105,6 @@ class Plan:
         if fit.attempt.stage is not Stage.APPROACH:
             return None
         return self._exact_finish(fit) or fit.then("the approach has settled", stage=Stage.SEARCH)
-
-    def _prior(self, fit: Fit) -> Attempt | None:
-        """Begin again with a prior if a curve separates the classes, for then θ has no bound."""
-        state = fit.posed.irls
-        if not state or state.likelihood.is_anchored or not separation.classifies_perfectly(state):
-            return None
-        likelihood = separation.anchored(self._route.data, self._likelihood)
-        return _first(self._route, likelihood, self._search, "a curve separates the classes")
 
     def _revised_family(self, fit: Fit) -> Attempt | None:
         """Set a family's parameters by their likelihood, if the criterion could not judge them."""

@@ -8,12 +8,13 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.crowding import crowded_inputs
 from ssanova._design.dataset import Dataset
-from ssanova._fitting.mode import IRLSState, typical_level
+from ssanova._fitting.mode import IRLSState, SeparatedError, typical_level
 from ssanova._likelihoods.anchored import Anchored
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
+from ssanova._optimize.objective import Iterate
 
 _PERFECT = 0.05  # the most that is left of a row's residual, in events, if it is fitted perfectly
 
@@ -77,6 +78,13 @@ def classifies_perfectly(state: IRLSState) -> bool:
     """Whether binary responses or ratings all lie on their own side of each cut point."""
     errors = partial(_count_errors, family=(family := state.likelihood.family))
     return (family.has_trials or family.moves_mean) and not state.data.sum(errors, "separation")
+
+
+def require_unclassified(at: Iterate) -> None:
+    """Stop a search that has separated the classes by a curve, for θ would then rise without end."""
+    state = at.state.irls
+    if not state.likelihood.is_anchored and classifies_perfectly(state):
+        raise SeparatedError(state)
 
 
 def anchored(data: Dataset, likelihood: Likelihood) -> Likelihood:
