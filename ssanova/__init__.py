@@ -13,7 +13,7 @@ from ssanova import datasets
 from ssanova._constraints.kinds import Bounds, Concave, Convex, LinearConstraint, Monotone
 from ssanova._data.ar1 import AR1
 from ssanova._density import Density
-from ssanova._inference.prediction import Prediction
+from ssanova._inference.predictions.prediction import Prediction
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
 from ssanova._results.comparison import compare

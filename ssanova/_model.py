@@ -26,7 +26,6 @@ from ssanova._design.rates.survival import observe_survival
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Settings
-from ssanova._fitting.mode import loss_tolerance
 from ssanova._fitting.route import ENGINES
 from ssanova._formula.parser import parse
 from ssanova._formula.survival import as_survival, has_survival_response
@@ -44,6 +43,7 @@ from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing, progress_bar
+from ssanova._objectives.mode import loss_tolerance
 from ssanova._optimize.options import Step, make_search, per_subspace
 from ssanova._results.results import SSANOVAResults
 from ssanova._supported import PARTS, require_supported
@@ -171,7 +171,7 @@ class SSANOVA:
                 absent, weightless = observed.table.absent, observed.table.weightless
             self._of_variance = observed.data.under(of_variance) if of_variance else None
         label, levels = observed.outcome.label, observed.outcome.response[0].levels
-        lowest, highest = observed.data.survey.extent.ranges[None]
+        lowest, highest = observed.data.summary.extent.ranges[None]
         self._family.check_response(lowest, highest, label)
         self._observed, self._family = observed, self._family.suited_to(observed.data, levels)
         self._facts = Facts(

@@ -57,14 +57,14 @@ class ConstrainedFit:
 
 def _response_range(data: Dataset) -> float:
     """Return the range of the response, in the units of f."""
-    (low, high), operator = data.survey.extent.ranges[None], data.survey.sample.operator
+    (low, high), operator = data.summary.extent.ranges[None], data.summary.sample.operator
     gain = 1.0 if operator is None else float(abs(operator).sum()) / operator.shape[0]
     return (high - low or abs(high) or 1.0) / gain
 
 
 def _has_mass_at_bound(data: Dataset) -> bool:
     """Whether a fifth of the responses share their least or greatest value, as 0/1 labels do."""
-    extreme = np.isin(data.survey.sample.y, data.survey.extent.ranges[None])
+    extreme = np.isin(data.summary.sample.y, data.summary.extent.ranges[None])
     return bool(extreme.sum() - 2 > len(extreme) / 5)
 
 

@@ -18,7 +18,7 @@ from ssanova._constraints.lattice import DECADE, Lattice, Losses
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.problem import Evaluation, Problem
-from ssanova._optimize.rivals import MODERATE
+from ssanova._optimize.restarts import MODERATE
 from ssanova._optimize.search import Search
 
 # Values of θ_i tr Q_i. MODERATE, which is enough for the outline of any shape, lies between the

@@ -15,7 +15,7 @@ from ssanova._messages import SSANOVAError
 
 
 @dataclass(frozen=True)
-class Process:
+class VisitProcess:
     """Standard deviations (K,) and correlations (K, K) at the sorted times of a schedule.
 
     The standardised process is white noise of variance ``nugget`` plus a continuous part, which
@@ -29,7 +29,7 @@ class Process:
     nugget: float
 
     @classmethod
-    def of(cls, schedule: Array, phi: Array, variances: Array) -> "Process":
+    def of(cls, schedule: Array, phi: Array, variances: Array) -> "VisitProcess":
         """Take the covariance T⁻¹ D T⁻ᵀ, where T = I - φ and D holds the innovation variances."""
         root = solve_lower(np.eye(len(phi)) - phi, np.diag(np.sqrt(variances)))
         deviations = np.linalg.norm(root, axis=1)

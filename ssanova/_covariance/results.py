@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._covariance.process import Process
+from ssanova._covariance.process import VisitProcess
 from ssanova._covariance.regressions import Surface
 from ssanova._covariance.visits import Clock, Visits
 from ssanova._linalg import Array, cholesky, invert_cholesky, mirror
@@ -68,7 +68,7 @@ class CovarianceResults:
         self._variances, self._unit = variances, unit
         self.nobs, self.converged = nobs, converged
         innovations = unit**2 * variances(Visits.of_one_subject(schedule))
-        self._process = Process.of(schedule, surface.matrix(schedule), innovations)
+        self._process = VisitProcess.of(schedule, surface.matrix(schedule), innovations)
 
     def __repr__(self) -> str:
         return f"<CovarianceResults: {self.nobs:,} visits, {len(self.times):,} typical times>"

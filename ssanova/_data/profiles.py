@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,63 @@ import pandas as pd
 
 from ssanova import _limits
 from ssanova._data import labels
-from ssanova._data.angles import period_of
 from ssanova._data.dtypes import as_floats, frequency_of, from_floats, kind_of, zone_of
 from ssanova._data.schema import Schema, keys_of
-from ssanova._formula.expressions import bare_columns
+from ssanova._formula.expressions import bare_columns, evaluate
+from ssanova._formula.terms import Factor
 from ssanova._messages import SSANOVAError, suggestion
+
+# Equally spaced values at which an expression is tested for being a change of units. They lie
+# within one turn of any usual unit, so that a % 360 passes.
+_PROBE = np.array([0.25, 0.5, 0.75])
 
 AXIS_POINTS = 100
 _WHOLE_GRID_ROWS = 10_000  # about the most rows in a grid whose size the caller did not choose
 _NO_DIRECTION = 1e-6  # a shorter mean resultant is rounding: the angles are spread evenly
 
 
+def _turn(factor: Factor, key: str, schema: Schema) -> float | None:
+    """Return the period of a factor in one of its variables, if it has one; for dates, in days."""
+    if factor.kind == "sphere":
+        return 360.0 if key == factor.sources[1] else None
+    for option in schema.formula.options_of(factor):
+        if option.name == "period":
+            value = evaluate(option.source, {}, schema.context)
+            if isinstance(value, Real) or schema.variables[key].kind == "number":
+                return float(value)
+            return pd.Timedelta(value) / pd.Timedelta(days=1)
+    return None
+
+
+def _in_own_units(column: pd.Series, factor: Factor, key: str, schema: Schema) -> float | None:
+    """Return a factor's period in the units of a column, if its variable is linear in that."""
+    variable, kind = schema.variables[key], kind_of(column)
+    if variable.is_factor or len(variable.columns) > 1 or kind in ("text", "levels"):
+        return None
+    probe = from_floats(_PROBE, kind, zone_of(column) if kind == "date" else None)
+    try:
+        if (turn := _turn(factor, key, schema)) is None:
+            return None
+        values = variable.encode(pd.DataFrame({column.name: probe}), schema.context)
+    except SSANOVAError:  # it is undefined there, or depends on other rows
+        return None
+    first, second = np.diff(values) / np.diff(_PROBE)
+    return float(turn / abs(first)) if first and np.isclose(first, second, atol=0) else None
+
+
+def period_of(column: pd.Series, schema: Schema) -> float | None:
+    """Return the period that every term has in a column, if there is one."""
+    periods = {
+        _in_own_units(column, factor, key, schema)
+        for factor in schema.formula.factors
+        for key in keys_of(factor)
+        if column.name in schema.variables[key].columns
+    }
+    return periods.pop() if len(periods) == 1 else None
+
+
 @dataclass(frozen=True)
-class Profile:
+class ColumnProfile:
     """A column's levels, or its least, mean and greatest value over ``count`` rows.
 
     Attributes
@@ -44,7 +89,7 @@ class Profile:
     resultant: tuple[float, ...] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, column: pd.Series, is_factor: bool, period: float | None = None) -> "Profile":
+    def of(cls, column: pd.Series, is_factor: bool, period: float | None = None) -> "ColumnProfile":
         """Profile a complete column. ``is_factor`` says that its numbers or dates name levels."""
         kind = kind_of(column)
         zone = zone_of(column) if kind == "date" else None
@@ -62,7 +107,7 @@ class Profile:
         resultant = float(np.cos(angles).mean()), float(np.sin(angles).mean())
         return replace(found, period=period, resultant=resultant)
 
-    def __add__(self, other: "Profile") -> "Profile":
+    def __add__(self, other: "ColumnProfile") -> "ColumnProfile":
         count, levels = self.count + other.count, tuple(dict.fromkeys(self.levels + other.levels))
         pairs = zip((self.mean, *self.resultant), (other.mean, *other.resultant), strict=True)
         mean, *resultant = (a + (b - a) * other.count / count for a, b in pairs)
@@ -119,11 +164,11 @@ def _holds_levels(column: pd.Series, schema: Schema) -> bool:
     return is_bare or kind_of(column) not in ("date", "duration")
 
 
-def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, Profile]:
+def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, ColumnProfile]:
     """Profile the columns that the terms read. Numbers that name levels count as levels."""
     columns = {name: frame[name] for name in schema.columns()}
     return {
-        name: Profile.of(column, _holds_levels(column, schema), period_of(column, schema))
+        name: ColumnProfile.of(column, _holds_levels(column, schema), period_of(column, schema))
         for name, column in columns.items()
     }
 
@@ -134,14 +179,16 @@ def inputs_of(schema: Schema) -> list[str]:
     return schema.columns(key for factor in factors for key in keys_of(factor))
 
 
-def points_per_axis(varied: Sequence[Profile]) -> int:
+def points_per_axis(varied: Sequence[ColumnProfile]) -> int:
     """Return how many points each range can have in a grid of moderate size."""
     room = _WHOLE_GRID_ROWS / prod(len(profile.levels) or 1 for profile in varied)
     ranges = sum(not profile.levels for profile in varied)
     return int(np.clip(room ** (1 / max(ranges, 1)) + 1e-9, 2, AXIS_POINTS))
 
 
-def held_values(at: Any, profiles: Mapping[str, Profile], varied: Sequence[Any]) -> dict[str, Any]:
+def held_values(
+    at: Any, profiles: Mapping[str, ColumnProfile], varied: Sequence[Any]
+) -> dict[str, Any]:
     """Return ``at=`` as a dict. A row of data gives the model's columns that are not varied."""
     if at is None or isinstance(at, Mapping):
         return dict(at or {})
@@ -153,7 +200,7 @@ def held_values(at: Any, profiles: Mapping[str, Profile], varied: Sequence[Any])
 
 
 def make_grid(
-    profiles: Mapping[str, Profile], varied: Sequence[str], n: int, given: Mapping[str, Any]
+    profiles: Mapping[str, ColumnProfile], varied: Sequence[str], n: int, given: Mapping[str, Any]
 ) -> pd.DataFrame:
     """Cross the spans of some columns with the given values, and hold the rest at typical ones."""
     for name in [*varied, *given]:

@@ -11,7 +11,7 @@ import numpy as np
 from ssanova import _limits
 from ssanova._data.rows import count
 from ssanova._data.schema import ONES, Schema
-from ssanova._data.survey import Survey
+from ssanova._data.summary import DataSummary
 from ssanova._design.collinearity import first_dependent
 from ssanova._design.design import Correlated, Design, Part, Piece
 from ssanova._design.hierarchy import check_terms
@@ -29,8 +29,8 @@ _MOST_CROSSED = 8  # factors in one term; the work of coding it doubles with eac
 class _Builder:
     """Collects the parts of a design term by term. Parts share the marginals that they use."""
 
-    def __init__(self, schema: Schema, survey: Survey) -> None:
-        self.schema, self.survey = schema, survey
+    def __init__(self, schema: Schema, summary: DataSummary) -> None:
+        self.schema, self.summary = schema, summary
         self.indices: dict[Any, int] = {}
         self.marginals: list[Marginal] = []
         self.fixed: list[Part] = []
@@ -44,7 +44,7 @@ class _Builder:
     def _index(self, factor: Factor) -> int:
         """Return the index of a factor's marginal, which is made on first use."""
         if factor.key not in self.indices:
-            self._register(factor.key, marginal_of(factor, self.schema, self.survey))
+            self._register(factor.key, marginal_of(factor, self.schema, self.summary))
         return self.indices[factor.key]
 
     def _coded_index(self, source: str, reduced: bool) -> int:
@@ -205,17 +205,17 @@ def _coded_slopes(group: Sequence[Term], categorical: set[str]) -> dict[Term, An
     return {term: [[]] for term in group} | dict(zip(slopes, blocks, strict=True))
 
 
-def _correlated(design: Design, group: Sequence[Term], survey: Survey) -> Correlated:
+def _correlated(design: Design, group: Sequence[Term], summary: DataSummary) -> Correlated:
     """Find the subspaces of a correlated group, and the matrix that whitens their columns."""
     labels = {term.label for term in group}
     members = [i for i, part in enumerate(design.subspaces) if part.term in labels]
     names = [design.subspaces[i].name for i in members]
     remedy = "Write '||' for effects that do not correlate."
     _limits.require(len(members), _limits.CORRELATED, f"Effects beside {names[0]}", remedy)
-    columns = np.ones((count(survey.points), len(members)))
+    columns = np.ones((count(summary.points), len(members)))
     for column, i in zip(columns.T, members, strict=True):
         for marginal in (design.marginals[index] for index, _ in design.subspaces[i].pieces[1:]):
-            column *= marginal.space.null(marginal.values(survey.points))[:, 0]
+            column *= marginal.space.null(marginal.values(summary.points))[:, 0]
     R = qr_triangle(np.pad(columns, ((0, len(members)), (0, 0)))) / np.sqrt(len(columns))
     if (j := first_dependent(R)) is not None:
         raise SSANOVAError(
@@ -225,14 +225,14 @@ def _correlated(design: Design, group: Sequence[Term], survey: Survey) -> Correl
     return Correlated(tuple(members), solve_lower(R.T * np.sign(R.diagonal()), np.eye(len(R))).T)
 
 
-def expand_terms(schema: Schema, survey: Survey) -> Design:
+def expand_terms(schema: Schema, summary: DataSummary) -> Design:
     """Return the design of a formula: its marginals, blocks of S, subspaces and offsets."""
     schema = _with_numbers_as_multipliers(schema)
-    builder, formula = _Builder(schema, survey), schema.formula
+    builder, formula = _Builder(schema, summary), schema.formula
     parametric = [term for term in formula.terms if term.kinds == {"plain"}]
     categorical = {key for key, variable in schema.variables.items() if variable.is_factor}
     # Such a basis is coded as a factor's indicators are: less one column beside a constant.
-    categorical |= {key for key in schema.variables if _sums_to_one(survey.points[key])}
+    categorical |= {key for key in schema.variables if _sums_to_one(summary.points[key])}
     for term in [*parametric, *(term for group in formula.correlated for term in group)]:
         crossed = sum(source in categorical for source in term.sources)
         _limits.require(
@@ -257,17 +257,17 @@ def expand_terms(schema: Schema, survey: Survey) -> Design:
         raise SSANOVAError(f"The formula {formula.text!r} has nothing to estimate. Add a term.")
     parts = (builder.marginals, builder.fixed, builder.subspaces, builder.offsets)
     design = Design(schema, *map(tuple, parts))  # type: ignore[arg-type]
-    groups = (_correlated(design, group, survey) for group in formula.correlated)
+    groups = (_correlated(design, group, summary) for group in formula.correlated)
     return replace(design, correlated=tuple(own for own in groups if own.n_angles))
 
 
-def build_design(schema: Schema, survey: Survey) -> Design:
+def build_design(schema: Schema, summary: DataSummary) -> Design:
     """Return the design, after warning of doubtful terms and checking that the rows suffice."""
-    design = expand_terms(schema, survey)
-    check_terms(design.schema, survey)
-    if survey.n < len(design.column_names):
+    design = expand_terms(schema, summary)
+    check_terms(design.schema, summary)
+    if summary.n < len(design.column_names):
         raise SSANOVAError(
-            f"There are too few usable rows, {survey.n}, for {len(design.column_names)} "
+            f"There are too few usable rows, {summary.n}, for {len(design.column_names)} "
             "unpenalised coefficients. Use more rows or fewer terms."
         )
     return design

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssanova._data.rows import Rows, Source, equal_rows, take
 from ssanova._data.schema import ONES
-from ssanova._data.survey import Survey
+from ssanova._data.summary import DataSummary
 from ssanova._design.design import Design
 from ssanova._formula.names import to_text
 from ssanova._linalg import Array, qr_triangle, slices, solve_lower
@@ -106,10 +106,10 @@ def _require_full_cells(design: Design, source: Source, label: str) -> None:
         )
 
 
-def null_triangle(design: Design, source: Source, survey: Survey) -> Array:
+def null_triangle(design: Design, source: Source, summary: DataSummary) -> Array:
     """Return an upper triangular R such that S R⁻¹ is well conditioned, or refuse collinear S."""
-    R = _triangle(survey.sample, design)
-    if first_dependent(R) is not None and not survey.is_whole:  # the sample may miss a rare level
+    R = _triangle(summary.sample, design)
+    if first_dependent(R) is not None and not summary.is_whole:  # the sample may miss a rare level
         R = whole_triangle(design, source)
     if (j := first_dependent(R)) is None:
         return R

@@ -8,8 +8,8 @@ from ssanova._design.dataset import Dataset
 
 def terms_like_the_error(data: Dataset) -> list[str]:
     """Return the penalised terms in unordered factors alone that have one row in each cell."""
-    design, rows = data.design, data.survey.sample
-    if rows.operator is not None or data.survey.counts.max() > 1:
+    design, rows = data.design, data.summary.sample
+    if rows.operator is not None or data.summary.counts.max() > 1:
         return []
     found = []
     for term in dict.fromkeys(part.term for part in design.subspaces):

@@ -15,18 +15,18 @@ _FEWEST_VALUES = 12  # fewer distinct values have no fine detail to lose
 
 
 def _details(data: Dataset) -> Iterator[tuple[str, float, float]]:
-    """Yield each spline's input, the share of its domain that holds half its values, and the detail."""
+    """Yield each spline's input, the share of its domain with half its values, and that detail."""
     for marginal in data.design.marginals:
         if not isinstance(spline := marginal.space, Spline) or spline.periodic:
             continue
-        if len(x := np.unique(marginal.values(data.survey.points))) >= _FEWEST_VALUES:
+        if len(x := np.unique(marginal.values(data.summary.points))) >= _FEWEST_VALUES:
             half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
             name = data.design.schema.variables[marginal.keys[0]].label
             yield name, half, (2 * half) ** (2 * spline.m - 1)
 
 
 def crowded_inputs(data: Dataset) -> list[str]:
-    """Return the inputs whose detail a far outlier or extreme skew puts below a kernel's rounding."""
+    """Return inputs whose detail a far value or extreme skew puts below a kernel's rounding."""
     return [name for name, _, detail in _details(data) if detail < _FINEST_FOR_KERNELS]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ssanova._data.rows import Columns, Rows, Source, count
 from ssanova._data.schema import Schema
-from ssanova._data.survey import Survey, survey
+from ssanova._data.summary import DataSummary, summary_of
 from ssanova._design.build import build_design
 from ssanova._design.collinearity import null_triangle
 from ssanova._design.design import Design
@@ -29,35 +29,35 @@ class Dataset:
 
     design: Design
     source: Source
-    survey: Survey
+    summary: DataSummary
     null_triangle: Array
 
     @classmethod
     def of(cls, schema: Schema, source: Source) -> "Dataset":
-        """Survey the rows, build the design, and check that S has full rank."""
-        surveyed = survey(source)
-        design = build_design(schema, surveyed)
-        return cls(design, source, surveyed, null_triangle(design, source, surveyed))
+        """Summarise the rows, build the design, and check that S has full rank."""
+        summary = summary_of(source)
+        design = build_design(schema, summary)
+        return cls(design, source, summary, null_triangle(design, source, summary))
 
     def under(self, formula: Formula) -> "Dataset":
         """Return the same rows with the design of another formula in the same variables."""
-        design = build_design(replace(self.design.schema, formula=formula), self.survey)
+        design = build_design(replace(self.design.schema, formula=formula), self.summary)
         return replace(
-            self, design=design, null_triangle=null_triangle(design, self.source, self.survey)
+            self, design=design, null_triangle=null_triangle(design, self.source, self.summary)
         )
 
     def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
         """Change the response or the weights of every row, in the sample too."""
-        source, old = self.source.map(change), self.survey
+        source, old = self.source.map(change), self.summary
         same = old.sample is self.source
         sample = source if same and isinstance(source, Rows) else change(old.sample)
-        surveyed = Survey(old.extent, old.points, old.counts, old.weights, sample)
-        return Dataset(self.design, source, surveyed, self.null_triangle)
+        summary = DataSummary(old.extent, old.points, old.counts, old.weights, sample)
+        return Dataset(self.design, source, summary, self.null_triangle)
 
     def responding(self, y: Array) -> "Dataset":
         """Return data in memory with another response."""
         rows = self.rows.responding(y)
-        return replace(self, source=rows, survey=survey(rows))
+        return replace(self, source=rows, summary=summary_of(rows))
 
     @property
     def rows(self) -> Rows:
@@ -78,13 +78,13 @@ class Dataset:
     @contextmanager
     def for_many_passes(self) -> Iterator["Dataset"]:
         """Give the data set with any Dask rows kept at hand, if there is room for them."""
-        doubles = self.n * (2 + sum(np.size(x[0]) for x in self.survey.points.values()))
+        doubles = self.n * (2 + sum(np.size(x[0]) for x in self.summary.points.values()))
         with self.source.kept(8 * doubles) as source:
             yield replace(self, source=source)
 
     def sampled(self) -> "Dataset":
         """Return the data set with its sample in place of its rows."""
-        return replace(self, source=self.survey.sample)
+        return replace(self, source=self.summary.sample)
 
     @property
     def n_fixed(self) -> int:
@@ -93,4 +93,4 @@ class Dataset:
 
     @property
     def n(self) -> int:
-        return len(self.source) if isinstance(self.source, Rows) else self.survey.n
+        return len(self.source) if isinstance(self.source, Rows) else self.summary.n

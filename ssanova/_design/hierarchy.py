@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssanova._data.schema import Schema, keys_of
-from ssanova._data.survey import Survey
+from ssanova._data.summary import DataSummary
 from ssanova._design.marginals import marginal_of
 from ssanova._formula.names import to_text
 from ssanova._formula.parser import options_left_to_products
@@ -59,7 +59,7 @@ def _check_varying_coefficients(schema: Schema) -> None:
             )
 
 
-def _check_options(schema: Schema, survey: Survey) -> None:
+def _check_options(schema: Schema, summary: DataSummary) -> None:
     """Warn of an option that is written only in a product, yet changes a main effect."""
     formula = schema.formula
     stray = options_left_to_products(formula)
@@ -68,7 +68,7 @@ def _check_options(schema: Schema, survey: Survey) -> None:
         if schema.variables[factor.sources[0]].is_factor:
             continue
         spaces = [
-            vars(marginal_of(factor, own, survey).space)
+            vars(marginal_of(factor, own, summary).space)
             for own in (schema, replace(schema, formula=unchanged))
         ]
         if all(np.array_equal(value, spaces[1][name]) for name, value in spaces[0].items()):
@@ -100,9 +100,9 @@ def _check_means_of_levels(schema: Schema) -> None:
                 )
 
 
-def check_terms(schema: Schema, survey: Survey) -> None:
+def check_terms(schema: Schema, summary: DataSummary) -> None:
     """Run the checks of the terms that need to know which variables are factors."""
     _check_interactions(schema)
     _check_varying_coefficients(schema)
     _check_means_of_levels(schema)
-    _check_options(schema, survey)
+    _check_options(schema, summary)

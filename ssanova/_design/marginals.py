@@ -12,13 +12,13 @@ from ssanova import _limits
 from ssanova._data.dtypes import as_floats
 from ssanova._data.rows import Columns
 from ssanova._data.schema import Schema, keys_of
-from ssanova._data.survey import Survey
+from ssanova._data.summary import DataSummary
 from ssanova._data.variables import Variable
 from ssanova._formula.expressions import evaluate
 from ssanova._formula.terms import Factor
 from ssanova._linalg import EPS, Array
 from ssanova._messages import SSANOVAError, listing, warn
-from ssanova._spaces.levels import Nominal, Ordinal, RandomEffect
+from ssanova._spaces.levels import Nominal, OrderedLevels, RandomEffect
 from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.space import Space
 from ssanova._spaces.spline import Spline
@@ -58,7 +58,7 @@ class _Request:
     factor: Factor
     variables: list[Variable]
     options: dict[str, Any]
-    survey: Survey
+    summary: DataSummary
 
     @property
     def label(self) -> str:
@@ -70,13 +70,13 @@ class _Request:
 
     @property
     def counts(self) -> Array:
-        return self.survey.counts
+        return self.summary.counts
 
     def error(self, complaint: str) -> SSANOVAError:
         return SSANOVAError(f"In {self.label}, {complaint}.")
 
     def span(self, axis: int = 0) -> tuple[float, float]:
-        return self.survey.extent.ranges[self.factor.sources[axis]]
+        return self.summary.extent.ranges[self.factor.sources[axis]]
 
     def require_varying(self) -> None:
         for axis, variable in enumerate(self.variables):
@@ -85,7 +85,7 @@ class _Request:
                 raise self.error(f"{variable.label} is constant. Remove it from the formula")
 
     def sites(self) -> Array:
-        return np.column_stack([self.survey.points[key] for key in self.factor.sources])
+        return np.column_stack([self.summary.points[key] for key in self.factor.sources])
 
     def order(self, default: int, allowed: range) -> int:
         m = self.options.get("m", default)
@@ -139,11 +139,11 @@ def _spline(request: _Request) -> Space:
     if variable.is_factor:
         if options:
             raise request.error(f"{variable.label} is a factor, so it takes no {min(options)}=")
-        if variable.kind == "text" and len(variable.levels) > max(request.survey.n / 2, 20):
+        if variable.kind == "text" and len(variable.levels) > max(request.summary.n / 2, 20):
             warn(
                 f"{variable.label} is text, such as {listing(variable.levels[:3])}, so "
                 f"{request.factor.label} is a factor with {len(variable.levels):,} levels in "
-                f"{request.survey.n:,} rows. If it holds numbers or dates, convert it; if it is a "
+                f"{request.summary.n:,} rows. If it holds numbers or dates, convert it; if it is a "
                 "factor, make it categorical."
             )
         return _levels(variable, variable.ordered)
@@ -174,7 +174,7 @@ def _levels(variable: Variable, ordered: bool) -> Space:
         return Nominal(count)
     remedy = "Smooth its codes as numbers."
     _limits.require(count, _limits.ORDERED_LEVELS, f"Ordered levels of {variable.label}", remedy)
-    return Ordinal(count)
+    return OrderedLevels(count)
 
 
 def _plain(request: _Request) -> Space:
@@ -209,9 +209,9 @@ def _options(factor: Factor, schema: Schema, is_factor: bool) -> dict[str, Any]:
     return found
 
 
-def marginal_of(factor: Factor, schema: Schema, survey: Survey) -> Marginal:
+def marginal_of(factor: Factor, schema: Schema, summary: DataSummary) -> Marginal:
     """Return the marginal of a factor, chosen by its kind, its options and the data."""
     keys = keys_of(factor)
     variables = [schema.variables[key] for key in keys]
-    request = _Request(factor, variables, _options(factor, schema, variables[0].is_factor), survey)
+    request = _Request(factor, variables, _options(factor, schema, variables[0].is_factor), summary)
     return Marginal(keys, _SPACES[factor.kind](request), factor.kind in SPATIAL_CALLS)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from ssanova._data.intake import Outcome, Table
 from ssanova._data.labels import in_natural_order
-from ssanova._data.profiles import Profile, profiles_of
+from ssanova._data.profiles import ColumnProfile, profiles_of
 from ssanova._data.schema import Schema
-from ssanova._data.survey import survey
+from ssanova._data.summary import summary_of
 from ssanova._design.dataset import Dataset
 from ssanova._formula.terms import Formula
 from ssanova._messages import SSANOVAError
@@ -46,7 +46,7 @@ class Observed:
         """The caller's own rows. For a hazard or a density, ``data`` has nodes in their place."""
         if self.table is None or self.table.rows is self.data.source:
             return self.data
-        return replace(self.data, source=self.table.rows, survey=survey(self.table.rows))
+        return replace(self.data, source=self.table.rows, summary=summary_of(self.table.rows))
 
     def in_memory(self, asked: str) -> Table:
         """Return the table. For a Dask frame, refuse the feature that ``asked`` names."""
@@ -58,11 +58,13 @@ class Observed:
         return self.table
 
 
-def _profiles(partition: pd.DataFrame, reader: "Reader") -> dict[str, Profile] | None:
+def _profiles(partition: pd.DataFrame, reader: "Reader") -> dict[str, ColumnProfile] | None:
     return profiles_of(usable, reader.schema) if len(usable := reader.usable(partition)) else None
 
 
-def _join_profiles(a: dict[str, Profile], b: dict[str, Profile]) -> dict[str, Profile]:
+def _join_profiles(
+    a: dict[str, ColumnProfile], b: dict[str, ColumnProfile]
+) -> dict[str, ColumnProfile]:
     return {name: profile + b[name] for name, profile in a.items()}
 
 
@@ -80,7 +82,7 @@ class LazyRows:
         frame = self.source.frame
         return frame.map_partitions(Opaque(self.source.reader.usable), meta=frame._meta)
 
-    def profiles(self) -> dict[str, Profile]:
+    def profiles(self) -> dict[str, ColumnProfile]:
         """Return each column's range or levels, from one pass over the partitions."""
         from ssanova._data.partitions import fold_partitions
 

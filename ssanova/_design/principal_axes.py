@@ -42,7 +42,7 @@ class Group(NamedTuple):
     frame: Array
 
 
-class Chain(NamedTuple):
+class ChainRule(NamedTuple):
     """The derivatives of the covariance in θ and the angles, in the coordinates of its own axes.
 
     Its entries are those between the subspaces of ``pairs``, (entries, 2), the k variances first.
@@ -102,7 +102,7 @@ class PrincipalAxes:
             found.append((group.subspaces, R))
         return found
 
-    def chain(self, theta: Array, angles: Array) -> Chain:
+    def chain(self, theta: Array, angles: Array) -> ChainRule:
         """Return the first and second derivatives of the covariance at this θ and these angles."""
         k, pairs = self.k, [(i, i) for i in range(self.k)]
         pairs += [(a, b) for group in self.groups for a in group.axes for b in group.axes if a != b]
@@ -128,7 +128,7 @@ class PrincipalAxes:
                         + move * variances @ moves[b].T
                     )
                     curvatures.append((k + places[b], k + places[a], entries(axes, half)))
-        return Chain(np.array(pairs), slopes, curvatures)
+        return ChainRule(np.array(pairs), slopes, curvatures)
 
 
 def turned(X: Array, owners: Array, turns: list[tuple[tuple[int, ...], Array]], axis: int) -> Array:

@@ -2,9 +2,9 @@
 
 A signal of sixty oscillations is invisible to twenty features, so their θ falls to zero and their
 leverage asks for no more. To find it, the rows' scores are summed over a fine grid on the inputs of
-each subspace. Those sums are joined into R cells of about as many distinct inputs each, for R = 4, 8,
-16 and so on. With A_c their total in cell c, and Q_c the total of their squares, the *power*
-Σ A_c² / Σ Q_c is near one for errors that are independent between distinct inputs, whatever their
+each subspace. Those sums are joined into R cells of about as many distinct inputs each, for R = 4,
+8, 16 and so on. With A_c their total in cell c, and Q_c the total of their squares, the *power* Σ
+A_c² / Σ Q_c is near one for errors that are independent between distinct inputs, whatever their
 variances, weights and shape. A wave of k cycles gives it a peak at about R = 2.7 k.
 
 The sums are over all the rows, and so are the same in any order. The sample only places the grid.
@@ -31,8 +31,8 @@ _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
 _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in some thousands
 
 # The deviance that each cell's own effect must gain, from so many cells on. A wave that REML only
-# just follows gains 1.8, and errors that correlate at 0.3 gain under 0.3. Fewer cells are cheaper to
-# try, and need gain less.
+# just follows gains 1.8, and errors that correlate at 0.3 gain under 0.3. Fewer cells are cheaper
+# to try, and need gain less.
 _LEAST_GAIN, _COSTLY_CELLS = 0.5, 1_024
 # A peak has this many times the power that is two octaves finer. A wave that REML only just follows
 # has over three times, and the errors of clusters or of a series have the same at both.
@@ -47,8 +47,8 @@ class Detail:
     ----------
     z : the most standard deviations by which the power exceeds one, at any number of cells.
     cells : where the power peaks, for each level of any factor; zero unless it is worth following.
-    clustering : Σ A_c² over the sum of the rows' squared scores, at about a thousand cells. It is the
-        factor by which errors that rows share, at one input or at nearby ones, raise a variance.
+    clustering : Σ A_c² over the sum of the rows' squared scores, at about a thousand cells. It is
+        the factor by which errors that rows share, at one input or at nearby ones, raise a variance.
     """
 
     z: float
@@ -195,7 +195,7 @@ def scan(data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int]) -
 
     Those with no smooth input are left out, as are all if the rows have no points of their own.
     """
-    design, points = data.design, data.survey.points
+    design, points = data.design, data.summary.points
     smooth = {
         i: [
             k
@@ -204,7 +204,7 @@ def scan(data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int]) -
         ]
         for i in among
     }
-    if data.survey.sample.operator is not None or not (among := [i for i in among if smooth[i]]):
+    if data.summary.sample.operator is not None or not (among := [i for i in among if smooth[i]]):
         return {}
     used = dict.fromkeys(index for i in among for index in smooth[i])
     rulers = {index: [*map(_Ruler, _coordinates(design, index, points))] for index in used}

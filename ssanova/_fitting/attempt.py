@@ -12,14 +12,14 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Engine, Posterior, WorkingModel
-from ssanova._fitting.gaussian import GaussianObjective
-from ssanova._fitting.laplace import LaplaceObjective
-from ssanova._fitting.mode import IRLSState, Posed
 from ssanova._fitting.route import Route
-from ssanova._fitting.separation import require_unclassified
 from ssanova._fitting.start import approach, first_state, using
 from ssanova._likelihoods.likelihood import Curvature, Likelihood, Quadratic
 from ssanova._linalg import Array
+from ssanova._objectives.gaussian import GaussianObjective
+from ssanova._objectives.laplace import LaplaceObjective
+from ssanova._objectives.mode import IRLSState, Posed
+from ssanova._objectives.separation import require_unclassified
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.objective import Iterate
 from ssanova._optimize.search import Search

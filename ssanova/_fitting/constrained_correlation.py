@@ -15,10 +15,10 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.plan import Plan
 from ssanova._fitting.recording import constrained, recorded
 from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._objectives.gaussian import GaussianObjective
 from ssanova._optimize.search import Search
 
 _TURNS = 6  # at most, since each is a whole constrained search

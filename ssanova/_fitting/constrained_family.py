@@ -12,13 +12,13 @@ import numpy as np
 
 from ssanova._constraints.fit import ConstrainedFit, fit_constrained, solve_again
 from ssanova._fitting.attempt import Fit
-from ssanova._fitting.coupling import widening
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.mode import IRLSState, Posed
-from ssanova._fitting.nuisance import Nuisance
 from ssanova._fitting.pearson import fletcher_scale
 from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import log_determinant
+from ssanova._objectives.coupling import correction
+from ssanova._objectives.mode import IRLSState, Posed
+from ssanova._objectives.nuisance import Nuisance
 from ssanova._optimize.options import not_converged
 from ssanova._optimize.search import Search
 
@@ -63,7 +63,7 @@ def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Esti
     state = fit.posed.irls.under(fit.posed.likelihood, Curvature.EXPECTED)
     model = fit.posed.model.reweighted(state.quadratic)
     free = model.problem.factor(estimate.x).evaluate(search.method)
-    unit = max(float(np.ptp(state.data.survey.sample.eta)), not estimate.family.link.has_units)
+    unit = max(float(np.ptp(state.data.summary.sample.eta)), not estimate.family.link.has_units)
     for _ in range(1 if np.isfinite(search.fixed).all() else _SEARCHES):
         found = fit_constrained(fit.roomier, model, free, search, regions, unit, _COSTLY)
         if found is None:
@@ -86,8 +86,8 @@ def constrained_family(estimate: Estimate, fit: Fit, settings: Settings) -> Esti
     mode = Posed(state.likelihood, found.model, state)
     if state.likelihood.family.moves_mean:  # whose slopes need the weights of the last step too
         mode = replace(mode, model=found.model.reweighted(state.quadratic))
-    wider = widening(mode, moved.x, found.best.unconstrained.trace)
-    return replace(moved, likelihood=state.likelihood, widening=wider)
+    wider = correction(mode, moved.x, found.best.unconstrained.trace)
+    return replace(moved, likelihood=state.likelihood, correction=wider)
 
 
 def _best(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssanova._data.rows import Rows, apply, are_distinct, count, equal_rows
-from ssanova._data.survey import survey
+from ssanova._data.summary import summary_of
 from ssanova._design.dataset import Dataset
 from ssanova._linalg import Array
 
@@ -38,7 +38,7 @@ def distinct_rows(rows: Rows, with_response: bool = True) -> Array:
 
 @dataclass(frozen=True)
 class Copies:
-    """The share of rows that are copies, and one of each distinct row in the survey's sample."""
+    """The share of rows that are copies, and one of each distinct row in the sample."""
 
     share: float
     distinct: Rows
@@ -46,8 +46,8 @@ class Copies:
     @classmethod
     def of(cls, data: Dataset) -> "Copies | None":
         """Return the copies in the data, or None if they have none."""
-        found, sample = data.survey, data.survey.sample
-        # The counts of a survey with an operator are those of its points.
+        found, sample = data.summary, data.summary.sample
+        # The counts of data with an operator are those of its points.
         counts = found.counts if sample.operator is None else np.ones(len(sample))
         responses, repeats = np.unique(sample.y, return_inverse=True)[1], counts.sum()
         chances = np.bincount(responses, counts) / repeats
@@ -64,4 +64,4 @@ class Copies:
 
     def without(self, data: Dataset) -> Dataset:
         """Return the data with one of each row."""
-        return replace(data, source=self.distinct, survey=survey(self.distinct))
+        return replace(data, source=self.distinct, summary=summary_of(self.distinct))

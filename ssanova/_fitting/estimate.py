@@ -9,12 +9,12 @@ from ssanova._constraints.active import Active
 from ssanova._constraints.fit import ConstrainedFit
 from ssanova._constraints.regions import Region
 from ssanova._data.rows import Rows
+from ssanova._engines.corrected import CorrectedPosterior, CovarianceCorrection
 from ssanova._engines.protocol import DensePosterior, Posterior
-from ssanova._engines.widened import WidenedPosterior, Widening
-from ssanova._fitting.information import Information
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
+from ssanova._objectives.information import Information
 from ssanova._optimize.search import Search
 
 
@@ -46,7 +46,7 @@ class Estimate:
     warnings : what is wrong with the fit.
     copies : the share of the rows that repeat others whole.
     by_distinct : whether the distinct rows alone chose θ and the scale.
-    widening : what the errors of the family's own parameters add to those of f.
+    correction : what the errors of the family's own parameters add to those of f.
     """
 
     posterior: Posterior
@@ -64,12 +64,16 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     copies: float = 0.0
     by_distinct: bool = False
-    widening: Widening | None = None
+    correction: CovarianceCorrection | None = None
 
     @property
     def whole_posterior(self) -> Posterior:
-        """The posterior with any ``widening``, from which intervals come."""
-        return WidenedPosterior(self.posterior, self.widening) if self.widening else self.posterior
+        """The posterior with any ``correction``, from which intervals come."""
+        return (
+            CorrectedPosterior(self.posterior, self.correction)
+            if self.correction
+            else self.posterior
+        )
 
     @property
     def error_scale(self) -> float:

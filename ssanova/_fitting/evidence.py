@@ -1,9 +1,9 @@
 """What a low-rank fit and its residuals say about its features.
 
 A criterion takes the model's word for the variance of each row, and for their independence. If
-counts are overdispersed, weights are no precisions, or neighbours share their errors, it takes noise
-for signal at every scale and would ask for features without end. So the evidence for more features
-is weighed against the variance that the rows' own scores show.
+counts are overdispersed, weights are no precisions, or neighbours share their errors, it takes
+noise for signal at every scale and would ask for features without end. So the evidence for more
+features is weighed against the variance that the rows' own scores show.
 """
 
 from dataclasses import dataclass, replace
@@ -17,13 +17,13 @@ from ssanova._design.residual_scan import Detail, scan
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting import separation
 from ssanova._fitting.attempt import Fit, Stage
-from ssanova._fitting.gaussian import GaussianObjective
 from ssanova._fitting.ranks import RankRule
 from ssanova._fitting.start import WorkingSearch, using
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
+from ssanova._objectives import separation
+from ssanova._objectives.gaussian import GaussianObjective
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.problem import is_rounding
 from ssanova._optimize.smoothing import SmoothingObjective
@@ -170,7 +170,7 @@ class Evidence:
         before, after = (GaussianObjective(likelihood, m, search) for m in (self._model, model))
         theta = np.where(shares > 0, using(model, shares, _ROUGH), fit.best.theta)
         # Errors that were thought to correlate may only have held the detail.
-        others = next((values for values, _ in likelihood.rival_values(np.inf)), ())
+        others = next((values for values, _ in likelihood.restart_values(np.inf)), ())
         rough = MultiStart(after).run([np.concatenate([theta, fit.best.solution.angles, others])])
         smooth = MultiStart(before).run([before.parameters.vector(fit.best.solution.x)])
         return rough.best.x, smooth.best.loss.value - rough.best.loss.value

@@ -56,7 +56,7 @@ def without_confounded(data: Dataset, settings: Settings) -> tuple[Search, list[
 
 
 def despite_copies(route: Route, copies: Copies, settings: Settings) -> tuple[Fit, float | None]:
-    """Fit as usual, unless that chases the copies. Then take θ and the scale from the distinct rows.
+    """Fit as usual, unless that chases the copies. Then the distinct rows choose θ and the scale.
 
     The scale is returned only in the second case.
     """

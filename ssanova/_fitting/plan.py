@@ -11,15 +11,15 @@ import numpy as np
 
 from ssanova import _limits
 from ssanova._engines.protocol import WorkingModel
-from ssanova._fitting import separation
 from ssanova._fitting.attempt import Attempt, Fit, Reporter, Stage, carry_out
 from ssanova._fitting.evidence import Evidence
-from ssanova._fitting.mode import IRLSState, NoModeError, SeparatedError
-from ssanova._fitting.nuisance import Nuisance
 from ssanova._fitting.route import Route
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
+from ssanova._objectives import separation
+from ssanova._objectives.mode import IRLSState, NoModeError, SeparatedError
+from ssanova._objectives.nuisance import Nuisance
 from ssanova._optimize.search import Search
 
 _LOG = logging.getLogger("ssanova")
@@ -77,7 +77,7 @@ class Plan:
             attempt = next(filter(None, (rule(fit) for rule in rules)), None)
         if not _is_last(fit.attempt):
             replay(fit, self._report)
-        told = [separation.advice(fit.attempt.data)] if fit.posed.likelihood.is_anchored else []
+        told = [separation.advice(fit.attempt.data)] if fit.posed.likelihood.has_prior else []
         return replace(fit, warnings=(*told, *_too_few_features(self._evidence)))
 
     def reusing(self) -> Route:
@@ -225,7 +225,7 @@ def _with_prior(attempt: Attempt, reached: IRLSState) -> Attempt:
     """Go on from where the steps began to chase separated responses, with a prior to stop them."""
     assert attempt.after is not None
     after = replace(attempt.after, posed=replace(attempt.after.posed, irls=reached))
-    likelihood = separation.anchored(attempt.data, reached.likelihood)
+    likelihood = separation.with_prior(attempt.data, reached.likelihood)
     reason = "the likelihood has no maximum without a prior"
     return replace(attempt, reason=reason, likelihood=likelihood, after=after)
 
@@ -258,7 +258,7 @@ def _too_few_features(found: Evidence | None) -> list[str]:
     if (cut := rule.within_limits(ranks, budgeted) < budgeted).any():
         return [
             f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features before "
-            f"{_names(found.fit, cut)} had enough, so the fit may be too smooth. Simplify the model."
+            f"{_names(found.fit, cut)} had enough. The fit may be too smooth. Simplify the model."
         ]
     fine = _ranks_for(found, _cells(found))
     lacking = np.where(fine > rule.budget, fine, found.asked * (found.asked > found.wanted))
@@ -270,7 +270,7 @@ def _too_few_features(found: Evidence | None) -> list[str]:
         f"The residuals hold detail in {part.term} that its {ranks[i]:,} features do not follow. "
         "If rows at the same or nearby values share their errors, the bands and p-values are too "
         "small, and the model needs a random effect or errors=AR1(...). If it is signal, give the "
-        f"term more with fit(rank={{{part.name!r}: {rank}}}), or a period= if it is a regular cycle."
+        f"term more with fit(rank={{{part.name!r}: {rank}}}), or a period= for a regular cycle."
     ]
 
 

@@ -83,7 +83,7 @@ class RankRule:
         """Whether the exact engine could not take the data. If it could, the two must agree."""
         if self.data.n <= _limits.EXACT_POINTS:
             return False
-        points = self.data.survey.points
+        points = self.data.summary.points
         return find_sites(self.data.design, points, 3 * count(points) // 4) is None
 
     def _is_costly(self, n: float) -> bool:
@@ -122,8 +122,8 @@ class RankRule:
 
     def extrapolated(self, ranks: Array, leverage: Array) -> Array:
         """Return the ranks that all the rows should need, given the leverage on the sample."""
-        survey = self.data.survey
-        more = survey.extent.weight / survey.sample.weights.sum()
+        summary = self.data.summary
+        more = summary.extent.weight / summary.sample.weights.sum()
         unseen = (self.automatic & (ranks < _UNSEEN_RANK)) * max(more / 5, 10)
         wanted = self._grown(self.data.n, ranks, leverage * more**_SIGNAL_GROWTH, 1.0)
         return np.maximum(wanted, self.engine.truncation.grown(ranks, unseen))

@@ -12,11 +12,11 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.attempt import Fit
 from ssanova._fitting.constrained_family import constrained_family
-from ssanova._fitting.coupling import widening
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.gaussian import correlation_term
 from ssanova._fitting.pearson import fletcher_scale
 from ssanova._likelihoods.families.family import Family
+from ssanova._objectives.coupling import correction
+from ssanova._objectives.gaussian import correlation_term
 from ssanova._optimize.options import not_converged
 
 _MODE_SHORTFALL = 0.05  # the most, as a deviance, that one more step of reweighting may still gain
@@ -53,7 +53,7 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
         converged=not shortcoming,
         warnings=(*fit.warnings, *filter(None, [shortcoming])),
         information=objective.information(best) if accurate else None,
-        widening=widening(posed, best.solution.x, found.trace),
+        correction=correction(posed, best.solution.x, found.trace),
     )
 
 

@@ -1,5 +1,7 @@
 """Pose the problem of a finished fit again, for what the results compute only when asked."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ssanova._design.dataset import Dataset
@@ -7,18 +9,23 @@ from ssanova._engines.posers import pose_like
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting.attempt import ModelObjective
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.gaussian import GaussianObjective
-from ssanova._fitting.laplace import LaplaceObjective
-from ssanova._fitting.mode import IRLSState, Posed
 from ssanova._fitting.plan import Plan
 from ssanova._fitting.route import ALWAYS_EXACT, choose_route
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.likelihood import Curvature, Quadratic
+from ssanova._linalg import Array
+from ssanova._messages import advance
+from ssanova._objectives.gaussian import GaussianObjective
+from ssanova._objectives.laplace import LaplaceObjective
+from ssanova._objectives.mode import IRLSState, Posed
+from ssanova._optimize.newton import descend
 from ssanova._optimize.search import Search
 
 # Tests and curvatures hardly feel the last features, which fit little but noise.
 _SLACK = 8.0
+
+_TOLERANCE = 1e-3  # as a deviance; finer than a picture can show
 
 
 def as_fitted(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
@@ -64,3 +71,31 @@ def objective_at(
     if not likelihood.family.has_one_information:
         model = model.reweighted(state.quadratic)
     return LaplaceObjective(Posed(likelihood, model, state), search, near, precise=precise)
+
+
+def scores_at(
+    estimate: Estimate,
+    data: Dataset,
+    with_eta: Dataset | None,
+    model: WorkingModel,
+    search: Search,
+    thetas: Array,
+) -> Array:
+    """Return the score at each row of ``thetas``, with any other parameters at their best there.
+
+    It is NaN where there is no fit. The other arguments are those of `objective_at`.
+    """
+    theta = estimate.posterior.theta
+    objective = objective_at(estimate, data, with_eta, model, replace(search, fixed=theta))
+    parameters, losses = objective.parameters, np.full(len(thetas), np.nan)
+    fit = objective(parameters.vector(estimate.x))
+    for i, other in enumerate(thetas):
+        advance("scores")
+        try:
+            start = objective(parameters.vector(np.append(other, estimate.posterior.angles)), fit)
+        except np.linalg.LinAlgError:
+            continue
+        losses[i] = descend(
+            objective, parameters, start, _TOLERANCE, search.maxiter
+        ).best.loss.value
+    return objective.scores(losses, fit)

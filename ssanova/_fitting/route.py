@@ -163,9 +163,9 @@ def _on_features(route: Route, settings: Settings, crowded: bool) -> Route:
     _limits.require(features, _limits.FEATURES, "Features in the low-rank engine", remedy)
     _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
     # A sample has too few rows of each level for random curves, and of each risk set for a rate.
-    can_rehearse = route.rule.engine.nesting is None and not settings.likelihood.family.is_rate
+    can_rehearse = route.rule.engine.elimination is None and not settings.likelihood.family.is_rate
     rehearses = can_rehearse and data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features)
-    slack = _PRECISE if crowded and data.survey.is_whole else route.slack
+    slack = _PRECISE if crowded and data.summary.is_whole else route.slack
     return replace(route, slack=slack, rehearses=rehearses, is_crowded=crowded)
 
 
@@ -201,7 +201,7 @@ def _banded(data: Dataset, asked: str, ranks: Array) -> BandedEngine | None:
         return None
     if not isinstance(data.source, Rows) or data.source.operator is not None:
         return None
-    is_long = len(np.unique(lone.unit(data.survey.points))) > _LONG_SPLINE
+    is_long = len(np.unique(lone.unit(data.summary.points))) > _LONG_SPLINE
     if not is_long or data.n_fixed > _BANDED_COLUMNS or (asked == "auto" and is_crowded(data)):
         return None
     return BandedEngine(lone, data)
@@ -215,7 +215,7 @@ def _may_be_exact(data: Dataset, asked: str, given: Array, low_rank: Callable[[]
     if knots or np.isfinite(given).any():
         return False
     # With many rows, looking for replicates pays only as a way out of very many features.
-    return data.survey.is_whole or _features(low_rank()) > _MANY_FEATURES
+    return data.summary.is_whole or _features(low_rank()) > _MANY_FEATURES
 
 
 def _too_many_points(data: Dataset, asked: str) -> SSANOVAError:

@@ -16,11 +16,11 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import WorkingModel
-from ssanova._fitting.mode import IRLSState, Posed, typical_level
-from ssanova._fitting.nuisance import Nuisance
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Curvature, Likelihood
 from ssanova._linalg import Array
+from ssanova._objectives.mode import IRLSState, Posed, typical_level
+from ssanova._objectives.nuisance import Nuisance
 from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.problem import Problem

@@ -18,11 +18,11 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.estimator import Estimator, Watcher
-from ssanova._fitting.mode import loss_tolerance
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
+from ssanova._objectives.mode import loss_tolerance
 from ssanova._optimize.search import Search
 
 _TURNS = 40  # at most; a sound fit settles in under ten
@@ -89,7 +89,7 @@ def fit_with_variance(
 
     The mean's scale is the geometric mean of the variance over the rows.
     """
-    own, survey = _settings_of_variance(of_variance, settings), data.survey
+    own, summary = _settings_of_variance(of_variance, settings), data.summary
     of_variance = replace(of_variance, source=data.source)
     mean, variance, weighting = Estimator(data, settings).estimate(), None, None
     least, g = _LEAST_SQUARE * mean.scale, np.log(mean.scale)
@@ -102,7 +102,7 @@ def fit_with_variance(
             if variance is None:
                 raise SSANOVAError(_NO_RESIDUALS) from None
             break
-        before, g = g, linear_predictor(variance.posterior, survey.sample)
+        before, g = g, linear_predictor(variance.posterior, summary.sample)
         weighting = Weighting(variance.posterior, float(np.exp(_average(g, data))))
         mean = _estimator(weighted := data.map(weighting), settings, mean, turn).estimate()
         move = data.n * _average((g - before) ** 2, data) / 2
@@ -123,4 +123,4 @@ def fit_with_variance(
 
 def _average(values: Array, data: Dataset) -> float:
     """Average over the rows, given values on their sample."""
-    return float(np.average(values, weights=data.survey.counts))
+    return float(np.average(values, weights=data.summary.counts))

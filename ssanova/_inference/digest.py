@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ssanova._data.profiles import Profile
+from ssanova._data.profiles import ColumnProfile
 from ssanova._design.effects import Averages
-from ssanova._inference.goodness import Goodness
-from ssanova._inference.uncertainty import Sensitivity
-from ssanova._inference.wald import Estimates
+from ssanova._inference.estimates.uncertainty import Sensitivity
+from ssanova._inference.hypotheses.wald import Estimates
+from ssanova._inference.residuals.goodness import Goodness
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Digest:
 
     goodness: Goodness
     tests: pd.DataFrame
-    profiles: dict[str, Profile]
+    profiles: dict[str, ColumnProfile]
     hyperparams: pd.DataFrame | None
     coefficients: pd.DataFrame | None
     averages: Averages | None

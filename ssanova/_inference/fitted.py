@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.profiles import Profile, profiles_of
+from ssanova._data.profiles import ColumnProfile, profiles_of
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.effects import INTERCEPT, Averages, Effect, effects_of
@@ -19,22 +19,26 @@ from ssanova._engines.posterior import with_eta
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.information import Information
-from ssanova._inference import anova
-from ssanova._inference.anova import Conclusions
-from ssanova._inference.deletions import Deletions
 from ssanova._inference.digest import Digest
+from ssanova._inference.estimates.hyperparameters import (
+    Hyperparameters,
+    random_terms,
+    without_intervals,
+)
+from ssanova._inference.estimates.level_means import LevelMeans
+from ssanova._inference.estimates.uncertainty import ParameterCovariance, Sensitivity
 from ssanova._inference.facts import Facts
-from ssanova._inference.goodness import Goodness, goodness, partial_goodness
-from ssanova._inference.hyperparameters import Hyperparameters, random_terms, without_intervals
-from ssanova._inference.level_means import LevelMeans
-from ssanova._inference.uncertainty import ParameterCovariance, Sensitivity
-from ssanova._inference.wald import Estimates, Functionals, estimates
+from ssanova._inference.hypotheses import anova
+from ssanova._inference.hypotheses.anova import Conclusions
+from ssanova._inference.hypotheses.wald import Estimates, Functionals, estimates
+from ssanova._inference.residuals.deletions import Deletions
+from ssanova._inference.residuals.goodness import Goodness, goodness, partial_goodness
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
+from ssanova._objectives.information import Information
 from ssanova._optimize.options import to_theta
 from ssanova._optimize.search import Search
 
@@ -262,7 +266,7 @@ class FittedModel:
             ).table(alpha)
 
     @cached_property
-    def profiles(self) -> dict[str, Profile]:
+    def profiles(self) -> dict[str, ColumnProfile]:
         """The range or the levels of each column that the terms read."""
         if self.digest is not None:
             return self.digest.profiles

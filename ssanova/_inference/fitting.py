@@ -1,16 +1,21 @@
-"""Make a `FittedModel` from observations: for the first time, or again with other settings."""
+"""Make a `FittedModel`: for the first time, with other settings, or for another response."""
 
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 from ssanova import _limits
+from ssanova._data.intake import read_new_response
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._fitting.variance import Weighting, fit_with_variance
+from ssanova._inference.checks.report import with_warnings
 from ssanova._inference.facts import VARIANCE, Facts
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.independent import Independent
+from ssanova._messages import progress_bar
 
 _FEATURES_PER_DF = 3  # about how many features reproduce each degree of freedom of a spline
 
@@ -65,8 +70,43 @@ def on_features(fitted: FittedModel) -> FittedModel:
         return fitted
     search = replace(settings.search, fixed=estimate.posterior.theta)
     # Parameters that widen the intervals must stay free, for the new posterior to allow for them.
-    likelihood = estimate.likelihood if estimate.widening else estimate.likelihood.held()
+    likelihood = estimate.likelihood if estimate.correction else estimate.likelihood.held()
     held = replace(settings, likelihood=likelihood, search=search, engine="lowrank")
     other = Estimator(fitted.observed("save()").data, held).estimate()
-    estimate = replace(estimate, posterior=other.posterior, widening=other.widening)
+    estimate = replace(estimate, posterior=other.posterior, correction=other.correction)
     return replace(fitted, estimate=estimate)
+
+
+class Refitter:
+    """Keeps the matrices of one design between refits. A model and its refits share one of these.
+
+    The matrices are large and can be computed again, so a pickle leaves them out.
+    """
+
+    def __init__(self) -> None:
+        self._estimator: Estimator | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_estimator": None}
+
+    def refit(self, fitted: FittedModel, y: Any) -> FittedModel:
+        """Return the model fitted to the response ``y``, with the smoothing chosen anew."""
+        fitted.require_responses("refit()")
+        observed = as_given(fitted, "refit()")
+        table = observed.in_memory("refit()")
+        y = read_new_response(y, table, observed.outcome)
+        fitted.estimate.family.check_response(y.min(), y.max(), "y")
+        data = observed.data.responding(y)
+        with progress_bar():
+            if fitted.variance:
+                return with_warnings(fitted_again(fitted, observed.of(data), fitted.settings))
+            family = fitted.settings.likelihood.family
+            if (suited := family.suited_to(data, getattr(family, "labels", ()))) != family:
+                settings = replace(fitted.settings, likelihood=Independent(suited))
+                fitted, self._estimator = replace(fitted, settings=settings), None
+            if self._estimator is None:
+                self._estimator = Estimator(observed.data, fitted.settings)
+            estimate = self._estimator.estimate_again(data)
+            return with_warnings(
+                FittedModel(estimate, fitted.settings, fitted.facts, observed.of(data))
+            )

@@ -31,7 +31,7 @@ def _log_determinant(rows: Rows, correlation: Correlation) -> float:
 
 def _has_all_pairs(data: Dataset, pairs: int) -> bool:
     """Whether the data are all that were read, and not a sample or the distinct rows of them."""
-    sample = data.survey.sample
+    sample = data.summary.sample
     assert sample.lag is not None
     return data.n > len(sample) or np.isfinite(sample.lag.steps).sum() == pairs
 
@@ -85,7 +85,7 @@ class Autoregressive(Independent):
         value, null = self._coordinate(self.errors), 0.0 if spacing.is_signed else -np.inf
         return (Parameter("rho", "correlation", value, lower, upper, self._rho, null),)
 
-    def rival_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
+    def restart_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
         if not self.estimates_rho:
             return ()
         high, low = (-np.log(start) / self.spacing.median for start in (_HIGH_START, _LOW_START))

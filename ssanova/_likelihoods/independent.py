@@ -20,7 +20,8 @@ _REFLECTED = 0.1  # of a negative one; less would leave z so far out that its sq
 _LONGEST_STEP = 1e6  # that one row may ask of a logit or a logarithm
 
 # Where Newton's step for a row is s, its own best η is only about log s away, and a cautious step
-# goes at most this much further. Otherwise a rare event would promise a gain of one over its chance.
+# goes at most this much further. Otherwise a rare event would promise a gain of one over its
+# chance.
 _OVERSHOOT = 5.0
 # The least cautious weight, over the mean. A far row with no weight could be thrown anywhere.
 _LEAST_SHARE = 1e-4
@@ -35,7 +36,7 @@ class Independent:
     couples_rows = False
 
     @property
-    def is_anchored(self) -> bool:
+    def has_prior(self) -> bool:
         return False
 
     @property
@@ -50,7 +51,7 @@ class Independent:
     def parameters(self) -> tuple[Parameter, ...]:
         return self.family.parameters
 
-    def rival_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
+    def restart_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
         return ()
 
     def at(self, values: Array) -> Self:

@@ -55,9 +55,9 @@ class Quadratic:
     @cached_property
     def sample(self) -> Rows:
         """The sample of those rows, which takes no pass over the rest."""
-        if self.data.survey.sample is self.data.source:
+        if self.data.summary.sample is self.data.source:
             return self.independent.rows
-        sample = self.data.survey.sample
+        sample = self.data.summary.sample
         return self.correlation.decorrelate(sample) if self.correlation else sample
 
 
@@ -81,14 +81,14 @@ class Likelihood(Protocol):
         """Whether a row's term depends on the η of other rows, as in a partial likelihood."""
 
     @property
-    def is_anchored(self) -> bool:
+    def has_prior(self) -> bool:
         """Whether it includes a weak prior on η, without which it would have no maximum."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         """What is estimated beside f, θ and the scale."""
 
-    def rival_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
+    def restart_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
         """Values of those parameters near which the criterion may have another minimum.
 
         Each comes with whether to look for it from θ = 0, and not from the best θ at those values.

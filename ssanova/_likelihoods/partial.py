@@ -32,7 +32,7 @@ _LOWEST = -300.0  # of η below the highest in its stratum, so that the square o
 
 
 @dataclass(frozen=True)
-class Profile:
+class RiskProfile:
     """The risk sets of some rows at their linear predictor, with each intercept at its best."""
 
     sets: RiskSets
@@ -141,7 +141,7 @@ class Partial(Independent):
     couples_rows = True
 
     @property
-    def is_anchored(self) -> bool:
+    def has_prior(self) -> bool:
         return self.precision > 0
 
     @classmethod
@@ -167,13 +167,13 @@ class Partial(Independent):
         """The risk sets of all the rows and of their sample, so that each is sorted once."""
         return deque(maxlen=2)
 
-    def profile(self, rows: Rows) -> Profile:
+    def profile(self, rows: Rows) -> RiskProfile:
         """Return the risk sets of rows that have their own responses, and a linear predictor."""
         for columns, sets in tuple(self._sorted):
             if columns is rows.columns:
-                return Profile(sets, rows)
+                return RiskProfile(sets, rows)
         self._sorted.append((rows.columns, sets := RiskSets.of(rows, STOP in rows.columns)))
-        return Profile(sets, rows)
+        return RiskProfile(sets, rows)
 
     def deviance(self, rows: Rows) -> float:
         if not np.isfinite(rows.eta).all():

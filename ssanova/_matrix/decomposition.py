@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ssanova._linalg import EPS, Array, add_product, gram, matmul, squared_norm
-from ssanova._matrix.forms import Features, Fit, Kernels, Watcher, quadratic_forms, times
+from ssanova._matrix.forms import Features, Kernels, ResponseFit, Watcher, quadratic_forms, times
 from ssanova._matrix.inputs import Unpenalised
 from ssanova._matrix.spectrum import Spectrum
 from ssanova._optimize.criteria import Criterion
@@ -140,7 +140,7 @@ class Decomposition:
             return self.limits[0]
         return spectrum.minimize(*self.limits, search.start[0])
 
-    def fit(self, y: Array, search: Search, watch: Watcher) -> Fit:
+    def fit(self, y: Array, search: Search, watch: Watcher) -> ResponseFit:
         """Choose θ and fit. The residuals keep the share 1 / (1 + θ values) of U'y."""
         spectrum = self.spectrum(y, search)
         theta = self._choose(y, spectrum, search)
@@ -159,7 +159,7 @@ class Decomposition:
         rss, penalty = spectrum.rest + squared_norm(left), theta * np.sum(self.values * left**2)
         scale = spectrum.criterion.estimate_scale(rss, penalty, len(penalised) + edf[0])
         d = self.fixed.solve(matmul(self.fixed.F.T, y) - penalised)
-        return Fit(scores, thetas[:, None], True, scale, edf, d, coefficients, resid)
+        return ResponseFit(scores, thetas[:, None], True, scale, edf, d, coefficients, resid)
 
     def leverage(self, theta: Array) -> Array:
         """Return the diagonal of FF' + U diag(θ values / (1 + θ values)) U'."""

@@ -40,7 +40,7 @@ _INDEFINITE = 1e-7  # of a kernel's norm; single precision's rounding passes
 
 
 @dataclass(frozen=True)
-class Fit:
+class ResponseFit:
     """The fit of one response.
 
     Attributes
@@ -68,7 +68,7 @@ class Fit:
 class Form(Protocol):
     """A design, made ready for any number of responses."""
 
-    def fit(self, y: Array, search: Search, watch: Watcher) -> Fit:
+    def fit(self, y: Array, search: Search, watch: Watcher) -> ResponseFit:
         """Choose θ for one response."""
 
     def leverage(self, theta: Array) -> Array:
@@ -100,7 +100,7 @@ def _descend(
     watch: Watcher,
     residuals: Callable[[Solution], Array],
     fixed_coefficients: Callable[[Solution], Array],
-) -> Fit:
+) -> ResponseFit:
     """Minimise the criterion over θ by Newton's method, and gather the fit at the minimum.
 
     The last two arguments take a solution of the problem to the residuals and to d.
@@ -113,7 +113,7 @@ def _descend(
     found = MultiStart(SmoothingObjective(problem, search), observe)
     found.run([first_start(problem, search)]).explore()
     descent, best, evaluation = found.descent, found.best.solution, found.best.evaluation
-    return Fit(
+    return ResponseFit(
         scores=np.array([criterion.score(at.loss.value) for at in descent.path]),
         thetas=np.array([at.theta for at in descent.path]),
         converged=descent.converged,
@@ -184,7 +184,7 @@ class Kernels:
     def _template(self) -> KernelProblem:
         return KernelProblem(np.zeros(len(self.fixed.F)), self.fixed.F, self.Q)
 
-    def fit(self, y: Array, search: Search, watch: Watcher) -> Fit:
+    def fit(self, y: Array, search: Search, watch: Watcher) -> ResponseFit:
         """Choose θ and fit. The residuals are c, and Rd = F'(y - Σ θ_i Q_i c)."""
 
         def fixed_coefficients(at: Solution) -> Array:
@@ -213,7 +213,7 @@ class Features:
         products = gram(X) if isinstance(X, np.ndarray) else times(X.T, X)
         return cls(fixed, X, Reduced.of(products, np.array([Z.shape[1] for Z in blocks])))
 
-    def fit(self, y: Array, search: Search, watch: Watcher) -> Fit:
+    def fit(self, y: Array, search: Search, watch: Watcher) -> ResponseFit:
         """Choose θ and fit, from the products of X with the part of y outside S."""
         z = self.fixed.remove(y)
         products = np.append(times(self.X.T, z), squared_norm(z))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssanova._linalg import Array
 from ssanova._matrix.decomposition import Decomposition
-from ssanova._matrix.forms import Fit, Form
+from ssanova._matrix.forms import Form, ResponseFit
 from ssanova._matrix.inputs import Observations, dense
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.options import to_theta
@@ -26,7 +26,7 @@ class Solved:
     observations: Observations
     form: Form
     search: Search
-    fits: list[Fit]
+    fits: list[ResponseFit]
 
 
 class MatrixResults:
@@ -119,7 +119,7 @@ class MatrixResults:
     def history(self) -> pd.DataFrame:
         """The ``iteration``, ``score`` and each λ_i, from the start values to the optimum."""
 
-        def steps(fit: Fit) -> pd.DataFrame:
+        def steps(fit: ResponseFit) -> pd.DataFrame:
             smoothing = dict(enumerate(to_theta(fit.thetas, self.nobs).T))
             iteration = np.arange(len(fit.scores))
             return pd.DataFrame({"iteration": iteration, "score": fit.scores} | smoothing)

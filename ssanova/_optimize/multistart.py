@@ -50,7 +50,7 @@ class MultiStart:
         return self.descent.best
 
     def run(self, starts: Sequence[Array]) -> "MultiStart":
-        """Descend from the first start, and then from each of the others as its rival."""
+        """Descend from the first start, and then restart from each of the others."""
         if self.objective.search.algorithm == "gu-wahba":
             self.descent = minimize_as_published(self.objective, starts[0], self._observe)
             return self
@@ -61,10 +61,10 @@ class MultiStart:
         return self
 
     def explore(self) -> bool:
-        """Try the objective's rival starts, unless the caller chose the way. Say if any won."""
+        """Try the objective's restarts, unless the caller chose the way. Say if any won."""
         before = self.descent
         if before.converged and not self.objective.search.is_prescribed:
-            for start in self.objective.rival_starts(self):
+            for start in self.objective.restarts(self):
                 self._restart_from(start)
         return self.descent is not before
 
@@ -88,16 +88,16 @@ class MultiStart:
     def _restart_from(self, start: Array) -> None:
         """Descend from another start. A lower minimum joins the path as a single step."""
         try:
-            rival = self._descend(start, self.best, abandon=self._leads_nowhere)
+            other = self._descend(start, self.best, abandon=self._leads_nowhere)
         except np.linalg.LinAlgError:
             return
-        if self.objective.is_degenerate(rival.best):
+        if self.objective.is_degenerate(other.best):
             return
-        excess = rival.best.loss.value - self.best.loss.value
-        self.is_contested |= excess < _CLOSE and not self._is_known(rival.best)
-        self._minima.append(_position(rival.best))
-        if excess < -max(10 * self.objective.search.tol, 100 * rival.best.error, _LEAST_GAIN):
-            path = (*self.descent.path[:-1], replace(self.best, state=None), rival.best)
-            self.descent = replace(rival, path=path)
+        excess = other.best.loss.value - self.best.loss.value
+        self.is_contested |= excess < _CLOSE and not self._is_known(other.best)
+        self._minima.append(_position(other.best))
+        if excess < -max(10 * self.objective.search.tol, 100 * other.best.error, _LEAST_GAIN):
+            path = (*self.descent.path[:-1], replace(self.best, state=None), other.best)
+            self.descent = replace(other, path=path)
             if self._observe:
-                self._observe(rival.best)
+                self._observe(other.best)

@@ -120,5 +120,5 @@ class Objective(Protocol):
     def is_degenerate(self, at: Iterate) -> bool:
         """Whether a fit is one that a low score should not make us prefer."""
 
-    def rival_starts(self, progress: Progress) -> Iterator[Array]:
+    def restarts(self, progress: Progress) -> Iterator[Array]:
         """Yield starts that may lead to a lower minimum, as many as are worth their cost."""

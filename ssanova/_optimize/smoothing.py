@@ -7,7 +7,7 @@ import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, advance
-from ssanova._optimize import rivals
+from ssanova._optimize import restarts
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.objective import Iterate, Progress
 from ssanova._optimize.parameters import Parameters
@@ -51,10 +51,10 @@ class SmoothingObjective:
         """GCV and ML often fall again at interpolation, which is no fit to prefer."""
         return self.search.method in ("gcv", "ml") and interpolates(at, self.problem.n)
 
-    def rival_starts(self, progress: Progress) -> Iterator[Array]:
-        yield from rivals.turned(self.problem, self.search, progress.best)
+    def restarts(self, progress: Progress) -> Iterator[Array]:
+        yield from restarts.turned(self.problem, self.search, progress.best)
         if self.parameters.free_theta.sum() > 1:  # a lone θ starts from the best of a whole grid
-            for theta in rivals.neighbouring_and_scattered(self.problem, self.search, progress):
+            for theta in restarts.neighbouring_and_scattered(self.problem, self.search, progress):
                 yield np.append(theta, progress.best.solution.angles)
 
 

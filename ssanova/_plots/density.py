@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from ssanova._data.rows import Columns, take
 from ssanova._design.rates.cells import crossed
-from ssanova._inference.density import FittedDensity
+from ssanova._inference.rates.density import FittedDensity
 from ssanova._linalg import Array
 from ssanova._plots.canvas import COLOURS, DASHES, colour_of, label_values, legend, subtitle
 from ssanova._plots.dimensions import dimensions_of

@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from ssanova._data.dtypes import from_floats
-from ssanova._data.profiles import Profile, make_grid
+from ssanova._data.profiles import ColumnProfile, make_grid
 from ssanova._data.variables import Variable
 from ssanova._design.rates.cells import spline_of
 from ssanova._formula.expressions import is_name
@@ -36,7 +36,7 @@ class Dimension:
     """
 
     label: str
-    profile: Profile
+    profile: ColumnProfile
     observed: Array | None
     key: str | None = None
     ordered: bool = False
@@ -140,7 +140,7 @@ def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[
     variable = fitted.design.schema.variables[key]
     observed = sample.points[key] if sample else None
     if variable.is_factor:
-        profile = Profile("levels", 0, variable.levels)
+        profile = ColumnProfile("levels", 0, variable.levels)
         label = ":".join(variable.columns) if variable.grouping else readable(variable.label)
         return [Dimension(label, profile, observed, key, variable.ordered)]
     columns = [Dimension.of_column(fitted, name, sample) for name in variable.columns]
@@ -154,7 +154,7 @@ def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[
     if usable and (column := _if_monotone(fitted, variable, columns[0])):
         return [column]
     low, high = _range(fitted, key, spline)
-    profile = Profile(variable.kind, 0, low=low, high=high, zone=variable.zone)
+    profile = ColumnProfile(variable.kind, 0, low=low, high=high, zone=variable.zone)
     return [_one_period(Dimension(readable(variable.label), profile, observed, key), period)]
 
 
@@ -164,7 +164,7 @@ def _range(fitted: FittedModel, key: str, spline: Spline | None) -> tuple[float,
     Without the rows, that is its spline's domain, or else its range over a grid of its columns.
     """
     if fitted.observations is not None:
-        return fitted.observations.cases.survey.extent.ranges[key]
+        return fitted.observations.cases.summary.extent.ranges[key]
     if spline:
         return spline.lower, spline.upper
     schema = fitted.design.schema

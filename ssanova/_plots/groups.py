@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ssanova._arguments import positive
 from ssanova._data.dtypes import as_floats
 from ssanova._data.rows import count
-from ssanova._inference import evaluation
+from ssanova._inference.predictions import evaluation
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing

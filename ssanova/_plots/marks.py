@@ -10,10 +10,10 @@ from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
 from matplotlib.font_manager import FontProperties
 
-from ssanova._inference.evaluation import with_uncertainty
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.prediction import Prediction, Target
-from ssanova._inference.student import critical_value
+from ssanova._inference.hypotheses.wald import critical_value
+from ssanova._inference.predictions.evaluation import with_uncertainty
+from ssanova._inference.predictions.prediction import Prediction, Target
 from ssanova._linalg import Array
 from ssanova._plots import canvas
 from ssanova._plots.canvas import COLOURS, DASHES, MARKERS

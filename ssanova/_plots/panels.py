@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.profiles import Profile
+from ssanova._data.profiles import ColumnProfile
 from ssanova._data.rows import Columns
 from ssanova._data.schema import ONES, keys_of, ones
 from ssanova._design.design import Selection
@@ -67,7 +67,10 @@ def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
     term = next((term for term in design.schema.formula.terms if term.label == label), None)
     if term is None:
         return View(
-            label, label, selection, (Dimension("", Profile("levels", 0, (label,)), None, label),)
+            label,
+            label,
+            selection,
+            (Dimension("", ColumnProfile("levels", 0, (label,)), None, label),),
         )
 
     def is_multiplier(factor: Factor) -> bool:

@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ssanova._data.rows import Rows
-from ssanova._inference import row_measures
 from ssanova._inference.checks.check import with_fit
 from ssanova._inference.checks.correlogram import Correlogram, correlogram
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.residuals import row_measures
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._linalg import Array
 from ssanova._plots import canvas, marks

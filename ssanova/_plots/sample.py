@@ -7,7 +7,7 @@ import pandas as pd
 
 from ssanova._data.dtypes import as_floats
 from ssanova._data.labels import factorize, label
-from ssanova._data.profiles import Profile
+from ssanova._data.profiles import ColumnProfile
 from ssanova._data.rows import Columns, Rows, take
 from ssanova._design.observed import Observed
 from ssanova._formula.expressions import is_name, split_factor
@@ -34,17 +34,17 @@ class Sample:
     @classmethod
     def of(cls, observed: Observed) -> "Sample":
         if (table := observed.table) is None:
-            return cls._surveyed(observed)
+            return cls._sampled(observed)
         points, rows = _thinned(len(table.frame)), table.rows
         return cls(
             table.frame.iloc[points], take(rows.columns, points), rows.take(_thinned(len(rows)))
         )
 
     @classmethod
-    def _surveyed(cls, observed: Observed) -> "Sample":
-        """Return the sample of a Dask fit, which has only the rows that its survey kept."""
-        survey, variables = observed.data.survey, observed.data.design.schema.variables
-        rows = unmerged_rows(survey, _thinned(int(survey.counts.sum())))
+    def _sampled(cls, observed: Observed) -> "Sample":
+        """Return the sample of a Dask fit, which has only the rows that its summary kept."""
+        summary, variables = observed.data.summary, observed.data.design.schema.variables
+        rows = unmerged_rows(summary, _thinned(int(summary.counts.sum())))
         columns = {
             variable.columns[0]: variable.decode(rows.columns[key])
             for key, variable in variables.items()
@@ -52,7 +52,7 @@ class Sample:
         }
         return cls(pd.DataFrame(columns), rows.columns, rows)
 
-    def column(self, name: str, profile: Profile) -> Array | None:
+    def column(self, name: str, profile: ColumnProfile) -> Array | None:
         """Return a column as floats, or as positions among the profile's levels."""
         if name not in self.frame:
             return None
@@ -76,7 +76,7 @@ def sample_of(fitted: FittedModel, for_points: str | None = None) -> Sample | No
     """
     if for_points:
         fitted.require_responses(for_points)
-    if for_points and fitted.observed(for_points).data.survey.sample.operator is not None:
+    if for_points and fitted.observed(for_points).data.summary.sample.operator is not None:
         raise SSANOVAError(
             f"{for_points} does not support operator=, whose observations are not at single "
             "points. Use plot_residuals()."

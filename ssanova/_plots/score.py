@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
-from ssanova._fitting.profile import scores_at
+from ssanova._fitting.repose import scores_at
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError

@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from ssanova._arguments import positive
 from ssanova._data.rows import Columns, count
 from ssanova._formula.parser import find_term
-from ssanova._inference import functionals
 from ssanova._inference.checks.check import with_fit
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.prediction import Target
-from ssanova._inference.row_measures import working_residual
+from ssanova._inference.predictions import functionals
+from ssanova._inference.predictions.prediction import Target
+from ssanova._inference.residuals.row_measures import working_residual
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._plots import canvas, marks

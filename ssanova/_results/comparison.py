@@ -1,10 +1,63 @@
 """The public face of the comparison of fits."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
 import pandas as pd
 
-from ssanova._inference.comparison.table import comparison_table
+from ssanova._inference.comparison.criteria import corrected_aic, fitted_by, marginal_loglik
+from ssanova._inference.comparison.nesting import FixedParts, extra_parameters
+from ssanova._inference.comparison.observations import shared_points
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.hypotheses.null_distribution import chi_bar_tail
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._results.results import SSANOVAResults
+
+
+def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
+    """Return a row for each fit, as `ssanova.compare` describes."""
+    for fit in fits:
+        fit.observed("compare()")
+    fixed = [FixedParts.of(a, b, shared_points(a, b)) for a, b in pairwise(fits)]
+    # A restricted likelihood is that of the residuals from the unpenalised columns.
+    volumes = np.cumsum([0.0, *(parts.log_volume for parts in fixed)])
+    by_ml = np.isnan(volumes[-1]) or all(fit.settings.search.method == "ml" for fit in fits)
+    by_ml = by_ml or any(fit.variance for fit in fits)
+    method = "ml" if by_ml else "reml"
+    loglik = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
+    loglik += 0.0 if by_ml else volumes  # as if all had the columns of the first
+
+    tests = np.full((len(fits), 2), np.nan)
+    for i, (pair, parts) in enumerate(zip(pairwise(fits), fixed, strict=True), 1):
+        extra, gain = extra_parameters(*pair, parts), 2 * (loglik[i] - loglik[i - 1])
+        if extra and any(extra) and np.isfinite(gain):
+            tests[i] = max(gain, 0.0), chi_bar_tail(gain, *extra)
+    columns = {
+        "edf": [fit.n_parameters for fit in fits],
+        "loglik": loglik,
+        "aic": [corrected_aic(fit) for fit in fits],
+        "statistic": tests[:, 0],
+        "pvalue": tests[:, 1],
+    }
+    table = pd.DataFrame(columns, _names(fits))
+    table.attrs["method"] = method
+    return table
+
+
+def _errors(fitted: FittedModel) -> str:
+    if fitted.variance:
+        return f"variance {fitted.variance.design.schema.formula.text}"
+    return fitted.estimate.family.name + ", AR1" * fitted.is_correlated
+
+
+def _names(fits: Sequence[FittedModel]) -> list[str]:
+    """Return each fit's formula, with its family and errors if those are not the same for all."""
+    kinds = [*map(_errors, fits)]
+    names = [" ".join(fit.design.schema.formula.text.split()) for fit in fits]
+    if len({*kinds}) > 1:
+        names = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)]
+    return [name + f" [{i + 1}]" * (names.count(name) > 1) for i, name in enumerate(names)]
 
 
 def compare(*results: SSANOVAResults) -> pd.DataFrame:

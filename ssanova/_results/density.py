@@ -11,8 +11,8 @@ from ssanova._arguments import generator, whole_number
 from ssanova._data.frames import select
 from ssanova._data.rows import Columns, take
 from ssanova._data.schema import ONES, ones
-from ssanova._inference.density import FittedDensity
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.rates.density import FittedDensity
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, progress_bar
 

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ssanova._inference import coefficients, evaluation, influence, row_measures
 from ssanova._inference.checks.report import check_table
-from ssanova._inference.contrasts import contrasts
-from ssanova._inference.diagnostics import cosine_diagnostics, projection_ratio
+from ssanova._inference.estimates import coefficients
+from ssanova._inference.estimates.contrasts import contrasts
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.functionals import Terms, chosen
-from ssanova._inference.grid import prediction_grid
-from ssanova._inference.prediction import Prediction
-from ssanova._inference.refit import Refitter
-from ssanova._inference.survival import survival_curves
+from ssanova._inference.fitting import Refitter
+from ssanova._inference.predictions import evaluation
+from ssanova._inference.predictions.functionals import Terms, chosen
+from ssanova._inference.predictions.grid import prediction_grid
+from ssanova._inference.predictions.prediction import Prediction
+from ssanova._inference.rates.survival import survival_curves
+from ssanova._inference.residuals import influence, row_measures
+from ssanova._inference.residuals.diagnostics import cosine_diagnostics, projection_ratio
 from ssanova._likelihoods.families.table import to_statsmodels
 from ssanova._messages import progress_bar
 from ssanova._results.density import DensityResults

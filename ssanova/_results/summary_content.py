@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ssanova._design.effects import INTERCEPT
-from ssanova._inference import coefficients
+from ssanova._inference.estimates import coefficients
+from ssanova._inference.estimates.hyperparameters import random_terms
+from ssanova._inference.estimates.parametric import parametric_parts, smooths_averaged
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.hyperparameters import random_terms
-from ssanova._inference.parametric import parametric_parts, smooths_averaged
-from ssanova._inference.wald import with_intervals
+from ssanova._inference.hypotheses.wald import with_intervals
 from ssanova._results.summary_rendering import FitSummary, Panel, number
 
 

@@ -68,7 +68,7 @@ class Nominal(_Levels):
 
 
 @dataclass(frozen=True)
-class Ordinal(_Levels):
+class OrderedLevels(_Levels):
     """Effects that sum to zero, with the penalty Σ (f(j + 1) - f(j))².
 
     The kernel is the penalty's pseudo-inverse, which is the covariance of a centred random walk.

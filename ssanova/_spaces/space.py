@@ -126,7 +126,7 @@ class Request(Protocol):
         """The number of rows at each of the `sites`."""
 
     def sites(self) -> Array:
-        """Return the surveyed values of its variables, (points, variables)."""
+        """Return the sampled values of its variables, (points, variables)."""
 
     def span(self, axis: int = 0) -> tuple[float, float]:
         """Return the least and the greatest value of one variable."""

@@ -15,7 +15,7 @@ try:
     from sklearn.base import ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets
 
-    from ssanova.sklearn._estimator import Estimator
+    from ssanova.sklearn._estimator import BaseSSANOVA
 except ImportError as error:
     raise ImportError(
         "ssanova.sklearn needs scikit-learn 1.6 or later. Install it with "
@@ -25,7 +25,7 @@ except ImportError as error:
 __all__ = ["SSANOVAClassifier", "SSANOVARegressor"]
 
 
-class SSANOVARegressor(RegressorMixin, Estimator):
+class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
     """A smoothing spline ANOVA regression.
 
     Parameters
@@ -113,7 +113,7 @@ class SSANOVARegressor(RegressorMixin, Estimator):
         return found.predicted_mean.to_numpy(copy=True), found.se_mean.to_numpy(copy=True)
 
 
-class SSANOVAClassifier(ClassifierMixin, Estimator):
+class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
     """Class probabilities that are smooth in the inputs.
 
     With more than two classes, each is fitted against the rest.

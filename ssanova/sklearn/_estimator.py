@@ -63,7 +63,7 @@ def _weights(sample_weight: Any, rows: int) -> Array:
     return weights
 
 
-class Estimator(BaseEstimator):
+class BaseSSANOVA(BaseEstimator):
     """What the two estimators share: reading X, and calling `SSANOVA`."""
 
     def __init__(
@@ -83,7 +83,7 @@ class Estimator(BaseEstimator):
         """Share the context, which may hold modules and other things that cannot be copied."""
         bare = copy(self)
         bare.context = None
-        clone = super(Estimator, bare).__sklearn_clone__()
+        clone = super(BaseSSANOVA, bare).__sklearn_clone__()
         clone.context = self.context
         return clone
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ssanova._data.survey import survey
+from ssanova._data.summary import summary_of
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._results.results import SSANOVAResults
@@ -53,7 +53,7 @@ def _taken(fitted: FittedModel, order: Array) -> FittedModel:
     table = observed.in_memory("fit()")
     frame, rows = table.frame.iloc[order], table.rows.take(order)
     table = replace(table, rows=rows, frame=frame, index=frame.index)
-    data = replace(observed.data, source=rows, survey=survey(rows))
+    data = replace(observed.data, source=rows, summary=summary_of(rows))
     variance = fitted.variance and _taken(fitted.variance, order)
     return replace(
         fitted, observations=replace(observed, data=data, table=table), variance=variance

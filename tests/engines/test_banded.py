@@ -10,7 +10,7 @@ from ssanova import SSANOVA
 from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._fitting import route
-from ssanova._inference.anova import likelihood_ratio_tests
+from ssanova._inference.hypotheses.anova import likelihood_ratio_tests
 
 from marks import misspecified
 

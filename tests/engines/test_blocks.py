@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import ssanova
 from ssanova import AR1, SSANOVA, SSANOVAError
-from ssanova._engines.blocks import nesting
+from ssanova._engines.blocks import order as nesting
 from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._fitting import repose
 

@@ -14,8 +14,8 @@ from scipy.special import expit
 
 from ssanova import AR1, SSANOVA, SSANOVAWarning
 from ssanova._fitting import repose
-from ssanova._fitting.mode import IRLSState, find_mode
 from ssanova._likelihoods.likelihood import Curvature
+from ssanova._objectives.mode import IRLSState, find_mode
 
 ENGINES = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 NOTE = "repeat other rows exactly"

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from ssanova import SSANOVA, SSANOVAWarning, compare
-from ssanova._inference import likelihood_ratio
-from ssanova._inference.null_distribution import NullDistribution, logdet_discount
+from ssanova._inference.hypotheses import likelihood_ratio
+from ssanova._inference.hypotheses.null_distribution import NullDistribution, logdet_discount
 
 FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
 both_engines = pytest.mark.parametrize("engine", ["exact", "lowrank"])

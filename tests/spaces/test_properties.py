@@ -6,7 +6,7 @@ import scipy.linalg
 from scipy import integrate, special
 
 from ssanova._engines.lowrank.products import marginal_features
-from ssanova._spaces.levels import Nominal, Ordinal, RandomEffect
+from ssanova._spaces.levels import Nominal, OrderedLevels, RandomEffect
 from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.spline import Spline
@@ -42,7 +42,7 @@ def globe():
 CASES = {
     **{f"spline m={m}": spline(m, False) for m in (1, 2, 3)},
     **{f"periodic m={m}": spline(m, True) for m in (1, 2, 3)},
-    **{kind.__name__: levels(kind(6)) for kind in (Nominal, Ordinal, RandomEffect)},
+    **{kind.__name__: levels(kind(6)) for kind in (Nominal, OrderedLevels, RandomEffect)},
     **{f"plate d={d} m={m}": plate(d, m) for d, m in [(1, 2), (2, 2), (2, 3), (3, 2)]},
     "sphere": globe(),
     "contrast": (
@@ -151,5 +151,5 @@ def test_ordinal_kernel_inverts_the_difference_penalty():
     D = np.diff(np.eye(6), axis=0)
     codes = np.arange(6)
     np.testing.assert_allclose(
-        kernel(Ordinal(6), codes, codes), np.linalg.pinv(D.T @ D), atol=1e-12
+        kernel(OrderedLevels(6), codes, codes), np.linalg.pinv(D.T @ D), atol=1e-12
     )

@@ -9,7 +9,7 @@ import numpy as np
 from ssanova import _limits
 from ssanova._data.rows import STRATUM, Columns, Rows, take
 from ssanova._data.schema import ONES, Schema, ones
-from ssanova._data.survey import survey
+from ssanova._data.summary import summary_of
 from ssanova._design.build import expand_terms
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
@@ -121,7 +121,7 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
     # The model is checked on the rows as given, since spreading would hide a constant or collinear
     # column. Its spaces are then chosen for the spread values, which their domains must hold.
     rows = _with_ties_spread(Dataset.of(schema, rows), numeric)
-    design = identified_terms(expand_terms(schema, survey(rows)), given)
+    design = identified_terms(expand_terms(schema, summary_of(rows)), given)
 
     dimensions = sum(not own.is_factor for own in variables.values())
     fewest, most = _CELLS[max(dimensions, 1)]
@@ -147,7 +147,7 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
         volumes *= np.diff(own).reshape(-1, *[1] * (len(shape) - axis - 1))
     cells = Rows(crossed(points, shape[0], axes), counts / volumes.ravel(), volumes.ravel())
 
-    surveyed = survey(cells)
-    weights = surveyed.sample.weights * surveyed.sample.y + _EMPTY * counts.mean()
-    data = Dataset(design, cells, replace(surveyed, weights=weights), np.empty((0, 0)))
+    summary = summary_of(cells)
+    weights = summary.sample.weights * summary.sample.y + _EMPTY * counts.mean()
+    data = Dataset(design, cells, replace(summary, weights=weights), np.empty((0, 0)))
     return centred(data, design), tuple(edges.items()), factors

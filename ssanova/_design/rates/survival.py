@@ -6,7 +6,7 @@ from typing import Any
 from ssanova._data.follow_up import FollowUp
 from ssanova._data.intake import read_table
 from ssanova._data.schema import Schema
-from ssanova._data.survey import Extent, survey
+from ssanova._data.summary import Extent, summary_of
 from ssanova._design.build import build_design
 from ssanova._design.collinearity import null_triangle
 from ssanova._design.dataset import Dataset
@@ -38,8 +38,8 @@ def observe_survival(
         data = Dataset.of(schema, table.rows)
         return Observed(centred(data, identified_terms(data.design)), learned, table), ()
     nodes, edges = interval_rows(schema, table, stop.columns[0])
-    surveyed = survey(nodes)
-    extent = surveyed.extent + Extent.of(table.rows)  # so that domains hold the times themselves
-    design = build_design(schema, replace(surveyed, extent=extent))
-    data = Dataset(design, nodes, surveyed, null_triangle(design, nodes, surveyed))
+    summary = summary_of(nodes)
+    extent = summary.extent + Extent.of(table.rows)  # so that domains hold the times themselves
+    design = build_design(schema, replace(summary, extent=extent))
+    data = Dataset(design, nodes, summary, null_triangle(design, nodes, summary))
     return Observed(data, learned, table), tuple(edges.tolist())

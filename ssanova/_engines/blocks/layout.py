@@ -13,7 +13,7 @@ import numpy as np
 
 from ssanova._data.rows import Columns, count
 from ssanova._design.design import Design, Selection
-from ssanova._engines.blocks.nesting import Nesting
+from ssanova._engines.blocks.order import EliminationOrder
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array, slices
 
@@ -74,10 +74,10 @@ def _padded(counts: Array) -> Array:
 
 @dataclass(frozen=True)
 class Layout:
-    """The places of the features of one map under one nesting."""
+    """The places of the features of one map under one order of elimination."""
 
     features: FeatureMap
-    nesting: Nesting
+    elimination: EliminationOrder
 
     @property
     def design(self) -> Design:
@@ -116,12 +116,12 @@ class Layout:
     @cached_property
     def _blocks(self) -> tuple[list[Grouping], list[Slab]]:
         """Place the blocks, grouped by their padded shape, and then each level within its block."""
-        nesting, slabs, row, entry = self.nesting, [], 0, 0
-        if not nesting.groupings:
+        elimination, slabs, row, entry = self.elimination, [], 0, 0
+        if not elimination.groupings:
             return [], []
-        own = [self._features_of(marginal) for marginal in nesting.groupings]
+        own = [self._features_of(marginal) for marginal in elimination.groupings]
         widths = np.array([len(features) for features in own])
-        counts = np.column_stack([np.bincount(blocks) for blocks in nesting.blocks])
+        counts = np.column_stack([np.bincount(blocks) for blocks in elimination.blocks])
         padded = _padded(counts)
         _, examples, which = np.unique(
             np.ravel_multi_index(padded.T, padded.max(axis=0) + 1), True, True
@@ -139,7 +139,9 @@ class Layout:
                 slabs.append(Slab(size, owners, rows, entries))
                 row, entry = rows.stop, entries.stop
         before, groupings = np.cumsum(padded * widths, axis=1) - padded * widths, []
-        for j, (marginal, blocks) in enumerate(zip(nesting.groupings, nesting.blocks, strict=True)):
+        for j, (marginal, blocks) in enumerate(
+            zip(elimination.groupings, elimination.blocks, strict=True)
+        ):
             order, slot = np.argsort(blocks, kind="stable"), np.empty(len(blocks), dtype=int)
             slot[order] = (
                 np.arange(len(blocks)) - (np.cumsum(counts[:, j]) - counts[:, j])[blocks[order]]
@@ -161,7 +163,7 @@ class Layout:
         """The eliminated groupings, and then the crossed ones."""
         found, start = list(self._blocks[0]), self.n_eliminated
         for marginal in dict.fromkeys(self._grouping_of[self.is_random].tolist()):
-            if marginal not in self.nesting.groupings:
+            if marginal not in self.elimination.groupings:
                 own = self._features_of(marginal)
                 levels = self.design.marginals[marginal].space.count
                 found.append(Grouping(marginal, own, start + len(own) * np.arange(levels), False))

@@ -94,7 +94,7 @@ class BlockModel:
         )
         if effect.summands:
             effect = replace(effect, design=population.design)
-            points = self.quadratic.data.survey.points
+            points = self.quadratic.data.summary.points
             columnwise.subtract(Substitution.of(population, effect, averages, points))
 
         def problem(columns: Array, subspaces: Array) -> BlockProblem:

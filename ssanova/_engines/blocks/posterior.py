@@ -19,7 +19,7 @@ from ssanova._design.effects import Averages, Effect
 from ssanova._design.principal_axes import PrincipalAxes, turned
 from ssanova._engines.blocks.elimination import Elimination, times
 from ssanova._engines.blocks.layout import Layout
-from ssanova._engines.blocks.nesting import Nesting
+from ssanova._engines.blocks.order import EliminationOrder
 from ssanova._engines.blocks.passes import Slot, scattered, slots_of
 from ssanova._engines.blocks.problem import corner_owners
 from ssanova._engines.blocks.processes import BlockEffect, BlockSum
@@ -54,16 +54,18 @@ class BlockPosterior:
     engine = "lowrank"
 
     @classmethod
-    def restored(cls, features: FeatureMap, nesting: Nesting, **fields: Array) -> "BlockPosterior":
-        return cls(Layout(features, nesting), **fields)
+    def restored(
+        cls, features: FeatureMap, elimination: EliminationOrder, **fields: Array
+    ) -> "BlockPosterior":
+        return cls(Layout(features, elimination), **fields)
 
     @property
     def features(self) -> FeatureMap:
         return self.layout.features
 
     @property
-    def nesting(self) -> Nesting:
-        return self.layout.nesting
+    def elimination(self) -> EliminationOrder:
+        return self.layout.elimination
 
     @property
     def design(self) -> Design:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssanova._design.principal_axes import Chain, PrincipalAxes
+from ssanova._design.principal_axes import ChainRule, PrincipalAxes
 from ssanova._engines.blocks.derivatives import Corner, PairSums, pair_sums
 from ssanova._engines.blocks.elimination import Elimination, times
 from ssanova._engines.blocks.layout import Arrow, Layout
@@ -196,7 +196,7 @@ class BlockFactorisation:
         return self.population.factor(self._given[own]).ray(whole[own])
 
     @cached_property
-    def _chain(self) -> Chain:
+    def _chain(self) -> ChainRule:
         return self._problem.axes.chain(self._given, self._angles)
 
     def _jet(self, value: float, gradient: Array, hessian: Array) -> Jet:

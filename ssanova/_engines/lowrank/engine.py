@@ -8,7 +8,12 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._engines.blocks.layout import Layout
 from ssanova._engines.blocks.model import BlockModel
-from ssanova._engines.blocks.nesting import Nesting, choose_nesting, dense_width, level_widths
+from ssanova._engines.blocks.order import (
+    EliminationOrder,
+    choose_elimination,
+    dense_width,
+    level_widths,
+)
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.truncation import Truncation
 from ssanova._likelihoods.likelihood import Quadratic
@@ -19,11 +24,11 @@ from ssanova._linalg import Array
 class LowRankEngine:
     """An `Engine` that replaces each kernel by some features.
 
-    With a ``nesting``, it eliminates the features of random effects group by group.
+    With a ``elimination``, it eliminates the features of random effects group by group.
     """
 
     truncation: Truncation
-    nesting: Nesting | None
+    elimination: EliminationOrder | None
     ranks: Array
 
     @classmethod
@@ -35,7 +40,7 @@ class LowRankEngine:
         smoothed: Sequence[int],
         passes_once: bool,
     ) -> "LowRankEngine":
-        """Return the engine at the ranks that are ``given``, and at first ranks where those are NaN.
+        """Return the engine at the ``given`` ranks, with first ranks in the place of any NaN.
 
         The ``smoothed`` marginals, all surfaces, must have bounded second derivatives. A fit that
         ``passes_once`` over the rows starts with more features.
@@ -49,8 +54,12 @@ class LowRankEngine:
         engine = with_features(may_eliminate)
         if not (engine.truncation.groups > 1).any():
             return engine
-        nesting = choose_nesting(data, engine.ranks * engine.truncation.copies)
-        return with_features(False) if nesting is None else replace(engine, nesting=nesting)
+        elimination = choose_elimination(data, engine.ranks * engine.truncation.copies)
+        return (
+            with_features(False)
+            if elimination is None
+            else replace(engine, elimination=elimination)
+        )
 
     def at(self, ranks: Array) -> "LowRankEngine":
         return replace(self, ranks=ranks)
@@ -58,16 +67,16 @@ class LowRankEngine:
     @property
     def size(self) -> tuple[int, float]:
         """The features of the dense matrix and the largest block, and the doubles of all blocks."""
-        if self.nesting is None:
+        if self.elimination is None:
             return self.truncation.features(self.ranks), 0.0
         design, ranks = self.truncation.design, self.ranks * self.truncation.copies
-        blocks = self.nesting.sizes(level_widths(design, ranks)).astype(float)
-        dense = dense_width(design, self.nesting, ranks)
+        blocks = self.elimination.sizes(level_widths(design, ranks)).astype(float)
+        dense = dense_width(design, self.elimination, ranks)
         fixed = len(self.truncation.null_triangle)
         return dense + int(blocks.max()), float(blocks @ (blocks + fixed + dense))
 
     def pose(self, quadratic: Quadratic) -> LowRankModel | BlockModel:
         features = self.truncation.feature_map(self.ranks)
-        if self.nesting is None:
+        if self.elimination is None:
             return LowRankModel.of(quadratic, features)
-        return BlockModel.of(quadratic, Layout(features, self.nesting))
+        return BlockModel.of(quadratic, Layout(features, self.elimination))

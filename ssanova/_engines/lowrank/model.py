@@ -88,7 +88,7 @@ class LowRankModel:
             self.problem, self.null_triangle(), self.ols, self.features.null_triangle
         )
         if effect.summands:
-            points = self.quadratic.data.survey.points
+            points = self.quadratic.data.summary.points
             columns.subtract(Substitution.of(self.features, effect, averages, points))
         return columns.problem
 

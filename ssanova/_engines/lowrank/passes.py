@@ -41,7 +41,7 @@ def ols_start(data: Dataset) -> Array:
 
     A working response little larger than its residuals has no digits to save. It gets zeros.
     """
-    rows = data.survey.sample
+    rows = data.summary.sample
     if rows.eta is not None:
         size = rows.total(data.design.less_offset(rows) ** 2)
         if size < _HARMLESS * rows.total((rows.y - rows.eta) ** 2):

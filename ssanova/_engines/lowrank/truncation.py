@@ -125,16 +125,18 @@ class Truncation:
         self, data: Dataset, one_level: bool = False, smoothed: Sequence[int] = ()
     ) -> None:
         self._one_level, self._smoothed = one_level, smoothed
-        self._extent = data.survey.extent
+        self._extent = data.summary.extent
         self.design, self.null_triangle, self._n = data.design, data.null_triangle, data.n
         self._samples: dict[int, tuple[Array, Array]] = {}
         self._bases: dict[tuple[int, int], Basis] = {}
         used = {index for part in self.design.subspaces for index, _ in part.pieces}
         for index in used:
-            marginal, survey = self.design.marginals[index], data.survey
-            x, weights = marginal.values(survey.points), survey.weights
-            if marginal.space.decay and x.ndim == 1 and not survey.is_whole:
-                x, weights = _with_tails(x, weights, survey.extent.ranges[marginal.keys[0]], data.n)
+            marginal, summary = self.design.marginals[index], data.summary
+            x, weights = marginal.values(summary.points), summary.weights
+            if marginal.space.decay and x.ndim == 1 and not summary.is_whole:
+                x, weights = _with_tails(
+                    x, weights, summary.extent.ranges[marginal.keys[0]], data.n
+                )
             self._samples[index] = distinct(x, weights) if marginal.space.decay else (x, weights)
         self.shapes = [self._shape(part.pieces) for part in self.design.subspaces]
         self.is_truncated = np.array([bool(shape.truncated) for shape in self.shapes], dtype=bool)

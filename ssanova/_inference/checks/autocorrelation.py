@@ -17,7 +17,6 @@ from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._data.schema import ONES, ones
-from ssanova._inference import row_measures
 from ssanova._inference.checks.check import (
     LEVEL,
     SERIOUS_LEVEL,
@@ -37,6 +36,7 @@ from ssanova._inference.checks.orderings import (
 from ssanova._inference.checks.spectrum import ResidualSpectrum, curves_along, whittle_test
 from ssanova._inference.checks.windows import FIRST_ROWS, Windows
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.residuals import row_measures
 from ssanova._linalg import EPS, Array
 
 # tests/benchmarks/trust.py measures how often these warn, of sound and of correlated data.
@@ -191,7 +191,7 @@ def ruled_out_alternation(fitted: FittedModel) -> Check | None:
 
     The statistic is the correlation of the closest neighbours, in standard deviations.
     """
-    series, rows = fitted.facts.series, fitted.observed("check()").data.survey.sample
+    series, rows = fitted.facts.series, fitted.observed("check()").data.summary.sample
     if not (series and series.spacing and rows.lag) or series.spacing.is_signed:
         return None
     closest = np.flatnonzero(rows.lag.steps < 1.5 * series.spacing.shortest)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._data.survey import Survey
+from ssanova._data.summary import DataSummary
 from ssanova._engines.posterior import linear_predictor
-from ssanova._inference import row_measures
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.residuals import row_measures
 from ssanova._linalg import Array
 from ssanova._supported import refusal
 
@@ -37,7 +37,7 @@ def caveat(fitted: FittedModel, part: str) -> str:
     used = {
         "errors": fitted.is_correlated,
         "variance": fitted.variance is not None,
-        "operator": fitted.observed("check()").data.survey.sample.operator is not None,
+        "operator": fitted.observed("check()").data.summary.sample.operator is not None,
     }
     text = refusal({**used, part: True})
     return text and f" But {text}"
@@ -48,25 +48,25 @@ def with_fit(fitted: FittedModel, rows: Rows) -> Rows:
     return rows.at(linear_predictor(fitted.estimate.posterior, rows))
 
 
-def unmerged_rows(survey: Survey, places: Array) -> Rows:
-    """Return the rows at some places in a survey's sample, with its merged repeats written out."""
-    chosen = np.searchsorted(np.cumsum(survey.counts), places, side="right")
-    return replace(survey.sample, weights=survey.sample.weights / survey.counts).take(chosen)
+def unmerged_rows(summary: DataSummary, places: Array) -> Rows:
+    """Return the rows at some places in the sample, with its merged repeats written out."""
+    chosen = np.searchsorted(np.cumsum(summary.counts), places, side="right")
+    return replace(summary.sample, weights=summary.sample.weights / summary.counts).take(chosen)
 
 
-def spread_rows(survey: Survey, most: int) -> Rows:
-    """Return up to ``most`` rows from all over a survey's sample, each with its own weight."""
-    size = survey.counts.sum()
-    return unmerged_rows(survey, np.linspace(0, size - 1, int(min(size, most))))
+def spread_rows(summary: DataSummary, most: int) -> Rows:
+    """Return up to ``most`` rows from all over the sample, each with its own weight."""
+    size = summary.counts.sum()
+    return unmerged_rows(summary, np.linspace(0, size - 1, int(min(size, most))))
 
 
 def sampled_rows(fitted: FittedModel) -> Rows:
     """Return all the rows, or a sample of many, with their linear predictor."""
-    survey = fitted.observed("check()").data.survey
-    if survey.is_whole:
-        return fitted.with_eta.survey.sample
-    is_direct = survey.sample.operator is None
-    return with_fit(fitted, spread_rows(survey, _MOST_ROWS) if is_direct else survey.sample)
+    summary = fitted.observed("check()").data.summary
+    if summary.is_whole:
+        return fitted.with_eta.summary.sample
+    is_direct = summary.sample.operator is None
+    return with_fit(fitted, spread_rows(summary, _MOST_ROWS) if is_direct else summary.sample)
 
 
 def whitened(fitted: FittedModel, rows: Rows) -> Array:
@@ -81,5 +81,5 @@ def is_noisy(fitted: FittedModel, rows: Rows) -> bool:
     if fitted.estimate.family.is_discrete:
         return bool(np.mean(whitened(fitted, rows) ** 2) * fitted.estimate.scale > _SEPARATED)
     squares = np.mean(row_measures.residual(fitted.estimate, rows) ** 2)
-    y = fitted.observed("check()").data.survey.sample.y
+    y = fitted.observed("check()").data.summary.sample.y
     return bool(squares > _NOISELESS * np.var(y) > 0)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._inference import row_measures
 from ssanova._inference.checks.orderings import FEWEST_PAIRS, Ordering, in_series, orderings
 from ssanova._inference.checks.windows import FIRST_ROWS, fitted_windows
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.residuals import row_measures
 from ssanova._linalg import Array
 
 _LAGS = 30

@@ -8,7 +8,6 @@ from ssanova._design.confounding import terms_like_the_error
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import with_eta
 from ssanova._fitting import repose
-from ssanova._fitting.dispersion import Dispersion, has_class_weights
 from ssanova._inference.checks.check import (
     LEVEL,
     SERIOUS_LEVEL,
@@ -18,9 +17,10 @@ from ssanova._inference.checks.check import (
     sampled_rows,
     whitened,
 )
+from ssanova._inference.checks.dispersion import Dispersion, has_class_weights
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.row_measures import quantile_residual
+from ssanova._inference.residuals.row_measures import quantile_residual
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 
@@ -79,7 +79,7 @@ def overdispersion(fitted: FittedModel) -> Check | None:
             "noise. Leave out weights=, and move the threshold on the probabilities, or use "
             "SSANOVAClassifier(priors=...)."
         )
-        weights = data.survey.sample.weights / data.survey.counts
+        weights = data.summary.sample.weights / data.summary.counts
         return Check(float(weights.max() / weights.min()), advice=advice, is_serious=True)
     has_parameter = family.parameters or not fitted.scale_is_known or terms_like_the_error(data)
     if has_parameter or (found := _dispersion(fitted)) is None:
@@ -100,10 +100,10 @@ def imprecise_weights(fitted: FittedModel) -> Check | None:
     Σ w r² / (w̄ Σ r²): the variance that they show for a weighted mean, over the one that the fit
     states. The p-value is that of the correlation of |r| with log w, which no few rows can sway.
     """
-    survey = fitted.observed("check()").data.survey
+    summary = fitted.observed("check()").data.summary
     if fitted.estimate.family.is_discrete or fitted.variance:  # whose weights mean something else
         return None
-    given = survey.sample.weights / (survey.counts if survey.sample.operator is None else 1)
+    given = summary.sample.weights / (summary.counts if summary.sample.operator is None else 1)
     if len(given) < _FEWEST_ROWS or np.ptp(given) < 1e-9 * given.max():
         return None
     rows = sampled_rows(fitted)

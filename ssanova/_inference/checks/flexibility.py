@@ -7,12 +7,12 @@ from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._design.residual_scan import scan
-from ssanova._fitting.separation import fits_all_perfectly
-from ssanova._inference import row_measures
 from ssanova._inference.checks.check import Check, is_noisy, whitened, with_fit
-from ssanova._inference.diagnostics import cosine_diagnostics
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.residuals import row_measures
+from ssanova._inference.residuals.diagnostics import cosine_diagnostics
 from ssanova._linalg import EPS, Array
+from ssanova._objectives.separation import fits_all_perfectly
 
 _CONCURVED = 5.0  # a large value of Gu's κ, which is the root of a variance inflation factor
 _SPARE_SHARE = 0.1  # of the distinct rows, below which the residual degrees of freedom are few
@@ -39,7 +39,7 @@ def _may_fit_closely(fitted: FittedModel, share: float) -> bool:
 
     A criterion that knew their spread is believed. Otherwise cross-validation estimates it.
     """
-    estimate, rows = fitted.estimate, fitted.with_eta.survey.sample
+    estimate, rows = fitted.estimate, fitted.with_eta.summary.sample
     knows_spread = fitted.scale_is_known and not estimate.family.parameters
     if knows_spread and fitted.settings.search.method != "gcv":
         return True
@@ -55,11 +55,11 @@ def near_interpolation(fitted: FittedModel) -> Check | None:
     n, family = round(data.n * (1 - estimate.copies)), estimate.family
     spare = max(n - estimate.trace, 0.0)
     # GCV falls without end as a fit chases zeros, whose leverages then seem to leave some to spare.
-    is_gcv = fitted.settings.search.method == "gcv" and not estimate.likelihood.is_anchored
+    is_gcv = fitted.settings.search.method == "gcv" and not estimate.likelihood.has_prior
     if (
         is_gcv
         and family.reaches_range
-        and fits_all_perfectly(fitted.with_eta.survey.sample, family)
+        and fits_all_perfectly(fitted.with_eta.summary.sample, family)
     ):
         spare = 0.0
     elif (
@@ -94,7 +94,7 @@ def signal_beyond_features(fitted: FittedModel, rows: Rows) -> Check | None:
     pvalue = min(_SCALES * len(found) * special.ndtr(-detail.z), 1.0)
     advice = (
         f"The residuals hold detail in {part.term} that its {ranks[i]:,} features do not follow. "
-        f"If it is signal, give the term more with fit(rank={{{part.name!r}: {2 * detail.cells}}}), "
+        f"If it is signal, give it more with fit(rank={{{part.name!r}: {2 * detail.cells}}}), "
         "or a period= if it is a regular cycle."
     )
     return Check(detail.z, pvalue, advice if 2 * detail.cells > ranks[i] else "")

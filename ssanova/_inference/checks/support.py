@@ -21,7 +21,7 @@ def impossible_responses(fitted: FittedModel, rows: Rows) -> Check | None:
     estimate, y = fitted.estimate, rows.y
     if not estimate.family.is_linear or len(rows) < _FEWEST_ROWS:
         return None
-    low, high = fitted.observed("check()").data.survey.extent.ranges[None]
+    low, high = fitted.observed("check()").data.summary.extent.ranges[None]
     precision, values = rows.weights / estimate.scale, np.unique(y)
     share = float(estimate.family.tails(0 * y, rows.eta, precision)[0].mean()) * (low >= 0)
     if is_proportion := low >= 0 and high <= 1:

@@ -48,19 +48,19 @@ def _windows(data: Dataset) -> Windows:
 
     The variables are the finely spaced inputs, and the factor with the most levels.
     """
-    survey, variables = data.survey, data.design.schema.variables
+    summary, variables = data.summary, data.design.schema.variables
     keys = {key: key for key in numeric_inputs(data.design)}
     if factors := [key for key in variables if variables[key].is_factor]:
         keys[WHOLE_GROUPS] = max(factors, key=lambda key: len(variables[key].levels))
     ranges, half = {}, min(_ROWS / data.n, 1) / 2
     for name, key in keys.items():
-        x = np.sort(survey.points[key])
+        x = np.sort(summary.points[key])
         low, high = (x[int(share * (len(x) - 1))] for share in (0.5 - half, 0.5 + half))
         is_narrow = np.mean((x >= low) & (x <= high)) < 10 * half
         if is_narrow and (low < high or name == WHOLE_GROUPS):
             ranges[name] = key, low, high
     found = data.source.fold(partial(_select, ranges=ranges), _join, "checks")
-    return {None: spread_rows(survey, _ROWS)} | found
+    return {None: spread_rows(summary, _ROWS)} | found
 
 
 def fitted_windows(fitted: FittedModel) -> Windows:
@@ -69,12 +69,12 @@ def fitted_windows(fitted: FittedModel) -> Windows:
     Data that are small enough to be their own sample are taken whole, and not by their inputs.
     """
     data = fitted.observed("check()").data
-    if data.survey.sample.operator is not None:  # its observations have no neighbours
+    if data.summary.sample.operator is not None:  # its observations have no neighbours
         return {}
 
     def without_copies(rows: Rows) -> Rows:  # whose errors are the same, and show nothing
         return rows.take(distinct_rows(rows)) if fitted.estimate.copies else rows
 
-    if data.survey.sample is data.source:
+    if data.summary.sample is data.source:
         return dict.fromkeys([None, FIRST_ROWS, WHOLE_GROUPS], without_copies(fitted.with_eta.rows))
     return {key: with_fit(fitted, without_copies(rows)) for key, rows in _windows(data).items()}

@@ -8,9 +8,9 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.collinearity import whole_triangle
 from ssanova._engines.posterior import linear_predictor
+from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given, fitted_again
-from ssanova._inference.uncertainty import Sensitivity
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import log_determinant

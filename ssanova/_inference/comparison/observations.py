@@ -32,7 +32,7 @@ def _kind(fitted: FittedModel) -> str:
     if family.is_rate:
         return f"a {'partial ' * (family.name == 'cox')}likelihood of times"
     if not family.is_discrete:
-        has_zeros = fitted.observed("compare()").data.survey.extent.ranges[None][0] == 0
+        has_zeros = fitted.observed("compare()").data.summary.extent.ranges[None][0] == 0
         return (
             "part density and part probability"
             if family.reaches_range and has_zeros
@@ -81,11 +81,11 @@ def shared_points(first: FittedModel, other: FittedModel) -> tuple[Columns, Colu
     if a.data.n != b.data.n:
         raise _different(first, other)
     if a.table is None or b.table is None:
-        moments = partial(_moments, centre=a.data.survey.extent.ranges[None][0])
+        moments = partial(_moments, centre=a.data.summary.extent.ranges[None][0])
         if not np.allclose(a.data.sum(moments, "rows"), b.data.sum(moments, "rows"), _ROUNDING, 0):
             raise _different(first, other)
-        points = b.data.survey.points
-        return (points, points) if {*a.data.survey.points} <= {*points} else None
+        points = b.data.summary.points
+        return (points, points) if {*a.data.summary.points} <= {*points} else None
     rows, labels = b.data.rows, b.table.index
     if not _are_same(a.data.rows, rows):
         order = labels.get_indexer(a.table.index) if labels.is_unique else np.array([-1])

@@ -113,7 +113,7 @@ class Beta(Family):
         return 0.9 * y + 0.1 * typical
 
     def suited_to(self, data: Dataset, labels: tuple[Any, ...]) -> Self:
-        weight = data.survey.extent.weight / data.n
+        weight = data.summary.extent.weight / data.n
         return replace(self, precision=_FIRST_PRECISION / weight, mean_weight=weight)
 
     @property

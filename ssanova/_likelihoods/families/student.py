@@ -93,9 +93,9 @@ class StudentT(Family):
         return y
 
     def suited_to(self, data: Dataset, labels: tuple[Any, ...]) -> Self:
-        rows = data.survey.sample
+        rows = data.summary.sample
         y = data.design.less_offset(rows)
-        weights = rows.weights / (data.survey.counts if rows.operator is None else 1)
+        weights = rows.weights / (data.summary.counts if rows.operator is None else 1)
         squares = weights * (y - np.median(y)) ** 2
         spread = float(np.median(squares) or squares.mean() or np.mean(weights * y**2) or 1.0)
         return replace(self, sigma2=_FIRST_SCALE * spread, spread=spread)

@@ -139,8 +139,8 @@ class Tweedie(ExponentialFamily):
         return None if highest > 0 else "positive in some rows"
 
     def suited_to(self, data: Dataset, labels: tuple[Any, ...]) -> Self:
-        y, weight = data.survey.sample.y, data.survey.extent.weight / data.n
-        positive = y[y > 0] if y.any() else np.array([data.survey.extent.ranges[None][1]])
+        y, weight = data.summary.sample.y, data.summary.extent.weight / data.n
+        positive = y[y > 0] if y.any() else np.array([data.summary.extent.ranges[None][1]])
         typical = float(np.exp(np.log(positive).mean()))
         return replace(self, typical=typical, variation=_FIRST_VARIATION * weight)
 

@@ -7,12 +7,12 @@ from ssanova._constraints.active import Active
 from ssanova._constraints.axes import Axis
 from ssanova._constraints.inequalities import Inequalities
 from ssanova._constraints.regions import Box, Listed
-from ssanova._engines.widened import Widening
+from ssanova._engines.corrected import CovarianceCorrection
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.information import Information
-from ssanova._inference.functionals import linear_values
+from ssanova._inference.predictions.functionals import linear_values
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.independent import Independent
+from ssanova._objectives.information import Information
 from ssanova._optimize.search import Search
 from ssanova._storage.record import Fields, Record
 from ssanova._storage.records.checks import are_finite, check_points, require, trial_points
@@ -50,8 +50,8 @@ def _check_estimate(estimate: Estimate) -> None:
     if estimate.active and estimate.active.points:
         check_points(design, design.parts, estimate.active.points, "the constraints")
     family.link.mean(linear_values(estimate, trial_points(design), design.everything))
-    if widening := estimate.widening:
-        require(are_finite(widening.under(posterior.d, lambda moved: moved.d)), "the cut points")
+    if correction := estimate.correction:
+        require(are_finite(correction.under(posterior.d, lambda moved: moved.d)), "the cut points")
 
 
 def _read_settings(family: Family, errors: Any, **same: Any) -> Settings:
@@ -76,9 +76,10 @@ FIT = (
            "converged curve[* multiples] active",
            added={2: {"errors": None, "information": None, "warnings": (), "copies": 0.0,
                       "by_distinct": False, "widening": None}},
+           attributes={"widening": "correction"},
            write=_write_likelihood, read=_read_estimate, check=_check_estimate),
     Record("information", Information, "gradient[p] hessian[p p] reach[K]", since=2),
-    Record("widening", Widening, "slopes root", since=2),
+    Record("widening", CovarianceCorrection, "slopes root", since=2),
     Record("active-constraints", Active, "points[* points ...] loadings[points _] edf"),
     Record("settings", Settings, "family search engine sizes[K] constraints",
            added={2: {"errors": None}}, upgrade={2: _tolerance_of_version_1},

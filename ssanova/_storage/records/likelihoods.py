@@ -6,7 +6,6 @@ from typing import Any
 from ssanova._data.ar1 import AR1
 from ssanova._data.series import Series
 from ssanova._data.spacing import Spacing
-from ssanova._likelihoods.anchored import Anchored
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
@@ -14,6 +13,7 @@ from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
 from ssanova._likelihoods.families.table import SAVED_FAMILIES
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
+from ssanova._likelihoods.ridge_prior import WithRidgePrior
 from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
@@ -57,7 +57,7 @@ LIKELIHOODS = (
            added={2: {"settings": {}}}, write=_write_family, read=_read_family,
            with_subclasses=True),
     Record("link", Link, "name power"),
-    Record("anchored", Anchored, "family design centre precision", since=2),
+    Record("anchored", WithRidgePrior, "family design centre precision", since=2),
     Record("partial-likelihood", Partial, "family precision", since=2),
     Record("autoregression", Autoregressive, "family spacing errors estimates_rho", since=2),
     Record("correlation", Correlation, "rate is_negative", since=2),

@@ -8,12 +8,12 @@ import numpy as np
 
 from ssanova._data.intake import Outcome, Table
 from ssanova._data.rows import STRATUM, Rows
-from ssanova._data.survey import survey
+from ssanova._data.summary import summary_of
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._inference import coefficients
 from ssanova._inference.digest import Digest
+from ssanova._inference.estimates import coefficients
 from ssanova._inference.facts import Facts
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.families.rates import Hazard, Intensity
@@ -62,7 +62,7 @@ def _read_with_rows(
     table: Table, outcome: Outcome, whitener: Array, nodes: Nodes | None, **same: Any
 ) -> FittedModel:
     rows = table.rows if nodes is None else Rows(**vars(nodes))
-    data = Dataset(same["estimate"].posterior.design, rows, survey(rows), whitener)
+    data = Dataset(same["estimate"].posterior.design, rows, summary_of(rows), whitener)
     field_types.check(observed := Observed(data, outcome, table))
     return FittedModel(observations=observed, **same)
 

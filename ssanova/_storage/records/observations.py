@@ -7,14 +7,14 @@ import numpy as np
 
 from ssanova._data.follow_up import FollowUp
 from ssanova._data.intake import Outcome, Table, Unobserved
-from ssanova._data.profiles import Profile
+from ssanova._data.profiles import ColumnProfile
 from ssanova._data.rows import Columns, Rows, count
 from ssanova._data.series import with_lag
 from ssanova._design.effects import Average
+from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.facts import Facts
-from ssanova._inference.goodness import Goodness
-from ssanova._inference.uncertainty import Sensitivity
-from ssanova._inference.wald import Estimates
+from ssanova._inference.hypotheses.wald import Estimates
+from ssanova._inference.residuals.goodness import Goodness
 from ssanova._linalg import Array
 from ssanova._storage.record import Fields, Record
 from ssanova._storage.records.checks import are_finite, require
@@ -58,7 +58,7 @@ OBSERVATIONS = (
     Record("nodes", Nodes, "columns[* nodes ...] y[nodes] weights[nodes]", since=2),
     # In place of the rows
     Record("goodness", Goodness, "deviance null_deviance llf"),
-    Record("profile", Profile, "kind count levels low mean high zone",
+    Record("profile", ColumnProfile, "kind count levels low mean high zone",
            added={2: {"level_type": None, "period": None, "resultant": (0.0, 0.0)}},
            exposed="levels"),
     Record("average", Average, "null[_] values[_] nodes", since=2),

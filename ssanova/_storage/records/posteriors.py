@@ -7,7 +7,7 @@ import numpy as np
 from ssanova._data.rows import count
 from ssanova._engines.banded.chain import Chain
 from ssanova._engines.banded.posterior import ChainPosterior
-from ssanova._engines.blocks.nesting import Nesting
+from ssanova._engines.blocks.order import EliminationOrder
 from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.sites import Merged
@@ -92,10 +92,10 @@ def _check_low_rank(posterior: LowRankPosterior) -> None:
 
 def _check_blocks(posterior: BlockPosterior) -> None:
     """Check that a multilevel posterior's blocks match its groups and its coefficients."""
-    design, nesting, layout = posterior.design, posterior.nesting, posterior.layout
+    design, elimination, layout = posterior.design, posterior.elimination, posterior.layout
     groupings = {*map(design.grouping_of, design.subspaces)} - {None}
-    require(groupings and groupings >= {*nesting.groupings}, "the blocks")
-    for marginal, blocks in zip(nesting.groupings, nesting.blocks, strict=True):
+    require(groupings and groupings >= {*elimination.groupings}, "the blocks")
+    for marginal, blocks in zip(elimination.groupings, elimination.blocks, strict=True):
         levels = design.marginals[marginal].space.count
         require(blocks.shape == (levels,) and are_indices(blocks, levels), "the blocks")
         require(np.bincount(blocks).all(), "the blocks")
@@ -125,6 +125,7 @@ POSTERIORS = (
     Record("cross-products", Reduced, "R[M M] C[M FEATURES] G[FEATURES FEATURES] ranks[K]"),
     Record("block-posterior", BlockPosterior,
            "features nesting products[_] theta[K] angles[_] d[M] beta[_]",
+           attributes={"nesting": "elimination"},
            since=2, read=BlockPosterior.restored, check=_check_blocks),
-    Record("nesting", Nesting, "groupings[groupings] blocks[groupings]", since=2),
+    Record("nesting", EliminationOrder, "groupings[groupings] blocks[groupings]", since=2),
 )  # fmt: skip

@@ -7,7 +7,7 @@ import numpy as np
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.knots import KnotBasis
-from ssanova._spaces.levels import LevelBasis, Nominal, Ordinal, RandomEffect
+from ssanova._spaces.levels import LevelBasis, Nominal, OrderedLevels, RandomEffect
 from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.spline import Spline
@@ -35,7 +35,7 @@ SPACES = (
            check=_check_thin_plate),
     Record("sphere", Sphere),
     Record("nominal", Nominal, "count"),
-    Record("ordinal", Ordinal, "count"),
+    Record("ordinal", OrderedLevels, "count"),
     Record("random-effect", RandomEffect, "count"),
     Record("linear", Linear, "null_names"),
     Record("coded", Coded, "null_names[columns] coding[_ columns]"),

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ssanova._engines.lowrank.compiled.rows import kernels
-from ssanova._engines.lowrank.compiled.terms import Factor, Pair
+from ssanova._engines.lowrank.compiled.terms import BandedFactor, Pair
 from ssanova._linalg import Array, add_product, matmul, slices
 
 # An intermediate array may be as large as its operand, between these numbers of doubles. The first
@@ -41,7 +41,7 @@ class _Stage:
     left: Array | None
     picks: Array
     combinations: int
-    right: Factor | None
+    right: BandedFactor | None
     choices: Array
     offsets: Array | None
 

@@ -7,10 +7,10 @@ at each row then goes as the square of fewer terms.
 
 import numpy as np
 
-from ssanova._engines.lowrank.compiled.terms import Factor, Term
+from ssanova._engines.lowrank.compiled.terms import BandedFactor, BandedTerm
 
 
-def _holds(host: Term, term: Term, widens: bool) -> bool:
+def _holds(host: BandedTerm, term: BandedTerm, widens: bool) -> bool:
     """Whether the raw products of ``host`` span those of ``term``."""
     outer, inner = ({factor.axes for factor in own.factors} for own in (host, term))
     if len(outer) < len(host.factors) or len(inner) < len(term.factors) or not inner <= outer:
@@ -18,10 +18,10 @@ def _holds(host: Term, term: Term, widens: bool) -> bool:
     return all(own.axes in inner or (widens and own.has_constant) for own in host.factors)
 
 
-def _joined(host: Factor, terms: list[Term]) -> tuple[Factor, list[np.ndarray]]:
+def _joined(host: BandedFactor, terms: list[BandedTerm]) -> tuple[BandedFactor, list[np.ndarray]]:
     """Return a factor with the features that all the terms have along it, and their choices."""
-    constant = Factor(host.axes, np.ones((host.total, 1)))
-    factors, starts, choices = list[Factor](), dict[int, int](), []
+    constant = BandedFactor(host.axes, np.ones((host.total, 1)))
+    factors, starts, choices = list[BandedFactor](), dict[int, int](), []
     for term in terms:
         pairs = zip(term.factors, term.choices, strict=True)
         absent = constant, np.zeros(len(term.features), dtype=int)
@@ -35,18 +35,18 @@ def _joined(host: Factor, terms: list[Term]) -> tuple[Factor, list[np.ndarray]]:
     return host, choices
 
 
-def _union(terms: list[Term]) -> Term:
+def _union(terms: list[BandedTerm]) -> BandedTerm:
     """Return the first term with the features of them all."""
     if len(terms) == 1:
         return terms[0]
     factors, choices = zip(*(_joined(factor, terms) for factor in terms[0].factors), strict=True)
     features = np.concatenate([term.features for term in terms])
-    return Term(factors, np.array([*map(np.concatenate, choices)]), features)
+    return BandedTerm(factors, np.array([*map(np.concatenate, choices)]), features)
 
 
-def merged(terms: list[Term], widens: bool) -> list[Term]:
+def merged(terms: list[BandedTerm], widens: bool) -> list[BandedTerm]:
     """Put each term into the smallest that holds it: one of more factors only if it ``widens``."""
-    groups: list[list[Term]] = []
+    groups: list[list[BandedTerm]] = []
     for term in sorted(terms, key=lambda own: (-len(own.factors), own.size)):
         if hosts := [group for group in groups if _holds(group[0], term, widens)]:
             min(hosts, key=lambda group: group[0].size).append(term)

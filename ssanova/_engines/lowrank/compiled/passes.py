@@ -16,7 +16,7 @@ import numpy as np
 from ssanova._data.rows import pick
 from ssanova._engines.lowrank.compiled.contraction import contracted, expanded
 from ssanova._engines.lowrank.compiled.rows import Terms, kernels
-from ssanova._engines.lowrank.compiled.terms import RUN, Factor, Pair, Term
+from ssanova._engines.lowrank.compiled.terms import RUN, BandedFactor, BandedTerm, Pair
 from ssanova._linalg import Array, slices
 from ssanova._messages import advance
 from ssanova._threads import in_threads
@@ -39,7 +39,7 @@ class Task(NamedTuple):
     rows: slice | Array
 
 
-def pairs_of(terms: list[Term]) -> list[Pair]:
+def pairs_of(terms: list[BandedTerm]) -> list[Pair]:
     return [Pair(a, b) for a, b in combinations_with_replacement(terms, 2)]
 
 
@@ -149,7 +149,7 @@ def quadratic_form(terms: Terms, V: Array) -> Array:
     return found
 
 
-def _coefficients(terms: Terms, term: Term, values: Array) -> Array:
+def _coefficients(terms: Terms, term: BandedTerm, values: Array) -> Array:
     """Return those on a term's raw products, of the function with these ``values`` on features."""
     return expanded(Pair(term, terms.one), values[term.features, None])
 
@@ -168,14 +168,16 @@ def weighted_squares(terms: Terms, weights: Array) -> Array:
     return _at_all_rows(terms, pairs, arrays, "standard errors")
 
 
-def _squared(factor: Factor) -> Factor:
+def _squared(factor: BandedFactor) -> BandedFactor:
     """Return the factor whose features are the squares, on the products of two raw functions."""
     (axis,) = factor.axes
     if (L := factor.loadings) is None and axis.band == 1:
         return factor
     L = np.eye(axis.total) if L is None else L
     near = np.clip(np.c_[: axis.total] + np.arange(1 - axis.band, axis.band), 0, axis.total - 1)
-    return Factor((axis._replace(total=near.size),), (L[:, None] * L[near]).reshape(near.size, -1))
+    return BandedFactor(
+        (axis._replace(total=near.size),), (L[:, None] * L[near]).reshape(near.size, -1)
+    )
 
 
 def linear_form(terms: Terms, coefficients: Array) -> Array:

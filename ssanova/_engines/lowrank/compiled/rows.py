@@ -11,7 +11,13 @@ import numpy as np
 from ssanova._data.rows import Columns, Lag, count, take
 from ssanova._design.design import Design, Selection
 from ssanova._engines.lowrank.compiled.merging import merged
-from ssanova._engines.lowrank.compiled.terms import RUN, Axis, Factor, Term, padded
+from ssanova._engines.lowrank.compiled.terms import (
+    RUN,
+    BandedAxis,
+    BandedFactor,
+    BandedTerm,
+    padded,
+)
 from ssanova._engines.lowrank.products import LARGEST_TABLE, Product
 from ssanova._linalg import Array
 from ssanova._spaces.bsplines import SplineBasis
@@ -59,15 +65,17 @@ def _axis_bases(basis: Basis) -> tuple[Basis, ...]:
     return basis.grid if isinstance(basis, GriddedBasis) else (basis,)
 
 
-def _term_of(product: Product, slots: Sequence[int]) -> Term:
+def _term_of(product: Product, slots: Sequence[int]) -> BandedTerm:
     """Return a product with its widest band last, which is the one that fills the runs."""
     order = np.argsort([_axis_bases(basis)[0].band[0] for basis in product.bases], kind="stable")
     factors = []
     for slot, basis in ((slots[v], product.bases[v]) for v in order):
-        axes = tuple(Axis(slot + i, *one.band) for i, one in enumerate(_axis_bases(basis)))
+        axes = tuple(BandedAxis(slot + i, *one.band) for i, one in enumerate(_axis_bases(basis)))
         loadings = basis.on_grid if isinstance(basis, GriddedBasis) else basis.loadings
-        factors.append(Factor(axes, loadings, isinstance(basis, SplineBasis) or _is_coding(basis)))
-    return Term(tuple(factors), product.choices[order], product.features)
+        factors.append(
+            BandedFactor(axes, loadings, isinstance(basis, SplineBasis) or _is_coding(basis))
+        )
+    return BandedTerm(tuple(factors), product.choices[order], product.features)
 
 
 def _is_coding(basis: Basis) -> bool:
@@ -75,9 +83,11 @@ def _is_coding(basis: Basis) -> bool:
     return isinstance(basis, LevelBasis) and basis.loadings is not None
 
 
-def _plain_term(slot: int, features: Array, width: int) -> Term:
+def _plain_term(slot: int, features: Array, width: int) -> BandedTerm:
     """Return the term whose raw functions are its features, and are all in one band."""
-    return Term((Factor((Axis(slot, width, width),)),), np.arange(len(features))[None], features)
+    return BandedTerm(
+        (BandedFactor((BandedAxis(slot, width, width),)),), np.arange(len(features))[None], features
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +123,13 @@ class Terms:
         return MOST_AXES * len(self.design.marginals)
 
     @cached_property
-    def dense(self) -> Term:
+    def dense(self) -> BandedTerm:
         return _plain_term(
             self._shift, self.dense_features, -(-len(self.dense_features) // RUN) * RUN
         )
 
     @cached_property
-    def one(self) -> Term:
+    def one(self) -> BandedTerm:
         """The constant, which is not among `all`. As a pair's first, it makes a form linear."""
         return _plain_term(self._shift, np.zeros(1, int), 1)
 
@@ -136,7 +146,7 @@ class Terms:
         return found
 
     @cached_property
-    def _sides(self) -> list[list[Term]]:
+    def _sides(self) -> list[list[BandedTerm]]:
         """A term that lay within one cell beside its predecessor might not in a wider one."""
         shifts = [0] if self.lag is None else [0, self._shift + 1]
         pairs = list(zip(self.products, self._slots, strict=True))
@@ -144,7 +154,7 @@ class Terms:
         return [merged(side, widens=self.lag is None) for side in sides]
 
     @cached_property
-    def all(self) -> list[Term]:
+    def all(self) -> list[BandedTerm]:
         """The terms, from that with the most features, and then the dense one."""
         terms = sorted(
             (own for side in self._sides for own in side), key=lambda own: -len(own.features)
@@ -175,7 +185,7 @@ class Terms:
         columns = self.lag.columns if self.lag and side else self.columns
         return self._bases[own].first(self._input(own, columns))
 
-    def at(self, rows: Any, wanted: set[Term]) -> tuple[Array, dict[Term, Array]]:
+    def at(self, rows: Any, wanted: set[BandedTerm]) -> tuple[Array, dict[BandedTerm, Array]]:
         """Return the cells (slots, rows) and the values of the ``wanted`` terms, at some rows."""
         points = [take(self.columns, rows), *([take(self.lag.columns, rows)] if self.lag else [])]
         cells = np.zeros((len(points) * (self._shift + 1), count(points[0])), dtype=np.intp)
@@ -187,7 +197,7 @@ class Terms:
                 raw[slot] = self._evaluators[own](self._input(own, points[side]), cells[slot])
             return raw[slot]
 
-        def term_values(term: Term) -> Array:
+        def term_values(term: BandedTerm) -> Array:
             values = axis_values(term.axes[-1].slot)
             for axis in term.axes[-2::-1]:
                 values = kernels().outer(axis_values(axis.slot), axis.band, values)

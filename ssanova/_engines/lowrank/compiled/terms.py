@@ -19,7 +19,7 @@ def padded(A: Array) -> Array:
     return whole
 
 
-class Axis(NamedTuple):
+class BandedAxis(NamedTuple):
     """One input: its row among the cells, and its raw functions in a band and in all."""
 
     slot: int
@@ -27,13 +27,13 @@ class Axis(NamedTuple):
     total: int
 
 
-class Factor(NamedTuple):
+class BandedFactor(NamedTuple):
     """One marginal, whose raw functions lie along one axis or, for a gridded surface, several.
 
     ``loadings`` is None for the identity. ``has_constant`` says that the raw functions sum to one.
     """
 
-    axes: tuple[Axis, ...]
+    axes: tuple[BandedAxis, ...]
     loadings: Array | None = None
     has_constant: bool = False
 
@@ -62,15 +62,15 @@ class Factor(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class BandedTerm:
     """Feature ``features[j]`` is the product over v of feature ``choices[v, j]`` of factor v."""
 
-    factors: tuple[Factor, ...]
+    factors: tuple[BandedFactor, ...]
     choices: Array
     features: Array
 
     @cached_property
-    def axes(self) -> tuple[Axis, ...]:
+    def axes(self) -> tuple[BandedAxis, ...]:
         return tuple(axis for factor in self.factors for axis in factor.axes)
 
     @property
@@ -125,8 +125,8 @@ class Pair:
     functions lie within one band, so the axis holds only how far the second is from the first.
     """
 
-    first: Term
-    second: Term
+    first: BandedTerm
+    second: BandedTerm
     cut: range | None = None
 
     @cached_property

@@ -1,0 +1,1 @@
+"""Coefficients, contrasts and hyperparameters, with their intervals."""

@@ -1,0 +1,1 @@
+"""Tests of terms, by likelihood ratios and by Wald's method."""

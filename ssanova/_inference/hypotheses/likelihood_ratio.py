@@ -1,0 +1,303 @@
+"""The likelihood ratio test that the effect of a term with a penalised part is zero.
+
+Terms that contain the tested one first lose their average over its other variables, so that the
+model without the term has none of its effect. The other terms' θ are estimated again in that model.
+The null distribution is that of Crainiceanu and Ruppert (2004), with those θ held still (Greven et
+al., 2008).
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova._engines.protocol import Posterior, Submodels, WorkingModel
+from ssanova._fitting.estimate import Estimate
+from ssanova._inference.hypotheses.null_distribution import (
+    NullDistribution,
+    chi_bar_tail,
+    logdet_discount,
+)
+from ssanova._linalg import Array
+from ssanova._optimize.criteria import Criterion
+from ssanova._optimize.newton import descend
+from ssanova._optimize.objective import Iterate
+from ssanova._optimize.problem import Evaluation, Factorisation, Problem
+from ssanova._optimize.ray import grid_minimum
+from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import SmoothingObjective
+
+# A search for θ takes one last step once that promises less than this, as a deviance or as a share
+# of the statistic. The step gains nearly all that is left.
+_TOLERANCE, _RELATIVE_TOLERANCE = 0.3, 0.05
+_TRUSTED_STEP = 0.5  # up in log θ; a longer one may be the start of a far greater gain
+_NO_CHANGE = 0.02  # a deviance, which moves a p-value near 0.05 by a hundredth of itself
+_HIGHEST = 1e10  # of t, for a term whose subspaces each have unit trace
+_PRECISION = 0.1  # of the grid in log t, after which a parabola has the statistic to six digits
+_CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
+# The features past which a term's eigenvalues would cost more than the fit. It is also where the
+# limiting distribution is close to the exact one.
+_MANY_FEATURES = 600
+# The multiple of the p-value of a second test of a term, which adds under 1 point to a level of 5%.
+_SECOND_LOOK = 5
+_FEW_IDLE = 150  # features of unused splines, which cost less to carry than to leave out
+_LITTLE = 2.0  # a deviance with p > 0.15, too small for it to matter what could take it over
+
+
+class _Losses(NamedTuple):
+    """The loss without a term and with it, at the others' θ; and the law of their difference."""
+
+    without: float
+    best: float
+    law: NullDistribution
+
+
+def _misfit(factor: Factorisation) -> float:
+    return factor.solution.rss + factor.solution.penalty
+
+
+def _loss(criterion: Criterion, factor: Factorisation) -> float:
+    return float(criterion.loss(_misfit(factor), factor.log_determinant))
+
+
+def _minimum(problem: Problem, search: Search, start: Array, floor: float) -> Factorisation:
+    """Descend until a step would gain little of the loss that is left above ``floor``.
+
+    That last step is then taken without its derivatives, which are most of the cost.
+    """
+    objective = SmoothingObjective(problem, search)
+
+    def is_enough(at: Iterate, step: Array, gain: float) -> bool:
+        is_slight = gain < max(_TOLERANCE, _RELATIVE_TOLERANCE * (at.loss.value - floor))
+        return is_slight and step.max() < _TRUSTED_STEP
+
+    first, parameters = objective(objective.completed(start)), objective.parameters
+    found = descend(objective, parameters, first, _NO_CHANGE, search.maxiter, abandon=is_enough)
+    best = found.best
+    with suppress(np.linalg.LinAlgError):
+        last = problem.factor(found.minimum)
+        if _loss(objective.criterion, last) <= best.loss.value + best.error:
+            return last
+    return problem.factor(best.x)
+
+
+@dataclass(frozen=True)
+class IdleSplines:
+    """The subspaces of splines with θ_i = 0, which are most of the matrices of a wide model.
+
+    ``marks`` is (k,), and ``at_fit`` is the restricted likelihood of the whole model at the fit.
+    """
+
+    marks: Array
+    at_fit: Evaluation
+
+    @classmethod
+    def of(cls, model: WorkingModel, posterior: Posterior) -> "IdleSplines | None":
+        """Return a fit's idle splines, or None if they are too few to be worth leaving out."""
+        design, ranks = posterior.design, posterior.ranks
+        is_spline = [
+            design.grouping_of(part) is None
+            and any(design.marginals[index].space.decay for index in part.marginals)
+            for part in design.subspaces
+        ]
+        marks = (posterior.theta == 0) & np.array(is_spline)
+        if ranks is None or ranks[marks].sum() <= _FEW_IDLE:
+            return None
+        at_fit = model.problem.factor(np.append(posterior.theta, posterior.angles))
+        return cls(marks, at_fit.evaluate("reml"))
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """The test of one term.
+
+    Attributes
+    ----------
+    model : the fit's quadratic, with any correlation or working weights held still.
+    search : that of the fit, with any θ_i that the caller chose.
+    scale : the scale, if it is known.
+    submodels : the problems in which f lacks what the term's effect takes from other terms.
+    borrows : whether it takes anything.
+    kept : (k,) marks the subspaces that take part. The rest stay at θ_i = 0.
+    """
+
+    model: WorkingModel
+    estimate: Estimate
+    search: Search
+    scale: float | None
+    term: str
+    submodels: Submodels
+    borrows: bool
+    kept: Array
+
+    @cached_property
+    def _in_term(self) -> Array:
+        """Marks the term's subspaces among all of them."""
+        return np.array(
+            [part.term == self.term for part in self.estimate.posterior.design.subspaces]
+        )
+
+    @cached_property
+    def _tested(self) -> Array:
+        """Marks the term's subspaces among those that are kept."""
+        return self._in_term[self.kept]
+
+    @cached_property
+    def _others(self) -> Array:
+        """Marks the subspaces of the model without the term, among all of them."""
+        return self.kept & ~self._in_term
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.asarray(self.estimate.posterior.design.column_terms == self.term, dtype=bool)
+
+    @cached_property
+    def _full(self) -> Problem:
+        """The problem with the term."""
+        if self.kept.all() and not self.borrows:
+            return self.model.problem
+        return self.submodels(np.ones_like(self._columns), self.kept)
+
+    @cached_property
+    def _null(self) -> Problem:
+        """The problem without the term."""
+        return self.submodels(~self._columns, self._others)
+
+    @property
+    def _fitted_x(self) -> Array:
+        """The fit's θ and angles, as the problem with the term takes them."""
+        return np.append(self.estimate.posterior.theta[self.kept], self.estimate.posterior.angles)
+
+    @cached_property
+    def _criterion(self) -> Criterion:
+        """REML with the contrasts of the whole model, which serve with the term and without."""
+        return Criterion("reml", self.model.problem.n, self.model.problem.n_fixed, scale=self.scale)
+
+    def _search(self, fixed: Array) -> Search:
+        return Search("reml", fixed, np.full(len(fixed), np.nan), scale=self.scale)
+
+    def _with_zeros(self, others: Array) -> Array:
+        """Put the term's θ_i, as zeros, among the others' and any angles."""
+        return np.insert(others, np.flatnonzero(self._tested) - np.arange(self._tested.sum()), 0.0)
+
+    def _losses(self, others: Array, null: Factorisation) -> _Losses:
+        """Let the term's subspaces share one ratio t, in proportions that y has no part in."""
+        problem, criterion, tested = self._full, self._criterion, self._tested
+        traces, factor = problem.kernel_traces, problem.factor(self._with_zeros(others))
+        ray = factor.ray(
+            np.divide(1, traces, out=np.zeros(len(tested)), where=tested & (traces > 0))
+        )
+        mu, design = ray.eigenvalues, self.estimate.posterior.design
+        # Below this range the ratio hardly changes. A confounded term gets a range where it is nil.
+        is_confounded = mu.max() <= _CONFOUNDED
+        limits = (0.5, 1.0) if is_confounded else (0.02 / float(np.linalg.norm(mu)), _HIGHEST)
+        pieces = design.subspaces[int(self._in_term.argmax())].pieces
+        is_spline = any(design.marginals[index].space.decay for index, _ in pieces)
+
+        def loss(t: Array) -> Array:
+            cost = np.log1p(np.outer(t, mu)).sum(axis=1)
+            return ray.loss(criterion, t) - is_spline * logdet_discount(cost)
+
+        best = loss(np.array([0.0, grid_minimum(loss, *limits, _PRECISION)])).min()
+        m, contrasts = int(self._columns.sum()), int(criterion.n_effective)
+        misfit = _misfit(null) if m else ray.misfit(criterion, np.zeros(1))[0]
+        law = NullDistribution(mu, limits, m, contrasts, self.scale is not None, is_spline)
+        shift = factor.log_determinant
+        return _Losses(criterion.loss(misfit, shift), best + shift, law)
+
+    def _loss_without(self, others: Array, null: Factorisation) -> float:
+        same = not self._columns.any()
+        factor = null if same else self._full.factor(self._with_zeros(others))
+        return float(self._criterion.loss(_misfit(null), factor.log_determinant))
+
+    def _null_fit(self, held: Factorisation, statistic: float) -> Factorisation:
+        """Estimate the others' θ without the term, unless that hardly changes the statistic.
+
+        They may take over what it explained, as a correlated input's curve or random curves can.
+        The search starts from one step of Fellner (1986), which covers any distance.
+        """
+        null, solution = self._null, held.solution
+        search = self._search(self.search.fixed[self._others])
+        if not (search.free(null).any() or null.parameters):
+            return held
+        criterion, edf = search.criterion(null), self.estimate.edf[self._others]
+        before = _loss(criterion, held)
+        scale = self.scale or _misfit(held) / criterion.n_effective
+        step = solution.theta**2 * solution.cQc / (scale * np.maximum(edf, 1))
+        start = np.append(np.where(edf > 1, step, solution.theta), solution.angles)
+        found = _minimum(null, search, start, before - statistic)
+        return found if before - _loss(criterion, found) > _NO_CHANGE else held
+
+    def _mixture_test(self, without: float, best: float) -> tuple[float, float]:
+        """Refer a loss at which each of the term's θ_i was free to the limiting distribution."""
+        variances = np.count_nonzero(self._full.kernel_traces[self._tested])
+        angles = len(self._full.parameters) - len(self._null.parameters)
+        statistic = float(max(without - best, 0.0))
+        return statistic, chi_bar_tail(statistic, int(self._columns.sum()) + angles, int(variances))
+
+    def _small_term(self, held: Factorisation) -> tuple[float, float]:
+        """Use the exact distribution, unless the term's signal is all in some of its subspaces."""
+        found, fitted = [self._losses(held.solution.x, held)], np.inf
+        if (
+            np.count_nonzero(self.estimate.posterior.theta[self._in_term])
+            and self._tested.sum() > 1
+        ):
+            fitted = _loss(self._criterion, self._full.factor(self._fitted_x))
+        null = self._null_fit(held, found[0].without - min(found[0].best, fitted))
+        if null is not held:
+            found.append(self._losses(null.solution.x, null))
+        lowest = min(found, key=lambda losses: losses.without)
+        statistic = float(lowest.without - min(losses.best for losses in found))
+        shared = (
+            (statistic, lowest.law.tail(statistic))
+            if statistic > 1e-12 * self._criterion.n
+            else (0.0, 1.0)
+        )
+        statistic, pvalue = self._mixture_test(lowest.without, fitted)
+        return min(shared, (statistic, _SECOND_LOOK * pvalue), key=lambda test: test[1])
+
+    def _large_term(self, held: Factorisation) -> tuple[float, float]:
+        """Use the limiting distribution, for a term whose eigenvalues would cost too much."""
+        without = self._loss_without(held.solution.x, held)
+        full, x, fixed = self._full, self._fitted_x, self.search.fixed[self.kept]
+        is_at_minimum = self.search.method == "reml" and np.isnan(fixed[self._tested]).all()
+        if is_at_minimum and not self.borrows:
+            best = _loss(self._criterion, full.factor(x))
+        else:
+            search = self._search(np.where(self._tested, np.nan, fixed))
+            best = _loss(self._criterion, _minimum(full, search, x, np.inf))
+        if (null := self._null_fit(held, without - best)) is not held:
+            without = min(without, self._loss_without(null.solution.x, null))
+        return self._mixture_test(without, best)
+
+    @cached_property
+    def _held(self) -> Factorisation:
+        """The problem without the term, at the fit's θ and at any angles that it still has."""
+        posterior, count = self.estimate.posterior, len(self._null.parameters)
+        angles = posterior.angles if len(posterior.angles) == count else np.zeros(count)
+        return self._null.factor(np.append(posterior.theta[self._others], angles))
+
+    def without_idle(self, idle: IdleSplines) -> "LikelihoodRatio":
+        """Leave out the idle splines of other terms, unless they would take over from this one.
+
+        Without the term, the likelihood rises from θ_i = 0 if c'Q_i c / σ² exceeds tr PQ_i. That
+        trace only grows when a term is dropped, so the fit's own is a safe stand-in.
+        """
+        narrow, fitted = replace(self, kept=~idle.marks | self._in_term), idle.at_fit.solution
+        misfit = _misfit(narrow._held)
+        scale = self.scale or misfit / self._criterion.n_effective
+        if misfit - fitted.rss - fitted.penalty < _LITTLE * scale:
+            return narrow
+        kept, slopes = narrow.kept.copy(), self._held.solution.cQc / scale
+        kept[self._others] |= slopes > idle.at_fit.trace_PQ[self._others]
+        return narrow if np.array_equal(kept, narrow.kept) else replace(self, kept=kept)
+
+    def test(self, posterior: Posterior) -> tuple[float, float]:
+        """Return the statistic and the p-value, given any posterior of the model."""
+        held, ranks = self._held, posterior.ranks
+        is_small = ranks is None or ranks[self._in_term].sum() <= _MANY_FEATURES
+        if is_small and posterior.has_eigenvalues(self._in_term):
+            return self._small_term(held)
+        return self._large_term(held)

@@ -1,0 +1,219 @@
+"""Evaluate a fitted model at the rows of a frame: values, components, differences and slopes.
+
+Throughout, ``data=None`` means the rows of the fit, ``selection`` holds the parts of the model to
+add up, and ``which`` is "mean", or "linear" for the scale of the link.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssanova._arguments import whole_number
+from ssanova._data.conversion import is_dask
+from ssanova._design.design import Design, Selection
+from ssanova._formula.parser import find_term
+from ssanova._inference.estimates.hyperparameters import random_terms
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.fitting import as_given
+from ssanova._inference.predictions import functionals
+from ssanova._inference.predictions.functionals import Points, Terms
+from ssanova._inference.predictions.noise import LinearEstimates, ModelledNoise, Noise
+from ssanova._inference.predictions.prediction import Prediction, Target, draw
+from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._messages import SSANOVAError, choose, progress_bar
+
+
+def _points(fitted: FittedModel, data: Any, selection: Selection) -> Points:
+    """Return the points of some data or, for None, those of the fit."""
+    if data is not None:
+        return Points.of(fitted.design, data, selection)
+    table = fitted.observed("data=None").in_memory("data=None")
+    return Points(table.frame, table.rows.columns, np.ones(len(table.frame), dtype=bool))
+
+
+def _saved_without(asked: str) -> SSANOVAError:
+    """Return the error for a feature that needs more than an old file without rows holds."""
+    return SSANOVAError(
+        f"{asked} needs what an earlier release left out when it saved this model without its "
+        "rows. Fit the model again."
+    )
+
+
+def _corrected(fitted: FittedModel, target: Target, unconditional: bool) -> Target:
+    """Return the target with the uncertainty of the smoothing parameters, if that is wanted."""
+    if not isinstance(unconditional, bool | np.bool_):
+        raise SSANOVAError(f"unconditional= must be True or False, not {unconditional!r}.")
+    if not unconditional or not len(target.estimate):
+        return target
+    if (sensitivity := fitted.sensitivity) is None:
+        raise _saved_without("unconditional=True")
+    with progress_bar():
+        extra = sensitivity.extra_root(target.under)
+    return replace(target, extra=extra / np.sqrt(fitted.estimate.scale))
+
+
+def with_uncertainty(fitted: FittedModel, target: Target, unconditional: bool) -> Prediction:
+    """Return the target's estimates with the standard errors and intervals of this model."""
+    return Prediction(_corrected(fitted, target, unconditional), fitted.estimate.scale, fitted.df)
+
+
+def resolve_which(fitted: FittedModel, which: str) -> tuple[FittedModel, str]:
+    """Check ``which``, and return the fit that it asks about with its value for that fit.
+
+    Where the error variance has a model, "scale" means the mean of that model.
+    """
+    is_gaussian = fitted.estimate.family.name == "gaussian"
+    which = choose("which", which, ["mean", "linear", *["scale"] * is_gaussian])
+    return (fitted.variance, "mean") if which == "scale" and fitted.variance else (fitted, which)
+
+
+def resolve(
+    fitted: FittedModel, terms: Terms, exclude: Terms, which: str
+) -> tuple[FittedModel, Selection, str]:
+    """Return the fit that is asked about, its chosen parts, and the scale to give them on."""
+    fitted, which = resolve_which(fitted, which)
+    return fitted, functionals.chosen(fitted.design, terms, exclude), which
+
+
+def predict(fitted: FittedModel, data: Any, selection: Selection, which: str) -> pd.Series:
+    """Return the estimate at each row, with NaN at incomplete rows; lazily for a Dask frame."""
+    if which == "scale":  # a constant, with the index and the NaNs of any other prediction
+        return 0 * predict(fitted, data, selection, "linear") + fitted.estimate.scale
+    observed = fitted.observations
+    if data is None and observed is not None and observed.lazy is not None:
+        data = observed.lazy.usable_frame()
+    if is_dask(data):
+        from ssanova._inference.predictions.lazy import predict_lazily
+
+        return predict_lazily(fitted.estimate, data, selection, which)
+    target = values(fitted, data, selection, which)
+    return pd.Series(target.spread(target.link.mean(target.estimate)), target.frame.index)
+
+
+def _by_level(eta: pd.Series, family: Ordinal) -> pd.DataFrame:
+    return pd.DataFrame(family.probabilities(eta.to_numpy()), eta.index, list(family.labels))
+
+
+def probabilities(fitted: FittedModel, data: Any, selection: Selection) -> pd.DataFrame:
+    """Return the probability of each rating at each row; lazily for a Dask frame."""
+    if not isinstance(family := fitted.estimate.family, Ordinal):
+        raise SSANOVAError("predict_proba() needs family='ordinal'. For the mean, use predict().")
+    eta = predict(fitted, data, selection, "linear")
+    is_lazy = not isinstance(eta, pd.Series)
+    return eta.map_partitions(_by_level, family) if is_lazy else _by_level(eta, family)
+
+
+def values(
+    fitted: FittedModel, data: Any, selection: Selection, which: str, weights: Any = None
+) -> Target:
+    """Return the fit at each row, with the noise of new observations of these weights."""
+    points = _points(fitted, data, selection)
+    if weights is not None:
+        weights = functionals.weights_at(points, weights)
+    elif data is None and (rows := as_given(fitted, "data=None").cases.rows).operator is None:
+        weights = rows.weights
+    else:
+        weights = 1.0
+    with progress_bar():
+        target = functionals.values_at(fitted.estimate, points, selection, which, weights)
+    if fitted.variance is None:  # and the squares to which a variance is fitted are no response
+        return replace(target, noise=None) if fitted.facts.is_variance else target
+    design = fitted.variance.design
+    return replace(
+        target, noise=_modelled(fitted.variance, points, _readable(design, points), weights)
+    )
+
+
+def _readable(design: Design, points: Points) -> Selection:
+    """Return all the parts of a design, less any random effects whose groups the points lack."""
+    header = set(points.frame.columns)
+    random = (part for part in design.parts if part.term in random_terms(design))
+    lacking = {
+        part.name for part in random if {*design.schema.columns(design.keys({part.name}))} - header
+    }
+    return design.everything - lacking
+
+
+def _modelled(
+    variance: FittedModel, points: Points, selection: Selection, weights: Any
+) -> Noise | None:
+    """Return the noise of new observations, or None if the points lack an input of the variance."""
+    design = variance.design
+    if {*design.schema.columns(design.keys(selection))} - set(points.frame.columns):
+        return None
+    target = values(variance, points.frame, selection, "linear")
+
+    def log_variance() -> LinearEstimates:
+        se = np.sqrt(variance.estimate.scale * target.variance())
+        eta, se = (target.spread(column)[points.complete] for column in (target.estimate, se))
+        return LinearEstimates(eta, np.nan_to_num(se), variance.estimate.scale, np.inf)
+
+    return ModelledNoise(log_variance, weights)
+
+
+def effect(fitted: FittedModel, term: str, data: Any) -> Target:
+    """Return the effect of a term at each row. That of a random term or an offset is itself."""
+    if not isinstance(term, str):
+        raise SSANOVAError(f"effect() takes the name of one term, not {term!r}.")
+    design, label = fitted.design, find_term(fitted.design.schema.formula, term)
+    points = _points(fitted, data, selection := design.select([label]))
+    if label not in fitted.effects:
+        target = functionals.values_at(fitted.estimate, points, selection, "linear")
+        return replace(target, noise=None)
+    if (averages := fitted.averages) is None:
+        raise _saved_without("effect()")
+    process = fitted.estimate.whole_posterior.effect(fitted.effects[label], averages)
+    with progress_bar():
+        return functionals.effect_at(process, points)
+
+
+def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
+    """Return the linear predictor in a column for each "term", or for each "subspace"."""
+    design, by_term = fitted.design, choose("by", by, ["term", "subspace"]) == "term"
+    groups: dict[str, set[str]] = {}
+    for part in sorted(design.parts, key=lambda part: design.terms.index(part.term)):
+        groups.setdefault(part.term if by_term else part.name, set()).add(part.name)
+    points = _points(fitted, data, design.everything)
+    table = np.full((len(points.frame), len(groups)), np.nan)
+    with progress_bar():
+        for column, names in zip(table.T, groups.values(), strict=True):
+            column[points.complete] = functionals.linear_values(
+                fitted.estimate, points.columns, frozenset(names)
+            )
+    return pd.DataFrame(table, points.frame.index, list(groups))
+
+
+def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Target:
+    """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
+    first, second = _points(fitted, a, selection), _points(fitted, b, selection)
+    if which == "mean" and fitted.is_relative:
+        target = functionals.difference_of(fitted.estimate, first, second, selection, "linear")
+        return replace(target, link=fitted.estimate.family.link, neutral=1.0)
+    target = functionals.difference_of(fitted.estimate, first, second, selection, which)
+    return replace(target, noise=None) if fitted.variance else target
+
+
+def derivative(
+    fitted: FittedModel, data: Any, wrt: str, selection: Selection, which: str
+) -> Target:
+    """Return the slope in the column ``wrt`` at each row."""
+    if not isinstance(wrt, str):
+        raise SSANOVAError(
+            f"wrt must be the name of one column, not {type(wrt).__name__}. The data come first, "
+            "as in derivative(data, 'x')."
+        )
+    functionals.require_differentiable(fitted.design, wrt, selection)
+    frame, profile = _points(fitted, data, selection).frame, fitted.profiles[wrt]
+    span = profile.high - profile.low
+    which = "linear" if which == "mean" and fitted.is_relative else which
+    return functionals.slope_of(fitted.estimate, frame, wrt, span, selection, which)
+
+
+def simulate(
+    fitted: FittedModel, target: Target, size: int, seed: Any, unconditional: bool
+) -> pd.DataFrame:
+    """Return ``size`` joint draws of the target from the posterior, a column for each."""
+    size = whole_number("size", size, 1)
+    return draw(_corrected(fitted, target, unconditional), fitted.estimate.scale, size, seed)

@@ -1,0 +1,226 @@
+"""Cumulative hazards: of each row of the fit, and as survival curves with bands."""
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ssanova import _limits
+from ssanova._data.dtypes import as_floats, kind_of
+from ssanova._data.follow_up import FollowUp
+from ssanova._data.frames import header_of, incomplete, select
+from ssanova._data.rows import START, STOP, STRATUM, Rows, take
+from ssanova._design.design import Selection
+from ssanova._design.rates.intervals import at_times
+from ssanova._engines.posterior import covariance, variance
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.hypotheses.wald import critical_value
+from ssanova._inference.predictions.functionals import Points, linear_values
+from ssanova._likelihoods.families.rates import Cox, Hazard
+from ssanova._likelihoods.partial import Partial
+from ssanova._linalg import Array, matmul, slices
+from ssanova._messages import SSANOVAError, advance, listing
+
+# A curve may run outside the follow-up of the fit, where it needs intervals of its own.
+_EARLY_INTERVALS = 30  # of equal length, from time zero to the start of the follow-up
+_GROWTH = 1.02  # the ratio of the end of each later interval to its start
+_CHUNK_POINTS = 2**18
+
+
+def _time_at_risk(edges: Array, start: Array, stop: Array) -> Array:
+    """Return how long each row spends in each interval.
+
+    A hazard is integrated as it was fitted, so that its expected events match the observed.
+    """
+    return np.maximum(
+        np.minimum(edges[1:], stop[:, None]) - np.maximum(edges[:-1], start[:, None]), 0
+    )
+
+
+def as_counts(fitted: FittedModel) -> Rows:
+    """Return the rows of a survival fit with the log of their cumulative hazard as ``eta``.
+
+    Their Poisson residuals are then the martingale, Pearson and deviance residuals.
+    """
+    estimate, table = fitted.estimate, fitted.observed("A residual").in_memory("A residual")
+    rows, design = table.rows, fitted.design
+    if isinstance(estimate.likelihood, Partial):
+        expected = estimate.likelihood.profile(fitted.with_eta.rows).expected / rows.weights
+    else:
+        expected, stop = np.empty(len(rows)), rows.columns[STOP]
+        start, family = rows.columns.get(START, 0 * stop), cast(Hazard, estimate.family)
+        edges = np.array(family.edges)
+        for chunk in slices(len(rows), _CHUNK_POINTS // len(edges)):
+            spent = _time_at_risk(edges, start[chunk], stop[chunk])
+            row, interval = np.nonzero(spent)
+            middles, index = (edges[1:] + edges[:-1])[interval] / 2, row + chunk.start
+            points = at_times(design.schema, table.frame, rows.columns, family.time, index, middles)
+            rates = family.link.mean(linear_values(estimate, points, design.everything))
+            expected[chunk] = np.bincount(row, rates * spent[row, interval], len(spent))
+    return rows.at(np.log(np.maximum(expected, 1e-300)))
+
+
+def _strata(fitted: FittedModel, data: Any, complete: Array) -> Array:
+    """Return the stratum of each row of new data, or -1 where it is missing."""
+    outcome = cast(FollowUp, fitted.observed("survival() of a Cox model").outcome)
+    if outcome.strata is None:
+        return np.where(complete, 0, -1)
+    if absent := [name for name in outcome.strata.columns if name not in header_of(data)]:
+        raise SSANOVAError(
+            f"A curve needs its stratum. Add it, as in data.assign({absent[0]}=...)."
+        )
+    frame, codes = select(data, list(outcome.strata.columns)), np.full(len(complete), -1)
+    if (known := complete & ~incomplete(frame)).any():
+        codes[known] = outcome.strata_of(frame[known], fitted.design.schema)
+    if (unseen := codes >= len(outcome.strata.levels)).any():
+        names = listing(frame[unseen].drop_duplicates().squeeze(axis=1).to_numpy().tolist())
+        raise SSANOVAError(f"The strata {names} were not in the fit, so they have no baseline.")
+    return codes
+
+
+def _of_cox(
+    fitted: FittedModel, points: Points, selection: Selection, times: Array
+) -> tuple[Array, Array]:
+    """Return the log cumulative hazard of a Cox model and its variance, each (rows, times).
+
+    ``times`` must be sorted. The variance has two parts (Tsiatis, 1981). One is that of the steps
+    of the baseline. The other is that of η less its mean over the risk sets, in which each risk set
+    is weighted by its step.
+    """
+    strata, estimate = _strata(fitted, points.frame, points.complete), fitted.estimate
+    rows, posterior = fitted.with_eta.rows, estimate.posterior
+    profile = cast(Partial, estimate.likelihood).profile(rows)
+    whole = posterior.sum_of(fitted.design.everything)
+    sets, wanted = profile.sets, np.unique(strata[strata >= 0])
+
+    def roots(index: Array) -> Array:
+        return whole.covariance_roots(take(rows.columns, index), False)[0]
+
+    # Each time of an event adds to the first of the sorted times that is not before it.
+    ends, width = sets.rows[sets.last], len(roots(np.arange(1)))
+    stratum, cell = rows.columns[STRATUM][ends], np.searchsorted(times, rows.columns[STOP][ends])
+    place = np.where(np.isin(stratum, wanted), np.searchsorted(wanted, stratum), len(wanted))
+    # By stratum and time: the baseline's steps, their variance, and the weighted means of roots.
+    sums = np.zeros((len(wanted) + 1, len(times) + 1, width + 2))
+    steps = sets.by_time(profile.hazards * np.array([profile.totals**0, 1 / profile.totals]))
+    for some, means in profile.mean_steps(roots, width):
+        np.add.at(sums, (place[some], cell[some]), np.vstack([steps[:, some], means]).T)
+
+    logs, variances = np.full((2, len(strata), len(times)), np.nan)
+    for code, running in zip(wanted, np.cumsum(sums, axis=1)[:, :-1], strict=False):
+        columns, total = points.only(strata == code), np.maximum(running[:, 0], 1e-150)
+        f, centre = posterior.sum_of(selection), running[:, 2:] / total[:, None]
+        eta = linear_values(estimate, columns, selection) - profile.highest[code]
+        logs[strata == code] = np.where(running[:, 0] > 0, eta[:, None] + np.log(total), -np.inf)
+        between = matmul(centre, f.covariance_roots(columns, False)[0]).T
+        baseline = running[:, 1] / total**2 + np.sum(centre**2, axis=1)
+        variances[strata == code] = variance(f, [(1.0, columns)])[:, None] - 2 * between + baseline
+    return logs, variances
+
+
+def _of_hazard(
+    fitted: FittedModel, points: Points, selection: Selection, times: Array
+) -> tuple[Array, Array]:
+    """Return the log cumulative hazard of a hazard model and its variance, each (rows, times).
+
+    The hazard is integrated from time zero by the midpoint rule, up to each of the sorted
+    ``times``. The variance is the delta method's, s'Cs, where C is the covariance of η at the
+    midpoints and s holds each interval's share of the integral.
+    """
+    estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
+    first_edge, last = family.edges[0], family.edges[-1]
+    beyond = np.arange(np.log(max(times[-1] / last, 1)) / np.log(_GROWTH) + 1)
+    _limits.require(
+        len(beyond), _limits.JOINT_POINTS, "Intervals past the follow-up", "Ask for earlier times."
+    )
+    edges = np.unique(
+        [*np.linspace(0, first_edge, _EARLY_INTERVALS + 1), *family.edges, *last * _GROWTH**beyond]
+    )
+    middles, spent = (edges[1:] + edges[:-1]) / 2, _time_at_risk(edges, 0 * times, times)
+    frame = select(points.frame, design.schema.columns(design.keys(selection)))
+    f = estimate.posterior.sum_of(selection)
+    first_row = np.zeros(len(middles), int)
+    logs, variances = np.full((2, len(frame), len(times)), np.nan)
+    for row, place in enumerate(np.flatnonzero(points.complete)):
+        advance("survival curves")
+        inputs, columns = frame.iloc[[place]], take(points.columns, [row])
+        nodes = at_times(design.schema, inputs, columns, family.time, first_row, middles)
+        steps = spent * family.link.mean(linear_values(estimate, nodes, selection))
+        shares = steps / np.maximum(total := steps.sum(axis=1), 1e-300)[:, None]
+        logs[place] = np.log(total, out=np.full(len(times), -np.inf), where=total > 0)
+        variances[place] = np.sum(matmul(shares, covariance(f, [(1.0, nodes)])) * shares, axis=1)
+    return logs, variances
+
+
+def _read_times(fitted: FittedModel, times: Any) -> tuple[pd.Series, Array]:
+    """Check the caller's times, and return them as given and as floats."""
+    given = pd.Series(times if np.ndim(times) == 1 else np.ravel(times)).reset_index(drop=True)
+    kind = kind_of(given) if len(given) else ""
+    values = as_floats(given, kind) if kind in ("number", "duration") else np.array([np.nan])
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise SSANOVAError("times must be one or more numbers or durations, of zero or more.")
+    if fitted.observations:
+        wanted = cast(FollowUp, fitted.observations.outcome).stop.kind
+        if kind != wanted:
+            raise SSANOVAError(f"times must be {wanted}s, as those of the fit were.")
+    return given, values
+
+
+def _read_inputs(
+    fitted: FittedModel, data: Any, selection: Selection
+) -> tuple[pd.DataFrame, Points]:
+    """Return the columns of the data that tell the curves apart, and their points.
+
+    Those are the inputs of the selected terms and any strata, but not a hazard's own time.
+    """
+    family, design = fitted.estimate.family, fitted.design
+    time = family.time if isinstance(family, Hazard) else None
+    names = [name for name in design.schema.columns(design.keys(selection)) if name != time]
+    if time is None and fitted.observations:
+        strata = cast(FollowUp, fitted.observations.outcome).strata
+        names = list(dict.fromkeys([*names, *(strata.columns if strata else ())]))
+    header = header_of(data)
+    names = [
+        name for name in names if name in header
+    ]  # the absent are reported with a remedy later
+    frame = select(data, names or header[:1])  # any one column gives the number of curves
+    if time and time in fitted.profiles:  # any time that the terms can take will do for encoding
+        frame = frame.assign(**{time: list(fitted.profiles[time].typical()) * len(frame)})
+    return frame[names], Points.of(design, frame, selection)
+
+
+def _long_frame(inputs: pd.DataFrame, times: pd.Series, curves: dict[str, Array]) -> pd.DataFrame:
+    """Return a row for each time of each row of the inputs. Each curve is (rows, times).
+
+    An input that has the name of one of the new columns gets a trailing underscore.
+    """
+    row, place = np.indices((len(inputs), len(times))).reshape(2, -1)
+    frame = inputs.iloc[row].rename(columns={name: f"{name}_" for name in ["time", *curves]})
+    return frame.assign(
+        time=times.array[place], **{k: curve.ravel() for k, curve in curves.items()}
+    )
+
+
+def _curves(
+    fitted: FittedModel, points: Points, selection: Selection, times: Array, alpha: float
+) -> dict[str, Array]:
+    """Return S = exp(-Λ), (rows, times), with its limits from a normal interval for log Λ."""
+    z = critical_value(alpha, np.inf)
+    distinct, which = np.unique(times, return_inverse=True)
+    compute = _of_hazard if isinstance(fitted.estimate.family, Hazard) else _of_cox
+    logs, variances = (values[:, which] for values in compute(fitted, points, selection, distinct))
+    margin = z * np.sqrt(np.maximum(variances, 0))
+    with np.errstate(over="ignore"):
+        curves = np.exp(-np.exp([logs, logs + margin, logs - margin]))
+    return dict(zip(["survival", "ci_lower", "ci_upper"], curves, strict=True))
+
+
+def survival_curves(
+    fitted: FittedModel, data: Any, times: Any, selection: Selection, alpha: float
+) -> pd.DataFrame:
+    """Return the chance of no event by each time, with a band from the log cumulative hazard."""
+    if not isinstance(fitted.estimate.family, Cox | Hazard):
+        raise SSANOVAError("survival() needs family='cox' or family='hazard'.")
+    given, values = _read_times(fitted, times)
+    inputs, points = _read_inputs(fitted, data, selection)
+    return _long_frame(inputs, given, _curves(fitted, points, selection, values, alpha))

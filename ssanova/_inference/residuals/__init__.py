@@ -1,0 +1,1 @@
+"""How well each row is fitted, how much it matters, and the sums of those."""

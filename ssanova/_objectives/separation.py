@@ -1,0 +1,97 @@
+"""Data that a model can predict perfectly, so that their likelihood has no finite maximum."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._design.crowding import crowded_inputs
+from ssanova._design.dataset import Dataset
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.partial import Partial
+from ssanova._likelihoods.ridge_prior import WithRidgePrior
+from ssanova._linalg import Array
+from ssanova._objectives.mode import IRLSState, SeparatedError, typical_level
+from ssanova._optimize.objective import Iterate
+
+_PERFECT = 0.05  # the most that is left of a row's residual, in events, if it is fitted perfectly
+
+# The standard deviation of the prior that keeps a separated fit finite, in logits or logarithms,
+# for the root mean square of f over the rows. It leaves a level without events about 0.005 of one.
+_PRIOR_SPREAD = 30.0
+
+_ADVICE = (
+    "The data are separated: the model can predict some responses perfectly, as it can those of a "
+    "level with no events, so the likelihood has no finite maximum. A very weak prior keeps the "
+    "fit finite. The coefficients that would be infinite have no meaning, nor have their standard "
+    "errors and tests. Pool such levels, or write re(g) for their factor."
+)
+
+
+def advice(data: Dataset) -> str:
+    """Return the warning for a fit that needed a prior."""
+    far = " and ".join(crowded_inputs(data))
+    return (
+        _ADVICE
+        + f" Or the cause may be the far values of {far}, if they have no events." * bool(far)
+    )
+
+
+def _can_separate(family: Family) -> bool:
+    return family.reaches_range and not family.link.has_units
+
+
+def _is_near(rows: Rows, family: Family) -> Array:
+    """Mark the rows whose fitted mean is within a small part of one event of the response."""
+    return np.abs(rows.y - family.link.mean(rows.eta)) < _PERFECT * family.unit
+
+
+def _is_perfect(rows: Rows, family: Family) -> Array:
+    """Mark the rows that lie at an end of the range of the mean, and are fitted there."""
+    return _is_near(rows, family) & np.isin(rows.y, family.mean_range)
+
+
+def fits_all_perfectly(rows: Rows, family: Family) -> bool:
+    """Whether a fit has all but reached every response, even some that no finite η can give."""
+    return bool(
+        _can_separate(family) and _is_near(rows, family).all() and _is_perfect(rows, family).any()
+    )
+
+
+def _count_clipped(rows: Rows, family: Family) -> int:
+    return int(np.sum(family.link.clipped(rows.eta) != rows.eta))
+
+
+def is_saturated(state: IRLSState) -> bool:
+    """Whether some fitted means are at an end of their range, to rounding."""
+    clipped = partial(_count_clipped, family=state.likelihood.family)
+    return bool(state.data.sum(clipped, "separation"))
+
+
+def _count_errors(rows: Rows, family: Family) -> int:
+    return int(np.sum(~family.is_classified(rows.y, rows.eta)))
+
+
+def classifies_perfectly(state: IRLSState) -> bool:
+    """Whether binary responses or ratings all lie on their own side of each cut point."""
+    errors = partial(_count_errors, family=(family := state.likelihood.family))
+    return (family.has_trials or family.moves_mean) and not state.data.sum(errors, "separation")
+
+
+def require_unclassified(at: Iterate) -> None:
+    """Stop a search that has separated the classes by a curve, as θ would then never stop."""
+    state = at.state.irls
+    if not state.likelihood.has_prior and classifies_perfectly(state):
+        raise SeparatedError(state)
+
+
+def with_prior(data: Dataset, likelihood: Likelihood) -> Likelihood:
+    """Return the family's likelihood with a prior about the level of a typical response."""
+    family, precision = likelihood.family, 1 / (data.n * _PRIOR_SPREAD**2)
+    if isinstance(likelihood, Partial):
+        return replace(likelihood, precision=precision)
+    mean, offset = typical_level(data, family)
+    centre = float(family.link.of(np.array([mean]))[0]) - offset
+    return WithRidgePrior(family, data.design, centre, precision)
