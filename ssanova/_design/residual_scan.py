@@ -48,7 +48,7 @@ class Detail:
     z : the most standard deviations by which the power exceeds one, at any number of cells.
     cells : where the power peaks, for each level of any factor; zero unless it is worth following.
     clustering : Σ A_c² over the sum of the rows' squared scores, at about a thousand cells. It is
-        the factor by which errors that rows share, at one input or at nearby ones, raise a variance.
+        the factor by which errors that neighbouring or tied rows share raise a variance.
     """
 
     z: float
@@ -161,7 +161,8 @@ class _Grid:
             return at(cells).stands_out or at(2 * cells).is_smooth or at(4 * cells).is_smooth
 
         peak = max(filter(is_shown, scales), key=lambda cells: at(cells).power, default=0)
-        if peak and at(peak).power < _PEAK * (2 * at(4 * peak).power - at(2 * peak).power):
+        has_octaves = 0 < 8 * peak <= n / self._levels  # with a few sums in each of their cells
+        if has_octaves and at(peak).power < _PEAK * (2 * at(4 * peak).power - at(2 * peak).power):
             peak = 0
         clustering = at(_COSTLY_CELLS << (self._axes - 1)).power * total / sums[-1]
         return Detail(max(scale.z for scale in scales.values()), peak, clustering)

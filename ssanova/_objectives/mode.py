@@ -24,6 +24,7 @@ from ssanova._optimize.problem import Factorisation, Solution
 
 _STEPS = 100  # at most, for one mode; from a nearby one, two or three suffice
 _HALVINGS = 30  # of a step, since a poor first guess can overshoot by a factor of 1e8
+_ROUNDING = 1e-13  # of a sum of squares, as a share of it
 
 # A step that chases a separated response gains next to nothing, and divides the information about a
 # coefficient by e. A far input does the same for about the logarithm of its distance, so this many
@@ -225,16 +226,18 @@ def find_mode(
     The ``model`` is posed at the ``state``. Gains are deviances over the ``scale``. Also return the
     factorisation at the mode, which is ``precise`` if asked, and the number of predictors tried.
     """
-    tried = 1
+    tried, was_near = 1, False
     for left in reversed(range(_STEPS)):
         factor = (model.problem.with_exact_hessian() if precise else model.problem).factor(x)
         solution = factor.solution
         least = (solution.rss + solution.penalty) / scale
         shortfall = (state.working_sums[0] + state.penalty(solution)) / scale - least
-        is_near = shortfall < enough + 1e-13 * least
-        if not left or (is_near and not _information(model) < state.information - _DRAIN):
+        is_near = shortfall < enough + (rounding := _ROUNDING * least)
+        # A gain far below rounding cannot be seen, but one more of Newton's steps makes sure of it.
+        is_sure, was_near = is_near and (was_near or enough > rounding / 1000), is_near
+        if not left or (is_sure and not _information(model) < state.information - _DRAIN):
             break
-        moved = state.stepped(model, solution, scale)
+        moved = state.stepped(model, solution, scale, leeway=rounding * scale)
         tried += 1 - int(np.log2(moved.share)) if moved.share else _HALVINGS
         if moved.draining >= _DRAINING_STEPS and not state.likelihood.has_prior:
             raise SeparatedError(moved)

@@ -79,7 +79,7 @@ def test_the_posterior_is_the_dense_one(monkeypatch, terms, smoothing):
     ],
 )
 def test_the_minimum_and_the_conclusions_are_the_dense_ones(monkeypatch, formula, family, method):
-    ours, dense = both(monkeypatch, formula, {"family": family}, method=method, tol=1e-9)
+    ours, dense = both(monkeypatch, formula, {"family": family}, method=method, tol=1e-12)
     assert ours.converged
     assert ours.score == pytest.approx(dense.score, rel=1e-7)
     frames = (own.get_prediction(unconditional=True).summary_frame() for own in (ours, dense))

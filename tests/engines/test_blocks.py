@@ -51,7 +51,7 @@ def both(monkeypatch, formula, model=(), **options):
     for fewest in (0, np.inf):
         monkeypatch.setattr(nesting, "_FEWEST_FEATURES", fewest)
         fits.append(SSANOVA(formula, DATA, **dict(model)).fit(rank=7, **options))
-    assert fits[0]._fitted.estimate.posterior.nesting.groupings
+    assert fits[0]._fitted.estimate.posterior.elimination.groupings
     return fits
 
 
@@ -95,7 +95,7 @@ def test_blocks_give_the_dense_posterior(monkeypatch, formula, model):
 )
 def test_blocks_find_the_dense_minimum_and_conclusions(monkeypatch, response, model, method):
     formula = f"{response} ~ s(t) * h + re(who) + re(who):s(t) + re(item)"
-    ours, dense = both(monkeypatch, formula, model, method=method, tol=1e-7)
+    ours, dense = both(monkeypatch, formula, model, method=method, tol=1e-10)
     assert ours.score == pytest.approx(dense.score, rel=1e-6)
     assert_allclose(ours.fittedvalues, dense.fittedvalues, rtol=1e-3, atol=1e-3)
     assert_allclose(ours.hyperparams, dense.hyperparams, rtol=0.02, atol=1e-4)
@@ -129,7 +129,7 @@ def test_derivatives_agree_with_finite_differences(blocks, terms, method):
 def chosen(formula, data, **model):
     posterior = SSANOVA(formula, data, **model).fit(smoothing=1e-2)._fitted.estimate.posterior
     if isinstance(posterior, BlockPosterior):
-        return {posterior.design.marginals[own].keys[0] for own in posterior.nesting.groupings}
+        return {posterior.design.marginals[own].keys[0] for own in posterior.elimination.groupings}
     return None
 
 

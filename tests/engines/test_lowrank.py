@@ -110,7 +110,7 @@ def test_a_faint_weekly_cycle_is_followed_in_binary_responses():
 
 def test_a_faint_wave_beyond_all_the_features_is_named():
     with pytest.warns(SSANOVAWarning, match=r"detail in s\(x\)"):
-        SSANOVA("y ~ s(x) + s(z)", faint_wave(2_000, 0.8)).fit()
+        SSANOVA("y ~ s(x) + s(z)", faint_wave(1_000, 0.5)).fit()
 
 
 def test_ranks_stop_growing_once_the_residuals_are_rounding():
