@@ -187,11 +187,7 @@ class IRLSState:
             return moved
         norms, information = solution.theta**2 * solution.cQc, _information(model)
         if share < 1:
-            norms = (
-                np.full_like(norms, np.inf, shape=len(norms) or 1)
-                if np.isinf(rise)
-                else (share * norms + (1 - share) * self.norms)
-            )
+            norms = share * norms + (1 - share) * self.norms if np.isfinite(rise) else np.inf
         is_idle = abs(moved.deviance - self.deviance) < _IDLE_GAIN * scale
         draining = (self.draining + 1) * (is_idle and information < self.information - _DRAIN)
         angles = tuple(solution.angles)
