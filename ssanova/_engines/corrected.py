@@ -27,7 +27,7 @@ class CovarianceCorrection:
 
 @dataclass(frozen=True)
 class CorrectedProcess:
-    """A `Process` with that error."""
+    """A `Process` with the error of a `CovarianceCorrection`."""
 
     process: Process
     correction: CovarianceCorrection
@@ -40,7 +40,8 @@ class CorrectedProcess:
 
     def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
         plus, minus = self.process.covariance_roots(columns, tail)
-        return self.correction.under(plus, lambda own: self.process.under(own).mean(columns)), minus
+        plus = self.correction.under(plus, lambda slope: self.process.under(slope).mean(columns))
+        return plus, minus
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class CorrectedPosterior:
         return getattr(object.__getattribute__(self, "posterior"), name)
 
     def fixed_root(self) -> Array:
-        return self.correction.under(self.posterior.fixed_root(), lambda own: own.d)
+        return self.correction.under(self.posterior.fixed_root(), lambda slope: slope.d)
 
     def sum_of(self, selection: Selection) -> Process:
         return CorrectedProcess(self.posterior.sum_of(selection), self.correction)

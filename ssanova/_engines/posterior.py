@@ -127,7 +127,7 @@ class Roots:
 
     @classmethod
     def of(cls, process: Process, points: Columns, matrix: Any) -> "Roots":
-        """Return those of matrix @ process(points). The matrix is dense, or sparse by columns."""
+        """Return the roots of matrix @ process(points), for a dense or column-sparse matrix."""
         size, prepared = count(points), process.prepare(points, False)
         total = cls(np.zeros(()))
         for block in slices(size, _BLOCK_POINTS // (1 if prepared is None else 4)):
@@ -145,7 +145,7 @@ class Roots:
 
     @property
     def covariance(self) -> Array:
-        """That of the functionals, over σ²."""
+        """The covariance of the functionals, over σ²."""
         less = gram(np.asarray(self.minus)) if np.ndim(self.minus) else 0.0
         return self.prior - less + gram(self.plus)
 

@@ -58,7 +58,7 @@ class Posterior(Protocol):
 
     @property
     def angles(self) -> Array:
-        """Those of the principal axes of any correlated random effects."""
+        """The angles of the principal axes of any correlated random effects."""
 
     @property
     def d(self) -> Array: ...

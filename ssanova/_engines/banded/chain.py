@@ -40,19 +40,21 @@ class Lone:
 
     @classmethod
     def of(cls, design: Design) -> "Lone | None":
-        """Return it, unless the design has another penalised part or lacks those polynomials."""
+        """Return the spline; None if another part is penalised or S lacks its polynomials."""
         if len(design.subspaces) != 1 or len(pieces := design.subspaces[0].pieces) != 1:
             return None
         spline = design.marginals[index := pieces[0][0]].space
         if not isinstance(spline, Spline) or spline.periodic:
             return None
-        is_own = [
+        is_polynomial = [
             part.term == "Intercept" or part.pieces == ((index, False),)
             for part in design.fixed
             for _ in part.columns
         ]
         return (
-            cls(design, index, spline, np.flatnonzero(is_own)) if sum(is_own) == spline.m else None
+            cls(design, index, spline, np.flatnonzero(is_polynomial))
+            if sum(is_polynomial) == spline.m
+            else None
         )
 
     @property
@@ -63,7 +65,7 @@ class Lone:
         return self.spline.unit(self.design.marginals[self.marginal].values(columns))
 
     def sites(self, rows: Rows) -> tuple[Array, Array]:
-        """Return the sorted sites, with both ends of the unit interval; and that of each row."""
+        """Return the sorted sites, with both ends of the unit interval; and each row's site."""
         sites, which = np.unique(
             np.append(self.unit(rows.columns).round(_DIGITS), [0, 1]), False, True
         )
@@ -102,9 +104,9 @@ class Chain:
         columns = matmul(basis.T, X[:-1])
         columns[-1] = X[-1] - columns[-1]
 
-        weights, counts = (np.bincount(which, own, len(sites)) for own in (rows.weights, None))
+        weights, counts = (np.bincount(which, w, len(sites)) for w in (rows.weights, None))
         sums = np.column_stack(
-            [np.bincount(which, own * rows.weights, len(sites)) for own in columns]
+            [np.bincount(which, column * rows.weights, len(sites)) for column in columns]
         )
         means, tied = sums / np.where(counts, weights, 1)[:, None], counts[which] > 1
         within = gram((columns.T[tied] - means[which[tied]]) * root[tied, None])
@@ -157,7 +159,7 @@ class Eliminated:
 
     @cached_property
     def states(self) -> Array:
-        """Those of the fitted spline with its polynomials, (sites, m)."""
+        """The states of the fitted spline with its polynomials, (sites, m)."""
         smoothed = self.smoothed
         return matmul(smoothed.reshape(-1, smoothed.shape[2]), self.residual).reshape(
             len(smoothed), -1

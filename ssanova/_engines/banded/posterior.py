@@ -54,7 +54,7 @@ class ChainPosterior:
 
     @cached_property
     def _loadings(self) -> Array:
-        """Those of the totals on the states, (sites, m, m + 1)."""
+        """The loadings of the `totals` on the states, (sites, m, m + 1)."""
         return totals_of(self.chain, self.lone.process)
 
     @cached_property
@@ -111,7 +111,7 @@ class ChainPosterior:
         return ChainProcess(self, selection, (), (1, 0) if has_spline else (0, 0))
 
     def effect(self, effect: Effect, averages: Averages) -> Process:
-        shares = [own.modes[0].value for own in effect.of(self.design.subspaces[0])]
+        shares = [summand.modes[0].value for summand in effect.of(self.design.subspaces[0])]
         return ChainProcess(self, effect, averages, tuple(np.sum([(0, 0), *shares], axis=0)))
 
     def mean(self, columns: Columns, selection: Selection) -> Array:
@@ -128,8 +128,11 @@ class ChainPosterior:
 
     def averages(self, data: Dataset) -> Averages:
         columns = data.rows.columns
-        means = (own.space.null(own.values(columns)).mean(axis=0) for own in self.design.marginals)
-        return tuple(Average(own, own) for own in means)
+        means = (
+            marginal.space.null(marginal.values(columns)).mean(axis=0)
+            for marginal in self.design.marginals
+        )
+        return tuple(Average(mean, mean) for mean in means)
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ class ChainProblem:
     def parts(self, thetas: Array) -> Array:
         """Return REML's misfit and log determinant at each θ, (2, ·)."""
         found = in_threads(lambda theta: self.chain.eliminated(self.process, theta), thetas)
-        parts = [(max(own.misfit, 0) + self.floor, own.log_determinant) for own in found]
+        parts = [(max(solved.misfit, 0) + self.floor, solved.log_determinant) for solved in found]
         return np.transpose(parts) - [[0], [self.plain.log_determinant]]
 
     def start_values(self, criterion: Criterion, free: Array) -> Array:
@@ -112,8 +112,8 @@ class ChainFactorisation:
 
     def cross_products(self, other: "ChainFactorisation") -> Array:
         """c is the weighted residuals, and θQc_u is the other's spline but for a polynomial."""
-        chain, own = self._problem.chain, self._eliminated
-        residuals = np.einsum("ij,j->i", chain.means, own.residual) - own.states[:, 0]
+        chain, solved = self._problem.chain, self._eliminated
+        residuals = np.einsum("ij,j->i", chain.means, solved.residual) - solved.states[:, 0]
         product = np.einsum("i,i,i->", chain.weights, residuals, other._eliminated.states[:, 0])
         return np.array([product / self._theta])
 

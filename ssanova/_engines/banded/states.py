@@ -55,7 +55,7 @@ class Points:
 
     def flat(self, shape: tuple[int, ...]) -> "Points":
         """Return the points broadcast to a shape, in a row."""
-        interval, t = (np.broadcast_to(own, shape).ravel() for own in (self.interval, self.t))
+        interval, t = (np.broadcast_to(array, shape).ravel() for array in (self.interval, self.t))
         each = self.weights.shape[-2:]
         return Points(
             interval, t, np.broadcast_to(self.weights, (*shape, *each)).reshape(-1, *each)
@@ -89,7 +89,7 @@ class StateCovariance:
         return self.theta * gaps ** (2 * self.process.m - 1 + integrals)
 
     def between(self, a: Points, b: Points) -> Array:
-        """Return it between points, broadcasting a against b."""
+        """Return the covariance of g between points, broadcasting a against b."""
         shape, m = np.broadcast_shapes(a.t.shape, b.t.shape), self.process.m
         a, b = a.flat(shape), b.flat(shape)
         found = np.zeros(len(a.t))
@@ -99,11 +99,11 @@ class StateCovariance:
         s, t = a.t[same := a.interval == b.interval], b.t[same]
         inside = np.clip(s, 0, 1), np.clip(t, 0, 1)
         beyond = s - inside[0], t - inside[1]
-        own = covariance(np.abs(beyond[0]), m - 1, np.abs(beyond[1]), m - 1) * (
+        outside = covariance(np.abs(beyond[0]), m - 1, np.abs(beyond[1]), m - 1) * (
             beyond[0] * beyond[1] > 0
         )
         found[same] += self._size(self.chain.gaps[a.interval[same]]) * (
-            own + self.process.bridge(*inside)
+            outside + self.process.bridge(*inside)
         )
         return found.reshape(shape)
 
@@ -113,6 +113,6 @@ class StateCovariance:
         return self._size(self.chain.gaps[points.interval], 1) * bridge
 
     def of_integral(self) -> float:
-        """Return what they add to the variance of that integral."""
+        """Return what the bridges add to the variance of the integral of g."""
         bridge = self.process.bridge(np.ones(1), np.ones(1), (1, 1))[0]
         return float(self._size(self.chain.gaps, 2).sum() * bridge)

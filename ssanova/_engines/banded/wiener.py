@@ -14,7 +14,7 @@ from ssanova._linalg import Array
 
 
 def covariance(s: Array | float, a: int, t: Array | float, b: int) -> Array:
-    """Return that of the noise integrated a + 1 times up to s, and b + 1 times up to t."""
+    """Return the covariance of the noise integrated a + 1 times up to s and b + 1 times up to t."""
     near = np.minimum(s, t)
     terms = (
         comb(a, i) * comb(b, j) * (s - near) ** (a - i) * (t - near) ** (b - j)

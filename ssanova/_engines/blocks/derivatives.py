@@ -103,13 +103,13 @@ def pair_sums(
     T = _embedded((J * corner.root).T, corner.columns, p).T
     overlaps: dict[int, Array] = {}  # Y_a'Y_b for each pair in the blocks
     pulls = np.zeros((p, m))  # Y'Dr
-    for own, r in zip(slabs, scaled[0], strict=True):
-        paired, (size, q) = Paired.of(own.slab.owners, pairs), r.shape
-        W = times_lower(T, own.border.reshape(size * q, p).T).T.reshape(size, q, p)
-        back = own.inverse.swapaxes(1, 2)  # which takes W to Y
-        D = hat_matrix(own.G, times(back, own.inverse))
+    for eliminated, r in zip(slabs, scaled[0], strict=True):
+        paired, (size, q) = Paired.of(eliminated.slab.owners, pairs), r.shape
+        W = times_lower(T, eliminated.border.reshape(size * q, p).T).T.reshape(size, q, p)
+        back = eliminated.inverse.swapaxes(1, 2)  # which takes W to Y
+        D = hat_matrix(eliminated.G, times(back, eliminated.inverse))
         WW = np.einsum("lip,ljp->lij", W, W) if q == 1 else times(W, W.swapaxes(1, 2))
-        shared = times(times(back, WW), own.inverse)
+        shared = times(times(back, WW), eliminated.inverse)
         K, shared = paired.between(D - shared), paired.between(shared)
         traces += matmul(paired.member, np.einsum("lii->i", K))
         trace_products += paired.totals(np.einsum("lij,lji->ij", K, K))
@@ -117,7 +117,9 @@ def pair_sums(
         flat = moved.reshape(size * q, m)
         squares += matmul(r.ravel(), flat)
         products += matmul(flat.T, times(D, moved).reshape(size * q, m))
-        pulls += matmul(W.reshape(size * q, p).T, times(own.inverse, moved).reshape(size * q, m))
+        pulls += matmul(
+            W.reshape(size * q, p).T, times(eliminated.inverse, moved).reshape(size * q, m)
+        )
         if is_exact:  # the overlaps have the products of YY' within blocks too
             trace_products -= paired.totals(np.einsum("lij,lji->ij", shared, shared))
             for i, N in _overlaps(times(back, W), paired):

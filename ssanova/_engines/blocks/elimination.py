@@ -86,8 +86,8 @@ class Elimination:
 
     @cached_property
     def log_determinant(self) -> float:
-        diagonals = (np.einsum("lii->li", own.inverse) for own in self.slabs)
-        return -2 * float(sum(np.log(own).sum() for own in diagonals))
+        diagonals = (np.einsum("lii->li", slab.inverse) for slab in self.slabs)
+        return -2 * float(sum(np.log(diagonal).sum() for diagonal in diagonals))
 
     @cached_property
     def squares(self) -> Array:
@@ -102,8 +102,8 @@ class Elimination:
     def complement(self) -> Array:
         """Return the Schur complement, not scaled, with its rounding error on its diagonal."""
         C = np.array(self._corner.T, order="F")
-        for own in self.slabs:
-            C = lower_gram(own.border.reshape(-1, len(C)), C, sign=-1.0)
+        for slab in self.slabs:
+            C = lower_gram(slab.border.reshape(-1, len(C)), C, sign=-1.0)
         return add_to_diagonal(mirror(C).T, GRAM_ERROR * self.squares)
 
     @cached_property
@@ -114,7 +114,7 @@ class Elimination:
         population's features and the response that are left.
         """
         C, root = self.complement(), np.sqrt(self.theta[self.layout.crossed_owners])
-        own, rest = np.s_[: len(root)], np.s_[len(root) :]
-        L = cholesky_of_identity_plus(C[own, own] * np.outer(root, root))
-        border = solve_lower(L, root[:, None] * C[own, rest])
+        crossed, rest = np.s_[: len(root)], np.s_[len(root) :]
+        L = cholesky_of_identity_plus(C[crossed, crossed] * np.outer(root, root))
+        border = solve_lower(L, root[:, None] * C[crossed, rest])
         return L, border, C[rest, rest] - gram(border)

@@ -36,7 +36,7 @@ class Grouping(NamedTuple):
     is_eliminated: bool
 
     def places(self, codes: Array) -> Array:
-        """Return those of all the features of some levels, (levels, r)."""
+        """Return the places in the whole model of all the features of some levels, (levels, r)."""
         return self.first[codes][:, None] + np.arange(len(self.features))
 
 
@@ -92,7 +92,7 @@ class Layout:
     def _grouping_of(self) -> Array:
         """The marginal of each subspace's grouping, or -1."""
         found = map(self.design.grouping_of, self.design.subspaces)
-        return np.array([-1 if own is None else own for own in found])
+        return np.array([-1 if marginal is None else marginal for marginal in found])
 
     @property
     def is_random(self) -> Array:
@@ -119,8 +119,8 @@ class Layout:
         elimination, slabs, row, entry = self.elimination, [], 0, 0
         if not elimination.groupings:
             return [], []
-        own = [self._features_of(marginal) for marginal in elimination.groupings]
-        widths = np.array([len(features) for features in own])
+        per_level = [self._features_of(marginal) for marginal in elimination.groupings]
+        widths = np.array([len(features) for features in per_level])
         counts = np.column_stack([np.bincount(blocks) for blocks in elimination.blocks])
         padded = _padded(counts)
         _, examples, which = np.unique(
@@ -129,7 +129,7 @@ class Layout:
         starts, beside = np.empty(len(counts), dtype=int), self.population.width
         for kind, shape in enumerate(padded[examples]):
             owners = np.concatenate(
-                [np.tile(self.map_owners[f], n) for f, n in zip(own, shape, strict=True)]
+                [np.tile(self.map_owners[f], n) for f, n in zip(per_level, shape, strict=True)]
             )
             members, q = np.flatnonzero(which == kind), len(owners)
             starts[members] = row + q * np.arange(len(members))
@@ -147,7 +147,7 @@ class Layout:
                 np.arange(len(blocks)) - (np.cumsum(counts[:, j]) - counts[:, j])[blocks[order]]
             )
             first = starts[blocks] + before[blocks, j] + slot * widths[j]
-            groupings.append(Grouping(marginal, own[j], first, True))
+            groupings.append(Grouping(marginal, per_level[j], first, True))
         return groupings, slabs
 
     @property
@@ -164,17 +164,21 @@ class Layout:
         found, start = list(self._blocks[0]), self.n_eliminated
         for marginal in dict.fromkeys(self._grouping_of[self.is_random].tolist()):
             if marginal not in self.elimination.groupings:
-                own = self._features_of(marginal)
+                features = self._features_of(marginal)
                 levels = self.design.marginals[marginal].space.count
-                found.append(Grouping(marginal, own, start + len(own) * np.arange(levels), False))
-                start += len(own) * levels
+                found.append(
+                    Grouping(marginal, features, start + len(features) * np.arange(levels), False)
+                )
+                start += len(features) * levels
         return found
 
     @cached_property
     def crossed_owners(self) -> Array:
         """The subspace of each crossed feature."""
-        crossed = (own for own in self.groupings if not own.is_eliminated)
-        tiles = [np.tile(self.map_owners[own.features], len(own.first)) for own in crossed]
+        crossed = (grouping for grouping in self.groupings if not grouping.is_eliminated)
+        tiles = [
+            np.tile(self.map_owners[grouping.features], len(grouping.first)) for grouping in crossed
+        ]
         return np.concatenate([np.empty(0, dtype=int), *tiles])
 
     @cached_property
@@ -194,7 +198,8 @@ class Layout:
     def ranks(self) -> Array:
         """The features of each subspace, over all its levels."""
         levels = [
-            1 if own < 0 else self.design.marginals[own].space.count for own in self._grouping_of
+            1 if marginal < 0 else self.design.marginals[marginal].space.count
+            for marginal in self._grouping_of
         ]
         return self.features.ranks * levels
 
@@ -233,7 +238,7 @@ class Layout:
     def evaluate(self, columns: Columns, selection: Selection, wider: bool = False) -> Array:
         """Return the map's columns of S and its features (·, points); zero if not selected."""
         features = self.features.wider if wider else self.features
-        keys = (self.design.marginals[own.marginal].keys[0] for own in self.groupings)
+        keys = (self.design.marginals[grouping.marginal].keys[0] for grouping in self.groupings)
         at_one_level = columns | dict.fromkeys(keys, np.zeros(count(columns), dtype=int))
         X = features.matrix(at_one_level, selection)
         Z = X[len(features.null_triangle) :]

@@ -28,7 +28,9 @@ class EliminationOrder:
     def sizes(self, widths: dict[int, int]) -> Array:
         """Return the features in each block, given those of one level of each grouping."""
         pairs = zip(self.groupings, self.blocks, strict=True)
-        return sum((widths[own] * np.bincount(blocks) for own, blocks in pairs), np.zeros(1, int))
+        return sum(
+            (widths[grouping] * np.bincount(blocks) for grouping, blocks in pairs), np.zeros(1, int)
+        )
 
 
 def level_widths(design: Design, ranks: Array) -> dict[int, int]:
@@ -44,9 +46,9 @@ def dense_width(design: Design, elimination: EliminationOrder, ranks: Array) -> 
     """Return the features outside the blocks, for ranks that count one level of any grouping."""
     widths = level_widths(design, ranks)
     crossed = sum(
-        width * design.marginals[own].space.count
-        for own, width in widths.items()
-        if own not in elimination.groupings
+        width * design.marginals[grouping].space.count
+        for grouping, width in widths.items()
+        if grouping not in elimination.groupings
     )
     return int(ranks.sum()) - sum(widths.values()) + crossed
 
@@ -85,8 +87,10 @@ def choose_elimination(data: Dataset, ranks: Array) -> EliminationOrder | None:
     partners = data.source.fold(summarise, _joined, "groups")
     options = []
     for outer in widths:
-        nested = {own: partners[own, outer] for own in widths}
-        nested = {own: ends[0] for own, ends in nested.items() if np.array_equal(ends[0], -ends[1])}
+        nested = {inner: partners[inner, outer] for inner in widths}
+        nested = {
+            inner: ends[0] for inner, ends in nested.items() if np.array_equal(ends[0], -ends[1])
+        }
         if outer in nested:
             options.append(EliminationOrder(tuple(nested), tuple(nested.values())))
 

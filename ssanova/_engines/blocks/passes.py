@@ -35,13 +35,13 @@ def slots_of(layout: Layout, rows: Rows, scales: Array | float) -> tuple[Array, 
         earlier = layout.evaluate(lag.columns, everything) * -(scales * lag.carry)
     total, slots = X if earlier is None else X + earlier, []
     for grouping in layout.groupings:
-        codes, own = layout.codes(grouping, rows.columns), M + grouping.features
+        codes, features = layout.codes(grouping, rows.columns), M + grouping.features
         before = codes if lag is None else layout.codes(grouping, lag.columns)
         if earlier is None or np.array_equal(codes, before):
-            slots.append(Slot(grouping, codes, total[own].T.copy()))
+            slots.append(Slot(grouping, codes, total[features].T.copy()))
         else:
-            slots.append(Slot(grouping, codes, X[own].T.copy()))
-            slots.append(Slot(grouping, before, earlier[own].T.copy()))
+            slots.append(Slot(grouping, codes, X[features].T.copy()))
+            slots.append(Slot(grouping, before, earlier[features].T.copy()))
     return total[np.append(np.arange(M), M + layout.population_features)], slots
 
 
@@ -57,7 +57,7 @@ def _sums_by(keys: Array, A: Array, B: Array) -> tuple[Array, Array]:
     r = A.shape[1]
     if r > 1 and A.size * B.shape[1] > _DENSE_PRODUCT * len(distinct):
         members = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
-        return distinct, np.array([matmul(A[own].T, B[own]) for own in members])
+        return distinct, np.array([matmul(A[rows].T, B[rows]) for rows in members])
     spread = scattered(A, r * which[:, None] + np.arange(r), r * len(distinct))
     return distinct, (spread.T @ B).reshape(len(distinct), r, -1)
 

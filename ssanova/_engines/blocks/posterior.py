@@ -88,9 +88,9 @@ class BlockPosterior:
         return Elimination(layout, layout.arrow(self.products), owners, self.theta, self.turns)
 
     def _population(self, reduced: Any) -> LowRankPosterior:
-        layout, own = self.layout, len(self.beta) - len(self.layout.population_features)
+        layout, start = self.layout, len(self.beta) - len(self.layout.population_features)
         theta = self.theta[~layout.is_random]
-        return LowRankPosterior(layout.population, theta, self.d, self.beta[own:], reduced)
+        return LowRankPosterior(layout.population, theta, self.d, self.beta[start:], reduced)
 
     @cached_property
     def population(self) -> LowRankPosterior:
@@ -100,7 +100,7 @@ class BlockPosterior:
 
     @cached_property
     def population_mean(self) -> LowRankPosterior:
-        """The same without its covariance, which takes an elimination."""
+        """The `population` posterior without its covariance, which takes an elimination."""
         return self._population(None)
 
     def slots(self, columns: Columns, selection: Selection) -> list[Slot]:
@@ -151,11 +151,13 @@ class BlockPosterior:
 
     def _matrix(self, slots: list[Slot]) -> scipy.sparse.csr_array | None:
         """Return the eliminated features, (points, features), or None if there are none."""
-        own = [slot for slot in slots if slot.grouping.is_eliminated]
-        if not own:
+        eliminated = [slot for slot in slots if slot.grouping.is_eliminated]
+        if not eliminated:
             return None
-        places = np.hstack([slot.grouping.places(slot.codes) for slot in own])
-        return scattered(np.hstack([slot.values for slot in own]), places, self.layout.n_eliminated)
+        places = np.hstack([slot.grouping.places(slot.codes) for slot in eliminated])
+        return scattered(
+            np.hstack([slot.values for slot in eliminated]), places, self.layout.n_eliminated
+        )
 
     def block_roots(self, slots: list[Slot]) -> Array:
         """Return W, (·, points): given the corner, points in one block have the covariance W'W."""
@@ -166,7 +168,7 @@ class BlockPosterior:
         """Return ``plus`` for the population's columns X (·, points) and some random effects."""
         layout, (L, border, _), points = self.layout, self._elimination.crossed, X.shape[1]
         crossed = np.zeros((len(L), points))
-        for grouping, codes, values in (own for own in slots if not own.grouping.is_eliminated):
+        for grouping, codes, values in (slot for slot in slots if not slot.grouping.is_eliminated):
             places = grouping.places(codes) - layout.n_eliminated
             crossed[places, np.arange(points)[:, None]] += values
         if (U := self._matrix(slots)) is not None:
@@ -203,6 +205,6 @@ class BlockPosterior:
             plus = apply(some.operator, self.plus(X, slots).T)
             result[chunk] = np.sum(plus**2, axis=1) - np.sum(matmul(plus, B) ** 2, axis=1)
             if self.layout.slabs:
-                own = apply(some.operator, self.block_roots(slots).T)
-                result[chunk] += np.sum(own**2, axis=1)
+                roots = apply(some.operator, self.block_roots(slots).T)
+                result[chunk] += np.sum(roots**2, axis=1)
         return rows.weights * result

@@ -104,9 +104,9 @@ class BlockProblem:
         theta[self.kept] = free * (_FIRST_LEVERAGE * self.levels / self.traces)[self.kept]
         for group in self.axes.groups:  # between equal variances, an angle would have no gradient
             theta[list(group.axes)] /= 2.0 ** np.arange(len(group.axes))
-        if (own := theta[~is_random] > 0).any():
+        if (is_free := theta[~is_random] > 0).any():
             x = np.append(theta[self.kept], np.zeros(len(self.parameters)))
-            theta[~is_random] = start_values(self.factor(x).population, criterion, own)
+            theta[~is_random] = start_values(self.factor(x).population, criterion, is_free)
         return theta[self.kept]
 
     def ray(self, theta: Array) -> Ray:
@@ -142,10 +142,12 @@ class BlockFactorisation:
         residual = np.append(-corner.root * gamma, 1.0)
         self._in_blocks = [
             times(
-                own.inverse.swapaxes(1, 2),
-                matmul(own.border.reshape(-1, len(C)), residual).reshape(own.slab.size, -1, 1),
+                eliminated.inverse.swapaxes(1, 2),
+                matmul(eliminated.border.reshape(-1, len(C)), residual).reshape(
+                    eliminated.slab.size, -1, 1
+                ),
             )[..., 0]
-            for own in self._blocks.slabs
+            for eliminated in self._blocks.slabs
         ]
         floor = problem.floor
         self._penalised = max(C[-1, -1] - float(matmul(b, gamma)), 0.0) + floor
@@ -169,7 +171,7 @@ class BlockFactorisation:
     def _scaled(self) -> Array:
         """The coefficients of all the features over √θ, in the order of the layout."""
         in_corner = self._in_corner[self._corner.owners >= 0]
-        return np.concatenate([*(own.ravel() for own in self._in_blocks), in_corner])
+        return np.concatenate([*(scaled.ravel() for scaled in self._in_blocks), in_corner])
 
     @property
     def _owners(self) -> Array:
@@ -191,9 +193,9 @@ class BlockFactorisation:
 
     def ray(self, direction: Array) -> Ray:
         """The direction must be zero for every random effect."""
-        own, whole = ~self._problem.layout.is_random, np.zeros(len(self._theta))
+        in_population, whole = ~self._problem.layout.is_random, np.zeros(len(self._theta))
         whole[self._problem.kept] = direction
-        return self.population.factor(self._given[own]).ray(whole[own])
+        return self.population.factor(self._given[in_population]).ray(whole[in_population])
 
     @cached_property
     def _chain(self) -> ChainRule:

@@ -81,12 +81,15 @@ class BlockSum:
     def _tails(self, tail: bool) -> list[int]:
         """Return the subspaces whose kernels count: those that do not correlate."""
         posterior, design = self.posterior, self.posterior.design
-        own = np.flatnonzero(~posterior.layout.is_random)[
+        population = np.flatnonzero(~posterior.layout.is_random)[
             posterior.population.priors(self.selection, tail)
         ]
         correlated = {i for group in design.correlated for i in group.subspaces}
         active = design.active(posterior.theta, self.selection) if tail else []
-        return [*own, *(i for i in active if posterior.layout.is_random[i] and i not in correlated)]
+        return [
+            *population,
+            *(i for i in active if posterior.layout.is_random[i] and i not in correlated),
+        ]
 
     def _unexplained(self, columns: Columns) -> list[tuple[Array, Array, Array]]:
         """Take from the kernels what seen levels' features hold, and add unseen correlated ones."""
@@ -97,11 +100,11 @@ class BlockSum:
         is_correlated = np.isin(owners, [i for group in design.correlated for i in group.subspaces])
         sections = []
         for grouping in layout.groupings:
-            own = np.isin(owners, layout.map_owners[grouping.features])
-            if any(design.subspaces[i].name in self.selection for i in set(owners[own])):
+            in_grouping = np.isin(owners, layout.map_owners[grouping.features])
+            if any(design.subspaces[i].name in self.selection for i in set(owners[in_grouping])):
                 codes = layout.codes(grouping, columns)
-                signs = 1.0 * is_correlated[own, None] - (codes < len(grouping.first))
-                sections.append((codes, Z[own], signs * Z[own]))
+                signs = 1.0 * is_correlated[in_grouping, None] - (codes < len(grouping.first))
+                sections.append((codes, Z[in_grouping], signs * Z[in_grouping]))
         return sections
 
     def prepare(self, columns: Columns, tail: bool) -> _Points | None:
@@ -109,10 +112,10 @@ class BlockSum:
         slots, tails = posterior.slots(columns, self.selection), self._tails(tail)
         sections = self._unexplained(columns) if tail and slots else []
         blocks = np.full(count(columns), -1)
-        for grouping, codes, values in (own for own in slots if own.grouping.is_eliminated):
+        for grouping, codes, values in (slot for slot in slots if slot.grouping.is_eliminated):
             first = grouping.first[codes]
             blocks = np.where(values.any(axis=1), first - layout.within_blocks[1][first], blocks)
-        if any(own.grouping.is_eliminated for own in slots):
+        if any(slot.grouping.is_eliminated for slot in slots):
             W = posterior.block_roots(slots)
             sections.append((blocks, W, W))
         return (

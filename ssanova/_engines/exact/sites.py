@@ -103,7 +103,7 @@ def _merged_means(member: Any, Sy: Array, weights: Array) -> tuple[Array, Array,
 
 
 def _merged_innovations(T: Any, Sy: Array) -> tuple[Any, Array, float]:
-    """Do the same for a sparse T of full column rank, with generalised least squares for means."""
+    """Merge the rows of a sparse T of full column rank, by generalised least squares for means."""
     if T.shape[0] <= 1.2 * T.shape[1] + Sy.shape[1]:  # too few replicates to repay a dense T
         return scipy.sparse.csr_array(T), Sy, 0.0
     L = cholesky((T.T @ T).toarray())
@@ -124,7 +124,7 @@ def _all_but_residual(A: Array) -> tuple[Array, float]:
 
 
 def _fewer_functionals(T: Any, Sy: Array, root: Array) -> tuple[Array, Array, float]:
-    """Do the same for a dense T of any rank, by a QR decomposition."""
+    """Merge the rows of a dense T of any rank, by a QR decomposition."""
     if len(T) <= T.shape[1] + Sy.shape[1]:
         return root * T, root * Sy, 0.0
     R, rest = _all_but_residual(root * np.hstack([T, Sy]))

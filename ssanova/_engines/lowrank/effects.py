@@ -55,7 +55,7 @@ def averages_over(features: FeatureMap, data: Dataset) -> Averages:
     """Return the averages of every marginal, from one pass over the rows."""
     means = data.average(partial(_totals, features=features), "averages")
     pairs = zip(features.design.marginals, means, strict=True)
-    return tuple(Average(own[: len(marginal.space.null_names)], own) for marginal, own in pairs)
+    return tuple(Average(mean[: len(marginal.space.null_names)], mean) for marginal, mean in pairs)
 
 
 def effect_features(
@@ -73,8 +73,8 @@ def effect_features(
 
     blocks = np.split(Z, np.cumsum(features.ranks))[:-1]
     for part, choice, block in zip(design.subspaces, features.choices, blocks, strict=True):
-        for own in effect.of(part):
-            chosen = zip(own.marginals, choice, strict=True)
+        for summand in effect.of(part):
+            chosen = zip(summand.marginals, choice, strict=True)
             block += reduce(np.multiply, (marginal(*which)[rows] for which, rows in chosen))
     return Z
 
@@ -94,8 +94,9 @@ class LowRankEffect:
         return np.s_[len(self.averages[index].null) :]
 
     def _embed(self, index: int, x: Array) -> Array:
-        z, own = marginal_features(self.posterior.features.basis(index), x), self._penalised(index)
-        return matmul(self.averages[index].values[own], z[own])
+        z = marginal_features(self.posterior.features.basis(index), x)
+        penalised = self._penalised(index)
+        return matmul(self.averages[index].values[penalised], z[penalised])
 
     def _square(self, index: int) -> float:
         return float(np.sum(self.averages[index].values[self._penalised(index)] ** 2))

@@ -105,7 +105,12 @@ class FeatureMap:
         X, M = np.empty((self.width, count(columns))), len(self.null_triangle)
         X[:M] = solve_lower(self.null_triangle.T, self.design.null(columns, selection).T)
         products, needed = self.selected(selection), dict[int, int]()
-        shared = {index for own in products if len(own.marginals) > 1 for index in own.marginals}
+        shared = {
+            index
+            for product in products
+            if len(product.marginals) > 1
+            for index in product.marginals
+        }
         for product in products:
             for index, choice in zip(product.marginals, product.choices, strict=True):
                 if index in shared:
@@ -114,15 +119,15 @@ class FeatureMap:
             index: marginal_features(self.basis(index), self._input(index, columns), np.s_[:most])
             for index, most in needed.items()
         }
-        for product in (own for own in products if len(own.features)):
-            own = X[product.features[0] : product.features[-1] + 1]
+        for product in (product for product in products if len(product.features)):
+            block = X[product.features[0] : product.features[-1] + 1]
             if (first := product.marginals[0]) not in shared:
                 x = self._input(first, columns)
-                marginal_features(self.basis(first), x, product.choices[0], out=own)
+                marginal_features(self.basis(first), x, product.choices[0], out=block)
                 continue
-            values[first].take(product.choices[0], axis=0, out=own, mode="clip")
+            values[first].take(product.choices[0], axis=0, out=block, mode="clip")
             for index, choice in zip(product.marginals[1:], product.choices[1:], strict=True):
-                own *= values[index][choice]
+                block *= values[index][choice]
         if not (mask := self.mask(selection)).all():
             X[M:][~mask] = 0
         return X
@@ -139,10 +144,10 @@ class FeatureMap:
         return rows.observe(lambda columns: self.matrix(columns, self.design.everything).T).T
 
     def in_chunks(self, rows: Rows) -> Iterable[tuple[slice, Array]]:
-        """Give the same for each chunk of many rows. The caller must leave them unchanged."""
+        """Give each chunk of rows with its `observed` features, which must be left unchanged."""
         if rows.is_direct and (kept := self.kept(rows.columns)):
             return kept
-        found = ((own, self.observed(rows.take(own))) for own in self.chunks(len(rows)))
+        found = ((chunk, self.observed(rows.take(chunk))) for chunk in self.chunks(len(rows)))
         if not rows.is_direct or len(rows) * self.width > _KEPT_DOUBLES:
             return found
         _KEPT.append((self, rows.columns, kept := list(found)))
@@ -150,7 +155,7 @@ class FeatureMap:
 
     def kept(self, columns: Columns) -> Chunks:
         """Return the `matrix` of these very points in chunks, if a recent pass has left it."""
-        return next((X for own, at, X in tuple(_KEPT) if own is self and at is columns), [])
+        return next((X for owner, at, X in tuple(_KEPT) if owner is self and at is columns), [])
 
     @cached_property
     def fixed(self) -> FixedColumns:
@@ -160,18 +165,20 @@ class FeatureMap:
         """Return the selected terms and `fixed` columns for a compiled pass, if it may repay."""
         products = self.selected(selection)
         is_few = count(columns) * (self.width + _ROW_WORK) ** 2 < _COMPILED_WORK
-        if is_few or not all(own.is_banded for own in products):
+        if is_few or not all(product.is_banded for product in products):
             return None
-        grids = ((i, own) for i, own in enumerate(self.bases) if isinstance(own, GriddedBasis))
-        used = {index for own in products for index in own.marginals}
-        if not all(own.covers(self._input(i, columns)).all() for i, own in grids if i in used):
+        grids = (
+            (i, basis) for i, basis in enumerate(self.bases) if isinstance(basis, GriddedBasis)
+        )
+        used = {index for product in products for index in product.marginals}
+        if not all(basis.covers(self._input(i, columns)).all() for i, basis in grids if i in used):
             return None
         fixed = self.fixed
-        products += [own for own in fixed.factors if own.names & selection]
+        products += [product for product in fixed.factors if product.names & selection]
         return Terms(fixed.dense, products, columns, selection, fixed.whitener, fixed.columns)
 
     def compiled_squares(self, rows: Rows, selection: Selection) -> Terms | None:
-        """Return the same for what some rows observe, if their squares come quicker that way."""
+        """Return the `compiled` terms for what rows observe, if their squares come quicker so."""
         terms = self.compiled(rows.columns, selection) if rows.operator is None else None
         terms = terms and replace(terms, lag=None if rows.is_direct else rows.lag)
         dense = len(rows) * self.width * (self.width / 2 + _ROW_WORK)
@@ -185,8 +192,8 @@ class FeatureMap:
             for chunk in self.chunks(len(values)):
                 values[chunk] = matmul(coefficients, self.matrix(take(columns, chunk), selection))
             return values
-        height = max(own.height for own in products)
-        used = {i for own in products for i in own.marginals}
+        height = max(product.height for product in products)
+        used = {i for product in products for i in product.marginals}
         for chunk in slices(len(values), max(_CHUNK_DOUBLES // height, _FEWEST_ROWS // 8)):
             advance("predictions")
             some = take(columns, chunk)

@@ -93,7 +93,7 @@ def _chunks(rows: Rows, features: FeatureMap, ols: Array) -> Iterator[tuple[Arra
 
 
 def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
-    """Return all those of independent rows."""
+    """Return the weighted cross-products of [S, Z, y] over independent rows."""
     design, width, magnitude = features.design, features.width, rows.total(rows.y**2)
     if terms := features.compiled_squares(rows, design.everything):
         return Sums(_compiled(terms, rows, features, ols), magnitude)
@@ -128,11 +128,11 @@ def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
     magnitude = rows.total(rows.y**2)
     if terms := features.compiled_squares(rows, features.design.everything):
         return Sums(_compiled(terms, rows, features, ols, only_dense=True)[-1], magnitude)
-    return Sums(reduce(np.add, (own[-1] for own in _chunks(rows, features, ols))), magnitude)
+    return Sums(reduce(np.add, (chunk[-1] for chunk in _chunks(rows, features, ols))), magnitude)
 
 
 def response_pass(data: Dataset, features: FeatureMap, ols: Array) -> Sums:
-    """Return those of the response alone."""
+    """Return only the cross-products with the response, [S, Z, y]'Wy."""
     return data.sum(partial(_response, features=features, ols=ols), "response")
 
 
@@ -180,19 +180,19 @@ def _lagged(rows: Rows, summarise: Summariser, gaps: Array) -> Sums:
         return summarise(some.take(np.flatnonzero(chosen))).products if chosen.any() else 0.0
 
     sums = np.zeros((len(gaps), 3, *summarise(plain.take(np.s_[:1])).products.shape))
-    for own, gap in zip(sums, gaps, strict=True):
+    for at_gap, gap in zip(sums, gaps, strict=True):
         chosen = lag.steps == gap
         if np.isinf(gap):  # a first row has no predecessor
-            own[0] = products(plain, chosen)
+            at_gap[0] = products(plain, chosen)
             continue
         if lag.position is None:
-            own[0], own[1] = products(plain, chosen), products(earlier, chosen)
+            at_gap[0], at_gap[1] = products(plain, chosen), products(earlier, chosen)
         else:  # most rows are also predecessors, and need be summed only once
             precedes = np.bincount(lag.position[chosen], minlength=len(rows)) > 0
-            own[0] = products(plain, chosen & ~precedes)
-            own[1] = products(plain, precedes & ~chosen)
-            own[:2] += products(plain, chosen & precedes)
-        own[2] = products(differences, chosen)
+            at_gap[0] = products(plain, chosen & ~precedes)
+            at_gap[1] = products(plain, precedes & ~chosen)
+            at_gap[:2] += products(plain, chosen & precedes)
+        at_gap[2] = products(differences, chosen)
     return Sums(sums, rows.total(rows.y**2))
 
 

@@ -196,11 +196,13 @@ class FeatureFactorisation:
 
     def ray(self, direction: Array) -> Ray:
         problem, reduced = self._problem, self._problem.reduced
-        own = np.repeat(direction > 0, reduced.ranks)
-        root = np.repeat(np.sqrt(direction), reduced.ranks)[own]
-        between = self._root[:, None] * reduced.G[:, own] * root
-        G = reduced.G[np.ix_(own, own)] * root * root[:, None] - gram(solve_lower(self._L, between))
-        b = root * problem.b[own] - matmul(self._beta, between)
+        used = np.repeat(direction > 0, reduced.ranks)
+        root = np.repeat(np.sqrt(direction), reduced.ranks)[used]
+        between = self._root[:, None] * reduced.G[:, used] * root
+        G = reduced.G[np.ix_(used, used)] * root * root[:, None] - gram(
+            solve_lower(self._L, between)
+        )
+        b = root * problem.b[used] - matmul(self._beta, between)
         return Ray(Tridiagonal.of(G), b, max(self._penalised, 1e-14 * problem.total), features=True)
 
     def _blocks(self, A: Array) -> Array:

@@ -71,12 +71,12 @@ class Product:
     @property
     def is_banded(self) -> bool:
         """Sections at knots are not, and are too nearly collinear to be squared as they are."""
-        bases = (own for own in self.bases if not isinstance(own, GriddedBasis))
-        return all(own.loadings is None or own.band[0] < own.band[1] for own in bases)
+        bases = (basis for basis in self.bases if not isinstance(basis, GriddedBasis))
+        return all(basis.loadings is None or basis.band[0] < basis.band[1] for basis in bases)
 
     @property
     def is_gridded(self) -> bool:
-        return any(isinstance(own, GriddedBasis) for own in self.bases)
+        return any(isinstance(basis, GriddedBasis) for basis in self.bases)
 
     def table(self, coefficients: Array) -> Array | None:
         """Return the term's coefficients on every product of raw functions, unless too many."""

@@ -41,7 +41,7 @@ class Substitution:
     def of(
         cls, features: FeatureMap, effect: Effect, averages: Averages, points: Columns
     ) -> "Substitution":
-        """Find it by least squares at some of the points."""
+        """Find the effect's combination of columns by least squares at some of the points."""
         design, keys = features.design, {ONES, *effect.keys}
         inside = frozenset(p.name for p in design.parts if {*design.keys({p.name})} <= keys)
         inside -= effect.parts
@@ -100,7 +100,7 @@ class Columnwise:
         return FeatureProblem.of(rest, whole.reduced.ranks[subspaces], whole.n, whole.magnitude)
 
     def basis(self, columns: Array) -> Array:
-        """Return that problem's columns, with every subspace, in those that the pass summed."""
+        """Return the columns of `problem`, with every subspace, in those that the pass summed."""
         (whitener, ols), T, M = self._in_sums, np.eye(len(self.rest)), len(columns)
         T[:M, :M], T[:M, -1] = whitener, ols
         for change in self._changes:

@@ -258,11 +258,11 @@ class Truncation:
     def edge(self, features: FeatureMap, ranks: Array, squares: Array) -> Array:
         """Return the leverage per unit θ at each subspace's edge, given each feature's z'z."""
         edges = np.zeros(len(ranks))
-        for i, own in enumerate(np.split(squares, np.cumsum(features.ranks))[:-1]):
+        for i, sizes in enumerate(np.split(squares, np.cumsum(features.ranks))[:-1]):
             shape, pieces = self.shapes[i], [index for index, _ in self.design.subspaces[i].pieces]
             if ranks[i] == shape.full:
                 continue
-            costs = np.zeros(len(own))
+            costs = np.zeros(len(sizes))
             for index, decay in zip(shape.truncated, shape.decays, strict=True):
                 nulls = len(self.design.marginals[index].space.null_names)
                 costs += decay * np.log(
@@ -271,7 +271,7 @@ class Truncation:
             last = costs >= costs.max() - _EDGE * min(shape.decays)
             if shape.on_knots and len(shape.decays) == 1:
                 last &= costs <= costs[last].min() + _EDGE_OF_KNOTS * shape.decays[0]
-            edges[i] = np.max((own * np.exp(costs - shape.leading(ranks[i])[1][-1]))[last])
+            edges[i] = np.max((sizes * np.exp(costs - shape.leading(ranks[i])[1][-1]))[last])
         return edges
 
     def grown(self, ranks: Array, excess: Array) -> Array:

@@ -60,7 +60,7 @@ class _Stage:
         members: Any = columns  # at the last stage, no two features are left with one choice
         if not is_last:
             distinct = np.flatnonzero(np.bincount(chosen))
-            members = [columns[chosen == own] for own in distinct]
+            members = [columns[chosen == choice] for choice in distinct]
         room = max(min(Y.size, _ROOM[1]), _ROOM[0], 0 if self.left is None else self.left.size // 4)
         for some in slices(len(distinct), room * Y.shape[1] // Y.size):
             yield distinct[some], members[some]
@@ -99,7 +99,10 @@ def _stages(pair: Pair) -> tuple[list[_Stage], list[int]]:
     comes as late as it can.
     """
     first, second, count = pair.first, pair.second, len(pair.first.axes)
-    ends = [np.cumsum([0, *(len(own.axes) for own in t.factors)]).tolist() for t in (first, second)]
+    ends = [
+        np.cumsum([0, *(len(factor.axes) for factor in t.factors)]).tolist()
+        for t in (first, second)
+    ]
     shared = [pair.shared[start] for start in ends[1][:-1]]
     partners = {ends[0].index(at): v for v, at in enumerate(shared) if at is not None}
     order: list[tuple[int | None, int | None]] = [
@@ -140,8 +143,8 @@ def _descend(stages: list[_Stage], Y: Array, columns: Array, found: Array) -> No
         if not later:
             found[members] = stage.forward(Y, chosen)[:, 0]
             continue
-        for own, some in zip(stage.forward(Y, chosen), members, strict=True):
-            _descend(later, own, some, found)
+        for branch, some in zip(stage.forward(Y, chosen), members, strict=True):
+            _descend(later, branch, some, found)
 
 
 def _ascend(stages: list[_Stage], size: int, columns: Array, V: Array) -> Array:
@@ -150,7 +153,7 @@ def _ascend(stages: list[_Stage], size: int, columns: Array, V: Array) -> Array:
     Y = stage.shaped(np.zeros(size))
     below = Y.shape[2] * stage.width // stage.combinations * len(stage.picks)
     for chosen, members in stage.branches(Y, columns, not later):
-        parts = [_ascend(later, below, own, V) for own in members] if later else V[members]
+        parts = [_ascend(later, below, some, V) for some in members] if later else V[members]
         stage.add_backward(Y, chosen, np.reshape(parts, (len(chosen), -1, len(stage.picks))))
     return Y
 

@@ -21,7 +21,10 @@ def _as_product(design: Design, part: Part, start: int) -> Product | None:
     """Return the term of a part that has many columns and only factors."""
     spaces = [design.marginals[index].space for index in part.marginals]
     coded = [space for space in spaces if isinstance(space, Coded)]
-    if part not in design.wide_factors or prod(len(own.coding) for own in coded) > LARGEST_TABLE:
+    if (
+        part not in design.wide_factors
+        or prod(len(space.coding) for space in coded) > LARGEST_TABLE
+    ):
         return None
     choices = np.indices([len(space.null_names) for space in coded]).reshape(len(coded), -1)
     bases, columns = tuple(space.levels for space in coded), start + np.arange(len(part.columns))
@@ -55,12 +58,12 @@ class FixedColumns:
                 dense.append(part)
                 columns += range(start, start + len(part.columns))
             start += len(part.columns)
-        own, mixing = R, None
+        dense_R, mixing = R, None
         if factors:
-            own, mixing = qr_triangle(R[:, columns]), np.eye(len(R))
-            mixing[np.ix_(columns, columns)] = own
+            dense_R, mixing = qr_triangle(R[:, columns]), np.eye(len(R))
+            mixing[np.ix_(columns, columns)] = dense_R
             mixing = solve_lower(R.T, mixing.T).T
-        whitener = solve_lower(own.T, np.eye(len(own))).T
+        whitener = solve_lower(dense_R.T, np.eye(len(dense_R))).T
         rest = replace(design, fixed=tuple(dense))
         return cls(factors, rest, np.array(columns, dtype=int), whitener, mixing)
 

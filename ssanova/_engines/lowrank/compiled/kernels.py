@@ -97,9 +97,9 @@ def _bases(cells: Array, steps: Array) -> Array:
     """Return where each row's products start in a pair's flat array."""
     bases = np.zeros(cells.shape[1], np.intp)
     for slot, step in steps:
-        own = cells[slot]
+        slot_cells = cells[slot]
         for row in range(len(bases)):
-            bases[row] += own[row] * step
+            bases[row] += slot_cells[row] * step
     return bases
 
 

@@ -12,10 +12,10 @@ from ssanova._engines.lowrank.compiled.terms import BandedFactor, BandedTerm
 
 def _holds(host: BandedTerm, term: BandedTerm, widens: bool) -> bool:
     """Whether the raw products of ``host`` span those of ``term``."""
-    outer, inner = ({factor.axes for factor in own.factors} for own in (host, term))
+    outer, inner = ({factor.axes for factor in side.factors} for side in (host, term))
     if len(outer) < len(host.factors) or len(inner) < len(term.factors) or not inner <= outer:
         return False
-    return all(own.axes in inner or (widens and own.has_constant) for own in host.factors)
+    return all(factor.axes in inner or (widens and factor.has_constant) for factor in host.factors)
 
 
 def _joined(host: BandedFactor, terms: list[BandedTerm]) -> tuple[BandedFactor, list[np.ndarray]]:
@@ -25,13 +25,13 @@ def _joined(host: BandedFactor, terms: list[BandedTerm]) -> tuple[BandedFactor, 
     for term in terms:
         pairs = zip(term.factors, term.choices, strict=True)
         absent = constant, np.zeros(len(term.features), dtype=int)
-        own, chosen = next((pair for pair in pairs if pair[0].axes == host.axes), absent)
-        if id(own.loadings) not in starts:
-            starts[id(own.loadings)] = sum(factor.width for factor in factors)
-            factors.append(own)
-        choices.append(starts[id(own.loadings)] + chosen)
+        along, chosen = next((pair for pair in pairs if pair[0].axes == host.axes), absent)
+        if id(along.loadings) not in starts:
+            starts[id(along.loadings)] = sum(factor.width for factor in factors)
+            factors.append(along)
+        choices.append(starts[id(along.loadings)] + chosen)
     if len(factors) > 1:
-        host = host._replace(loadings=np.hstack([own.loadings for own in factors]))  # type: ignore[misc]
+        host = host._replace(loadings=np.hstack([factor.loadings for factor in factors]))  # type: ignore[misc]
     return host, choices
 
 
@@ -47,7 +47,7 @@ def _union(terms: list[BandedTerm]) -> BandedTerm:
 def merged(terms: list[BandedTerm], widens: bool) -> list[BandedTerm]:
     """Put each term into the smallest that holds it: one of more factors only if it ``widens``."""
     groups: list[list[BandedTerm]] = []
-    for term in sorted(terms, key=lambda own: (-len(own.factors), own.size)):
+    for term in sorted(terms, key=lambda term: (-len(term.factors), term.size)):
         if hosts := [group for group in groups if _holds(group[0], term, widens)]:
             min(hosts, key=lambda group: group[0].size).append(term)
         else:

@@ -58,26 +58,26 @@ def _slabs(pair: Pair, terms: Terms) -> Iterator[Task]:
     count, cells = axis.total - axis.band + 1, terms.cells(axis.slot)
     order = np.argsort(cells.astype(np.min_scalar_type(count)), kind="stable")
     ends = np.append(0, np.bincount(cells, minlength=count).cumsum())
-    for own in slices(count, -(-count // max(pair.size // _SLAB, _FEWEST_SLABS))):
-        if len(rows := order[ends[own.start] : ends[own.stop]]):
-            yield Task([replace(pair, cut=range(own.start, own.stop + axis.band - 1))], rows)
+    for span in slices(count, -(-count // max(pair.size // _SLAB, _FEWEST_SLABS))):
+        if len(rows := order[ends[span.start] : ends[span.stop]]):
+            yield Task([replace(pair, cut=range(span.start, span.stop + axis.band - 1))], rows)
 
 
 def _visit(
     terms: Terms, task: Task, act: Callable[..., None], arrays: list[Array], last: Callable
 ) -> None:
     """Call a kernel for each pair of a task with its array, on one chunk of the rows at a time."""
-    wanted = {own for pair in task.pairs for own in (pair.first, pair.second)}
+    wanted = {term for pair in task.pairs for term in (pair.first, pair.second)}
     rows = range(len(terms))[task.rows] if isinstance(task.rows, slice) else task.rows
     size = int(
-        np.clip(_CHUNK_DOUBLES // sum((own.band + RUN for own in wanted), 1), 512, _CHUNK_ROWS)
+        np.clip(_CHUNK_DOUBLES // sum((term.band + RUN for term in wanted), 1), 512, _CHUNK_ROWS)
     )
     for chunk in slices(len(rows), size):
         some: Any = rows[chunk]
         some = slice(some.start, some.stop) if isinstance(some, range) else some
-        (cells, values), own = terms.at(some, wanted), last(some, chunk)
+        (cells, values), per_row = terms.at(some, wanted), last(some, chunk)
         for pair, array in zip(task.pairs, arrays, strict=True):
-            act(array, cells, *pair.places, values[pair.first], values[pair.second], own)
+            act(array, cells, *pair.places, values[pair.first], values[pair.second], per_row)
 
 
 def gram(terms: Terms, weights: Array, width: int, only_dense: bool = False) -> Array:
@@ -94,7 +94,7 @@ def gram(terms: Terms, weights: Array, width: int, only_dense: bool = False) -> 
         block = contracted(pair, sums[:-RUN]) * (0.5 if pair.first is pair.second else 1.0)
         G[pair.first.features[:, None], pair.second.features] += block
 
-    pairs = [own for own in pairs_of(terms.all) if not only_dense or own.second is terms.dense]
+    pairs = [pair for pair in pairs_of(terms.all) if not only_dense or pair.second is terms.dense]
     small, totals = [pair for pair in pairs if not _is_large(pair)], None
     for _, sums in in_threads(summed, _lanes(small, len(terms))):
         advance("Gram matrix")
@@ -143,20 +143,20 @@ def quadratic_form(terms: Terms, V: Array) -> Array:
     found = _at_all_rows(terms, small, [*map(table, small)], "standard errors")
     slabs = (task for pair in pairs if _is_large(pair) for task in _slabs(pair, terms))
     tables = ((task, [*map(table, task.pairs)]) for task in slabs)
-    for rows, values in in_threads(lambda own: _gathered(terms, *own), tables):
+    for rows, values in in_threads(lambda job: _gathered(terms, *job), tables):
         advance("standard errors")
         found[rows] += values
     return found
 
 
 def _coefficients(terms: Terms, term: BandedTerm, values: Array) -> Array:
-    """Return those on a term's raw products, of the function with these ``values`` on features."""
+    """Turn coefficients on the features, ``values``, into coefficients on a term's raw products."""
     return expanded(Pair(term, terms.one), values[term.features, None])
 
 
 def weighted_squares(terms: Terms, weights: Array) -> Array:
     """Return Σ weights_j z_j² over the features z of each row that are not dense."""
-    pairs, arrays = [Pair(own, own) for own in terms.all], []
+    pairs, arrays = [Pair(term, term) for term in terms.all], []
     for pair in pairs:
         if len((term := pair.first).axes) > len(term.factors):  # a grid's loadings do not separate
             arrays.append(_run_on(expanded(pair, np.diag(weights[term.features]))))
@@ -182,15 +182,15 @@ def _squared(factor: BandedFactor) -> BandedFactor:
 
 def linear_form(terms: Terms, coefficients: Array) -> Array:
     """Return z'coefficients for the features z of each row."""
-    tables = [_run_on(_coefficients(terms, own, coefficients)) for own in terms.all]
-    return _at_all_rows(terms, [Pair(terms.one, own) for own in terms.all], tables, "predictions")
+    tables = [_run_on(_coefficients(terms, term, coefficients)) for term in terms.all]
+    return _at_all_rows(terms, [Pair(terms.one, term) for term in terms.all], tables, "predictions")
 
 
 def work(terms: Terms) -> float:
     """Return the time of `gram`, as the multiplications that BLAS would do in it."""
     total = 0.0
     for pair in pairs_of(terms.all):
-        widest = max((*pair.first.factors, *pair.second.factors), key=lambda own: own.width)
+        widest = max((*pair.first.factors, *pair.second.factors), key=lambda factor: factor.width)
         each = 1.0
         if pair.is_banded:
             each = max(_BANDED, _BOTH_SIDES * widest.width / len(widest.offsets))

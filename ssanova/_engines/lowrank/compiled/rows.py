@@ -115,7 +115,7 @@ class Terms:
     @property
     def is_tabular(self) -> bool:
         """Whether each term's coefficients on its raw products fit in memory."""
-        return all(own.size <= LARGEST_TABLE for own in self.all)
+        return all(term.size <= LARGEST_TABLE for term in self.all)
 
     @property
     def _shift(self) -> int:
@@ -135,7 +135,7 @@ class Terms:
 
     @cached_property
     def _slots(self) -> list[Array]:
-        """Those of each product's marginals. All the codings of one factor share theirs."""
+        """The slots of each product's marginals. All the codings of one factor share a slot."""
         known, found = dict[Any, int](), []
         for product in self.products:
             keys = (
@@ -147,17 +147,23 @@ class Terms:
 
     @cached_property
     def _sides(self) -> list[list[BandedTerm]]:
-        """A term that lay within one cell beside its predecessor might not in a wider one."""
+        """The merged terms at the rows and, with a lag, at their predecessors.
+
+        With a lag, no term is widened: one that lay within one cell beside its predecessor might
+        not in a wider one.
+        """
         shifts = [0] if self.lag is None else [0, self._shift + 1]
         pairs = list(zip(self.products, self._slots, strict=True))
-        sides = ([_term_of(own, (slots + by).tolist()) for own, slots in pairs] for by in shifts)
+        sides = (
+            [_term_of(product, (slots + by).tolist()) for product, slots in pairs] for by in shifts
+        )
         return [merged(side, widens=self.lag is None) for side in sides]
 
     @cached_property
     def all(self) -> list[BandedTerm]:
         """The terms, from that with the most features, and then the dense one."""
         terms = sorted(
-            (own for side in self._sides for own in side), key=lambda own: -len(own.features)
+            (term for side in self._sides for term in side), key=lambda term: -len(term.features)
         )
         return terms + [self.dense] * bool(len(self.dense_features))
 
@@ -181,9 +187,9 @@ class Terms:
 
     def cells(self, slot: int) -> Array:
         """Return where the band of one slot starts, at every point."""
-        side, own = divmod(slot, self._shift + 1)
+        side, index = divmod(slot, self._shift + 1)
         columns = self.lag.columns if self.lag and side else self.columns
-        return self._bases[own].first(self._input(own, columns))
+        return self._bases[index].first(self._input(index, columns))
 
     def at(self, rows: Any, wanted: set[BandedTerm]) -> tuple[Array, dict[BandedTerm, Array]]:
         """Return the cells (slots, rows) and the values of the ``wanted`` terms, at some rows."""
@@ -193,8 +199,8 @@ class Terms:
 
         def axis_values(slot: int) -> Array:
             if slot not in raw:
-                side, own = divmod(slot, self._shift + 1)
-                raw[slot] = self._evaluators[own](self._input(own, points[side]), cells[slot])
+                side, index = divmod(slot, self._shift + 1)
+                raw[slot] = self._evaluators[index](self._input(index, points[side]), cells[slot])
             return raw[slot]
 
         def term_values(term: BandedTerm) -> Array:
@@ -208,11 +214,13 @@ class Terms:
             {self.dense: self._dense_values(rows, points, carry)} if self.dense in wanted else {}
         )
         found[self.one] = np.ones((cells.shape[1], 1))
-        for terms in (own for own in zip(*self._sides, strict=True) if wanted.intersection(own)):
+        for terms in (
+            twins for twins in zip(*self._sides, strict=True) if wanted.intersection(twins)
+        ):
             values = [*map(term_values, terms)]
             if carry is not None:
                 slots = ([axis.slot for axis in term.axes] for term in terms)
-                is_same = np.equal(*(cells[own] for own in slots)).all(axis=0)
+                is_same = np.equal(*(cells[of_side] for of_side in slots)).all(axis=0)
                 values = [
                     values[0] - (carry * is_same)[:, None] * values[1],
                     (carry * (is_same - 1.0))[:, None] * values[1],

@@ -100,11 +100,11 @@ def _tiles(
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
     outer, inner = strides[: len(first)].copy(), strides[len(first) :]
     steps, start = [*outer], 0
-    for band, own, step in zip(second, shared, inner, strict=True):
-        if own is None:
+    for band, at, step in zip(second, shared, inner, strict=True):
+        if at is None:
             steps.append(step)
         else:
-            outer[own] -= step
+            outer[at] -= step
             start += (band - 1) * step
     A, B = (np.indices(bands).reshape(len(bands), -1) for bands in (first, second))
     columns = np.arange(A.shape[1]) // first[-1] * (first[-1] + -first[-1] % RUN)
@@ -134,17 +134,17 @@ class Pair:
         """For each axis of the second term, which of the first's it is."""
         slots = [axis.slot if axis.total > 1 else None for axis in self.first.axes]
         return tuple(
-            slots.index(own.slot) if own.slot in slots else None for own in self.second.axes
+            slots.index(axis.slot) if axis.slot in slots else None for axis in self.second.axes
         )
 
     @property
     def is_banded(self) -> bool:
-        return any(own is not None for own in self.shared)
+        return any(at is not None for at in self.shared)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         pairs = zip(self.second.axes, self.shared, strict=True)
-        second = (axis.total if own is None else 2 * axis.band - 1 for axis, own in pairs)
+        second = (axis.total if at is None else 2 * axis.band - 1 for axis, at in pairs)
         leading, *others = (axis.total for axis in self.first.axes)
         return len(self.cut) if self.cut else leading, *others, *second
 
@@ -158,11 +158,13 @@ class Pair:
 
         Each step is a slot and its stride, and together they give the row's base.
         """
-        own = (axis for axis, at in zip(self.second.axes, self.shared, strict=True) if at is None)
+        unshared = (
+            axis for axis, at in zip(self.second.axes, self.shared, strict=True) if at is None
+        )
         first, second = (tuple(axis.band for axis in t.axes) for t in (self.first, self.second))
         strides, tiles, rise = _tiles(
             self.shape, first, second, self.shared, self.first is self.second
         )
-        slots = [axis.slot for axis in (*self.first.axes, *own)]
+        slots = [axis.slot for axis in (*self.first.axes, *unshared)]
         tiles = tiles - [0, 0, self.cut.start * strides[0], 0] if self.cut else tiles
         return np.array([*zip(slots, strides, strict=True)]), tiles, rise
