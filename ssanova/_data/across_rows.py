@@ -113,5 +113,5 @@ def restored(learned: Variable, original: Variable, dropped: bool) -> Variable:
         )
     if learned.source == original.source:
         return learned
-    own = {"source": original.source, "columns": original.columns}
-    return replace(learned, **own, rowwise=False, operands={})  # type: ignore[arg-type]
+    origin = {"source": original.source, "columns": original.columns}
+    return replace(learned, **origin, rowwise=False, operands={})  # type: ignore[arg-type]

@@ -278,7 +278,7 @@ def read_table(
     outcome.check()
     schema, columns = schema.learn(frame)
     restore = partial(restored, dropped=not keep.all())
-    variables = {key: restore(schema.variables[key], own) for key, own in inputs.items()}
+    variables = {key: restore(schema.variables[key], learned) for key, learned in inputs.items()}
     schema = replace(schema, variables=variables)
     schema.check()
     rows = Rows(columns | outcome.more_columns(frame, schema), *outcome.read(frame, schema))

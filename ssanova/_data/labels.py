@@ -179,7 +179,7 @@ def warn_of_doubts(levels: Sequence[Any], name: str) -> None:
             "are kept apart. To join them, use .str.strip().str.lower()."
         )
     stopped = [key for key in groups if key.endswith(".") and key[:-1] in groups]
-    if twins := [groups[own][0] for key in stopped for own in (key[:-1], key)]:
+    if twins := [groups[spelling][0] for key in stopped for spelling in (key[:-1], key)]:
         warn(
             f"{name} has levels that differ by a full stop at the end: {listing(twins, 12)}. They "
             "are kept apart. To join them, use .str.rstrip('.')."

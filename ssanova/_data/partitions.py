@@ -207,7 +207,7 @@ def _common_categories(a: pd.Series, b: pd.Series) -> pd.CategoricalDtype:
     if not a.cat.ordered:
         return pd.CategoricalDtype(union)
     for order in (first, second, union):
-        if all(order[order.isin(own)].equals(own) for own in (first, second)):
+        if all(order[order.isin(categories)].equals(categories) for categories in (first, second)):
             return pd.CategoricalDtype(order, ordered=True)
     raise SSANOVAError(
         f"The partitions give {a.name!r} different ordered categories. Declare them all, with "
@@ -219,10 +219,10 @@ def _stacked(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of a and then those of b, with common categories in each categorical."""
     a, b = a.copy(), b.copy()
     for name in a:
-        if all(isinstance(own[name].dtype, pd.CategoricalDtype) for own in (a, b)):
+        if all(isinstance(frame[name].dtype, pd.CategoricalDtype) for frame in (a, b)):
             common = _common_categories(a[name], b[name])
-            for own in (a, b):  # astype would ignore the order of unordered categories
-                own[name] = own[name].cat.set_categories(common.categories, common.ordered)
+            for frame in (a, b):  # astype would ignore the order of unordered categories
+                frame[name] = frame[name].cat.set_categories(common.categories, common.ordered)
     return concat([a, b], ignore_index=True)
 
 

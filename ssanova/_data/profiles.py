@@ -175,7 +175,7 @@ def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, ColumnProfile]
 
 def inputs_of(schema: Schema) -> list[str]:
     """Return the columns that are more than an offset or the groups of a random effect."""
-    factors = [own for own in schema.formula.factors if own.kind not in ("re", "offset")]
+    factors = [factor for factor in schema.formula.factors if factor.kind not in ("re", "offset")]
     return schema.columns(key for factor in factors for key in keys_of(factor))
 
 

@@ -47,7 +47,7 @@ def count(columns: Columns) -> int:
 
 
 def equal_rows(*columns: Array) -> tuple[Array, Array]:
-    """Return the first of each set of rows that agree in all these, and the set of each row."""
+    """Return the first of each set of rows that agree in every array, and each row's set."""
     table = np.column_stack(columns).astype(float) + 0.0  # which also makes -0.0 equal to 0.0
     packed = np.ascontiguousarray(table).view(np.dtype((np.void, 8 * table.shape[1])))
     return np.unique(packed.ravel(), return_index=True, return_inverse=True)[1:]

@@ -97,8 +97,8 @@ class Series:
         """Number the combinations of the columns in ``by=``, and return each row's number."""
         codes = np.zeros(len(frame), dtype=np.int64)
         for name in self.groups:
-            own, levels = pd.factorize(frame[name])
-            codes = pd.factorize(codes * len(levels) + own)[0]
+            column_codes, levels = pd.factorize(frame[name])
+            codes = pd.factorize(codes * len(levels) + column_codes)[0]
         return codes
 
     def neighbours(self, frame: pd.DataFrame) -> Neighbours:

@@ -127,7 +127,9 @@ class Variable:
         """Return the result of an expression as a Series or a frame with this many rows."""
         try:
             if isinstance(value, dict):
-                value = pd.DataFrame({str(key): np.asarray(own) for key, own in value.items()})
+                value = pd.DataFrame(
+                    {str(key): np.asarray(column) for key, column in value.items()}
+                )
             if np.ndim(value) in (1, 2) and len(value) == length and np.size(value):
                 is_column = np.ndim(value) == 1
                 return pd.Series(value, name=self.label) if is_column else pd.DataFrame(value)
@@ -170,7 +172,9 @@ class Variable:
                 learned = replace(self, state={}, operands=operands)
                 return learned, learned.values(frame, context, learned.state)
             # What periods cannot do, such as day_name(), is done with their first days.
-            operands = {name: replace(own, frequency=None) for name, own in operands.items()}
+            operands = {
+                name: replace(operand, frequency=None) for name, operand in operands.items()
+            }
         learned = replace(self, state={}, operands=operands)
         return learned, learned.values(frame, context, learned.state)
 

@@ -258,7 +258,7 @@ def expand_terms(schema: Schema, summary: DataSummary) -> Design:
     parts = (builder.marginals, builder.fixed, builder.subspaces, builder.offsets)
     design = Design(schema, *map(tuple, parts))  # type: ignore[arg-type]
     groups = (_correlated(design, group, summary) for group in formula.correlated)
-    return replace(design, correlated=tuple(own for own in groups if own.n_angles))
+    return replace(design, correlated=tuple(group for group in groups if group.n_angles))
 
 
 def build_design(schema: Schema, summary: DataSummary) -> Design:

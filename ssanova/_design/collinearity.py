@@ -123,7 +123,7 @@ def null_triangle(design: Design, source: Source, summary: DataSummary) -> Array
     others = list(dict.fromkeys(design.column_terms[:j][shares > 1e-6 * shares.max()]))
     if others == ["Intercept"]:
         raise SSANOVAError(f"{name} is constant, so collinear with the intercept. Remove {term}.")
-    smooth = {own.label for own in design.schema.formula.terms if own.is_smooth} & {term, *others}
+    smooth = {t.label for t in design.schema.formula.terms if t.is_smooth} & {term, *others}
     note = " Note that s(x) and tp(x, z) already include a line in x." if smooth else ""
     if "by=" in term and smooth - {term}:
         note = " Beside s(x), write s(x, m=2) + s(x, by=g, m=1), whose curves have no such line."

@@ -15,8 +15,11 @@ def terms_like_the_error(data: Dataset) -> list[str]:
     for term in dict.fromkeys(part.term for part in design.subspaces):
         keys = design.keys({part.name for part in design.subspaces if part.term == term})
         variables = [design.schema.variables[key] for key in keys]
-        if not all(own.is_factor and (own.grouping or not own.ordered) for own in variables):
+        if not all(
+            variable.is_factor and (variable.grouping or not variable.ordered)
+            for variable in variables
+        ):
             continue
-        if np.prod([float(len(own.levels)) for own in variables]) >= data.n:
+        if np.prod([float(len(variable.levels)) for variable in variables]) >= data.n:
             found += [term] * (len(cells(rows, keys)) == len(rows))
     return found

@@ -150,7 +150,7 @@ class Design:
             if name in spellings:
                 return [spellings.index(name)]
         selection = self.select([name])
-        return [i for i, own in enumerate(names) if own in selection]
+        return [i for i, part_name in enumerate(names) if part_name in selection]
 
     def keys(self, selection: Collection[str]) -> list[str]:
         """Return the variables that some parts read."""
@@ -166,10 +166,10 @@ class Design:
         S, start = np.zeros((len(self.column_names), count(columns))), 0
         for part in self.fixed:
             if selection is None or part.name in selection:
-                own = np.s_[start : start + len(part.columns)]
-                S[own] = self._product(part, columns)
+                span = np.s_[start : start + len(part.columns)]
+                S[span] = self._product(part, columns)
                 if self.centres is not None:
-                    S[own] -= self.centres[own, None]
+                    S[span] -= self.centres[span, None]
             start += len(part.columns)
         return S.T
 

@@ -83,20 +83,20 @@ class Effect:
 
     def of(self, part: Part) -> list[Summand]:
         """Return the summands that come from one part."""
-        return [own for own in self.summands if own.part is part]
+        return [summand for summand in self.summands if summand.part is part]
 
     @property
     def parts(self) -> frozenset[str]:
         """The names of the parts that it draws on."""
-        return frozenset(own.part.name for own in self.summands)
+        return frozenset(summand.part.name for summand in self.summands)
 
     @property
     def keys(self) -> list[str]:
         """The variables that it depends on."""
         marginals = [
             self.design.marginals[index]
-            for own in self.summands
-            for index, mode in own.marginals
+            for summand in self.summands
+            for index, mode in summand.marginals
             if mode is not Mode.AVERAGED
         ]
         return list(dict.fromkeys(key for marginal in marginals for key in marginal.keys))
@@ -114,8 +114,8 @@ class Effect:
             return np.broadcast_to(values, (len(values), S.shape[1]))
 
         for part in design.fixed:
-            for own in self.of(part):
-                factors = [functions(*marginal) for marginal in own.marginals]
+            for summand in self.of(part):
+                factors = [functions(*marginal) for marginal in summand.marginals]
                 S[start : start + len(part.columns)] += reduce(row_products, factors)
             start += len(part.columns)
         return S.T
@@ -139,10 +139,12 @@ class Effect:
         summands = []
         for part in (*self.design.fixed, *self.design.subspaces):
             modes = [Mode.RAW] * len(part.pieces)
-            if not (own := self.of(part)):
+            if not (present := self.of(part)):
                 summands.append(Summand(part, tuple(modes)))
             for i in (
-                np.flatnonzero([mode is Mode.AVERAGED for mode in own[0].modes]) if own else ()
+                np.flatnonzero([mode is Mode.AVERAGED for mode in present[0].modes])
+                if present
+                else ()
             ):
                 summands.append(Summand(part, (*modes[:i], Mode.CENTRED, *modes[i + 1 :])))
                 modes[i] = Mode.AVERAGED
@@ -151,13 +153,13 @@ class Effect:
     def coefficient(self, multipliers: Sequence[str]) -> "Effect":
         """Return the function whose value, where these plain numbers are one, is their slope."""
         summands = []
-        for own in self.summands:
-            keys = [self.design.marginals[index].keys[0] for index, _ in own.marginals]
+        for summand in self.summands:
+            keys = [self.design.marginals[index].keys[0] for index, _ in summand.marginals]
             slopes = [key in multipliers for key in keys]
-            pairs = list(zip(slopes, own.modes, strict=True))
+            pairs = list(zip(slopes, summand.modes, strict=True))
             if (True, Mode.AVERAGED) not in pairs:
                 modes = tuple(Mode.RAW if is_slope else mode for is_slope, mode in pairs)
-                summands.append(Summand(own.part, modes))
+                summands.append(Summand(summand.part, modes))
         return Effect(self.design, tuple(summands))
 
 
@@ -166,11 +168,11 @@ def population_terms(design: Design) -> list[Term]:
     return [term for term in design.schema.formula.terms if not term.kinds & {"re", "offset"}]
 
 
-def _belongs(marginal: Marginal, own: Marginal) -> bool:
-    """Whether the functions of a marginal are among those of a term's own."""
-    if marginal is own or marginal.keys != own.keys:
-        return marginal is own
-    return not marginal.space.decay and (not own.space.decay or own.space.null_degree > 0)
+def _belongs(marginal: Marginal, of_term: Marginal) -> bool:
+    """Whether the functions of a marginal are among those of a term's marginal."""
+    if marginal is of_term or marginal.keys != of_term.keys:
+        return marginal is of_term
+    return not marginal.space.decay and (not of_term.space.decay or of_term.space.null_degree > 0)
 
 
 def effects_of(design: Design) -> dict[str, Effect]:
@@ -189,8 +191,8 @@ def effects_of(design: Design) -> dict[str, Effect]:
 
     def owner(varying: list[Marginal], source: str) -> str:
         keys = frozenset(key for marginal in varying for key in marginal.keys)
-        for label, own in by_keys.get(keys, ()):
-            orders = permutations(own) if len(own) == len(varying) else ()
+        for label, marginals in by_keys.get(keys, ()):
+            orders = permutations(marginals) if len(marginals) == len(varying) else ()
             if any(all(map(_belongs, varying, order)) for order in orders):
                 return label
         return source if varying else INTERCEPT

@@ -68,8 +68,8 @@ def _check_options(schema: Schema, summary: DataSummary) -> None:
         if schema.variables[factor.sources[0]].is_factor:
             continue
         spaces = [
-            vars(marginal_of(factor, own, summary).space)
-            for own in (schema, replace(schema, formula=unchanged))
+            vars(marginal_of(factor, version, summary).space)
+            for version in (schema, replace(schema, formula=unchanged))
         ]
         if all(np.array_equal(value, spaces[1][name]) for name, value in spaces[0].items()):
             continue
@@ -89,11 +89,11 @@ def _check_means_of_levels(schema: Schema) -> None:
     terms = schema.formula.terms
     read = [[key for factor in term.factors for key in keys_of(factor)] for term in terms]
     levels = [
-        {*schema.columns(own)} for own in read if all(schema.variables[k].is_factor for k in own)
+        {*schema.columns(keys)} for keys in read if all(schema.variables[k].is_factor for k in keys)
     ]
     for term in terms:
         for by in (factor for factor in term.factors if factor.kind == "by"):
-            if not any({*schema.columns(by.sources)} <= own for own in levels):
+            if not any({*schema.columns(by.sources)} <= columns for columns in levels):
                 warn(
                     f"The curves of {term.label} each average zero, and the model lacks the means "
                     f"of the levels. Write {by.label} + {term.label}."

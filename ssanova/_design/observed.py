@@ -90,14 +90,15 @@ class LazyRows:
         found = fold_partitions(
             self.source.frame.to_delayed(), partial(_profiles, reader=reader), _join_profiles
         )
-        for name, own in found.items():
-            if own.levels:  # partitions meet them in no particular order
-                levels = in_natural_order(own.levels, self.level_examples[name])
-                found[name] = replace(own, levels=levels)
+        for name, profile in found.items():
+            if profile.levels:  # partitions meet them in no particular order
+                levels = in_natural_order(profile.levels, self.level_examples[name])
+                found[name] = replace(profile, levels=levels)
         for variable in reader.schema.variables.values():
-            own = found[variable.columns[0]]  # C(g, levels=) gives the variable an order of its own
-            if variable.is_factor and set(own.levels) == set(variable.levels):
-                found[variable.columns[0]] = replace(own, levels=variable.levels)
+            # C(g, levels=) gives the variable an order of its own
+            profile = found[variable.columns[0]]
+            if variable.is_factor and set(profile.levels) == set(variable.levels):
+                found[variable.columns[0]] = replace(profile, levels=variable.levels)
         return found
 
 

@@ -65,17 +65,19 @@ class PrincipalAxes:
     def of(cls, design: Design, kept: Array | None = None) -> "PrincipalAxes":
         """Return the groups of a design, or of the submodel with only the ``kept`` subspaces."""
         groups = []
-        for own in design.correlated:
+        for group in design.correlated:
             left = (
-                np.ones(len(own.subspaces), dtype=bool) if kept is None else kept[[*own.subspaces]]
+                np.ones(len(group.subspaces), dtype=bool)
+                if kept is None
+                else kept[[*group.subspaces]]
             )
             frame = (
                 np.eye(len(left))
                 if left.all()
-                else np.linalg.qr(np.linalg.inv(own.whitener)[:, left])[0]
+                else np.linalg.qr(np.linalg.inv(group.whitener)[:, left])[0]
             )
             groups.append(
-                Group(own.subspaces, tuple(np.array(own.subspaces)[left].tolist()), frame)
+                Group(group.subspaces, tuple(np.array(group.subspaces)[left].tolist()), frame)
             )
         return cls(len(design.subspaces), tuple(groups))
 
@@ -115,16 +117,16 @@ class PrincipalAxes:
             return whole[first, second]
 
         for (_, axes, _), places in self._places():
-            own, size, variances = angles[places], len(axes), theta[list(axes)]
-            back = rotation(own, size).T
-            moves = [back @ rotation(own, size, (a,)) for a in range(len(own))]
+            group_angles, size, variances = angles[places], len(axes), theta[list(axes)]
+            back = rotation(group_angles, size).T
+            moves = [back @ rotation(group_angles, size, (a,)) for a in range(len(group_angles))]
             for a, move in enumerate(moves):
                 slopes[k + places[a]] = entries(axes, move * variances)
                 for j, axis in enumerate(axes):
                     curvatures.append((axis, k + places[a], entries(axes, move * np.eye(size)[j])))
                 for b in range(a + 1):
                     half = (
-                        back @ rotation(own, size, (a, b)) * variances
+                        back @ rotation(group_angles, size, (a, b)) * variances
                         + move * variances @ moves[b].T
                     )
                     curvatures.append((k + places[b], k + places[a], entries(axes, half)))
@@ -148,7 +150,7 @@ def turned(X: Array, owners: Array, turns: list[tuple[tuple[int, ...], Array]], 
 def covariances(design: Design, theta: Array, angles: Array) -> Array:
     """Return the (k, k) covariance over σ² of the subspaces' coefficients, in the data's units."""
     found, turns = np.diag(theta), PrincipalAxes.of(design).turns(angles)
-    for group, (own, R) in zip(design.correlated, turns, strict=True):
-        root = group.whitener @ R * np.sqrt(theta[list(own)])
-        found[np.ix_(own, own)] = root @ root.T
+    for group, (axes, R) in zip(design.correlated, turns, strict=True):
+        root = group.whitener @ R * np.sqrt(theta[list(axes)])
+        found[np.ix_(axes, axes)] = root @ root.T
     return found

@@ -36,7 +36,7 @@ def full_rank_blocks(
 def _blocks(
     products: tuple[tuple[int, ...], ...], intercept: bool, are_factors: tuple[bool, ...]
 ) -> list[list[list[tuple[int, bool]]]]:
-    """Do the same for numbered variables, by showing formulaic two dummy rows."""
+    """Return `full_rank_blocks` for numbered variables, by showing formulaic two dummy rows."""
     import formulaic
 
     dummy = {

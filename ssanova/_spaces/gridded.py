@@ -45,7 +45,7 @@ class GriddedBasis(KnotBasis):
 
     def covers(self, x: Array) -> Array:
         """Mark the inputs that lie on the grid."""
-        units = [own.spline.unit(u) for own, u in zip(self.grid, x.T, strict=True)]
+        units = [axis.spline.unit(u) for axis, u in zip(self.grid, x.T, strict=True)]
         return (reduce(np.minimum, units) >= 0) & (reduce(np.maximum, units) <= 1)
 
     def exact(self, x: Array) -> Array:
@@ -62,16 +62,16 @@ class GriddedBasis(KnotBasis):
         points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
         Z, before = self.exact(points.reshape(-1, len(nodes))), 1
         for inverse in inverses:
-            for own in Z.reshape(before, len(inverse), -1):
-                for part in slices(own.shape[1], _CACHED // len(inverse)):
-                    own[:, part] = matmul(inverse, own[:, part])
+            for slab in Z.reshape(before, len(inverse), -1):
+                for part in slices(slab.shape[1], _CACHED // len(inverse)):
+                    slab[:, part] = matmul(inverse, slab[:, part])
             before *= len(inverse)
         return Z
 
     def _products(self, x: Array) -> scipy.sparse.csr_array:
-        """Return those products at some inputs, (points, products)."""
+        """Return the products of B-splines at some inputs, (points, products)."""
         firsts, bands = zip(*map(SplineBasis.raw, self.grid, x.T), strict=True)
-        shape, values = [own.band[1] for own in self.grid], reduce(row_products, bands)
+        shape, values = [axis.band[1] for axis in self.grid], reduce(row_products, bands)
         offsets = np.ravel_multi_index(tuple(np.indices([*map(len, bands)])), shape).ravel()
         return band_matrix(np.ravel_multi_index(firsts, shape), offsets, values, prod(shape))
 

@@ -48,7 +48,7 @@ class Space(Protocol):
 
     @property
     def null_units(self) -> Array:
-        """The matrix that turns their coefficients into the data's units."""
+        """The matrix that turns the unpenalised functions' coefficients into the data's units."""
 
     @property
     def penalised(self) -> bool:
@@ -116,7 +116,7 @@ class Request(Protocol):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of its variables."""
+        """The names of the factor's variables."""
 
     @property
     def options(self) -> dict[str, Any]: ...

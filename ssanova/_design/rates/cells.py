@@ -35,7 +35,7 @@ _EMPTY = 0.02  # the weight of an empty cell in choosing features, as a share of
 
 def spline_of(design: Design, key: str) -> Spline | None:
     """Return the spline of a variable, if the model has one."""
-    spaces = (own.space for own in design.marginals if own.keys == (key,))
+    spaces = (marginal.space for marginal in design.marginals if marginal.keys == (key,))
     return next((space for space in spaces if isinstance(space, Spline)), None)
 
 
@@ -70,7 +70,7 @@ def _with_ties_spread(data: Dataset, keys: Sequence[str]) -> Rows:
         np.repeat(np.arange(len(rows)), copies)
     )
     formula, columns = design.schema.formula, dict(rows.columns)
-    bounded = {own.factor.sources[0] for own in formula.options if own.name == "domain"}
+    bounded = {option.factor.sources[0] for option in formula.options if option.name == "domain"}
     for key in sorted(keys):
         x, spline = spread_ties(columns[key], rng), spline_of(design, key)
         if spline and spline.periodic:
@@ -102,10 +102,10 @@ def _strata(design: Design, rows: Rows, keys: Sequence[str], cells: int) -> tupl
 def crossed(given: Columns, size: int, axes: Columns) -> Columns:
     """Return each of ``size`` given points with every combination of the values along some axes."""
     places = np.indices((size, *map(len, axes.values()))).reshape(len(axes) + 1, -1)
-    own = {
+    along_axes = {
         key: values[place] for (key, values), place in zip(axes.items(), places[1:], strict=True)
     }
-    return take(given, places[0]) | own | {ONES: ones(places.shape[1]), STRATUM: places[0]}
+    return take(given, places[0]) | along_axes | {ONES: ones(places.shape[1]), STRATUM: places[0]}
 
 
 def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset, Edges, list[str]]:
@@ -115,15 +115,19 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
     divided by its volume. ``given`` names the columns that are conditioned on.
     """
     variables = schema.variables
-    is_given = {key: own.columns[0] in given for key, own in variables.items()}
-    factors = [key for key, own in variables.items() if own.is_factor and not is_given[key]]
-    numeric = [key for key, own in variables.items() if not (own.is_factor or is_given[key])]
+    is_given = {key: variable.columns[0] in given for key, variable in variables.items()}
+    factors = [
+        key for key, variable in variables.items() if variable.is_factor and not is_given[key]
+    ]
+    numeric = [
+        key for key, variable in variables.items() if not (variable.is_factor or is_given[key])
+    ]
     # The model is checked on the rows as given, since spreading would hide a constant or collinear
     # column. Its spaces are then chosen for the spread values, which their domains must hold.
     rows = _with_ties_spread(Dataset.of(schema, rows), numeric)
     design = identified_terms(expand_terms(schema, summary_of(rows)), given)
 
-    dimensions = sum(not own.is_factor for own in variables.values())
+    dimensions = sum(not variable.is_factor for variable in variables.values())
     fewest, most = _CELLS[max(dimensions, 1)]
     count = int(np.clip(fewest * (len(rows) / _FEW_ROWS) ** 0.25, fewest, most))
     more = _LONE_GIVEN if (dimensions, len(numeric)) == (2, 1) else 1
@@ -133,18 +137,18 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
     edges = {
         k: _edges(rows.columns[k], _domain(design, k, rows.columns[k]), count) for k in numeric
     }
-    axes = {key: (own[1:] + own[:-1]) / 2 for key, own in edges.items()}
+    axes = {key: (breaks[1:] + breaks[:-1]) / 2 for key, breaks in edges.items()}
     axes |= {key: np.arange(len(variables[key].levels)) for key in factors}
     shape = (stratum.max() + 1, *map(len, axes.values()))
     _limits.require(
         prod(shape), _limits.NODES, "Cells of the density", "Pool levels, or drop a factor."
     )
 
-    places = [np.searchsorted(own[1:-1], rows.columns[key]) for key, own in edges.items()]
+    places = [np.searchsorted(breaks[1:-1], rows.columns[key]) for key, breaks in edges.items()]
     cell = np.ravel_multi_index([stratum, *places, *(rows.columns[key] for key in factors)], shape)
     counts, volumes = np.bincount(cell, rows.weights, prod(shape)), np.ones(shape)
-    for axis, own in enumerate(edges.values(), 1):
-        volumes *= np.diff(own).reshape(-1, *[1] * (len(shape) - axis - 1))
+    for axis, breaks in enumerate(edges.values(), 1):
+        volumes *= np.diff(breaks).reshape(-1, *[1] * (len(shape) - axis - 1))
     cells = Rows(crossed(points, shape[0], axes), counts / volumes.ravel(), volumes.ravel())
 
     summary = summary_of(cells)

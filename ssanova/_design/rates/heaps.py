@@ -33,12 +33,12 @@ def _half_widths(x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 
     spread, reach = np.subtract(*np.percentile(x, [75, 25])) or x.std(), np.empty(len(x))
     of_value, peers, order = _half_gaps(values), np.arange(len(values)), np.argsort(layers)
-    for own in np.split(order, np.flatnonzero(np.diff(layers[order])) + 1):
-        peers = peers[counts[peers] >= heights[own].min()]
+    for members in np.split(order, np.flatnonzero(np.diff(layers[order])) + 1):
+        peers = peers[counts[peers] >= heights[members].min()]
         most = _FURTHEST if len(peers) > 1 else _ALONE
         wider = np.minimum(_half_gaps(values[peers]), most * spread)
         of_value[peers] = np.maximum(of_value[peers], wider)
-        reach[own] = of_value[which[own]]
+        reach[members] = of_value[which[members]]
     return reach * (counts[which] > 1), ranks
 
 

@@ -24,7 +24,11 @@ def at_times(
 ) -> Columns:
     """Return some rows of the encoded frame, each with another value in the column ``time``."""
     found = take({key: x for key, x in columns.items() if key not in (START, STOP, STRATUM)}, rows)
-    readers = [key for key, own in schema.variables.items() if time in own.columns and key in found]
+    readers = [
+        key
+        for key, variable in schema.variables.items()
+        if time in variable.columns and key in found
+    ]
     if not readers:
         return found
     values = from_floats(times, kind_of(frame[time]) if time in frame else "number", None)
@@ -57,7 +61,7 @@ def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]
     rows, stop = table.rows, table.rows.columns[STOP]
     start, events = rows.columns.get(START, np.zeros(len(rows))), rows.y > 0
     stop = np.where(stop > 0, stop, stop.min(where=stop > 0, initial=stop.max() or 1.0) / 2)
-    keys = [key for key, own in schema.variables.items() if own.columns != (time,)]
+    keys = [key for key, variable in schema.variables.items() if variable.columns != (time,)]
     examples, pattern = equal_rows(np.zeros(len(rows)), *(rows.columns[key] for key in keys))
     count = min(_INTERVALS_PER_CUBE_ROOT * np.cbrt(events.sum()), _AMPLE_ROWS / len(examples))
     count = int(np.clip(count, _FEWEST, _MOST)) if time in schema.columns() else 1
@@ -65,7 +69,10 @@ def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]
     _limits.require(len(examples) * count, _limits.NODES, "Intervals of follow-up", remedy)
 
     edges = _edges(start, stop, events, count)
-    if any(time in own.columns and not own.is_column for own in schema.variables.values()):
+    if any(
+        time in variable.columns and not variable.is_column
+        for variable in schema.variables.values()
+    ):
         edges = np.union1d(edges, _by_ratio(stop))  # as the logarithm of time needs near zero
     shape = len(examples), len(edges) - 1
 
@@ -80,8 +87,8 @@ def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]
     exposure += tabulated(last, w * spans * (stop - edges[last]))
     inner = np.minimum(first + 1, last)
     present, whole = (
-        np.cumsum(tabulated(inner, own) - tabulated(last, own), axis=1)
-        for own in (spans, w * spans)
+        np.cumsum(tabulated(inner, amounts) - tabulated(last, amounts), axis=1)
+        for amounts in (spans, w * spans)
     )
     exposure += (present > 0) * np.maximum(whole, 0) * np.diff(edges)
 
