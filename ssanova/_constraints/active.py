@@ -51,8 +51,8 @@ class Active:
         selections = [frozenset(p.name for p in parts if p.term == term) for term in terms]
         shares, total = np.zeros(len(terms)), 1e-300
         for rows in _blocks(sample):
-            K, *own = active._rows(posterior, rows, [design.everything, *selections])
-            shares += [np.einsum("ij,ij->", K, part) for part in own]
+            K, *by_term = active._rows(posterior, rows, [design.everything, *selections])
+            shares += [np.einsum("ij,ij->", K, part) for part in by_term]
             total += np.einsum("ij,ij->", K, K)
         weights = np.abs(shares) + 1e-9 * total
         shares += (total - shares.sum()) * weights / (weights.sum() or 1)

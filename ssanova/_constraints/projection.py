@@ -85,7 +85,7 @@ def _by_block_pivoting(M: Array, needed: Array, active: Array) -> tuple[Array, b
 
 
 def _by_daqp(L: Array, needed: Array, guess: Array) -> Array:
-    """Return the same mask by a dual method, which changes one inequality at a time."""
+    """Return a mask of the active inequalities by a dual method, changing one at a time."""
     count, rows, limits = len(L), np.ascontiguousarray(-L), np.minimum(-needed, 1e20)
     for sense in (guess, np.zeros(count)):
         _, _, flag, info = daqp.solve(

@@ -23,7 +23,7 @@ def positive_squares(squares: Array) -> Array:
 
 
 def _formula(terms: dict[str, list[Array]], rows: int) -> str:
-    """Return a sum of those terms that the data can estimate.
+    """Return a sum of the ``terms`` that the data can estimate.
 
     ``terms`` maps each term, in order, to its unpenalised columns. A term is left out if those are
     collinear with the ones before, as happens with only two or three distinct times. The sum ends

@@ -176,7 +176,7 @@ class CovarianceResults:
         return self._surface.matrix(np.sort(time))[np.ix_(rank, rank)]
 
     def innovation_variances(self, times: Any = None) -> Array:
-        """Return the variances of the errors of those predictions.
+        """Return the variances of the errors in predicting each visit from the earlier ones.
 
         Examples
         --------

@@ -54,7 +54,7 @@ class Quadratic:
 
     @cached_property
     def sample(self) -> Rows:
-        """The sample of those rows, which takes no pass over the rest."""
+        """The sample of the `independent` rows, which takes no pass over the rest."""
         if self.data.summary.sample is self.data.source:
             return self.independent.rows
         sample = self.data.summary.sample
@@ -70,7 +70,7 @@ class Likelihood(Protocol):
 
     @property
     def correlation(self) -> Correlation | None:
-        """That of neighbouring errors, if they have any."""
+        """The correlation of neighbouring errors, if they have any."""
 
     @property
     def is_quadratic(self) -> bool:
@@ -89,7 +89,7 @@ class Likelihood(Protocol):
         """What is estimated beside f, θ and the scale."""
 
     def restart_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
-        """Values of those parameters near which the criterion may have another minimum.
+        """Values of the `parameters` near which the criterion may have another minimum.
 
         Each comes with whether to look for it from θ = 0, and not from the best θ at those values.
         ``flexibility`` is the number of features that f has for each row.
@@ -105,7 +105,7 @@ class Likelihood(Protocol):
         """Return the deviance of independent rows at their ``eta``, or infinity if it has none."""
 
     def normaliser(self, rows: Rows, scale: float) -> float:
-        """Return the rest of -2 log likelihood, less any terms that no parameter enters."""
+        """Return -2 log likelihood less the deviance's part and terms that no parameter enters."""
 
     def derivatives(self, rows: Rows, kind: Curvature) -> tuple[Array, Array]:
         """Return each row's score at its ``eta``, and its curvature, which may be negative."""
@@ -120,4 +120,4 @@ class Likelihood(Protocol):
         """Return the quadratic at each row's ``eta``."""
 
     def log_determinant(self, data: Dataset) -> float:
-        """Return that of the correlation matrix of the errors."""
+        """Return the log determinant of the correlation matrix of the errors."""

@@ -60,7 +60,7 @@ class RiskProfile:
 
     @cached_property
     def totals(self) -> Array:
-        """S_l."""
+        """S_l, the total risk in each step's risk set."""
         return self.sets.sums(self.risk, np.ones((1, len(self.rows))))[0]
 
     @cached_property
@@ -185,7 +185,7 @@ class Partial(Independent):
         return -2 * self.profile(rows).saturated
 
     def derivatives(self, rows: Rows, kind: Curvature) -> tuple[Array, Array]:
-        """Return those of the Poisson rows. A row that is never at risk gets next to no weight."""
+        """Return the Poisson rows' score and weight. A row never at risk gets next to no weight."""
         expected = self.profile(rows).expected
         score = rows.weights * rows.y - expected - self.precision * (rows.eta - rows.eta.mean())
         return score, expected + (self.precision or 1e-100)
@@ -199,6 +199,6 @@ class Partial(Independent):
         found = self.profile(rows).gram(values, width)
         if self.precision:
             chunks = np.array_split(np.arange(len(rows)), len(rows) // _CHUNK_ROWS + 1)
-            total = np.sum([values(own).sum(axis=1) for own in chunks], axis=0)
+            total = np.sum([values(chunk).sum(axis=1) for chunk in chunks], axis=0)
             found += self.precision / len(rows) * np.outer(total, total)
         return found

@@ -28,7 +28,7 @@ _LEAVES, _CENSORED, _EVENT = range(3)  # their order at one time
 
 def _starts_of_runs(*keys: Array) -> Array:
     """Mark the entries in which any key differs from the entry before."""
-    changes = [own[1:] != own[:-1] for own in keys]
+    changes = [key[1:] != key[:-1] for key in keys]
     return np.append(np.ones(min(len(keys[0]), 1), dtype=bool), np.any(changes, axis=0))
 
 
@@ -41,9 +41,9 @@ def _bands(sizes: Array) -> Array:
 
 def _running(sums: Array, origins: Array, entries: Array, shift: Array) -> Array:
     """Return the sums of each entry's stratum before it, or through it where ``shift`` is true."""
-    found, own = sums.take(entries + shift, axis=1), origins[entries]
+    found, origin = sums.take(entries + shift, axis=1), origins[entries]
     if origins[-1] > 0:
-        found -= sums.take(np.maximum(own, 0), axis=1) * (own > 0)
+        found -= sums.take(np.maximum(origin, 0), axis=1) * (origin > 0)
     return found
 
 
@@ -128,13 +128,13 @@ class RiskSets:
             begun = self.first[slice(*np.searchsorted(self.first, ends) * self.has_ties)]
             through = np.append(self.last[times], chunk.stop - 1) - chunk.start
             entries = np.append(through, begun - chunk.start)
-            shifts, own = np.arange(len(entries)) < len(through), values(rows)
+            shifts, of_rows = np.arange(len(entries)) < len(through), values(rows)
             found = np.zeros((width, len(entries)))
 
             for band, carry in zip(bands, carries, strict=True):
                 sums = np.empty((width + 1, len(rows) + 1))  # whose last row counts the members
                 sums[:, 0], sums[-1, 1:] = carry * (origins[0] < 0), self.signs[chunk] * band[rows]
-                np.multiply(own, sums[-1, 1:] * risk[rows], out=sums[:-1, 1:])
+                np.multiply(of_rows, sums[-1, 1:] * risk[rows], out=sums[:-1, 1:])
                 running = _running(np.cumsum(sums, axis=1, out=sums), origins, entries, shifts)
                 running[:, running[-1] == 0] = 0
                 carry[:] = running[:, len(through) - 1]
@@ -150,18 +150,18 @@ class RiskSets:
         """Return the sum of values (width, rows) times their risk, over each step's risk set."""
         swept = self.sweep(risk, lambda rows: values.take(rows, axis=1), len(values))
         _, *blocks = zip(*swept, strict=True)
-        A, before = (np.hstack(own).take(self.time, axis=1) for own in blocks)
+        A, before = (np.hstack(pieces).take(self.time, axis=1) for pieces in blocks)
         return A + self.fraction * (before - A) if self.has_ties else A
 
     def spread(self, sizes: Array, values: Array | float = 1.0) -> Array:
         """Add up sizes times values, (..., steps), over the steps that each row is at risk in."""
         found: Any = 0.0
         for band in _bands(sizes):
-            own = band * sizes * values
-            totals = np.zeros((*own.shape[:-1], len(self.last) + 1))
-            np.cumsum(self.by_time(own)[..., ::-1], axis=-1, out=totals[..., -2::-1])
+            amounts = band * sizes * values
+            totals = np.zeros((*amounts.shape[:-1], len(self.last) + 1))
+            np.cumsum(self.by_time(amounts)[..., ::-1], axis=-1, out=totals[..., -2::-1])
             part = totals[..., self.enters] - totals[..., self.leaves]
             if self.has_ties:
-                part[..., self.events] -= self.by_time(self.fraction * own)[..., self.time]
+                part[..., self.events] -= self.by_time(self.fraction * amounts)[..., self.time]
             found = found + part
         return found

@@ -47,8 +47,8 @@ class Jet(NamedTuple):
     def over_scale(self, log_scale: float) -> "Jet":
         """Return the function divided by a scale, whose logarithm becomes its last parameter."""
         value, gradient, hessian = (np.exp(-log_scale) * part for part in self)
-        own = np.array([[value]])
-        return Jet(float(value), gradient, hessian).extended(-own[0], own, -gradient[None])
+        corner = np.array([[value]])
+        return Jet(float(value), gradient, hessian).extended(-corner[0], corner, -gradient[None])
 
     def plus(self, other: "Jet") -> "Jet":
         return Jet(

@@ -53,17 +53,19 @@ class Parameters:
 
     @cached_property
     def lower(self) -> Array:
-        return np.append(np.zeros(self.k), [own.lower for own in self.others])
+        return np.append(np.zeros(self.k), [parameter.lower for parameter in self.others])
 
     @cached_property
     def upper(self) -> Array:
-        return np.append(self.ceiling, [own.upper for own in self.others])
+        return np.append(self.ceiling, [parameter.upper for parameter in self.others])
 
     def vector(self, start: Array) -> Array:
         """Return θ and any parameters that come with it, and then the others' present values."""
-        return np.append(start, [own.value for own in self.others[len(start) - self.k :]])
+        return np.append(
+            start, [parameter.value for parameter in self.others[len(start) - self.k :]]
+        )
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """Return what a problem is factorised at, which is θ with any angles; and the rest."""
-        size = self.k + sum(own.block == "axes" for own in self.others)
+        size = self.k + sum(parameter.block == "axes" for parameter in self.others)
         return x[:size], x[size:]

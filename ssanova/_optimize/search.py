@@ -43,7 +43,7 @@ class Search:
         """
         free = self.free(problem)
         theta, angles = theta[: len(free)], theta[len(free) :]
-        angles = angles if len(angles) else np.array([own.value for own in problem.parameters])
+        angles = angles if len(angles) else np.array([angle.value for angle in problem.parameters])
         if np.isnan(theta[free]).any():
             default = problem.start_values(self.criterion(problem), free)
             theta = np.where(np.isnan(theta), default, theta)

@@ -28,10 +28,10 @@ def has_class_weights(data: Dataset, family: Family) -> bool:
     rows, counts = data.summary.sample, data.summary.counts
     if not _is_binary(rows, family) or rows.operator is not None:
         return False
-    own = [(rows.weights / counts)[rows.y == y] for y in (0, 1)]
-    if min(map(len, own)) < 2 or any(np.ptp(w) > 1e-9 * w[0] for w in own):
+    by_class = [(rows.weights / counts)[rows.y == y] for y in (0, 1)]
+    if min(map(len, by_class)) < 2 or any(np.ptp(w) > 1e-9 * w[0] for w in by_class):
         return False
-    return not np.isclose(own[0][0], own[1][0])
+    return not np.isclose(by_class[0][0], by_class[1][0])
 
 
 def _is_frequency_table(data: Dataset, family: Family) -> bool:

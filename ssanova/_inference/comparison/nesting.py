@@ -37,7 +37,7 @@ class FixedParts:
     def of(
         cls, first: FittedModel, second: FittedModel, points: tuple[Columns, Columns] | None
     ) -> "FixedParts":
-        """Compare them at the same points, as each encodes them."""
+        """Compare two models' fixed parts at the same points, as each model encodes them."""
         links = [fit.estimate.family.link.label for fit in (first, second)]
         M, N = len(first.design.column_names), len(second.design.column_names)
         if points is None or links[0] != links[1] or M > N:

@@ -46,7 +46,7 @@ class _Linear:
     on_points: Array | None = None
 
     def roots(self, posterior: Posterior) -> Roots:
-        """Return the roots of their covariance under a posterior."""
+        """Return the roots of the functionals' covariance under a posterior."""
         found = Roots(matmul(posterior.fixed_root(), self.on_d.T))
         if self.effect is None or self.points is None:
             return found
@@ -54,7 +54,7 @@ class _Linear:
         return found + Roots.of(process, self.points, self.on_points)
 
     def under(self, posterior: Posterior) -> Functionals:
-        """Return their estimates under a posterior, with the function for their covariance."""
+        """Return the functionals' estimates under a posterior, and a covariance function."""
         values = matmul(self.on_d, posterior.d)
         if self.effect is not None and self.points is not None:
             values += self.on_points @ posterior.effect(self.effect, self.averages).mean(

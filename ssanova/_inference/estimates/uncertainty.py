@@ -43,7 +43,7 @@ class ParameterCovariance:
         return cls(reach, square_root(V))
 
     def moved(self, x: Array) -> Iterator[Array]:
-        """Yield θ and the angles, with each of those parameters in turn raised by the `STEP`."""
+        """Yield θ and the angles, with each uncertain one in turn raised by the `STEP`."""
         for i in np.flatnonzero(self.reach):
             yield x + STEP * self.reach * (np.arange(len(x)) == i)
 

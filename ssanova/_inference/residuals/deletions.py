@@ -36,7 +36,7 @@ class Deletions:
 
     @classmethod
     def of(cls, estimate: Estimate, quadratic: Quadratic, eta: Array) -> "Deletions":
-        """Compute them from a fit, the sum of squares that it minimises, and its η at the rows."""
+        """Compute the deletions from a fit, the sum of squares it minimises and its rows' η."""
         rows = quadratic.data.rows
         if quadratic.correlation is None:
             leverage = share = np.clip(estimate.leverage(rows), 0, 1)

@@ -120,12 +120,12 @@ class Family(ABC):
 
     @property
     def constants(self) -> dict[str, float]:
-        """Its own parameters by name, whether given or estimated."""
+        """The family's own parameters by name, whether given or estimated."""
         return {}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Those that are estimated."""
+        """The family's parameters that are estimated."""
         return ()
 
     def at(self, values: Array) -> Self:
@@ -133,7 +133,7 @@ class Family(ABC):
         return self
 
     def held(self) -> Self:
-        """Return the family with those fixed where they are."""
+        """Return the family with its `parameters` fixed where they are."""
         return self
 
     def normaliser(self, y: Array, weights: Array, scale: float) -> Array:
@@ -149,7 +149,7 @@ class Family(ABC):
 
     @property
     def has_one_information(self) -> bool:
-        """Whether `expansion` gives the same for the observed as for the expected."""
+        """Whether `expansion` gives the same for the observed information as for the expected."""
         return self.link.name == self.canonical_link
 
     @property

@@ -90,7 +90,7 @@ class Ordinal(Family):
         return self._edges[places] - eta, self._edges[places + 1] - eta
 
     def probabilities(self, eta: Array) -> Array:
-        """Return that of each level, (rows, levels)."""
+        """Return the probability of each level, (rows, levels)."""
         below, above = self._edges[:-1] - eta[:, None], self._edges[1:] - eta[:, None]
         return expit(above) * expit(-below) * -np.expm1(-np.diff(self._edges))
 

@@ -13,7 +13,7 @@ from ssanova._linalg import Array
 
 @dataclass(frozen=True)
 class Rate(Poisson):
-    """What they share."""
+    """The base of the families whose mean is a rate of events."""
 
     is_rate = True
     is_discrete = False
@@ -24,7 +24,7 @@ class Rate(Poisson):
         return weights * y * (np.log(np.where(y > 0, y, 1)) - 1)
 
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
-        """Return those of a time, given whether it is an event's and its cumulative hazard."""
+        """Return a time's two tails, given whether it is an event's and its cumulative hazard."""
         return -np.expm1(-mean), y * np.exp(-mean)
 
 

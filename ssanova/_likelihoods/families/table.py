@@ -91,7 +91,9 @@ def to_statsmodels(family: Family) -> Any:
 
     def named(module: Any, name: str) -> Any:
         members = (
-            own for key, own in vars(module).items() if key[0].isupper() and key.lower() == name
+            member
+            for key, member in vars(module).items()
+            if key[0].isupper() and key.lower() == name
         )
         return next(members, None)
 

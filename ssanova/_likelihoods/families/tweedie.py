@@ -51,7 +51,7 @@ def _log_series(log_rate: Array, shape: float) -> Array:
 
 
 def _interpolated_series(log_rate: Array, shape: float) -> Array:
-    """Return the same, from a cubic through the four nearest of some nodes if that is less work."""
+    """Return `_log_series`, from a cubic through the four nearest nodes if that is less work."""
     position = log_rate / (step := _GRID_STEP / (1 + shape))
     cell = np.floor(position)
     if not len(cell) or np.ptp(cell) + 4 > len(cell):
@@ -129,8 +129,10 @@ class Tweedie(ExponentialFamily):
 
     def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
         rate, found = self._rate(mean, precision), np.zeros(len(mean))
-        own, spread = p > np.exp(-rate), 1 / np.sqrt(rate * (2 - self.power))
-        found[own] = positive_quantile(self.tails, p[own], mean[own], precision[own], spread[own])
+        above, spread = p > np.exp(-rate), 1 / np.sqrt(rate * (2 - self.power))
+        found[above] = positive_quantile(
+            self.tails, p[above], mean[above], precision[above], spread[above]
+        )
         return found
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
