@@ -84,7 +84,9 @@ class Density:
         booleans = (name for name in schema.columns() if pd.api.types.is_bool_dtype(frame[name]))
         frame = frame.astype(dict.fromkeys(booleans, "category"))
         schema, learned, table = read_table(frame, schema, outcome, arrays)
-        numeric = [own.label for own in schema.variables.values() if not own.is_factor]
+        numeric = [
+            variable.label for variable in schema.variables.values() if not variable.is_factor
+        ]
         remedy = f"Drop some of {listing(numeric)}, or cut them into factors."
         _limits.require(len(numeric), _limits.DIMENSIONS, "Numeric variables of a density", remedy)
 

@@ -150,7 +150,7 @@ def thin_qr(A: Array) -> tuple[Array, Array]:
 
 
 def qr_triangle(A: Array) -> Array:
-    """Return that R alone, in a third of the time."""
+    """Return only the upper triangular R of `thin_qr`, in a third of the time."""
     if A.size == 0:
         return np.zeros((A.shape[1], A.shape[1]))
     size = min(A.shape)

@@ -81,7 +81,7 @@ def refusal(used: Mapping[str, bool | str]) -> str:
 
     ``used`` says whether each part is in use. Text says that it is, and how to name it.
     """
-    names = {part: PARTS[part] if own is True else own for part, own in used.items() if own}
+    names = {part: PARTS[part] if name is True else name for part, name in used.items() if name}
     for (first, second), remedy in UNSUPPORTED.items():
         if first in names and second in names:
             return f"{names[first]} does not support {names[second]}. {remedy}"

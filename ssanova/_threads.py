@@ -17,7 +17,7 @@ def thread_count() -> int:
     """Return the cores that this process may use, within any limit such as joblib's workers get."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    return max(min([cores or 1, *(int(own) for own in limits if own.isdecimal())]), 1)
+    return max(min([cores or 1, *(int(limit) for limit in limits if limit.isdecimal())]), 1)
 
 
 def in_threads(work: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
@@ -33,4 +33,4 @@ def in_threads(work: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
             waiting.append(pool.submit(work, task))
             if len(waiting) > threads:
                 yield waiting.popleft().result()
-        yield from (own.result() for own in waiting)
+        yield from (future.result() for future in waiting)

@@ -42,7 +42,9 @@ class _DensityPlot:
     def _show_held_values(self, ax: Axes, varied: list[str]) -> None:
         """Say above the panel where the given variables that it does not vary are held."""
         held = ((self.along[k], self.typical[k][0]) for k in self.density.given if k not in varied)
-        subtitle(ax, *(f"{own.label} = {own.describe(value)}" for own, value in held))
+        subtitle(
+            ax, *(f"{dimension.label} = {dimension.describe(value)}" for dimension, value in held)
+        )
 
     def _lines(
         self, ax: Axes, key: str, x: Array, lines: Array, names: list[str], title: str
@@ -62,7 +64,7 @@ class _DensityPlot:
     def _combinations(self, factors: list[str]) -> tuple[Columns, list[str], str]:
         """Return some factors' codes, a name for each combination of levels, and a legend title."""
         levels = [self.along[key].levels for key in factors]
-        names = [", ".join(map(str, own)) for own in product(*levels)]
+        names = [", ".join(map(str, combination)) for combination in product(*levels)]
         codes = {key: self.along[key].grid(0) for key in factors}
         return codes, names, ", ".join(self.along[key].label for key in factors)
 
@@ -111,11 +113,11 @@ class _DensityPlot:
 
     def bars(self, ax: Axes, key: str) -> None:
         """Draw the probability of each level of one factor, with the others summed out."""
-        table, own = self.density.table(self.typical), self.along[key]
+        table, dimension = self.density.table(self.typical), self.along[key]
         shares = np.einsum(table, range(table.ndim), [[*self.density.levels].index(key)])
-        ax.bar(own.grid(0), shares, color=colour_of(ax, 0))
-        name_levels(ax.xaxis, own)
-        own.decorate(ax.xaxis)
+        ax.bar(dimension.grid(0), shares, color=colour_of(ax, 0))
+        name_levels(ax.xaxis, dimension)
+        dimension.decorate(ax.xaxis)
         label_values(ax, "probability")
         self._show_held_values(ax, [])
 

@@ -58,7 +58,9 @@ def readable(expression: str) -> str:
 
 def readable_term(term: Term) -> str:
     """Return the label of a term, with each of its expressions made `readable`."""
-    factors = (replace(own, sources=tuple(map(_plain, own.sources))) for own in term.factors)
+    factors = (
+        replace(factor, sources=tuple(map(_plain, factor.sources))) for factor in term.factors
+    )
     return unquoted(Term(tuple(factors)).label)
 
 
@@ -114,9 +116,9 @@ def abridged(names: list[str], room: float, font: FontProperties) -> list[str]:
         words = [name.split(" ") for name in names]
         spare = min(map(len, words)) - 1
         start = min(_shared(words), spare)
-        end = min(_shared([own[::-1] for own in words]), spare - start)
+        end = min(_shared([line[::-1] for line in words]), spare - start)
         names = [
-            "… " * bool(start) + " ".join(own[start : len(own) - end]) + " …" * bool(end)
-            for own in words
+            "… " * bool(start) + " ".join(line[start : len(line) - end]) + " …" * bool(end)
+            for line in words
         ]
     return [shortened(name, room, font) for name in names]

@@ -71,7 +71,8 @@ def _new_axes(groups: Sequence[Group]) -> list[Axes]:
     import matplotlib.pyplot as plt
 
     blocks = _blocks(groups)
-    width, sizes = max(map(_width, blocks)), [_SMALL if own.is_small else _PANEL for own in blocks]
+    width = max(map(_width, blocks))
+    sizes = [_SMALL if block.is_small else _PANEL for block in blocks]
     columns = [int(width / size[0]) for size in sizes]
     rows = [ceil(block.size / across) for block, across in zip(blocks, columns, strict=True)]
     heights = [size[1] * down for size, down in zip(sizes, rows, strict=True)]
@@ -81,10 +82,10 @@ def _new_axes(groups: Sequence[Group]) -> list[Axes]:
     outer, axes = figure.add_gridspec(len(blocks), height_ratios=heights), []
     for i, (block, down, across) in enumerate(zip(blocks, rows, columns, strict=True)):
         grid = outer[i].subgridspec(down, across)
-        own = [figure.add_subplot(grid[place]) for place in range(block.size)]
+        panels = [figure.add_subplot(grid[place]) for place in range(block.size)]
         if block.is_small:
-            _label_edges(own, across)
-        axes += own
+            _label_edges(panels, across)
+        axes += panels
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
     return axes

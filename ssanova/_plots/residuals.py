@@ -69,7 +69,8 @@ def _binned(ax: Axes, rows: Rows, mean: Array, scale: float) -> None:
     which = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
     trials = np.bincount(which, rows.weights)
     fit, seen, variance = (
-        np.bincount(which, rows.weights * own) / trials for own in (mean, rows.y, mean * (1 - mean))
+        np.bincount(which, rows.weights * values) / trials
+        for values in (mean, rows.y, mean * (1 - mean))
     )
     reach = _Z * np.sqrt(scale * variance / trials)
     limits = np.clip([fit - reach, fit + reach], 0, 1)
@@ -109,8 +110,8 @@ def _shares(ax: Axes, family: Ordinal, rows: Rows, response: str) -> None:
     fitted = 1 - np.cumsum(family.probabilities(rows.eta), axis=1)[:, :-1]
     seen = np.greater.outer(rows.y, family.scores[:-1])
     x, y = (
-        np.array([np.average(own[some], 0, rows.weights[some]) for some in bins])
-        for own in (fitted, seen)
+        np.array([np.average(shares[some], 0, rows.weights[some]) for some in bins])
+        for shares in (fitted, seen)
     )
     handles = [
         ax.plot(x[:, k], y[:, k], "o", color=COLOURS[k % len(COLOURS)], markersize=4)[0]

@@ -73,7 +73,7 @@ class TermPlot:
 
     def _labels(self, terms: functionals.Terms) -> list[str]:
         if terms is None:
-            labels = self.fitted.with_variance(lambda own: own.edf.to_frame()).index
+            labels = self.fitted.with_variance(lambda fitted: fitted.edf.to_frame()).index
             return list(labels) or ["Intercept"]
         if not (spellings := functionals.spellings_of(terms)):
             raise SSANOVAError("terms= is empty. Name a term, or leave it out to plot them all.")

@@ -28,7 +28,7 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
 
 
 def _fields(fitted: FittedModel, rows: bool) -> Fields:
-    """Return the fields at the top of a file. The last is any variance, a mapping of the same."""
+    """Return a file's top-level fields. The last maps the same fields of any variance model."""
     if not rows:
         fitted = record_of(fitted.estimate.posterior, RECORDS).without_rows(fitted)
     has_rows = rows and fitted.observations is not None and fitted.observations.table is not None

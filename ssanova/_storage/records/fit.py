@@ -59,7 +59,7 @@ def _read_settings(family: Family, errors: Any, **same: Any) -> Settings:
 
 
 def _tolerance_of_version_1(old: Fields) -> Fields:
-    """A family's search then raised any ``tol`` to at least 1e-5, so a refit is to do the same."""
+    """Raise a family's ``tol`` to at least 1e-5, as version 1 did, so that a refit does too."""
     search = old["search"]
     tol = search.tol if old["family"].is_linear else max(search.tol, 1e-5)
     return {"search": replace(search, tol=tol)}
