@@ -149,8 +149,11 @@ class Plan:
         return replace(attempt, reason="the trial has repaid its features", restarts=(rough,))
 
     def _restarts(self, fit: Fit) -> Attempt | None:
-        """Look for a lower minimum from other starts, as many as a problem of this size affords."""
-        if fit.attempt.stage is not Stage.SEARCH:
+        """Look for a lower minimum from other starts, as many as a problem of this size affords.
+
+        The minima of separated data are made by the prior, so a lower one is no better.
+        """
+        if fit.attempt.stage is not Stage.SEARCH or fit.posed.likelihood.has_prior:
             return None
         return fit.then("another minimum may be lower", stage=Stage.RESTARTS)
 

@@ -26,6 +26,8 @@ _LOOSEST = 1.4  # the leverage past which a feature that is left out would have 
 # takes about a second. A search costs the cube of the features, so beyond _BUDGET_ROWS the budget
 # grows as the cube root of the rows, and the time stays in proportion to them.
 _BUDGET, _BUDGET_ROWS = 1_024, 100_000
+# A product has far more features than rows, and a fit that interpolates would ask for them all.
+_PER_ROW, _AMPLE = 4, 600
 
 # The last features fit little but noise and are most of the cost of a pass, which goes as the rows
 # times the square of the features beyond the first few. The slack rises with that cost.
@@ -69,6 +71,7 @@ class RankRule:
             for shape in self.engine.truncation.shapes
         ]
         budget = _BUDGET * np.cbrt(max(self.data.n / _BUDGET_ROWS, 1)) * np.array(inputs)
+        budget = np.minimum(budget, max(_PER_ROW * self.data.n, _AMPLE))
         return np.maximum(first, self.automatic * budget).astype(int)
 
     def within_limits(self, ranks: Array, wanted: Array) -> Array:

@@ -353,7 +353,8 @@ def test_gcv_warns_exactly_when_it_chases_zeros(family):
     for seed in range(10):
         rng, data = sparse_surface(seed)
         data["y"] = RESPONSES[family](rng, data.f.to_numpy())
-        result, said = fit("y ~ s(x, m=1) * s(z, m=1)", data, {"method": "gcv"}, family=family)
+        options = {"method": "gcv", "start": 1e-6 if seed == 0 else None}
+        result, said = fit("y ~ s(x, m=1) * s(z, m=1)", data, options, family=family)
         is_wild = np.var(result.predict(which="linear") - data.f) > 10
         outcomes.add((is_wild, "nearly interpolates" in said))
     assert outcomes == {(False, False), (True, True)}

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
+from ssanova._design.design import Design
 from ssanova._design.residual_scan import scan
 from ssanova._inference.checks.check import Check, is_noisy, whitened, with_fit
 from ssanova._inference.fitted import FittedModel
@@ -13,10 +14,14 @@ from ssanova._inference.residuals import row_measures
 from ssanova._inference.residuals.diagnostics import cosine_diagnostics
 from ssanova._linalg import EPS, Array
 from ssanova._objectives.separation import fits_all_perfectly
+from ssanova._spaces.spline import Spline
 
 _CONCURVED = 5.0  # a large value of Gu's κ, which is the root of a variance inflation factor
 _SPARE_SHARE = 0.1  # of the distinct rows, below which the residual degrees of freedom are few
-_NOISY = 1e-4  # data are noisy if cross-validation leaves this share of their variance unexplained
+# Data are noisy if cross-validation leaves this share of their variance unexplained. A few points of
+# a smooth surface can leave nearly as much without noise. Curves of single groups, and those with
+# m=1, are rough enough to pass for the noise itself, so they are doubted sooner.
+_NOISY, _NOISY_IF_ROUGH = 1e-2, 1e-4
 _SCALES = 10  # about how many scales of detail a scan tries, for Bonferroni's correction
 
 
@@ -34,6 +39,13 @@ def concurvity(fitted: FittedModel) -> Check | None:
     return Check(float(kappa.max()), advice=advice if kappa.max() > _CONCURVED else "")
 
 
+def _has_rough_curves(design: Design) -> bool:
+    variables, names = design.schema.variables, {part.name for part in design.subspaces}
+    is_grouped = any(variables[key].is_factor for key in design.keys(names) if key in variables)
+    spaces = (marginal.space for marginal in design.marginals)
+    return is_grouped or any(isinstance(space, Spline) and space.m == 1 for space in spaces)
+
+
 def _may_fit_closely(fitted: FittedModel, share: float) -> bool:
     """Whether the data are so precise as to call for a fit that leaves only this ``share`` spare.
 
@@ -44,7 +56,8 @@ def _may_fit_closely(fitted: FittedModel, share: float) -> bool:
     if knows_spread and fitted.settings.search.method != "gcv":
         return True
     error = np.mean(row_measures.residual(estimate, rows) ** 2) / share**2
-    return bool(error < _NOISY * np.var(rows.y) or not np.ptp(rows.y))
+    noisy = _NOISY_IF_ROUGH if _has_rough_curves(fitted.design) else _NOISY
+    return bool(error < noisy * np.var(rows.y) or not np.ptp(rows.y))
 
 
 def near_interpolation(fitted: FittedModel) -> Check | None:
