@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ from ssanova._fitting.estimate import Settings
 from ssanova._fitting.route import ENGINES
 from ssanova._formula.parser import parse
 from ssanova._formula.survival import as_survival, has_survival_response
+from ssanova._formula.terms import Formula
 from ssanova._formula.variance import variance_formula, with_inputs_of
 from ssanova._inference.checks.report import with_warnings
 from ssanova._inference.facts import Facts
@@ -115,26 +116,14 @@ class SSANOVA:
         response: Any = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        parsed, self._family = parse(formula), as_family(family)
-        is_survival, is_cox = self._family.is_rate, isinstance(self._family, Cox)
-        if not is_survival and has_survival_response(parsed) and "Surv" not in (context or ()):
-            raise SSANOVAError("A response of Surv() needs family='cox' or family='hazard'.")
-        parsed, strata = as_survival(parsed) if is_survival else (parsed, [])
-        parsed = replace(parsed, intercept=True) if is_cox else parsed  # for the factors' coding
+        parsed, family = parse(formula), as_family(family)
+        parsed, strata = _formula_for(family, parsed, context)
         of_variance = variance_formula(variance)
         constraints, series = as_constraints(constraints), Series.of(errors)
-        if bool(parsed.response) == (response is not None):
-            raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
+        _require_one_response(parsed, response)
         weights, arrays = arguments_as_columns(weights, response)
-        if context is not None and not isinstance(context, Mapping):
-            raise SSANOVAError(f"context= must be a dict of names, not {type(context).__name__}.")
-        self._parts = {
-            "family": not self._family.is_linear and self._family.label,
-            "own scale": not self._family.takes_scale and f"the {self._family.name} family",
-            "survival": is_survival and f"the {self._family.name} family",
-            "cox": is_cox,
-            "errors": series is not None,
-            "estimated rho": series is not None and series.errors.rho is None,
+        _require_mapping(context)
+        self._parts = _parts_of_likelihood(family, series) | {
             "variance": variance is not None,
             "constraints": bool(constraints),
             "operator": operator is not None,
@@ -143,47 +132,20 @@ class SSANOVA:
             "dask": is_dask(data),
         }
         require_supported(self._parts)
+
         header = header_of(frame := as_table(data))
         schema = Schema.of(with_inputs_of(parsed, of_variance), header, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
-        binomial, ordinal = self._family.has_trials, isinstance(self._family, Ordinal)
-        outcome = (
-            FollowUp.from_formula(schema, header, strata, weights, missing)
-            if is_survival
-            else Outcome.of(schema, header, weights, missing, binomial, series, ordinal)
-        )
+        outcome = _outcome(family, schema, header, weights, missing, series, strata)
         with progress_bar():
             if isinstance(outcome, FollowUp):
-                observed, edges = observe_survival(frame, schema, outcome, arrays, is_cox)
-                if not is_cox:
-                    self._family = Hazard(self._family.link, outcome.stop.columns[0], edges)
-            elif is_dask(frame):
-                observed, absent, weightless = observe_lazily(frame, schema, outcome, parsed)
+                read = _read_survival(family, frame, schema, outcome, arrays)
             else:
-                read = (
-                    read_table if operator is None else partial(read_functionals, operator=operator)
-                )
-                schema, outcome, table = read(frame, schema, outcome, arrays)
-                observed = Observed(
-                    Dataset.of(replace(schema, formula=parsed), table.rows), outcome, table
-                )
-            if observed.table is not None:
-                absent, weightless = observed.table.absent, observed.table.weightless
+                read = _read_responses(family, frame, schema, outcome, arrays, parsed, operator)
+            self._observed = observed = read.observed
             self._of_variance = observed.data.under(of_variance) if of_variance else None
-        label, levels = observed.outcome.label, observed.outcome.response[0].levels
-        lowest, highest = observed.data.summary.extent.ranges[None]
-        self._family.check_response(lowest, highest, label)
-        self._observed, self._family = observed, self._family.suited_to(observed.data, levels)
-        self._facts = Facts(
-            label,
-            levels[-1] if levels and binomial else None,
-            absent,
-            weightless,
-            observed.outcome.series,
-        )
-        if isinstance(outcome, FollowUp):
-            rows = observed.cases.rows
-            self._facts = replace(self._facts, cases=len(rows), events=int(rows.y.sum()))
+
+        self._family, self._facts = _suited_family(read), _facts(read)
         self._likelihood = _likelihood(self._family, observed)
         _require_spare_rows(observed.data, self._family)
         self._constraints = (
@@ -297,6 +259,117 @@ class SSANOVA:
         return pd.Series(
             self._family.link.mean(linear_predictor(posterior, table.rows)), table.index
         )
+
+
+def _formula_for(
+    family: Family, formula: Formula, context: Mapping[str, Any] | None
+) -> tuple[Formula, list[str]]:
+    """Return the formula as the family reads it, and the strata of a survival model."""
+    if not family.is_rate:
+        if has_survival_response(formula) and "Surv" not in (context or ()):
+            raise SSANOVAError("A response of Surv() needs family='cox' or family='hazard'.")
+        return formula, []
+    formula, strata = as_survival(formula)
+    if isinstance(family, Cox):
+        formula = replace(formula, intercept=True)  # for the factors' coding
+    return formula, strata
+
+
+def _require_one_response(formula: Formula, response: Any) -> None:
+    if bool(formula.response) == (response is not None):
+        raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
+
+
+def _require_mapping(context: Any) -> None:
+    if context is not None and not isinstance(context, Mapping):
+        raise SSANOVAError(f"context= must be a dict of names, not {type(context).__name__}.")
+
+
+def _parts_of_likelihood(family: Family, series: Series | None) -> dict[str, bool | str]:
+    """Return which of the `PARTS` the family and the errors use."""
+    return {
+        "family": not family.is_linear and family.label,
+        "own scale": not family.takes_scale and f"the {family.name} family",
+        "survival": family.is_rate and f"the {family.name} family",
+        "cox": isinstance(family, Cox),
+        "errors": series is not None,
+        "estimated rho": series is not None and series.errors.rho is None,
+    }
+
+
+def _outcome(
+    family: Family,
+    schema: Schema,
+    header: list[Any],
+    weights: str | None,
+    missing: str,
+    series: Series | None,
+    strata: list[str],
+) -> Outcome:
+    """Return the reader of the response and the weights."""
+    if family.is_rate:
+        return FollowUp.from_formula(schema, header, strata, weights, missing)
+    is_ordinal = isinstance(family, Ordinal)
+    return Outcome.of(schema, header, weights, missing, family.has_trials, series, is_ordinal)
+
+
+class _Reading(NamedTuple):
+    """The usable rows, their family, and how many others lack a value or have no weight."""
+
+    observed: Observed
+    family: Family
+    absent: int
+    weightless: int
+
+
+def _read_survival(
+    family: Family, frame: Any, schema: Schema, outcome: FollowUp, arrays: dict[str, Any]
+) -> _Reading:
+    """Read times to events. They also give a hazard its intervals."""
+    is_cox = isinstance(family, Cox)
+    observed, edges = observe_survival(frame, schema, outcome, arrays, is_cox)
+    if not is_cox:
+        family = Hazard(family.link, outcome.stop.columns[0], edges)
+    assert observed.table is not None
+    return _Reading(observed, family, observed.table.absent, observed.table.weightless)
+
+
+def _read_responses(
+    family: Family,
+    frame: Any,
+    schema: Schema,
+    outcome: Outcome,
+    arrays: dict[str, Any],
+    formula: Formula,
+    operator: Any,
+) -> _Reading:
+    """Read rows for a design of the ``formula``, which lacks any inputs of the variance alone."""
+    if is_dask(frame):
+        observed, absent, weightless = observe_lazily(frame, schema, outcome, formula)
+        return _Reading(observed, family, absent, weightless)
+    read = read_table if operator is None else partial(read_functionals, operator=operator)
+    schema, outcome, table = read(frame, schema, outcome, arrays)
+    data = Dataset.of(replace(schema, formula=formula), table.rows)
+    return _Reading(Observed(data, outcome, table), family, table.absent, table.weightless)
+
+
+def _suited_family(read: _Reading) -> Family:
+    """Refuse responses outside the family's range, and return it as suited to the rest."""
+    data, outcome = read.observed.data, read.observed.outcome
+    lowest, highest = data.summary.extent.ranges[None]
+    read.family.check_response(lowest, highest, outcome.label)
+    return read.family.suited_to(data, outcome.response[0].levels)
+
+
+def _facts(read: _Reading) -> Facts:
+    outcome = read.observed.outcome
+    levels = outcome.response[0].levels
+    success = levels[-1] if levels and read.family.has_trials else None
+    facts = Facts(outcome.label, success, read.absent, read.weightless, outcome.series)
+    if not read.family.is_rate:
+        return facts
+    rows = read.observed.cases.rows
+    return replace(facts, cases=len(rows), events=int(rows.y.sum()))
 
 
 def _likelihood(family: Family, observed: Observed) -> Likelihood:
