@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,14 @@ from ssanova._optimize.search import Search
 OF_VARIANCE = "variance: "  # which begins the name of any term of that model
 
 
+@dataclass
+class _KeptMatrices:
+    """How many blocks of `keeping_matrices` are open, and the model that they share."""
+
+    blocks: int = 0
+    model: WorkingModel | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class FittedModel:
     """An estimate, with what was asked for and the observations that it was fitted to.
@@ -60,6 +68,7 @@ class FittedModel:
     observations: Observed | None
     digest: Digest | None = None
     variance: "FittedModel | None" = None
+    _kept: _KeptMatrices = field(default_factory=_KeptMatrices, init=False, repr=False)
 
     def owner(self, term: str) -> tuple["FittedModel", str]:
         """Return the fit that a term belongs to, and the term as that fit spells it."""
@@ -136,19 +145,20 @@ class FittedModel:
     @contextmanager
     def keeping_matrices(self) -> Iterator[None]:
         """Keep the result of `cheapest` within this block, as it is too large to keep for good."""
-        is_outermost = "_kept" not in vars(self)
-        vars(self).setdefault("_kept", [])
+        self._kept.blocks += 1
         try:
             yield
         finally:
-            if is_outermost:
-                vars(self).pop("_kept", None)
+            self._kept.blocks -= 1
+            if not self._kept.blocks:
+                self._kept.model = None
 
     def cheapest(self) -> WorkingModel:
         """Return the quadratic, posed in the cheapest form that is accurate at the fit's θ."""
-        if not (kept := vars(self).get("_kept", [])):
-            kept.append(repose.cheapest(self.estimate, self.quadratic))
-        return kept[0]
+        model = self._kept.model or repose.cheapest(self.estimate, self.quadratic)
+        if self._kept.blocks:
+            self._kept.model = model
+        return model
 
     @property
     def working(self) -> Dataset:

@@ -36,9 +36,9 @@ def fitted_model(
         if of_variance is None:
             estimate = Estimator(data, settings).estimate(watch)
             return FittedModel(estimate, settings, facts, observed)
-        mean, own = fit_with_variance(data, settings, of_variance, watch)
+        mean, spread = fit_with_variance(data, settings, of_variance, watch)
     its_facts = Facts(VARIANCE, None, facts.absent, facts.weightless)
-    variance = FittedModel(own.estimate, own.settings, its_facts, observed.of(own.data))
+    variance = FittedModel(spread.estimate, spread.settings, its_facts, observed.of(spread.data))
     return FittedModel(mean.estimate, settings, facts, observed.of(mean.data), variance=variance)
 
 
@@ -55,8 +55,10 @@ def fitted_again(fitted: FittedModel, observed: Observed, settings: Settings) ->
     """Fit the same designs to observations at the same points."""
     of_variance = None
     if fitted.variance:
-        own = fitted.variance.observed("This fit").data
-        of_variance = replace(observed.data, design=own.design, null_triangle=own.null_triangle)
+        squares = fitted.variance.observed("This fit").data
+        of_variance = replace(
+            observed.data, design=squares.design, null_triangle=squares.null_triangle
+        )
     return fitted_model(observed, settings, fitted.facts, of_variance)
 
 
