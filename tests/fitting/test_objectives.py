@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from responses import RESPONSES
 from scipy.special import expit
 
 from ssanova import AR1, SSANOVA
 from ssanova._fitting import repose
+from ssanova._objectives import laplace
+from ssanova._objectives.mode import loss_tolerance
 
 from marks import misspecified
+from steering import CURVES, two_curves
 
 RNG, links = np.random.default_rng(3), sm.families.links
 DATA = pd.DataFrame({"x": RNG.random(90), "z": RNG.random(90), "w": RNG.uniform(1, 2, 90)})
@@ -50,8 +54,20 @@ MODELS = {
 CASES = [
     (name, method)
     for name, (_, options) in MODELS.items()
-    for method in (["reml", "ml"] if "errors" in options else ["reml", "gcv"])
+    for method in (["reml", "ml"] if "errors" in options else ["reml", "ml", "gcv"])
 ]
+
+
+def free_objective(fitted):
+    """Return the fit's criterion, to a fine tolerance and with no θ held."""
+    estimate, search = fitted.estimate, fitted.settings.search
+    return repose.objective_at(
+        estimate,
+        fitted.observations.data,
+        fitted.family_eta,
+        repose.as_fitted(estimate, fitted.quadratic),
+        replace(search, fixed=search.fixed * np.nan, tol=1e-12),
+    )
 
 
 @pytest.mark.parametrize("engine", ["exact", "lowrank"])
@@ -61,15 +77,7 @@ def test_the_gradient_is_that_of_the_loss(name, method, engine):
     response, options = MODELS[name]
     model = SSANOVA(f"{response} ~ s(x) + s(z) + offset(w / 5)", DATA, weights="w", **options)
     fitted = model.fit(method, engine=engine, smoothing=[1e-4, 3e-3])._fitted
-    estimate, search = fitted.estimate, fitted.settings.search
-    objective = repose.objective_at(
-        estimate,
-        fitted.observations.data,
-        fitted.family_eta,
-        repose.as_fitted(estimate, fitted.quadratic),
-        replace(search, fixed=search.fixed * np.nan, tol=1e-12),
-    )
-    theta = estimate.posterior.theta
+    objective, theta = free_objective(fitted), fitted.estimate.posterior.theta
     x = objective.parameters.vector(theta)
     x[2:] += 0.3  # away from the minimum, where any gradient would do
     steps = 1e-2 * np.append(theta, np.ones(len(x) - 2))
@@ -83,6 +91,29 @@ def test_the_gradient_is_that_of_the_loss(name, method, engine):
     wanted |= {"beta": ["family"]} | {name: 2 * ["family"] for name in ("t", "tweedie", "ordinal")}
     wanted |= dict.fromkeys(["whole steps", "irregular times"], ["correlation"])  # noqa: RUF024
     assert blocks == (wanted.get(name, []) if method != "gcv" else [])
+
+
+@pytest.mark.parametrize("method", ["reml", "ml", "gcv"])
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negativebinomial", "gamma"])
+def test_the_gradient_for_many_rows_loses_little_without_the_moving_weights(
+    family, method, monkeypatch
+):
+    """An error e in a slope forgoes e² / 2H of the loss, which must be within its tolerance."""
+    rng, data = two_curves(21_000)
+    model = SSANOVA(CURVES, data.assign(y=RESPONSES[family](rng, data.f)), family=family)
+    monkeypatch.delattr(laplace, "complexity_adjoint")  # so that the exact gradient cannot be had
+    fitted = model.fit(method, smoothing=[1e-6, 3e-5])._fitted
+    objective, theta = free_objective(fitted), fitted.estimate.posterior.theta
+    x = objective.parameters.vector(theta)
+    at, steps = objective(x), np.append(1e-2 * theta, np.full(len(x) - 2, 1e-3))
+    above, below = (
+        np.array([objective(x + sign * h, at).loss.value for h in np.diag(steps)])
+        for sign in (1, -1)
+    )
+    found, changes = at.loss.gradient * steps, (above - below) / 2
+    assert np.linalg.norm((found - changes)[:2]) < 2e-3 * np.linalg.norm(changes[:2])
+    forgone = (found - changes) ** 2 / (2 * np.abs(above + below - 2 * at.loss.value))
+    assert forgone.max() < loss_tolerance(len(data))
 
 
 @pytest.mark.parametrize("name", [name for name, (_, own) in MODELS.items() if "family" in own])
