@@ -58,11 +58,13 @@ def simulate(family, n=160):
     return data.assign(y=RESPONSES[family](rng, eta))
 
 
-def fit(terms="s(x)", family="gaussian", dask=False, METHOD="reml", ENGINE="auto", **model):
+def fit(
+    terms="s(x)", family="gaussian", dask=False, METHOD="reml", ENGINE="auto", RANK=None, **model
+):
     data = simulate(family)
     formula = f"{'Surv(y, event)' if 'event' in data else 'y'} ~ {terms}"
     data = dd.from_pandas(data, npartitions=2) if dask else data
-    return SSANOVA(formula, data, family=family, **model).fit(METHOD, engine=ENGINE)
+    return SSANOVA(formula, data, family=family, **model).fit(METHOD, engine=ENGINE, rank=RANK)
 
 
 def row_logliks(family, data, eta, own):
@@ -126,6 +128,18 @@ def dense_step(result, family="gaussian", weights=None, **_):
     return (step - (family == "cox") * step.mean()) / band.mean_se
 
 
+def by_another_way(result, choices):
+    """Fit in memory by the other engine or, for a model that needs features, at another rank."""
+    choices = choices | {"dask": False}
+    if choices.get("family") == "cox" or "|" in choices.get("terms", ""):
+        other = fit(**choices | {"ENGINE": "lowrank", "RANK": {"s(x)": 60}})
+        assert other._fitted.estimate.ranks[0] != result._fitted.estimate.ranks[0]
+        return other
+    other = fit(**choices | {"ENGINE": "exact" if result.engine == "lowrank" else "lowrank"})
+    assert other.engine != result.engine
+    return other
+
+
 @pytest.mark.filterwarnings("ignore:The errors look autocorrelated")
 @pytest.mark.parametrize("pair", PAIRS)
 def test_pair(pair, tmp_path):
@@ -152,6 +166,5 @@ def test_pair(pair, tmp_path):
     assert str(again.summary()) == str(result.summary())
 
     if {"dask", "ENGINE"} & choices.keys():
-        plain = fit(**choices | {"dask": False, "ENGINE": "auto"})
-        shift = (plain.predict(new, which="linear") - found["mean"]) / found.mean_se
-        assert np.sqrt(np.mean(shift**2)) < 0.1
+        shift = by_another_way(result, choices).predict(new, which="linear") - found["mean"]
+        assert np.sqrt(np.mean((shift / found.mean_se) ** 2)) < 0.1
