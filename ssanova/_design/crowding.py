@@ -1,7 +1,5 @@
 """Notice inputs that a far outlier crowds into a corner of their domain."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from ssanova._design.dataset import Dataset
@@ -12,32 +10,41 @@ from ssanova._spaces.spline import Spline
 _FINEST_FOR_KERNELS = 1e-9
 _FINEST_FOR_FEATURES = 1e-19
 _FEWEST_VALUES = 12  # fewer distinct values have no fine detail to lose
+_FAR = 1e4  # a range over that between the quartiles, which even a lognormal input seldom has
 
 
-def _details(data: Dataset) -> Iterator[tuple[str, float, float]]:
-    """Yield each spline's input, the share of its domain with half its values, and that detail."""
-    for marginal in data.design.marginals:
-        if not isinstance(spline := marginal.space, Spline) or spline.periodic:
-            continue
-        if len(x := np.unique(marginal.values(data.summary.points))) >= _FEWEST_VALUES:
-            half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
-            name = data.design.schema.variables[marginal.keys[0]].label
-            yield name, half, (2 * half) ** (2 * spline.m - 1)
-
-
-def crowded_inputs(data: Dataset) -> list[str]:
-    """Return inputs whose detail a far value or extreme skew puts below a kernel's rounding."""
-    return [name for name, _, detail in _details(data) if detail < _FINEST_FOR_KERNELS]
+def far_inputs(data: Dataset) -> list[str]:
+    """Return the numeric inputs that have values far beyond the spread of their other values."""
+    summary, found = data.summary, []
+    for key, variable in data.design.schema.variables.items():
+        if key in summary.points and not variable.is_factor:
+            x = np.unique(summary.points[key])
+            spread = np.subtract(*np.quantile(x, [0.75, 0.25], method="lower"))
+            if np.ptp(summary.extent.ranges[key]) > _FAR * spread > 0:
+                found.append(variable.label)
+    return found
 
 
 def is_crowded(data: Dataset) -> bool:
-    """Whether there is such an input. Features keep twice the digits; warn if even they are few."""
-    found = list(_details(data))
-    for name, half, detail in found:
+    """Whether a far outlier or extreme skew puts a spline's detail below a kernel's rounding.
+
+    Features keep twice the digits. This warns if even they are too few.
+    """
+    crowded = False
+    for marginal in data.design.marginals:
+        if not isinstance(spline := marginal.space, Spline):
+            continue
+        x = np.unique(marginal.values(data.summary.points))
+        if len(x) < _FEWEST_VALUES or spline.periodic:
+            continue
+        half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
+        detail = (2 * half) ** (2 * spline.m - 1)
+        crowded |= bool(detail < _FINEST_FOR_KERNELS)
         if detail < _FINEST_FOR_FEATURES:
+            name = data.design.schema.variables[marginal.keys[0]].label
             warn(
                 f"Half the values of {name} lie within {half:.0e} of its domain, too close for the "
                 "spline to tell apart, so the fit may be too smooth there. Remove far outliers "
                 "(such as a code for 'missing'), or transform it."
             )
-    return any(detail < _FINEST_FOR_KERNELS for *_, detail in found)
+    return crowded

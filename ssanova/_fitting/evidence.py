@@ -73,12 +73,18 @@ class Evidence:
         return self._model.quadratic, self._model.posterior(self.fit.best.solution)
 
     @property
-    def _known_scale(self) -> float:
-        return self.fit.attempt.search.scale or self.fit.posed.likelihood.family.scale or 0.0
+    def _known_scale(self) -> float | None:
+        return self.fit.attempt.search.scale or self.fit.posed.likelihood.family.scale
+
+    @cached_property
+    def _least_scale(self) -> float:
+        family = self.fit.posed.likelihood.family
+        return self._known_scale or family.least_scale(self.fit.attempt.data)
 
     @property
     def _scale(self) -> float:
-        return self._known_scale or self.fit.best.solution.rss / self._model.problem.n
+        estimated = self.fit.best.solution.rss / self._model.problem.n
+        return self._known_scale or max(estimated, self._least_scale)
 
     @cached_property
     def _robust_scale(self) -> float | None:
@@ -163,7 +169,7 @@ class Evidence:
         Return where it ends, and how far the criterion is then below that of the fit.
         """
         fit, likelihood = self.fit, self.fit.posed.likelihood
-        working = WorkingSearch.of(fit.attempt.search, self._robust_scale or self._known_scale)
+        working = WorkingSearch.of(fit.attempt.search, self._robust_scale or self._least_scale)
         keeps_method = self._robust_scale is None and not fit.attempt.search.is_likelihood
         search = replace(fit.attempt.search, tol=working.tol) if keeps_method else working
         likelihood = likelihood if likelihood.is_quadratic else likelihood.held()

@@ -51,30 +51,18 @@ class Plan:
 
     def run(self, reason: str) -> Fit:
         """Make attempts until no rule asks for another, and return the last fit."""
-        rules = (
-            self._more_features,
-            self._all_rows,
-            self._true_criterion,
-            self._revised_family,
-            self._finer_detail,
-            self._restarts,
-            self._exact_finish,
-        )
         attempt: Attempt | None = _first(self._route, self._likelihood, self._search, reason)
         while attempt:
             _LOG.info("%s %s, because %s.", attempt.stage.value, _engine(attempt), attempt.reason)
             try:
                 fit = carry_out(attempt, self._report if _is_last(attempt) else None)
+                attempt = self._next(fit)
             except SeparatedError as error:
+                assert attempt is not None
                 attempt = _with_prior(attempt, error.state)
-                continue
             except np.linalg.LinAlgError as error:
-                fit = _despite(error, attempt)
-                break
-            if not (self._evidence and self._evidence.fit.posed is fit.posed):
-                self._evidence = Evidence.of(fit)
-            self._models[attempt.ranks is None] = attempt.ranks, fit.posed.model
-            attempt = next(filter(None, (rule(fit) for rule in rules)), None)
+                assert attempt is not None
+                fit, attempt = _despite(error, attempt), None
         if not _is_last(fit.attempt):
             replay(fit, self._report)
         told = [separation.advice(fit.attempt.data)] if fit.posed.likelihood.has_prior else []
@@ -84,6 +72,22 @@ class Plan:
         """Return the route for other responses, with the matrices that this plan ended on."""
         ranks = self._models[False][0] if False in self._models else None
         return replace(self._route.from_ranks(ranks), templates=tuple(self._models.values()))
+
+    def _next(self, fit: Fit) -> Attempt | None:
+        """Return the attempt of the first rule that asks for one."""
+        if not (self._evidence and self._evidence.fit.posed is fit.posed):
+            self._evidence = Evidence.of(fit)
+        self._models[fit.attempt.ranks is None] = fit.attempt.ranks, fit.posed.model
+        rules = (
+            self._more_features,
+            self._all_rows,
+            self._true_criterion,
+            self._revised_family,
+            self._finer_detail,
+            self._restarts,
+            self._exact_finish,
+        )
+        return next(filter(None, (rule(fit) for rule in rules)), None)
 
     def _more_features(self, fit: Fit) -> Attempt | None:
         """Grow the subspaces whose last features are still in use."""
@@ -142,7 +146,10 @@ class Plan:
             return replace(attempt, restarts=(np.full(len(cells), np.nan),))
         if attempt.ranks is not found.ranks:
             model = route.pose(attempt.ranks, model.quadratic)
-        rough, gain = found.trial(model, np.minimum(cells / attempt.ranks, 1))
+        try:
+            rough, gain = found.trial(model, np.minimum(cells / attempt.ranks, 1))
+        except np.linalg.LinAlgError:  # as so rough a start may be beyond double precision
+            return None
         _LOG.info("Trial %s, because %s. It gains %.3g.", _engine(attempt), reason, gain)
         if gain < _REPAID:
             return None

@@ -68,8 +68,9 @@ def approach(
     Each round also revises the family's own parameters, at the mean that it has reached. The model
     that is returned is that of the last round, and so a step behind the state.
     """
-    known = search.scale or state.likelihood.family.scale
-    search = WorkingSearch.of(search, known or 0.0)
+    family = state.likelihood.family
+    known = search.scale or family.scale
+    search = WorkingSearch.of(search, known or family.least_scale(state.data))
     for done in range(_ROUNDS):
         if done:
             model = model.reweighted(state.quadratic)

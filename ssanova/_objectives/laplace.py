@@ -72,9 +72,12 @@ class LaplaceObjective:
         assert start.irls is not None
         problem = start.model.problem
         require_scorable(search, problem.n, problem.n_fixed, 100 * problem.ceiling)
-        joint, scale = search.is_likelihood, search.scale or near.solution.rss / start.irls.data.n
+        joint, data = search.is_likelihood, start.irls.data
+        least = 0.0 if search.scale else start.likelihood.family.least_scale(data)
+        scale = search.scale or max(near.solution.rss / data.n, least)
+        is_restricted = search.method != "ml"
         nuisance = Nuisance(
-            start.likelihood, scale, False, joint and search.scale is None, search.method != "ml"
+            start.likelihood, scale, False, joint and search.scale is None, is_restricted, least
         )
         nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=joint)
         self._start, self._nuisance, self._near = start, nuisance, near

@@ -47,13 +47,15 @@ class Nuisance:
     estimates_family: bool
     estimates_scale: bool
     is_restricted: bool = True
+    least_scale: float = 0.0
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         own = self.likelihood.parameters if self.estimates_family else ()
         if not self.estimates_scale:
             return own
-        limits = -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT
+        lowest = np.log(self.least_scale) if self.least_scale else -_LOG_SCALE_LIMIT
+        limits = lowest, _LOG_SCALE_LIMIT
         return (*own, Parameter("scale", "scale", float(np.log(self.scale)), *limits, np.exp))
 
     @cached_property

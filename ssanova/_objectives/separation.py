@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._design.crowding import crowded_inputs
+from ssanova._design.crowding import far_inputs
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
@@ -32,10 +32,10 @@ _ADVICE = (
 
 def advice(data: Dataset) -> str:
     """Return the warning for a fit that needed a prior."""
-    far = " and ".join(crowded_inputs(data))
+    far = " and ".join(far_inputs(data))
     return (
         _ADVICE
-        + f" Or the cause may be the far values of {far}, if they have no events." * bool(far)
+        + f" Or the cause may be far outliers in {far}, such as a code for 'missing'." * bool(far)
     )
 
 

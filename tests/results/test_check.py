@@ -178,7 +178,9 @@ def test_rising_curves_without_their_random_effect_are_not_taken_for_sorted():
 def test_the_checks_fit_no_model():
     folder = Path(ssanova.__file__).parent / "_inference" / "checks"
     sources = [path.read_text() for path in folder.glob("*.py")]
-    assert sources and not any(re.search(r"_fitting\.(driver|estimator)", text) for text in sources)
+    assert sources and not any(
+        re.search(r"_fitting\.(plan|attempt|estimator)", text) for text in sources
+    )
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])

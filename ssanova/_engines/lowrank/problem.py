@@ -41,6 +41,15 @@ _CEILING = 1e34  # of θ_i tr Q_i; higher than for kernels, as each feature keep
 NEAR_ZERO = 1e-30  # stands in for θ_i tr Q_i = 0, where scaled derivatives would all vanish
 _SLIGHT = 1e-3  # a leverage, below which 1 - H⁻¹ cancels and H⁻¹G does not
 GRAM_ERROR = 200 * EPS  # of a sum of squares over the rows, as a pass forms it
+# Tied or crowded inputs can make that error a hundred times larger. It matters only for a feature
+# that S nearly spans, as it does the first ones beside a far outlier, for little else is left of
+# it.
+_WORST_ERROR, _SPANNED = 2**14 * EPS, 1e-3
+
+
+def rounding_ridge(left: Array, whole: Array) -> Array:
+    """Return what keeps a Gram matrix semi-definite, given z'z after and before a projection."""
+    return np.where(left < _SPANNED * whole, _WORST_ERROR, GRAM_ERROR) * whole
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,7 @@ class Reduced:
         )
         C = solve_lower(L, products[:M, M:])
         G = mirror(lower_gram(C, np.array(products[M:, M:], order="F"), sign=-1.0))
-        add_to_diagonal(G, GRAM_ERROR * products.diagonal()[M:])
+        add_to_diagonal(G, rounding_ridge(G.diagonal(), products.diagonal()[M:]))
         return cls(L.T, C, G, ranks)
 
     @cached_property
@@ -132,7 +141,7 @@ class FeatureProblem:
 
         projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
         self.is_noiseless = is_rounding(misfit, floor)
-        projected = projected - 2 * GRAM_ERROR * whole
+        projected = projected - 2 * _WORST_ERROR * whole
         self.kernel_traces = usable_traces(projected, whole, self.is_noiseless)
         self.traces = np.maximum(whole, 1e-250)
         self.ceiling = _CEILING / self.traces

@@ -24,14 +24,14 @@ def _is_binary(rows: Rows, family: Family) -> bool:
 
 
 def has_class_weights(data: Dataset, family: Family) -> bool:
-    """Whether binary responses have one weight for each class, and those differ."""
+    """Whether binary responses have one weight for each class, and those differ materially."""
     rows, counts = data.summary.sample, data.summary.counts
     if not _is_binary(rows, family) or rows.operator is not None:
         return False
     by_class = [(rows.weights / counts)[rows.y == y] for y in (0, 1)]
     if min(map(len, by_class)) < 2 or any(np.ptp(w) > 1e-9 * w[0] for w in by_class):
         return False
-    return not np.isclose(by_class[0][0], by_class[1][0])
+    return bool(abs(np.log(by_class[0][0] / by_class[1][0])) > np.log(_SERIOUS_RATIO))
 
 
 def _is_frequency_table(data: Dataset, family: Family) -> bool:

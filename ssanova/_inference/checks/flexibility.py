@@ -18,9 +18,9 @@ from ssanova._spaces.spline import Spline
 
 _CONCURVED = 5.0  # a large value of Gu's κ, which is the root of a variance inflation factor
 _SPARE_SHARE = 0.1  # of the distinct rows, below which the residual degrees of freedom are few
-# Data are noisy if cross-validation leaves this share of their variance unexplained. A few points of
-# a smooth surface can leave nearly as much without noise. Curves of single groups, and those with
-# m=1, are rough enough to pass for the noise itself, so they are doubted sooner.
+# Data are noisy if cross-validation leaves this share of their variance unexplained. A few points
+# of a smooth surface can leave nearly as much without noise. Curves of single groups, and those
+# with m=1, are rough enough to pass for the noise itself, so they are doubted sooner.
 _NOISY, _NOISY_IF_ROUGH = 1e-2, 1e-4
 _SCALES = 10  # about how many scales of detail a scan tries, for Bonferroni's correction
 

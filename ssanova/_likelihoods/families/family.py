@@ -186,6 +186,10 @@ class Family(ABC):
         """Return a mean to start from: y, moved into the range towards a ``typical`` mean."""
         return 0.9 * np.maximum(y, 0) + 0.1 * typical
 
+    def least_scale(self, data: Dataset) -> float:
+        """Return a scale that these responses cannot be below, for a family that estimates it."""
+        return 0.0
+
     def likelihood_scale(self, scale: float, deviance: float, n: int) -> float:
         """Return the scale at which to report the log likelihood, given the estimated one."""
         return scale
