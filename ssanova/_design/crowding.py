@@ -25,6 +25,18 @@ def far_inputs(data: Dataset) -> list[str]:
     return found
 
 
+def _interacting(data: Dataset) -> set[str]:
+    """Return the inputs of the subspaces that are smooth in two or more marginals."""
+    design = data.design
+    smooth = [
+        part.name
+        for part in design.subspaces
+        if sum(bool(design.marginals[index].space.decay) for index in part.marginals) > 1
+    ]
+    variables = design.schema.variables
+    return {variables[key].label for key in design.keys(smooth) if key in variables}
+
+
 def is_crowded(data: Dataset) -> bool:
     """Whether a far outlier or extreme skew puts a spline's detail below a kernel's rounding.
 
@@ -47,4 +59,10 @@ def is_crowded(data: Dataset) -> bool:
                 "spline to tell apart, so the fit may be too smooth there. Remove far outliers "
                 "(such as a code for 'missing'), or transform it."
             )
+    if crowded and (far := [name for name in far_inputs(data) if name in _interacting(data)]):
+        warn(
+            f"There are far outliers in {' and '.join(far)}, such as a code for 'missing'. An "
+            "interaction is centred over the whole range of its inputs, so they distort it and "
+            "slow the fit. Remove them, or transform the input."
+        )
     return crowded

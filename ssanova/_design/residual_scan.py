@@ -28,6 +28,7 @@ _BITS = 15  # the most cells are 2 to this power: enough for 5,000 cycles, and f
 _BINS = 256  # equal parts of an input's range, within each of which its cells are equally wide
 _TRIMMED = 0.005  # the share of its values at each end that cannot stretch that range
 _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
+_FEW_INPUTS = 200  # distinct ones, for each of which a feature is cheap
 _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in some thousands
 
 # The deviance that each cell's own effect must gain, from so many cells on. A wave that REML only
@@ -47,12 +48,14 @@ class Detail:
     ----------
     z : the most standard deviations by which the power exceeds one, at any number of cells.
     cells : where the power peaks, for each level of any factor; zero unless it is worth following.
+    power : that of the peak, or one if there is none.
     clustering : Σ A_c² over the sum of the rows' squared scores, at about a thousand cells. It is
         the factor by which errors that neighbouring or tied rows share raise a variance.
     """
 
     z: float
     cells: int
+    power: float
     clustering: float
 
 
@@ -146,7 +149,7 @@ class _Grid:
         axes = 1 + np.arange(self._axes * self._bits).reshape(self._axes, -1)
         A = sums[:-1].reshape(self._levels, *[2] * axes.size).transpose(0, *axes.T.flat).ravel()
         if not (total := float(A @ A)) > 0 or len(A) < _FEWEST_CELLS * self._levels:
-            return Detail(0.0, 0, 1.0)
+            return Detail(0.0, 0, 1.0, 1.0)
         Q = A * A / total
         A, n, fourth = A / sqrt(total), int(np.count_nonzero(Q)), float(Q @ Q)
         scales = {}
@@ -165,7 +168,12 @@ class _Grid:
         if has_octaves and at(peak).power < _PEAK * (2 * at(4 * peak).power - at(2 * peak).power):
             peak = 0
         clustering = at(_COSTLY_CELLS << (self._axes - 1)).power * total / sums[-1]
-        return Detail(max(scale.z for scale in scales.values()), peak, clustering)
+        power = at(peak).power if peak else 1.0
+        # A few distinct inputs cannot show a wave alone, but their rows can show a misfit.
+        if not peak and n <= _FEW_INPUTS * self._levels:
+            is_misfit = clustering > max(_PEAK, 1 + _SIGNIFICANT * sqrt(2 / n))
+            peak = n // self._levels * is_misfit
+        return Detail(max(scale.z for scale in scales.values()), peak, power, clustering)
 
 
 def _sums(

@@ -16,7 +16,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.residual_scan import Detail, scan
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.posterior import linear_predictor
-from ssanova._engines.protocol import Posterior, WorkingModel
+from ssanova._engines.protocol import Posterior
 from ssanova._fitting.attempt import Fit, Stage
 from ssanova._fitting.ranks import RankRule
 from ssanova._fitting.start import WorkingSearch, using
@@ -103,7 +103,7 @@ class Evidence:
         edge = self.rule.engine.truncation.edge(
             self._model.features, self.ranks, self._model.squares
         )
-        return edge * self.rule.automatic
+        return edge * self.rule.may_grow(self.ranks, self.fit.best.evaluation.edf)
 
     def _theta_at(self, scale: float | None) -> Array:
         """Return the θ that REML would choose for the working rows, with any larger scale."""
@@ -163,20 +163,34 @@ class Evidence:
         free = np.flatnonzero(fit.attempt.search.free(problem) & is_noisy).tolist()
         return scan(quadratic.independent, partial(_scores, posterior=posterior), free)
 
-    def trial(self, model: WorkingModel, shares: Array) -> tuple[Array, float]:
-        """Search another model of the fit's quadratic, with these shares of its features in use.
+    @cached_property
+    def depth(self) -> Array:
+        """How far along each subspace's features any detail lies, or zero."""
+        cells = [self.details[i].cells if i in self.details else 0 for i in range(len(self.ranks))]
+        return self.rule.engine.truncation.depth(np.array(cells))
+
+    def trial(self, ranks: Array, depth: Array) -> tuple[Array, float]:
+        """Search the fit's quadratic at other ranks, from a start that uses them to this depth.
 
         Return where it ends, and how far the criterion is then below that of the fit.
         """
-        fit, likelihood = self.fit, self.fit.posed.likelihood
+        fit, likelihood, model = self.fit, self.fit.posed.likelihood, self.fit.posed.model
+        if (ranks > self.ranks).any():
+            model = fit.attempt.route.pose(ranks, model.quadratic)
         working = WorkingSearch.of(fit.attempt.search, self._robust_scale or self._least_scale)
         keeps_method = self._robust_scale is None and not fit.attempt.search.is_likelihood
         search = replace(fit.attempt.search, tol=working.tol) if keeps_method else working
         likelihood = likelihood if likelihood.is_quadratic else likelihood.held()
         before, after = (GaussianObjective(likelihood, m, search) for m in (self._model, model))
-        theta = np.where(shares > 0, using(model, shares, _ROUGH), fit.best.theta)
+        theta = np.where(
+            depth > 0, using(model, np.minimum(depth / ranks, 1), _ROUGH), fit.best.theta
+        )
         # Errors that were thought to correlate may only have held the detail.
         others = next((values for values, _ in likelihood.restart_values(np.inf)), ())
-        rough = MultiStart(after).run([np.concatenate([theta, fit.best.solution.angles, others])])
+        start = np.concatenate([theta, fit.best.solution.angles, others])
+        try:
+            rough = MultiStart(after).run([start])
+        except np.linalg.LinAlgError:  # as so rough a start may be beyond double precision
+            return start, 0.0
         smooth = MultiStart(before).run([before.parameters.vector(fit.best.solution.x)])
         return rough.best.x, smooth.best.loss.value - rough.best.loss.value

@@ -26,8 +26,8 @@ _LOG = logging.getLogger("ssanova")
 
 _LEAST_GROWTH = 0.15  # of the features, in a rehearsal or at a limit; less is not worth a fit
 
-_FEATURES_PER_CELL = 1.5  # of a scan's peak, which gives a wave from three to six for each cycle
 _REPAID = 4.0  # a fall in the criterion that shows another minimum, and not just more features
+_PLAIN = 3.0  # the power of a peak that deserves a warning, even if the criterion prefers it left
 _TRIALS = 3  # at most; each finds the strongest wave that is left in every subspace
 
 # GCV and UBRE cannot judge a family's own parameters, which the likelihood then sets in turns.
@@ -132,25 +132,22 @@ class Plan:
         Fine signal makes a second minimum, which no descent from a smooth fit can reach. Without
         this rule, a wave of more than about fifteen cycles comes out as a line.
         """
-        found, route, model = self._evidence, fit.attempt.route, fit.posed.model
+        found, route = self._evidence, fit.attempt.route
         if not found or fit.attempt.stage is not Stage.SEARCH or self._trials >= _TRIALS:
             return None
-        cells = _cells(found)
-        if not (cells := cells * ((cells <= found.rule.budget) | route.is_lone)).any():
+        depth = found.depth * ((found.depth <= found.rule.budget) | route.is_lone)
+        if not depth.any():
             return None
         self._trials += 1
-        reason = f"the residuals show detail in {_names(fit, cells > 0)}"
+        reason = f"the residuals show detail in {_names(fit, depth > 0)}"
+        wanted = found.rule.holding(found.ranks, depth)
         attempt = fit.then(reason, stage=_first_stage(self._likelihood))
-        attempt = _grown(attempt, found, _ranks_for(found, cells)) or attempt
-        if attempt.ranks is None:  # whose default start can reach any roughness
-            return replace(attempt, restarts=(np.full(len(cells), np.nan),))
-        if attempt.ranks is not found.ranks:
-            model = route.pose(attempt.ranks, model.quadratic)
-        try:
-            rough, gain = found.trial(model, np.minimum(cells / attempt.ranks, 1))
-        except np.linalg.LinAlgError:  # as so rough a start may be beyond double precision
-            return None
-        _LOG.info("Trial %s, because %s. It gains %.3g.", _engine(attempt), reason, gain)
+        attempt = _grown(attempt, found, wanted) or attempt
+        if attempt.ranks is None and route.is_lone:  # whose search is global in any case
+            return attempt
+        ranks = found.rule.within_limits(found.ranks, np.minimum(wanted, found.rule.budget))
+        rough, gain = found.trial(ranks, depth)
+        _LOG.info("Trial at the ranks %s, because %s. It gains %.3g.", ranks.tolist(), reason, gain)
         if gain < _REPAID:
             return None
         return replace(attempt, reason="the trial has repaid its features", restarts=(rough,))
@@ -168,11 +165,12 @@ class Plan:
         """Hand a low-rank start to the exact engine, which then needs only a step or two."""
         if not fit.attempt.route.ends_exact or fit.attempt.ranks is None:
             return None
-        route, stage = (
-            fit.attempt.route.with_surrogate(fit.posed.model),
-            _first_stage(self._likelihood),
-        )
-        return _exactly(fit.then("the low-rank fit was only a start", route=route, stage=stage))
+        route = fit.attempt.route.with_surrogate(fit.posed.model)
+        stage, reason = _first_stage(self._likelihood), "the low-rank fit was only a start"
+        attempt = _exactly(fit.then(reason, route=route, stage=stage))
+        if self._evidence and self._evidence.depth.any():  # which the default start may yet find
+            return replace(attempt, route=fit.attempt.route, restarts=(self._search.start,))
+        return attempt
 
 
 def replay(fit: Fit, report: Reporter | None) -> None:
@@ -194,17 +192,6 @@ def _first_stage(likelihood: Likelihood) -> Stage:
 def _is_last(attempt: Attempt) -> bool:
     """Whether no other search can follow, so that a callback may see the steps as they come."""
     return attempt.likelihood.is_quadratic and attempt.ranks is None
-
-
-def _cells(found: Evidence) -> Array:
-    """Return the cells at which each subspace's residuals have a peak, or zero."""
-    details = found.details
-    return np.array([details[i].cells if i in details else 0 for i in range(len(found.ranks))])
-
-
-def _ranks_for(found: Evidence, cells: Array) -> Array:
-    wanted = np.maximum(found.ranks, found.rule.automatic * _FEATURES_PER_CELL * cells)
-    return found.rule.engine.truncation.bounded(wanted)
 
 
 def _grown(attempt: Attempt, found: Evidence, wanted: Array) -> Attempt | None:
@@ -260,7 +247,7 @@ def _mark_stalled(fit: Fit) -> None:
 
 
 def _too_few_features(found: Evidence | None) -> list[str]:
-    """Warn of a subspace that a finished fit leaves with fewer features than it asks for."""
+    """Warn if a finished fit has fewer features than it asks for, or leaves plain detail."""
     if found is None:
         return []
     rule, ranks = found.rule, found.ranks
@@ -270,17 +257,19 @@ def _too_few_features(found: Evidence | None) -> list[str]:
             f"The low-rank engine reached its memory limit of {_limits.FEATURES:,} features before "
             f"{_names(found.fit, cut)} had enough. The fit may be too smooth. Simplify the model."
         ]
-    fine = _ranks_for(found, _cells(found))
+    fine = rule.holding(ranks, found.depth)
     lacking = np.where(fine > rule.budget, fine, found.asked * (found.asked > found.wanted))
-    if not lacking.any():
+    plain = [i for i, detail in found.details.items() if detail.power > _PLAIN]
+    if not (lacking.any() or plain):
         return []
-    i = lacking.argmax()
+    i = int(lacking.argmax()) if lacking.any() else plain[0]
     part, rank = rule.data.design.subspaces[i], min(lacking[i], _limits.FEATURES // 2)
+    more = f"give the term more with fit(rank={{{part.name!r}: {rank}}})"
     return [
         f"The residuals hold detail in {part.term} that its {ranks[i]:,} features do not follow. "
         "If rows at the same or nearby values share their errors, the bands and p-values are too "
-        "small, and the model needs a random effect or errors=AR1(...). If it is signal, give the "
-        f"term more with fit(rank={{{part.name!r}: {rank}}}), or a period= for a regular cycle."
+        "small, and the model needs a random effect or errors=AR1(...). If it is signal, "
+        f"{more if rank else 'fix a smaller smoothing='}, or write period= for a regular cycle."
     ]
 
 

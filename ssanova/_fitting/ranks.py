@@ -29,6 +29,11 @@ _BUDGET, _BUDGET_ROWS = 1_024, 100_000
 # A product has far more features than rows, and a fit that interpolates would ask for them all.
 _PER_ROW, _AMPLE = 4, 600
 
+# A cubic curve needs under three features for each degree of freedom, and any other subspace under
+# ten. A few rows in a long tail, or at a far code, can make all the last features seem in use.
+# Without this bound, such fits took from five to fifty times as long.
+_CURVE_PER_EDF, _PER_EDF = 4, 12
+
 # The last features fit little but noise and are most of the cost of a pass, which goes as the rows
 # times the square of the features beyond the first few. The slack rises with that cost.
 _CHEAP_FEATURES, _CHEAP_PASS, _SLACK_POWER = 150, 1e9, 0.7
@@ -38,6 +43,8 @@ _COSTLY_TOLERANCE = 0.03
 # of squares over σ². That is about Σ a² over them.
 _NEGLIGIBLE_MOVE = 0.5
 _TURNS = 4  # in which ranks and their slack come to agree within a few per cent
+
+_BEYOND_DETAIL = 1.5  # which gives a wave from three to six features for each cycle
 
 _SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
 _UNSEEN_RANK = 20  # below which a subspace may hold signal that the sample is too small to show
@@ -73,6 +80,17 @@ class RankRule:
         budget = _BUDGET * np.cbrt(max(self.data.n / _BUDGET_ROWS, 1)) * np.array(inputs)
         budget = np.minimum(budget, max(_PER_ROW * self.data.n, _AMPLE))
         return np.maximum(first, self.automatic * budget).astype(int)
+
+    def may_grow(self, ranks: Array, edf: Array) -> Array:
+        """Mark the subspaces whose rank is neither given nor already ample for their edf."""
+        shapes = self.engine.truncation.shapes
+        per_edf = np.array([_CURVE_PER_EDF if s.is_smooth_curve else _PER_EDF for s in shapes])
+        return self.automatic & (ranks <= per_edf * edf + self.engine.ranks)
+
+    def holding(self, ranks: Array, depth: Array) -> Array:
+        """Return the ranks that hold detail which lies so far along the features."""
+        wanted = np.maximum(ranks, self.automatic * _BEYOND_DETAIL * depth)
+        return self.engine.truncation.bounded(wanted)
 
     def within_limits(self, ranks: Array, wanted: Array) -> Array:
         """Scale growth back until it is within the limits on memory."""

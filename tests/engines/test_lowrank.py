@@ -193,3 +193,26 @@ def test_outlying_sites_do_not_inflate_the_rank_of_a_surface():
     )
     result = SSANOVA("y ~ tp(x, z)", data).fit()
     assert result._fitted.estimate.ranks.sum() < 10 * result.edf.sum()
+
+
+def test_a_checkerboard_that_the_first_products_cannot_see_is_followed():
+    formula, data = hard_shapes(2_000)["rough interaction"]
+    truth = np.sin(25 * data.x) * np.sin(25 * data.z)
+    assert np.mean((SSANOVA(formula, data).fit().fittedvalues - truth) ** 2) < 0.03
+
+
+def test_a_wave_at_few_distinct_inputs_is_followed():
+    rng = np.random.default_rng(0)
+    x, z = rng.random((2, 8_000))
+    x = np.where(rng.random(8_000) < 0.7, x.round(1), x.round(2))
+    truth = 0.7 * np.sin(40 * np.pi * x) + z
+    result = SSANOVA("y ~ s(x) + s(z)", {"x": x, "z": z, "y": rng.normal(truth)}).fit()
+    assert np.mean((result.fittedvalues - truth) ** 2) < 0.02
+
+
+def test_a_far_code_in_an_interaction_is_named():
+    data = datasets.simulate_additive(150)
+    data.loc[0, "x4"] = 99_999
+    with pytest.warns(SSANOVAWarning) as caught:
+        SSANOVA("y ~ s(x4) * s(x3)", data).fit()
+    assert "far outliers in x4" in str(caught[0].message)

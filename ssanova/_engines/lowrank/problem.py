@@ -41,15 +41,18 @@ _CEILING = 1e34  # of θ_i tr Q_i; higher than for kernels, as each feature keep
 NEAR_ZERO = 1e-30  # stands in for θ_i tr Q_i = 0, where scaled derivatives would all vanish
 _SLIGHT = 1e-3  # a leverage, below which 1 - H⁻¹ cancels and H⁻¹G does not
 GRAM_ERROR = 200 * EPS  # of a sum of squares over the rows, as a pass forms it
-# Tied or crowded inputs can make that error a hundred times larger. It matters only for a feature
-# that S nearly spans, as it does the first ones beside a far outlier, for little else is left of
-# it.
-_WORST_ERROR, _SPANNED = 2**14 * EPS, 1e-3
+_LONGEST_SUM = 2**16  # the rows that a compiled pass adds up one by one
+_SPANNED = 1e-3  # the share of a feature's z'z that is left once S has taken nearly all of it
 
 
-def rounding_ridge(left: Array, whole: Array) -> Array:
-    """Return what keeps a Gram matrix semi-definite, given z'z after and before a projection."""
-    return np.where(left < _SPANNED * whole, _WORST_ERROR, GRAM_ERROR) * whole
+def _rounding(left: Array, whole: Array, n: float) -> Array:
+    """Return the error of each z'z over n rows, given it after and before the projection off S.
+
+    Where inputs are tied or crowded, the error grows with the rows. That matters only for a feature
+    that S nearly spans, as it does the first few beside a far outlier.
+    """
+    worst = max(GRAM_ERROR, min(n, _LONGEST_SUM) * EPS / 4)
+    return np.where(left < _SPANNED * whole, worst, GRAM_ERROR) * whole
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,8 @@ class Reduced:
     ranks: Array
 
     @classmethod
-    def of(cls, products: Array, ranks: Array) -> "Reduced":
-        """Reduce the symmetric matrix [S, Z]'[S, Z]."""
+    def of(cls, products: Array, ranks: Array, n: float = 0) -> "Reduced":
+        """Reduce the symmetric matrix [S, Z]'[S, Z], which is a sum over n rows."""
         M = len(products) - int(ranks.sum())
         # A ridge the size of the rounding error lets a sample that lacks a rare level be solved.
         L = cholesky(
@@ -80,7 +83,7 @@ class Reduced:
         )
         C = solve_lower(L, products[:M, M:])
         G = mirror(lower_gram(C, np.array(products[M:, M:], order="F"), sign=-1.0))
-        add_to_diagonal(G, rounding_ridge(G.diagonal(), products.diagonal()[M:]))
+        add_to_diagonal(G, _rounding(G.diagonal(), products.diagonal()[M:], n))
         return cls(L.T, C, G, ranks)
 
     @cached_property
@@ -141,7 +144,7 @@ class FeatureProblem:
 
         projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
         self.is_noiseless = is_rounding(misfit, floor)
-        projected = projected - 2 * _WORST_ERROR * whole
+        projected = projected - 2 * _rounding(projected, whole, n)
         self.kernel_traces = usable_traces(projected, whole, self.is_noiseless)
         self.traces = np.maximum(whole, 1e-250)
         self.ceiling = _CEILING / self.traces
@@ -149,7 +152,7 @@ class FeatureProblem:
     @classmethod
     def of(cls, products: Array, ranks: Array, n: float, magnitude: float) -> "FeatureProblem":
         """Return the problem of the symmetric matrix [S, Z, y]'[S, Z, y]."""
-        return cls(Reduced.of(products[:-1, :-1], ranks), products[-1].copy(), n, magnitude)
+        return cls(Reduced.of(products[:-1, :-1], ranks, n), products[-1].copy(), n, magnitude)
 
     def ray(self, theta: Array) -> Ray:
         root, G = self.reduced.scaled(theta)

@@ -101,6 +101,10 @@ class _Shape:
         return min(prod(self.limits), 10**9)
 
     @property
+    def is_smooth_curve(self) -> bool:
+        return len(self.decays) == 1 and self.decays[0] >= _CUBIC and not self.on_knots
+
+    @property
     def is_smooth_product(self) -> bool:
         return len(self.decays) > 1 and min(self.decays) >= _CUBIC
 
@@ -273,6 +277,15 @@ class Truncation:
                 last &= costs <= costs[last].min() + _EDGE_OF_KNOTS * shape.decays[0]
             edges[i] = np.max((sizes * np.exp(costs - shape.leading(ranks[i])[1][-1]))[last])
         return edges
+
+    def depth(self, cells: Array) -> Array:
+        """Return the rank at which each subspace can tell so many equal cells apart.
+
+        A product keeps the features whose indices have the smallest product. About c log c of them
+        come before the last of a square of c.
+        """
+        further = np.array([max(len(shape.decays) - 1, 0) for shape in self.shapes])
+        return (cells * np.maximum(0.7 * np.log1p(cells), 1) ** further).astype(int)
 
     def grown(self, ranks: Array, excess: Array) -> Array:
         """Return ranks that should lower the leverage at each edge by the factor ``excess``."""

@@ -8,7 +8,7 @@ from scipy import special
 from ssanova._data.rows import Rows
 from ssanova._design.design import Design
 from ssanova._design.residual_scan import scan
-from ssanova._inference.checks.check import Check, is_noisy, whitened, with_fit
+from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened, with_fit
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals import row_measures
 from ssanova._inference.residuals.diagnostics import cosine_diagnostics
@@ -110,4 +110,4 @@ def signal_beyond_features(fitted: FittedModel, rows: Rows) -> Check | None:
         f"If it is signal, give it more with fit(rank={{{part.name!r}: {2 * detail.cells}}}), "
         "or a period= if it is a regular cycle."
     )
-    return Check(detail.z, pvalue, advice if 2 * detail.cells > ranks[i] else "")
+    return Check(detail.z, pvalue, advice if pvalue < LEVEL and 2 * detail.cells > ranks[i] else "")
