@@ -93,6 +93,13 @@ def _hashes(rows: Rows, extent: Extent, is_rounded: bool) -> Array:
     return np.concatenate([*in_threads(of_chunk, slices(len(rows), CACHED_ROWS))])
 
 
+def thinned(rows: Rows, extent: Extent, share: float) -> Rows:
+    """Return a share of the rows, which are the same however they are ordered or cut up."""
+    if share >= 1:
+        return rows
+    return rows.take(np.flatnonzero(_hashes(rows, extent, False) < np.uint64(share * 2.0**64)))
+
+
 @dataclass(frozen=True)
 class _Draw:
     """The distinct rows with the smallest keys, and how often each occurs.

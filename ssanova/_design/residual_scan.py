@@ -7,27 +7,33 @@ each subspace. Those sums are joined into R cells of about as many distinct inpu
 A_c² / Σ Q_c is near one for errors that are independent between distinct inputs, whatever their
 variances, weights and shape. A wave of k cycles gives it a peak at about R = 2.7 k.
 
-The sums are over all the rows, and so are the same in any order. The sample only places the grid.
+The sums are the same in any order of the rows, and the sample only places the grid.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from math import log1p, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from ssanova._data.rows import Columns, Rows
+from ssanova._data.summary import thinned
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Part
 from ssanova._linalg import Array, slices
 from ssanova._threads import CACHED_ROWS, in_threads
 
 _BITS = 15  # the most cells are 2 to this power: enough for 5,000 cycles, and few for the cache
-_BINS = 256  # equal parts of an input's range, within each of which its cells are equally wide
+_CHEAP_CELLS = 2**12
+_BINS_PER_CELL = 4  # equal parts of an input's range, in the table that gives each part its cell
 _TRIMMED = 0.005  # the share of its values at each end that cannot stretch that range
 _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
+# The share of the rows that a thinned scan reads, and the fewest. Evaluating a Gaussian fit at all
+# of a million rows takes a third as long as finding it. A wave that REML follows still shows in
+# these.
+_SHARE, _FEWEST_ROWS = 1 / 5, 2**16
 _FEW_INPUTS = 200  # distinct ones, for each of which a feature is cheap
 _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in some thousands
 
@@ -59,6 +65,11 @@ class Detail:
     clustering: float
 
 
+def _dot(a: Array, b: Array) -> float:
+    """Return a'b without numpy's BLAS, whose threads would then spin against scipy's."""
+    return float(np.einsum("i,i->", a, b))
+
+
 class _Scale(NamedTuple):
     """The evidence of one number of cells.
 
@@ -76,45 +87,57 @@ class _Scale(NamedTuple):
     is_smooth: bool
 
     @classmethod
-    def of(cls, A: Array, Q: Array, n: float, fourth: float) -> "_Scale":
-        """Judge the occupied cells of n sums, whose squares sum to one."""
-        power, rows, products = float(A @ A), n / len(A), A[1:] * A[:-1]
+    def of(cls, A: Array, Q: Array, n: float, fourth: float, read: float = 1.0) -> "_Scale":
+        """Judge the occupied cells of n sums, whose squares sum to one.
+
+        They hold the share ``read`` of the rows. The gain is that which all the rows would give.
+        """
+        power, rows, products = _dot(A, A), n / len(A), A[1:] * A[:-1]
         # Half its variance is the sum of s²t² over their pairs in a cell, and at least what equal
         # sums give. Its cube root is nearly normal (Wilson and Hilferty, 1931).
-        spread = sqrt(2 * max(float(Q @ Q) - fourth, (rows - 1) / n, 1 / n**2)) / 3
+        spread = sqrt(2 * max(_dot(Q, Q) - fourth, (rows - 1) / n, 1 / n**2)) / 3
         z = (power ** (1 / 3) - 1) / spread + spread
         # The gain in likelihood from a random effect for each cell, with its share of the variance.
-        share = min(max(power - 1, 0) / max(rows - 1, 1e-9), 1 - 1e-9)
+        share = min(max(power - 1, 0) / read / max(rows - 1, 1e-9), 1 - 1e-9)
         gain = -rows * log1p(-share) - log1p(rows * share / (1 - share))
         least, lagged = _LEAST_GAIN * min(len(A) / _COSTLY_CELLS, 1) ** 2, float(products.sum())
-        is_smooth = lagged > max(_SIGNIFICANT * sqrt(products @ products), sqrt(least) * power)
+        is_smooth = lagged > max(_SIGNIFICANT * sqrt(_dot(products, products)), sqrt(least) * power)
         return cls(power, z, z > _SIGNIFICANT and gain > least, is_smooth)
+
+
+def _finest(n: int) -> int:
+    """Return the most cells for n rows: one or two for each row if they are few, and else fewer."""
+    return min(2 * n, max(n // 2, _CHEAP_CELLS), 2**_BITS)
 
 
 class _Ruler:
     """Gives the place of a coordinate among its distinct values, from 0 to 2^_BITS."""
 
-    def __init__(self, x: Array) -> None:
-        x = np.unique(x)
+    def __init__(self, x: Array, n: int) -> None:
+        x, self._bins = np.unique(x), _BINS_PER_CELL * _finest(n)
         trimmed = int(np.ceil(_TRIMMED * len(x))) * (len(x) > 2 * _FEWEST_CELLS)
         self._low, width = x[trimmed], x[-1 - trimmed] - x[trimmed]
-        self._density = _BINS / (width or 1.0)
-        edges = self._low + np.arange(_BINS + 2) / self._density
-        places = np.interp(edges, x, (np.arange(len(x)) + 0.5) * (2**_BITS / len(x)))
-        self._slopes = np.diff(places)
-        self._intercepts = places[:-1] - self._slopes * np.arange(_BINS + 1)
+        self._density = self._bins / (width or 1.0)
+        centres = self._low + (np.arange(self._bins + 1) + 0.5) / self._density
+        places = (np.arange(len(x)) + 0.5) * (2**_BITS / len(x))
+        self._places = np.interp(centres, x, places).astype(np.int16)
 
     def __call__(self, x: Array) -> Array:
-        u = ((x - self._low) * self._density).clip(0, _BINS)
-        bins = u.astype(np.intp)
-        u *= self._slopes[bins]
-        u += self._intercepts[bins]
-        return u.astype(np.intp)
+        bins = x - self._low
+        bins *= self._density
+        return self._places.take(bins.clip(0, self._bins, out=bins).astype(np.intp), mode="clip")
 
 
 def _coordinates(design: Design, marginal: int, columns: Columns) -> Array:
     x = design.marginals[marginal].values(columns)
     return design.marginals[marginal].space.position(x).reshape(len(x), -1).T
+
+
+@cache
+def _morton_order(axes: int, bits: int) -> Array:
+    """Order the cells of a grid so that every run of 2, 4, 8 or more of them is compact."""
+    digits = np.arange(axes * bits).reshape(axes, -1)
+    return np.arange(2**digits.size).reshape([2] * digits.size).transpose(digits.T.ravel()).ravel()
 
 
 class _Grid:
@@ -127,7 +150,7 @@ class _Grid:
         self._multipliers = [index for index, penalised in pieces if not penalised]
         self._levels = prod(design.marginals[index].space.count for index in self._factors)
         self._axes = sum(len(rulers[index]) for index in self.smooth)
-        finest = np.log2(min(4 * n, 2**_BITS) / self._levels)
+        finest = np.log2(_finest(n) / self._levels)
         self._bits = max(int(finest), 0) // self._axes
         self.size = self._levels << (self._bits * self._axes)
 
@@ -142,19 +165,21 @@ class _Grid:
         for digit, base in digits:
             cells = digit.astype(np.intp, copy=False) if cells is None else cells * base + digit
         assert cells is not None
-        return np.append(np.bincount(cells, scores, self.size), np.einsum("i,i->", scores, scores))
+        return np.append(np.bincount(cells, scores, self.size), _dot(scores, scores))
 
-    def detail(self, sums: Array) -> Detail:
-        """Judge the sums, joining the cells in pairs along each axis in turn."""
-        axes = 1 + np.arange(self._axes * self._bits).reshape(self._axes, -1)
-        A = sums[:-1].reshape(self._levels, *[2] * axes.size).transpose(0, *axes.T.flat).ravel()
-        if not (total := float(A @ A)) > 0 or len(A) < _FEWEST_CELLS * self._levels:
+    def detail(self, sums: Array, read: float) -> Detail:
+        """Judge the sums of a share of the rows, joining cells in pairs along each axis in turn."""
+        A = sums[:-1]
+        if self._axes > 1:
+            A = A.reshape(self._levels, -1)[:, _morton_order(self._axes, self._bits)].ravel()
+        if not (total := _dot(A, A)) > 0 or len(A) < _FEWEST_CELLS * self._levels:
             return Detail(0.0, 0, 1.0, 1.0)
         Q = A * A / total
-        A, n, fourth = A / sqrt(total), int(np.count_nonzero(Q)), float(Q @ Q)
+        A, n, fourth = A / sqrt(total), int(np.count_nonzero(Q)), _dot(Q, Q)
         scales = {}
         while (cells := len(A) // self._levels) >= _FEWEST_CELLS:
-            scales[cells] = _Scale.of(A[Q > 0], Q[Q > 0], n, fourth)
+            occupied = np.s_[:] if Q.all() else np.flatnonzero(Q)
+            scales[cells] = _Scale.of(A[occupied], Q[occupied], n, fourth, read)
             A, Q = A[::2] + A[1::2], Q[::2] + Q[1::2]
 
         def at(cells: int) -> _Scale:
@@ -173,7 +198,8 @@ class _Grid:
         if not peak and n <= _FEW_INPUTS * self._levels:
             is_misfit = clustering > max(_PEAK, 1 + _SIGNIFICANT * sqrt(2 / n))
             peak = n // self._levels * is_misfit
-        return Detail(max(scale.z for scale in scales.values()), peak, power, clustering)
+        whole = (1 + (ratio - 1) / read for ratio in (power, clustering))
+        return Detail(max(scale.z for scale in scales.values()), peak, *whole)
 
 
 def _sums(
@@ -182,27 +208,34 @@ def _sums(
     design: Design,
     rulers: dict[int, list[_Ruler]],
     grids: list[_Grid],
-) -> Array:
+    thin: Callable[[Rows], Rows],
+) -> Array | float:
     """Return the sums of every grid over a block of rows, one after the other."""
+    if not len(rows := thin(rows)):
+        return 0.0
     values = scores(rows)
 
     def of_chunk(chunk: slice) -> Array:
         columns = {key: x[chunk] for key, x in rows.columns.items()}
         places = {
             index: [
-                ruler(x) for ruler, x in zip(own, _coordinates(design, index, columns), strict=True)
+                ruler(x)
+                for ruler, x in zip(along, _coordinates(design, index, columns), strict=True)
             ]
-            for index, own in rulers.items()
+            for index, along in rulers.items()
         }
         return np.concatenate([grid.sums(columns, places, values[chunk]) for grid in grids])
 
     return np.asarray(sum(in_threads(of_chunk, slices(len(rows), CACHED_ROWS))))
 
 
-def scan(data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int]) -> dict[int, Detail]:
+def scan(
+    data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int], thins: bool = False
+) -> dict[int, Detail]:
     """Test some subspaces in one pass, given the function that finds the rows' scores.
 
-    Those with no smooth input are left out, as are all if the rows have no points of their own.
+    If it ``thins``, as it should where the scores are costly, it reads only some of many rows.
+    Subspaces with no smooth input are left out, as are all if the rows have no points of their own.
     """
     design, points = data.design, data.summary.points
     smooth = {
@@ -216,9 +249,14 @@ def scan(data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int]) -
     if data.summary.sample.operator is not None or not (among := [i for i in among if smooth[i]]):
         return {}
     used = dict.fromkeys(index for i in among for index in smooth[i])
-    rulers = {index: [*map(_Ruler, _coordinates(design, index, points))] for index in used}
+    rulers = {
+        index: [_Ruler(x, data.n) for x in _coordinates(design, index, points)] for index in used
+    }
     grids = [_Grid(design, design.subspaces[i], rulers, data.n) for i in among]
-    summarise = partial(_sums, scores=scores, design=design, rulers=rulers, grids=grids)
+    # Equal rows are all read or all left, so they show no more than one would.
+    read = min(max(_SHARE, _FEWEST_ROWS / data.n) * data.summary.counts.mean(), 1) if thins else 1
+    thin = partial(thinned, extent=data.summary.extent, share=read)
+    summarise = partial(_sums, scores=scores, design=design, rulers=rulers, grids=grids, thin=thin)
     ends = np.cumsum([grid.size + 1 for grid in grids])
     sums = np.split(data.sum(summarise, "residuals"), ends[:-1])
-    return {i: grid.detail(part) for i, grid, part in zip(among, grids, sums, strict=True)}
+    return {i: grid.detail(part, read) for i, grid, part in zip(among, grids, sums, strict=True)}

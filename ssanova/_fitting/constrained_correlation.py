@@ -47,8 +47,8 @@ def _given_fit(estimate: Estimate, model: WorkingModel, search: Search) -> Likel
         misfit = posed.quadratic.independent.sum(squares, "residuals") + penalty
         return float(criterion.loss(misfit, found.complexity.value))
 
-    (own,) = estimate.likelihood.parameters
-    found = minimize_scalar(loss, bounds=(own.lower, own.upper), options={"xatol": _PRECISION})
+    (rho,) = estimate.likelihood.parameters
+    found = minimize_scalar(loss, bounds=(rho.lower, rho.upper), options={"xatol": _PRECISION})
     return estimate.likelihood.at(np.array([found.x]))
 
 

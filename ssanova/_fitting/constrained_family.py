@@ -105,7 +105,7 @@ def _best(
 
     if (has_parameters := bool(rounds[0][0].likelihood.parameters)) and not search.is_likelihood:
         return rounds[-1]
-    return min(rounds, key=lambda own: loss(*own))
+    return min(rounds, key=lambda pair: loss(*pair))
 
 
 def _scale(state: IRLSState, found: ConstrainedFit, search: Search) -> float:

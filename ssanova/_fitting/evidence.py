@@ -143,25 +143,32 @@ class Evidence:
         is_costly = (wanted > np.maximum(self.ranks, _CHEAP_RANK)) & (
             not self.fit.attempt.route.is_lone
         )
-        for i in np.flatnonzero(is_costly).tolist():
-            if i in self.details and (clustering := self.details[i].clustering) > _EXCESS:
-                wanted[i] = self._needed(clustering * (self._robust_scale or self._scale))[i]
+        for i, detail in self._scan(is_costly).items():
+            if detail.clustering > _EXCESS:
+                wanted[i] = self._needed(detail.clustering * (self._robust_scale or self._scale))[i]
         return wanted
 
     def extrapolated(self) -> Array:
         """Return the ranks that all the rows should need, if the fit is to their sample."""
         return self.rule.extrapolated(self.ranks, self._edge * self._theta_at(self._robust_scale))
 
-    @cached_property
-    def details(self) -> dict[int, Detail]:
-        """What the residuals show in each free subspace; nothing if they hold no noise."""
+    def _scan(self, among: Array | bool) -> dict[int, Detail]:
+        """Test the free ones among some subspaces, unless the residuals hold no noise."""
+        if not np.any(among):
+            return {}
         (quadratic, posterior), fit, problem = self._working, self.fit, self._model.problem
         if fit.posed.irls:
             is_noisy = not separation.classifies_perfectly(fit.posed.irls)
         else:
             is_noisy = fit.best.solution.rss > _NOISELESS * problem.total
-        free = np.flatnonzero(fit.attempt.search.free(problem) & is_noisy).tolist()
-        return scan(quadratic.independent, partial(_scores, posterior=posterior), free)
+        free = np.flatnonzero(fit.attempt.search.free(problem) & among & is_noisy).tolist()
+        scores = partial(_scores, posterior=posterior)
+        return scan(quadratic.independent, scores, free, thins=posterior is not None)
+
+    @cached_property
+    def details(self) -> dict[int, Detail]:
+        """What the residuals show in each subspace."""
+        return self._scan(True)
 
     @cached_property
     def depth(self) -> Array:

@@ -179,11 +179,11 @@ def _for_curvature(
     """
     variables = data.design.schema.variables
     inputs = {
-        i: len(own.keys)
-        for i, own in enumerate(data.design.marginals)
-        if own.stacked
-        and (own.space.decay - 1) * len(own.keys) <= 2  # which is 2m - d, the kernel's power
-        and any(name in curved for key in own.keys for name in variables[key].columns)
+        i: len(marginal.keys)
+        for i, marginal in enumerate(data.design.marginals)
+        if marginal.stacked
+        and (marginal.space.decay - 1) * len(marginal.keys) <= 2  # the kernel's power, 2m - d
+        and any(name in curved for key in marginal.keys for name in variables[key].columns)
     }
     if max(inputs.values(), default=0) <= 2:
         return [*inputs], "lowrank" if inputs and asked == "auto" else asked

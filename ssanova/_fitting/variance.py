@@ -89,13 +89,13 @@ def fit_with_variance(
 
     The mean's scale is the geometric mean of the variance over the rows.
     """
-    own, summary = _settings_of_variance(of_variance, settings), data.summary
+    gamma, summary = _settings_of_variance(of_variance, settings), data.summary
     of_variance = replace(of_variance, source=data.source)
     mean, variance, weighting = Estimator(data, settings).estimate(), None, None
     least, g = _LEAST_SQUARE * mean.scale, np.log(mean.scale)
     for turn in range(1, _TURNS):
         latest = of_variance.map(partial(_squares, mean=mean, weighting=weighting, least=least))
-        estimator = _estimator(latest, own, variance, turn - 1)
+        estimator = _estimator(latest, gamma, variance, turn - 1)
         try:
             variance, squares = estimator.estimate(), latest
         except SSANOVAError:
@@ -118,7 +118,7 @@ def fit_with_variance(
         converged=mean.converged and variance.converged and is_settled,
         warnings=warnings if is_settled else (*warnings, _UNSETTLED),
     )
-    return Fitted(mean, settings, weighted), Fitted(variance, own, squares)
+    return Fitted(mean, settings, weighted), Fitted(variance, gamma, squares)
 
 
 def _average(values: Array, data: Dataset) -> float:

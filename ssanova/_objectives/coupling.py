@@ -26,7 +26,7 @@ _LEAST_CURVATURE = 0.02  # which stands for that of a gap about which the data s
 
 def _score_slope(rows: Rows, likelihood: Likelihood, j: int) -> Array:
     """Return the derivative of each row's score in ψ_j."""
-    values = np.array([own.value for own in likelihood.parameters])
+    values = np.array([parameter.value for parameter in likelihood.parameters])
     step = _STEP * np.eye(len(values))[j]
     above, below = (
         likelihood.at(values + h).family.expansion(rows.y, rows.eta, rows.weights, True)[0]
@@ -41,7 +41,7 @@ def _response(rows: Rows, working: Rows, likelihood: Likelihood, j: int) -> Arra
 
 def _overlaps(rows: Rows, likelihood: Likelihood, slopes: list[Posterior]) -> Array:
     u = [_score_slope(rows, likelihood, j) for j in range(len(slopes))]
-    f = [rows.observe(partial(own.mean, selection=own.design.everything)) for own in slopes]
+    f = [rows.observe(partial(slope.mean, selection=slope.design.everything)) for slope in slopes]
     return matmul(np.array(u), np.array(f).T)
 
 

@@ -61,7 +61,7 @@ class GaussianObjective(SmoothingObjective):
     def _posed(self, values: Array) -> Posed:
         """Return the rows posed under the correlation with these parameters."""
         first = self._first
-        if values.tolist() == [own.value for own in first.likelihood.parameters]:
+        if values.tolist() == [parameter.value for parameter in first.likelihood.parameters]:
             return first
         likelihood = first.likelihood.at(values)
         quadratic = likelihood.quadratic(first.model.quadratic.data)

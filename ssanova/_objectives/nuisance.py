@@ -51,22 +51,22 @@ class Nuisance:
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        own = self.likelihood.parameters if self.estimates_family else ()
+        of_family = self.likelihood.parameters if self.estimates_family else ()
         if not self.estimates_scale:
-            return own
+            return of_family
         lowest = np.log(self.least_scale) if self.least_scale else -_LOG_SCALE_LIMIT
         limits = lowest, _LOG_SCALE_LIMIT
-        return (*own, Parameter("scale", "scale", float(np.log(self.scale)), *limits, np.exp))
+        return (*of_family, Parameter("scale", "scale", float(np.log(self.scale)), *limits, np.exp))
 
     @cached_property
     def values(self) -> Array:
-        return np.array([own.value for own in self.parameters])
+        return np.array([parameter.value for parameter in self.parameters])
 
     def at(self, values: Array) -> "Nuisance":
         """Return it with other values of its `parameters`."""
-        own = np.s_[: len(values) - self.estimates_scale]
-        moved = values[own].tolist() != self.values[own].tolist()
-        likelihood = self.likelihood.at(values[own]) if moved else self.likelihood
+        family = np.s_[: len(values) - self.estimates_scale]
+        moved = values[family].tolist() != self.values[family].tolist()
+        likelihood = self.likelihood.at(values[family]) if moved else self.likelihood
         scale = float(np.exp(values[-1])) if self.estimates_scale else self.scale
         return replace(self, likelihood=likelihood, scale=scale)
 
@@ -87,7 +87,7 @@ class Nuisance:
             _sums, around=around, leverage=trace / data.n, kind=kind, adjoint=adjoint
         )
         deviances, normalisers, determinants = data.sum(summarise, "likelihood")
-        scales = np.array([own.scale for own in around])
+        scales = np.array([point.scale for point in around])
         if self.estimates_scale and self.is_restricted:
             normalisers = normalisers - data.n_fixed * np.log(2 * np.pi * scales)
         values = (deviances + penalty) / scales + normalisers + determinants
@@ -100,7 +100,7 @@ class Nuisance:
         for _ in range(_PROFILE_STEPS):
             value, g, H = at.terms(data, 0.0, trace, Curvature.EXPECTED)[0]
             step = others * -g / np.maximum(H.diagonal(), np.abs(g) + 1e-100)
-            low, high = np.transpose([(own.lower, own.upper) for own in at.parameters])
+            low, high = np.transpose([(free.lower, free.upper) for free in at.parameters])
             if -g @ (step := np.clip(at.values + step, low, high) - at.values) < _PROFILE_GAIN:
                 break
             at = at.at(at.values + step)
@@ -149,7 +149,8 @@ def _sums(
         by_mode = 0.0 if pull is None else working.total(pull * (working.y - rows.eta))
         return likelihood.deviance(rows), by_weights + by_mode
 
-    found = {own: without_scale(own) for own in dict.fromkeys(own.likelihood for own in around)}
-    deviances, determinants = zip(*(found[own.likelihood] for own in around), strict=True)
-    normalisers = [own.likelihood.normaliser(rows, own.scale) for own in around]
+    likelihoods = [point.likelihood for point in around]
+    found = {likelihood: without_scale(likelihood) for likelihood in dict.fromkeys(likelihoods)}
+    deviances, determinants = zip(*map(found.__getitem__, likelihoods), strict=True)
+    normalisers = [point.likelihood.normaliser(rows, point.scale) for point in around]
     return np.array([deviances, normalisers, determinants])

@@ -37,7 +37,7 @@ from ssanova._inference.checks.spectrum import ResidualSpectrum, curves_along, w
 from ssanova._inference.checks.windows import FIRST_ROWS, Windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals import row_measures
-from ssanova._linalg import EPS, Array
+from ssanova._linalg import EPS, Array, squared_norm
 
 # tests/benchmarks/trust.py measures how often these warn, of sound and of correlated data.
 _ALTERNATING = 4.0  # standard deviations past which it warns of a negative correlation
@@ -200,7 +200,7 @@ def ruled_out_alternation(fitted: FittedModel) -> Check | None:
     now, lag = rows.take(closest), rows.lag.take(closest)
     sides = now, Rows(lag.columns, lag.y, now.weights)
     products = np.prod([side.y - with_fit(fitted, side).eta for side in sides], axis=0)
-    z = products.sum() / (np.linalg.norm(products) or 1.0)
+    z = products.sum() / (squared_norm(products) ** 0.5 or 1.0)
     advice = (
         "The closest errors are negatively correlated, but rho can be negative only if every gap "
         "is a whole number of steps, and some are odd. Give AR1 the shortest gap as its step=, or "

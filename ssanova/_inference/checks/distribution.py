@@ -21,7 +21,7 @@ from ssanova._inference.checks.dispersion import Dispersion, has_class_weights
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals.row_measures import quantile_residual
-from ssanova._linalg import Array
+from ssanova._linalg import Array, matmul, squared_norm
 from ssanova._optimize.criteria import Criterion
 
 _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
@@ -112,7 +112,7 @@ def imprecise_weights(fitted: FittedModel) -> Check | None:
     size, log_weights = np.abs(whitened(fitted, rows)), np.log(rows.weights)
     ratio = float(np.average(size**2, weights=rows.weights) / np.mean(size**2))
     x, y = log_weights - log_weights.mean(), size - size.mean()
-    pvalue = special.ndtr(-(x @ y) / (np.linalg.norm(x) * y.std() or 1.0))
+    pvalue = special.ndtr(-matmul(x, y) / (squared_norm(x) ** 0.5 * y.std() or 1.0))
     advice = (
         "The weights are not precisions: rows with more weight are not as much closer to the fit. "
         f"So its variances are about {ratio:.2g} times too small, and it may follow the noise of "

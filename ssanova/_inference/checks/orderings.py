@@ -9,7 +9,7 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.design import Design
 from ssanova._inference.checks.windows import WHOLE_GROUPS, Windows, numeric_inputs
-from ssanova._linalg import Array
+from ssanova._linalg import Array, squared_norm
 
 FEWEST_PAIRS = 12  # of neighbours, from which a correlation is estimated
 _MOST_GROUPINGS = 6  # factors that are tried as the groups of a series
@@ -89,7 +89,7 @@ def may_follow_response(design: Design, rows: Rows, mean: Array) -> bool:
     if np.count_nonzero(steps) <= 2 * FEWEST_PAIRS or _is_cut(rows.y) or _is_cut(-rows.y):
         return True
     closer = fitted_steps * (fitted_steps - 2 * steps)  # the errors' squared step less that of y
-    if closer.sum() > _SORTED * np.linalg.norm(closer):
+    if closer.sum() > _SORTED * squared_norm(closer) ** 0.5:
         return True
     # Over all rows, a step counts only if the errors moved further than the fit, lest the trend of
     # groups that the model lacks look sorted. In its own groups, a trend's input is tried by name.

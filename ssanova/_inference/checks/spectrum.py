@@ -15,7 +15,7 @@ import numpy as np
 from ssanova._data.schema import ONES
 from ssanova._fitting.estimate import Estimate
 from ssanova._inference.checks.orderings import Ordering
-from ssanova._linalg import Array
+from ssanova._linalg import Array, matmul, squared_norm
 
 _FREQUENCIES = 256  # that stand for those of a longer series, as the sums are smooth in ω
 _CUTOFFS = np.pi * np.geomspace(1e-4, 10, 100)  # the ω₀ between which to interpolate
@@ -135,7 +135,7 @@ def whittle_test(series: Array, decay: float) -> tuple[float, float]:
     from scipy.fft import dct
 
     size, line = len(series), np.arange(len(series)) - (len(series) - 1) / 2
-    squares = dct(series - line * (line @ series) / (line @ line), norm="ortho") ** 2
+    squares = dct(series - line * matmul(line, series) / squared_norm(line), norm="ortho") ** 2
     # The line has taken the first two waves. Faster ones are pooled, in ever wider bands.
     starts = np.unique(np.geomspace(2, size, _BANDS, endpoint=False).round().astype(int))
     starts = starts[starts < size]
