@@ -6,7 +6,7 @@ Two things keep it steady. Its weights are `Curvature.CAUTIOUS`, so no row promi
 its scale is estimated wherever that is above the known one, so no misfit passes for signal.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
@@ -44,7 +44,7 @@ class WorkingSearch(Search):
         return cls("reml", search.fixed, search.start, tol=_TOLERANCE, least_scale=least_scale)
 
     def criterion(self, problem: Problem) -> Criterion:
-        return Criterion(self.method, problem.n, problem.n_fixed, least_scale=self.least_scale)
+        return replace(super().criterion(problem), least_scale=self.least_scale)
 
 
 def _first_guess(rows: Rows, family: Family, typical: float) -> Rows:
@@ -71,6 +71,8 @@ def approach(
     family = state.likelihood.family
     known = search.scale or family.scale
     search = WorkingSearch.of(search, known or family.least_scale(state.data))
+    if family.is_rate:  # whose working residuals have no variance to speak of
+        search = replace(search, scale=known)
     for done in range(_ROUNDS):
         if done:
             model = model.reweighted(state.quadratic)
