@@ -10,7 +10,7 @@ from ssanova._spaces.spline import Spline
 _FINEST_FOR_KERNELS = 1e-9
 _FINEST_FOR_FEATURES = 1e-19
 _FEWEST_VALUES = 12  # fewer distinct values have no fine detail to lose
-_FAR = 1e4  # a range over that between the quartiles, which even a lognormal input seldom has
+_FAR = 1e3  # a range over that between the quartiles, which even a lognormal input seldom has
 
 
 def far_inputs(data: Dataset) -> list[str]:

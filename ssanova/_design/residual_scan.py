@@ -34,6 +34,7 @@ _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
 # of a million rows takes a third as long as finding it. A wave that REML follows still shows in
 # these.
 _SHARE, _FEWEST_ROWS = 1 / 5, 2**16
+_PLAIN_POWER, _PLAIN_Z = 3.0, 6.0  # three times the noise, and far beyond chance
 _FEW_INPUTS = 200  # distinct ones, for each of which a feature is cheap
 _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in some thousands
 
@@ -42,7 +43,8 @@ _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in so
 # to try, and need gain less.
 _LEAST_GAIN, _COSTLY_CELLS = 0.5, 1_024
 # A peak has this many times the power that is two octaves finer. A wave that REML only just follows
-# has over three times, and the errors of clusters or of a series have the same at both.
+# has over three times, and the errors of clusters or of a series have the same at both. Without
+# this, a long series that lacked its errors= got from three to ten times the degrees of freedom.
 _PEAK = 1.5
 
 
@@ -63,6 +65,11 @@ class Detail:
     cells: int
     power: float
     clustering: float
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the peak deserves a warning, even if the criterion prefers to leave it."""
+        return self.power > _PLAIN_POWER and self.z > _PLAIN_Z
 
 
 def _dot(a: Array, b: Array) -> float:

@@ -16,10 +16,10 @@ from ssanova._data.rows import Rows
 from ssanova._design.residual_scan import Detail, scan
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.posterior import linear_predictor
-from ssanova._engines.protocol import Posterior
+from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._fitting.attempt import Fit, Stage
 from ssanova._fitting.ranks import RankRule
-from ssanova._fitting.start import WorkingSearch, using
+from ssanova._fitting.start import WorkingSearch
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._objectives import separation
@@ -45,6 +45,15 @@ def _scores(rows: Rows, posterior: Posterior | None) -> Array:
 def _spread(rows: Rows, posterior: Posterior | None) -> Array:
     squares = np.sum(_scores(rows, posterior) ** 2)
     return np.array([squares, rows.weights.sum(), rows.total(rows.weights)])
+
+
+def _rough_theta(model: WorkingModel, shares: Array) -> Array:
+    """Return the θ that puts a share of each subspace's features to full use."""
+    low_rank = cast(LowRankModel, model)
+    squares = np.split(low_rank.squares, np.cumsum(low_rank.features.ranks))[:-1]
+    pairs = zip(squares, np.minimum(shares, 1), strict=True)
+    least = [np.quantile(values, 1 - share, method="lower") for values, share in pairs]
+    return _ROUGH / np.maximum(least, 1e-250)
 
 
 @dataclass(frozen=True)
@@ -78,8 +87,10 @@ class Evidence:
 
     @cached_property
     def _least_scale(self) -> float:
-        family = self.fit.posed.likelihood.family
-        return self._known_scale or family.least_scale(self.fit.attempt.data)
+        state = self.fit.posed.irls
+        return self._known_scale or (
+            state.likelihood.family.least_scale(state.data) if state else 0.0
+        )
 
     @property
     def _scale(self) -> float:
@@ -88,7 +99,11 @@ class Evidence:
 
     @cached_property
     def _robust_scale(self) -> float | None:
-        """The scores' variance for each unit of weight, if it is well above the fit's scale."""
+        """The scores' variance for each unit of weight, if it is well above the fit's scale.
+
+        Without it, three fits of 120 to awkward data ran to their budgets, and all took twice as
+        long.
+        """
         quadratic, posterior = self._working
         if not self._known_scale and posterior and not np.ptp(quadratic.sample.weights):
             return None  # as it is then the fit's scale
@@ -103,7 +118,7 @@ class Evidence:
         edge = self.rule.engine.truncation.edge(
             self._model.features, self.ranks, self._model.squares
         )
-        return edge * self.rule.may_grow(self.ranks, self.fit.best.evaluation.edf)
+        return edge * self.rule.automatic
 
     def _theta_at(self, scale: float | None) -> Array:
         """Return the θ that REML would choose for the working rows, with any larger scale."""
@@ -116,7 +131,8 @@ class Evidence:
     def _needed(self, scale: float | None) -> Array:
         attempt, leverage = self.fit.attempt, self._edge * self._theta_at(scale)
         slack = _SAMPLE_SLACK if attempt.stage is Stage.REHEARSAL else attempt.route.slack
-        return self.rule.needed(self._model.problem.n, self.ranks, leverage, slack)
+        needed = self.rule.needed(self._model.problem.n, self.ranks, leverage, slack)
+        return np.minimum(needed, self.rule.ample(self.ranks, self.fit.best.evaluation.edf))
 
     @cached_property
     def asked(self) -> Array:
@@ -189,9 +205,7 @@ class Evidence:
         search = replace(fit.attempt.search, tol=working.tol) if keeps_method else working
         likelihood = likelihood if likelihood.is_quadratic else likelihood.held()
         before, after = (GaussianObjective(likelihood, m, search) for m in (self._model, model))
-        theta = np.where(
-            depth > 0, using(model, np.minimum(depth / ranks, 1), _ROUGH), fit.best.theta
-        )
+        theta = np.where(depth > 0, _rough_theta(model, depth / ranks), fit.best.theta)
         # Errors that were thought to correlate may only have held the detail.
         others = next((values for values, _ in likelihood.restart_values(np.inf)), ())
         start = np.concatenate([theta, fit.best.solution.angles, others])

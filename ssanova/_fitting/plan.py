@@ -13,6 +13,7 @@ from ssanova import _limits
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting.attempt import Attempt, Fit, Reporter, Stage, carry_out
 from ssanova._fitting.evidence import Evidence
+from ssanova._fitting.ranks import LEAST_GROWTH
 from ssanova._fitting.route import Route
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
@@ -24,10 +25,7 @@ from ssanova._optimize.search import Search
 
 _LOG = logging.getLogger("ssanova")
 
-_LEAST_GROWTH = 0.15  # of the features, in a rehearsal or at a limit; less is not worth a fit
-
 _REPAID = 4.0  # a fall in the criterion that shows another minimum, and not just more features
-_PLAIN = 3.0  # the power of a peak that deserves a warning, even if the criterion prefers it left
 _TRIALS = 3  # at most; each finds the strongest wave that is left in every subspace
 
 # GCV and UBRE cannot judge a family's own parameters, which the likelihood then sets in turns.
@@ -98,7 +96,10 @@ class Plan:
         return _grown(fit.then(reason, stage=stage), found, found.wanted)
 
     def _all_rows(self, fit: Fit) -> Attempt | None:
-        """Leave the sample, with its θ and η, and with the ranks that it leads one to expect."""
+        """Leave the sample, with its θ and η, and with the ranks that it leads one to expect.
+
+        Without the rehearsal, fits to a million rows take 1.4 times as long.
+        """
         if not (found := self._evidence) or fit.attempt.stage is not Stage.REHEARSAL:
             return None
         attempt = fit.then("the sample has given its start", stage=_first_stage(self._likelihood))
@@ -108,7 +109,9 @@ class Plan:
         """Go on from a family's approach to the criterion that was asked for."""
         if fit.attempt.stage is not Stage.APPROACH:
             return None
-        return self._exact_finish(fit) or fit.then("the approach has settled", stage=Stage.SEARCH)
+        return self._exact_finish(fit) or fit.then(
+            "the start values have settled", stage=Stage.SEARCH
+        )
 
     def _revised_family(self, fit: Fit) -> Attempt | None:
         """Set a family's parameters by their likelihood, if the criterion could not judge them."""
@@ -141,8 +144,7 @@ class Plan:
         self._trials += 1
         reason = f"the residuals show detail in {_names(fit, depth > 0)}"
         wanted = found.rule.holding(found.ranks, depth)
-        attempt = fit.then(reason, stage=_first_stage(self._likelihood))
-        attempt = _grown(attempt, found, wanted) or attempt
+        attempt = _grown(fit.then(reason), found, wanted) or fit.then(reason)
         if attempt.ranks is None and route.is_lone:  # whose search is global in any case
             return attempt
         ranks = found.rule.within_limits(found.ranks, np.minimum(wanted, found.rule.budget))
@@ -155,7 +157,8 @@ class Plan:
     def _restarts(self, fit: Fit) -> Attempt | None:
         """Look for a lower minimum from other starts, as many as a problem of this size affords.
 
-        The minima of separated data are made by the prior, so a lower one is no better.
+        They change one small Gaussian fit in fifty, and three of a family's in fifty. The minima of
+        separated data are made by the prior, so a lower one is no better.
         """
         if fit.attempt.stage is not Stage.SEARCH or fit.posed.likelihood.has_prior:
             return None
@@ -206,7 +209,7 @@ def _grown(attempt: Attempt, found: Evidence, wanted: Array) -> Attempt | None:
         return _exactly(attempt)
     allowed = rule.within_limits(found.ranks, budgeted)
     is_rough = attempt.stage is Stage.REHEARSAL or (allowed < budgeted).any()
-    if rule.features(allowed) <= rule.features(found.ranks) * (1 + _LEAST_GROWTH * is_rough):
+    if rule.features(allowed) <= rule.features(found.ranks) * (1 + LEAST_GROWTH * is_rough):
         return None
     return replace(attempt, ranks=allowed)
 
@@ -259,7 +262,7 @@ def _too_few_features(found: Evidence | None) -> list[str]:
         ]
     fine = rule.holding(ranks, found.depth)
     lacking = np.where(fine > rule.budget, fine, found.asked * (found.asked > found.wanted))
-    plain = [i for i, detail in found.details.items() if detail.power > _PLAIN]
+    plain = [i for i, detail in found.details.items() if detail.is_plain]
     if not (lacking.any() or plain):
         return []
     i = int(lacking.argmax()) if lacking.any() else plain[0]

@@ -20,6 +20,7 @@ from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._linalg import Array
 
 _HEADROOM = 2.0  # by which a new rank aims below the tolerance, so that one growth is enough
+LEAST_GROWTH = 0.15  # of the features, in a rehearsal or at a bound; less is not worth a fit
 _LOOSEST = 1.4  # the leverage past which a feature that is left out would have carried signal
 
 # The budget of a subspace, for each smooth input. It holds a wave of 300 cycles, and a fit with it
@@ -31,8 +32,8 @@ _PER_ROW, _AMPLE = 4, 600
 
 # A cubic curve needs under three features for each degree of freedom, and any other subspace under
 # ten. A few rows in a long tail, or at a far code, can make all the last features seem in use.
-# Without this bound, such fits took from five to fifty times as long.
-_CURVE_PER_EDF, _PER_EDF = 4, 12
+# Without this bound, such fits took up to five times as long.
+_CURVE_PER_EDF, _PER_EDF = 5, 14
 
 # The last features fit little but noise and are most of the cost of a pass, which goes as the rows
 # times the square of the features beyond the first few. The slack rises with that cost.
@@ -47,7 +48,6 @@ _TURNS = 4  # in which ranks and their slack come to agree within a few per cent
 _BEYOND_DETAIL = 1.5  # which gives a wave from three to six features for each cycle
 
 _SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
-_UNSEEN_RANK = 20  # below which a subspace may hold signal that the sample is too small to show
 
 _CORNER_GROWTH, _CORNER_FEATURES = (4, 2, 1.5), 600  # the first growth that stays within those
 
@@ -81,11 +81,12 @@ class RankRule:
         budget = np.minimum(budget, max(_PER_ROW * self.data.n, _AMPLE))
         return np.maximum(first, self.automatic * budget).astype(int)
 
-    def may_grow(self, ranks: Array, edf: Array) -> Array:
-        """Mark the subspaces whose rank is neither given nor already ample for their edf."""
+    def ample(self, ranks: Array, edf: Array) -> Array:
+        """Return the most that each rank may grow to, with so many degrees of freedom."""
         shapes = self.engine.truncation.shapes
         per_edf = np.array([_CURVE_PER_EDF if s.is_smooth_curve else _PER_EDF for s in shapes])
-        return self.automatic & (ranks <= per_edf * edf + self.engine.ranks)
+        ample = (per_edf * edf + self.engine.ranks).astype(int)
+        return np.where(ample > (1 + LEAST_GROWTH) * ranks, ample, ranks)
 
     def holding(self, ranks: Array, depth: Array) -> Array:
         """Return the ranks that hold detail which lies so far along the features."""
@@ -145,9 +146,7 @@ class RankRule:
         """Return the ranks that all the rows should need, given the leverage on the sample."""
         summary = self.data.summary
         more = summary.extent.weight / summary.sample.weights.sum()
-        unseen = (self.automatic & (ranks < _UNSEEN_RANK)) * max(more / 5, 10)
-        wanted = self._grown(self.data.n, ranks, leverage * more**_SIGNAL_GROWTH, 1.0)
-        return np.maximum(wanted, self.engine.truncation.grown(ranks, unseen))
+        return self._grown(self.data.n, ranks, leverage * more**_SIGNAL_GROWTH, 1.0)
 
     def for_corners(self, ranks: Array) -> LowRankEngine | None:
         """Return an engine with room for the corners that constraints make, if that is cheap."""

@@ -47,7 +47,7 @@ def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
     search = Search("reml", fixed=estimate.posterior.theta, start=automatic)
     gaussian = Independent(as_family("gaussian"))
     route = choose_route(data, Settings(gaussian, search, "auto", automatic), _SLACK)
-    fit = Plan(route, gaussian, search).run("tests need features at the fit's θ")
+    fit = Plan(route, gaussian, search).run("its tests are quicker on features")
     return fit.posed.model.reweighted(quadratic) if quadratic.correlation else fit.posed.model
 
 

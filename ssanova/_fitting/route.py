@@ -52,7 +52,6 @@ class Route:
     ends_exact : whether it takes over in any case, so that the low-rank fit is only its start.
     is_lone : whether it has a single θ to search, and is then cheap at any roughness.
     rehearses : whether a fit to the sample gives the start values.
-    is_crowded : whether θ may have to be larger than the default start can reach.
     templates : models of the same points and weights whose matrices serve again, with their ranks.
     """
 
@@ -65,7 +64,6 @@ class Route:
     ends_exact: bool = False
     is_lone: bool = False
     rehearses: bool = False
-    is_crowded: bool = False
     templates: tuple[tuple[Array | None, WorkingModel], ...] = ()
 
     def pose(self, ranks: Array | None, quadratic: Quadratic) -> WorkingModel:
@@ -166,7 +164,7 @@ def _on_features(route: Route, settings: Settings, crowded: bool) -> Route:
     can_rehearse = route.rule.engine.elimination is None and not settings.likelihood.family.is_rate
     rehearses = can_rehearse and data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features)
     slack = _PRECISE if crowded and data.summary.is_whole else route.slack
-    return replace(route, slack=slack, rehearses=rehearses, is_crowded=crowded)
+    return replace(route, slack=slack, rehearses=rehearses)
 
 
 def _for_curvature(

@@ -4,17 +4,14 @@ Each round chooses θ for the working rows as if they were Gaussian data, and th
 the mode finder. That does not minimise the true criterion, but it comes close in far fewer passes.
 Two things keep it steady. Its weights are `Curvature.CAUTIOUS`, so no row promises a vast gain. And
 its scale is estimated wherever that is above the known one, so no misfit passes for signal.
+Without that, a family's fits take a fifth longer.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
-
-import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import WorkingModel
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Curvature, Likelihood
@@ -70,13 +67,13 @@ def approach(
     """
     family = state.likelihood.family
     known = search.scale or family.scale
-    search = WorkingSearch.of(search, known or family.least_scale(state.data))
-    if family.is_rate:  # whose working residuals have no variance to speak of
-        search = replace(search, scale=known)
     for done in range(_ROUNDS):
         if done:
             model = model.reweighted(state.quadratic)
-        found = MultiStart(SmoothingObjective(model.problem, search)).run(starts)
+        working = WorkingSearch.of(search, known or family.least_scale(state.data))
+        if family.is_rate:  # whose working residuals have no variance to speak of
+            working = replace(working, scale=known)
+        found = MultiStart(SmoothingObjective(model.problem, working)).run(starts)
         fit, starts, before = found.best.evaluation, [found.descent.minimum], state.deviance
         scale = known or fit.solution.rss / model.problem.n
         # One outlier can make an estimated scale vast, and the mean deviance then bounds it.
@@ -92,12 +89,3 @@ def approach(
         if is_settled:
             break
     return found, Posed(state.likelihood, model, state)
-
-
-def using(model: WorkingModel, shares: Array | float, leverage: float) -> Array:
-    """Return the θ at which a share of each subspace's features have at least this leverage."""
-    low_rank = cast(LowRankModel, model)
-    squares = np.split(low_rank.squares, np.cumsum(low_rank.features.ranks))[:-1]
-    pairs = zip(squares, np.broadcast_to(shares, len(squares)), strict=True)
-    least = [np.quantile(values, 1 - share, method="lower") for values, share in pairs]
-    return leverage / np.maximum(least, 1e-250)

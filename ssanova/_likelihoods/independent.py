@@ -19,12 +19,10 @@ _REFLECTED = 0.1  # of a negative one; less would leave z so far out that its sq
 
 _LONGEST_STEP = 1e6  # that one row may ask of a logit or a logarithm
 
-# Where Newton's step for a row is s, its own best η is only about log s away, and a cautious step
-# goes at most this much further. Otherwise a rare event would promise a gain of one over its
-# chance.
+# Where Newton's step for a row is s, its own best η is only about log s away. A cautious step goes
+# at most this much further, or a rare event would promise a gain of one over its chance. Without
+# the limit, some fits to rare events take over twice as long.
 _OVERSHOOT = 5.0
-# The least cautious weight, over the mean. A far row with no weight could be thrown anywhere.
-_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -89,8 +87,7 @@ class Independent:
         size = np.abs(score)
         weights = np.maximum(weights, size / _LONGEST_STEP)
         if kind is Curvature.CAUTIOUS:
-            least = np.maximum(weights, _LEAST_SHARE * weights.mean())
-            weights = np.maximum(least, size / (_OVERSHOOT + np.log1p(size / weights)))
+            weights = np.maximum(weights, size / (_OVERSHOOT + np.log1p(size / weights)))
         return rows.working(rows.eta + score / weights, weights)
 
     def curvature(self, rows: Rows) -> Array:

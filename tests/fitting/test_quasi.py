@@ -57,3 +57,10 @@ def test_the_units_of_quasipoisson_counts_do_not_matter():
     )
     assert_allclose(large.fittedvalues, 250.5 * small.fittedvalues, rtol=1e-3)
     assert large.scale == pytest.approx(250.5 * small.scale, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_overdispersed_counts_of_pure_noise_give_a_flat_curve(seed):
+    rng = np.random.default_rng(seed)
+    data = {"z": rng.random(15_000), "y": rng.poisson(rng.gamma(0.03, 4, 15_000))}
+    assert SSANOVA("y ~ s(z)", data, family="quasipoisson").fit().df_model < 10

@@ -187,7 +187,7 @@ class Family(ABC):
         return 0.9 * np.maximum(y, 0) + 0.1 * typical
 
     def least_scale(self, data: Dataset) -> float:
-        """Return a scale that these responses cannot be below, for a family that estimates it."""
+        """Return the least scale that a criterion may estimate, for rows with a fair η."""
         return 0.0
 
     def likelihood_scale(self, scale: float, deviance: float, n: int) -> float:

@@ -11,32 +11,33 @@ from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.poisson import Poisson
 from ssanova._linalg import Array
 
+# Of Pearson's estimate of the scale. The mean deviance is above this unless most counts are zero.
+_OF_PEARSON = 0.75
+
 
 def _extended(variance: Array, weights: Array, scale: float) -> Array:
     """Return the extended quasi-likelihood at μ = y (Nelder and Pregibon, 1987)."""
     return -np.log(2 * np.pi * scale * variance / weights) / 2
 
 
-def _sums(rows: Rows) -> Array:
-    """Return the weight, the events, and how many responses and how many counts are not whole."""
-    counts = rows.weights * rows.y
-    broken = (np.sum(np.abs(x - x.round()) > 1e-6) for x in (rows.y, counts))
-    return np.array([rows.weights.sum(), counts.sum(), *broken])
-
-
 class _Quasi(ExponentialFamily):
     scale = None
     has_distribution = False
 
-    def least_scale(self, data: Dataset) -> float:
-        """A whole number with a mean μ below one has a variance of at least μ (1 - μ).
+    def _sums(self, rows: Rows) -> Array:
+        """Return Pearson's statistic, Σ w (1 - y), and how many responses are not whole."""
+        mean = self.link.mean(rows.eta)
+        pearson = rows.total((rows.y - mean) ** 2 / self.variance(mean))
+        return np.array([pearson, rows.total(1 - rows.y), np.count_nonzero(rows.y % 1)])
 
-        The mean deviance of rare events is far below that, and a fit at such a scale chases them.
+    def least_scale(self, data: Dataset) -> float:
+        """The mean deviance of sparse counts is far below their scale, and would let in noise.
+
+        Pearson's estimate is not, until a fit chases rare events. But a whole number with the mean
+        μ has a variance of at least μ (1 - μ), which gives a bound that no fit can lower.
         """
-        weight, events, broken_responses, broken_counts = data.sum(_sums, "mean")
-        if not broken_responses:
-            return max(weight - events, 0.0) / data.n
-        return 0.0 if broken_counts else max(1 - events / data.n, 0.0)
+        pearson, bound, broken = data.sum(self._sums, "residuals") / data.n
+        return float(max(_OF_PEARSON * pearson, 0.0 if broken else bound))
 
     def normaliser(self, y: Array, weights: Array, scale: float) -> Array:
         return -2 * _extended(np.ones(1), weights, scale)
