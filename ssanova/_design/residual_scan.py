@@ -26,15 +26,14 @@ from ssanova._linalg import Array, slices
 from ssanova._threads import CACHED_ROWS, in_threads
 
 _BITS = 15  # the most cells are 2 to this power: enough for 5,000 cycles, and few for the cache
-_CHEAP_CELLS = 2**12
 _BINS_PER_CELL = 4  # equal parts of an input's range, in the table that gives each part its cell
+_KNOTS = 256  # quantiles between which cells are equally wide; uneven cells would blur a wave
 _TRIMMED = 0.005  # the share of its values at each end that cannot stretch that range
 _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
 # The share of the rows that a thinned scan reads, and the fewest. Evaluating a Gaussian fit at all
 # of a million rows takes a third as long as finding it. A wave that REML follows still shows in
 # these.
 _SHARE, _FEWEST_ROWS = 1 / 5, 2**16
-_PLAIN_POWER, _PLAIN_Z = 3.0, 6.0  # three times the noise, and far beyond chance
 _FEW_INPUTS = 200  # distinct ones, for each of which a feature is cheap
 _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in some thousands
 
@@ -65,11 +64,6 @@ class Detail:
     cells: int
     power: float
     clustering: float
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the peak deserves a warning, even if the criterion prefers to leave it."""
-        return self.power > _PLAIN_POWER and self.z > _PLAIN_Z
 
 
 def _dot(a: Array, b: Array) -> float:
@@ -113,8 +107,8 @@ class _Scale(NamedTuple):
 
 
 def _finest(n: int) -> int:
-    """Return the most cells for n rows: one or two for each row if they are few, and else fewer."""
-    return min(2 * n, max(n // 2, _CHEAP_CELLS), 2**_BITS)
+    """Return the most cells for n rows: one or two for each, so that they share little signal."""
+    return min(2 * n, 2**_BITS)
 
 
 class _Ruler:
@@ -126,8 +120,9 @@ class _Ruler:
         self._low, width = x[trimmed], x[-1 - trimmed] - x[trimmed]
         self._density = self._bins / (width or 1.0)
         centres = self._low + (np.arange(self._bins + 1) + 0.5) / self._density
-        places = (np.arange(len(x)) + 0.5) * (2**_BITS / len(x))
-        self._places = np.interp(centres, x, places).astype(np.int16)
+        knots = np.linspace(0, len(x) - 1, min(len(x), _KNOTS)).round().astype(int)
+        places = (knots + 0.5) * (2**_BITS / len(x))
+        self._places = np.interp(centres, x[knots], places).astype(np.int16)
 
     def __call__(self, x: Array) -> Array:
         bins = x - self._low

@@ -35,6 +35,8 @@ _CHEAP_RANK = 200  # up to which a subspace may follow errors that rows share, a
 _NOISELESS = 1e-6  # a share of the misfit, below which residuals are only error of approximation
 _ROUGH = 10.0  # the leverage at the detail's scale, in the start that looks for that detail
 
+_PLAIN_POWER, _PLAIN_Z = 3.0, 6.0  # three times the noise, and far beyond chance
+
 
 def _scores(rows: Rows, posterior: Posterior | None) -> Array:
     """Return the scores of independent rows about a posterior's mean, or else about their own η."""
@@ -191,6 +193,17 @@ class Evidence:
         """How far along each subspace's features any detail lies, or zero."""
         cells = [self.details[i].cells if i in self.details else 0 for i in range(len(self.ranks))]
         return self.rule.engine.truncation.depth(np.array(cells))
+
+    @property
+    def plain(self) -> list[int]:
+        """The subspaces whose detail deserves a warning, even if the criterion prefers it left."""
+        # Residuals that are smaller than a known scale allows hold that much less.
+        size = self.fit.best.solution.rss / self._model.problem.n
+        return [
+            i
+            for i, detail in self.details.items()
+            if detail.power * size > _PLAIN_POWER * max(size, self._scale) and detail.z > _PLAIN_Z
+        ]
 
     def trial(self, ranks: Array, depth: Array) -> tuple[Array, float]:
         """Search the fit's quadratic at other ranks, from a start that uses them to this depth.

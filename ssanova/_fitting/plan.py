@@ -262,10 +262,9 @@ def _too_few_features(found: Evidence | None) -> list[str]:
         ]
     fine = rule.holding(ranks, found.depth)
     lacking = np.where(fine > rule.budget, fine, found.asked * (found.asked > found.wanted))
-    plain = [i for i, detail in found.details.items() if detail.is_plain]
-    if not (lacking.any() or plain):
+    if not (lacking.any() or found.plain):
         return []
-    i = int(lacking.argmax()) if lacking.any() else plain[0]
+    i = int(lacking.argmax()) if lacking.any() else found.plain[0]
     part, rank = rule.data.design.subspaces[i], min(lacking[i], _limits.FEATURES // 2)
     more = f"give the term more with fit(rank={{{part.name!r}: {rank}}})"
     return [

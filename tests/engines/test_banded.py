@@ -107,6 +107,12 @@ def test_a_thousand_cycles_are_found_unasked_and_saved(tmp_path):
     assert_allclose(*frames)
 
 
+def test_a_wave_with_few_rows_to_a_cycle_is_found_unasked():
+    data = simulate(25_000, 1_500)
+    result = SSANOVA("y ~ s(x) + z", data).fit()
+    assert np.mean((result.predict(data.assign(z=0)) - data.f) ** 2) < 0.1  # a line leaves 0.5
+
+
 def test_a_fit_that_chose_this_engine_is_saved_without_rows_on_features(tmp_path, monkeypatch):
     monkeypatch.setattr(route, "_WORTH_BANDED", 30)
     result = SSANOVA("y ~ s(x) + z", data := simulate(2_000, 8)).fit()
