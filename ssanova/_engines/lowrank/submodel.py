@@ -11,7 +11,7 @@ from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.effects import effect_features
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.problem import FeatureProblem
-from ssanova._linalg import Array, gram, matmul, solve_lower, thin_qr
+from ssanova._linalg import Array, matmul, solve_lower, thin_qr
 
 # The points at which an effect is matched by features: enough to see each level and each wiggle.
 _POINTS_PER_FEATURE, _FEWEST_POINTS = 8, 1_000
@@ -94,9 +94,9 @@ class Columnwise:
         """Return the problem with the marked columns of S, and the marked subspaces."""
         whole = self._problem
         kept = np.concatenate([columns, np.repeat(subspaces, whole.reduced.ranks), [True]])
-        along, rest = self.along[:, kept], self.rest[kept][:, kept]
+        along, rest = self.along[:, kept], self.rest[kept].compress(kept, axis=1)
         _conditioned(int(columns.sum()), along, rest, rest.T)
-        rest += gram(along)
+        rest += matmul(along.T, along).T
         return FeatureProblem.of(rest, whole.reduced.ranks[subspaces], whole.n, whole.magnitude)
 
     def basis(self, columns: Array) -> Array:
