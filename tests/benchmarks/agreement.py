@@ -55,8 +55,9 @@ def fine_wave(n, cycles):
     result, _, warnings = watched_fit("y ~ s(x) + s(z)", data.assign(y=rng.normal(truth)))
     error = ((result.fittedvalues - truth) ** 2).mean()
     verdict = "Followed" if error < 0.25 else "Smoothed away"
-    asks = ", asks for `rank=`" * any("rank=" in warning for warning in warnings)
-    return f"{verdict}, error {error:.2g}{asks}"
+    asks = any("rank=" in warning for warning in warnings)
+    said = ", asks for `rank=`" if asks else ", warns" * bool(warnings)
+    return f"{verdict}, error {error:.2g}{said}"
 
 
 def fine_waves():
