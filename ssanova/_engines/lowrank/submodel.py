@@ -11,7 +11,7 @@ from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.effects import effect_features
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.problem import FeatureProblem
-from ssanova._linalg import Array, matmul, solve_lower, thin_qr
+from ssanova._linalg import Array, add_product, matmul, solve_lower, thin_qr
 
 # The points at which an effect is matched by features: enough to see each level and each wiggle.
 _POINTS_PER_FEATURE, _FEWEST_POINTS = 8, 1_000
@@ -80,7 +80,7 @@ class Columnwise:
         reduced, M = problem.reduced, problem.n_fixed
         self._problem, y = problem, problem.along + matmul(reduced.R, ols)
         self.along = np.column_stack([null_triangle, reduced.C, y])
-        self.rest = np.pad(reduced.G, (M, 1))
+        self.rest = np.ascontiguousarray(np.pad(reduced.G.T, (M, 1)))
         self.rest[-1, M:] = self.rest[M:, -1] = np.append(problem.b, problem.total)
         self._in_sums, self._changes = (whitener, ols), list[Substitution]()
 
@@ -96,8 +96,8 @@ class Columnwise:
         kept = np.concatenate([columns, np.repeat(subspaces, whole.reduced.ranks), [True]])
         along, rest = self.along[:, kept], self.rest[kept].compress(kept, axis=1)
         _conditioned(int(columns.sum()), along, rest, rest.T)
-        rest += matmul(along.T, along).T
-        return FeatureProblem.of(rest, whole.reduced.ranks[subspaces], whole.n, whole.magnitude)
+        add_product(rest, along.T, along)
+        return FeatureProblem.of(rest.T, whole.reduced.ranks[subspaces], whole.n, whole.magnitude)
 
     def basis(self, columns: Array) -> Array:
         """Return the columns of `problem`, with every subspace, in those that the pass summed."""
