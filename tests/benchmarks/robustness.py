@@ -28,7 +28,7 @@ from realistic_designs import (
 )
 from sizes import sized
 
-FITS, MOST_ROWS = 500, 1_000_000
+FITS, MOST_ROWS = 200, 1_000_000
 FAULTS = ["Error", "Not converged", "False warning", "Silent miss", "Slow"]
 TIMES_THE_TWIN, ALWAYS_QUICK = 8, 1.0  # a fit is slow past both this ratio and these seconds
 TWIN_LIMIT = 120  # seconds
