@@ -48,8 +48,8 @@ _TURNS = 4  # in which ranks and their slack come to agree within a few per cent
 _BEYOND_DETAIL = 1.5  # which gives a wave from three to six features for each cycle
 
 _SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
-# A smaller subspace may hold signal that the sample cannot show. Without room for that, large models
-# with interactions need a second pass, and take from 1.2 to 1.7 times as long.
+# A smaller subspace may hold signal that the sample cannot show. Without room for that, large
+# models with interactions need a second pass, and take from 1.2 to 1.7 times as long.
 _UNSEEN_RANK = 20
 
 _CORNER_GROWTH, _CORNER_FEATURES = (4, 2, 1.5), 600  # the first growth that stays within those
