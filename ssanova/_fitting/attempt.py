@@ -62,6 +62,10 @@ class Attempt:
     restarts: tuple[Array, ...] = ()
 
     @property
+    def known_scale(self) -> float | None:
+        return self.search.scale or self.likelihood.family.scale
+
+    @property
     def data(self) -> Dataset:
         return self.route.data.sampled() if self.stage is Stage.REHEARSAL else self.route.data
 

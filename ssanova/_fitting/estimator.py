@@ -17,6 +17,7 @@ from ssanova._fitting.improper import despite_copies, without_confounded
 from ssanova._fitting.plan import Plan, replay
 from ssanova._fitting.recording import constrained, recorded
 from ssanova._fitting.route import Route, choose_route
+from ssanova._likelihoods.likelihood import has_fixed_weights
 from ssanova._optimize.objective import Iterate
 
 # Told the score and the posterior at the start values and after each accepted step.
@@ -37,11 +38,8 @@ class Estimator:
 
     def estimate_again(self, data: Dataset) -> Estimate:
         """Fit data that differ only in their response, with the same matrices where they hold."""
-        likelihood = self._settings.likelihood
-        has_fixed_weights = likelihood.is_quadratic and not likelihood.parameters
-        return self._estimate(
-            replace(self._reusing if has_fixed_weights else self._route, data=data)
-        )
+        route = self._reusing if has_fixed_weights(self._settings.likelihood) else self._route
+        return self._estimate(replace(route, data=data))
 
     @cached_property
     def _reusing(self) -> Route:

@@ -26,6 +26,7 @@ from ssanova._objectives import separation
 from ssanova._objectives.gaussian import GaussianObjective
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.problem import is_rounding
+from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
 _SAMPLE_SLACK = 10.0  # a fit to the sample only has to show how fast the leverage falls
@@ -83,21 +84,19 @@ class Evidence:
             return state.quadratic, None
         return self._model.quadratic, self._model.posterior(self.fit.best.solution)
 
-    @property
-    def _known_scale(self) -> float | None:
-        return self.fit.attempt.search.scale or self.fit.posed.likelihood.family.scale
-
     @cached_property
     def _least_scale(self) -> float:
         state = self.fit.posed.irls
-        return self._known_scale or (
-            state.likelihood.family.least_scale(state.data) if state else 0.0
-        )
+        return state.likelihood.family.least_scale(state.data) if state else 0.0
 
     @property
     def _scale(self) -> float:
-        estimated = self.fit.best.solution.rss / self._model.problem.n
-        return self._known_scale or max(estimated, self._least_scale)
+        """The variance for a unit weight, by the model's word."""
+        return self.fit.attempt.known_scale or max(self._mean_square, self._least_scale)
+
+    @property
+    def _mean_square(self) -> float:
+        return self.fit.best.solution.rss / self._model.problem.n
 
     @cached_property
     def _robust_scale(self) -> float | None:
@@ -107,7 +106,7 @@ class Evidence:
         long.
         """
         quadratic, posterior = self._working
-        if not self._known_scale and posterior and not np.ptp(quadratic.sample.weights):
+        if not self.fit.attempt.known_scale and posterior and not np.ptp(quadratic.sample.weights):
             return None  # as it is then the fit's scale
         spread = partial(_spread, posterior=posterior)
         squares, weight, weight_squares = quadratic.independent.sum(spread, "residuals")
@@ -122,12 +121,17 @@ class Evidence:
         )
         return edge * self.rule.automatic
 
+    def _search(self, scale: float | None) -> Search:
+        """Return a rough search of the working rows: the fit's own, or REML at a larger scale."""
+        search = self.fit.attempt.search
+        working = WorkingSearch.of(search, scale or search.scale, self._least_scale)
+        return working if scale or search.is_likelihood else replace(search, tol=working.tol)
+
     def _theta_at(self, scale: float | None) -> Array:
         """Return the θ that REML would choose for the working rows, with any larger scale."""
         if scale is None:
             return self.fit.best.theta
-        search = WorkingSearch.of(self.fit.attempt.search, scale)
-        found = MultiStart(SmoothingObjective(self._model.problem, search))
+        found = MultiStart(SmoothingObjective(self._model.problem, self._search(scale)))
         return found.run([self.fit.best.solution.x]).best.theta
 
     def _needed(self, scale: float | None) -> Array:
@@ -198,7 +202,7 @@ class Evidence:
     def plain(self) -> list[int]:
         """The subspaces whose detail deserves a warning, even if the criterion prefers it left."""
         # Residuals that are smaller than a known scale allows hold that much less.
-        size = self.fit.best.solution.rss / self._model.problem.n
+        size = self._mean_square
         return [
             i
             for i, detail in self.details.items()
@@ -213,9 +217,7 @@ class Evidence:
         fit, likelihood, model = self.fit, self.fit.posed.likelihood, self.fit.posed.model
         if (ranks > self.ranks).any():
             model = fit.attempt.route.pose(ranks, model.quadratic)
-        working = WorkingSearch.of(fit.attempt.search, self._robust_scale or self._least_scale)
-        keeps_method = self._robust_scale is None and not fit.attempt.search.is_likelihood
-        search = replace(fit.attempt.search, tol=working.tol) if keeps_method else working
+        search = self._search(self._robust_scale)
         likelihood = likelihood if likelihood.is_quadratic else likelihood.held()
         before, after = (GaussianObjective(likelihood, m, search) for m in (self._model, model))
         theta = np.where(depth > 0, _rough_theta(model, depth / ranks), fit.best.theta)

@@ -28,7 +28,7 @@ _LOOSEST = 1.4  # the leverage past which a feature that is left out would have 
 # grows as the cube root of the rows, and the time stays in proportion to them.
 _BUDGET, _BUDGET_ROWS = 1_024, 100_000
 # A product has far more features than rows, and a fit that interpolates would ask for them all.
-_PER_ROW, _AMPLE = 4, 600
+_PER_ROW = 4
 
 # A cubic curve needs under three features for each degree of freedom, and any other subspace under
 # ten. A few rows in a long tail, or at a far code, can make all the last features seem in use.
@@ -38,17 +38,17 @@ _CURVE_PER_EDF, _PER_EDF = 5, 14
 # The last features fit little but noise and are most of the cost of a pass, which goes as the rows
 # times the square of the features beyond the first few. The slack rises with that cost.
 _CHEAP_FEATURES, _CHEAP_PASS, _SLACK_POWER = 150, 1e9, 0.7
-# The least tolerance that the slack multiplies. Knots need less only to match the exact fit.
+# The least tolerance that the slack multiplies. Knots need less only to match the exact fit, and
+# with their own tolerance large surfaces take up to 1.6 times as long.
 _COSTLY_TOLERANCE = 0.03
 # A costly pass is not repeated for features that would move the fit by less than this, as a sum
-# of squares over σ². That is about Σ a² over them.
+# of squares over σ². That is about Σ a² over them. It saves a fifth of the time at 100,000 rows.
 _NEGLIGIBLE_MOVE = 0.5
 _TURNS = 4  # in which ranks and their slack come to agree within a few per cent
 
 _BEYOND_DETAIL = 1.5  # which gives a wave from three to six features for each cycle
 
-_SIGNAL_GROWTH = 0.87  # leverage grows as n to this power, since θ falls a little as n rises
-# A smaller subspace may hold signal that the sample cannot show. Without room for that, large
+# A smaller subspace may hold signal that the sample cannot show. Unless it is doubled, large
 # models with interactions need a second pass, and take from 1.2 to 1.7 times as long.
 _UNSEEN_RANK = 20
 
@@ -81,7 +81,7 @@ class RankRule:
             for shape in self.engine.truncation.shapes
         ]
         budget = _BUDGET * np.cbrt(max(self.data.n / _BUDGET_ROWS, 1)) * np.array(inputs)
-        budget = np.minimum(budget, max(_PER_ROW * self.data.n, _AMPLE))
+        budget = np.minimum(budget, _PER_ROW * self.data.n)
         return np.maximum(first, self.automatic * budget).astype(int)
 
     def ample(self, ranks: Array, edf: Array) -> Array:
@@ -149,9 +149,9 @@ class RankRule:
         """Return the ranks that all the rows should need, given the leverage on the sample."""
         summary = self.data.summary
         more = summary.extent.weight / summary.sample.weights.sum()
-        unseen = (self.automatic & (ranks < _UNSEEN_RANK)) * max(more / 5, 10)
-        wanted = self._grown(self.data.n, ranks, leverage * more**_SIGNAL_GROWTH, 1.0)
-        return np.maximum(wanted, self.engine.truncation.grown(ranks, unseen))
+        roomy = np.where(self.automatic & (ranks < _UNSEEN_RANK), 2 * ranks, ranks)
+        wanted = self._grown(self.data.n, ranks, leverage * more, 1.0)
+        return np.maximum(wanted, self.engine.truncation.bounded(roomy))
 
     def for_corners(self, ranks: Array) -> LowRankEngine | None:
         """Return an engine with room for the corners that constraints make, if that is cheap."""

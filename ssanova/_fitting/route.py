@@ -17,7 +17,7 @@ from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._engines.protocol import Engine, WorkingModel
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.ranks import RankRule
-from ssanova._likelihoods.likelihood import Quadratic
+from ssanova._likelihoods.likelihood import Quadratic, has_fixed_weights
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
@@ -32,12 +32,10 @@ _LONG_SPLINE = 1_500  # distinct points, past which dense matrices take longer t
 _BANDED_COLUMNS = 100  # of S; each site keeps a few numbers for every one
 _WORTH_BANDED = 500  # features of a lone spline, whose basis then costs more than the exact fit
 
-_WORTH_FEATURES = 0.75  # as a share of the points, past which the exact engine is quicker
-_FEW_FEATURES = 0.4  # the same among few points, for a family, which factors at every reweighting
-_WORTH_AS_START = 0.5  # the same for a fit that is only the exact engine's start
+_WORTH_FEATURES = 0.5  # as a share of the points, past which the exact engine is about as quick
 _PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
 _MANY_FEATURES = _limits.FEATURES // 4
-_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE = 40_000, 100  # from which a rehearsal saves a pass
+_SAMPLE_ROWS = 40_000  # from which a rehearsal saves a pass
 
 
 @dataclass(frozen=True)
@@ -123,7 +121,7 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
     if sites is None or (crowded and _features(low_rank()) <= _MANY_FEATURES):
         return _on_features(low_rank(), settings, crowded)
 
-    fixed_weights = likelihood.is_quadratic and not likelihood.parameters
+    fixed_weights = has_fixed_weights(likelihood)
     # Replicates must be merged again for each correlation, so they save the exact engine little.
     remerges = asked == "auto" and likelihood.is_quadratic and not fixed_weights
     points = data.n if remerges else min(len(sites), data.n)
@@ -131,14 +129,13 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
     exact = ExactEngine(data.design, sites, decomposes=is_lone)
     if asked == "exact":
         searches = not fixed_weights or np.isnan(search.fixed).sum() > 1
-        share = _WORTH_AS_START * (points > _COLD_START and searches and not search.is_prescribed)
-    elif points > (_LONE_SURFACE if is_lone and _has_surface(data) else ALWAYS_EXACT):
-        share = _WORTH_FEATURES
-    else:
-        share = _FEW_FEATURES * (not likelihood.is_quadratic)
-    if not share or _features(low_rank()) > share * points:
+        may_gain = points > _COLD_START and searches and not search.is_prescribed
+    else:  # a family gains at any size, since it factors at every reweighting
+        few = _LONE_SURFACE if is_lone and _has_surface(data) else ALWAYS_EXACT
+        may_gain = points > few or not likelihood.is_quadratic
+    if not may_gain or _features(low_rank()) > _WORTH_FEATURES * points:
         return Route(data, exact=exact)
-    route = replace(low_rank(), exact=exact, most=share * points, slack=slack)
+    route = replace(low_rank(), exact=exact, most=_WORTH_FEATURES * points, slack=slack)
     if asked == "exact":
         return replace(route, slack=_PRECISE, ends_exact=True)
     return replace(route, is_lone=is_lone and points <= _LONE_SURFACE)
@@ -162,7 +159,7 @@ def _on_features(route: Route, settings: Settings, crowded: bool) -> Route:
     _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
     # A sample has too few rows of each level for random curves, and of each risk set for a rate.
     can_rehearse = route.rule.engine.elimination is None and not settings.likelihood.family.is_rate
-    rehearses = can_rehearse and data.n > max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_FEATURE * features)
+    rehearses = can_rehearse and data.n > _SAMPLE_ROWS
     slack = _PRECISE if crowded and data.summary.is_whole else route.slack
     return replace(route, slack=slack, rehearses=rehearses)
 

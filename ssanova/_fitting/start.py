@@ -31,14 +31,16 @@ _TOLERANCE = 0.2  # a deviance: that of each round, whose last step is left to t
 
 @dataclass(frozen=True)
 class WorkingSearch(Search):
-    """A rough search by REML for working rows, whose scale is estimated down to ``least_scale``."""
+    """A rough search for working rows. A scale that is not given is at least ``least_scale``."""
 
     least_scale: float = 0.0
 
     @classmethod
-    def of(cls, search: Search, least_scale: float) -> "WorkingSearch":
-        """Return the one that keeps any θ that another search has fixed."""
-        return cls("reml", search.fixed, search.start, tol=_TOLERANCE, least_scale=least_scale)
+    def of(cls, search: Search, scale: float | None, least_scale: float) -> "WorkingSearch":
+        """Return the search by REML that keeps any θ that another has fixed."""
+        return cls(
+            "reml", search.fixed, search.start, scale=scale, tol=_TOLERANCE, least_scale=least_scale
+        )
 
     def criterion(self, problem: Problem) -> Criterion:
         return replace(super().criterion(problem), least_scale=self.least_scale)
@@ -67,12 +69,11 @@ def approach(
     """
     family = state.likelihood.family
     known = search.scale or family.scale
+    held = known if family.is_rate else None  # whose working residuals have no variance to speak of
     for done in range(_ROUNDS):
         if done:
             model = model.reweighted(state.quadratic)
-        working = WorkingSearch.of(search, known or family.least_scale(state.data))
-        if family.is_rate:  # whose working residuals have no variance to speak of
-            working = replace(working, scale=known)
+        working = WorkingSearch.of(search, held, known or family.least_scale(state.data))
         found = MultiStart(SmoothingObjective(model.problem, working)).run(starts)
         fit, starts, before = found.best.evaluation, [found.descent.minimum], state.deviance
         scale = known or fit.solution.rss / model.problem.n

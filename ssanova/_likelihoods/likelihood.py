@@ -121,3 +121,8 @@ class Likelihood(Protocol):
 
     def log_determinant(self, data: Dataset) -> float:
         """Return the log determinant of the correlation matrix of the errors."""
+
+
+def has_fixed_weights(likelihood: Likelihood) -> bool:
+    """Whether one quadratic serves a whole fit, as it does for independent Gaussian errors."""
+    return likelihood.is_quadratic and not likelihood.parameters

@@ -134,6 +134,19 @@ def test_class_weights_shift_the_level_and_keep_the_curve(cycles):
     assert error < min(1.05 * exact_error, 0.5 * data.f.var())  # a line leaves all of that variance
 
 
+@pytest.mark.parametrize("family", ["cox", "hazard"])
+def test_twenty_cycles_in_a_hazard_are_followed(family):
+    """The working residuals of times to an event are vast, and must not pass for the scale."""
+    rng, data = two_curves(5_000)
+    data["z"] = data.z.round(2)
+    data["f"] = 0.7 * np.sin(40 * np.pi * data.z) + np.cos(4 * data.x)
+    due, censored = rng.exponential(np.exp(-data.f)), rng.uniform(0, 3, len(data))
+    data = data.assign(t=np.minimum(due, censored), died=due < censored)
+    fit = run("Surv(t, died) ~ s(x) + s(z)", data, family=family)
+    assert np.var(fit.result.predict(data, which="linear") - data.f) < 0.05  # a line leaves 0.25
+    assert fit.warnings == []
+
+
 def test_a_wave_of_three_hundred_cycles_is_followed():
     rng, data = two_curves(15_000)
     data["f"] = np.sin(600 * np.pi * data.x) + np.sin(6 * data.z)

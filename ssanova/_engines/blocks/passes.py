@@ -9,7 +9,7 @@ import scipy.sparse
 from ssanova._data.rows import Rows
 from ssanova._engines.blocks.layout import Arrow, Grouping, Layout
 from ssanova._engines.lowrank.passes import Sums
-from ssanova._linalg import Array, matmul, slices
+from ssanova._linalg import Array, gram, matmul, slices
 from ssanova._messages import advance
 
 _CHUNK_DOUBLES = 2**19  # of the features of the rows that are summed at once, 4 MiB
@@ -85,7 +85,7 @@ def _add(total: Arrow, layout: Layout, rows: Rows, ols: Array, only_response: bo
     X = np.vstack([X, root * layout.design.less_offset(rows) - matmul(ols, X[: len(ols)])])
     B = X[-1:].T if only_response else np.ascontiguousarray(X.T)
     last = np.s_[-B.shape[1] :]
-    total.corner[-len(X) :, last] += matmul(X, B)
+    total.corner[-len(X) :, last] += matmul(X, B) if only_response else gram(B)
     for grouping, codes, values in slots:
         levels, sums = _sums_by(codes, values, B)
         if grouping.is_eliminated:
