@@ -50,12 +50,14 @@ def _spread(rows: Rows, posterior: Posterior | None) -> Array:
     return np.array([squares, rows.weights.sum(), rows.total(rows.weights)])
 
 
-def _rough_theta(model: WorkingModel, shares: Array) -> Array:
-    """Return the θ that puts a share of each subspace's features to full use."""
+def _rough_theta(model: WorkingModel) -> Array:
+    """Return the θ that puts two thirds of each subspace's features to full use.
+
+    Fewer would do for a wave, but beside a far value the first features reach only across the gap.
+    """
     low_rank = cast(LowRankModel, model)
     squares = np.split(low_rank.squares, np.cumsum(low_rank.features.ranks))[:-1]
-    pairs = zip(squares, np.minimum(shares, 1), strict=True)
-    least = [np.quantile(values, 1 - share, method="lower") for values, share in pairs]
+    least = [np.quantile(values, 1 / 3, method="lower") for values in squares]
     return _ROUGH / np.maximum(least, 1e-250)
 
 
@@ -210,7 +212,7 @@ class Evidence:
         ]
 
     def trial(self, ranks: Array, depth: Array) -> tuple[Array, float]:
-        """Search the fit's quadratic at other ranks, from a start that uses them to this depth.
+        """Search the fit's quadratic at other ranks, from a start that is rough where there is depth.
 
         Return where it ends, and how far the criterion is then below that of the fit.
         """
@@ -220,7 +222,7 @@ class Evidence:
         search = self._search(self._robust_scale)
         likelihood = likelihood if likelihood.is_quadratic else likelihood.held()
         before, after = (GaussianObjective(likelihood, m, search) for m in (self._model, model))
-        theta = np.where(depth > 0, _rough_theta(model, depth / ranks), fit.best.theta)
+        theta = np.where(depth > 0, _rough_theta(model), fit.best.theta)
         # Errors that were thought to correlate may only have held the detail.
         others = next((values for values, _ in likelihood.restart_values(np.inf)), ())
         start = np.concatenate([theta, fit.best.solution.angles, others])

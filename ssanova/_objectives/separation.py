@@ -17,6 +17,7 @@ from ssanova._objectives.mode import IRLSState, SeparatedError, typical_level
 from ssanova._optimize.objective import Iterate
 
 _PERFECT = 0.05  # the most that is left of a row's residual, in events, if it is fitted perfectly
+_THIN_TAIL = 1e-3  # of the rows: those of a skewed input that a sound curve may fit one by one
 
 # The standard deviation of the prior that keeps a separated fit finite, in logits or logarithms,
 # for the root mean square of f over the rows. It leaves a level without events about 0.005 of one.
@@ -65,9 +66,9 @@ def _count_clipped(rows: Rows, family: Family) -> int:
 
 
 def is_saturated(state: IRLSState) -> bool:
-    """Whether some fitted means are at an end of their range, to rounding."""
+    """Whether fitted means are at an end of their range, to rounding, in more than a thin tail."""
     clipped = partial(_count_clipped, family=state.likelihood.family)
-    return bool(state.data.sum(clipped, "separation"))
+    return bool(state.data.sum(clipped, "separation") > _THIN_TAIL * state.data.n)
 
 
 def _count_errors(rows: Rows, family: Family) -> int:

@@ -147,6 +147,17 @@ def test_twenty_cycles_in_a_hazard_are_followed(family):
     assert fit.warnings == []
 
 
+def test_a_far_code_does_not_hold_a_binary_fit_at_a_smooth_minimum():
+    """The criterion of these data has a second minimum, with just the features across the gap."""
+    rng, data = two_curves(50_000, 10)
+    data["f"] = 0.8 * np.sin(7 * data.x) + np.cos(4 * data.z)
+    data["y"] = rng.binomial(1, expit(data.f))
+    data.loc[:9, "x"] = 99_999
+    fit = run(CURVES, data, family="binomial")
+    assert errors_in_se(fit.result, data[10:2_000]) < 2
+    assert fit.warnings == []
+
+
 def test_a_wave_of_three_hundred_cycles_is_followed():
     rng, data = two_curves(15_000)
     data["f"] = np.sin(600 * np.pi * data.x) + np.sin(6 * data.z)
