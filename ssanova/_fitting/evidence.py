@@ -212,7 +212,7 @@ class Evidence:
         ]
 
     def trial(self, ranks: Array, depth: Array) -> tuple[Array, float]:
-        """Search the fit's quadratic at other ranks, from a start that is rough where there is depth.
+        """Search the fit's quadratic at other ranks, from a rough start where there is depth.
 
         Return where it ends, and how far the criterion is then below that of the fit.
         """
