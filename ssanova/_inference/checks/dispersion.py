@@ -19,19 +19,8 @@ _FEWEST_DF = 3  # of the residuals, below which a dispersion cannot be judged
 _SERIOUS_RATIO, _SERIOUS_PVALUE = 1.5, 1e-3
 
 
-def _is_binary(rows: Rows, family: Family) -> bool:
+def is_binary(rows: Rows, family: Family) -> bool:
     return family.has_trials and bool(np.isin(rows.y, (0, 1)).all())
-
-
-def has_class_weights(data: Dataset, family: Family) -> bool:
-    """Whether binary responses have one weight for each class, and those differ materially."""
-    rows, counts = data.summary.sample, data.summary.counts
-    if not _is_binary(rows, family) or rows.operator is not None:
-        return False
-    by_class = [(rows.weights / counts)[rows.y == y] for y in (0, 1)]
-    if min(map(len, by_class)) < 2 or any(np.ptp(w) > 1e-9 * w[0] for w in by_class):
-        return False
-    return bool(abs(np.log(by_class[0][0] / by_class[1][0])) > np.log(_SERIOUS_RATIO))
 
 
 def _is_frequency_table(data: Dataset, family: Family) -> bool:
@@ -72,7 +61,7 @@ class Dispersion:
     @classmethod
     def of(cls, data: Dataset, family: Family, scale: float, trace: float) -> "Dispersion | None":
         """Test rows that carry their linear predictor. None if they cannot show a dispersion."""
-        if not isinstance(family, ExponentialFamily) or _is_binary(data.summary.sample, family):
+        if not isinstance(family, ExponentialFamily) or is_binary(data.summary.sample, family):
             return None
         is_table = _is_frequency_table(data, family)
         sums = partial(_sums, family=family, scale=scale, is_table=is_table)

@@ -10,24 +10,20 @@ from ssanova._engines.posterior import with_eta
 from ssanova._fitting import repose
 from ssanova._inference.checks.check import (
     LEVEL,
-    SERIOUS_LEVEL,
     Check,
     caveat,
-    is_noisy,
-    sampled_rows,
     whitened,
 )
-from ssanova._inference.checks.dispersion import Dispersion, has_class_weights
+from ssanova._inference.checks.dispersion import Dispersion
 from ssanova._inference.checks.windows import numeric_inputs
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals.row_measures import quantile_residual
-from ssanova._linalg import Array, matmul, squared_norm
+from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 
 _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
 # Each shrinking takes about a third of a cubic spline's edf, and all together leave a hundredth.
 _SHRINKING, _MOST_SHRINKINGS = 5.0, 14
-_UNDERSTATED = 1.5  # the true variance over the stated, at which standard errors are a fifth short
 _FEWEST_ROWS = 20  # for the large-sample p-values of the variance and the kurtosis
 _MOST_LEVELS = 10  # of a factor whose levels may each have a variance
 _HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of freedom
@@ -72,15 +68,6 @@ def overdispersion(fitted: FittedModel) -> Check | None:
     The statistic is their ratio. A model that has a parameter for the variance is not checked.
     """
     family, data = fitted.estimate.family, fitted.observed("check()").data
-    if has_class_weights(data, family):
-        advice = (
-            "The weights are one number for each class, but a binomial weight counts trials. So "
-            "the rarer class seems to have far more data than it has, and the fit follows its "
-            "noise. Leave out weights=, and move the threshold on the probabilities, or use "
-            "SSANOVAClassifier(priors=...)."
-        )
-        weights = data.summary.sample.weights / data.summary.counts
-        return Check(float(weights.max() / weights.min()), advice=advice, is_serious=True)
     has_parameter = family.parameters or not fitted.scale_is_known or terms_like_the_error(data)
     if has_parameter or (found := _dispersion(fitted)) is None:
         return None
@@ -91,37 +78,6 @@ def overdispersion(fitted: FittedModel) -> Check | None:
     )
     is_serious = found.is_serious and family.is_discrete
     return Check(found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", is_serious)
-
-
-def imprecise_weights(fitted: FittedModel) -> Check | None:
-    """Check that the weights of a continuous response are precisions, if they differ.
-
-    The Pearson residuals r are then of one size at every weight w. The statistic is
-    Σ w r² / (w̄ Σ r²): the variance that they show for a weighted mean, over the one that the fit
-    states. The p-value is that of the correlation of |r| with log w, which no few rows can sway.
-    """
-    summary = fitted.observed("check()").data.summary
-    if fitted.estimate.family.is_discrete or fitted.variance:  # whose weights mean something else
-        return None
-    given = summary.sample.weights / (summary.counts if summary.sample.operator is None else 1)
-    if len(given) < _FEWEST_ROWS or np.ptp(given) < 1e-9 * given.max():
-        return None
-    rows = sampled_rows(fitted)
-    if not is_noisy(fitted, rows):
-        return None
-    size, log_weights = np.abs(whitened(fitted, rows)), np.log(rows.weights)
-    ratio = float(np.average(size**2, weights=rows.weights) / np.mean(size**2))
-    x, y = log_weights - log_weights.mean(), size - size.mean()
-    pvalue = special.ndtr(-matmul(x, y) / (squared_norm(x) ** 0.5 * y.std() or 1.0))
-    advice = (
-        "The weights are not precisions: rows with more weight are not as much closer to the fit. "
-        f"So its variances are about {ratio:.2g} times too small, and it may follow the noise of "
-        "the heavy rows. If these are survey or other sampling weights, leave out weights= and add "
-        "the variables that determine them to the formula."
-    )
-    is_large = ratio > _UNDERSTATED
-    advice = advice if is_large and pvalue < LEVEL else ""
-    return Check(ratio, pvalue, advice, bool(is_large and pvalue < SERIOUS_LEVEL))
 
 
 def _variance_predictors(fitted: FittedModel, rows: Rows) -> dict[str, Array]:

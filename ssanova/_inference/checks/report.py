@@ -7,8 +7,9 @@ import pandas as pd
 
 from ssanova._inference.checks import distribution, flexibility
 from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
-from ssanova._inference.checks.check import sampled_rows
+from ssanova._inference.checks.check import Check, sampled_rows
 from ssanova._inference.checks.support import impossible_responses
+from ssanova._inference.checks.weights import imprecise_weights
 from ssanova._inference.checks.windows import fitted_windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._messages import warn
@@ -20,7 +21,7 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
     checks = {
         "overdispersion": distribution.overdispersion(fitted),
         "autocorrelation": autocorrelation(fitted, windows),
-        "imprecise weights": distribution.imprecise_weights(fitted),
+        "imprecise weights": imprecise_weights(fitted),
         "changing variance": distribution.changing_variance(fitted, rows),
         "heavy tails": distribution.heavy_tails(fitted, rows),
         "excess zeros": distribution.excess_zeros(fitted, rows),
@@ -40,17 +41,21 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
 
 def _serious_findings(fitted: FittedModel) -> list[str]:
     """Run the quick checks, and return the advice of those that find the fit badly wrong."""
-    checks = [flexibility.near_interpolation(fitted), distribution.imprecise_weights(fitted)]
+    checks = [imprecise_weights(fitted)]
+    if not fitted.estimate.family.is_rate:
+        checks += _quick_checks_of_responses(fitted)
+    return [check.advice for check in checks if check is not None and check.is_serious]
+
+
+def _quick_checks_of_responses(fitted: FittedModel) -> list[Check | None]:
+    checks = [flexibility.near_interpolation(fitted)]
     if fitted.estimate.family.is_discrete:
         checks.append(distribution.overdispersion(fitted))
     if fitted.is_correlated:
         checks.append(ruled_out_alternation(fitted))
     else:
-        windows = fitted_windows(fitted)
-        checks += [
-            autocorrelation(fitted, windows),
-        ]
-    return [check.advice for check in checks if check is not None and check.is_serious]
+        checks.append(autocorrelation(fitted, fitted_windows(fitted)))
+    return checks
 
 
 def with_warnings(fitted: FittedModel, checks: bool = True) -> FittedModel:
@@ -58,10 +63,7 @@ def with_warnings(fitted: FittedModel, checks: bool = True) -> FittedModel:
 
     With ``checks``, they include the serious findings of the quick checks.
     """
-    found = (
-        *fitted.estimate.warnings,
-        *(_serious_findings(fitted) if checks and not fitted.estimate.family.is_rate else ()),
-    )
+    found = (*fitted.estimate.warnings, *(_serious_findings(fitted) if checks else ()))
     for message in found:
         warn(message)
     if found == fitted.estimate.warnings:
