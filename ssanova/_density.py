@@ -49,6 +49,9 @@ class Density:
         The columns to condition on. The density is then that of the others.
     weights : str or array_like, optional
         How many observations each row counts as.
+    sampling_weights : str or array_like, optional
+        How many members of a population each row stands for, in any unit. The density is then
+        that of the population, and its smoothing allows for the weights.
     missing : {"drop", "raise"}
         What to do with rows that lack a value that the model uses.
 
@@ -69,17 +72,20 @@ class Density:
         *,
         given: str | Sequence[str] | None = None,
         weights: Any = None,
+        sampling_weights: Any = None,
         missing: str = "drop",
     ) -> None:
         parsed = _require_plain(parse(formula))
         if is_dask(frame := as_table(data)):
             raise SSANOVAError("Density does not support Dask data. Pass data.compute().")
-        weights, arrays = arguments_as_columns(weights)
-        outcome = Unobserved((), weights, choose("missing", missing, ["drop", "raise"]), False)
+        weights, sampling, arrays = arguments_as_columns(weights, sampling_weights)
+        missing = choose("missing", missing, ["drop", "raise"])
+        outcome = Unobserved((), weights, missing, False, sampling=sampling)
         schema = Schema.of(parsed, header_of(frame), {})
         _require_one_spelling(schema)
         names = _given_columns(given, schema)
-        frame = select(frame, [*dict.fromkeys(schema.columns() + outcome.columns * (not arrays))])
+        columns = schema.columns() + [name for name in outcome.columns if name not in arrays]
+        frame = select(frame, [*dict.fromkeys(columns)])
         # A boolean column is a factor here, since it has no density between False and True.
         booleans = (name for name in schema.columns() if pd.api.types.is_bool_dtype(frame[name]))
         frame = frame.astype(dict.fromkeys(booleans, "category"))
@@ -95,7 +101,14 @@ class Density:
         self._likelihood = Partial.of(Intensity(Link("log"), edges, tuple(factors)), cells)
         label = ", ".join(name for name in schema.columns() if name not in names)
         label += f" | {', '.join(names)}" * bool(names)
-        self._facts = Facts(label, None, table.absent, table.weightless, cases=len(table.rows))
+        self._facts = Facts(
+            label,
+            None,
+            table.absent,
+            table.weightless,
+            cases=len(table.rows),
+            sampling=sampling,
+        )
 
     def __repr__(self) -> str:
         formula = self._observed.data.design.schema.formula
@@ -123,7 +136,8 @@ class Density:
         search = Search(
             method, free, free, scale=1.0, tol=_TOLERANCE if len(free) else _PARAMETRIC_TOLERANCE
         )
-        settings = Settings(self._likelihood, search, "auto", free)
+        cov_type = "robust" if self._facts.is_sampled else "model"
+        settings = Settings(self._likelihood, search, "auto", free, cov_type=cov_type)
         with progress_bar():
             return DensityResults(
                 with_warnings(fitted_model(self._observed, settings, self._facts, None))

@@ -13,6 +13,7 @@ from ssanova._arguments import require_callback
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
 from ssanova._data.ar1 import AR1
+from ssanova._data.clusters import snapshot, with_clusters
 from ssanova._data.conversion import is_dask
 from ssanova._data.follow_up import FollowUp
 from ssanova._data.frames import as_table, header_of
@@ -74,6 +75,9 @@ class SSANOVA:
         A formula such as ``"~ s(age) + sex"`` for the logarithm of a Gaussian error variance.
     weights : str or array_like, optional
         A row's error variance is ``scale / weight``. A row of weight zero is dropped.
+    sampling_weights : str or array_like, optional
+        How many members of a population each row stands for, in any unit: survey weights, inverse
+        probabilities or class weights. The fit then has robust errors.
     missing : {"drop", "raise"}
         What to do with rows that lack a value that the model uses.
     constraints : sequence
@@ -110,6 +114,7 @@ class SSANOVA:
         errors: AR1 | None = None,
         variance: str | None = None,
         weights: Any = None,
+        sampling_weights: Any = None,
         missing: str = "drop",
         constraints: Sequence[Any] = (),
         operator: Any = None,
@@ -121,10 +126,11 @@ class SSANOVA:
         of_variance = variance_formula(variance)
         constraints, series = as_constraints(constraints), Series.of(errors)
         _require_one_response(parsed, response)
-        weights, arrays = arguments_as_columns(weights, response)
+        weights, sampling, arrays = arguments_as_columns(weights, sampling_weights, response)
         _require_mapping(context)
         self._parts = _parts_of_likelihood(family, series) | {
             "variance": variance is not None,
+            "sampling": sampling is not None,
             "constraints": bool(constraints),
             "operator": operator is not None,
             "bar": bool(parsed.correlated),
@@ -137,6 +143,7 @@ class SSANOVA:
         schema = Schema.of(with_inputs_of(parsed, of_variance), header, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
         outcome = _outcome(family, schema, header, weights, missing, series, strata)
+        outcome, self._frame = replace(outcome, sampling=sampling), snapshot(frame)
         with progress_bar():
             if isinstance(outcome, FollowUp):
                 read = _read_survival(family, frame, schema, outcome, arrays)
@@ -171,6 +178,8 @@ class SSANOVA:
         tol: float | None = None,
         maxiter: int = 100,
         progress: bool | None = None,
+        cov_type: str | None = None,
+        groups: Any = None,
     ) -> SSANOVAResults:
         """Choose the smoothing parameters and fit.
 
@@ -207,6 +216,12 @@ class SSANOVA:
             The most Newton steps in one descent.
         progress : bool, optional
             Show a progress bar. By default one appears on a terminal or in a notebook after 2 s.
+        cov_type : {"model", "robust", "cluster"}, optional
+            Whose word to take for the noise: the model's, or that of the rows or of the clusters.
+            The errors, the tests and the smoothing all follow it. The default is "model", or
+            "robust" with ``sampling_weights=``.
+        groups : str, list of str or array_like, optional
+            The column, or the columns, whose values tell the clusters apart; or those values.
 
         Examples
         --------
@@ -234,11 +249,20 @@ class SSANOVA:
         asked = [search.method, search.algorithm, engine]
         if np.isfinite(ranks).any():
             asked.append("rank")
-        require_supported(self._parts | {part: True for part in asked if part in PARTS})
-        settings = Settings(self._likelihood, search, engine, ranks, self._constraints)
+        cov_type = _cov_type(cov_type, groups, self._facts.is_sampled)
+        robust = cov_type != "model" and f"cov_type={cov_type!r}"
+        parts = self._parts | {"robust": "sampling_weights=" if self._facts.is_sampled else robust}
+        require_supported(parts | {part: True for part in asked if part in PARTS})
+        observed, label = self._observed, ""
+        if groups is not None:
+            table, label = with_clusters(observed.in_memory("groups="), self._frame, groups)
+            observed = replace(observed, table=table)
+        settings = Settings(
+            self._likelihood, search, engine, ranks, self._constraints, cov_type, label
+        )
         with progress_bar(progress):
             watch = self._watcher(callback)
-            fitted = fitted_model(self._observed, settings, self._facts, self._of_variance, watch)
+            fitted = fitted_model(observed, settings, self._facts, self._of_variance, watch)
             return SSANOVAResults(with_warnings(fitted, self._checks_its_fits))
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
@@ -278,6 +302,19 @@ def _formula_for(
 def _require_one_response(formula: Formula, response: Any) -> None:
     if bool(formula.response) == (response is not None):
         raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
+
+
+def _cov_type(given: str | None, groups: Any, is_sampled: bool) -> str:
+    """Return the kind of covariance, which must suit the ``groups`` and any sampling weights."""
+    default = "cluster" if groups is not None else "robust" if is_sampled else "model"
+    kind = choose("cov_type", default if given is None else given, ["model", "robust", "cluster"])
+    if (kind == "cluster") != (groups is not None):
+        raise SSANOVAError("Give cov_type='cluster' and groups= together, as in groups='school'.")
+    if kind == "model" and is_sampled:
+        raise SSANOVAError(
+            "With sampling_weights=, the model's own errors are wrong. Leave out cov_type=."
+        )
+    return kind
 
 
 def _require_mapping(context: Any) -> None:
@@ -366,6 +403,7 @@ def _facts(read: _Reading) -> Facts:
     levels = outcome.response[0].levels
     success = levels[-1] if levels and read.family.has_trials else None
     facts = Facts(outcome.label, success, read.absent, read.weightless, outcome.series)
+    facts = replace(facts, sampling=outcome.sampling)
     if not read.family.is_rate:
         return facts
     rows = read.observed.cases.rows

@@ -12,7 +12,7 @@ import scipy.sparse
 from ssanova._data.across_rows import restored, stand_ins
 from ssanova._data.frames import columns_named, incomplete, per_row, select
 from ssanova._data.labels import refuse_text
-from ssanova._data.rows import Columns, Rows
+from ssanova._data.rows import SAMPLING, Columns, Rows
 from ssanova._data.schema import Schema, ones
 from ssanova._data.series import Series
 from ssanova._data.variables import ARGUMENTS, RESPONSE, WEIGHTS, Variable
@@ -29,15 +29,36 @@ def column_variable(name: str) -> Variable:
     return Variable(identifier(name), (name,))
 
 
-def arguments_as_columns(weights: Any, response: Any = None) -> tuple[str | None, dict[str, Any]]:
-    """Return the name of the weights' column, and the arrays that are to join the frame, by name.
+def arguments_as_columns(
+    weights: Any, sampling_weights: Any, response: Any = None
+) -> tuple[str | None, str | None, dict[str, Any]]:
+    """Return the columns of the two kinds of weight, and the arrays that are to join the frame.
 
-    ``weights=`` may name a column of the data or hold the values, and ``response=`` holds values.
+    Weights may name a column of the data or hold the values, and ``response=`` holds values.
     """
     arrays = {} if response is None else {RESPONSE: response}
-    if weights is None or isinstance(weights, str):
-        return weights, arrays
-    return WEIGHTS, arrays | {WEIGHTS: weights}
+
+    def column(given: Any, name: str) -> str | None:
+        if given is None or isinstance(given, str):
+            return given
+        arrays[name] = given
+        return name
+
+    return column(weights, WEIGHTS), column(sampling_weights, SAMPLING), arrays
+
+
+def _read_weights(frame: pd.DataFrame, column: str | None) -> Array:
+    """Return the weights in a column of complete rows, refusing negative ones."""
+    if column is None:
+        return ones(len(frame))
+    variable, weights = column_variable(column).learn(frame, {})
+    _require_numbers(variable, "The weights")
+    if weights.min() < 0:
+        raise SSANOVAError(
+            f"The weights {variable.label} are negative in {np.sum(weights < 0):,} rows. A "
+            "weight must be zero or more."
+        )
+    return _within_range(weights, variable.label)
 
 
 @dataclass(frozen=True)
@@ -46,7 +67,7 @@ class Outcome:
 
     A binomial response may be two labels, of which the second is the success, or two counts.
     An ``ordinal`` one may be ordered labels. ``series`` says how to read the times of correlated
-    errors.
+    errors. ``weights`` and ``sampling`` name the columns of the two kinds of weight.
     """
 
     response: tuple[Variable, ...]
@@ -55,6 +76,7 @@ class Outcome:
     binomial: bool
     series: Series | None = None
     ordinal: bool = False
+    sampling: str | None = None
 
     @classmethod
     def of(
@@ -90,10 +112,14 @@ class Outcome:
         return "y" if given else " + ".join(variable.label for variable in self.response)
 
     @property
+    def _weight_columns(self) -> list[str]:
+        return [name for name in (self.weights, self.sampling) if name is not None]
+
+    @property
     def columns(self) -> list[str]:
         """The columns that the response, the weights and any correlated errors read."""
         names = [name for variable in self.response for name in variable.columns]
-        names += [] if self.weights is None else [self.weights]
+        names += self._weight_columns
         return names + (self.series.columns if self.series else [])
 
     def usable(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, int]:
@@ -102,25 +128,25 @@ class Outcome:
             self.series.require_times(frame, self.weights)
         keep = ~incomplete(frame, self.missing)
         absent = len(keep) - int(keep.sum())
-        if keep.any() and self.weights is not None:
-            keep[keep] = self._weights(frame[keep]) > 0
+        for column in self._weight_columns:
+            if keep.any():
+                keep[keep] = _read_weights(frame[keep], column) > 0
         if keep.any() and self.binomial and len(self.response) == 2:
             counts = [variable.learn(frame[keep], schema.context)[1] for variable in self.response]
             keep[keep] = (counts[0] != 0) | (counts[1] != 0)
         return keep, absent
 
     def _weights(self, frame: pd.DataFrame) -> Array:
-        """Return the weight of each complete row, refusing negative ones."""
-        if self.weights is None:
-            return ones(len(frame))
-        variable, weights = column_variable(self.weights).learn(frame, {})
-        _require_numbers(variable, "The weights")
-        if weights.min() < 0:
-            raise SSANOVAError(
-                f"The weights {variable.label} are negative in {np.sum(weights < 0):,} rows. A "
-                "weight is a precision, so it must be zero or more."
-            )
-        return _within_range(weights, variable.label)
+        return _read_weights(frame, self.weights)
+
+    def sampled(self, rows: Rows, frame: pd.DataFrame) -> Rows:
+        """Return the rows of a frame with any sampling weights, in units of their mean."""
+        if self.sampling is None:
+            return rows
+        sampling = _read_weights(frame, self.sampling)
+        sampling = sampling / sampling.mean()
+        columns = rows.columns | {SAMPLING: sampling}
+        return replace(rows, columns=columns, weights=rows.weights * sampling)
 
     def learn(self, frame: pd.DataFrame, schema: Schema) -> "Outcome":
         """Return the outcome with the kind and the levels that its response has in these rows."""
@@ -219,6 +245,7 @@ class Table:
     index : the labels of the observations.
     kept : which of the caller's observations these are.
     absent : how many of the others had a missing value; the rest had no weight.
+    clusters : the code of each row's cluster, if the fit was given any.
     """
 
     rows: Rows
@@ -226,6 +253,7 @@ class Table:
     index: pd.Index
     kept: Array
     absent: int
+    clusters: Array | None = None
 
     @property
     def weightless(self) -> int:
@@ -268,7 +296,7 @@ def _with_arrays(frame: pd.DataFrame, arrays: dict[str, Any], aligned: bool) -> 
 def read_table(
     data: Any, schema: Schema, outcome: Outcome, arrays: dict[str, Any]
 ) -> tuple[Schema, Outcome, Table]:
-    """Read one observation from each row. ``arrays`` holds any RESPONSE and WEIGHTS."""
+    """Read one observation from each row. ``arrays`` holds any response and weights."""
     names = dict.fromkeys(name for name in outcome.columns + schema.columns() if name not in arrays)
     given = _with_arrays(select(data, list(names)), arrays, aligned=True)
     inputs, response = schema.variables, outcome.response
@@ -282,6 +310,7 @@ def read_table(
     schema = replace(schema, variables=variables)
     schema.check()
     rows = Rows(columns | outcome.more_columns(frame, schema), *outcome.read(frame, schema))
+    rows = outcome.sampled(rows, frame)
     outcome = replace(outcome, response=tuple(map(restore, outcome.response, response)))
     if outcome.series:
         neighbours = outcome.series.neighbours(frame)

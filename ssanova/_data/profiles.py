@@ -16,6 +16,7 @@ from ssanova._data.dtypes import as_floats, frequency_of, from_floats, kind_of, 
 from ssanova._data.schema import Schema, keys_of
 from ssanova._formula.expressions import bare_columns, evaluate
 from ssanova._formula.terms import Factor
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, suggestion
 
 # Equally spaced values at which an expression is tested for being a change of units. They lie
@@ -69,7 +70,7 @@ def period_of(column: pd.Series, schema: Schema) -> float | None:
 
 @dataclass(frozen=True)
 class ColumnProfile:
-    """A column's levels, or its least, mean and greatest value over ``count`` rows.
+    """A column's levels, or its least, mean and greatest value over ``count`` cases.
 
     Attributes
     ----------
@@ -89,8 +90,17 @@ class ColumnProfile:
     resultant: tuple[float, ...] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, column: pd.Series, is_factor: bool, period: float | None = None) -> "ColumnProfile":
-        """Profile a complete column. ``is_factor`` says that its numbers or dates name levels."""
+    def of(
+        cls,
+        column: pd.Series,
+        is_factor: bool,
+        period: float | None = None,
+        cases: Array | None = None,
+    ) -> "ColumnProfile":
+        """Profile a complete column, whose rows may each stand for some number of ``cases``.
+
+        ``is_factor`` says that its numbers or dates name levels.
+        """
         kind = kind_of(column)
         zone = zone_of(column) if kind == "date" else None
         if is_factor or kind in ("text", "levels") or pd.api.types.is_bool_dtype(column):
@@ -99,13 +109,15 @@ class ColumnProfile:
             level_type = (frequency_of(column) or kind) if timed else None
             return cls("levels", len(column), levels, zone=zone, level_type=level_type)
         x = as_floats(column, kind)
-        x = x[np.isfinite(x)]
-        found = cls(kind, len(x), (), float(x.min()), float(x.mean()), float(x.max()), zone)
+        x, cases = x[np.isfinite(x)], None if cases is None else cases[np.isfinite(x)]
+        count = len(x) if cases is None else max(round(cases.sum()), 1)
+        mean = float(np.average(x, weights=cases))
+        found = cls(kind, count, (), float(x.min()), mean, float(x.max()), zone)
         if period is None:
             return found
         angles = 2 * np.pi / period * (x % period)
-        resultant = float(np.cos(angles).mean()), float(np.sin(angles).mean())
-        return replace(found, period=period, resultant=resultant)
+        resultant = np.average([np.cos(angles), np.sin(angles)], axis=1, weights=cases)
+        return replace(found, period=period, resultant=tuple(resultant.tolist()))
 
     def __add__(self, other: "ColumnProfile") -> "ColumnProfile":
         count, levels = self.count + other.count, tuple(dict.fromkeys(self.levels + other.levels))
@@ -164,11 +176,15 @@ def _holds_levels(column: pd.Series, schema: Schema) -> bool:
     return is_bare or kind_of(column) not in ("date", "duration")
 
 
-def profiles_of(frame: pd.DataFrame, schema: Schema) -> dict[str, ColumnProfile]:
+def profiles_of(
+    frame: pd.DataFrame, schema: Schema, cases: Array | None = None
+) -> dict[str, ColumnProfile]:
     """Profile the columns that the terms read. Numbers that name levels count as levels."""
     columns = {name: frame[name] for name in schema.columns()}
     return {
-        name: ColumnProfile.of(column, _holds_levels(column, schema), period_of(column, schema))
+        name: ColumnProfile.of(
+            column, _holds_levels(column, schema), period_of(column, schema), cases
+        )
         for name, column in columns.items()
     }
 

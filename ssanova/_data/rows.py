@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 # Keys of the columns that place a row in risk sets. Rows that have them are summed as one block.
 START, STOP, STRATUM = "(start)", "(stop)", "(stratum)"
+SAMPLING = "(sampling weights)"  # the key of any sampling weights, which average one
 
 # The most rows in one block of a pass. There are fewer with an operator, whose rows may each read
 # every point.
@@ -128,6 +129,23 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def sampling(self) -> Array | float:
+        """The factor of each weight that is a sampling weight."""
+        return self.columns.get(SAMPLING, 1.0)
+
+    @property
+    def unsampled(self) -> "Rows":
+        """The rows without any sampling weights, which say nothing of one row's distribution."""
+        if SAMPLING not in self.columns:
+            return self
+        columns = {key: x for key, x in self.columns.items() if key != SAMPLING}
+        return replace(self, columns=columns, weights=self.weights / self.sampling)
+
+    def sampled(self, values: Array) -> Array:
+        """Multiply a value of each of the `unsampled` rows by any sampling weight."""
+        return values * self.sampling if SAMPLING in self.columns else values
 
     @property
     def is_direct(self) -> bool:

@@ -14,6 +14,7 @@ from ssanova._data import labels
 from ssanova._data.dtypes import WHOLE_FLOATS, as_floats, from_floats, kind_of, zone_of
 from ssanova._data.frames import missing_in
 from ssanova._data.operands import Operand
+from ssanova._data.rows import SAMPLING
 from ssanova._formula.expressions import (
     bare_columns,
     evaluate,
@@ -30,7 +31,7 @@ Context = Mapping[str, Any]
 
 # Arrays given as arguments join the frame under these names.
 RESPONSE, WEIGHTS = "(response)", "(weights)"
-ARGUMENTS = {RESPONSE: "response=", WEIGHTS: "weights="}
+ARGUMENTS = {RESPONSE: "response=", WEIGHTS: "weights=", SAMPLING: "sampling_weights="}
 
 _PROBED_ROWS = 500  # enough to catch the lag of a column that seldom changes, and quick to evaluate
 

@@ -19,8 +19,12 @@ from ssanova._formula.terms import Formula
 from ssanova._linalg import Array
 
 
-def _of_inputs(rows: Rows, total: Callable[[Columns], Any]) -> Any:
-    return total(rows.columns)
+def _weighted(rows: Rows, total: Callable[[Columns, Array], Any]) -> tuple[Any, float]:
+    return total(rows.columns, rows.weights), float(rows.weights.sum())
+
+
+def _added(a: tuple[Any, float], b: tuple[Any, float]) -> tuple[Any, float]:
+    return a[0] + b[0], a[1] + b[1]
 
 
 @dataclass(frozen=True)
@@ -69,11 +73,13 @@ class Dataset:
         """Add up a number, or an array, over the blocks of rows."""
         return self.source.fold(summarise, operator.add, stage)
 
-    def average(self, total: Callable[[Columns], Any], stage: str) -> Any:
-        """Average over the rows' inputs, given a function that sums a number or array over some."""
+    def average(self, total: Callable[[Columns, Array], Any], stage: str) -> Any:
+        """Average over the rows' inputs, given a function for a weighted sum over some of them."""
         if isinstance(self.source, Rows) and self.source.operator is not None:
-            return total(self.source.columns) / count(self.source.columns)
-        return self.sum(partial(_of_inputs, total=total), stage) / self.n
+            size = count(self.source.columns)
+            return total(self.source.columns, np.ones(size)) / size
+        found, weight = self.source.fold(partial(_weighted, total=total), _added, stage)
+        return found / weight
 
     @contextmanager
     def for_many_passes(self) -> Iterator["Dataset"]:

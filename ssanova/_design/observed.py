@@ -58,8 +58,13 @@ class Observed:
         return self.table
 
 
-def _profiles(partition: pd.DataFrame, reader: "Reader") -> dict[str, ColumnProfile] | None:
-    return profiles_of(usable, reader.schema) if len(usable := reader.usable(partition)) else None
+def _profiles(
+    partition: pd.DataFrame, reader: "Reader", counts_cases: bool
+) -> dict[str, ColumnProfile] | None:
+    if not len(usable := reader.usable(partition)):
+        return None
+    cases = reader.outcome.read(usable, reader.schema)[1] if counts_cases else None
+    return profiles_of(usable, reader.schema, cases)
 
 
 def _join_profiles(
@@ -82,13 +87,15 @@ class LazyRows:
         frame = self.source.frame
         return frame.map_partitions(Opaque(self.source.reader.usable), meta=frame._meta)
 
-    def profiles(self) -> dict[str, ColumnProfile]:
+    def profiles(self, counts_cases: bool = False) -> dict[str, ColumnProfile]:
         """Return each column's range or levels, from one pass over the partitions."""
         from ssanova._data.partitions import fold_partitions
 
         reader = self.source.reader
         found = fold_partitions(
-            self.source.frame.to_delayed(), partial(_profiles, reader=reader), _join_profiles
+            self.source.frame.to_delayed(),
+            partial(_profiles, reader=reader, counts_cases=counts_cases),
+            _join_profiles,
         )
         for name, profile in found.items():
             if profile.levels:  # partitions meet them in no particular order

@@ -116,7 +116,7 @@ def covariance(process: Process, combination: Combination) -> Array:
 
 @dataclass(frozen=True)
 class Roots:
-    """``plus``, ``minus`` and ``prior`` for some functionals, without any tail.
+    """``plus``, ``minus`` and ``prior`` for some functionals, by default without any tail.
 
     Those of functions that share no subspace add up to those of the functions' sum.
     """
@@ -126,16 +126,16 @@ class Roots:
     prior: Array | float = 0.0
 
     @classmethod
-    def of(cls, process: Process, points: Columns, matrix: Any) -> "Roots":
+    def of(cls, process: Process, points: Columns, matrix: Any, tail: bool = False) -> "Roots":
         """Return the roots of matrix @ process(points), for a dense or column-sparse matrix."""
-        size, prepared = count(points), process.prepare(points, False)
+        size, prepared = count(points), process.prepare(points, tail)
         total = cls(np.zeros(()))
         for block in slices(size, _BLOCK_POINTS // (1 if prepared is None else 4)):
             advance("standard errors")
             some, prior = matrix[:, block], np.zeros(())
-            plus, minus = process.covariance_roots(take(points, block), False)
+            plus, minus = process.covariance_roots(take(points, block), tail)
             if prepared is not None:
-                R = process.prior(prepared[:, None], prepared[None, block], False)
+                R = process.prior(prepared[:, None], prepared[None, block], tail)
                 prior = apply(some, apply(matrix, np.broadcast_to(R, (size, some.shape[1]))).T)
             total += cls(apply(some, plus.T).T, apply(some, minus.T).T, prior)
         return total

@@ -94,7 +94,7 @@ class Posterior(Protocol):
         """Whether a `Factorisation.ray` of its problem may lie in the marked subspaces."""
 
     def averages(self, data: Dataset) -> Averages:
-        """Return what `effect` needs to know of the rows."""
+        """Return what `effect` needs to know of the rows, as weighted averages."""
 
     def effect(self, effect: Effect, averages: Averages) -> Process: ...
 

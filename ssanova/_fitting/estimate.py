@@ -10,6 +10,8 @@ from ssanova._constraints.fit import ConstrainedFit
 from ssanova._constraints.regions import Region
 from ssanova._data.rows import Rows
 from ssanova._engines.corrected import CorrectedPosterior, CovarianceCorrection
+from ssanova._engines.lowrank.posterior import LowRankPosterior
+from ssanova._engines.lowrank.robust import Sandwich
 from ssanova._engines.protocol import DensePosterior, Posterior
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.likelihood import Likelihood
@@ -20,13 +22,22 @@ from ssanova._optimize.search import Search
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of a fit. ``ranks`` is (k,), with NaN where the engine is to choose."""
+    """The arguments of a fit. ``ranks`` is (k,), with NaN where the engine is to choose.
+
+    ``cov_type`` is "model", "robust" or "cluster", and ``groups`` names the clusters.
+    """
 
     likelihood: Likelihood
     search: Search
     engine: str
     ranks: Array
     constraints: tuple[Region, ...] = ()
+    cov_type: str = "model"
+    groups: str = ""
+
+    @property
+    def is_robust(self) -> bool:
+        return self.cov_type != "model"
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,7 @@ class Estimate:
     copies : the share of the rows that repeat others whole.
     by_distinct : whether the distinct rows alone chose θ and the scale.
     correction : what the errors of the family's own parameters add to those of f.
+    sandwich : the covariance that replaces the posterior's, in a robust fit.
     """
 
     posterior: Posterior
@@ -65,10 +77,18 @@ class Estimate:
     copies: float = 0.0
     by_distinct: bool = False
     correction: CovarianceCorrection | None = None
+    sandwich: Sandwich | None = None
 
     @property
     def whole_posterior(self) -> Posterior:
-        """The posterior with any ``correction``, from which intervals come."""
+        """The posterior with any ``sandwich`` or ``correction``, from which intervals come."""
+        if self.sandwich:
+            return self.sandwich.applied(cast(LowRankPosterior, self.posterior))
+        return self.model_posterior
+
+    @property
+    def model_posterior(self) -> Posterior:
+        """The posterior with any ``correction``, by the model's word."""
         return (
             CorrectedPosterior(self.posterior, self.correction)
             if self.correction

@@ -3,25 +3,36 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from ssanova._design.dataset import Dataset
+from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import Posterior
-from ssanova._fitting.attempt import ModelObjective
+from ssanova._fitting.attempt import ModelObjective, Reporter
 from ssanova._fitting.constrained_correlation import with_correlation_again
 from ssanova._fitting.copies import Copies
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.improper import despite_copies, without_confounded
 from ssanova._fitting.plan import Plan, replay
 from ssanova._fitting.recording import constrained, recorded
+from ssanova._fitting.robust.sandwich import with_sandwich
+from ssanova._fitting.robust.units import Units
 from ssanova._fitting.route import Route, choose_route
 from ssanova._likelihoods.likelihood import has_fixed_weights
 from ssanova._optimize.objective import Iterate
 
 # Told the score and the posterior at the start values and after each accepted step.
 Watcher: TypeAlias = Callable[[float, Posterior], None]
+
+
+def _reporter(watch: Watcher | None) -> Reporter:
+    def report(objective: ModelObjective, at: Iterate, best: Iterate) -> None:
+        if watch:
+            watch(float(objective.scores(np.array(at.loss.value), best)), at.posterior)
+
+    return report
 
 
 class Estimator:
@@ -36,6 +47,15 @@ class Estimator:
         """Fit the data."""
         return self._estimate(self._route, watch)
 
+    def estimate_robustly(self, units: Units, watch: Watcher | None = None) -> Estimate:
+        """Fit the data, with the smoothing and the covariance that these units' scores give."""
+        likelihood, search = self._settings.likelihood, self._settings.search
+        fit = Plan(self._route, likelihood, search, _reporter(watch), units).run("the fit begins")
+        model = cast(LowRankModel, fit.posed.model)
+        estimate = recorded(fit, replace(self._settings, search=fit.objective.search))
+        estimate = replace(estimate, warnings=(*self._warnings, *estimate.warnings))
+        return with_sandwich(estimate, units, model, search.free(model.problem))
+
     def estimate_again(self, data: Dataset) -> Estimate:
         """Fit data that differ only in their response, with the same matrices where they hold."""
         route = self._reusing if has_fixed_weights(self._settings.likelihood) else self._route
@@ -49,13 +69,8 @@ class Estimator:
 
     def _estimate(self, route: Route, watch: Watcher | None = None) -> Estimate:
         """Run the plan, impose any constraints, and gather the warnings."""
-
-        def report(objective: ModelObjective, at: Iterate, best: Iterate) -> None:
-            if watch:
-                watch(float(objective.scores(np.array(at.loss.value), best)), at.posterior)
-
         likelihood, search = self._settings.likelihood, self._settings.search
-        family, scale = likelihood.family, None
+        family, scale, report = likelihood.family, None, _reporter(watch)
         # Counts repeat by nature, and at a known scale their repeats mislead no criterion.
         is_exempt = family.is_rate or (family.is_discrete and search.scale)
         copies = None if is_exempt else Copies.of(route.data)

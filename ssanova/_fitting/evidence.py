@@ -63,17 +63,21 @@ def _rough_theta(model: WorkingModel) -> Array:
 
 @dataclass(frozen=True)
 class Evidence:
-    """A low-rank fit, whose residuals are read only as far as a decision needs."""
+    """A low-rank fit, whose residuals are read only as far as a decision needs.
+
+    ``search`` is the caller's, which says which subspaces are free.
+    """
 
     fit: Fit
+    search: Search
     rule: RankRule
     ranks: Array
 
     @classmethod
-    def of(cls, fit: Fit) -> "Evidence | None":
+    def of(cls, fit: Fit, search: Search) -> "Evidence | None":
         """Return None for an exact fit."""
         rule, ranks = fit.attempt.route.rule, fit.attempt.ranks
-        return None if rule is None or ranks is None else cls(fit, rule, ranks)
+        return None if rule is None or ranks is None else cls(fit, search, rule, ranks)
 
     @property
     def _model(self) -> LowRankModel:
@@ -185,7 +189,7 @@ class Evidence:
             is_noisy = not separation.classifies_perfectly(fit.posed.irls)
         else:
             is_noisy = fit.best.solution.rss > _NOISELESS * problem.total
-        free = np.flatnonzero(fit.attempt.search.free(problem) & among & is_noisy).tolist()
+        free = np.flatnonzero(self.search.free(problem) & among & is_noisy).tolist()
         scores = partial(_scores, posterior=posterior)
         return scan(quadratic.independent, scores, free, thins=posterior is not None)
 

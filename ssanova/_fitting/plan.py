@@ -6,14 +6,19 @@ rule that answers gives the next attempt, with its reason, which goes to the log
 
 import logging
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from ssanova import _limits
+from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting.attempt import Attempt, Fit, Reporter, Stage, carry_out
 from ssanova._fitting.evidence import Evidence
 from ssanova._fitting.ranks import LEAST_GROWTH
+from ssanova._fitting.robust.meat import Meat
+from ssanova._fitting.robust.smoothing import RobustSmoothing
+from ssanova._fitting.robust.units import Units
 from ssanova._fitting.route import Route
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array
@@ -36,20 +41,27 @@ class Plan:
     """Steers the fit of one likelihood along one route.
 
     ``report`` is told the steps of the last search: as they are taken if no other can follow, and
-    otherwise when it has ended.
+    otherwise when it has ended. A robust fit has ``units``, whose scores then choose θ.
     """
 
     def __init__(
-        self, route: Route, likelihood: Likelihood, search: Search, report: Reporter | None = None
+        self,
+        route: Route,
+        likelihood: Likelihood,
+        search: Search,
+        report: Reporter | None = None,
+        units: Units | None = None,
     ) -> None:
         self._route, self._likelihood, self._search = route, likelihood, search
         self._report, self._trials, self._turns = report, 0, 0
+        self._units, self._smoothing = units, RobustSmoothing()
         self._evidence: Evidence | None = None  # of the latest fit, unless that is exact
         self._models: dict[bool, tuple[Array | None, WorkingModel]] = {}  # the latest of each kind
 
     def run(self, reason: str) -> Fit:
         """Make attempts until no rule asks for another, and return the last fit."""
-        attempt: Attempt | None = _first(self._route, self._likelihood, self._search, reason)
+        search = self._holding(np.zeros(len(self._search.fixed)))
+        attempt: Attempt | None = _first(self._route, self._likelihood, search, reason)
         while attempt:
             _LOG.info("%s %s, because %s.", attempt.stage.value, _engine(attempt), attempt.reason)
             try:
@@ -64,7 +76,7 @@ class Plan:
         if not _is_last(fit.attempt):
             replay(fit, self._report)
         told = [separation.advice(fit.attempt.data)] if fit.posed.likelihood.has_prior else []
-        return replace(fit, warnings=(*told, *_too_few_features(self._evidence)))
+        return replace(fit, warnings=(*told, *_too_few_features(self._evidence, self._units)))
 
     def reusing(self) -> Route:
         """Return the route for other responses, with the matrices that this plan ended on."""
@@ -74,13 +86,14 @@ class Plan:
     def _next(self, fit: Fit) -> Attempt | None:
         """Return the attempt of the first rule that asks for one."""
         if not (self._evidence and self._evidence.fit.posed is fit.posed):
-            self._evidence = Evidence.of(fit)
+            self._evidence = Evidence.of(fit, self._search)
         self._models[fit.attempt.ranks is None] = fit.attempt.ranks, fit.posed.model
         rules = (
             self._more_features,
             self._all_rows,
             self._true_criterion,
             self._revised_family,
+            self._robust_smoothing,
             self._finer_detail,
             self._restarts,
             self._exact_finish,
@@ -129,6 +142,29 @@ class Plan:
         reason = "the family's parameters have moved"
         return fit.then(reason, stage=Stage.SEARCH, likelihood=after.likelihood)
 
+    def _holding(self, theta: Array) -> Search:
+        """Return the caller's search, with this θ wherever the units are to choose it."""
+        if self._units is None:
+            return self._search
+        chosen = np.isnan(self._search.fixed) & ~self._units.nested
+        return replace(self._search, fixed=np.where(chosen, theta, self._search.fixed))
+
+    def _robust_smoothing(self, fit: Fit) -> Attempt | None:
+        """Revise the θ of a robust fit. A criterion takes heavy rows or clusters for signal."""
+        if self._units is None or fit.attempt.stage is not Stage.SEARCH:
+            return None
+        model = cast(LowRankModel, fit.posed.model)
+        if not (free := self._search.free(model.problem) & ~self._units.nested).any():
+            return None
+        meat = Meat(self._units, fit.posed.likelihood, model.posterior(fit.best.solution))
+        scale = fit.attempt.known_scale or fit.best.solution.rss / model.problem.n
+        if (theta := self._smoothing.revised(meat, model.problem, free, scale)) is None:
+            return None
+        if len(self._smoothing.scales) >= self._search.maxiter:
+            _mark_stalled(fit)
+            return None
+        return fit.then("the units' scores ask for another θ", search=self._holding(theta))
+
     def _finer_detail(self, fit: Fit) -> Attempt | None:
         """Try the features that the residuals ask for, and keep them if the criterion falls.
 
@@ -144,7 +180,10 @@ class Plan:
         self._trials += 1
         reason = f"the residuals show detail in {_names(fit, depth > 0)}"
         wanted = found.rule.holding(found.ranks, depth)
-        attempt = _grown(fit.then(reason), found, wanted) or fit.then(reason)
+        grown = _grown(fit.then(reason), found, wanted)
+        if self._units:  # whose choice of θ is global in any case
+            return grown
+        attempt = grown or fit.then(reason)
         if attempt.ranks is None and route.is_lone:  # whose search is global in any case
             return attempt
         ranks = found.rule.within_limits(found.ranks, np.minimum(wanted, found.rule.budget))
@@ -160,7 +199,7 @@ class Plan:
         They change one small Gaussian fit in fifty, and three of a family's in fifty. The minima of
         separated data are made by the prior, so a lower one is no better.
         """
-        if fit.attempt.stage is not Stage.SEARCH or fit.posed.likelihood.has_prior:
+        if fit.attempt.stage is not Stage.SEARCH or fit.posed.likelihood.has_prior or self._units:
             return None
         return fit.then("another minimum may be lower", stage=Stage.RESTARTS)
 
@@ -249,7 +288,7 @@ def _mark_stalled(fit: Fit) -> None:
     fit.minimum.descent = replace(fit.minimum.descent, converged=False, stalled=True)
 
 
-def _too_few_features(found: Evidence | None) -> list[str]:
+def _too_few_features(found: Evidence | None, units: Units | None) -> list[str]:
     """Warn if a finished fit has fewer features than it asks for, or leaves plain detail."""
     if found is None:
         return []
@@ -262,9 +301,10 @@ def _too_few_features(found: Evidence | None) -> list[str]:
         ]
     fine = rule.holding(ranks, found.depth)
     lacking = np.where(fine > rule.budget, fine, found.asked * (found.asked > found.wanted))
-    if not (lacking.any() or found.plain):
+    plain = found.plain if units is None or units.clusters is None else []  # which clusters make
+    if not (lacking.any() or plain):
         return []
-    i = int(lacking.argmax()) if lacking.any() else found.plain[0]
+    i = int(lacking.argmax()) if lacking.any() else plain[0]
     part, rank = rule.data.design.subspaces[i], min(lacking[i], _limits.FEATURES // 2)
     more = f"give the term more with fit(rank={{{part.name!r}: {rank}}})"
     return [

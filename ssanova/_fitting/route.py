@@ -92,7 +92,7 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
     curved = {region.curved_column for region in settings.constraints}
     smoothed, asked = _for_curvature(data, curved, settings.engine)
     is_published = search.algorithm == "gu-wahba"
-    needs_dense = bool(settings.constraints) or likelihood.couples_rows
+    needs_dense = bool(settings.constraints) or likelihood.couples_rows or settings.is_robust
 
     @cache
     def low_rank() -> Route:
@@ -100,13 +100,15 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
         engine = LowRankEngine.of(data, given, not needs_dense, smoothed, passes_once)
         return Route(data, RankRule(data, engine, np.isnan(given)), engine.ranks, min(slack, 1.0))
 
-    # Only features can hold correlated random effects, or a curvature that ties the rows together.
-    if data.design.correlated or likelihood.couples_rows:
+    # Only features can hold correlated random effects, a curvature that ties the rows together, or
+    # a sandwich.
+    if data.design.correlated or likelihood.couples_rows or settings.is_robust:
         route = _on_features(low_rank(), settings, is_crowded(data))
         return replace(route, slack=_PRECISE) if asked == "exact" else route
     asked = "exact" if is_published else asked
     is_plain = not (is_published or needs_dense or likelihood.correlation or search.method == "ml")
     if is_plain and (chain := _banded(data, asked, given)):
+        chain = chain.counting_cases() if likelihood.family.counts_cases else chain
         if asked == "exact":
             return Route(data, exact=chain)
         rehearses = data.n > _SAMPLE_ROWS
@@ -159,7 +161,7 @@ def _on_features(route: Route, settings: Settings, crowded: bool) -> Route:
     _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
     # A sample has too few rows of each level for random curves, and of each risk set for a rate.
     can_rehearse = route.rule.engine.elimination is None and not settings.likelihood.family.is_rate
-    rehearses = can_rehearse and data.n > _SAMPLE_ROWS
+    rehearses = can_rehearse and not settings.is_robust and data.n > _SAMPLE_ROWS
     slack = _PRECISE if crowded and data.summary.is_whole else route.slack
     return replace(route, slack=slack, rehearses=rehearses)
 

@@ -20,6 +20,7 @@ class Facts:
     series : the times and groups of the errors, if they are correlated.
     cases : the number of the caller's rows, where the fit is to nodes in their place.
     events : the number of events, in a survival model.
+    sampling : the column of any sampling weights.
     """
 
     response: str
@@ -29,6 +30,11 @@ class Facts:
     series: Series | None = None
     cases: int | None = None
     events: int | None = None
+    sampling: str | None = None
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.sampling is not None
 
     @property
     def is_variance(self) -> bool:

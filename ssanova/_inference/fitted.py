@@ -20,6 +20,7 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._inference.digest import Digest
+from ssanova._inference.estimates import parametric
 from ssanova._inference.estimates.hyperparameters import (
     Hyperparameters,
     random_terms,
@@ -30,12 +31,14 @@ from ssanova._inference.estimates.uncertainty import ParameterCovariance, Sensit
 from ssanova._inference.facts import Facts
 from ssanova._inference.hypotheses import anova
 from ssanova._inference.hypotheses.anova import Conclusions
+from ssanova._inference.hypotheses.correlation import is_uncertain, with_uncertain_correlation
 from ssanova._inference.hypotheses.wald import Estimates, Functionals, estimates
 from ssanova._inference.residuals.deletions import Deletions
 from ssanova._inference.residuals.goodness import Goodness, goodness, partial_goodness
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
+from ssanova._likelihoods.weights import population
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._objectives.information import Information
@@ -120,6 +123,10 @@ class FittedModel:
             )
         return self.observations
 
+    def population(self, asked: str) -> Dataset:
+        """Return the caller's rows with the weights that they have in an average."""
+        return population(self.observed(asked).cases, self.estimate.family)
+
     @cached_property
     def with_eta(self) -> Dataset:
         """The observations with their linear predictor."""
@@ -200,19 +207,25 @@ class FittedModel:
         if self.digest is not None:
             return self.digest.averages
         with progress_bar():
-            return self.estimate.posterior.averages(self.observed("effect()").cases)
+            return self.estimate.posterior.averages(self.population("effect()"))
 
     @cached_property
-    def likelihood_ratios(self) -> dict[str, anova.Test]:
+    def penalised_tests(self) -> dict[str, anova.Test]:
         """The tests of the terms that have a penalised part. This needs the rows."""
         with progress_bar():
-            return anova.likelihood_ratio_tests(self)
+            return anova.penalised_tests(self)
 
     @property
     def tests(self) -> pd.DataFrame:
         """The tests of all the terms' effects."""
         with self.keeping_matrices():
             return anova.tests(self) if self.digest is None else self.digest.tests
+
+    @property
+    def tests_by_level(self) -> pd.DataFrame:
+        """The `tests`, and that of each level's curve in a term with ``by=``."""
+        with progress_bar(), self.keeping_matrices():
+            return anova.with_levels(self, self.tests)
 
     @cached_property
     def conclusions(self) -> Conclusions:
@@ -237,6 +250,17 @@ class FittedModel:
         (found,) = estimates([anova.coefficients(self)], posterior, scale, self.df, known)
         return found.table(table.index).assign(df=table["df"])
 
+    @cached_property
+    def df_params(self) -> Array:
+        """The degrees of freedom of each unpenalised coefficient, as in `coefficients`."""
+        names = self.design.column_names
+        if self.digest is None:
+            with progress_bar():
+                (found,) = self.estimates([parametric.in_units(self.estimate.posterior)])
+            return found.table(names)["df"].to_numpy()
+        shown = {} if self.digest.coefficients is None else self.digest.coefficients["df"]
+        return np.array([shown.get(name, self.df) for name in names], dtype=float)
+
     def level_means(self, column: str, which: str) -> Estimates:
         """Return the fit's mean over the rows at each level of a factor, up to a constant."""
         link = self.estimate.family.link if which == "mean" else Link("identity")
@@ -244,7 +268,7 @@ class FittedModel:
             return self.digest.level_means[column, link.name]
         means = LevelMeans.of(self.estimate.posterior, column, self.profiles[column], link)
         asked = f"contrasts() of over {_limits.SAVED_CONTRASTS} levels, or from an earlier release,"
-        data = self.observed(asked).cases
+        data = self.population(asked)
         with progress_bar():
             return self.estimates([means.functionals(data)])[0]
 
@@ -270,6 +294,8 @@ class FittedModel:
     def hyperparams_at(self, alpha: float) -> pd.DataFrame:
         """Return `hyperparams` with intervals at the level 1 - ``alpha``. This needs the rows."""
         data, search = self.observed("hyperparams").data, self._likelihood_search
+        if self.estimate.sandwich:  # whose likelihood is no guide to their errors
+            return without_intervals(self.estimate, self.scale_is_known, data)
         with progress_bar():
             return Hyperparameters(
                 self.estimate, search, data, self.family_eta, self.quadratic, self._information
@@ -282,8 +308,10 @@ class FittedModel:
             return self.digest.profiles
         observed = self.observed("grid()")
         if observed.table is None:
-            return observed.lazy.profiles()
-        return profiles_of(observed.table.frame, self.design.schema)
+            return observed.lazy.profiles(self.estimate.family.counts_cases)
+        members = self.population("grid()").rows
+        weights = members.weights if members.operator is None else None
+        return profiles_of(observed.table.frame, self.design.schema, weights)
 
     def digested(self) -> Digest:
         """Return all that the model needs of its rows, for a file that is to hold none."""
@@ -334,7 +362,16 @@ class FittedModel:
         """Return the estimates of some sets of functionals, with their degrees of freedom."""
         estimate, terms = self.estimate, [part.term for part in self.design.subspaces]
         random = self._parameter_covariance(np.isin(terms, random_terms(self.design)))
-        return estimates(sets, estimate.whole_posterior, estimate.scale, self.df, random)
+        found = estimates(sets, estimate.model_posterior, estimate.scale, self.df, random)
+        if sets and is_uncertain(estimate, 0) and not random.reach.any():
+            information, has_scale = self._information, not self.scale_is_known
+            return with_uncertain_correlation(
+                found, [*sets], estimate, self.quadratic, information, has_scale
+            )
+        if estimate.sandwich is None:
+            return found
+        robust = (functionals.roots(estimate.whole_posterior).covariance for functionals in sets)
+        return [*map(Estimates.with_covariance, found, (estimate.scale * V for V in robust))]
 
     # Degrees of freedom
 
@@ -356,6 +393,8 @@ class FittedModel:
     @property
     def df(self) -> float:
         """The degrees of freedom of the t distribution behind intervals and tests."""
+        if sandwich := self.estimate.sandwich:
+            return min(sandwich.df, max(self.df_resid, 1.0))
         return np.inf if self.scale_is_known else max(self.df_resid, 1.0)
 
     @property
@@ -383,7 +422,12 @@ class FittedModel:
 
     @property
     def n_parameters(self) -> float:
-        """tr A, plus the degrees of freedom of any variance model beyond its constant."""
+        """tr A, plus the degrees of freedom of any variance model beyond its constant.
+
+        In a robust fit each counts by its design effect (Lumley and Scott, 2015).
+        """
+        if sandwich := self.estimate.sandwich:
+            return sandwich.trace
         return self.estimate.trace + (self.variance.estimate.trace - 1 if self.variance else 0)
 
     @property
@@ -429,6 +473,7 @@ class FittedModel:
         """The variance of each subspace that belongs to a random effect."""
         design, estimate = self.design, self.estimate
         random = random_terms(design)
-        ratios = covariances(design, estimate.posterior.theta, estimate.posterior.angles).diagonal()
+        posterior = estimate.whole_posterior
+        ratios = covariances(design, posterior.theta, posterior.angles).diagonal()
         values = pd.Series(estimate.scale * ratios, self.subspace_names, name="variance")
         return values.loc[[part.name for part in design.subspaces if part.term in random]]

@@ -10,6 +10,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator, Watcher
+from ssanova._fitting.robust.units import Units
 from ssanova._fitting.variance import Weighting, fit_with_variance
 from ssanova._inference.checks.report import with_warnings
 from ssanova._inference.facts import VARIANCE, Facts
@@ -31,6 +32,9 @@ def fitted_model(
 
     If the error variance has a model, ``of_variance`` is the same rows with that model's design.
     """
+    if settings.is_robust:
+        estimate = Estimator(observed.data, settings).estimate_robustly(Units.of(observed), watch)
+        return FittedModel(estimate, settings, facts, observed)
     has_few_passes = of_variance is None and settings.likelihood.is_quadratic
     with nullcontext(observed.data) if has_few_passes else observed.data.for_many_passes() as data:
         if of_variance is None:
@@ -100,12 +104,12 @@ class Refitter:
         fitted.estimate.family.check_response(y.min(), y.max(), "y")
         data = observed.data.responding(y)
         with progress_bar():
-            if fitted.variance:
-                return with_warnings(fitted_again(fitted, observed.of(data), fitted.settings))
             family = fitted.settings.likelihood.family
             if (suited := family.suited_to(data, getattr(family, "labels", ()))) != family:
                 settings = replace(fitted.settings, likelihood=Independent(suited))
                 fitted, self._estimator = replace(fitted, settings=settings), None
+            if fitted.variance or fitted.settings.is_robust:
+                return with_warnings(fitted_again(fitted, observed.of(data), fitted.settings))
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)
             estimate = self._estimator.estimate_again(data)

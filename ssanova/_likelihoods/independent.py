@@ -25,9 +25,14 @@ _LONGEST_STEP = 1e6  # that one row may ask of a logit or a logarithm
 _OVERSHOOT = 5.0
 
 
+def _arguments(rows: Rows) -> tuple[Array, Array, Array]:
+    """Return what a family is told of each row: y, η, and the weight that divides its variance."""
+    return rows.y, rows.eta, rows.unsampled.weights
+
+
 @dataclass(frozen=True)
 class Independent:
-    """A `Likelihood` that is a product over the rows."""
+    """A `Likelihood` that is a product over the rows, each to the power of any sampling weight."""
 
     family: Family
 
@@ -61,15 +66,18 @@ class Independent:
     def deviance(self, rows: Rows) -> float:
         if not self.family.admits(rows.eta):
             return np.inf
-        return float(self.family.deviance_at(rows.y, rows.eta, rows.weights).sum())
+        return float(rows.sampled(self.family.deviance_at(*_arguments(rows))).sum())
 
     def normaliser(self, rows: Rows, scale: float) -> float:
-        return float(self.family.normaliser(rows.y, rows.weights, scale).sum())
+        each = self.family.normaliser(rows.y, rows.unsampled.weights, scale)
+        return float(rows.sampled(each).sum())
 
     def derivatives(self, rows: Rows, kind: Curvature) -> tuple[Array, Array]:
         if kind is Curvature.CAUTIOUS:
-            return self.family.cautious_expansion(rows.y, rows.eta, rows.weights)
-        return self.family.expansion(rows.y, rows.eta, rows.weights, kind is Curvature.OBSERVED)
+            score, curvature = self.family.cautious_expansion(*_arguments(rows))
+        else:
+            score, curvature = self.family.expansion(*_arguments(rows), kind is Curvature.OBSERVED)
+        return rows.sampled(score), rows.sampled(curvature)
 
     def working(self, rows: Rows, kind: Curvature = Curvature.EXPECTED) -> Rows:
         """Return z = η + score / weight, where the weight is the curvature if that is safe.
@@ -91,7 +99,7 @@ class Independent:
         return rows.working(rows.eta + score / weights, weights)
 
     def curvature(self, rows: Rows) -> Array:
-        return self.family.curvature(rows.y, rows.eta, rows.weights)
+        return rows.sampled(self.family.curvature(*_arguments(rows)))
 
     def quadratic(self, data: Dataset, kind: Curvature = Curvature.EXPECTED) -> Quadratic:
         if self.is_quadratic:

@@ -13,7 +13,8 @@ from matplotlib.font_manager import FontProperties
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import critical_value
 from ssanova._inference.predictions.evaluation import with_uncertainty
-from ssanova._inference.predictions.prediction import Prediction, Target
+from ssanova._inference.predictions.prediction import Prediction
+from ssanova._inference.predictions.target import Target
 from ssanova._linalg import Array
 from ssanova._plots import canvas
 from ssanova._plots.canvas import COLOURS, DASHES, MARKERS

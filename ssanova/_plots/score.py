@@ -25,6 +25,8 @@ _FEW_DF = 10  # a value of θ_i tr Q_i that gives a subspace a few degrees of fr
 
 def draw_score(fitted: FittedModel, term: str | None, given_axes: Any) -> Axes:
     """Draw the criterion against the λ of a term or a subspace, or against a multiple of all."""
+    if fitted.estimate.sandwich:
+        raise SSANOVAError("plot_score() does not support a robust fit, which minimises no score.")
     estimate, varied = fitted.estimate, _varied(fitted, term)
     theta = estimate.posterior.theta
     dropped = not theta[varied].any()

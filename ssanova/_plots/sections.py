@@ -15,7 +15,7 @@ from ssanova._data.schema import keys_of
 from ssanova._design.design import Selection
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import evaluation, functionals
-from ssanova._inference.predictions.prediction import Target
+from ssanova._inference.predictions.target import Target
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose
 from ssanova._plots.dimensions import Dimension

@@ -15,7 +15,7 @@ from ssanova._formula.parser import find_term
 from ssanova._inference.checks.check import with_fit
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import functionals
-from ssanova._inference.predictions.prediction import Target
+from ssanova._inference.predictions.target import Target
 from ssanova._inference.residuals.row_measures import working_residual
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar

@@ -49,6 +49,8 @@ def _overview(fitted: FittedModel) -> Panel:
     if correlation := estimate.likelihood.correlation:
         left.insert(2, ("Errors:", "AR(1)"))
         right.insert(2, ("Rho:", f"{correlation.rho:z.4f}"))
+    if estimate.sandwich:
+        left.insert(3, ("Covariance:", fitted.settings.cov_type))
     pairs = zip_longest(left, right, fillvalue=("", ""))
     return Panel(None, [[*a, "  " + b[0], b[1]] for a, b in pairs])
 
@@ -100,7 +102,8 @@ def _hyperparameters(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     """
     alpha = alpha if fitted.observations else 0.05
     table = fitted.hyperparams if alpha == 0.05 else fitted.hyperparams_at(alpha)
-    return _with_options(fitted, table.set_axis(["estimate", *_limit_names(alpha)], axis=1))
+    table = table.set_axis(["estimate", *_limit_names(alpha)], axis=1)
+    return _with_options(fitted, table[["estimate"]] if fitted.estimate.sandwich else table)
 
 
 def _meaning_notes(fitted: FittedModel) -> list[str]:
@@ -161,9 +164,25 @@ def _error_notes(fitted: FittedModel) -> list[str]:
     return notes
 
 
+def _robust_notes(fitted: FittedModel) -> list[str]:
+    """Say what the errors of a robust fit allow for."""
+    if (sandwich := fitted.estimate.sandwich) is None:
+        return []
+    groups, notes = fitted.settings.groups, []
+    if fitted.facts.is_sampled:
+        notes.append("The rows have sampling weights, which are scaled to average one.")
+    units = f"{sandwich.units:,} " + (f"clusters of {groups}" if groups else "rows")
+    return [
+        *notes,
+        f"The errors, tests and smoothing take the {units} as independent, whatever their "
+        f"variances. Intervals have at most {fitted.df:,.0f} degrees of freedom.",
+    ]
+
+
 def _notes(fitted: FittedModel) -> list[str]:
     """Return the sentences that go under the tables."""
     facts, notes = fitted.facts, _meaning_notes(fitted) + _error_notes(fitted)
+    notes += _robust_notes(fitted)
     if facts.absent:
         notes.append(f"Rows dropped for missing values: {facts.absent:,}.")
     if facts.weightless:

@@ -81,9 +81,9 @@ class GriddedBasis(KnotBasis):
         found[beyond] = self.exact(x[beyond])
         return found
 
-    def totals(self, x: Array) -> Array:
-        """Return the sum of each feature over inputs that lie on the grid."""
-        sums = sum(self._products(x[chunk]).sum(axis=0) for chunk in slices(len(x), 2**16))
+    def totals(self, x: Array, weights: Array) -> Array:
+        """Return the weighted sum of each feature over inputs that lie on the grid."""
+        sums = sum(weights[chunk] @ self._products(x[chunk]) for chunk in slices(len(x), 2**16))
         return matmul(np.asarray(sums), self.on_grid)
 
 

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field, is_dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
-FORMAT = 2
+FORMAT = 3
 
 Fields: TypeAlias = dict[str, Any]
 

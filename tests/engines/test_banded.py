@@ -10,7 +10,7 @@ from ssanova import SSANOVA
 from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._fitting import route
-from ssanova._inference.hypotheses.anova import likelihood_ratio_tests
+from ssanova._inference.hypotheses.anova import penalised_tests
 
 from marks import misspecified
 
@@ -86,7 +86,7 @@ def test_the_minimum_and_the_conclusions_are_the_dense_ones(monkeypatch, formula
     assert_allclose(*frames, rtol=2e-3, atol=2e-3)
     assert_allclose(ours.hyperparams, dense.hyperparams, rtol=0.01, atol=1e-4)
     # The spline's test is the dense engine's limiting one, which errs a little on the safe side.
-    exact = likelihood_ratio_tests(dense._fitted)["s(x)"][1]
+    exact = penalised_tests(dense._fitted)["s(x)"][1]
     assert exact <= ours.anova().pvalue["s(x)"] <= exact**0.8
     monkeypatch.setattr(ExactPosterior, "has_eigenvalues", lambda *_: False)
     assert_allclose(ours.anova(), dense.anova(), rtol=2e-3)

@@ -14,8 +14,8 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
 
-def _totals(columns: Columns, design: Design) -> Array:
-    return design.null(columns).sum(axis=0)
+def _totals(columns: Columns, weights: Array, design: Design) -> Array:
+    return np.einsum("i,ij->j", weights, design.null(columns))
 
 
 def identified_terms(design: Design, given: Collection[str] = ()) -> Design:

@@ -82,6 +82,7 @@ class Chain:
     means : (sites, c) of the columns. Z is orthonormal, and orthogonal to the polynomials.
     within : (c, c) their cross-products about those means.
     basis : (M, c) the coefficients of S in each column of Z, and in the fit that y has lost.
+    cases : (sites,) the cases at each, if its rows may each stand for several.
     """
 
     sites: Array
@@ -90,6 +91,7 @@ class Chain:
     means: Array
     within: Array
     basis: Array
+    cases: Array | None = None
 
     @classmethod
     def of(cls, lone: Lone, rows: Rows, sites: Array, which: Array) -> tuple["Chain", Array]:

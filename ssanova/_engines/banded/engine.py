@@ -1,6 +1,6 @@
 """The engine, and the working model of a chain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,10 +20,19 @@ from ssanova._optimize.problem import Problem, Solution
 
 @dataclass(frozen=True, eq=False)
 class BandedEngine:
-    """An `Engine` with no approximation, for the points of ``data``, however weighted."""
+    """An `Engine` with no approximation, for the points of ``data``, however weighted.
+
+    ``cases`` is as in `Chain`.
+    """
 
     lone: Lone
     data: Dataset
+    cases: Array | None = None
+
+    def counting_cases(self) -> "BandedEngine":
+        """Return the engine for data whose weights say how many cases each row stands for."""
+        sites, which = self._sites
+        return replace(self, cases=np.bincount(which, self.data.rows.weights, len(sites)))
 
     @cached_property
     def _sites(self) -> tuple[Array, Array]:
@@ -32,6 +41,7 @@ class BandedEngine:
     def pose(self, quadratic: Quadratic) -> "ChainModel":
         rows: Rows = quadratic.data.rows
         chain, R = Chain.of(self.lone, rows, *self._sites)
+        chain = replace(chain, cases=self.cases)
         problem = ChainProblem(chain, self.lone.process, rows.total(rows.y**2))
         return ChainModel(self, quadratic, R, problem)
 
@@ -70,4 +80,4 @@ class ChainModel:
 
 def pose_like(posterior: ChainPosterior, quadratic: Quadratic, same_weights: bool) -> WorkingModel:
     """Pose a quadratic at the sites of a finished fit."""
-    return BandedEngine(posterior.lone, quadratic.data).pose(quadratic)
+    return BandedEngine(posterior.lone, quadratic.data, posterior.chain.cases).pose(quadratic)

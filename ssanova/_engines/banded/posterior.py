@@ -127,9 +127,9 @@ class ChainPosterior:
         return False
 
     def averages(self, data: Dataset) -> Averages:
-        columns = data.rows.columns
+        columns, shares = data.rows.columns, data.rows.weights / data.rows.weights.sum()
         means = (
-            marginal.space.null(marginal.values(columns)).mean(axis=0)
+            matmul(shares, marginal.space.null(marginal.values(columns)))
             for marginal in self.design.marginals
         )
         return tuple(Average(mean, mean) for mean in means)

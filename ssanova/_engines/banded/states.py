@@ -25,7 +25,8 @@ def totals_of(chain: Chain, process: Wiener) -> Array:
     loadings[:-1, :, 0] = areas[:, 0]
     loadings[1:, :, 0] += areas[:, 1]
     loadings[0, :-1, 1:m], loadings[-1, :-1, 1:m] = -np.eye(m - 1), np.eye(m - 1)
-    loadings[:, 0, m] = chain.counts / chain.counts.sum()
+    cases = chain.counts if chain.cases is None else chain.cases
+    loadings[:, 0, m] = cases / cases.sum()
     return loadings
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssanova._data.rows import Columns, count, take
+from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.averaged_kernels import AveragedKernels, EffectPoints
 from ssanova._design.design import Design
 from ssanova._design.effects import Average, Averages, Effect, whole
@@ -15,15 +15,16 @@ from ssanova._linalg import Array, matmul, slices
 from ssanova._spaces.space import distinct
 
 
-def averages_over(design: Design, columns: Columns) -> Averages:
-    """Return the averages of every marginal over some points."""
-    found = []
+def averages_over(design: Design, rows: Rows) -> Averages:
+    """Return the weighted averages of every marginal over the points of some rows."""
+    found, columns = [], rows.columns
+    weights = rows.weights if rows.operator is None else np.ones(count(columns))
     for marginal in design.marginals:
         x, space = marginal.values(columns), marginal.space
         if x.dtype.kind == "f" and not space.penalised:
-            found.append(Average(space.null(x).mean(axis=0), np.empty(0)))
+            found.append(Average(weights @ space.null(x) / weights.sum(), np.empty(0)))
         else:
-            nodes, shares = distinct(x, np.ones(len(x)))
+            nodes, shares = distinct(x, weights)
             found.append(Average(shares @ space.null(nodes), shares, nodes))
     return tuple(found)
 

@@ -100,7 +100,7 @@ class ExactPosterior:
         return Selected(self, selection)
 
     def averages(self, data: Dataset) -> Averages:
-        return averages_over(self.design, data.rows.columns)
+        return averages_over(self.design, data.rows)
 
     def effect(self, effect: Effect, averages: Averages) -> ExactEffect:
         return ExactEffect(self, effect, kernels_over(self.design, averages))

@@ -20,19 +20,19 @@ from ssanova._spaces.space import Basis
 _BLOCK_DOUBLES = 2**19  # of the features of the points that are taken at once, 4 MiB
 
 
-def _raw_totals(basis: Basis, x: Array) -> Array:
-    """Return the sum of each raw function over some inputs."""
+def _raw_totals(basis: Basis, x: Array, weights: Array) -> Array:
+    """Return the weighted sum of each raw function over some inputs."""
     (band, total), sums = basis.band, np.zeros(basis.band[1])
     for block in slices(len(x), _BLOCK_DOUBLES // 8 // band):
         first, values = basis.raw(x[block])
         if band == total:
-            sums += values.sum(axis=1)
+            sums += np.einsum("ij,j->i", values, weights[block])
         for j in range(band if band < total else 0):
-            sums += np.bincount(first + j, values[j], total)
+            sums += np.bincount(first + j, values[j] * weights[block], total)
     return sums
 
 
-def _totals(columns: Columns, features: FeatureMap) -> Array:
+def _totals(columns: Columns, weights: Array, features: FeatureMap) -> Array:
     """Return an object array with the sums of each marginal's features, or of its columns in S."""
     found = np.empty(len(features.bases), dtype=object)
     for i, (marginal, basis) in enumerate(
@@ -44,9 +44,9 @@ def _totals(columns: Columns, features: FeatureMap) -> Array:
         x = marginal.values(columns)
         basis = basis or marginal.space.basis(x, np.empty(0), 0)
         if isinstance(basis, GriddedBasis):
-            found[i] = basis.totals(x)
+            found[i] = basis.totals(x, weights)
             continue
-        sums = _raw_totals(basis, x)
+        sums = _raw_totals(basis, x, weights)
         found[i] = sums if basis.loadings is None else matmul(sums, basis.loadings)
     return found
 

@@ -21,7 +21,7 @@ from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
 from ssanova._engines.lowrank.submodel import Columnwise, Substitution
 from ssanova._engines.protocol import Submodels
 from ssanova._likelihoods.likelihood import Quadratic
-from ssanova._linalg import Array, matmul, solve_lower
+from ssanova._linalg import Array, matmul, solve_lower, square_root
 from ssanova._optimize.problem import Solution
 
 
@@ -69,6 +69,14 @@ class LowRankModel:
 
     def null_triangle(self) -> Array:
         return matmul(self.problem.reduced.R, self.features.null_triangle)
+
+    def root_and_response(self) -> tuple[Array, Array]:
+        """Return B with B'B = X'WX, and X'Wy, for the features X."""
+        problem, reduced, M = self.problem, self.problem.reduced, len(self.ols)
+        along = np.hstack([reduced.R, reduced.C])
+        response = matmul(problem.along + matmul(reduced.R, self.ols), along)
+        response[M:] += problem.b
+        return np.vstack([along, np.pad(square_root(reduced.G), ((0, 0), (M, 0)))]), response
 
     def reweighted(self, quadratic: Quadratic) -> "LowRankModel":
         same_rows = quadratic.data is self.quadratic.data

@@ -56,11 +56,15 @@ class LowRankPosterior:
     def design(self) -> Design:
         return self.features.design
 
+    @property
+    def coefficients(self) -> Array:
+        """The coefficient of each of the features, those of S included."""
+        return np.concatenate([matmul(self.features.null_triangle, self.d), self.beta])
+
     def mean(self, columns: Columns, selection: Selection) -> Array:
         design, features = self.design, self.features
         if selection == design.everything and (kept := features.kept(columns)):
-            coefficients = np.concatenate([matmul(features.null_triangle, self.d), self.beta])
-            return np.concatenate([matmul(coefficients, X) for _, X in kept])
+            return np.concatenate([matmul(self.coefficients, X) for _, X in kept])
         active = frozenset(design.subspaces[i].name for i in design.active(self.theta, selection))
         beta, fixed = self.beta * features.mask(active), selection & {p.name for p in design.fixed}
         if (terms := features.compiled(columns, active | fixed)) and terms.is_tabular:
@@ -137,7 +141,7 @@ class LowRankPosterior:
         phi = solve_lower(self.features.null_triangle.T, np.eye(len(self.d)))
         return self.plus(phi, np.zeros((len(self.beta), len(self.d))))
 
-    def _root(self, given_d: bool = False) -> Array:
+    def root(self, given_d: bool = False) -> Array:
         """Return the lower triangular P for which P'P is the covariance of all the coefficients."""
         M, identity = len(self.d), np.eye(self.features.width)
         if not given_d:
@@ -148,14 +152,14 @@ class LowRankPosterior:
 
     @cached_property
     def _covariance(self) -> Array:
-        return gram(self._root())
+        return gram(self.root())
 
     def leverage(self, rows: Rows, given_d: bool = False) -> Array:
         features, result = self.features, np.empty(len(rows))
         if terms := features.compiled_squares(rows, self.design.everything):
-            V = gram(self._root(given_d)) if given_d else self._covariance
+            V = gram(self.root(given_d)) if given_d else self._covariance
             return rows.weights * compiled.quadratic_form(terms, features.fixed.mixed(V, back=True))
-        P = self._root(given_d)
+        P = self.root(given_d)
         for chunk, X in features.in_chunks(rows):
             plus = times_lower(P, X)
             result[chunk] = np.einsum("ij,ij->j", plus, plus)

@@ -19,7 +19,7 @@ _FEWEST_DF = 3  # of the residuals, below which a dispersion cannot be judged
 _SERIOUS_RATIO, _SERIOUS_PVALUE = 1.5, 1e-3
 
 
-def is_binary(rows: Rows, family: Family) -> bool:
+def _is_binary(rows: Rows, family: Family) -> bool:
     return family.has_trials and bool(np.isin(rows.y, (0, 1)).all())
 
 
@@ -61,7 +61,7 @@ class Dispersion:
     @classmethod
     def of(cls, data: Dataset, family: Family, scale: float, trace: float) -> "Dispersion | None":
         """Test rows that carry their linear predictor. None if they cannot show a dispersion."""
-        if not isinstance(family, ExponentialFamily) or is_binary(data.summary.sample, family):
+        if not isinstance(family, ExponentialFamily) or _is_binary(data.summary.sample, family):
             return None
         is_table = _is_frequency_table(data, family)
         sums = partial(_sums, family=family, scale=scale, is_table=is_table)

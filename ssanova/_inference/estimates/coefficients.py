@@ -35,10 +35,11 @@ def tvalues(fitted: FittedModel) -> pd.Series:
 def pvalues(fitted: FittedModel) -> pd.Series:
     """Return two-sided p-values from Student's t, or from the normal if the scale is known."""
     t = tvalues(fitted)
-    return pd.Series(two_sided_pvalues(t.to_numpy(), fitted.df), t.index)
+    return pd.Series(two_sided_pvalues(t.to_numpy(), fitted.df_params), t.index)
 
 
 def conf_int(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     """Return the lower (column 0) and upper (column 1) limits at the level 1 - ``alpha``."""
-    half_width, centre = critical_value(alpha, fitted.df) * standard_errors(fitted), params(fitted)
+    half_width = standard_errors(fitted) * [critical_value(alpha, df) for df in fitted.df_params]
+    centre = params(fitted)
     return pd.DataFrame({0: centre - half_width, 1: centre + half_width})

@@ -75,16 +75,16 @@ def _variance_weights(design: Design, term: str, data: Dataset | None) -> Array:
     return weights
 
 
-def without_intervals(estimate: Estimate, scale_is_known: bool) -> pd.DataFrame:
-    """Return the estimates alone, which is all that a fit without its rows can give."""
-    design, theta = estimate.posterior.design, estimate.posterior.theta
+def without_intervals(
+    estimate: Estimate, scale_is_known: bool, data: Dataset | None = None
+) -> pd.DataFrame:
+    """Return the estimates alone, which is all that a robust fit or an old file can give."""
+    design, theta = estimate.posterior.design, estimate.whole_posterior.theta
     values = {} if scale_is_known else {"scale": estimate.scale}
-    for term in random_terms(design):  # of which none correlate, in a file that lacks the intervals
-        values[term] = estimate.scale * float(_variance_weights(design, term, None) @ theta)
-    values |= {
-        parameter.name: parameter.natural(parameter.value)
-        for parameter in estimate.likelihood.parameters
-    }
+    for term in random_terms(design):  # of which none correlate, in either case
+        values[term] = estimate.scale * float(_variance_weights(design, term, data) @ theta)
+    natural = {free.name: free.natural(free.value) for free in estimate.likelihood.parameters}
+    values |= estimate.family.constants if estimate.family.moves_mean else natural
     return pd.DataFrame({"estimate": pd.Series(values, dtype=float)}).reindex(columns=COLUMNS)
 
 

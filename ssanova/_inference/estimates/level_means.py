@@ -105,16 +105,19 @@ class LevelMeans:
         rest, levels = self._value(columns, self.rest), range(count(self.settings))
         return (rest + self._value(self._at(level, columns), self.reading) for level in levels)
 
-    def _totals(self, columns: Columns) -> Array:
-        """Return the sum of the fitted means over the points, for each level."""
-        return np.array([self.link.mean(eta).sum() for eta in self._predictors(columns)])
+    def _totals(self, columns: Columns, weights: Array) -> Array:
+        """Return the weighted sum of the fitted means over the points, for each level."""
+        means = map(self.link.mean, self._predictors(columns))
+        return np.array([np.sum(weights * values) for values in means])
 
     def functionals(self, data: Dataset) -> Functionals:
-        """Return the means over all the rows, as functionals of f.
+        """Return the weighted means over all the rows, as functionals of f.
 
         Their covariance is by the delta method, with the slopes taken over the sample.
         """
-        points, shares = data.summary.points, data.summary.counts / data.summary.counts.sum()
+        summary, points = data.summary, data.summary.points
+        shares = summary.weights if summary.sample.operator is None else summary.counts
+        shares = shares / shares.sum()
         slopes = np.array([shares * self.link.slope(eta) for eta in self._predictors(points)])
         design, sums = self.posterior.design, []
 

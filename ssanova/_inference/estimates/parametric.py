@@ -102,6 +102,16 @@ def _widest(design: Design, term: str) -> Part:
     return max((part for part in design.fixed if part.term == term), key=lambda p: len(p.pieces))
 
 
+def of_columns(posterior: Posterior, columns: Array) -> Functionals:
+    """Return independent functionals that span the coefficients of the marked columns of S."""
+    return _Linear(np.eye(len(columns))[columns]).whitened(posterior).under(posterior)
+
+
+def in_units(posterior: Posterior) -> Functionals:
+    """Return the coefficients of S, in the data's units."""
+    return _Linear(posterior.design.units).under(posterior)
+
+
 def of_term(
     posterior: Posterior, term: str, effect: Effect | None, averages: Averages, rows: Columns
 ) -> Functionals:
@@ -113,7 +123,7 @@ def of_term(
     design = posterior.design
     in_term = np.asarray(design.column_terms == term, dtype=bool)
     if effect is None:
-        return _Linear(np.eye(len(in_term))[in_term]).whitened(posterior).under(posterior)
+        return of_columns(posterior, in_term)
     points = _crossed(
         [
             _spanning_inputs(design, design.marginals[index], averages[index].null, rows)

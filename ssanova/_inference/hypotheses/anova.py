@@ -1,10 +1,11 @@
 """A test that the effect of each term is zero, and the coefficients that go with those tests.
 
-A term with a penalised part gets a likelihood ratio test, and any other Wald's F test.
+A term with a penalised part gets a likelihood ratio test, or in a robust fit a score test. Any
+other term gets Wald's F test.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,12 +14,19 @@ import pandas as pd
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import INTERCEPT, Averages, Effect
 from ssanova._design.observed import Observed
+from ssanova._engines.lowrank.model import LowRankModel
+from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.robust.meat import Meat
+from ssanova._fitting.robust.units import Units
 from ssanova._inference.estimates import parametric
+from ssanova._inference.hypotheses.correlation import at_null_correlation, is_uncertain
+from ssanova._inference.hypotheses.hypothesis import Hypothesis, by_level
 from ssanova._inference.hypotheses.likelihood_ratio import IdleSplines, LikelihoodRatio
+from ssanova._inference.hypotheses.score import Directions, columns_without, score_tests
 from ssanova._inference.hypotheses.wald import Estimates, Functionals
 from ssanova._messages import advance
 from ssanova._optimize.problem import rounding_floor
@@ -47,7 +55,7 @@ class Tested(Protocol):
     def edf(self) -> pd.Series: ...
 
     @property
-    def likelihood_ratios(self) -> dict[str, Test]: ...
+    def penalised_tests(self) -> dict[str, Test]: ...
 
     @property
     def conclusions(self) -> "Conclusions": ...
@@ -56,6 +64,8 @@ class Tested(Protocol):
     def scale_is_known(self) -> bool: ...
 
     def observed(self, asked: str) -> Observed: ...
+
+    def population(self, asked: str) -> Dataset: ...
 
     def cheapest(self) -> WorkingModel: ...
 
@@ -76,33 +86,97 @@ def _borrowed(fitted: Tested, term: str) -> Effect:
     return fitted.effects.get(term, Effect(fitted.estimate.posterior.design, ())).borrowed(term)
 
 
-def likelihood_ratio_tests(fitted: Tested) -> dict[str, Test]:
-    """Test each term that has a penalised part with something to explain."""
-    estimate, subspaces = fitted.estimate, fitted.observed("anova()").data.design.subspaces
-    if not subspaces:
-        return {}
-    model, posterior = fitted.cheapest(), estimate.posterior
+def _likelihood_ratios(
+    fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]
+) -> list[Test]:
+    estimate, posterior = fitted.estimate, fitted.estimate.posterior
     if not (is_same := repose.is_cheapest(estimate)):
         posterior = model.posterior(model.problem.factor(estimate.x).solution)
-    usable = [subspaces[i].term for i in np.flatnonzero(model.problem.kernel_traces)]
-    borrowed, averages = {term: _borrowed(fitted, term) for term in usable}, None
+    borrowed, averages = {each.term: _borrowed(fitted, each.term) for each in hypotheses}, None
     if any(effect.summands for effect in borrowed.values()):
-        averages = (
-            fitted.averages if is_same else posterior.averages(fitted.observed("anova()").cases)
-        )
+        averages = fitted.averages if is_same else posterior.averages(fitted.population("anova()"))
     search, scale = fitted.settings.search, estimate.scale if fitted.scale_is_known else None
-    idle, everything = IdleSplines.of(model, posterior), np.ones(len(subspaces), dtype=bool)
+    idle, everything = IdleSplines.of(model, posterior), np.ones(len(estimate.edf), dtype=bool)
     plain = cache(lambda: model.less(Effect(posterior.design, ()), ()))
-    tests = {}
-    for term, effect in borrowed.items():
-        advance("tests")
-        borrows = bool(effect.summands)
-        submodels = model.less(effect, averages or ()) if borrows else plain()
-        ratio = LikelihoodRatio(
-            model, estimate, search, scale, term, submodels, borrows, everything
+
+    def posed(on: WorkingModel, hypothesis: Hypothesis) -> LikelihoodRatio:
+        borrows = bool((effect := borrowed[hypothesis.term]).summands)
+        submodels = on.less(effect, averages or ()) if borrows or on is not model else plain()
+        return LikelihoodRatio(
+            on, estimate, search, scale, hypothesis, submodels, borrows, everything
         )
-        tests[term] = (ratio.without_idle(idle) if idle else ratio).test(posterior)
-    return tests
+
+    def test(hypothesis: Hypothesis) -> Test:
+        advance("tests")
+        ratio = posed(model, hypothesis)
+        nearest = ratio = ratio.without_idle(idle) if idle else ratio
+        if is_uncertain(estimate, _edf(estimate, hypothesis)):
+            nearest = at_null_correlation(ratio, partial(posed, hypothesis=hypothesis))
+        return ratio.test(posterior, nearest)
+
+    return [*map(test, hypotheses)]
+
+
+def _score_tests(fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]) -> list[Test]:
+    """A random effect within the clusters is their noise, so only the rows can test it."""
+    estimate, units = fitted.estimate, Units.of(fitted.observed("anova()"))
+    assert isinstance(model, LowRankModel) and isinstance(estimate.posterior, LowRankPosterior)
+    assert estimate.sandwich is not None
+    scales, found = estimate.sandwich.scales, dict[int, Test]()
+    for is_nested, judges in enumerate([units, units.as_rows()]):
+        meat, directions = Meat(judges, estimate.likelihood, estimate.posterior), {}
+        for i, each in enumerate(hypotheses):
+            if units.nested[each.subspaces].any() == is_nested:
+                effect = _borrowed(fitted, each.term)
+                T = columns_without(model, effect, fitted.averages or () if effect.summands else ())
+                directions[i] = Directions.of(model, meat, scales, each, T)
+        if directions:
+            found |= dict(zip(directions, score_tests(meat, [*directions.values()]), strict=True))
+    return [found[i] for i in range(len(hypotheses))]
+
+
+def _penalised_tests(fitted: Tested, hypotheses: dict[str, Hypothesis]) -> dict[str, Test]:
+    """Test each hypothesis that has a penalised part with something to explain."""
+    fitted.observed("anova()")
+    if not any(each.subspaces.any() for each in hypotheses.values()):
+        return {}
+    model = fitted.cheapest()
+    traces = model.problem.kernel_traces
+    usable = {name: each for name, each in hypotheses.items() if traces[each.subspaces].any()}
+    tests = _score_tests if fitted.estimate.sandwich else _likelihood_ratios
+    return dict(zip(usable, tests(fitted, model, [*usable.values()]), strict=True))
+
+
+def penalised_tests(fitted: Tested) -> dict[str, Test]:
+    """Test the terms that have a penalised part."""
+    design = fitted.estimate.posterior.design
+    terms = dict.fromkeys(part.term for part in design.subspaces)
+    return _penalised_tests(fitted, {term: Hypothesis.of(design, term) for term in terms})
+
+
+def _edf(estimate: Estimate, hypothesis: Hypothesis) -> float:
+    return float(hypothesis.columns.sum() + estimate.edf[hypothesis.subspaces].sum())
+
+
+def with_levels(fitted: Tested, tests: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of tests with a row for each level's curve, after that of its term."""
+    estimate, design = fitted.estimate, fitted.estimate.posterior.design
+    terms = [term.label for term in design.schema.formula.terms if "by" in term.kinds]
+    hypotheses = {name: each for term in terms for name, each in by_level(design, term).items()}
+    if not hypotheses:
+        return tests
+    fitted.observed("anova(levels=True)")
+    found = _penalised_tests(fitted, hypotheses)
+    lines = {k: each for k, each in hypotheses.items() if k not in found and each.columns.any()}
+    sets = [parametric.of_columns(estimate.posterior, each.columns) for each in lines.values()]
+    found |= dict(zip(lines, (line.f_test() for line in fitted.estimates(sets)), strict=True))
+    levels = _table(pd.Series({k: _edf(estimate, each) for k, each in hypotheses.items()}), found)
+    order = [
+        name
+        for term in tests.index
+        for name in (term, *(k for k, each in hypotheses.items() if each.term == term))
+    ]
+    return pd.concat([tests, levels]).loc[order]
 
 
 def _wald_functionals(fitted: Tested, data: Dataset, term: str) -> Functionals:
@@ -130,16 +204,16 @@ def _table(edf: pd.Series, tests: dict[str, Test]) -> pd.DataFrame:
 
 
 def _plain_terms(fitted: Tested) -> list[str]:
-    """Return the terms that have columns of S, and no likelihood ratio test."""
+    """Return the terms that have columns of S, and no test of a penalised part."""
     terms = dict.fromkeys(fitted.estimate.posterior.design.column_terms)
-    return [term for term in terms if term != INTERCEPT and term not in fitted.likelihood_ratios]
+    return [term for term in terms if term != INTERCEPT and term not in fitted.penalised_tests]
 
 
 def tests(fitted: Tested) -> pd.DataFrame:
     """Return the tests of the `conclusions`, without their coefficients if no test shares those."""
     if _plain_terms(fitted):
         return fitted.conclusions.tests
-    return _table(fitted.edf, fitted.likelihood_ratios)
+    return _table(fitted.edf, fitted.penalised_tests)
 
 
 def coefficients(fitted: Tested) -> Functionals:
@@ -153,7 +227,7 @@ def coefficients(fitted: Tested) -> Functionals:
 def conclusions(fitted: Tested) -> Conclusions:
     """Test each term on the fit's quadratic, with any correlation or working weights held still."""
     data, estimate = fitted.observed("anova()").data, fitted.estimate
-    design, tests, plain = data.design, dict(fitted.likelihood_ratios), _plain_terms(fitted)
+    design, tests, plain = data.design, dict(fitted.penalised_tests), _plain_terms(fitted)
     of_coefficients, *found = fitted.estimates(
         [coefficients(fitted), *(_wald_functionals(fitted, data, term) for term in plain)]
     )

@@ -15,6 +15,7 @@ import numpy as np
 
 from ssanova._engines.protocol import Posterior, Submodels, WorkingModel
 from ssanova._fitting.estimate import Estimate
+from ssanova._inference.hypotheses.hypothesis import Hypothesis
 from ssanova._inference.hypotheses.null_distribution import (
     NullDistribution,
     chi_bar_tail,
@@ -109,7 +110,7 @@ class IdleSplines:
         return cls(marks, at_fit.evaluate("reml"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LikelihoodRatio:
     """The test of one term.
 
@@ -121,23 +122,22 @@ class LikelihoodRatio:
     submodels : the problems in which f lacks what the term's effect takes from other terms.
     borrows : whether it takes anything.
     kept : (k,) marks the subspaces that take part. The rest stay at θ_i = 0.
+    shift : what a correlation other than the fit's adds to each loss.
     """
 
     model: WorkingModel
     estimate: Estimate
     search: Search
     scale: float | None
-    term: str
+    hypothesis: Hypothesis
     submodels: Submodels
     borrows: bool
     kept: Array
+    shift: float = 0.0
 
-    @cached_property
+    @property
     def _in_term(self) -> Array:
-        """Marks the term's subspaces among all of them."""
-        return np.array(
-            [part.term == self.term for part in self.estimate.posterior.design.subspaces]
-        )
+        return self.hypothesis.subspaces
 
     @cached_property
     def _tested(self) -> Array:
@@ -149,9 +149,9 @@ class LikelihoodRatio:
         """Marks the subspaces of the model without the term, among all of them."""
         return self.kept & ~self._in_term
 
-    @cached_property
+    @property
     def _columns(self) -> Array:
-        return np.asarray(self.estimate.posterior.design.column_terms == self.term, dtype=bool)
+        return self.hypothesis.columns
 
     @cached_property
     def _full(self) -> Problem:
@@ -205,12 +205,17 @@ class LikelihoodRatio:
         misfit = _misfit(null) if m else ray.misfit(criterion, np.zeros(1))[0]
         law = NullDistribution(mu, limits, m, contrasts, self.scale is not None, is_spline)
         shift = factor.log_determinant
-        return _Losses(criterion.loss(misfit, shift), best + shift, law)
+        return _Losses(criterion.loss(misfit, shift) + self.shift, best + shift + self.shift, law)
 
     def _loss_without(self, others: Array, null: Factorisation) -> float:
         same = not self._columns.any()
         factor = null if same else self._full.factor(self._with_zeros(others))
-        return float(self._criterion.loss(_misfit(null), factor.log_determinant))
+        return float(self._criterion.loss(_misfit(null), factor.log_determinant)) + self.shift
+
+    @cached_property
+    def held_loss(self) -> float:
+        """The loss without the term, at the fit's other θ_i."""
+        return self._loss_without(self._held.solution.x, self._held)
 
     def _null_fit(self, held: Factorisation, statistic: float) -> Factorisation:
         """Estimate the others' θ without the term, unless that hardly changes the statistic.
@@ -237,17 +242,21 @@ class LikelihoodRatio:
         statistic = float(max(without - best, 0.0))
         return statistic, chi_bar_tail(statistic, int(self._columns.sum()) + angles, int(variances))
 
-    def _small_term(self, held: Factorisation) -> tuple[float, float]:
+    def _small_term(self, nearest: "LikelihoodRatio") -> tuple[float, float]:
         """Use the exact distribution, unless the term's signal is all in some of its subspaces."""
-        found, fitted = [self._losses(held.solution.x, held)], np.inf
+        found = [
+            ratio._losses(ratio._held.solution.x, ratio._held)
+            for ratio in dict.fromkeys([self, nearest])
+        ]
+        held, fitted = nearest._held, np.inf
         if (
             np.count_nonzero(self.estimate.posterior.theta[self._in_term])
             and self._tested.sum() > 1
         ):
             fitted = _loss(self._criterion, self._full.factor(self._fitted_x))
-        null = self._null_fit(held, found[0].without - min(found[0].best, fitted))
-        if null is not held:
-            found.append(self._losses(null.solution.x, null))
+        without, best = min(each.without for each in found), min(each.best for each in found)
+        if (null := nearest._null_fit(held, without - min(best, fitted))) is not held:
+            found.append(nearest._losses(null.solution.x, null))
         lowest = min(found, key=lambda losses: losses.without)
         statistic = float(lowest.without - min(losses.best for losses in found))
         shared = (
@@ -258,9 +267,9 @@ class LikelihoodRatio:
         statistic, pvalue = self._mixture_test(lowest.without, fitted)
         return min(shared, (statistic, _SECOND_LOOK * pvalue), key=lambda test: test[1])
 
-    def _large_term(self, held: Factorisation) -> tuple[float, float]:
+    def _large_term(self, nearest: "LikelihoodRatio") -> tuple[float, float]:
         """Use the limiting distribution, for a term whose eigenvalues would cost too much."""
-        without = self._loss_without(held.solution.x, held)
+        held, without = nearest._held, nearest.held_loss
         full, x, fixed = self._full, self._fitted_x, self.search.fixed[self.kept]
         is_at_minimum = self.search.method == "reml" and np.isnan(fixed[self._tested]).all()
         if is_at_minimum and not self.borrows:
@@ -268,8 +277,8 @@ class LikelihoodRatio:
         else:
             search = self._search(np.where(self._tested, np.nan, fixed))
             best = _loss(self._criterion, _minimum(full, search, x, np.inf))
-        if (null := self._null_fit(held, without - best)) is not held:
-            without = min(without, self._loss_without(null.solution.x, null))
+        if (null := nearest._null_fit(held, without - best)) is not held:
+            without = min(without, nearest._loss_without(null.solution.x, null))
         return self._mixture_test(without, best)
 
     @cached_property
@@ -294,10 +303,13 @@ class LikelihoodRatio:
         kept[self._others] |= slopes > idle.at_fit.trace_PQ[self._others]
         return narrow if np.array_equal(kept, narrow.kept) else replace(self, kept=kept)
 
-    def test(self, posterior: Posterior) -> tuple[float, float]:
-        """Return the statistic and the p-value, given any posterior of the model."""
-        held, ranks = self._held, posterior.ranks
+    def test(self, posterior: Posterior, nearest: "LikelihoodRatio") -> tuple[float, float]:
+        """Return the statistic and the p-value, given any posterior of the model.
+
+        ``nearest`` is the same test, at the correlation that suits the model without the term.
+        """
+        ranks = posterior.ranks
         is_small = ranks is None or ranks[self._in_term].sum() <= _MANY_FEATURES
         if is_small and posterior.has_eigenvalues(self._in_term):
-            return self._small_term(held)
-        return self._large_term(held)
+            return self._small_term(nearest)
+        return self._large_term(nearest)

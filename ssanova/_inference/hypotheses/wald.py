@@ -61,6 +61,13 @@ class Estimates:
     changes: Array
     df: float
 
+    def with_covariance(self, covariance: Array) -> "Estimates":
+        """Return the estimates with another covariance, whose variances are as uncertain."""
+        before, after = self.covariance.diagonal(), covariance.diagonal()
+        ratios = np.sqrt(np.divide(after, before, out=np.ones(len(after)), where=before > 0))
+        changes = self.changes * ratios * ratios[:, None]
+        return replace(self, covariance=covariance, changes=changes)
+
     def combined(self, matrix: Array) -> "Estimates":
         """Return the estimates of matrix @ values."""
         covariance, *changes = (

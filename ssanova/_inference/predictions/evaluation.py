@@ -20,7 +20,8 @@ from ssanova._inference.fitting import as_given
 from ssanova._inference.predictions import functionals
 from ssanova._inference.predictions.functionals import Points, Terms
 from ssanova._inference.predictions.noise import LinearEstimates, ModelledNoise, Noise
-from ssanova._inference.predictions.prediction import Prediction, Target, draw
+from ssanova._inference.predictions.prediction import Prediction, draw
+from ssanova._inference.predictions.target import Target
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._messages import SSANOVAError, choose, progress_bar
 
@@ -31,6 +32,14 @@ def _points(fitted: FittedModel, data: Any, selection: Selection) -> Points:
         return Points.of(fitted.design, data, selection)
     table = fitted.observed("data=None").in_memory("data=None")
     return Points(table.frame, table.rows.columns, np.ones(len(table.frame), dtype=bool))
+
+
+def _counted(fitted: FittedModel, data: Any, target: Target) -> Target:
+    """Give a target at some data the weights that its rows have in an average."""
+    if data is not None:
+        return replace(target, members=fitted.facts.sampling or 1.0)
+    rows = fitted.population("data=None").rows
+    return replace(target, members=rows.weights) if rows.operator is None else target
 
 
 def _saved_without(asked: str) -> SSANOVAError:
@@ -113,11 +122,12 @@ def values(
     if weights is not None:
         weights = functionals.weights_at(points, weights)
     elif data is None and (rows := as_given(fitted, "data=None").cases.rows).operator is None:
-        weights = rows.weights
+        weights = rows.unsampled.weights
     else:
         weights = 1.0
     with progress_bar():
         target = functionals.values_at(fitted.estimate, points, selection, which, weights)
+    target = _counted(fitted, data, target)
     if fitted.variance is None:  # and the squares to which a variance is fitted are no response
         return replace(target, noise=None) if fitted.facts.is_variance else target
     design = fitted.variance.design
@@ -161,12 +171,12 @@ def effect(fitted: FittedModel, term: str, data: Any) -> Target:
     points = _points(fitted, data, selection := design.select([label]))
     if label not in fitted.effects:
         target = functionals.values_at(fitted.estimate, points, selection, "linear")
-        return replace(target, noise=None)
+        return _counted(fitted, data, replace(target, noise=None))
     if (averages := fitted.averages) is None:
         raise _saved_without("effect()")
     process = fitted.estimate.whole_posterior.effect(fitted.effects[label], averages)
     with progress_bar():
-        return functionals.effect_at(process, points)
+        return _counted(fitted, data, functionals.effect_at(process, points))
 
 
 def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
@@ -190,8 +200,10 @@ def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which:
     first, second = _points(fitted, a, selection), _points(fitted, b, selection)
     if which == "mean" and fitted.is_relative:
         target = functionals.difference_of(fitted.estimate, first, second, selection, "linear")
-        return replace(target, link=fitted.estimate.family.link, neutral=1.0)
-    target = functionals.difference_of(fitted.estimate, first, second, selection, which)
+        target = replace(target, link=fitted.estimate.family.link, neutral=1.0)
+    else:
+        target = functionals.difference_of(fitted.estimate, first, second, selection, which)
+    target = _counted(fitted, b if len(first.frame) == 1 else a, target)
     return replace(target, noise=None) if fitted.variance else target
 
 
@@ -208,7 +220,8 @@ def derivative(
     frame, profile = _points(fitted, data, selection).frame, fitted.profiles[wrt]
     span = profile.high - profile.low
     which = "linear" if which == "mean" and fitted.is_relative else which
-    return functionals.slope_of(fitted.estimate, frame, wrt, span, selection, which)
+    target = functionals.slope_of(fitted.estimate, frame, wrt, span, selection, which)
+    return _counted(fitted, data, target)
 
 
 def simulate(

@@ -16,7 +16,7 @@ from ssanova._fitting.estimate import Estimate
 from ssanova._formula.expressions import is_name, is_stepwise
 from ssanova._formula.names import identifier
 from ssanova._inference.predictions.noise import NormalNoise, noise_of
-from ssanova._inference.predictions.prediction import Target
+from ssanova._inference.predictions.target import Target
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, suggestion

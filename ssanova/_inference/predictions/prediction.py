@@ -1,81 +1,23 @@
 """Estimates of values, differences or slopes of f, with their intervals."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
 from ssanova import _limits
 from ssanova._arguments import generator
-from ssanova._data.rows import take
-from ssanova._engines.posterior import Combination, covariance, variance
-from ssanova._engines.protocol import Posterior, Process
 from ssanova._inference.hypotheses.wald import critical_value
-from ssanova._inference.predictions.noise import LinearEstimates, Noise
-from ssanova._likelihoods.links import Link
-from ssanova._linalg import Array, gram, matmul
+from ssanova._inference.predictions.average import averaged
+from ssanova._inference.predictions.noise import LinearEstimates
+from ssanova._inference.predictions.target import Target
+from ssanova._linalg import Array, matmul
 from ssanova._messages import SSANOVAError, suggestion
 
 _BAND_DRAWS = 10_000  # from the posterior, for the width of a simultaneous band
 _BAND_POINTS = 1_000  # a band over more points is extrapolated from this many
-
-
-@dataclass(frozen=True)
-class Target:
-    """Linear functionals of f, one for each complete row of a frame, with their estimates.
-
-    Attributes
-    ----------
-    process, combination : each functional is a weighted sum of the process at some points.
-    link : takes the estimates to the scale that is reported.
-    complete : marks the rows of ``frame`` that have a functional.
-    noise : the noise of a new observation of each, where that has a meaning.
-    extra : B such that σ² B'B is the covariance that comes from the smoothing parameters, if that
-        is to be counted.
-    """
-
-    process: Process
-    combination: Combination
-    estimate: Array
-    link: Link
-    frame: pd.DataFrame
-    complete: Array
-    noise: Noise | None = None
-    extra: Array | None = None
-    neutral: float = 0.0  # the value that stands for no effect
-
-    def under(self, posterior: Posterior) -> Array:
-        """Return the estimates that another posterior would give, without any offset."""
-        process = self.process.under(posterior)
-        return np.asarray(sum(weight * process.mean(x) for weight, x in self.combination))
-
-    def variance(self) -> Array:
-        """Return the posterior variance of each functional, over σ²."""
-        more = 0.0 if self.extra is None else np.sum(self.extra**2, axis=0)
-        return variance(self.process, self.combination) + more
-
-    def spread(self, values: Array) -> Array:
-        """Put values back among all the rows, with NaN at the incomplete ones."""
-        if self.complete.all():
-            return values
-        result = np.full((len(self.complete), *values.shape[1:]), np.nan)
-        result[self.complete] = values
-        return result
-
-    def root(self, rows: Array) -> Array:
-        """Return B such that BB' is the covariance of some of the functionals, over σ²."""
-        size = len(self.estimate)
-        some = [(np.broadcast_to(w, size)[rows], take(x, rows)) for w, x in self.combination]
-        more = 0.0 if self.extra is None else gram(self.extra[:, rows])
-        values, vectors = scipy.linalg.eigh(covariance(self.process, some) + more, driver="evd")
-        kept = values > 1e-12 * max(values[-1], 0)
-        # An eigenvector's sign is arbitrary, and a seed should give the same draws everywhere.
-        signs = np.sign(matmul(np.cos(np.arange(len(rows))), vectors[:, kept]))
-        return (vectors[:, kept] * signs * np.sqrt(values[kept]))[:, ::-1]
 
 
 class Prediction:
@@ -210,6 +152,30 @@ class Prediction:
         """
         limits = self._target.spread(self._limits(alpha, simultaneous).T)
         return pd.DataFrame(limits, self._target.frame.index, ["lower", "upper"])
+
+    def average(self, by: Any = None) -> "Prediction":
+        """Return the average of the estimates over their rows, with its error.
+
+        The average is on the scale of the estimates, and leaves out incomplete rows. Its error is
+        that of the fit, and takes the rows themselves as given. The rows of the fit count by their
+        trials, cases and sampling weights. Other rows count once, unless their frame has the
+        column of the fit's ``sampling_weights=``.
+
+        Parameters
+        ----------
+        by : str, list of str or array_like, optional
+            Columns of the data (for a difference, of its first frame), or a value for each row.
+            Each group then gets an average of its own.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x2) + s(x3)", data).fit()
+        >>> slope = result.derivative(data, "x3").average().summary_frame()
+        >>> halves = result.get_prediction(data).average(by=data.x2 > 0.5).summary_frame()
+        """
+        return Prediction(averaged(self._target, by), self._scale, self._df)
 
     def significant_ranges(
         self, along: str, alpha: float = 0.05, simultaneous: bool = True

@@ -30,12 +30,13 @@ class Goodness:
 
 
 def _deviance(rows: Rows, family: Family) -> float:
-    return float(family.deviance_at(rows.y, family.link.clipped(rows.eta), rows.weights).sum())
+    each = family.deviance_at(rows.y, family.link.clipped(rows.eta), rows.unsampled.weights)
+    return float(rows.sampled(each).sum())
 
 
 def _saturated(rows: Rows, family: Family, scale: float) -> float:
     """Return the log likelihood of the model whose means equal the responses."""
-    return float(family.saturated(rows.y, rows.weights, scale).sum())
+    return float(rows.sampled(family.saturated(rows.y, rows.unsampled.weights, scale)).sum())
 
 
 def goodness(data: Dataset, family: Family, scale: float, scale_known: bool) -> Goodness:

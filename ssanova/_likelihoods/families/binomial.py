@@ -17,6 +17,7 @@ class Binomial(ExponentialFamily):
     links = ("logit", "probit", "cloglog", "loglog", "cauchy", "log")
     canonical_link = "logit"
     has_trials = True
+    counts_cases = True
     is_discrete = True
     overdispersed = "family='quasibinomial', or a random effect with a level for each row"
 

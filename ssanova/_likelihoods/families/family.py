@@ -29,6 +29,7 @@ class Family(ABC):
     takes_scale : whether the caller may give another.
     is_discrete : whether responses are counts or ratings.
     has_trials : whether a response is a share of successes, with the trials as its weight.
+    counts_cases : whether a weight is the number of trials or cases that its row stands for.
     has_distribution : whether it says more of a response than its mean and variance.
     is_rate : whether its mean is a rate of events, and a row is no single response.
     moves_mean : whether an error in its own parameters brings one in f.
@@ -45,6 +46,7 @@ class Family(ABC):
     takes_scale: ClassVar[bool] = True
     is_discrete: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
+    counts_cases: ClassVar[bool] = False
     has_distribution: ClassVar[bool] = True
     is_rate: ClassVar[bool] = False
     moves_mean: ClassVar[bool] = False

@@ -16,7 +16,7 @@ _LIMITS = (1e-6, 1e3)  # of α: from the Poisson in all but name, to counts that
 
 @dataclass(frozen=True)
 class NegativeBinomial(Poisson):
-    """Counts with the variance μ + αμ²."""
+    """Counts with the variance μ + αμ². A rate is the mean of as many of them as its weight."""
 
     alpha: float = 0.1
     estimates_alpha: bool = True
@@ -44,8 +44,9 @@ class NegativeBinomial(Poisson):
     def normaliser(self, y: Array, weights: Array, scale: float) -> Array:
         """Return what α adds to the Poisson's. A given scale divides the whole log likelihood."""
         size = self._size
-        remainders = stirling_remainder(np.append(y, 0) + size)
-        return weights / scale * (np.log1p(y / size) - 2 * (remainders[:-1] - remainders[-1]))
+        exposures = weights if np.ptp(weights) else weights[:1]  # which saves half the time
+        remainders = stirling_remainder(weights * (y + size)) - stirling_remainder(exposures * size)
+        return (np.log1p(y / size) - 2 * remainders) / scale
 
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         k, size, share = precision * y, precision * self._size, mean / (mean + self._size)

@@ -58,6 +58,7 @@ class Ordinal(Family):
     links = ("logit",)
     takes_scale = False
     is_discrete = True
+    counts_cases = True
     moves_mean = True
 
     def __post_init__(self) -> None:

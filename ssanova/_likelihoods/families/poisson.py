@@ -12,7 +12,7 @@ from ssanova._linalg import Array
 
 @dataclass(frozen=True)
 class Poisson(ExponentialFamily):
-    """Counts whose variance is their mean."""
+    """Counts whose variance is their mean, or such counts over an exposure that is the weight."""
 
     name = "poisson"
     canonical_link: ClassVar[str | None] = "log"
@@ -29,7 +29,8 @@ class Poisson(ExponentialFamily):
         return 2 * (xlogy(y, y / mean) - (y - mean))
 
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:
-        return weights * (xlogy(y, y) - y - gammaln(y + 1))
+        counts = weights * y
+        return xlogy(counts, counts) - counts - gammaln(counts + 1)
 
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         k, rate = precision * y, precision * mean

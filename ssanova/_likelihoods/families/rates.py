@@ -16,6 +16,7 @@ class Rate(Poisson):
     """The base of the families whose mean is a rate of events."""
 
     is_rate = True
+    counts_cases = True
     is_discrete = False
     takes_scale = False
     has_distribution = False

@@ -8,6 +8,8 @@ from ssanova._constraints.axes import Axis
 from ssanova._constraints.inequalities import Inequalities
 from ssanova._constraints.regions import Box, Listed
 from ssanova._engines.corrected import CovarianceCorrection
+from ssanova._engines.lowrank.posterior import LowRankPosterior
+from ssanova._engines.lowrank.robust import Sandwich
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._inference.predictions.functionals import linear_values
 from ssanova._likelihoods.families.family import Family
@@ -50,6 +52,13 @@ def _check_estimate(estimate: Estimate) -> None:
     if estimate.active and estimate.active.points:
         check_points(design, design.parts, estimate.active.points, "the constraints")
     family.link.mean(linear_values(estimate, trial_points(design), design.everything))
+    if sandwich := estimate.sandwich:
+        require(isinstance(posterior, LowRankPosterior) and sandwich.df >= 1, "the sandwich")
+        require(
+            are_finite(sandwich.root, sandwich.theta, sandwich.scales, sandwich.trace),
+            "the sandwich",
+        )
+        estimate.whole_posterior.fixed_root()
     if correction := estimate.correction:
         require(are_finite(correction.under(posterior.d, lambda moved: moved.d)), "the cut points")
 
@@ -75,14 +84,17 @@ FIT = (
            "posterior family engine n scale edf[K] trace ranks[K] scores[steps] thetas[steps K] "
            "converged curve[* multiples] active",
            added={2: {"errors": None, "information": None, "warnings": (), "copies": 0.0,
-                      "by_distinct": False, "widening": None}},
+                      "by_distinct": False, "widening": None},
+                  3: {"sandwich": None}},
            attributes={"widening": "correction"},
            write=_write_likelihood, read=_read_estimate, check=_check_estimate),
     Record("information", Information, "gradient[p] hessian[p p] reach[K]", since=2),
+    Record("sandwich", Sandwich, "root[_ _] theta[K] scales[K] trace df units", since=3),
     Record("widening", CovarianceCorrection, "slopes root", since=2),
     Record("active-constraints", Active, "points[* points ...] loadings[points _] edf"),
     Record("settings", Settings, "family search engine sizes[K] constraints",
-           added={2: {"errors": None}}, upgrade={2: _tolerance_of_version_1},
+           added={2: {"errors": None}, 3: {"cov_type": "model", "groups": ""}},
+           upgrade={2: _tolerance_of_version_1},
            attributes={"sizes": "ranks"}, write=_write_likelihood, read=_read_settings),
     Record("search", Search,
            "method fixed[K] start[K] alpha scale algorithm subsample tol maxiter"),

@@ -74,6 +74,7 @@ def _check_with_rows(fitted: FittedModel) -> None:
     check_points(design, design.parts, table.rows.columns, "the rows")
     require(len(table.rows) == fitted.nobs, "the rows")
     require({*design.schema.columns()} <= {*table.frame.columns}, "the frame's columns")
+    require(table.clusters is None or are_indices(table.clusters, fitted.nobs), "the clusters")
     if estimate.family.is_rate:
         check_points(design, design.parts, nodes.columns, "the nodes")
         require(len(nodes) == estimate.n and are_finite(nodes.y, nodes.weights), "the nodes")

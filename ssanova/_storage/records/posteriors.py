@@ -116,7 +116,7 @@ POSTERIORS = (
            since=2, check=_check_chain, without_rows=_in_low_rank_form),
     Record("chain", Chain,
            "sites[sites] counts[sites] weights[sites] means[sites c] within[c c] basis[M c]",
-           since=2),
+           since=2, added={3: {"cases[sites]": None}}),
     Record("lowrank-posterior", LowRankPosterior, "features theta[K] d[M] beta[FEATURES] reduced",
            check=_check_low_rank),
     Record("features", FeatureMap,

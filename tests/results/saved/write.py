@@ -1,6 +1,6 @@
 """Write a set of saved models, what each must predict, and the format's fields to a folder.
 
-    python tests/results/saved/write.py tests/results/saved/format-2
+    python tests/results/saved/write.py tests/results/saved/format-3
 
 Run it once for each version of the format. Files from a release are never written again: they are
 the proof that every later release still opens them.
@@ -81,6 +81,9 @@ def fits(data):
         True,
     )
     yield "hazard", SSANOVA("Surv(z, k > 8) ~ s(z) + x", data, family="hazard").fit(rank=5), True
+    survey = SSANOVA("grade ~ s(x)", data, family="ordinal", sampling_weights="w")
+    yield "survey", survey.fit(rank=5, groups="who"), True
+    yield "sandwich", SSANOVA("y ~ s(x) + re(g)", data).fit(rank=5, cov_type="robust"), False
     # The records of large data, from data that are small enough to keep.
     with patch.object(route, "_LONG_SPLINE", 0):
         yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
