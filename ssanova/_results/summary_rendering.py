@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ _WIDTH = 78
 _GAP = 2  # spaces between columns
 # Notebooks would otherwise typeset whatever lies between two dollar signs.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
+# A spreadsheet computes a cell that starts with one of these signs, unless it is just a number.
+_FORMULA = re.compile(r"(?!-(inf|\d[\d,]*(\.\d+)?(e[-+]\d+)?%?)$)[-+=@－＋＝＠]")
 
 
 def _one_line(text: str) -> str:
@@ -33,9 +36,14 @@ def _latex(text: str) -> str:
     return escaped(_one_line(text).strip())
 
 
+def _csv_cell(text: str) -> str:
+    """Put an apostrophe, which marks text, before what a spreadsheet would take for a formula."""
+    return f"'{text}" if _FORMULA.match(text := text.strip()) else text
+
+
 def _csv_row(cells: Sequence[str]) -> str:
     # The writer quotes only the line breaks that are in its terminator, so that must have both.
-    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(map(str.strip, cells))
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(map(_csv_cell, cells))
     return text.getvalue().removesuffix("\r\n")
 
 
