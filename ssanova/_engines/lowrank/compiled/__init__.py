@@ -2,5 +2,5 @@
 
 Every term is a product of marginals, and at one point only a band of each marginal's raw functions
 is not zero. So the pass works on products of raw functions, and the features come in once, at the
-end. Only `kernels` imports numba, and only `rows` imports that, when a pass begins.
+end. Only `kernels` needs numba, which `rows` imports when a pass is about to begin.
 """

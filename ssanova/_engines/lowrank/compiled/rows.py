@@ -34,6 +34,13 @@ def kernels() -> ModuleType:
     return kernels
 
 
+def can_compile() -> bool:
+    """Whether numba's compiler is switched on."""
+    from ssanova._jit import IS_DISABLED
+
+    return not IS_DISABLED
+
+
 def _evaluator(basis: Basis) -> Callable[[Array, Array], Array]:
     """Return a function that gives the band of raw functions, and writes where each band starts."""
     band, total = basis.band
