@@ -13,7 +13,7 @@ from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.design import Design, Selection
 from ssanova._engines.lowrank.compiled import passes as compiled
 from ssanova._engines.lowrank.compiled.fixed import FixedColumns
-from ssanova._engines.lowrank.compiled.rows import Terms
+from ssanova._engines.lowrank.compiled.rows import Terms, can_compile
 from ssanova._engines.lowrank.products import Product, marginal_features
 from ssanova._linalg import Array, matmul, slices, solve_lower
 from ssanova._messages import advance
@@ -165,7 +165,7 @@ class FeatureMap:
         """Return the selected terms and `fixed` columns for a compiled pass, if it may repay."""
         products = self.selected(selection)
         is_few = count(columns) * (self.width + _ROW_WORK) ** 2 < _COMPILED_WORK
-        if is_few or not all(product.is_banded for product in products):
+        if is_few or not all(product.is_banded for product in products) or not can_compile():
             return None
         grids = (
             (i, basis) for i, basis in enumerate(self.bases) if isinstance(basis, GriddedBasis)
