@@ -47,6 +47,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real | Decimal):
+        value = float(value) if isinstance(value, float) else value  # an enum prints as its name
         return int(value) if float(value).is_integer() else float(str(value))  # type: ignore[arg-type]
     if isinstance(value, datetime):
         moment = pd.Timestamp(value)

@@ -16,6 +16,7 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._storage import trust
 from ssanova._storage.codec import Encoder, UnstorableError
+from ssanova._storage.plain_data import ExactEncoder
 from ssanova._storage.record import Fields, Record
 
 
@@ -32,10 +33,13 @@ class Absent:
         )
 
 
-def or_absent(name: str, value: Any) -> Any:
-    """Return the value if it is plain data, and otherwise a placeholder with this name."""
+def or_absent(name: str, value: Any, exact: bool = True) -> Any:
+    """Return the value if it is plain data, and otherwise a placeholder with this name.
+
+    Unless ``exact``, a subclass such as a named tuple passes, and is stored as its base class.
+    """
     try:
-        Encoder(VALUES).encode(value)
+        (ExactEncoder if exact else Encoder)(VALUES).encode(value)
     except UnstorableError:
         return Absent(name)
     return value
