@@ -13,6 +13,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._messages import SSANOVAError, listing
 from ssanova._storage import archive, shapes, trust
 from ssanova._storage.codec import Decoder, Encoder, record_of
+from ssanova._storage.plain_data import plain_frame
 from ssanova._storage.record import Fields, Record
 from ssanova._storage.records import RECORDS
 from ssanova._storage.records.model import WITH_ROWS, WITHOUT_ROWS
@@ -33,6 +34,9 @@ def _fields(fitted: FittedModel, rows: bool) -> Fields:
         fitted = record_of(fitted.estimate.posterior, RECORDS).without_rows(fitted)
     has_rows = rows and fitted.observations is not None and fitted.observations.table is not None
     fields = (WITH_ROWS if has_rows else WITHOUT_ROWS).fields_of(fitted)
+    if has_rows:
+        table = fields["table"]
+        fields["table"] = replace(table, frame=plain_frame(table.frame, fitted.design.schema))
     variance = fields.pop("variance")
     return fields | {"variance": variance and _fields(variance, rows)}
 

@@ -17,7 +17,10 @@ from ssanova._storage.records.values import Absent, or_absent
 
 
 def _write_context(schema: Schema) -> Fields:
-    return {"context": {name: or_absent(name, value) for name, value in schema.context.items()}}
+    """Keep exactly what expressions compute with. An option takes only a constant's value."""
+    computed = {name for source in schema.formula.sources for name in names_in(source)}
+    items = schema.context.items()
+    return {"context": {name: or_absent(name, value, name in computed) for name, value in items}}
 
 
 def _check_schema(schema: Schema) -> None:
