@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_list_like
+from pandas.api.types import infer_dtype, is_list_like, is_object_dtype
 
 
 def _is_instance(value: Any, library: str, *classes: str) -> bool:
@@ -36,6 +36,25 @@ def _sorted_unless_ordered(values: pd.Categorical) -> pd.Categorical:
     return values if values.ordered else values.reorder_categories(values.categories.sort_values())
 
 
+def _with_clean_dictionary(chunk: Any) -> Any:
+    """Return an Arrow dictionary array whose entries are distinct and present, as pandas needs."""
+    import pyarrow.compute as pc
+
+    present = pc.invert(pc.is_null(chunk.dictionary, nan_is_null=True))
+    entries = chunk.dictionary.filter(present).unique()
+    codes = pc.index_in(chunk.dictionary, entries).take(chunk.indices)
+    return type(chunk).from_arrays(codes, entries, ordered=chunk.type.ordered)
+
+
+def _from_arrow_column(column: Any) -> Any:
+    """Return a chunked array as a pandas array."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(column.type) and column.num_chunks:
+        column = pa.chunked_array([*map(_with_clean_dictionary, column.chunks)])
+    return column.to_pandas().array  # only Arrow's own conversion knows pandas' periods
+
+
 def _from_narwhals(column: Any, declared: bool = False) -> Any:
     """Return a pandas array. With ``declared``, the order of an Arrow dictionary is kept."""
     import narwhals.stable.v2 as nw
@@ -44,8 +63,8 @@ def _from_narwhals(column: Any, declared: bool = False) -> Any:
         return np.array(column.to_list(), dtype=object)
     if column.dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-    if column.implementation.is_pyarrow():  # only Arrow's own conversion knows pandas' periods
-        values = column.to_native().to_pandas().array
+    if column.implementation.is_pyarrow():
+        values = _from_arrow_column(column.to_native())
         is_loose = isinstance(values, pd.Categorical) and not declared
         return _sorted_unless_ordered(values) if is_loose else values
     if column.dtype == nw.Enum:
@@ -60,7 +79,7 @@ def _from_narwhals(column: Any, declared: bool = False) -> Any:
 
 def as_column(values: Any) -> Any:
     """Return a list, an array or any library's column in a form that pandas takes without loss."""
-    if isinstance(getattr(values, "dtype", None), pd.ArrowDtype) and is_dictionary(values.dtype):
+    if _is_encoded_arrow(getattr(values, "dtype", None)):
         converted = as_column(pd.array(values).__arrow_array__())
         return pd.Series(converted, values.index) if isinstance(values, pd.Series) else converted
     if _is_instance(values, "pyarrow", "Array"):
@@ -80,9 +99,22 @@ def as_column(values: Any) -> Any:
     return values
 
 
-def is_dictionary(dtype: Any) -> bool:
-    """Whether a pandas column holds Arrow's form of a categorical."""
-    return isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary")
+def _is_encoded_arrow(dtype: Any) -> bool:
+    """Whether a pandas column has an Arrow type that pandas can hold but not compute with."""
+    encodings = ("dictionary", "extension", "run_end_encoded", "string_view", "binary_view")
+    return isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(encodings)
+
+
+def may_need_conversion(dtype: Any) -> bool:
+    """Whether `usable_column` can change a pandas column of this dtype."""
+    return _is_encoded_arrow(dtype) or (isinstance(dtype, np.dtype) and dtype.kind == "O")
+
+
+def usable_column(column: pd.Series) -> pd.Series:
+    """Decode Arrow's types, and restore booleans that a missing value has turned into objects."""
+    column = as_column(column)
+    is_boolean = is_object_dtype(column.dtype) and infer_dtype(column) == "boolean"
+    return column.astype("boolean") if is_boolean else column
 
 
 def from_mapping(data: Mapping[Any, Any], names: Sequence[Any]) -> pd.DataFrame:

@@ -99,9 +99,9 @@ def select(data: Any, names: Sequence[str]) -> pd.DataFrame:
         if isinstance(dtype, np.dtype) and not dtype.isnative
     }
     frame = columns_named(frame.astype(swapped) if swapped else frame, names)
-    for name in (name for name in names if conversion.is_dictionary(dtypes[name])):
+    for name in (name for name in names if conversion.may_need_conversion(dtypes[name])):
         frame = frame.copy(deep=False)
-        frame[name] = conversion.as_column(frame[name].array)
+        frame[name] = conversion.usable_column(frame[name])
     return frame
 
 

@@ -14,13 +14,14 @@ import pandas as pd
 from dask.dataframe.dispatch import concat
 
 from ssanova._data import labels
-from ssanova._data.conversion import is_dictionary
+from ssanova._data.conversion import may_need_conversion
 from ssanova._data.frames import missing_in, select
 from ssanova._data.intake import Outcome, no_usable_rows
 from ssanova._data.kept import kept_partitions
 from ssanova._data.partitioned_series import Predecessors, Stretch, first_key
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
+from ssanova._data.variables import extreme_rows
 from ssanova._messages import SSANOVAError, advance, filters_restored
 
 T = TypeVar("T")
@@ -168,15 +169,25 @@ class RowCounts:
 
 
 def _level_examples(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
-    """Return a few of the rows, among which every level of every factor occurs."""
+    """Return a few of the rows, among which every level of every factor occurs.
+
+    They include the extremes of each column in an expression. So when the examples of partitions
+    are joined, a function that reads other rows shows it, even if no one partition could.
+    """
     chosen, schema = [np.arange(min(len(usable), 3))], reader.schema
     for variable in (*schema.variables.values(), *reader.outcome.response) if len(usable) else ():
         learned, codes = variable.learn(usable, schema.context)
-        if learned.state or not learned.rowwise:
+        if (
+            learned.state
+            or not learned.rowwise
+            or variable.reads_whole_column(usable, schema.context)
+        ):
             raise SSANOVAError(
                 f"{variable.label} learns from all the rows at once, which Dask data do not "
                 "support. Compute it as a column first."
             )
+        if not variable.is_column:
+            chosen.append(np.array(extreme_rows(usable[name] for name in variable.columns), int))
         if learned.is_factor:
             labels.require_few(learned.levels, variable.label, variable.grouping)
             chosen.append(np.unique(codes, return_index=True)[1])
@@ -240,7 +251,7 @@ def read_partitions(frame: Any, schema: Schema, outcome: Outcome) -> tuple[Parti
     names = list(dict.fromkeys(outcome.columns + schema.columns()))
     meta = select(frame._meta, names)
     frame, reader = frame[names], Reader(schema, outcome)
-    if any(map(is_dictionary, frame.dtypes)):
+    if any(map(may_need_conversion, frame.dtypes)):
         frame = frame.map_partitions(Opaque(partial(select, names=names)), meta=meta)
     advance("levels")
     counts = fold_partitions(

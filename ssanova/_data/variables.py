@@ -1,7 +1,7 @@
 """A variable: an expression of the formula, with what was learned about it from the data."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -23,6 +23,7 @@ from ssanova._formula.expressions import (
     split_factor,
 )
 from ssanova._formula.names import column_name, to_text
+from ssanova._formula.whole_columns import whole_arguments
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, suggestion
 
@@ -46,10 +47,14 @@ def same_values(a: Any, b: Any, noise: float = 0.0) -> bool:
     return np.array_equal(a[~absent], b[~absent])
 
 
-def _changes(values: Array) -> Array:
-    """Mark the values that differ from the first."""
-    absent = pd.isna(values)
-    return absent if absent.any() else values != values[0]
+def extreme_rows(columns: Iterable[Any]) -> list[int]:
+    """Return where each column is least and greatest or, if it has no order, two unlike rows."""
+    rows = set()
+    for column in columns:
+        with suppress(TypeError, NotImplementedError):  # lists can be neither ranked nor hashed
+            ranks = column if column.dtype.kind in "biufmM" else pd.factorize(column)[0]
+            rows |= {int(ranks.argmin()), int(ranks.argmax())}
+    return sorted(rows)
 
 
 def _rounding(values: Array) -> float:
@@ -214,9 +219,8 @@ class Variable:
         size, parts = len(frame), values if isinstance(values, tuple) else (values,)
         wholes = [np.asarray(part) for part in parts]
         first = wholes[0].reshape(size, -1)[:, 0]
-        ranks = first if first.dtype.kind in "biuf" else _changes(first)
         spread = np.arange(size - 1, -1, -(size // _PROBED_ROWS + 2))
-        ends = ([end] * 2 for end in (ranks.argmin(), ranks.argmax()))
+        ends = ([end] * 2 for end in extreme_rows([first, *(frame[n] for n in self.columns)]))
         for rows in map(np.array, [[size - 1, size // 3, size // 2], spread, *ends]):
             try:
                 alone = self.values(frame.iloc[rows], context, deepcopy(self.state))
@@ -229,6 +233,20 @@ class Variable:
                 if not same_values(part, whole[rows], noise):
                     return False
         return True
+
+    def reads_whole_column(self, frame: pd.DataFrame, context: Context) -> bool:
+        """Whether it calls something like ``max`` or ``shift`` on a column.
+
+        Unlike `is_rowwise`, this does not depend on the values in these complete rows. But it
+        cannot see into the caller's own functions.
+        """
+        for source in whole_arguments(self.expression, frozenset(context)):
+            if names := tuple(name for name in self.columns if name in names_in(source)):
+                with suppress(SSANOVAError):  # it is no column, as ``g.str`` is not
+                    values = Variable(source, names).evaluated(frame, context)[1]
+                    if isinstance(values, pd.Series):
+                        return True
+        return False
 
     def encode(self, frame: pd.DataFrame, context: Context) -> Array:
         """Encode complete rows of new data."""

@@ -2,6 +2,7 @@
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
@@ -87,3 +88,67 @@ def test_dask_refuses_it(data, expression):
 def test_a_lag_of_what_was_learned_is_refused(gappy):
     with pytest.raises(SSANOVAError, match="Compute it as a column first"):
         SSANOVA("y ~ np.roll(center(z), 1)", gappy)
+
+
+def scaled(v):
+    return v / v.max()
+
+
+@pytest.fixture
+def blocks():
+    """Each of four partitions has one dose and one site, so none shows a summary to be wrong."""
+    rng = np.random.default_rng(5)
+    table = pd.DataFrame({"x": rng.normal(size=200), "dose": np.repeat([1.0, 2, 3, 4], 50)})
+    table["site"] = np.repeat(list("abcd"), 50)
+    table.loc[table.index % 50 < 3, "x"] = 0.0
+    return table.assign(y=table.x * table.dose + rng.normal(0, 0.1, 200))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ I(x * dose / dose.max())",
+        "y ~ I(x * dose / np.nanmax(dose.to_numpy()))",
+        "y ~ I(x * dose / max(dose))",
+        "y ~ I(x * dose.iloc[0])",
+        "y ~ I(x * dose.groupby(x > 0).transform('min'))",
+        "y ~ I(x * (dose > dose.quantile(0.9)))",
+        "y ~ x + offset(x * np.log(dose).mean())",
+        "I(y * dose.min()) ~ x",
+        "y ~ x + re(site + str(dose.max()))",
+        "y ~ I(x + scaled(dose))",
+        "y ~ I(x + site.astype('category').cat.codes)",
+    ],
+)
+def test_dask_refuses_what_no_partition_can_show(blocks, formula):
+    with pytest.raises(SSANOVAError, match="Compute it as a column first"):
+        SSANOVA(formula, dd.from_pandas(blocks, npartitions=4), context={"scaled": scaled})
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "np.max([x, dose], axis=0)",
+        "np.column_stack([x, dose]).sum(1)",
+        "sum([x, dose])",
+        "x / limits.max()",
+        "x + site.str.count('a')",
+        "x.map(lambda v: max(v, 0))",
+        "rank(x)",
+    ],
+)
+@misspecified
+def test_dask_takes_a_summary_within_each_row(blocks, expression):
+    context = {"limits": np.array([1.0, 2.0]), "rank": np.tanh}
+    found, expected = (
+        SSANOVA(f"y ~ I({expression})", table, context=context).fit().params
+        for table in (dd.from_pandas(blocks, npartitions=4), blocks)
+    )
+    assert_allclose(found, expected)
+
+
+def test_a_maximum_that_every_sample_of_rows_shares_is_noticed(blocks):
+    table = blocks.assign(dose=np.where(blocks.index == 8, 1.0, 4.0))
+    result = SSANOVA("y ~ I(x * dose / dose.max())", table).fit()
+    with pytest.raises(SSANOVAError, match="depends on the other rows"):
+        result.predict(table.iloc[[8]])
