@@ -222,3 +222,19 @@ def test_a_header_with_a_backtick_is_classified_saved_and_drawn(tmp_path):
 
 def test_a_tilde_in_the_name_of_the_response_is_dropped_with_it():
     assert SSANOVARegressor("`y ~ z` ~ s(a)").fit(*sample()).formula_ == "~ s(a)"
+
+
+@pytest.mark.parametrize("container", [pd.Series, pd.Categorical, pl.Series])
+def test_ordered_labels_keep_their_order(container):
+    rng, names = np.random.default_rng(0), ["poor", "fair", "good"]
+    X = pd.DataFrame({"x": rng.random(90)})
+    grade = pd.cut(rng.logistic(4 * X.x), [-np.inf, 1, 3, np.inf], labels=names)
+    y = pl.Series(list(grade), dtype=pl.Enum(names)) if container is pl.Series else container(grade)
+    found = SSANOVARegressor(family="ordinal").fit(X, y)
+    expected = SSANOVARegressor(family="ordinal").fit(X, grade.codes)
+    assert_allclose(found.predict(X), expected.predict(X))
+    assert found.score(X, y) == pytest.approx(expected.score(X, grade.codes))
+    with pytest.raises(SSANOVAError, match="have no order"):
+        SSANOVARegressor(family="ordinal").fit(X, list(grade))
+    with pytest.raises(SSANOVAError, match="must be one column of numbers"):
+        SSANOVARegressor().fit(X, y)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova._constraints.kinds import Bounds
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.table import as_family
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing
@@ -14,8 +15,10 @@ from ssanova._messages import SSANOVAError, choose, listing
 try:
     from sklearn.base import ClassifierMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted
 
     from ssanova.sklearn._estimator import BaseSSANOVA
+    from ssanova.sklearn._labels import as_ratings, as_response, as_scores
 except ImportError as error:
     raise ImportError(
         "ssanova.sklearn needs scikit-learn 1.6 or later. Install it with "
@@ -90,9 +93,10 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
                     "cannot hold both times and events. Use ssanova.SSANOVA, with a formula such "
                     "as 'Surv(time, event) ~ s(x)'."
                 )
-            rows = self._training(X, y, sample_weight)
+            ratings = as_ratings(y) if isinstance(family, Ordinal) else None
+            rows = self._training(X, y if ratings is None else ratings.codes, sample_weight)
             model = {name: getattr(self, name) for name in ("family", "variance", "constraints")}
-            self.result_ = self._fit(rows, rows.y.astype(float), **model)
+            self.result_ = self._fit(rows, as_response(rows.y, ratings), **model)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
@@ -111,6 +115,20 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
             return self.result_.predict(frame).to_numpy(copy=True)
         found = self.result_.get_prediction(frame)
         return found.predicted_mean.to_numpy(copy=True), found.se_mean.to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return R². Labels in y count as the scores whose mean `predict` gives.
+
+        Examples
+        --------
+        >>> import ssanova.sklearn
+        >>> data = ssanova.datasets.load_interaction()
+        >>> X, y = data[["x2", "x3"]], data.y
+        >>> ssanova.sklearn.SSANOVARegressor().fit(X, y).score(X, y) > 0
+        True
+        """
+        check_is_fitted(self)
+        return super().score(X, as_scores(y, self.result_), sample_weight)
 
 
 class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):

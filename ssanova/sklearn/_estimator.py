@@ -157,7 +157,7 @@ class BaseSSANOVA(BaseEstimator):
         self.formula_ = formula or additive_formula(rows.X)
         return rows
 
-    def _fit(self, rows: Training, y: Array, **model: Any) -> SSANOVAResults:
+    def _fit(self, rows: Training, y: Any, **model: Any) -> SSANOVAResults:
         """Fit one response to the rows. ``model`` holds further arguments of `SSANOVA`."""
         alpha = self.alpha if str(self.method).lower() == "gcv" else 1.0
         result = SSANOVA(
