@@ -221,3 +221,12 @@ def test_refusals(data, message):
 def test_bad_times(result, times, message):
     with pytest.raises(SSANOVAError, match=message):
         result.covariance(times)
+
+
+@pytest.mark.parametrize("zone", ["tzlocal()", "dateutil/Asia/Tokyo", "UTC+05:30"])
+def test_the_plot_shows_dates_in_any_zone(data, zone):
+    dates = pd.Timestamp("2021-01-01", tz=zone) + pd.to_timedelta(data.t, "D")
+    axes = model(data.assign(t=dates)).fit().plot()
+    plt.tight_layout()
+    shown = axes[1].xaxis.get_major_locator().tz
+    assert dates[0].tz_convert(shown).utcoffset() == dates[0].utcoffset()

@@ -70,9 +70,10 @@ def _heat_map(ax: Axes, x: Array, y: Array, values: Array, label: str) -> None:
 
 def _label_time(axis: Any, clock: Clock, text: str) -> None:
     """Label an axis of time, with its unit for durations and with calendar ticks for dates."""
-    kind, zone = clock.variable.kind, clock.variable.zone
+    kind = clock.variable.kind
     axis.set_label_text(printable(text) + " (days)" * (kind == "duration"), **LITERAL)
     if kind == "date":
+        zone = clock.variable.decode(np.zeros(1)).tz  # matplotlib reads fewer names than pandas
         locator = AutoDateLocator(zone, minticks=3, maxticks=7)
         axis.set_major_locator(locator)
         axis.set_major_formatter(ConciseDateFormatter(locator, zone))

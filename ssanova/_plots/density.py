@@ -15,6 +15,7 @@ from ssanova._linalg import Array
 from ssanova._plots.canvas import COLOURS, DASHES, colour_of, label_values, legend, subtitle
 from ssanova._plots.dimensions import dimensions_of
 from ssanova._plots.layout import axes_for
+from ssanova._plots.maps import aspect_of
 from ssanova._plots.marks import name_levels, rug, scatter
 from ssanova._plots.sample import sample_of
 
@@ -109,6 +110,8 @@ class _DensityPlot:
         )
         x.decorate(ax.xaxis)
         y.decorate(ax.yaxis)
+        if aspect := aspect_of(self.density.fitted.design, (x, y)):
+            ax.set_aspect(aspect)
         self._show_held_values(ax, [])
 
     def bars(self, ax: Axes, key: str) -> None:

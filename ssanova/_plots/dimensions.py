@@ -10,6 +10,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from ssanova._data.dtypes import from_floats
+from ssanova._data.labels import plain
 from ssanova._data.profiles import ColumnProfile, make_grid
 from ssanova._data.variables import Variable
 from ssanova._design.rates.cells import spline_of
@@ -33,6 +34,7 @@ class Dimension:
     ----------
     observed : its values at the points of the sample, where they are known.
     key : the variable whose encoding these values are. It is None for a column of the data.
+    is_indicator : whether the levels are the only two values of a number.
     """
 
     label: str
@@ -41,11 +43,31 @@ class Dimension:
     key: str | None = None
     ordered: bool = False
     logarithmic: bool = False
+    is_indicator: bool = False
 
     @classmethod
     def of_column(cls, fitted: FittedModel, name: str, sample: Sample | None) -> "Dimension":
         profile = fitted.profiles[name]
         return cls(name, profile, sample.column(name, profile) if sample else None)
+
+    def as_indicator(self, fitted: FittedModel) -> "Dimension":
+        """Return a number that takes only two values, such as 0 and 1, with those as its levels."""
+        ends = self.profile.low, self.profile.high
+        if self.profile.kind != "number" or self.observed is None or ends[0] == ends[1]:
+            return self
+        if not np.isin(self.observed, ends).all():
+            return self
+        if (table := fitted.observed("A plot").table) is not None:  # the sample may miss a third
+            x = table.rows.columns[self.key] if self.key else table.frame[self.label]
+            if not np.isin(np.asarray(x, dtype=float), ends).all():
+                return self
+        profile = ColumnProfile("levels", self.profile.count, tuple(map(plain, ends)))
+        codes = (self.observed == ends[1]).astype(int)
+        return Dimension(self.label, profile, codes, self.key, is_indicator=True)
+
+    def encoded(self, values: Array) -> Array:
+        """Return values as the variable ``key`` has them."""
+        return np.array(self.levels, dtype=float)[values] if self.is_indicator else values
 
     @property
     def levels(self) -> tuple[Any, ...]:
@@ -100,7 +122,8 @@ class Dimension:
         """Return one value as text, to a precision that suits the range."""
         kind, span = self.profile.kind, self.profile.high - self.profile.low
         if self.levels:
-            return str(self.levels[value])
+            level = self.levels[value]
+            return f"{level:.12g}" if self.is_indicator else str(level)
         if kind == "date":
             return self.decode(np.array([value]))[0].strftime("%Y-%m-%d" + " %H:%M" * (span < 30))
         if kind == "duration":

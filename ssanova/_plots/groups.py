@@ -18,6 +18,7 @@ from ssanova._plots import canvas, marks
 from ssanova._plots.dimensions import Dimension
 from ssanova._plots.labels import LITERAL, joined, wrapped
 from ssanova._plots.layout import Group, axes_for, grouped_axes
+from ssanova._plots.maps import aspect_of
 from ssanova._plots.marks import Band, Trace
 from ssanova._plots.sample import Sample, sample_of
 from ssanova._plots.sections import Section, rows_at
@@ -32,7 +33,14 @@ def _dimensions(section: Section, sample: Sample | None) -> tuple[list[Dimension
     """Return the dimensions of a section's inputs, and the dimension of its ``by`` or None."""
     inputs = [Dimension.of_column(section.fitted, name, sample) for name in section.inputs]
     by = None if section.by is None else Dimension.of_column(section.fitted, section.by, sample)
-    return inputs, by
+    return inputs, by and by.as_indicator(section.fitted)
+
+
+def _along(section: Section, sample: Sample | None) -> tuple[Section, Dimension, Any]:
+    """Return a section of one input, with its two dimensions. An indicator has two points."""
+    (along,), by = _dimensions(section, sample)
+    along = along.as_indicator(section.fitted)
+    return replace(section, n=2) if along.is_indicator else section, along, by
 
 
 def _heading(ax: Axes, phrases: list[str]) -> None:
@@ -48,10 +56,10 @@ def draw_curves(
     if observations and section.on_link:
         raise SSANOVAError("observations=True does not support which='linear'. Use 'mean'.")
     sample = sample_of(section.fitted, "observations=True" if observations else None)
-    (along,), by = _dimensions(section, sample)
+    section, along, by = _along(section, sample)
     chosen, found = section.levels(levels, by, marks.MOST_CURVES), []
     is_small = marks.are_small_multiples(len(chosen), given_axes)
-    y = sample.rows.y if sample and observations else None
+    y = section.responses(sample) if sample and observations else None
     for level in chosen:
         prediction = band.prediction(section.fitted, section.values(level))
         name = section.name(by.label, level) if by else section.response
@@ -110,7 +118,8 @@ def draw_surfaces(
             f"A surface needs two columns of numbers or dates, but {factors[0]!r} is a factor. "
             "Pass it as by=, here or to plot_curves()."
         )
-    plane = Plane(inputs, [axis.grid(section.n) for axis in inputs])
+    aspect = aspect_of(section.fitted.design, inputs)
+    plane = Plane(inputs, [axis.grid(section.n) for axis in inputs], aspect)
     chosen, sheets = section.levels(levels, by, marks.MOST_PANELS), []
     for level in chosen:
         target, rows = section.values(level), by and rows_at(by, level)
@@ -136,12 +145,12 @@ def draw_difference(section: Section, band: Band, levels: Any, given_axes: Any) 
     if section.by is None:
         raise SSANOVAError("A difference needs by=, the column that holds the groups.")
     fitted = section.fitted
-    (along,), by = _dimensions(section, sample_of(fitted))
+    section, along, by = _along(section, sample_of(fitted))
     known = list(by.levels)
     if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
         known = list(by.decode(values))
     pair = known[::-1] if levels is None else levels
-    if not section.is_several(section.by, pair) or len(pair) != 2:
+    if not section.is_several(by.label, pair) or len(pair) != 2:
         among = f" Its levels are {listing(known)}." if known else ""
         raise SSANOVAError(
             f"Pass levels=(a, b), the two values of {section.by!r} to compare as a - b.{among}"
@@ -159,7 +168,7 @@ def draw_difference(section: Section, band: Band, levels: Any, given_axes: Any) 
         ranges = change.significant_ranges(along.label, band.alpha, band.simultaneous)
         _shade(ax, along, ranges, f"{band} band")
     canvas.label_values(ax, f"difference in {section.response}")
-    first, second = (section.name(section.by, level) for level in pair)
+    first, second = (section.name(by.label, level) for level in pair)
     canvas.subtitle(ax, f"{section.by}: {first} − {second}", *section.held())
     return ax
 

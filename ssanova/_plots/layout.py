@@ -7,12 +7,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.layout_engine import ConstrainedLayoutEngine, PlaceHolderLayoutEngine
 
 from ssanova._messages import SSANOVAError
 
 _PANEL, _ALONE, _SMALL = (4.0, 3.1), (5.6, 3.7), (2.0, 1.65)  # inches
 _MOST_SMALL_COLUMNS = 6
+
+
+class _Figure(Figure):
+    """A figure whose ``tight_layout`` is made by the constrained layout.
+
+    matplotlib's own raises an error once there is a colour bar, and cannot space nested grids.
+    """
+
+    def tight_layout(
+        self,
+        *,
+        pad: float = 1.08,
+        h_pad: float | None = None,
+        w_pad: float | None = None,
+        rect: tuple[float, float, float, float] | None = None,
+    ) -> None:
+        """Lay the panels out once, with gaps in sizes of the font, and then leave them there."""
+        inches = FontProperties().get_size_in_points() / 72 / 2  # each side has half of a gap
+        left, bottom, right, top = (0, 0, 1, 1) if rect is None else rect
+        ConstrainedLayoutEngine(
+            h_pad=inches * (pad if h_pad is None else h_pad),
+            w_pad=inches * (pad if w_pad is None else w_pad),
+            rect=(left, bottom, right - left, top - bottom),
+        ).execute(self)
+        self.set_layout_engine(
+            PlaceHolderLayoutEngine(adjust_compatible=True, colorbar_gridspec=False)
+        )
 
 
 class Group(NamedTuple):
@@ -78,7 +107,8 @@ def _new_axes(groups: Sequence[Group]) -> list[Axes]:
     heights = [size[1] * down for size, down in zip(sizes, rows, strict=True)]
     is_alone = sum(block.size for block in blocks) == 1
     layout = ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.09)
-    figure = plt.figure(figsize=_ALONE if is_alone else (width, sum(heights)), layout=layout)
+    inches = _ALONE if is_alone else (width, sum(heights))
+    figure = plt.figure(figsize=inches, layout=layout, FigureClass=_Figure)
     outer, axes = figure.add_gridspec(len(blocks), height_ratios=heights), []
     for i, (block, down, across) in enumerate(zip(blocks, rows, columns, strict=True)):
         grid = outer[i].subgridspec(down, across)

@@ -11,6 +11,7 @@ from ssanova._data.profiles import ColumnProfile
 from ssanova._data.rows import Columns
 from ssanova._data.schema import ONES, keys_of, ones
 from ssanova._design.design import Selection
+from ssanova._formula.expressions import is_name
 from ssanova._formula.terms import Factor, Term
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
@@ -54,7 +55,7 @@ class View:
         values = dict(zip(at, map(np.ravel, np.broadcast_arrays(*at.values())), strict=True))
         size, schema = len(next(iter(values.values()))), fitted.design.schema
         columns = {ONES: ones(size)} | {key: np.ones(size) for key in self.multipliers}
-        columns |= {dimension.key: x for dimension, x in values.items() if dimension.key}
+        columns |= {d.key: d.encoded(x) for d, x in values.items() if d.key}
         frame = pd.DataFrame({d.label: d.decode(x) for d, x in values.items() if not d.key})
         rest = [key for key in fitted.design.keys(self.selection) if key not in columns]
         return columns | {key: schema.variables[key].encode(frame, schema.context) for key in rest}
@@ -83,7 +84,7 @@ def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
     factors = [factor for factor in term.factors if factor not in multipliers]
     factors.sort(key=lambda factor: len(keys_of(factor)) == 1)
     keys = [key for f in factors for key in keys_of(f)[:: -1 if f.kind == "sphere" else 1]]
-    found = {(d.key, d.label): d for key in keys for d in dimensions_of(fitted, key, sample)}
+    found = {(d.key, d.label): d for key in keys for d in _dimensions(fitted, key, sample)}
     axes, by, rest = _arrange(list(found.values()))
     name = readable_term(term)
     if multipliers:
@@ -93,6 +94,16 @@ def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
     on_sphere = factors[0].kind == "sphere"
     held = tuple(factor.sources[0] for factor in multipliers)
     return View(label, name, selection, tuple(axes), by, held, _slices(rest), on_sphere)
+
+
+def _dimensions(fitted: FittedModel, key: str, sample: Sample | None) -> list[Dimension]:
+    """Return what a variable is plotted against, with booleans and indicators as two levels."""
+    variable = fitted.design.schema.variables[key]
+    if is_name(variable.source) and not variable.is_factor:
+        column = Dimension.of_column(fitted, variable.columns[0], sample)
+        if len(column.levels) == 2:
+            return [column]
+    return [dimension.as_indicator(fitted) for dimension in dimensions_of(fitted, key, sample)]
 
 
 def _arrange(

@@ -13,13 +13,17 @@ from ssanova._data.labels import label, plain
 from ssanova._data.profiles import held_values, make_grid
 from ssanova._data.schema import keys_of
 from ssanova._design.design import Selection
+from ssanova._engines.posterior import linear_predictor
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import evaluation, functionals
 from ssanova._inference.predictions.prediction import Target
+from ssanova._likelihoods.families.binomial import Binomial
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose
 from ssanova._plots.dimensions import Dimension
 from ssanova._plots.labels import response_name
+from ssanova._plots.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,27 @@ class Section:
 
     def values(self, level: Any) -> Target:
         return evaluation.values(self.fitted, self.grid(level), self.selection, self.which)
+
+    def responses(self, sample: Sample) -> Array:
+        """Return the sampled responses, moved from their own offsets to that of the curves.
+
+        Under the identity link they are shifted. Under any other they are scaled as their means
+        would be, which turns a count into a rate. Ratings and binary outcomes stay as they are.
+        """
+        design, estimate, rows = self.fitted.design, self.fitted.estimate, sample.rows
+        family, link = estimate.family, estimate.family.link
+        is_binary = isinstance(family, Binomial) and np.isin(rows.y, (0, 1)).all()
+        if not design.offsets or is_binary or isinstance(family, Ordinal):
+            return rows.y
+        held = self._frame([], 1, self.at).iloc[np.zeros(len(rows), dtype=int)]
+        varied = {name: sample.frame[name].array for name in self._varied if name in sample.frame}
+        offsets = {part.name for part in design.offsets} & self.selection
+        columns = design.schema.encode(held.assign(**varied), design.keys(offsets))[0]
+        change = design.offset(columns, offsets) - design.offset(rows.columns)
+        if link.name == "identity":
+            return rows.y + change
+        eta = linear_predictor(estimate.posterior, rows)
+        return rows.y * link.mean(eta + change) / link.mean(eta)
 
     def name(self, column: str, value: Any) -> str:
         """Return one value of a column as text."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar, make_axes_gridspec
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
@@ -31,10 +32,14 @@ class Sheet(NamedTuple):
 
 @dataclass(frozen=True)
 class Plane:
-    """Two dimensions with a grid along each. ``on_sphere`` says they are longitude and latitude."""
+    """Two dimensions with a grid along each.
+
+    ``aspect`` is matplotlib's, for a map. ``on_sphere`` says they are longitude and latitude.
+    """
 
     axes: Sequence[Dimension]
     grids: Sequence[Array]
+    aspect: float | None
     on_sphere: bool = False
 
     @property
@@ -87,12 +92,12 @@ class Plane:
                     ax.contour(
                         x, y, z, levels, colors="k", linewidths=0.3, linestyles="-", alpha=0.4
                     )
+            if self.aspect:
+                ax.set_aspect(self.aspect)
             ax.spines[:].set_visible(True)
             if sites and rug:
                 self._mark(ax, *sites)
-        ticks, rows = levels[len(levels) // 2 % 2 :: 2], len({ax.get_position().y0 for ax in axes})
-        place: dict[str, Any] = {"pad": 0.03 * rows / len(axes), "aspect": 20 * rows}
-        bar = ax.figure.colorbar(filled, ax=axes if len(axes) > 1 else ax, ticks=ticks, **place)
+        bar = _colour_bar(axes, filled, levels[len(levels) // 2 % 2 :: 2])
         bar.set_label(wrapped(label), **LITERAL)
 
     def _mark(self, ax: Axes, x: Array, y: Array) -> None:
@@ -100,6 +105,19 @@ class Plane:
         shown = slice(None, None, -(-len(x) // (2 * marks.MOST_IN_RUG)))
         x, y = self.axes[0].position(x[shown]), self.axes[1].position(y[shown])
         ax.scatter(x, y, s=2, color="0.1", alpha=0.4, linewidths=0, gid="rug")
+
+
+def _colour_bar(axes: Sequence[Axes], filled: Any, ticks: Array) -> Colorbar:
+    """Add one bar for all the panels, which stays beside them when the figure is laid out."""
+    *others, last = axes
+    if others and (last.figure.get_constrained_layout() or not last.get_subplotspec()):
+        rows = len({ax.get_position(original=True).y0 for ax in axes})
+        place: dict[str, Any] = {"pad": 0.03 * rows / len(axes), "aspect": 20 * rows}
+        return last.figure.colorbar(filled, ax=axes, ticks=ticks, panchor=False, **place)
+    # tight_layout() moves only a bar that belongs to one panel. The others give up as much room.
+    for ax in filter(Axes.get_subplotspec, others):
+        make_axes_gridspec(ax, pad=0.03)[0].remove()
+    return last.figure.colorbar(filled, ax=last, ticks=ticks, pad=0.03)
 
 
 def _scale(z: Array, signed: bool) -> tuple[Array, dict[str, Any]]:

@@ -22,6 +22,7 @@ from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._plots import canvas, marks
 from ssanova._plots.dimensions import Dimension
 from ssanova._plots.layout import Group, grouped_axes
+from ssanova._plots.maps import aspect_of
 from ssanova._plots.marks import Band, Trace
 from ssanova._plots.panels import View, view_of
 from ssanova._plots.sample import Sample, sample_of
@@ -152,7 +153,8 @@ class TermPlot:
 
     def _surfaces(self, axes: Sequence[Axes], view: View) -> None:
         """Draw a term over two dimensions, in a panel for each slice."""
-        plane, sheets = Plane(view.axes, view.grids(_SURFACE_POINTS), view.on_sphere), []
+        aspect = aspect_of(self.fitted.design, view.axes)
+        plane, sheets = Plane(view.axes, view.grids(_SURFACE_POINTS), aspect, view.on_sphere), []
         for at in view.slices:
             columns = view.encode(self.fitted, dict(zip(view.axes, plane.mesh, strict=True)) | at)
             rows = _rows_in(at, count(self.sample.points)) if self.sample else None
