@@ -16,10 +16,13 @@ from ssanova._design.design import Design
 from ssanova._design.marginals import default_domain
 from ssanova._design.rates.heaps import spread_ties
 from ssanova._design.rates.identified import centred, identified_terms
+from ssanova._design.rates.warp import Warp, quantiles, warp_for
 from ssanova._linalg import Array
+from ssanova._messages import warn
 from ssanova._spaces.spline import Spline
 
 Edges = tuple[tuple[str, Array], ...]
+Warps = tuple[tuple[str, float, float, Array, Array], ...]  # a key, and the fields of its `Warp`
 
 # The fewest and the most cells along each numeric variable, by how many there are. A cell adds a
 # twelfth of its squared width to the variance. That stays far below the sampling error if the cells
@@ -31,6 +34,12 @@ _LONE_GIVEN = 2
 _MOST_COPIES = 200_000  # about the most rows that weighted rows are expanded to, to spread them
 _EVEN = 0.2  # the share of the edges that are spaced evenly, whatever the data
 _EMPTY = 0.02  # the weight of an empty cell in choosing features, as a share of the mean count
+# A density ends in a cliff if this share of the data is as near their end as the default margin is
+# wide. Uniform data have a twentieth there, and exponential data a quarter or more.
+_CLIFF = 0.15
+# The margin beyond a cliff is three mean gaps among the ten outermost values. A spline need not dip
+# for so few missing values, and a new one falls beyond it once in about fifteen whole samples.
+_MARGIN_GAPS, _OUTER_GAPS = 3, 10
 
 
 def spline_of(design: Design, key: str) -> Spline | None:
@@ -39,11 +48,53 @@ def spline_of(design: Design, key: str) -> Spline | None:
     return next((space for space in spaces if isinstance(space, Spline)), None)
 
 
-def _domain(design: Design, key: str, x: Array) -> tuple[float, float]:
-    """Return the interval outside which the density of a variable is zero."""
-    if spline := spline_of(design, key):
-        return spline.lower, spline.upper
-    return default_domain(x.min(), x.max())
+def _stated_domain(design: Design, key: str) -> tuple[float, float] | None:
+    """Return the domain of a variable, if the formula gives that or its period."""
+    options = design.schema.formula.options
+    is_stated = any(o.name in ("domain", "period") and o.factor.sources[0] == key for o in options)
+    spline = spline_of(design, key)
+    return (spline.lower, spline.upper) if spline and is_stated else None
+
+
+def _domain(design: Design, rows: Rows, key: str, is_warped: bool) -> tuple[float, float]:
+    """Return the interval outside which the density of a variable is zero.
+
+    A smooth density spills over a cliff into any margin, so that margin is cut short. The ends of a
+    warped variable all count as cliffs, since the warp has stretched any that it had.
+    """
+    if stated := _stated_domain(design, key):
+        return stated
+    x, gaps = rows.columns[key], min(_OUTER_GAPS, len(rows) - 1)
+    ends, outer = np.array([x.min(), x.max()]), np.sort(x)[[gaps, -1 - gaps]]
+    default = np.array(default_domain(*ends))
+    inner = quantiles(x, rows.weights, np.array([_CLIFF, 1 - _CLIFF]))
+    is_cliff = is_warped | (np.abs(inner - ends) < np.abs(default - ends))
+    short = np.clip(ends + (ends - outer) * _MARGIN_GAPS / gaps, *default)
+    lower, upper = np.where(is_cliff, short, default)
+    return lower, upper
+
+
+def _warps(design: Design, rows: Rows, modelled: Sequence[str]) -> dict[str, Warp]:
+    """Return the warp of each number that needs one, and is neither periodic nor in a plain term."""
+    formula, found = design.schema.formula, {}
+    plain = {factor.sources[0] for factor in formula.factors if factor.kind in ("plain", "by")}
+    for key, variable in design.schema.variables.items():
+        spline = spline_of(design, key)
+        if variable.is_factor or (spline and spline.periodic):
+            continue
+        x, weights = rows.columns[key], rows.weights
+        if key not in modelled:  # so its ties have not been spread
+            weights = np.ones(len(x := np.unique(x)))
+        warp = warp_for(x, weights, _stated_domain(design, key) or (x.min(), x.max()))
+        if warp and key not in plain:
+            found[key] = warp
+        elif warp and spline and key in modelled:
+            warn(
+                f"{variable.label} is too skewed for a spline in its own units, to which a plain "
+                f"term ties it, so its density may be far off. Write s({variable.label}) wherever "
+                "it appears."
+            )
+    return found
 
 
 def _edges(x: Array, domain: tuple[float, float], count: int) -> Array:
@@ -69,13 +120,12 @@ def _with_ties_spread(data: Dataset, keys: Sequence[str]) -> Rows:
     rows = replace(rows, weights=rows.weights / copies).take(
         np.repeat(np.arange(len(rows)), copies)
     )
-    formula, columns = design.schema.formula, dict(rows.columns)
-    bounded = {option.factor.sources[0] for option in formula.options if option.name == "domain"}
+    columns = dict(rows.columns)
     for key in sorted(keys):
         x, spline = spread_ties(columns[key], rng), spline_of(design, key)
         if spline and spline.periodic:
             x = x % spline.upper
-        elif spline and key in bounded:  # so reflect at the ends
+        elif spline and _stated_domain(design, key):  # so reflect at the ends
             x = spline.lower + np.abs(x - spline.lower)
             x = np.clip(spline.upper - np.abs(spline.upper - x), spline.lower, spline.upper)
         columns[key] = x
@@ -108,11 +158,14 @@ def crossed(given: Columns, size: int, axes: Columns) -> Columns:
     return take(given, places[0]) | along_axes | {ONES: ones(places.shape[1]), STRATUM: places[0]}
 
 
-def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset, Edges, list[str]]:
-    """Return the cells, the edges of the modelled numbers, and the keys of the modelled factors.
+def cell_data(
+    schema: Schema, rows: Rows, given: Sequence[str]
+) -> tuple[Dataset, Edges, list[str], Warps]:
+    """Return the cells, the modelled numbers' edges, the modelled factors' keys, and any warps.
 
     Each cell is a row of the data set. Its weight is its volume, and its response is its count
-    divided by its volume. ``given`` names the columns that are conditioned on.
+    divided by its volume. The cells are in the warped variables, and the edges in the caller's.
+    ``given`` names the columns that are conditioned on.
     """
     variables = schema.variables
     is_given = {key: variable.columns[0] in given for key, variable in variables.items()}
@@ -124,7 +177,14 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
     ]
     # The model is checked on the rows as given, since spreading would hide a constant or collinear
     # column. Its spaces are then chosen for the spread values, which their domains must hold.
-    rows = _with_ties_spread(Dataset.of(schema, rows), numeric)
+    checked = Dataset.of(schema, rows)
+    rows = _with_ties_spread(checked, numeric)
+    warps = _warps(checked.design, rows, numeric)
+    slopes = [w.log_slope(rows.columns[k]) for k, w in warps.items() if k in numeric]
+    # With volumes in this unit, the log likelihood of the cells is that of the caller's variables.
+    unit = np.exp(-sum(np.average(slope, weights=rows.weights) for slope in slopes))
+    warped = {k: np.clip(w(rows.columns[k]), w.lower, w.upper) for k, w in warps.items()}
+    rows = replace(rows, columns=rows.columns | warped)
     design = identified_terms(expand_terms(schema, summary_of(rows)), given)
 
     dimensions = sum(not variable.is_factor for variable in variables.values())
@@ -135,7 +195,8 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
         design, rows, [key for key in variables if is_given[key]], more * count
     )
     edges = {
-        k: _edges(rows.columns[k], _domain(design, k, rows.columns[k]), count) for k in numeric
+        k: _edges(rows.columns[k], _domain(checked.design, rows, k, k in warps), count)
+        for k in numeric
     }
     axes = {key: (breaks[1:] + breaks[:-1]) / 2 for key, breaks in edges.items()}
     axes |= {key: np.arange(len(variables[key].levels)) for key in factors}
@@ -146,7 +207,7 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
 
     places = [np.searchsorted(breaks[1:-1], rows.columns[key]) for key, breaks in edges.items()]
     cell = np.ravel_multi_index([stratum, *places, *(rows.columns[key] for key in factors)], shape)
-    counts, volumes = np.bincount(cell, rows.weights, prod(shape)), np.ones(shape)
+    counts, volumes = np.bincount(cell, rows.weights, prod(shape)), np.full(shape, unit)
     for axis, breaks in enumerate(edges.values(), 1):
         volumes *= np.diff(breaks).reshape(-1, *[1] * (len(shape) - axis - 1))
     cells = Rows(crossed(points, shape[0], axes), counts / volumes.ravel(), volumes.ravel())
@@ -154,4 +215,7 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
     summary = summary_of(cells)
     weights = summary.sample.weights * summary.sample.y + _EMPTY * counts.mean()
     data = Dataset(design, cells, replace(summary, weights=weights), np.empty((0, 0)))
-    return centred(data, design), tuple(edges.items()), factors
+    for key in edges.keys() & warps.keys():
+        edges[key] = warps[key].inverse(edges[key])
+    stored = tuple((key, *warp) for key, warp in warps.items())
+    return centred(data, design), tuple(edges.items()), factors, stored

@@ -3,7 +3,8 @@
 Rounded data are heaped: many rows share each value, and more share the round ones. The k-th row at
 a value is taken to stand for an interval that reaches half way to the nearest other value with at
 least k rows. Plain rounding is then undone over one step, and the excess at every fifth or tenth
-step over five or ten.
+step over five or ten. A heap at the least or the greatest value is a floor or a ceiling, such as the
+zeros of an amount, and stays within one step of it.
 """
 
 import numpy as np
@@ -37,7 +38,8 @@ def _half_widths(x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         peers = peers[counts[peers] >= heights[members].min()]
         most = _FURTHEST if len(peers) > 1 else _ALONE
         wider = np.minimum(_half_gaps(values[peers]), most * spread)
-        of_value[peers] = np.maximum(of_value[peers], wider)
+        is_inner = (peers > 0) & (peers < len(values) - 1)
+        of_value[peers] = np.maximum(of_value[peers], wider * is_inner)
         reach[members] = of_value[which[members]]
     return reach * (counts[which] > 1), ranks
 

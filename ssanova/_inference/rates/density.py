@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 from ssanova._data.rows import Columns, count, equal_rows, take
 from ssanova._data.schema import ONES, ones
 from ssanova._design.rates.cells import crossed, spline_of
+from ssanova._design.rates.warp import Warp
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions.functionals import linear_values
 from ssanova._likelihoods.families.rates import Intensity
@@ -64,7 +65,12 @@ class FittedDensity:
         }
 
     def _eta(self, columns: Columns) -> Array:
-        return linear_values(self.fitted.estimate, columns, self.fitted.design.everything)
+        """Return the log density of the caller's variables, up to a constant."""
+        stored = cast(Intensity, self.fitted.estimate.family).warps
+        warps = {fields[0]: Warp(*fields[1:]) for fields in stored}
+        warped = columns | {key: warp(columns[key]) for key, warp in warps.items()}
+        eta = linear_values(self.fitted.estimate, warped, self.fitted.design.everything)
+        return eta + sum(warps[key].log_slope(columns[key]) for key in self.edges if key in warps)
 
     def _distinct(self, columns: Columns) -> tuple[Columns, Array]:
         """Return the distinct values of the given variables, and which each point has."""

@@ -59,10 +59,12 @@ class Intensity(Rate):
     ----------
     edges : of the cells along each numeric variable that it is a density of, by key.
     factors : the keys of the others.
+    warps : the key of each variable that the terms see warped, and the fields of its `Warp`.
     """
 
     edges: tuple[tuple[str, Array], ...] = ()
     factors: tuple[str, ...] = ()
+    warps: tuple[tuple[str, float, float, Array, Array], ...] = ()
 
     name = "density"
 
