@@ -90,9 +90,9 @@ class Density:
         remedy = f"Drop some of {listing(numeric)}, or cut them into factors."
         _limits.require(len(numeric), _limits.DIMENSIONS, "Numeric variables of a density", remedy)
 
-        cells, edges, factors = cell_data(schema, table.rows, names)
+        cells, edges, factors, warps = cell_data(schema, table.rows, names)
         self._observed = Observed(cells, learned, table)
-        self._likelihood = Partial.of(Intensity(Link("log"), edges, tuple(factors)), cells)
+        self._likelihood = Partial.of(Intensity(Link("log"), edges, tuple(factors), warps), cells)
         label = ", ".join(name for name in schema.columns() if name not in names)
         label += f" | {', '.join(names)}" * bool(names)
         self._facts = Facts(label, None, table.absent, table.weightless, cases=len(table.rows))
