@@ -75,7 +75,7 @@ def _domain(design: Design, rows: Rows, key: str, is_warped: bool) -> tuple[floa
 
 
 def _warps(design: Design, rows: Rows, modelled: Sequence[str]) -> dict[str, Warp]:
-    """Return the warp of each number that needs one, and is neither periodic nor in a plain term."""
+    """Return the warp of each number that needs one, unless it is periodic or in a plain term."""
     formula, found = design.schema.formula, {}
     plain = {factor.sources[0] for factor in formula.factors if factor.kind in ("plain", "by")}
     for key, variable in design.schema.variables.items():
@@ -92,7 +92,7 @@ def _warps(design: Design, rows: Rows, modelled: Sequence[str]) -> dict[str, War
             warn(
                 f"{variable.label} is too skewed for a spline in its own units, to which a plain "
                 f"term ties it, so its density may be far off. Write s({variable.label}) wherever "
-                "it appears."
+                f"it appears, as in s({variable.label}) * z."
             )
     return found
 

@@ -3,8 +3,8 @@
 Rounded data are heaped: many rows share each value, and more share the round ones. The k-th row at
 a value is taken to stand for an interval that reaches half way to the nearest other value with at
 least k rows. Plain rounding is then undone over one step, and the excess at every fifth or tenth
-step over five or ten. A heap at the least or the greatest value is a floor or a ceiling, such as the
-zeros of an amount, and stays within one step of it.
+step over five or ten. A heap at the least or the greatest value is a floor or a ceiling, such as
+the zeros of an amount, and stays within one step of it.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Warp a variable whose values crowd into a small part of their range, for a density of it.
 
-A spline has one smoothness across its domain, so it cannot follow both the bulk of a skewed variable
-and its tail. The density is then fitted to a sum of terms asinh((x - centre) / width), as in
+A spline has one smoothness across its domain, so it cannot follow both the bulk and the tail of a
+skewed variable. The density is then fitted to a sum of terms asinh((x - centre) / width), as in
 Johnson's (1949) system. Each is linear about its centre and logarithmic far from it.
 """
 
@@ -39,7 +39,7 @@ class Warp(NamedTuple):
         return self.lower + self._gain * (self._sum(x) - self._sum(np.array([self.lower])))
 
     def log_slope(self, x: Array) -> Array:
-        """Return the logarithm of the derivative, which turns a density of the warp into one of x."""
+        """Return the log of the derivative, which turns a density of the warp into one of x."""
         slopes = 1 / np.hypot(x[:, None] - self.centres, self.widths)
         return np.log(self._gain * slopes.sum(axis=1))
 
@@ -54,7 +54,7 @@ class Warp(NamedTuple):
 
 
 def quantiles(x: Array, weights: Array, shares: Array) -> Array:
-    """Return weighted quantiles, of which that at 0 is the least value and that at 1 the greatest."""
+    """Return weighted quantiles, which run from the least value at 0 to the greatest at 1."""
     order = np.argsort(x)
     middles = np.cumsum(weights[order]) - weights[order] / 2
     return np.interp(middles[0] + shares * np.ptp(middles), middles, x[order])
