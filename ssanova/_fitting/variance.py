@@ -3,24 +3,27 @@
 The mean and g are orthogonal, so they are fitted in turns. The mean has the weights exp(-g). The
 score of the restricted likelihood in g is that of a gamma model with the scale 2, for the squared
 residuals over 1 - A_jj, with the weights 1 - A_jj (Smyth and Verbyla, 1999). Where the turns
-settle, both scores are zero. A row that the mean interpolates says nothing of the variance.
+settle, both scores are zero. That likelihood lets a variance fall to zero where responses are tied,
+or where it rests on one row, so `_Squares` holds it up in those two places.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ssanova._data.rows import Rows
+from ssanova._design.collinearity import whole_triangle
 from ssanova._design.dataset import Dataset
+from ssanova._design.design import Design
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
-from ssanova._linalg import Array
+from ssanova._linalg import Array, solve_lower
 from ssanova._messages import SSANOVAError
 from ssanova._objectives.mode import loss_tolerance
 from ssanova._optimize.search import Search
@@ -30,6 +33,11 @@ _EXPLORING_TURNS = 2  # after which each search starts from where the last one e
 _SETTLED = 0.01  # a move of g, as a deviance for each degree of freedom: a tenth of its error
 _LEAST_SHARE = 1e-6  # of 1 - A_jj
 _LEAST_SQUARE = 1e-10  # over the variance of a fit without g, since the gamma has no room for zero
+# Tied responses stand for an interval that reaches other responses, a quarter as many as they are.
+# That is one step for rounded data. Its variance counts for at most a tenth of the pooled one,
+# since a level that is constant may lie far from all the others.
+_REACHED, _MOST_ROUNDING = 0.25, 0.1
+_ALONE = 0.9  # the leverage in the variance's unpenalised terms of a row that sets its own variance
 _NO_RESIDUALS = (
     "The residuals are too few, or too many orders of magnitude apart, to fit variance=. If the "
     "mean nearly interpolates the data, use method='reml' or fewer terms."
@@ -53,11 +61,55 @@ class Weighting:
         return replace(rows, weights=rows.weights * np.exp(self.power * excess))
 
 
-def _squares(rows: Rows, mean: Estimate, weighting: Weighting | None, least: float) -> Rows:
-    """Return the rows of the gamma model."""
-    left = np.maximum(1 - mean.leverage(weighting(rows) if weighting else rows), _LEAST_SHARE)
-    squares = rows.weights * (rows.y - linear_predictor(mean.posterior, rows)) ** 2
-    return Rows(rows.columns, np.maximum(squares / left, least), left)
+def _rounding(y: Array, repeats: Array) -> tuple[Array, Array]:
+    """Return the distinct responses, and for any that are tied the variance of their interval."""
+    values, which = np.unique(y, return_inverse=True)
+    ends = np.append(0, np.cumsum(counts := np.bincount(which, repeats)))
+    padded = np.concatenate([[-np.inf], values, [np.inf]])
+    below = padded[np.searchsorted(ends, ends[:-1] - _REACHED * counts, side="right")]
+    above = padded[np.searchsorted(ends, ends[1:] + _REACHED * counts)]
+    return values, np.where(counts > 1, np.minimum(values - below, above - values) ** 2 / 12, 0)
+
+
+def _unweighted(rows: Rows) -> Rows:
+    return replace(rows, weights=np.ones(len(rows)))
+
+
+@dataclass(frozen=True)
+class _Squares:
+    """Makes the rows of the gamma model.
+
+    Attributes
+    ----------
+    pooled : the variance of a fit without g.
+    values, rounding : those of `_rounding`.
+    design, triangle : the variance's design, and the R with R'R = S'S for it.
+    """
+
+    pooled: float
+    values: Array
+    rounding: Array
+    design: Design
+    triangle: Array
+
+    @classmethod
+    def of(cls, data: Dataset, pooled: float) -> Self:
+        design, summary = data.design, data.summary
+        triangle = whole_triangle(design, data.source.map(_unweighted))
+        return cls(pooled, *_rounding(summary.sample.y, summary.counts), design, triangle)
+
+    def __call__(self, rows: Rows, mean: Estimate, weighting: Weighting | None) -> Rows:
+        left = np.maximum(1 - mean.leverage(weighting(rows) if weighting else rows), 0)
+        squares = rows.weights * (rows.y - linear_predictor(mean.posterior, rows)) ** 2
+        # A row that sets its own variance gets one more degree of freedom, at the pooled variance.
+        # One that the mean interpolates gets a trace of one, which counts only if no row says more.
+        S = solve_lower(self.triangle.T, self.design.null(rows.columns).T)
+        prior = np.where((S**2).sum(axis=0) > _ALONE, 1, _LEAST_SHARE * (left < _LEAST_SHARE))
+        place = np.searchsorted(self.values[:-1], rows.y)
+        rounding = np.where(self.values[place] == rows.y, self.rounding[place], 0) * rows.weights
+        least = np.clip(rounding, _LEAST_SQUARE * self.pooled, _MOST_ROUNDING * self.pooled)
+        y = np.maximum((squares + prior * self.pooled) / (left + prior), least)
+        return Rows(rows.columns, y, left + prior)
 
 
 class Fitted(NamedTuple):
@@ -92,9 +144,9 @@ def fit_with_variance(
     gamma, summary = _settings_of_variance(of_variance, settings), data.summary
     of_variance = replace(of_variance, source=data.source)
     mean, variance, weighting = Estimator(data, settings).estimate(), None, None
-    least, g = _LEAST_SQUARE * mean.scale, np.log(mean.scale)
+    squares_of, g = _Squares.of(of_variance, mean.scale), np.log(mean.scale)
     for turn in range(1, _TURNS):
-        latest = of_variance.map(partial(_squares, mean=mean, weighting=weighting, least=least))
+        latest = of_variance.map(partial(squares_of, mean=mean, weighting=weighting))
         estimator = _estimator(latest, gamma, variance, turn - 1)
         try:
             variance, squares = estimator.estimate(), latest
