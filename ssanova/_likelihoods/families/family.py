@@ -202,6 +202,15 @@ class Family(ABC):
         """Return half the second derivative of the deviance in η, with its sign."""
         return self.expansion(y, eta, weights, observed=True)[1]
 
+    def mass(self, y: Array, mean: Array, precision: Array) -> Array:
+        """Return P(Y = y), from the smaller of the `tails`, so that far out it keeps its digits."""
+        if not self.is_discrete:
+            return np.zeros(len(y))
+        is_low = y < mean
+        inner = self.tails(y + np.where(is_low, 1, -1) / precision, mean, precision)
+        below, above = self.tails(y, mean, precision)
+        return np.where(is_low, inner[0] - below, inner[1] - above)
+
     def pearson_weights(self, mean: Array, weights: Array) -> Array:
         """Return the inverse of each response's variance at unit scale."""
         return weights / self.variance(mean)
