@@ -79,10 +79,11 @@ def quantile_residual(estimate: Estimate, rows: Rows) -> Array:
     simulated the data.
     """
     rows, family = independent(estimate, rows), estimate.family
-    below, above = family.tails(rows.y, mean(estimate, rows), rows.weights / estimate.scale)
+    observed = rows.y, mean(estimate, rows), rows.weights / estimate.scale
+    below, above = family.tails(*observed)
     if family.reaches_range or family.is_rate:
         place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
-        mass = np.maximum(1 - below - above, 0)
+        mass = family.mass(*observed)
         below, above = below + place * mass, above + (1 - place) * mass
     nearer = special.ndtri(np.maximum(np.minimum(below, above), _LEAST_TAIL))
     return np.where(below < above, nearer, -nearer)

@@ -117,6 +117,10 @@ class Ordinal(Family):
         below, above = self._around(y, self.link.of(mean))
         return expit(below), expit(-above)
 
+    def mass(self, y: Array, mean: Array, precision: Array) -> Array:
+        below, above = self._around(y, self.link.of(mean))
+        return expit(above) * expit(-below) * -np.expm1(below - above)
+
     def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
         places = np.searchsorted(self._edges[1:-1], self.link.of(mean) + logit(p))
         return np.array(self.scores)[places]

@@ -27,6 +27,10 @@ class Rate(Poisson):
         """Return a time's two tails, given whether it is an event's and its cumulative hazard."""
         return -np.expm1(-mean), y * np.exp(-mean)
 
+    def mass(self, y: Array, mean: Array, precision: Array) -> Array:
+        """Return the chance of all the times that a censored one stands for."""
+        return (1 - y) * np.exp(-mean)
+
 
 @dataclass(frozen=True)
 class Cox(Rate):

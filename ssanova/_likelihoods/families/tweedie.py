@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, gammainc, logit
+from scipy.special import expit, gammainc, gammaincc, logit
 
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.families.exponential import ExponentialFamily
@@ -24,11 +24,17 @@ _VARIATION_LIMITS = (1e-12, 1e12)  # far beyond any data
 _FIRST_VARIATION = 0.01  # too small, so that the first fit estimates a scale of its own
 _REACH = 7.0  # of a sum on each side, in standard deviations of its terms
 _STRIDE = 0.7  # at most, in those standard deviations; the trapezoid rule then errs by 1e-17
+_UNDERFLOW = 28.0  # a count whose root is so far above that of λ has no chance in double precision
 _GRID_STEP = 0.02  # in log λ and over 1 + α, at which a cubic interpolates a sum to 1e-9
 
 
-def _counts(rate: Array, width: Array, finest: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield counts j ≥ 1 around λ, with j log(j / λ) - j + λ and how many each stands for.
+def _distance(j: Array, rate: Array) -> Array:
+    """Return j log(j / λ) - j + λ, which is half the Poisson deviance."""
+    return j * np.log1p((j - rate) / rate) - (j - rate)
+
+
+def _counts(rate: Array, width: Array, finest: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield counts j ≥ 1 around λ, with how many each stands for.
 
     The terms have the standard deviation ``width`` in j, and no detail below the ``finest``.
     """
@@ -36,17 +42,16 @@ def _counts(rate: Array, width: Array, finest: Array) -> Iterator[tuple[Array, A
     first = np.maximum(np.round(rate - _REACH * width), 1)
     steps = (rate + _REACH * (width + 1) - first) / stride  # the upper tail is the longer
     for step in range(int(steps.max(initial=0)) + 2):
-        j = first + step * stride
-        yield j, j * np.log1p((j - rate) / rate) - (j - rate), stride
+        yield first + step * stride, stride
 
 
 def _log_series(log_rate: Array, shape: float) -> Array:
     """Return the logarithm of y times the density at μ = y."""
     rate, total = np.exp(log_rate), np.full(len(log_rate), -np.inf)
     width = np.sqrt(rate / (1 + shape))
-    for j, distance, stride in _counts(rate, width, width):
+    for j, stride in _counts(rate, width, width):
         remainders = stirling_remainder(j) + stirling_remainder(shape * j)
-        total = np.logaddexp(total, np.log(stride) - (1 + shape) * distance - remainders)
+        total = np.logaddexp(total, np.log(stride) - (1 + shape) * _distance(j, rate) - remainders)
     return total + np.log(np.sqrt(shape) / (2 * np.pi))
 
 
@@ -119,13 +124,23 @@ class Tweedie(ExponentialFamily):
         return -2 * self.saturated(y, weights, scale)
 
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
-        rate, shape = self._rate(mean, precision), self._shape
-        x, positive_below = shape * rate * y / mean, np.zeros(len(y))
-        for j, distance, stride in _counts(rate, np.sqrt(rate), np.sqrt(rate / (1 + shape))):
-            chance = stride * np.exp(-distance - stirling_remainder(j)) / np.sqrt(2 * np.pi * j)
-            positive_below += chance * gammainc(shape * j, x)
-        above = np.maximum(-np.expm1(-rate) - positive_below, 0)
-        return np.where(y > 0, np.exp(-rate) + positive_below, 0.0), above
+        """Sum the tail on the far side from the mean, about the likeliest count given y."""
+        rate, shape, is_low = self._rate(mean, precision), self._shape, y < mean
+        x, far = shape * rate * y / mean, np.zeros(len(y))
+        centre = rate * (y / mean) ** (2 - self.power)
+        centre = np.clip(centre, 1, (np.sqrt(rate) + _UNDERFLOW) ** 2)
+        for j, stride in _counts(centre, np.sqrt(centre), np.sqrt(centre / (1 + shape))):
+            log_chance = -_distance(j, rate) - stirling_remainder(j)
+            tail = np.empty(len(y))
+            tail[is_low] = gammainc(shape * j[is_low], x[is_low])
+            tail[~is_low] = gammaincc(shape * j[~is_low], x[~is_low])
+            far += stride * np.exp(log_chance) / np.sqrt(2 * np.pi * j) * tail
+        near = np.maximum(-np.expm1(-rate) - far, 0)
+        below, above = np.where(is_low, [far, near], [near, far])
+        return np.where(y > 0, np.exp(-rate) + below, 0.0), above
+
+    def mass(self, y: Array, mean: Array, precision: Array) -> Array:
+        return np.exp(-self._rate(mean, precision)) * (y == 0)
 
     def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
         rate, found = self._rate(mean, precision), np.zeros(len(mean))
@@ -163,9 +178,10 @@ class Tweedie(ExponentialFamily):
 
     @property
     def limit_reached(self) -> str:
-        for limit, end, name in zip(_POWER_LIMITS, (1, 2), ("quasipoisson", "gamma"), strict=True):
+        fits = ("the mean is that of the quasipoisson fit", "this is the gamma fit")
+        for limit, end, fit in zip(_POWER_LIMITS, (1, 2), fits, strict=True):
             if self.estimates_power and abs(self.power - limit) < 1e-6:
-                return f"The power is at its limit next to {end}, so this is the {name} fit."
+                return f"The power is at its limit next to {end}, so {fit}."
         return ""
 
     def at(self, values: Array) -> Self:
