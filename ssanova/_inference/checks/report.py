@@ -8,6 +8,7 @@ import pandas as pd
 from ssanova._inference.checks import distribution, flexibility
 from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
 from ssanova._inference.checks.check import Check, sampled_rows
+from ssanova._inference.checks.stuck_scale import stuck_scale
 from ssanova._inference.checks.support import impossible_responses
 from ssanova._inference.checks.weights import imprecise_weights
 from ssanova._inference.checks.windows import fitted_windows
@@ -19,7 +20,7 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
     """Return a row for each check that applies to the model."""
     rows, windows = sampled_rows(fitted), fitted_windows(fitted)
     checks = {
-        "overdispersion": distribution.overdispersion(fitted),
+        "overdispersion": stuck_scale(fitted) or distribution.overdispersion(fitted),
         "autocorrelation": autocorrelation(fitted, windows),
         "imprecise weights": imprecise_weights(fitted),
         "changing variance": distribution.changing_variance(fitted, rows),
@@ -48,7 +49,7 @@ def _serious_findings(fitted: FittedModel) -> list[str]:
 
 
 def _quick_checks_of_responses(fitted: FittedModel) -> list[Check | None]:
-    checks = [flexibility.near_interpolation(fitted)]
+    checks = [flexibility.near_interpolation(fitted), stuck_scale(fitted)]
     if fitted.estimate.family.is_discrete:
         checks.append(distribution.overdispersion(fitted))
     if fitted.is_correlated:
