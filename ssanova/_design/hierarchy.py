@@ -1,20 +1,57 @@
 """Warn of terms that lack their lower-order terms, and refuse a term that is written twice."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ssanova._data.rows import STRATUM, Columns
 from ssanova._data.schema import Schema, keys_of
 from ssanova._data.summary import DataSummary
+from ssanova._design.design import Design
 from ssanova._design.marginals import marginal_of
 from ssanova._formula.names import to_text
 from ssanova._formula.parser import options_left_to_products
 from ssanova._formula.terms import Factor, Term
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, warn
 
+_Spanned = Callable[[Sequence[str]], bool]
+_ROUNDING = 1e-8  # of a column's length, which is all that is left of one that others span
 
-def _check_interactions(schema: Schema) -> None:
+
+def _is_spanned(design: Design, summary: DataSummary, sources: Sequence[str]) -> bool:
+    """Whether the observations cannot tell the effect of one of these variables from the model's.
+
+    Advice to add that effect would then be refused. So it is for a variable that another term or
+    the strata already hold, or that an operator averages alike in every observation.
+    """
+
+    def columns(points: Columns) -> Array:
+        effects = []
+        for key in sources:
+            x = points[key].reshape(len(points[key]), -1)[:, -1]
+            # The sine gives the levels of a factor values that follow no pattern.
+            is_factor = design.schema.variables[key].is_factor
+            effects.append(np.sin(x + 1.0) if is_factor else x - x.mean() * has_constant)
+        return np.column_stack([*effects, design.null(points)])
+
+    rows = summary.sample
+    has_constant = design.schema.formula.intercept
+    X = rows.observe(columns)
+    lengths = np.linalg.norm(columns(rows.columns), axis=0) + np.linalg.norm(X, axis=0)
+    X = X / np.maximum(lengths, 1e-300)
+    if STRATUM in rows.columns:
+        X = X - pd.DataFrame(X).groupby(rows.columns[STRATUM]).transform("mean").to_numpy()
+    effects, S = np.hsplit(X, [len(sources)])
+    left = effects - S @ np.linalg.lstsq(S, effects, rcond=None)[0]
+    return bool(np.linalg.norm(left, axis=0).min() < _ROUNDING)
+
+
+def _check_interactions(schema: Schema, is_spanned: _Spanned) -> None:
     """Refuse one space under two spellings, and warn of interactions without main effects."""
     terms, seen = schema.formula.terms, dict[Any, Term]()
     mains = {term.factors[0].key[1] for term in terms if len(term.factors) == 1}
@@ -27,19 +64,29 @@ def _check_interactions(schema: Schema) -> None:
         ]
         if (twin := seen.setdefault(Term(tuple(factors)).key, term)) is not term:
             raise SSANOVAError(f"{twin.label} and {term.label} are the same term. Keep one.")
-        lacking = [factor.label for factor in factors if factor.key[1] not in mains]
-        if len(factors) > 1 and lacking and not Term(tuple(factors)).kinds & {"re", "plain", "by"}:
-            joint = ""
-            if term.kinds == {"s"} and not any(schema.variables[s].is_factor for s in term.sources):
-                joint = f", or {Factor('tp', term.sources).label} for one isotropic surface"
-            warn(
-                f"{term.label} is a pure interaction, and the model lacks the main effects "
-                f"{' and '.join(lacking)}. Write {' * '.join(f.label for f in term.factors)} for "
-                f"the interaction with its main effects{joint}."
-            )
+        if len(factors) == 1 or Term(tuple(factors)).kinds & {"re", "plain", "by"}:
+            continue
+        lacking = [f for f in factors if f.key[1] not in mains and not is_spanned(f.sources)]
+        if not lacking:
+            continue
+        smooths = {t.factors[0].key for t in terms if len(t.factors) == 1}
+        remedy = f"Add {' + '.join(factor.label for factor in lacking)}"
+        if all(
+            f in lacking or {f.key, g.key} & smooths
+            for f, g in zip(factors, term.factors, strict=True)
+        ):
+            product = " * ".join(factor.label for factor in term.factors)
+            remedy = f"Write {product} for the interaction with its main effects"
+        is_numeric = not any(schema.variables[source].is_factor for source in term.sources)
+        if lacking == factors and term.kinds == {"s"} and is_numeric:
+            remedy += f", or {Factor('tp', term.sources).label} for one isotropic surface"
+        warn(
+            f"{term.label} is a pure interaction, and the model lacks the main effects "
+            f"{' and '.join(factor.label for factor in lacking)}. {remedy}."
+        )
 
 
-def _check_varying_coefficients(schema: Schema) -> None:
+def _check_varying_coefficients(schema: Schema, is_spanned: _Spanned) -> None:
     """Warn of ``s(x):z`` without ``z``: a smooth averages zero, so z's mean slope is left out."""
     terms = [term for term in schema.formula.terms if "offset" not in term.kinds]
     reads = {
@@ -52,6 +99,8 @@ def _check_varying_coefficients(schema: Schema) -> None:
         needed = set(schema.columns(factor.sources[0] for factor in numbers))
         smooths = set(term.factors) - set(plain)
         if numbers and not any(needed <= reads[t] and smooths.isdisjoint(t.factors) for t in terms):
+            if len(numbers) == 1 and is_spanned(numbers[0].sources):
+                continue
             z = Term(tuple(numbers)).label
             warn(
                 f"{term.label} lets the coefficient of {z} vary about zero, and the model lacks "
@@ -84,7 +133,7 @@ def _check_options(schema: Schema, summary: DataSummary) -> None:
         )
 
 
-def _check_means_of_levels(schema: Schema) -> None:
+def _check_means_of_levels(schema: Schema, is_spanned: _Spanned) -> None:
     """Warn of ``s(x, by=g)`` without ``g``: each curve averages zero."""
     terms = schema.formula.terms
     read = [[key for factor in term.factors for key in keys_of(factor)] for term in terms]
@@ -93,16 +142,18 @@ def _check_means_of_levels(schema: Schema) -> None:
     ]
     for term in terms:
         for by in (factor for factor in term.factors if factor.kind == "by"):
-            if not any({*schema.columns(by.sources)} <= columns for columns in levels):
+            has_means = any({*schema.columns(by.sources)} <= columns for columns in levels)
+            if not (has_means or is_spanned(by.sources)):
                 warn(
                     f"The curves of {term.label} each average zero, and the model lacks the means "
                     f"of the levels. Write {by.label} + {term.label}."
                 )
 
 
-def check_terms(schema: Schema, summary: DataSummary) -> None:
+def check_terms(design: Design, summary: DataSummary) -> None:
     """Run the checks of the terms that need to know which variables are factors."""
-    _check_interactions(schema)
-    _check_varying_coefficients(schema)
-    _check_means_of_levels(schema)
+    schema, is_spanned = design.schema, partial(_is_spanned, design, summary)
+    _check_interactions(schema, is_spanned)
+    _check_varying_coefficients(schema, is_spanned)
+    _check_means_of_levels(schema, is_spanned)
     _check_options(schema, summary)
