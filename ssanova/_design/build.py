@@ -264,7 +264,7 @@ def expand_terms(schema: Schema, summary: DataSummary) -> Design:
 def build_design(schema: Schema, summary: DataSummary) -> Design:
     """Return the design, after warning of doubtful terms and checking that the rows suffice."""
     design = expand_terms(schema, summary)
-    check_terms(design.schema, summary)
+    check_terms(design, summary)
     if summary.n < len(design.column_names):
         raise SSANOVAError(
             f"There are too few usable rows, {summary.n}, for {len(design.column_names)} "
