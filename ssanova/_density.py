@@ -42,7 +42,8 @@ class Density:
     formula : str
         Such as ``"~ s(x) * s(y)"``, in up to three numeric columns and any factors. A model
         without the interaction makes x and y independent. The density is zero outside each
-        variable's ``domain``, which by default is its range and 5% more at each end.
+        variable's ``domain``, which by default is its range and up to 5% more at each end, on a
+        warped scale if the variable is very skewed.
     data : DataFrame
         From pandas or polars; or an Arrow table, or a dict of arrays.
     given : str or sequence of str, optional

@@ -42,6 +42,10 @@ def _check_model(fitted: FittedModel) -> None:
     if isinstance(family, Intensity):
         require({*dict(family.edges), *family.factors} <= {*variables}, "the cells")
         require(all(_are_edges(edges) for _, edges in family.edges), "the cells")
+        for key, lower, upper, centres, widths in family.warps:
+            is_increasing = lower < upper and len(widths) > 0 and (widths > 0).all()
+            is_paired = centres.shape == widths.shape == (len(widths),)
+            require(key in variables and is_increasing and is_paired, "the warps")
     if isinstance(family, Hazard):
         require(_are_edges(family.edges), "the intervals")
     _ = coefficients.params(fitted), fitted.edf, fitted.smoothing, fitted.history, fitted.score
