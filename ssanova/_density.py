@@ -42,7 +42,8 @@ class Density:
     formula : str
         Such as ``"~ s(x) * s(y)"``, in up to three numeric columns and any factors. A model
         without the interaction makes x and y independent. The density is zero outside each
-        variable's ``domain``, which by default is its range and 5% more at each end.
+        variable's ``domain``, which by default is its range and up to 5% more at each end, on a
+        warped scale if the variable is very skewed.
     data : DataFrame
         From pandas or polars; or an Arrow table, or a dict of arrays.
     given : str or sequence of str, optional
@@ -96,9 +97,9 @@ class Density:
         remedy = f"Drop some of {listing(numeric)}, or cut them into factors."
         _limits.require(len(numeric), _limits.DIMENSIONS, "Numeric variables of a density", remedy)
 
-        cells, edges, factors = cell_data(schema, table.rows, names)
+        cells, edges, factors, warps = cell_data(schema, table.rows, names)
         self._observed = Observed(cells, learned, table)
-        self._likelihood = Partial.of(Intensity(Link("log"), edges, tuple(factors)), cells)
+        self._likelihood = Partial.of(Intensity(Link("log"), edges, tuple(factors), warps), cells)
         label = ", ".join(name for name in schema.columns() if name not in names)
         label += f" | {', '.join(names)}" * bool(names)
         self._facts = Facts(

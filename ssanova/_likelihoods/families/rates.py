@@ -28,6 +28,10 @@ class Rate(Poisson):
         """Return a time's two tails, given whether it is an event's and its cumulative hazard."""
         return -np.expm1(-mean), y * np.exp(-mean)
 
+    def mass(self, y: Array, mean: Array, precision: Array) -> Array:
+        """Return the chance of all the times that a censored one stands for."""
+        return (1 - y) * np.exp(-mean)
+
 
 @dataclass(frozen=True)
 class Cox(Rate):
@@ -60,10 +64,12 @@ class Intensity(Rate):
     ----------
     edges : of the cells along each numeric variable that it is a density of, by key.
     factors : the keys of the others.
+    warps : the key of each variable that the terms see warped, and the fields of its `Warp`.
     """
 
     edges: tuple[tuple[str, Array], ...] = ()
     factors: tuple[str, ...] = ()
+    warps: tuple[tuple[str, float, float, Array, Array], ...] = ()
 
     name = "density"
 
