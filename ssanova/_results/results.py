@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -546,7 +547,7 @@ class SSANOVAResults:
 
     # Tests and diagnostics
 
-    def anova(self) -> pd.DataFrame:
+    def anova(self, levels: bool = False) -> pd.DataFrame:
         """Test that the `effect` of each term is zero, with all the other terms in the model.
 
         Returns
@@ -566,7 +567,7 @@ class SSANOVAResults:
         >>> tests = result.anova()
         >>> significant = tests[tests.pvalue < 0.05]
         """
-        return self._fitted.with_variance(lambda fitted: fitted.tests)
+        return self._fitted.with_variance(attrgetter("tests_by_level" if levels else "tests"))
 
     def check(self) -> pd.DataFrame:
         """Check the model's assumptions against its residuals.

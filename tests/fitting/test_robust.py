@@ -1,6 +1,7 @@
 """Sampling weights and robust errors, against R, dense formulas and invariances."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,7 @@ def test_parametric_fits_have_the_errors_of_r(case):
     sampling = "w" if case["sampled"] else None
     model = SSANOVA(case["formula"], R_DATA, family=case["family"], sampling_weights=sampling)
     asked = {"cov_type": "cluster", "groups": "g"} if case["clustered"] else {"cov_type": "robust"}
-    result = model.fit(tol=1e-10, **asked)
+    result = model.fit("ml", tol=1e-10, **asked)
     units = R_DATA.g.nunique() if case["clustered"] else len(R_DATA)
     factor = np.sqrt(units / (units - 1)) if case["family"] == "cox" else 1
     names = ["Intercept", "x", "arm[T.b]", "arm[T.c]"][-len(case["params"]) :]
@@ -78,8 +79,9 @@ def test_sampling_weights_have_no_unit_and_rows_no_order(family):
     assert first.converged and first.anova().pvalue["s(x)"] < 0.01 and first.edf["s(z)"] < 4
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*RESPONSES, "hazard"])
 def test_whole_sampling_weights_estimate_what_repeated_rows_do(family):
+    """A Cox model's repeated events are ties, which Efron's rule treats otherwise."""
     response, data = survey(family, n=150)
     data["w"] = 1 + data.index % 4
     formula, options = f"{response} ~ x + arm", {"method": "ml", "tol": 1e-9}
@@ -88,8 +90,7 @@ def test_whole_sampling_weights_estimate_what_repeated_rows_do(family):
     repeated = repeated.assign(
         x=repeated.x + 1e-9 * np.arange(len(repeated))
     )  # so as to be no copies
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(SSANOVAWarning)
+    with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
         expected = SSANOVA(formula, repeated, family=family).fit(**options)
     assert_allclose(weighted.params, expected.params, atol=0.02 * weighted.bse.min())
     assert_allclose(
@@ -260,7 +261,7 @@ def test_bad_arguments_are_refused(model, fit, message):
 @pytest.mark.parametrize("is_whole", [False, True])
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "ordinal", "cox", "hazard"])
 def test_survey_weights_given_as_weights_are_named_and_the_advice_helps(family, is_whole):
-    response, data = survey(family, n=200, clusters=200)
+    response, data = survey(family, n=800, clusters=800)
     data["w"], formula = np.ceil(data.w) if is_whole else data.w, f"{response} ~ x + arm"
     with pytest.warns(SSANOVAWarning) as caught:
         SSANOVA(formula, data, family=family, weights="w").fit()

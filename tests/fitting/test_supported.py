@@ -52,4 +52,6 @@ def test_an_unsupported_pair_is_refused_by_name(first, second):
     (model, fit, one), (more_model, more_fit, other) = USES[first], USES[second]
     with pytest.raises(SSANOVAError, match=f"{one}.* does not support .*{other}"):
         given = {"formula": "y ~ s(t)", "data": DATA} | model | more_model
+        if (first, second) == ("robust", "operator"):  # which is refused only when it is fitted
+            given |= {"formula": "~ s(t)", "response": DATA.y}
         SSANOVA(given.pop("formula") + given.pop("terms", ""), **given).fit(**more_fit | fit)

@@ -16,7 +16,7 @@ from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.ray import grid_minimum
 
 _PRECISION = 0.1  # of the grid in log θ_i, after which a parabola has it to a hundredth
-_SETTLED = 0.02  # a change in each edf, as a share of one more than it
+_SETTLED = 0.005  # a change in each edf, as a share of one more than it
 _FREE_TURNS = 5  # after which a scale may only rise, so that no θ_i swings between two minima
 
 

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
 from ssanova._design.observed import Observed
 from ssanova._design.rates.intervals import at_times
+from ssanova._design.rates.warp import Warp
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
 from ssanova._likelihoods.families.rates import Hazard, Intensity
@@ -189,6 +190,8 @@ def _of_density(
 ) -> EntriesOf:
     """A row is set against the cells at the nearest given values. It adds no curvature to them."""
     cells, features = profile.rows, posterior.features
+    warped = {key: Warp(*fields)(rows.columns[key]) for key, *fields in family.warps}
+    rows = replace(rows, columns=rows.columns | warped)
     modelled, strata = {*dict(family.edges), *family.factors}, cells.columns[STRATUM]
     keys = [key for key in posterior.design.schema.variables if key not in modelled]
     given = take({key: cells.columns[key] for key in keys}, np.unique(strata, return_index=True)[1])

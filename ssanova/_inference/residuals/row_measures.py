@@ -41,7 +41,7 @@ def independent(estimate: Estimate, rows: Rows) -> Rows:
 
 def pearson_residual(estimate: Estimate, rows: Rows) -> Array:
     """Return (y - μ) √(w / V(μ)), where V is the family's variance function."""
-    weights = estimate.family.pearson_weights(mean(estimate, rows), rows.weights)
+    weights = estimate.family.pearson_weights(mean(estimate, rows), rows.unsampled.weights)
     return residual(estimate, rows) * np.sqrt(weights)
 
 
@@ -49,7 +49,7 @@ def deviance_residual(estimate: Estimate, rows: Rows) -> Array:
     """Return the square root of each row's weighted deviance, with the sign of y - μ."""
     family = estimate.family
     deviance = family.own_scale * family.deviance_at(
-        rows.y, family.link.clipped(rows.eta), rows.weights
+        rows.y, family.link.clipped(rows.eta), rows.unsampled.weights
     )
     return np.sign(residual(estimate, rows)) * np.sqrt(np.maximum(deviance, 0))
 
@@ -79,7 +79,7 @@ def quantile_residual(estimate: Estimate, rows: Rows) -> Array:
     simulated the data.
     """
     rows, family = independent(estimate, rows), estimate.family
-    observed = rows.y, mean(estimate, rows), rows.weights / estimate.scale
+    observed = rows.y, mean(estimate, rows), rows.unsampled.weights / estimate.scale
     below, above = family.tails(*observed)
     if family.reaches_range or family.is_rate:
         place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
