@@ -160,7 +160,7 @@ class Plan:
         scale = fit.attempt.known_scale or fit.best.solution.rss / model.problem.n
         if (theta := self._smoothing.revised(meat, model.problem, free, scale)) is None:
             return None
-        if len(self._smoothing.scales) >= self._search.maxiter:
+        if self._smoothing.turns >= self._search.maxiter:
             _mark_stalled(fit)
             return None
         return fit.then("the units' scores ask for another θ", search=self._holding(theta))

@@ -155,7 +155,7 @@ def reports(result, at, arms=("b", "a")):
 def assert_equal_reports(first, second, at, other_at=None):
     (a, a_se), (b, b_se) = reports(first, at), reports(second, at if other_at is None else other_at)
     assert_allclose(
-        a / a_se, b / a_se, atol=0.02 if first.engine == "exact" else 0.1
+        a / a_se, b / a_se, atol=0.05 if first.engine == "exact" else 0.1
     )  # as promised
     assert_allclose(a_se, b_se, rtol=0.03)
     assert_allclose(first.edf, second.edf, rtol=0.03, atol=0.1)

@@ -5,7 +5,7 @@ each θ_i is chosen by REML, at the scale that the units' scores show in that su
 input of whole clusters then answers to the few clusters, and one within them to the many rows.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ssanova._optimize.ray import grid_minimum
 
 _PRECISION = 0.1  # of the grid in log θ_i, after which a parabola has it to a hundredth
 _SETTLED = 0.005  # a change in each edf, as a share of one more than it
-_FREE_TURNS = 5  # after which a scale may only rise, so that no θ_i swings between two minima
+_REGAINED = 1.2  # the growth of a shortened step that keeps its direction, as in Rprop
 
 
 def _best(problem: FeatureProblem, theta: Array, i: int, scale: float, more: float) -> float:
@@ -45,20 +45,23 @@ def chosen(
 
 @dataclass
 class RobustSmoothing:
-    """Revises θ in turns, from the smooth end: a rough fit would hide the noise that it follows."""
+    """Revises θ in turns, from the smooth end: a rough fit would hide the noise that it follows.
 
-    scales: list[Array] = field(default_factory=list)
+    A θ_i that turns back takes only half as much of each step, so that it cannot swing for ever.
+    """
+
+    turns: int = 0
+    _last: Array | float = 0.0
+    _share: Array | float = 1.0
 
     def revised(
         self, meat: Meat, problem: FeatureProblem, free: Array, scale: float
     ) -> Array | None:
         """Return the next θ, in which the marked ones have moved; None if they have settled."""
-        scales = meat.scales(scale)
-        if len(self.scales) >= _FREE_TURNS:
-            scales = np.maximum(scales, self.scales[-1])
-        self.scales.append(scales)
-        theta = chosen(problem, meat.posterior.theta, free, scales)
-        before, after = (
-            problem.factor(point).evaluate("reml").edf for point in (meat.posterior.theta, theta)
-        )
+        now = meat.posterior.theta
+        step = np.sqrt(chosen(problem, now, free, meat.scales(scale))) - np.sqrt(now)
+        self._share = np.minimum(self._share * np.where(step * self._last < 0, 0.5, _REGAINED), 1)
+        self.turns, self._last = self.turns + 1, step
+        theta = np.where(free, (np.sqrt(now) + self._share * step) ** 2, now)
+        before, after = (problem.factor(point).evaluate("reml").edf for point in (now, theta))
         return None if np.all(np.abs(after - before) <= _SETTLED * (1 + before)) else theta
