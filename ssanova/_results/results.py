@@ -550,6 +550,8 @@ class SSANOVAResults:
     def anova(self, levels: bool = False) -> pd.DataFrame:
         """Test that the `effect` of each term is zero, with all the other terms in the model.
 
+        With ``levels``, a term such as ``s(x, by=g)`` is followed by a test of each level's curve.
+
         Returns
         -------
         DataFrame
@@ -557,7 +559,8 @@ class SSANOVAResults:
             statistic is twice a log likelihood ratio, plus up to 5 for a rough spline. Its null
             distribution allows for the choice of the term's smoothing (Crainiceanu and Ruppert,
             2004; Greven et al., 2008). For any other term it is Wald's F, beside random effects
-            with Satterthwaite's degrees of freedom.
+            with Satterthwaite's degrees of freedom. In a robust fit, a penalised term has a score
+            statistic over its mean.
 
         Examples
         --------
