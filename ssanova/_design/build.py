@@ -1,17 +1,19 @@
 """Expand the terms of a formula into blocks of S and subspaces."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import product, starmap
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from ssanova import _limits
-from ssanova._data.rows import count
+from ssanova._data.rows import Source, count
 from ssanova._data.schema import ONES, Schema
 from ssanova._data.summary import DataSummary
+from ssanova._design.by_cells import cells_with_rows
 from ssanova._design.collinearity import first_dependent
 from ssanova._design.design import Correlated, Design, Part, Piece
 from ssanova._design.hierarchy import check_terms
@@ -29,8 +31,8 @@ _MOST_CROSSED = 8  # factors in one term; the work of coding it doubles with eac
 class _Builder:
     """Collects the parts of a design term by term. Parts share the marginals that they use."""
 
-    def __init__(self, schema: Schema, summary: DataSummary) -> None:
-        self.schema, self.summary = schema, summary
+    def __init__(self, schema: Schema, summary: DataSummary, source: Source) -> None:
+        self.schema, self.summary, self.source = schema, summary, source
         self.indices: dict[Any, int] = {}
         self.marginals: list[Marginal] = []
         self.fixed: list[Part] = []
@@ -97,22 +99,29 @@ class _Builder:
             self.fixed.append(Part(term.label, term.label, pieces, columns))
 
     def add_smooth(self, term: Term) -> None:
-        """Add a term's parts; with ``by=``, those of each level in turn."""
+        """Add a term's parts; with ``by=``, those of each level or cell in turn."""
         indices = [self._index(factor) for factor in term.factors if factor.kind != "by"]
-        by = [factor.sources[0] for factor in term.factors if factor.kind == "by"]
-        if not by:
+        if not (by := term.by):
             self._add_product(term, indices, "")
             return
-        levels = self.schema.variables[by[0]].levels
+        cells = cells_with_rows(by, self.schema, self.source)
+        groups = ":".join(f"re({source})" for source in by)
         remedy = (
-            f"For so many levels, write s(x) * {by[0]} or, in a regression, "
-            f"re({by[0]}) + re({by[0]}):s(x)."
+            f"For so many levels, write s(x) * {' * '.join(by)} or, in a regression, "
+            f"{groups} + {groups}:s(x)."
         )
-        _limits.require(len(levels), _limits.SUBSPACES, f"Levels in {term.label}", to_text(remedy))
-        for level, indicator in zip(levels, np.eye(len(levels)), strict=True):
-            if (key := ("level", by[0], level)) not in self.indices:
-                self._register(key, Marginal((by[0],), Coded(("",), indicator[:, None])))
-            self._add_product(term, [*indices, self.indices[key]], f"[{level}]")
+        _limits.require(len(cells), _limits.SUBSPACES, f"Levels in {term.label}", to_text(remedy))
+        for cell in cells:
+            codes = list(zip(by, cell, strict=True))
+            name = _cell_name([self.schema.variables[key].levels[code] for key, code in codes])
+            self._add_product(term, [*indices, *starmap(self._indicator, codes)], f"[{name}]")
+
+    def _indicator(self, source: str, code: int) -> int:
+        """Return the index of the marginal that is one at a level of a factor, and else zero."""
+        if (key := ("level", source, code)) not in self.indices:
+            coding = np.eye(len(self.schema.variables[source].levels), 1, -code)
+            self._register(key, Marginal((source,), Coded(("",), coding)))
+        return self.indices[key]
 
     def _add_product(self, term: Term, indices: list[int], suffix: str) -> None:
         """Add the parts of a tensor product of marginals.
@@ -171,6 +180,13 @@ def _indexed(label: str, index: str) -> str:
     return f"{label}[{index}]" if index else label
 
 
+def _cell_name(levels: Sequence[Any]) -> str:
+    """Join levels with colons, so that no two cells share a name."""
+    if len(levels) == 1:
+        return str(levels[0])
+    return ":".join(re.sub(r"[:\\]", r"\\\g<0>", str(level)) for level in levels)
+
+
 def _sums_to_one(values: Array) -> bool:
     """Whether columns add up to the constant, as those of ``cr(x, df=4)`` do."""
     return values.ndim == 2 and values.shape[1] > 1 and np.allclose(values.sum(axis=1), 1, 0, 1e-12)
@@ -180,15 +196,15 @@ def _with_numbers_as_multipliers(schema: Schema) -> Schema:
     """Write ``s(x, by=z)`` as ``z + s(x):z``, now that z is known to be no factor."""
     terms: dict[Any, Term] = {}
     for term in schema.formula.terms:
-        by = [
-            f
-            for f in term.factors
-            if f.kind == "by" and not schema.variables[f.sources[0]].is_factor
-        ]
-        if by:
-            z = Factor("plain", by[0].sources)
+        if numbers := [schema.variables[k] for k in term.by if not schema.variables[k].is_factor]:
+            if len(term.by) > 1:
+                raise SSANOVAError(
+                    f"In {term.label}, by= crosses factors, but {numbers[0].label} holds "
+                    f"{numbers[0].kind}s. If it is a factor, write C({numbers[0].label})."
+                )
+            z = Factor("plain", term.by)
             terms.setdefault(Term((z,)).key, Term((z,)))
-            term = Term(tuple(z if factor in by else factor for factor in term.factors))
+            term = Term(tuple(z if factor.kind == "by" else factor for factor in term.factors))
         terms.setdefault(term.key, term)
     if (ordered := tuple(sorted(terms.values(), key=order_of))) == schema.formula.terms:
         return schema
@@ -225,10 +241,10 @@ def _correlated(design: Design, group: Sequence[Term], summary: DataSummary) -> 
     return Correlated(tuple(members), solve_lower(R.T * np.sign(R.diagonal()), np.eye(len(R))).T)
 
 
-def expand_terms(schema: Schema, summary: DataSummary) -> Design:
+def expand_terms(schema: Schema, summary: DataSummary, source: Source) -> Design:
     """Return the design of a formula: its marginals, blocks of S, subspaces and offsets."""
     schema = _with_numbers_as_multipliers(schema)
-    builder, formula = _Builder(schema, summary), schema.formula
+    builder, formula = _Builder(schema, summary, source), schema.formula
     parametric = [term for term in formula.terms if term.kinds == {"plain"}]
     categorical = {key for key, variable in schema.variables.items() if variable.is_factor}
     # Such a basis is coded as a factor's indicators are: less one column beside a constant.
@@ -261,9 +277,9 @@ def expand_terms(schema: Schema, summary: DataSummary) -> Design:
     return replace(design, correlated=tuple(group for group in groups if group.n_angles))
 
 
-def build_design(schema: Schema, summary: DataSummary) -> Design:
+def build_design(schema: Schema, summary: DataSummary, source: Source) -> Design:
     """Return the design, after warning of doubtful terms and checking that the rows suffice."""
-    design = expand_terms(schema, summary)
+    design = expand_terms(schema, summary, source)
     check_terms(design.schema, summary)
     if summary.n < len(design.column_names):
         raise SSANOVAError(

@@ -2,9 +2,10 @@
 
 import ast
 import re
+from itertools import pairwise
 
 from ssanova import _limits
-from ssanova._formula.names import identifier, to_text
+from ssanova._formula.names import identifier, to_text, without_strings
 from ssanova._formula.terms import Factor, Option
 from ssanova._messages import SSANOVAError, suggestion
 from ssanova._spaces.table import SPATIAL_CALLS
@@ -20,6 +21,8 @@ _CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
     "offset": ((), 1, 1),
 }
 _NESTED_GROUPS = re.compile(r"re\((\w+(?:[:/]\w+)+)\)")
+_SMOOTH_CALL = re.compile(rf"\s*({'|'.join([*_CALLS, 'te', 't2', 'ti'])})\(")
+_BY = re.compile(r"\s*by\s*=")
 _BASES = ("poly", "bs", "cr", "cs", "cc")
 _FOREIGN_CALLS = {
     "te": "Write s(x) * s(z) for main effects with their interaction.",
@@ -92,17 +95,49 @@ def _require_narrow(basis: ast.Call) -> None:
             _limits.require(size.value, _limits.FIXED_COLUMNS, what, "Write s(x) for a curve.")
 
 
+def _split_by(code: str) -> tuple[str, list[str]]:
+    """Return a call with ``by=a`` in place of ``by=a:b``, which is not Python, and the others."""
+    masked, depth, colons = without_strings(code), 0, list[int]()
+    start = masked.find("(") + 1  # of the argument that is being read
+    for i, character in enumerate(masked):
+        if depth == 1 and character in ",)":
+            if colons:
+                ends = pairwise([*colons, i])
+                return code[: colons[0]] + code[i:], [code[a + 1 : b] for a, b in ends]
+            start = i + 1
+        elif depth == 1 and character == ":" and _BY.match(masked, start):
+            colons.append(i)
+        depth += (character in "([{") - (character in ")]}")
+    return code, []
+
+
+def _parsed(code: str) -> ast.expr:
+    return _Unquote().visit(ast.parse(code.strip(), mode="eval").body)  # type: ignore[no-any-return]
+
+
+def _by_factor(by: list[ast.expr], smoothed: tuple[str, ...], shown: str) -> Factor:
+    """Return the factor of ``by=``, whose variables must be distinct and not smoothed."""
+    sources = tuple(map(ast.unparse, by))
+    if len({*sources} - {*smoothed}) < len(by) or any(map(_is_no_variable, by)):
+        raise SSANOVAError(
+            f"In {shown}, by= takes one other column, without quotes, as in by=g, or the cells of "
+            "several, as in by=a:b."
+        )
+    return Factor("by", sources)
+
+
 def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
     """Return the factors whose product the operand is, and the options that it gives them."""
     if nested := _NESTED_GROUPS.fullmatch(code.replace(" ", "")):
         ours = re.sub(r"\w+", r"re(\g<0>)", nested[1])
         raise SSANOVAError(f"{to_text(nested[0])} is lme4's nesting. Write {to_text(ours)}.")
-    node = _Unquote().visit(ast.parse(code.strip(), mode="eval").body)
+    call, rest = _split_by(code) if _SMOOTH_CALL.match(code) else (code, [])
+    node, crossed = _parsed(call), [*map(_parsed, rest)]
     compile(ast.unparse(node), "<formula>", "eval")  # repeated keywords and the like fail only here
-    kind, shown = _called(node), to_text(ast.unparse(node))
+    kind, shown = _called(node), to_text(code if crossed else ast.unparse(node))
     if kind in _FOREIGN_CALLS:
         raise SSANOVAError(f"{shown} is R's spelling. {_FOREIGN_CALLS[kind]}")
-    for inner in ast.walk(node):
+    for inner in (inner for tree in (node, *crossed) for inner in ast.walk(tree)):
         if isinstance(inner, ast.Call) and _called(inner) in _BASES:
             _require_narrow(inner)
         if inner is not node and _called(inner) in _CALLS:
@@ -110,7 +145,7 @@ def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
                 f"In {shown}, {_called(inner)}() is inside an expression. It must be a term of "
                 "its own, or a factor of a product such as s(x):z."
             )
-    if kind not in _CALLS:
+    if kind not in _CALLS or not isinstance(node, ast.Call):
         return [Factor("plain", (ast.unparse(node),))], []
     sources = _variables(node, kind, shown)
     if kind in ("s", "re"):
@@ -118,12 +153,7 @@ def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
     else:
         factors = [Factor(kind, sources)]
     given = _option_sources(node, kind, shown)
-    by = [Factor("by", (given.pop("by"),))] if "by" in given else []
-    if by and (
-        by[0].sources[0] in sources
-        or _is_no_variable(ast.parse(by[0].sources[0], mode="eval").body)
-    ):
-        raise SSANOVAError(f"In {shown}, by= takes one other column, without quotes, as in by=g.")
+    by = [_by_factor([_parsed(given.pop("by")), *crossed], sources, shown)] if "by" in given else []
     options = [
         Option(factor, name, source, len(factors) > 1)
         for name, source in given.items()

@@ -54,6 +54,11 @@ def from_tilde(formula: str) -> str:
     return formula[_TOKEN.sub(lambda token: " " * len(token[0]), formula).index("~") :]
 
 
+def without_strings(code: str) -> str:
+    """Return code with a space for each character of its strings."""
+    return re.sub(_STRING, lambda string: " " * len(string[0]), code)
+
+
 def to_code(text: str) -> str:
     """Replace the quoted and non-ASCII names in a formula with identifiers."""
 

@@ -102,7 +102,7 @@ class _Placeholders:
         if "offset" in term.kinds and len(factors) > 1:
             raise SSANOVAError(f"In {term.label}, an offset is in a product. Add it with '+'.")
         if sum(factor.kind == "by" for factor in term.factors) > 1:
-            raise SSANOVAError(f"{term.label} has two columns as by=. Join them into one.")
+            raise SSANOVAError(f"{term.label} has by= twice. Write it once, as in by=a:b.")
         return term
 
 

@@ -16,7 +16,7 @@ class Factor:
     """One of ``s(x)``, ``tp(x, y)``, ``sphere(lat, lon)``, ``re(g)``, ``offset(z)`` or plain ``z``.
 
     ``sources`` holds the arguments as Python code. A random effect with several is their product.
-    The argument of ``by=`` is a factor too, of the kind "by".
+    The argument of ``by=`` is a factor too, of the kind "by"; ``by=a:b`` has several sources.
 
     Attributes
     ----------
@@ -40,7 +40,9 @@ class Factor:
         if self.kind == "re":
             return ":".join(f"re({name})" for name in names)
         names += [self.variant] * (self.shows_variant and bool(self.variant))
-        return names[0] if self.kind in ("plain", "by") else f"{self.kind}({', '.join(names)})"
+        return (
+            ":".join(names) if self.kind in ("plain", "by") else f"{self.kind}({', '.join(names)})"
+        )
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ class Term:
     @property
     def sources(self) -> tuple[str, ...]:
         return tuple(source for factor in self.factors for source in factor.sources)
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        """The sources of any ``by=``."""
+        return next((factor.sources for factor in self.factors if factor.kind == "by"), ())
 
     @property
     def is_smooth(self) -> bool:
