@@ -36,12 +36,14 @@ class Dataset:
     def of(cls, schema: Schema, source: Source) -> "Dataset":
         """Summarise the rows, build the design, and check that S has full rank."""
         summary = summary_of(source)
-        design = build_design(schema, summary)
+        design = build_design(schema, summary, source)
         return cls(design, source, summary, null_triangle(design, source, summary))
 
     def under(self, formula: Formula) -> "Dataset":
         """Return the same rows with the design of another formula in the same variables."""
-        design = build_design(replace(self.design.schema, formula=formula), self.summary)
+        design = build_design(
+            replace(self.design.schema, formula=formula), self.summary, self.source
+        )
         return replace(
             self, design=design, null_triangle=null_triangle(design, self.source, self.summary)
         )

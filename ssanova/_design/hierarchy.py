@@ -94,9 +94,12 @@ def _check_means_of_levels(schema: Schema) -> None:
     for term in terms:
         for by in (factor for factor in term.factors if factor.kind == "by"):
             if not any({*schema.columns(by.sources)} <= columns for columns in levels):
+                random = f" If a cell is empty, write {Factor('re', by.sources).label} for them."
                 warn(
                     f"The curves of {term.label} each average zero, and the model lacks the means "
                     f"of the levels. Write {by.label} + {term.label}."
+                    + random
+                    * (len(by.sources) > 1)
                 )
 
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from ssanova._arguments import positive
 from ssanova._data.rows import Columns, count
+from ssanova._design.by_cells import in_empty_cell
 from ssanova._formula.parser import find_term
 from ssanova._inference.checks.check import with_fit
 from ssanova._inference.fitted import FittedModel
@@ -100,13 +101,19 @@ class TermPlot:
             fitted.estimate.whole_posterior.effect(effect, fitted.averages), points
         )
 
+    def _blanked(self, view: View, columns: Columns, values: Array) -> Array:
+        """Return values with NaN in the cells of ``by=a:b`` that have no curve."""
+        return np.where(in_empty_cell(self.fitted.design, columns, view.selection), np.nan, values)
+
     def _curves(self, view: View, at: Slice, banded: bool) -> list[Trace]:
         """Return a trace for each group in one slice. Many get bands only if ``banded``."""
         (along,), (x,), by = view.axes, view.grids(_CURVE_POINTS), view.by
         groups: list[Slice] = [{by: code} for code in by.few(marks.MOST_CURVES)] if by else [{}]
         partial, found = self._partial_residuals(view), []
         for group in groups:
-            target = self._effect(view, view.encode(self.fitted, {along: x, **at, **group}))
+            columns = view.encode(self.fitted, {along: x, **at, **group})
+            target = self._effect(view, columns)
+            target = replace(target, estimate=self._blanked(view, columns, target.estimate))
             points = limits = None
             if partial is not None and along.observed is not None:
                 rows = _rows_in(at | group, len(partial))
@@ -156,7 +163,8 @@ class TermPlot:
         for at in view.slices:
             columns = view.encode(self.fitted, dict(zip(view.axes, plane.mesh, strict=True)) | at)
             rows = _rows_in(at, count(self.sample.points)) if self.sample else None
-            sheets.append(plane.sheet(self._effect(view, columns).estimate, rows, self.mask))
+            values = self._blanked(view, columns, self._effect(view, columns).estimate)
+            sheets.append(plane.sheet(values, rows, self.mask))
         is_zero = not np.nan_to_num([sheet.z for sheet in sheets]).any()
         for ax, at in zip(axes, view.slices, strict=True):
             canvas.subtitle(ax, *_phrases(view, at), "estimated as zero" * is_zero)

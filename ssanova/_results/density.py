@@ -11,6 +11,7 @@ from ssanova._arguments import generator, whole_number
 from ssanova._data.frames import select
 from ssanova._data.rows import Columns, take
 from ssanova._data.schema import ONES, ones
+from ssanova._design.by_cells import require_curves
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.rates.density import FittedDensity
 from ssanova._linalg import Array
@@ -110,7 +111,9 @@ class DensityResults:
         if keys := self._density.given:
             schema = self._fitted.design.schema
             frame = self._frame(data, schema.columns(keys))
-            return frame, *schema.encode(frame, keys)
+            columns, complete = schema.encode(frame, keys)
+            require_curves(self._fitted.design, columns, self._fitted.design.everything)
+            return frame, columns, complete
         if data is not None:
             raise SSANOVAError("This density has no given variables, so leave out data.")
         return pd.DataFrame(index=[0]), {ONES: ones(1)}, np.ones(1, dtype=bool)

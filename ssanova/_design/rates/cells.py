@@ -125,7 +125,7 @@ def cell_data(schema: Schema, rows: Rows, given: Sequence[str]) -> tuple[Dataset
     # The model is checked on the rows as given, since spreading would hide a constant or collinear
     # column. Its spaces are then chosen for the spread values, which their domains must hold.
     rows = _with_ties_spread(Dataset.of(schema, rows), numeric)
-    design = identified_terms(expand_terms(schema, summary_of(rows)), given)
+    design = identified_terms(expand_terms(schema, summary_of(rows), rows), given)
 
     dimensions = sum(not variable.is_factor for variable in variables.values())
     fewest, most = _CELLS[max(dimensions, 1)]

@@ -40,6 +40,6 @@ def observe_survival(
     nodes, edges = interval_rows(schema, table, stop.columns[0])
     summary = summary_of(nodes)
     extent = summary.extent + Extent.of(table.rows)  # so that domains hold the times themselves
-    design = build_design(schema, replace(summary, extent=extent))
+    design = build_design(schema, replace(summary, extent=extent), nodes)
     data = Dataset(design, nodes, summary, null_triangle(design, nodes, summary))
     return Observed(data, learned, table), tuple(edges.tolist())

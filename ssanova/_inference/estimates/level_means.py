@@ -12,6 +12,7 @@ from ssanova import _limits
 from ssanova._data.profiles import ColumnProfile
 from ssanova._data.rows import Columns, count, equal_rows, take
 from ssanova._data.schema import ONES, keys_of, ones
+from ssanova._design.by_cells import require_curves
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
 from ssanova._engines.posterior import Roots
@@ -97,6 +98,7 @@ class LevelMeans:
     def _value(self, columns: Columns, selection: Selection) -> Array:
         if not selection:
             return np.zeros(count(columns))
+        require_curves(self.posterior.design, columns, selection)
         offset = self.posterior.design.offset(columns, selection)
         return self.posterior.mean(columns, selection) + offset
 

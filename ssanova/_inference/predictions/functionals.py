@@ -10,6 +10,7 @@ import pandas as pd
 from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._data.frames import as_table, header_of, partly_read, per_row, select
 from ssanova._data.rows import Columns, count, take
+from ssanova._design.by_cells import require_curves
 from ssanova._design.design import Design, Selection
 from ssanova._engines.protocol import Process
 from ssanova._fitting.estimate import Estimate
@@ -59,7 +60,9 @@ class Points:
         data, keys = as_table(data), design.keys(selection)
         _require_groups(design, header_of(data), keys)
         frame = partly_read(data, design.schema.columns(keys))
-        return cls(frame, *design.schema.encode(frame, keys))
+        columns, complete = design.schema.encode(frame, keys)
+        require_curves(design, columns, selection)
+        return cls(frame, columns, complete)
 
     def beside(self, other: "Points") -> "Points":
         """Return a single row repeated to match the other frame, which then labels the rows."""

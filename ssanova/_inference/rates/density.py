@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from ssanova._data.rows import Columns, count, equal_rows, take
 from ssanova._data.schema import ONES, ones
+from ssanova._design.by_cells import require_curves
 from ssanova._design.rates.cells import crossed, spline_of
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions.functionals import linear_values
@@ -124,6 +125,7 @@ class FittedDensity:
                     infinite[key] = x
                     frame = frame.assign(**{name: np.where(np.isinf(x), 0.0, x)})
         columns, complete = schema.encode(frame, schema.variables)
+        require_curves(self.fitted.design, columns, self.fitted.design.everything)
         return columns | {key: x[complete] for key, x in infinite.items()}, complete
 
     def folded(self, columns: Columns) -> Columns:
