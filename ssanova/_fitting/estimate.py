@@ -118,6 +118,7 @@ class Estimate:
             converged=self.converged and not found.shortcoming,
             warnings=(*self.warnings, *filter(None, [found.shortcoming])),
             active=found.active(),
+            information=self.information if best.binding else None,  # if none binds, θ moved alone
         )
 
     def lost_edf(self, term: str) -> float:

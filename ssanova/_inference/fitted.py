@@ -255,8 +255,12 @@ class FittedModel:
             return self.digest.sensitivity
         estimate, theta = self.estimate, self.estimate.posterior.theta
         with progress_bar():
+            model, search = repose.as_fitted(estimate, self.quadratic), self.settings.search
+            if estimate.active:
+                has_scale = not self.scale_is_known
+                return Sensitivity.under_constraints(model, estimate, search, has_scale)
             found = self._parameter_covariance(np.ones(len(theta), dtype=bool))
-            return Sensitivity.of(repose.as_fitted(estimate, self.quadratic), estimate.x, found)
+            return Sensitivity.of(model, estimate.x, found)
 
     @cached_property
     def hyperparams(self) -> pd.DataFrame:
