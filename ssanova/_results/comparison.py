@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from ssanova._inference.comparison.common_curve import with_common_curves
 from ssanova._inference.comparison.criteria import corrected_aic, fitted_by, marginal_loglik
 from ssanova._inference.comparison.nesting import FixedParts, extra_parameters
 from ssanova._inference.comparison.observations import shared_points
@@ -25,12 +26,18 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     by_ml = np.isnan(volumes[-1]) or all(fit.settings.search.method == "ml" for fit in fits)
     by_ml = by_ml or any(fit.variance for fit in fits)
     method = "ml" if by_ml else "reml"
-    loglik = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
-    loglik += 0.0 if by_ml else volumes  # as if all had the columns of the first
+    unshifted = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
+    loglik = unshifted + (0.0 if by_ml else volumes)  # as if all had the columns of the first
 
     tests = np.full((len(fits), 2), np.nan)
-    for i, (pair, parts) in enumerate(zip(pairwise(fits), fixed, strict=True), 1):
-        extra, gain = extra_parameters(*pair, parts), 2 * (loglik[i] - loglik[i - 1])
+    for i, parts in enumerate(fixed, 1):
+        small, large = fits[i - 1], fits[i]
+        gain = 2 * (loglik[i] - loglik[i - 1])
+        may_nest = parts.is_inside and np.isfinite(gain)
+        if may_nest and (both := with_common_curves(small, large, method)):
+            gain += 2 * (marginal_loglik(both) - unshifted[i])
+            large = both
+        extra = extra_parameters(small, large, parts)
         if extra and any(extra) and np.isfinite(gain):
             tests[i] = max(gain, 0.0), chi_bar_tail(gain, *extra)
     columns = {
@@ -76,6 +83,7 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
         part, and otherwise ML's, for which they are fitted again. ``attrs["method"]`` says which.
         ``aic`` is corrected for the uncertainty of the smoothing parameters. ``statistic`` and
         ``pvalue`` are the likelihood ratio test of the row before, or NaN if that is not nested.
+        ``s(x)`` is tested against ``s(x, by=g)`` through the model that has both.
 
     Raises
     ------

@@ -52,5 +52,9 @@ SECTIONS = {
         "false-and-true-warnings": Table("trust.warning_rates"),
         "bootstrap": Table("trust.bootstrap"),
     },
+    "comparisons": {
+        "random-curves": Table("comparisons.random_curves"),
+        "curves-by-level": Table("comparisons.curves_by_level"),
+    },
 }
 TABLES = {name: table for section in SECTIONS.values() for name, table in section.items()}

@@ -12,9 +12,15 @@ from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given, fitted_again
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.gaussian import Gaussian
 from ssanova._likelihoods.partial import Partial
-from ssanova._linalg import log_determinant
+from ssanova._linalg import EPS, log_determinant
 from ssanova._messages import warn
+
+# The most degrees of freedom by which the small-sample correction may pass that of GCV. This leaves
+# it whole up to about 20 of them in 200 rows. With none, a null random effect is chosen in 10% of
+# runs, not 7%; with no limit, true random curves on short series are hardly ever chosen.
+_BEYOND_GCV = 2.0
 
 
 def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
@@ -86,20 +92,44 @@ def _corrected_df(fitted: FittedModel) -> float:
     return float(estimate.trace + moves / estimate.scale)
 
 
+def _small_sample(df: float, trace: float, n: int, family: Family) -> float:
+    """Return the degrees of freedom to add for estimating the scale, given τ and tr A.
+
+    Hurvich and Tsai's (1989) correction is for a fit without a penalty. It is infinite well short
+    of interpolation, and so rejects accurate fits with few rows to a curve. So it is kept near the
+    h for which n log(RSS / n) + 2 (tr A + h) is n log GCV (Craven and Wahba, 1979). Even at
+    interpolation, GCV estimates the error of predicting each row from the others.
+    """
+    by_gcv = -n * np.log(max(1 - trace / n, EPS)) - trace
+    if not isinstance(family, Gaussian):  # its llf has a scale over n - tr A, which is half of this
+        by_gcv /= 2
+    unpenalised = (df + 1) * (df + 2) / (n - df - 2) if n > df + 2 else np.inf
+    return float(min(unpenalised, by_gcv + _BEYOND_GCV))
+
+
+def _loglik(fitted: FittedModel) -> float:
+    """Return ``llf``, without the floor on the Gaussian variance that an interpolant may reach."""
+    estimate, deviance, llf = fitted.estimate, fitted.goodness.deviance, fitted.goodness.llf
+    is_profiled = isinstance(estimate.family, Gaussian) and not fitted.scale_is_known
+    if not (is_profiled and deviance > 0 and fitted.df_resid < 1):
+        return llf
+    n = estimate.n
+    share = deviance / (n * estimate.family.likelihood_scale(estimate.scale, deviance, n))
+    return float(llf - n * (np.log(share) + 1 - share) / 2)
+
+
 def corrected_aic(fitted: FittedModel) -> float:
     """Return -2 log likelihood given the fitted function, plus twice its degrees of freedom.
 
     Those are the trace of the unconditional covariance times the information (Wood, Pya and Säfken,
-    2016), and one for each other parameter. An estimated scale falls without end as a fit nears
-    interpolation, so the penalised ones then get Hurvich and Tsai's (1989) correction.
+    2016), and one for each other parameter. With an estimated scale, the penalised ones also get
+    the correction of `_small_sample`.
     """
-    data, df = fitted.observed("compare()").data, _corrected_df(fitted)
-    count = df + len(fitted.estimate.likelihood.parameters)
+    estimate, data = fitted.estimate, fitted.observed("compare()").data
+    df = _corrected_df(fitted)
+    count = df + len(estimate.likelihood.parameters)
     count += _corrected_df(fitted.variance) - 1 if fitted.variance else 0
-
-    def small_sample(df: float) -> float:
-        return (df + 1) * (df + 2) / max(data.n - df - 2, 1)
-
     if not fitted.scale_is_known:
-        count += 1 + small_sample(df) - small_sample(data.n_fixed)
-    return float(2 * count - 2 * fitted.goodness.llf)
+        added = partial(_small_sample, n=data.n, family=estimate.family)
+        count += 1 + added(df, estimate.trace) - added(data.n_fixed, data.n_fixed)
+    return float(2 * count - 2 * _loglik(fitted))

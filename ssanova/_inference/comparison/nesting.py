@@ -79,7 +79,8 @@ def _is_same_marginal(a: Marginal, b: Marginal) -> bool:
     return all(map(np.array_equal, settings(a), settings(b)))
 
 
-def _is_same_subspace(first: Design, a: Part, second: Design, b: Part) -> bool:
+def is_same_subspace(first: Design, a: Part, second: Design, b: Part) -> bool:
+    """Whether a subspace of one design is a subspace of another, in any order of its pieces."""
     return len(a.pieces) == len(b.pieces) and all(
         any(
             penalised == other and _is_same_marginal(first.marginals[i], second.marginals[j])
@@ -99,7 +100,7 @@ def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
     places = []
     for part, theta in zip(small.design.subspaces, small.settings.search.fixed, strict=True):
         same = [
-            _is_same_subspace(small.design, part, large.design, b) for b in large.design.subspaces
+            is_same_subspace(small.design, part, large.design, b) for b in large.design.subspaces
         ]
         if theta and not any(same):
             return None
