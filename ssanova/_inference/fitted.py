@@ -279,8 +279,12 @@ class FittedModel:
             return self.digest.sensitivity
         estimate, theta = self.estimate, self.estimate.posterior.theta
         with progress_bar():
+            model, search = repose.as_fitted(estimate, self.quadratic), self.settings.search
+            if estimate.active:
+                has_scale = not self.scale_is_known
+                return Sensitivity.under_constraints(model, estimate, search, has_scale)
             found = self._parameter_covariance(np.ones(len(theta), dtype=bool))
-            return Sensitivity.of(repose.as_fitted(estimate, self.quadratic), estimate.x, found)
+            return Sensitivity.of(model, estimate.x, found)
 
     @cached_property
     def hyperparams(self) -> pd.DataFrame:
@@ -421,14 +425,14 @@ class FittedModel:
         return 1 - goodness.deviance / goodness.null_deviance
 
     @property
-    def n_parameters(self) -> float:
-        """tr A, plus the degrees of freedom of any variance model beyond its constant.
-
-        In a robust fit each counts by its design effect (Lumley and Scott, 2015).
-        """
-        if sandwich := self.estimate.sandwich:
-            return sandwich.trace
+    def total_edf(self) -> float:
+        """tr A, plus the degrees of freedom of any variance model beyond its constant."""
         return self.estimate.trace + (self.variance.estimate.trace - 1 if self.variance else 0)
+
+    @property
+    def n_parameters(self) -> float:
+        """The `total_edf`, each of which counts by any design effect (Lumley and Scott, 2015)."""
+        return self.estimate.sandwich.trace if self.estimate.sandwich else self.total_edf
 
     @property
     def aic(self) -> float:

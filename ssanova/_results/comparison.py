@@ -6,13 +6,39 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from ssanova._inference.comparison.common_curve import with_common_curves
 from ssanova._inference.comparison.criteria import corrected_aic, fitted_by, marginal_loglik
 from ssanova._inference.comparison.nesting import FixedParts, extra_parameters
 from ssanova._inference.comparison.observations import shared_points
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.null_distribution import chi_bar_tail
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._results.results import SSANOVAResults
+
+
+def _likelihood_ratios(fits: Sequence[FittedModel], fixed: list[FixedParts]) -> tuple[Array, str]:
+    """Return each fit's log likelihood, statistic and p-value, and the method of the likelihood."""
+    # A restricted likelihood is that of the residuals from the unpenalised columns.
+    volumes = np.cumsum([0.0, *(parts.log_volume for parts in fixed)])
+    by_ml = np.isnan(volumes[-1]) or all(fit.settings.search.method == "ml" for fit in fits)
+    by_ml = by_ml or any(fit.variance for fit in fits)
+    method = "ml" if by_ml else "reml"
+    unshifted = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
+    loglik = unshifted + (0.0 if by_ml else volumes)  # as if all had the columns of the first
+
+    tests = np.full((len(fits), 2), np.nan)
+    for i, parts in enumerate(fixed, 1):
+        small, large = fits[i - 1], fits[i]
+        gain = 2 * (loglik[i] - loglik[i - 1])
+        may_nest = parts.is_inside and np.isfinite(gain)
+        if may_nest and (both := with_common_curves(small, large, method)):
+            gain += 2 * (marginal_loglik(both) - unshifted[i])
+            large = both
+        extra = extra_parameters(small, large, parts)
+        if extra and any(extra) and np.isfinite(gain):
+            tests[i] = max(gain, 0.0), chi_bar_tail(gain, *extra)
+    return np.column_stack([loglik, tests]), method
 
 
 def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
@@ -20,25 +46,18 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     for fit in fits:
         fit.observed("compare()")
     fixed = [FixedParts.of(a, b, shared_points(a, b)) for a, b in pairwise(fits)]
-    # A restricted likelihood is that of the residuals from the unpenalised columns.
-    volumes = np.cumsum([0.0, *(parts.log_volume for parts in fixed)])
-    by_ml = np.isnan(volumes[-1]) or all(fit.settings.search.method == "ml" for fit in fits)
-    by_ml = by_ml or any(fit.variance for fit in fits)
-    method = "ml" if by_ml else "reml"
-    loglik = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
-    loglik += 0.0 if by_ml else volumes  # as if all had the columns of the first
-
-    tests = np.full((len(fits), 2), np.nan)
-    for i, (pair, parts) in enumerate(zip(pairwise(fits), fixed, strict=True), 1):
-        extra, gain = extra_parameters(*pair, parts), 2 * (loglik[i] - loglik[i - 1])
-        if extra and any(extra) and np.isfinite(gain):
-            tests[i] = max(gain, 0.0), chi_bar_tail(gain, *extra)
+    if len({(fit.settings.cov_type, fit.settings.groups) for fit in fits}) > 1:
+        raise SSANOVAError("compare() needs fits with the same cov_type= and groups=.")
+    if fits[0].settings.is_robust:  # whose likelihood is not that of the data
+        found, method = np.full((len(fits), 3), np.nan), "robust"
+    else:
+        found, method = _likelihood_ratios(fits, fixed)
     columns = {
-        "edf": [fit.n_parameters for fit in fits],
-        "loglik": loglik,
+        "edf": [fit.total_edf for fit in fits],
+        "loglik": found[:, 0],
         "aic": [corrected_aic(fit) for fit in fits],
-        "statistic": tests[:, 0],
-        "pvalue": tests[:, 1],
+        "statistic": found[:, 1],
+        "pvalue": found[:, 2],
     }
     table = pd.DataFrame(columns, _names(fits))
     table.attrs["method"] = method
@@ -76,6 +95,8 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
         part, and otherwise ML's, for which they are fitted again. ``attrs["method"]`` says which.
         ``aic`` is corrected for the uncertainty of the smoothing parameters. ``statistic`` and
         ``pvalue`` are the likelihood ratio test of the row before, or NaN if that is not nested.
+        ``s(x)`` is tested against ``s(x, by=g)`` through the model that has both. Robust fits
+        have only ``edf`` and ``aic``, which counts each degree of freedom by its design effect.
 
     Raises
     ------

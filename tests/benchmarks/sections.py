@@ -42,6 +42,10 @@ SECTIONS = {
         "ample-ranks": Table("agreement.against_ample_ranks"),
         "fine-waves": Table("agreement.fine_waves"),
     },
+    "robust": {
+        "robust-errors": Table("sandwich.table"),
+        "trends-in-series": Table("sandwich.trends"),
+    },
     "import": {"import": Table("tasks.imports")},
     "robustness": {"robustness": Table("robustness.table")},
     "small-designs": {
@@ -51,6 +55,10 @@ SECTIONS = {
     "warnings": {
         "false-and-true-warnings": Table("trust.warning_rates"),
         "bootstrap": Table("trust.bootstrap"),
+    },
+    "comparisons": {
+        "random-curves": Table("comparisons.random_curves"),
+        "curves-by-level": Table("comparisons.curves_by_level"),
     },
 }
 TABLES = {name: table for section in SECTIONS.values() for name, table in section.items()}

@@ -220,6 +220,18 @@ def test_a_saved_model_keeps_its_robust_errors(family, rows, tmp_path):
     assert "25 clusters of g" in str(result.summary())
 
 
+def test_robust_fits_are_compared_by_an_aic_that_does_not_reward_following_the_clusters():
+    wins = 0
+    for seed in range(10):
+        _, data = survey(n=1_000, seed=seed)
+        formulas = ["y ~ arm", "y ~ s(x) + arm", "y ~ s(x) + arm + poly(v, 5)"]
+        table = ssanova.compare(*(SSANOVA(text, data).fit(groups="g") for text in formulas))
+        wins += table.aic.argmin() == 1
+    assert wins >= 7 and table.pvalue.isna().all()
+    with pytest.raises(SSANOVAError, match="same cov_type"):
+        ssanova.compare(SSANOVA("y ~ x", data).fit(), SSANOVA("y ~ x", data).fit(groups="g"))
+
+
 def test_a_refit_is_robust_too():
     _, data = survey()
     other = data.assign(y=data.y + data.v)

@@ -84,6 +84,15 @@ def test_each_level_s_curve_is_tested_as_it_would_be_alone(fit):
     assert table.pvalue[names[2]] == pytest.approx(alone[2], abs=0.1)
 
 
+def test_the_cells_of_two_factors_and_surfaces_have_a_row_each():
+    data = sample(600).assign(side=np.resize(["linear", "smooth"], 600))
+    cells = SSANOVA("y ~ g * side + s(x, by=g:side) + z", data).fit().anova(levels=True)
+    assert cells.index[-1] == "s(x, by=g:side)[c:smooth]" and len(cells) == 11
+    surfaces = SSANOVA("y ~ side + s(x, by=side) + s(z, by=side) + s(x, z, by=side)", data).fit()
+    names = surfaces.anova(levels=True).index[-2:].tolist()
+    assert names == ["s(x, z, by=side)[linear]", "s(x, z, by=side)[smooth]"]
+
+
 def test_the_likelihood_of_rates_is_that_of_their_counts():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.random(400), "years": rng.uniform(0.5, 15, 400)})

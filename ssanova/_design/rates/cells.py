@@ -185,7 +185,7 @@ def cell_data(
     unit = np.exp(-sum(np.average(slope, weights=rows.weights) for slope in slopes))
     warped = {k: np.clip(w(rows.columns[k]), w.lower, w.upper) for k, w in warps.items()}
     rows = replace(rows, columns=rows.columns | warped)
-    design = identified_terms(expand_terms(schema, summary_of(rows)), given)
+    design = identified_terms(expand_terms(schema, summary_of(rows), rows), given)
 
     dimensions = sum(not variable.is_factor for variable in variables.values())
     fewest, most = _CELLS[max(dimensions, 1)]

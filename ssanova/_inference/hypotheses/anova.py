@@ -161,7 +161,7 @@ def _edf(estimate: Estimate, hypothesis: Hypothesis) -> float:
 def with_levels(fitted: Tested, tests: pd.DataFrame) -> pd.DataFrame:
     """Return a table of tests with a row for each level's curve, after that of its term."""
     estimate, design = fitted.estimate, fitted.estimate.posterior.design
-    terms = [term.label for term in design.schema.formula.terms if "by" in term.kinds]
+    terms = [term for term in design.schema.formula.terms if term.by]
     hypotheses = {name: each for term in terms for name, each in by_level(design, term).items()}
     if not hypotheses:
         return tests

@@ -1,11 +1,15 @@
 """Which coefficients a test asks to be zero."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from ssanova._design.design import Design, Part
+from ssanova._formula.terms import Term
 from ssanova._linalg import Array
+
+_WHICH_PART = re.compile(r"\]\[((linear|polynomial|smooth)(, )?)+\]$")
 
 
 @dataclass(frozen=True)
@@ -25,19 +29,13 @@ class Hypothesis:
         return cls(term, np.array(columns, dtype=bool), np.array(subspaces, dtype=bool))
 
 
-def by_level(design: Design, term: str) -> dict[str, Hypothesis]:
+def by_level(design: Design, term: Term) -> dict[str, Hypothesis]:
     """Return, by its name, the hypothesis about each level's curve in a term with ``by=``."""
-    levels: dict[int, list[Part]] = {}
-    for part in (part for part in (*design.subspaces, *design.fixed) if part.term == term):
-        levels.setdefault(part.marginals[-1], []).append(part)
+    levels: dict[tuple[int, ...], list[Part]] = {}
+    for part in (part for part in (*design.subspaces, *design.fixed) if part.term == term.label):
+        levels.setdefault(part.marginals, []).append(part)
+    # A part's name is that of its level, and then may say which of the level's parts it is.
     return {
-        f"{term}[{_level(design, index)}]": Hypothesis.of(design, term, parts)
-        for index, parts in levels.items()
+        _WHICH_PART.sub("]", parts[0].name): Hypothesis.of(design, term.label, parts)
+        for parts in levels.values()
     }
-
-
-def _level(design: Design, index: int) -> object:
-    """Return the level that a marginal is the indicator of."""
-    marginal = design.marginals[index]
-    levels = design.schema.variables[marginal.keys[0]].levels
-    return levels[marginal.space.null(np.arange(len(levels))).argmax()]
