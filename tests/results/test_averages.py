@@ -1,4 +1,4 @@
-"""`Prediction.average`, tests by level, and the likelihood of rates, against direct calculations."""
+"""Averages, tests by level and the likelihood of rates, against direct calculations."""
 
 import numpy as np
 import pandas as pd

@@ -89,7 +89,7 @@ def printed_rows(summary, name):
 
 def assert_printed(cells, values):
     for cell, value in zip(cells, values, strict=True):
-        if cell.startswith("<") or cell.startswith("&lt;"):
+        if cell.startswith(("<", "&lt;")):
             assert value < float(re.sub("^(<|&lt;)", "", cell))
         else:
             last_digit = 10.0 ** Decimal(cell).as_tuple().exponent
