@@ -1,6 +1,6 @@
 """Read the response of a survival model: when each row was at risk, and whether it had an event."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,39 @@ import pandas as pd
 
 from ssanova._data.intake import Outcome
 from ssanova._data.labels import refuse_text
-from ssanova._data.rows import START, STOP, STRATUM, Columns
+from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows
 from ssanova._data.schema import Schema
 from ssanova._data.variables import Variable
 from ssanova._formula.expressions import columns_of
-from ssanova._linalg import Array
+from ssanova._linalg import EPS, Array
 from ssanova._messages import SSANOVAError, listing
+
+_SAME_TIME = EPS**0.5  # the relative gap within which times are tied, as in R's coxph
+_LEAST_SPAN = 1e-4  # of the last time, so that a span of rounding errors alone is one time
+
+
+def rounding_of(times: Array, distinct: Array, is_cox: bool = True) -> Array:
+    """Return how far rounding may have moved some times, given the sorted times of a fit.
+
+    A time that was found by subtraction has the error of the larger numbers that it came from, so
+    a Cox model gives an early time the error of the median. A hazard may read the logarithm of its
+    times, and must keep the early ones apart. The span is a cap, for times with a distant origin.
+    """
+    span = max(np.ptp(distinct), _LEAST_SPAN * distinct[-1])
+    return _SAME_TIME * np.minimum(np.maximum(times, np.median(distinct) * is_cox), span)
+
+
+def with_ties(rows: Rows, is_cox: bool) -> Rows:
+    """Give starts and stops that differ only by rounding the least of their values."""
+    keys = [key for key in (START, STOP) if key in rows.columns]
+    distinct, which = np.unique([rows.columns[key] for key in keys], return_inverse=True)
+    which = which.reshape(len(keys), -1)
+    is_new = np.diff(distinct, prepend=-np.inf) > rounding_of(distinct, distinct, is_cox)
+    if START in keys:  # a spell keeps its length, however short
+        start, stop = np.cumsum(is_new)[which]
+        is_new[which[1, start == stop]] = True
+    tied = distinct[is_new][np.cumsum(is_new) - 1][which]
+    return replace(rows, columns=rows.columns | dict(zip(keys, tied, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -42,6 +69,11 @@ class FollowUp(Outcome):
         return self.response[:-1] if self.strata else self.response
 
     @property
+    def times(self) -> tuple[Variable, ...]:
+        """Any start, and the stop."""
+        return self._times_and_event[:-1]
+
+    @property
     def stop(self) -> Variable:
         return self._times_and_event[-2]
 
@@ -51,7 +83,7 @@ class FollowUp(Outcome):
 
     def check(self) -> None:
         """Refuse times that are neither numbers nor durations."""
-        for time in self._times_and_event[:-1]:
+        for time in self.times:
             if time.is_factor:
                 refuse_text(time.levels, f"The time {time.label}")
             if time.kind not in ("number", "duration") or time.names:
@@ -80,7 +112,7 @@ class FollowUp(Outcome):
 
     def more_columns(self, frame: pd.DataFrame, schema: Schema) -> Columns:
         """Return the stop, the stratum and any start of each row, after checking the times."""
-        variables = self._times_and_event[:-1]
+        variables = self.times
         *start, stop = (time.learn(frame, schema.context)[1] for time in variables)
         for variable, times in zip(variables, [*start, stop], strict=True):
             if times.min() < 0:

@@ -3,8 +3,9 @@
 import ast
 from dataclasses import replace
 
+from ssanova._formula.expressions import split_factor
 from ssanova._formula.names import column_name
-from ssanova._formula.terms import Formula
+from ssanova._formula.terms import Factor, Formula, Term
 from ssanova._messages import SSANOVAError
 
 _SPELLINGS = "Surv(time, event) or Surv(start, stop, event)"
@@ -25,19 +26,37 @@ def has_survival_response(formula: Formula) -> bool:
     return any(_arguments(source, "Surv") for source in formula.response)
 
 
+def strata_of(formula: Formula) -> list[str]:
+    """Return the arguments of every ``strata()``, whether it is a term or inside one."""
+    sources = (source for term in formula.terms for source in term.sources)
+    return [*dict.fromkeys(x for source in sources for x in _arguments(source, "strata") or ())]
+
+
+def _with_strata_as_factors(term: Term) -> Term:
+    """Write ``x:strata(g)`` as ``x:C(g)``."""
+    factors = []
+    for factor in term.factors:
+        if not (found := [x for s in factor.sources for x in _arguments(s, "strata") or ()]):
+            factors.append(factor)
+        elif factor.kind == "plain" or (factor.kind in ("s", "by") and len(found) == 1):
+            sources = (x if split_factor(x) else f"C({x})" for x in found)
+            factors += [Factor(factor.kind, (source,)) for source in sources]
+        else:
+            raise SSANOVAError(
+                f"{term.label} cannot hold strata(). Add strata() with '+', and write its column "
+                "alone in this term."
+            )
+    return Term(tuple(factors))
+
+
 def as_survival(formula: Formula) -> tuple[Formula, list[str]]:
     """Return the formula with the times and the event as its response, and the strata apart."""
     response = _arguments(formula.response[0], "Surv") if len(formula.response) == 1 else None
     if response is None or len(response) not in (2, 3):
         raise SSANOVAError(f"The response of a survival model must be {_SPELLINGS}.")
-    terms, strata = [], []
-    for term in formula.terms:
-        found = [column for source in term.sources for column in _arguments(source, "strata") or ()]
-        if found and (len(term.sources) > 1 or term.kinds != {"plain"}):
-            raise SSANOVAError(
-                f"In {term.label}, strata() is inside a term. Add it with '+', and write its "
-                "column alone where an effect is to differ between the strata."
-            )
-        strata += found
-        terms += [] if found else [term]
-    return replace(formula, response=tuple(response), terms=tuple(terms)), strata
+    terms = dict.fromkeys(
+        _with_strata_as_factors(term)
+        for term in formula.terms
+        if term.kinds != {"plain"} or not all(_arguments(s, "strata") for s in term.sources)
+    )
+    return replace(formula, response=tuple(response), terms=tuple(terms)), strata_of(formula)

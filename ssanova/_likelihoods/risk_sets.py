@@ -121,7 +121,7 @@ class RiskSets:
         """
         bands = _bands(risk)
         carries, waiting = np.zeros((len(bands), width + 1)), np.empty((width, 0))
-        for chunk in slices(len(self.rows), max(_CHUNK_DOUBLES // width, _FEWEST_ENTRIES)):
+        for chunk in slices(len(self.rows), max(_CHUNK_DOUBLES // (width or 1), _FEWEST_ENTRIES)):
             rows, origins = self.rows[chunk], self.origins[chunk] - chunk.start
             ends = chunk.start, chunk.stop
             times = slice(*np.searchsorted(self.last, ends))

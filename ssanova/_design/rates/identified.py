@@ -18,33 +18,31 @@ def _totals(columns: Columns, design: Design) -> Array:
     return design.null(columns).sum(axis=0)
 
 
-def identified_terms(design: Design, given: Collection[str] = ()) -> Design:
-    """Return the design without its intercept, or any term that reads only ``given`` columns.
-
-    Those cancel from the likelihood. The terms that are left keep the coding that they had beside
-    them.
-    """
-    schema = design.schema
-    read = {term: schema.columns(design.keys(design.select([term]))) for term in design.terms}
-    kept = {term for term, columns in read.items() if not {*columns} <= {*given}}
+def without_terms(design: Design, labels: Collection[str]) -> Design:
+    """Return the design without some terms. The rest keep the coding that they had beside them."""
     fixed, subspaces = (
-        tuple(part for part in parts if part.term in kept)
+        tuple(part for part in parts if part.term not in labels)
         for parts in (design.fixed, design.subspaces)
     )
-    if not fixed and not subspaces:
+    terms = tuple(term for term in design.schema.formula.terms if term.label not in labels)
+    schema = replace(design.schema, formula=replace(design.schema.formula, terms=terms))
+    return replace(design, schema=schema, fixed=fixed, subspaces=subspaces)
+
+
+def identified_terms(design: Design, given: Collection[str]) -> Design:
+    """Return a density's design without its intercept, or any term of only ``given`` columns."""
+    schema = design.schema
+    read = {term: schema.columns(design.keys(design.select([term]))) for term in design.terms}
+    design = without_terms(design, [term for term in read if {*read[term]} <= {*given}])
+    if not design.fixed and not design.subspaces:
         raise SSANOVAError(
             f"The formula {schema.formula.text!r} has nothing to estimate. Add a term."
         )
-    formula = replace(
-        schema.formula, terms=tuple(t for t in schema.formula.terms if t.label in kept)
-    )
-    return replace(
-        design, schema=replace(schema, formula=formula), fixed=fixed, subspaces=subspaces
-    )
+    return design
 
 
 def centred(data: Dataset, design: Design) -> Dataset:
-    """Return the rows under a design from `identified_terms`, with the columns of S centred.
+    """Return the rows under a design that has lost its intercept, with the columns of S centred.
 
     η is then a contrast with a typical row, wherever an input has its zero.
     """

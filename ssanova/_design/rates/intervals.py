@@ -36,6 +36,13 @@ def at_times(
     return found | schema.encode(others.assign(**{time: pd.Series(values).array}), readers)[0]
 
 
+def spells(rows: Rows) -> tuple[Array, Array]:
+    """Return each row's start and stop. A stop at zero is moved halfway to the next time."""
+    stop = rows.columns[STOP]
+    early = stop.min(where=stop > 0, initial=stop.max() or 1.0) / 2
+    return rows.columns.get(START, np.zeros(len(rows))), np.where(stop > 0, stop, early)
+
+
 def _edges(start: Array, stop: Array, events: Array, count: int) -> Array:
     """Return edges that are times in the data, so that rounded times fill the intervals evenly."""
     low, times = start.min(), np.unique(stop)
@@ -58,9 +65,8 @@ def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]
     Its weight is the time at risk there, and its time is the middle of the interval. Also return
     the intervals' edges.
     """
-    rows, stop = table.rows, table.rows.columns[STOP]
-    start, events = rows.columns.get(START, np.zeros(len(rows))), rows.y > 0
-    stop = np.where(stop > 0, stop, stop.min(where=stop > 0, initial=stop.max() or 1.0) / 2)
+    rows, events = table.rows, table.rows.y > 0
+    start, stop = spells(rows)
     keys = [key for key, variable in schema.variables.items() if variable.columns != (time,)]
     examples, pattern = equal_rows(np.zeros(len(rows)), *(rows.columns[key] for key in keys))
     count = min(_INTERVALS_PER_CUBE_ROOT * np.cbrt(events.sum()), _AMPLE_ROWS / len(examples))

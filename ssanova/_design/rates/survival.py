@@ -3,17 +3,30 @@
 from dataclasses import replace
 from typing import Any
 
-from ssanova._data.follow_up import FollowUp
+from ssanova._data.follow_up import FollowUp, with_ties
 from ssanova._data.intake import read_table
+from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
 from ssanova._data.summary import Extent, summary_of
 from ssanova._design.build import build_design
 from ssanova._design.collinearity import null_triangle
 from ssanova._design.dataset import Dataset
+from ssanova._design.effects import INTERCEPT
 from ssanova._design.observed import Observed
-from ssanova._design.rates.identified import centred, identified_terms
+from ssanova._design.rates.identified import centred, without_terms
 from ssanova._design.rates.intervals import interval_rows
+from ssanova._design.rates.strata import constant_keys, with_margins
 from ssanova._messages import SSANOVAError
+
+
+def _cox_data(schema: Schema, rows: Rows) -> Dataset:
+    """Return the rows under a design that lacks what the baselines absorb."""
+    schema, absorbed = with_margins(schema, constant_keys(schema, rows.columns))
+    design = build_design(schema, summary := summary_of(rows))
+    # A term that is all penalised, such as s(g), does no harm: it is shrunk to zero.
+    design = without_terms(design, absorbed & {*design.column_terms})
+    data = Dataset(design, rows, summary, null_triangle(design, rows, summary))
+    return centred(data, without_terms(design, [INTERCEPT]))
 
 
 def observe_survival(
@@ -34,9 +47,9 @@ def observe_survival(
     if not (is_cox or stop.is_column):
         raise SSANOVAError(f"The time of a hazard must be a column. Make one of {stop.label}.")
     schema, learned, table = read_table(frame, schema, outcome, arrays)
+    table = replace(table, rows=with_ties(table.rows, is_cox))
     if is_cox:
-        data = Dataset.of(schema, table.rows)
-        return Observed(centred(data, identified_terms(data.design)), learned, table), ()
+        return Observed(_cox_data(schema, table.rows), learned, table), ()
     nodes, edges = interval_rows(schema, table, stop.columns[0])
     summary = summary_of(nodes)
     extent = summary.extent + Extent.of(table.rows)  # so that domains hold the times themselves

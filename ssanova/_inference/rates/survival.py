@@ -1,17 +1,19 @@
 """Cumulative hazards: of each row of the fit, and as survival curves with bands."""
 
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ssanova import _limits
 from ssanova._data.dtypes import as_floats, kind_of
-from ssanova._data.follow_up import FollowUp
+from ssanova._data.follow_up import FollowUp, rounding_of
 from ssanova._data.frames import header_of, incomplete, select
-from ssanova._data.rows import START, STOP, STRATUM, Rows, take
+from ssanova._data.intake import Table
+from ssanova._data.rows import STOP, STRATUM, Columns, Rows, take
 from ssanova._design.design import Selection
-from ssanova._design.rates.intervals import at_times
+from ssanova._design.rates.intervals import at_times, spells
 from ssanova._engines.posterior import covariance, variance
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import critical_value
@@ -37,30 +39,51 @@ def _time_at_risk(edges: Array, start: Array, stop: Array) -> Array:
     )
 
 
+class Pieces(NamedTuple):
+    """The parts into which the intervals of a hazard cut the follow-up of some rows.
+
+    Each has its row, the index of its interval, its encoded point, and its cumulative hazard.
+    """
+
+    row: Array
+    interval: Array
+    points: Columns
+    expected: Array
+
+
+def pieces_of(fitted: FittedModel, table: Table, edges: Array, chosen: Array) -> Iterator[Pieces]:
+    """Yield the pieces of the ``chosen`` rows of a hazard model, for some whole rows at a time.
+
+    The hazard must be constant between the ``edges``.
+    """
+    estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
+    start, stop = spells(table.rows)
+    for chunk in slices(len(chosen), _CHUNK_POINTS // len(edges)):
+        spent = _time_at_risk(edges, start[chosen[chunk]], stop[chosen[chunk]])
+        place, interval = np.nonzero(spent)
+        middles, row = (edges[1:] + edges[:-1])[interval] / 2, chosen[chunk][place]
+        points = at_times(design.schema, table.frame, table.rows.columns, family.time, row, middles)
+        rates = family.link.mean(linear_values(estimate, points, design.everything))
+        yield Pieces(row, interval, points, rates * spent[place, interval])
+
+
 def as_counts(fitted: FittedModel) -> Rows:
     """Return the rows of a survival fit with the log of their cumulative hazard as ``eta``.
 
     Their Poisson residuals are then the martingale, Pearson and deviance residuals.
     """
     estimate, table = fitted.estimate, fitted.observed("A residual").in_memory("A residual")
-    rows, design = table.rows, fitted.design
+    rows = table.rows
     if isinstance(estimate.likelihood, Partial):
         expected = estimate.likelihood.profile(fitted.with_eta.rows).expected / rows.weights
     else:
-        expected, stop = np.empty(len(rows)), rows.columns[STOP]
-        start, family = rows.columns.get(START, 0 * stop), cast(Hazard, estimate.family)
-        edges = np.array(family.edges)
-        for chunk in slices(len(rows), _CHUNK_POINTS // len(edges)):
-            spent = _time_at_risk(edges, start[chunk], stop[chunk])
-            row, interval = np.nonzero(spent)
-            middles, index = (edges[1:] + edges[:-1])[interval] / 2, row + chunk.start
-            points = at_times(design.schema, table.frame, rows.columns, family.time, index, middles)
-            rates = family.link.mean(linear_values(estimate, points, design.everything))
-            expected[chunk] = np.bincount(row, rates * spent[row, interval], len(spent))
+        expected, edges = np.zeros(len(rows)), np.array(cast(Hazard, estimate.family).edges)
+        for pieces in pieces_of(fitted, table, edges, np.arange(len(rows))):
+            np.add.at(expected, pieces.row, pieces.expected)
     return rows.at(np.log(np.maximum(expected, 1e-300)))
 
 
-def _strata(fitted: FittedModel, data: Any, complete: Array) -> Array:
+def strata_codes(fitted: FittedModel, data: Any, complete: Array) -> Array:
     """Return the stratum of each row of new data, or -1 where it is missing."""
     outcome = cast(FollowUp, fitted.observed("survival() of a Cox model").outcome)
     if outcome.strata is None:
@@ -78,6 +101,33 @@ def _strata(fitted: FittedModel, data: Any, complete: Array) -> Array:
     return codes
 
 
+def baselines(fitted: FittedModel, wanted: Array, times: Array) -> tuple[Array, Array]:
+    """Return running sums over the events of some strata, up to some times. Both must be sorted.
+
+    The sums are (strata, times, 2 + width): of the baseline's steps, their variances, and each step
+    times the mean over its risk set of the roots of η's covariance. Also return the η at which each
+    of the fit's strata has that baseline.
+    """
+    rows, posterior = fitted.with_eta.rows, fitted.estimate.posterior
+    profile = cast(Partial, fitted.estimate.likelihood).profile(rows)
+    whole = posterior.sum_of(fitted.design.everything)
+    sets = profile.sets
+
+    def roots(index: Array) -> Array:
+        return whole.covariance_roots(take(rows.columns, index), False)[0]
+
+    # Each time of an event adds to the first of the sorted times that is not before it.
+    times = times + rounding_of(times, np.unique(rows.columns[STOP]))
+    ends, width = sets.rows[sets.last], len(roots(np.arange(1)))
+    stratum, cell = rows.columns[STRATUM][ends], np.searchsorted(times, rows.columns[STOP][ends])
+    place = np.where(np.isin(stratum, wanted), np.searchsorted(wanted, stratum), len(wanted))
+    sums = np.zeros((len(wanted) + 1, len(times) + 1, width + 2))
+    steps = sets.by_time(profile.hazards * np.array([profile.totals**0, 1 / profile.totals]))
+    for some, means in profile.mean_steps(roots, width):
+        np.add.at(sums, (place[some], cell[some]), np.vstack([steps[:, some], means]).T)
+    return np.cumsum(sums, axis=1)[:-1, :-1], profile.highest
+
+
 def _of_cox(
     fitted: FittedModel, points: Points, selection: Selection, times: Array
 ) -> tuple[Array, Array]:
@@ -87,35 +137,31 @@ def _of_cox(
     of the baseline. The other is that of η less its mean over the risk sets, in which each risk set
     is weighted by its step.
     """
-    strata, estimate = _strata(fitted, points.frame, points.complete), fitted.estimate
-    rows, posterior = fitted.with_eta.rows, estimate.posterior
-    profile = cast(Partial, estimate.likelihood).profile(rows)
-    whole = posterior.sum_of(fitted.design.everything)
-    sets, wanted = profile.sets, np.unique(strata[strata >= 0])
-
-    def roots(index: Array) -> Array:
-        return whole.covariance_roots(take(rows.columns, index), False)[0]
-
-    # Each time of an event adds to the first of the sorted times that is not before it.
-    ends, width = sets.rows[sets.last], len(roots(np.arange(1)))
-    stratum, cell = rows.columns[STRATUM][ends], np.searchsorted(times, rows.columns[STOP][ends])
-    place = np.where(np.isin(stratum, wanted), np.searchsorted(wanted, stratum), len(wanted))
-    # By stratum and time: the baseline's steps, their variance, and the weighted means of roots.
-    sums = np.zeros((len(wanted) + 1, len(times) + 1, width + 2))
-    steps = sets.by_time(profile.hazards * np.array([profile.totals**0, 1 / profile.totals]))
-    for some, means in profile.mean_steps(roots, width):
-        np.add.at(sums, (place[some], cell[some]), np.vstack([steps[:, some], means]).T)
-
+    strata, estimate = strata_codes(fitted, points.frame, points.complete), fitted.estimate
+    wanted, posterior = np.unique(strata[strata >= 0]), estimate.posterior
+    sums, highest = baselines(fitted, wanted, times)
     logs, variances = np.full((2, len(strata), len(times)), np.nan)
-    for code, running in zip(wanted, np.cumsum(sums, axis=1)[:, :-1], strict=False):
+    for code, running in zip(wanted, sums, strict=True):
         columns, total = points.only(strata == code), np.maximum(running[:, 0], 1e-150)
         f, centre = posterior.sum_of(selection), running[:, 2:] / total[:, None]
-        eta = linear_values(estimate, columns, selection) - profile.highest[code]
+        eta = linear_values(estimate, columns, selection) - highest[code]
         logs[strata == code] = np.where(running[:, 0] > 0, eta[:, None] + np.log(total), -np.inf)
         between = matmul(centre, f.covariance_roots(columns, False)[0]).T
         baseline = running[:, 1] / total**2 + np.sum(centre**2, axis=1)
         variances[strata == code] = variance(f, [(1.0, columns)])[:, None] - 2 * between + baseline
     return logs, variances
+
+
+def edges_until(family: Hazard, end: float) -> Array:
+    """Return the edges of a hazard's intervals, extended to time zero and to ``end``."""
+    first_edge, last = family.edges[0], family.edges[-1]
+    beyond = np.arange(np.log(max(end / last, 1)) / np.log(_GROWTH) + 1)
+    _limits.require(
+        len(beyond), _limits.JOINT_POINTS, "Intervals past the follow-up", "Ask for earlier times."
+    )
+    return np.unique(
+        [*np.linspace(0, first_edge, _EARLY_INTERVALS + 1), *family.edges, *last * _GROWTH**beyond]
+    )
 
 
 def _of_hazard(
@@ -128,14 +174,7 @@ def _of_hazard(
     midpoints and s holds each interval's share of the integral.
     """
     estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
-    first_edge, last = family.edges[0], family.edges[-1]
-    beyond = np.arange(np.log(max(times[-1] / last, 1)) / np.log(_GROWTH) + 1)
-    _limits.require(
-        len(beyond), _limits.JOINT_POINTS, "Intervals past the follow-up", "Ask for earlier times."
-    )
-    edges = np.unique(
-        [*np.linspace(0, first_edge, _EARLY_INTERVALS + 1), *family.edges, *last * _GROWTH**beyond]
-    )
+    edges = edges_until(family, times[-1])
     middles, spent = (edges[1:] + edges[:-1]) / 2, _time_at_risk(edges, 0 * times, times)
     frame = select(points.frame, design.schema.columns(design.keys(selection)))
     f = estimate.posterior.sum_of(selection)
@@ -152,7 +191,7 @@ def _of_hazard(
     return logs, variances
 
 
-def _read_times(fitted: FittedModel, times: Any) -> tuple[pd.Series, Array]:
+def read_times(fitted: FittedModel, times: Any) -> tuple[pd.Series, Array]:
     """Check the caller's times, and return them as given and as floats."""
     given = pd.Series(times if np.ndim(times) == 1 else np.ravel(times)).reset_index(drop=True)
     kind = kind_of(given) if len(given) else ""
@@ -166,7 +205,7 @@ def _read_times(fitted: FittedModel, times: Any) -> tuple[pd.Series, Array]:
     return given, values
 
 
-def _read_inputs(
+def read_inputs(
     fitted: FittedModel, data: Any, selection: Selection
 ) -> tuple[pd.DataFrame, Points]:
     """Return the columns of the data that tell the curves apart, and their points.
@@ -189,7 +228,7 @@ def _read_inputs(
     return frame[names], Points.of(design, frame, selection)
 
 
-def _long_frame(inputs: pd.DataFrame, times: pd.Series, curves: dict[str, Array]) -> pd.DataFrame:
+def long_frame(inputs: pd.DataFrame, times: pd.Series, curves: dict[str, Array]) -> pd.DataFrame:
     """Return a row for each time of each row of the inputs. Each curve is (rows, times).
 
     An input that has the name of one of the new columns gets a trailing underscore.
@@ -201,26 +240,27 @@ def _long_frame(inputs: pd.DataFrame, times: pd.Series, curves: dict[str, Array]
     )
 
 
-def _curves(
-    fitted: FittedModel, points: Points, selection: Selection, times: Array, alpha: float
-) -> dict[str, Array]:
-    """Return S = exp(-Λ), (rows, times), with its limits from a normal interval for log Λ."""
-    z = critical_value(alpha, np.inf)
-    distinct, which = np.unique(times, return_inverse=True)
-    compute = _of_hazard if isinstance(fitted.estimate.family, Hazard) else _of_cox
-    logs, variances = (values[:, which] for values in compute(fitted, points, selection, distinct))
-    margin = z * np.sqrt(np.maximum(variances, 0))
+def with_limits(logs: Array, variances: Array, alpha: float) -> dict[str, Array]:
+    """Return S = exp(-Λ), with its limits from a normal interval for log Λ."""
+    margin = critical_value(alpha, np.inf) * np.sqrt(np.maximum(variances, 0))
     with np.errstate(over="ignore"):
         curves = np.exp(-np.exp([logs, logs + margin, logs - margin]))
     return dict(zip(["survival", "ci_lower", "ci_upper"], curves, strict=True))
+
+
+def require_survival(fitted: FittedModel) -> None:
+    if not isinstance(fitted.estimate.family, Cox | Hazard):
+        raise SSANOVAError("survival() needs family='cox' or family='hazard'.")
 
 
 def survival_curves(
     fitted: FittedModel, data: Any, times: Any, selection: Selection, alpha: float
 ) -> pd.DataFrame:
     """Return the chance of no event by each time, with a band from the log cumulative hazard."""
-    if not isinstance(fitted.estimate.family, Cox | Hazard):
-        raise SSANOVAError("survival() needs family='cox' or family='hazard'.")
-    given, values = _read_times(fitted, times)
-    inputs, points = _read_inputs(fitted, data, selection)
-    return _long_frame(inputs, given, _curves(fitted, points, selection, values, alpha))
+    require_survival(fitted)
+    given, values = read_times(fitted, times)
+    inputs, points = read_inputs(fitted, data, selection)
+    distinct, which = np.unique(values, return_inverse=True)
+    compute = _of_hazard if isinstance(fitted.estimate.family, Hazard) else _of_cox
+    logs, variances = (found[:, which] for found in compute(fitted, points, selection, distinct))
+    return long_frame(inputs, given, with_limits(logs, variances, alpha))
