@@ -26,12 +26,12 @@ _MOST_BINS = 25
 _LOGARITHMIC = 30  # the ratio of fitted means past which they would crowd at one end of an axis
 
 
-def _name(ax: Axes, across: str, up: str) -> None:
+def name_axes(ax: Axes, across: str, up: str) -> None:
     ax.set_xlabel(wrapped(across), **LITERAL)
     canvas.label_values(ax, up)
 
 
-def _diagonal(ax: Axes, x: Array) -> None:
+def diagonal(ax: Axes, x: Array) -> None:
     ax.plot([x.min(), x.max()], [x.min(), x.max()], color=canvas.grey(ax), linewidth=1, zorder=1)
 
 
@@ -46,7 +46,7 @@ def _histogram(ax: Axes, residuals: Array, name: str) -> None:
     ax.hist(residuals, edges.tolist(), density=True, color=COLOURS[0], alpha=0.45)
     z = np.linspace(min(edges[0], -3), max(edges[-1], 3), 200)
     ax.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=canvas.grey(ax), linewidth=1)
-    _name(ax, name, "density")
+    name_axes(ax, name, "density")
 
 
 def _autocorrelation(ax: Axes, found: Correlogram) -> None:
@@ -60,7 +60,7 @@ def _autocorrelation(ax: Axes, found: Correlogram) -> None:
     ax.plot(lags, found.correlations, "o", color=COLOURS[0], markersize=3)
     canvas.zero_line(ax)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    _name(ax, f"lag in {readable(found.time)}", "autocorrelation of residuals")
+    name_axes(ax, f"lag in {readable(found.time)}", "autocorrelation of residuals")
 
 
 def _binned(ax: Axes, rows: Rows, mean: Array, scale: float) -> None:
@@ -76,7 +76,7 @@ def _binned(ax: Axes, rows: Rows, mean: Array, scale: float) -> None:
     limits = np.clip([fit - reach, fit + reach], 0, 1)
     ax.vlines(fit, limits[0], limits[1], canvas.grey(ax), linewidth=3, alpha=0.3)
     ax.plot(fit, seen, "o", color=COLOURS[0], markersize=4)
-    _diagonal(ax, fit)
+    diagonal(ax, fit)
 
 
 def _frequencies(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
@@ -101,7 +101,7 @@ def _frequencies(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, respons
     ax.set_yscale("function", functions=(lambda v: np.sqrt(np.maximum(v, 0)), np.square))
     ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     canvas.legend(ax, [bars[0], line], ["observed", "expected"])
-    _name(ax, response if is_narrow else f"{response}, in bins from", "frequency")
+    name_axes(ax, response if is_narrow else f"{response}, in bins from", "frequency")
 
 
 def _shares(ax: Axes, family: Ordinal, rows: Rows, response: str) -> None:
@@ -117,10 +117,10 @@ def _shares(ax: Axes, family: Ordinal, rows: Rows, response: str) -> None:
         ax.plot(x[:, k], y[:, k], "o", color=COLOURS[k % len(COLOURS)], markersize=4)[0]
         for k in range(x.shape[1])
     ]
-    _diagonal(ax, x.ravel())
+    diagonal(ax, x.ravel())
     if len(handles) <= marks.MOST_GROUPS:
         canvas.legend(ax, handles, [f"above {level}" for level in family.labels[:-1]])
-    _name(ax, f"fitted share above each level of {response}", "observed share")
+    name_axes(ax, f"fitted share above each level of {response}", "observed share")
 
 
 def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
@@ -128,7 +128,7 @@ def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response:
     family = fitted.estimate.family
     if family.has_trials:
         _binned(ax, rows, mean, fitted.estimate.scale)
-        _name(ax, f"fitted {response}, in bins", f"observed {response}")
+        name_axes(ax, f"fitted {response}, in bins", f"observed {response}")
     elif isinstance(family, Ordinal):
         _shares(ax, family, rows, response)
     elif (
@@ -137,8 +137,8 @@ def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response:
         _frequencies(ax, fitted, rows, mean, response)
     else:
         marks.scatter(ax, mean, rows.y, COLOURS[0])
-        _diagonal(ax, mean)
-        _name(ax, f"fitted {response}", response)
+        diagonal(ax, mean)
+        name_axes(ax, f"fitted {response}", response)
 
 
 def draw_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
@@ -147,7 +147,6 @@ def draw_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     The fit has taken tr A / n of the variance of Gaussian residuals, so theirs is restored to one.
     """
     estimate, family = fitted.estimate, fitted.estimate.family
-    fitted.require_responses("plot_residuals()")
     rows = with_fit(fitted, Sample.of(fitted.observed("plot_residuals()")).rows)
     left = max(fitted.df_resid, 1e-12) / estimate.n if family.is_linear else 1.0
     residuals = row_measures.quantile_residual(replace(estimate, scale=estimate.scale * left), rows)
@@ -160,13 +159,13 @@ def draw_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     canvas.zero_line(spread)
     if family.link.name == "log" and mean.max() > _LOGARITHMIC * mean.min():
         spread.set_xscale("log")
-    _name(spread, f"fitted {response}", name)
+    name_axes(spread, f"fitted {response}", name)
     if len(rows) < estimate.n:
         canvas.subtitle(spread, f"{len(rows):,} of the {estimate.n:,} observations")
     expected = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
     quantiles.plot(expected, np.sort(residuals), ".", color=COLOURS[0], markersize=4)
-    _diagonal(quantiles, expected)
-    _name(quantiles, "normal quantile", name)
+    diagonal(quantiles, expected)
+    name_axes(quantiles, "normal quantile", name)
     if found := correlogram(fitted):
         _autocorrelation(third, found)
     else:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
 from ssanova._inference.checks.report import check_table
 from ssanova._inference.estimates import coefficients
@@ -16,6 +17,8 @@ from ssanova._inference.predictions import evaluation
 from ssanova._inference.predictions.functionals import Terms, chosen
 from ssanova._inference.predictions.grid import prediction_grid
 from ssanova._inference.predictions.prediction import Prediction
+from ssanova._inference.rates.histories import curves_along
+from ssanova._inference.rates.strata import require_within_strata
 from ssanova._inference.rates.survival import survival_curves
 from ssanova._inference.residuals import influence, row_measures
 from ssanova._inference.residuals.diagnostics import cosine_diagnostics, projection_ratio
@@ -316,8 +319,9 @@ class SSANOVAResults:
 
         Parameters
         ----------
-        data : DataFrame
-            A row for each curve, whose inputs hold from time zero on.
+        data : DataFrame or DataFrameGroupBy
+            A row for each curve, whose inputs hold from time zero on. For inputs that change, pass
+            spells with their starts and stops, as ``spells.groupby("subject")``.
         times : array_like
             Where to evaluate each curve.
         exclude : str or list of str, optional
@@ -329,7 +333,8 @@ class SSANOVAResults:
         -------
         DataFrame
             A row for each time of each row of the data, under that row's label: its inputs,
-            ``time``, ``survival``, ``ci_lower`` and ``ci_upper``.
+            ``time``, ``survival``, ``ci_lower`` and ``ci_upper``. The curves of groups are under
+            the groups' labels, and have no inputs.
 
         Examples
         --------
@@ -341,7 +346,8 @@ class SSANOVAResults:
         """
         selection = chosen(self._fitted.design, None, exclude)
         with progress_bar():
-            return survival_curves(self._fitted, data, times, selection, alpha)
+            curves = curves_along if isinstance(data, DataFrameGroupBy) else survival_curves
+            return curves(self._fitted, data, times, selection, alpha)
 
     def get_prediction(
         self,
@@ -450,6 +456,7 @@ class SSANOVAResults:
         """Return the estimate at each row of ``a`` less that at the same row of ``b``.
 
         A frame of one row is compared with every row of the other, whose index the result has.
+        A Cox model gives NaN for two rows that are in different strata.
 
         Examples
         --------
@@ -484,6 +491,7 @@ class SSANOVAResults:
         >>> slopes = result.derivative(result.grid("x3"), "x3").summary_frame()
         """
         fitted, selection, which = evaluation.resolve(self._fitted, terms, exclude, which)
+        require_within_strata(fitted, wrt)
         target = evaluation.derivative(fitted, data, wrt, selection, which)
         return evaluation.with_uncertainty(fitted, target, unconditional)
 
@@ -575,10 +583,10 @@ class SSANOVAResults:
         -------
         DataFrame
             A row for each check that applies, of overdispersion, autocorrelation, imprecise
-            weights, changing variance, heavy tails, excess zeros, impossible responses, concurvity,
-            near interpolation and signal beyond the features. It has a ``statistic``, a ``pvalue``
-            if the check is a test, and ``advice`` on what to write instead, which is empty if the
-            model passes.
+            weights, changing variance, heavy tails, skew, excess zeros, impossible responses,
+            proportional hazards, concurvity, near interpolation and signal beyond the features. It
+            has a ``statistic``, a ``pvalue`` if the check is a test, and ``advice`` on what to
+            write instead, which is empty if the model passes.
 
         Examples
         --------
@@ -588,7 +596,6 @@ class SSANOVAResults:
         >>> checks = result.check()
         >>> failed = checks[checks.advice != ""]
         """
-        self._fitted.require_responses("check()")
         with progress_bar():
             return check_table(self._fitted)
 
@@ -748,6 +755,7 @@ class SSANOVAResults:
         """
         from ssanova._plots.groups import Band, Section, draw_curves
 
+        require_within_strata(self._fitted, x, by)
         section = Section.of(self._fitted, (x,), by, at, exclude, which, n)
         return draw_curves(
             section, Band(alpha, simultaneous, unconditional), levels, observations, ax
@@ -786,6 +794,7 @@ class SSANOVAResults:
         """
         from ssanova._plots.groups import Section, draw_surfaces
 
+        require_within_strata(self._fitted, x, y, by)
         section = Section.of(self._fitted, (x, y), by, at, exclude, which, n)
         return draw_surfaces(section, levels, mask, rug, ax)
 
@@ -820,6 +829,7 @@ class SSANOVAResults:
         """
         from ssanova._plots.groups import Band, Section, draw_difference
 
+        require_within_strata(self._fitted, by)
         section = Section.of(self._fitted, (x,), by, at, exclude, which, n)
         return draw_difference(section, Band(alpha, simultaneous, unconditional), levels, ax)
 
@@ -829,6 +839,11 @@ class SSANOVAResults:
         The first two are those residuals against the fit, and against normal quantiles. The third
         is their autocorrelation if the model has a time, and otherwise their histogram. The last
         sets the responses beside the fit: in bins for proportions, and as frequencies for counts.
+
+        For a survival model they are the deviance residuals against the fit, the cumulative hazard
+        of the Cox-Snell residuals, the martingale residuals against the fit, and the scaled
+        Schoenfeld residuals of the least proportional term against time.
+
         ``ax`` takes four Axes, and an array of the four is returned.
 
         Examples
@@ -840,8 +855,12 @@ class SSANOVAResults:
         (4,)
         """
         from ssanova._plots.residuals import draw_residuals
+        from ssanova._plots.survival import draw_survival_residuals
 
-        return np.array(draw_residuals(self._fitted, ax))
+        is_survival = self._fitted.estimate.family.is_rate
+        return np.array(
+            (draw_survival_residuals if is_survival else draw_residuals)(self._fitted, ax)
+        )
 
     def plot_score(self, term: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the criterion against λ, for three decades on each side of the fit.

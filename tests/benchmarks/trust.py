@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from ssanova import SSANOVA, SSANOVAWarning
+from ssanova import AR1, SSANOVA, SSANOVAWarning
 
 from sizes import sized
 
@@ -23,6 +23,14 @@ RESPONSES = {
     "quasipoisson": lambda rng, f: rng.poisson(rng.gamma(np.exp(f + 1.5) / 2, 2)),
 }
 TERMS = ["s(t)", "s(t) + s(x)", "s(x) + g", "s(t) * s(x)", "s(t) + re(k)", "s(t) * s(g) + x"]
+MULTILEVEL = [
+    "t + arm + (1 | who)",
+    "t * arm + (t | who)",
+    "t + s(x) + re(who)",
+    "t + s(x) + (t || who)",
+    "t + re(site) + re(who)",
+]
+SURVIVAL = ["x + g", "s(x) + g", "s(t) + s(x)", "re(k) + s(x)", "s(t) * g"]
 
 
 def inputs(rng, n, terms):
@@ -38,31 +46,73 @@ def inputs(rng, n, terms):
     return data, sum(piece for name, piece in pieces.items() if name in terms)
 
 
+def first_words(caught):
+    return [" ".join(str(w.message).split()[:4]) for w in caught if w.category is SSANOVAWarning]
+
+
 def said(formula, data, **model):
     """Return the first words of each warning of a fit."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         SSANOVA(formula, data, **model).fit()
-    return [" ".join(str(w.message).split()[:4]) for w in caught if w.category is SSANOVAWarning]
+    return first_words(caught)
 
 
 def sound_model(rng, run):
     family, terms = [*RESPONSES][run % len(RESPONSES)], rng.choice(TERMS)
     data, truth = inputs(rng, rng.choice([60, 100, 200, 500, 1000]), terms)
-    return f"y ~ {terms}", data.assign(y=RESPONSES[family](rng, truth)), family
+    return f"y ~ {terms}", data.assign(y=RESPONSES[family](rng, truth)), {"family": family}
 
 
-def sound(rng, run):
-    formula, data, family = sound_model(rng, run)
-    return said(formula, data, family=family)
+def multilevel_model(rng, run):
+    """Return subjects with two to eight visits, of which some may be missed."""
+    family = rng.choice(["gaussian"] * 4 + ["binomial", "poisson", "gamma"])
+    terms, subjects = MULTILEVEL[run % len(MULTILEVEL)], rng.choice([20, 50, 120])
+    who, t = np.indices((subjects, rng.choice([4, 8] if "t |" in terms else [2, 4, 8])))
+    data = pd.DataFrame({"who": who.ravel(), "t": t.ravel(), "x": rng.random(t.size)})
+    data = data[rng.random(t.size) < rng.choice([0.7, 1])]
+    data = data.assign(arm=np.where(data.who % 2, "a", "b"), site=data.who % 7)
+    own = rng.normal(0, rng.choice([0.3, 1]), (3, subjects))
+    truth = own[0, data.who] + 0.1 * data.t + np.sin(5 * data.x) * ("s(x)" in terms)
+    truth += own[1, data.who] * data.t / 4 * ("t |" in terms) + own[2, data.site] * (
+        "site" in terms
+    )
+    return f"y ~ {terms}", data.assign(y=RESPONSES[family](rng, truth)), {"family": family}
 
 
-def advised(rng, run):
-    """Return the checks of a sound model that give advice."""
-    formula, data, family = sound_model(rng, run)
-    with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
-        table = SSANOVA(formula, data, family=family).fit().check()
-    return list(table.index[table.advice != ""])
+def survival_model(rng, run):
+    """Return Weibull times with proportional hazards, which may be rounded."""
+    family, terms = ["cox", "cox", "hazard"][run % 3], rng.choice(SURVIVAL)
+    data, truth = inputs(rng, n := rng.choice([100, 200, 500]), terms)
+    due = (rng.exponential(np.exp(-truth))) ** rng.choice([0.7, 1])
+    end = rng.uniform(0, rng.choice([2, 6]), n)
+    data = data.assign(time=np.minimum(due, end), event=due < end)
+    if family == "cox" and rng.random() < 0.5:
+        data["time"], terms = data.time.round(1), f"{terms} + strata(k)".replace("re(k) + ", "")
+    terms += " + s(np.log(time))" * (family == "hazard")
+    return f"Surv(time, event) ~ {terms}", data, {"family": family}
+
+
+def other_model(rng, run):
+    """Return a response with AR(1) errors, a changing variance, or one of the rarer families."""
+    data, f = inputs(rng, n := rng.choice([100, 300]), terms := rng.choice(TERMS[:3]))
+    y, model = [
+        (f + lfilter([0.3], [1, -0.6], rng.normal(size=n + 50))[50:], {"errors": AR1("t")}),
+        (rng.normal(f, 0.2 * np.exp(data.x)), {"variance": "~ x"}),
+        (f + 0.3 * rng.standard_t(4, n), {"family": "t"}),
+        (rng.beta(20 * expit(f), 20 * expit(-f)), {"family": "beta"}),
+        (rng.gamma(2 * rng.poisson(2 * np.exp(f * 2 / 3)), np.exp(f / 3)), {"family": "tweedie"}),
+        (np.digitize(rng.logistic(f), [-1, 0, 1]), {"family": "ordinal"}),
+    ][run % 6]
+    return f"y ~ {terms}", data.assign(y=y), model
+
+
+def findings(formula, data, model):
+    """Return the first words of each warning of a fit, and the checks that give advice."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        table = SSANOVA(formula, data, **model).fit().check()
+    return first_words(caught), list(table.index[table.advice != ""])
 
 
 def autocorrelated(rng, run):
@@ -98,19 +148,28 @@ def bootstrap():
         yield {"n": n, "Lowest share": f"{min(shares):.0%}", "Highest": f"{max(shares):.0%}"}
 
 
+def _row(title, by, found):
+    print(f"{title}, {by}: {dict(Counter(text for texts in found for text in texts))}")
+    share = np.mean([*map(bool, found)])
+    return {"Data": title, "Fits": f"{len(found):,}", "Counted if": by, "Share": f"{share:.1%}"}
+
+
+def _runs(study, runs):
+    return [study(np.random.default_rng([SEED, run]), run) for run in range(sized(runs, 6))]
+
+
 def warning_rates():
-    for title, by, study, runs in (
-        ("Sound: six families, n from 60 to 1,000", "`fit()` warns", sound, 1000),
-        ("The same", "`check()` advises", advised, 300),
-        ("AR(1) errors with ρ = 0.6, n = 200", "`fit()` warns", autocorrelated, 300),
-        (
-            "Counts with three times the Poisson variance, n = 200",
-            "`fit()` warns",
-            overdispersed,
-            300,
-        ),
+    for title, study in (
+        ("Sound: six families, n from 60 to 1,000", sound_model),
+        ("Sound: multilevel, with 20 to 120 subjects", multilevel_model),
+        ("Sound: Cox and hazard models, n from 100 to 500", survival_model),
+        ("Sound: AR(1) errors, `variance=` and four more families", other_model),
     ):
-        found = [study(np.random.default_rng([SEED, run]), run) for run in range(sized(runs, 6))]
-        print(f"{study.__name__}: {dict(Counter(text for texts in found for text in texts))}")
-        share = np.mean([*map(bool, found)])
-        yield {"Data": title, "Fits": f"{runs:,}", "Counted if": by, "Share": f"{share:.1%}"}
+        warned, advised = zip(*(findings(*model) for model in _runs(study, 300)), strict=True)
+        yield _row(title, "`fit()` warns", warned)
+        yield _row("The same", "`check()` advises", advised)
+    for title, study in (
+        ("AR(1) errors with ρ = 0.6, n = 200", autocorrelated),
+        ("Counts with three times the Poisson variance, n = 200", overdispersed),
+    ):
+        yield _row(title, "`fit()` warns", _runs(study, 300))

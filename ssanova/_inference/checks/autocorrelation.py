@@ -13,6 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy import special
 
 from ssanova._data.rows import Rows
@@ -65,6 +66,20 @@ class _Evidence(NamedTuple):
     z: float
 
 
+def _expected_products(fitted: FittedModel, rows: Rows, ordering: Ordering) -> float:
+    """Return the mean of Σ r_i r_j over neighbours for independent errors, which is -Σ A_ij."""
+    estimate = fitted.estimate
+    weights = (rows if estimate.family.is_linear else estimate.likelihood.working(rows)).weights
+    roots = scipy.sparse.diags_array(np.sqrt(weights), format="csr")
+    later, earlier, unit = roots[ordering.later], roots[ordering.earlier], ones(len(ordering.later))
+    # u'Cv = ((u + v)'C(u + v) - (u - v)'C(u - v)) / 4, and each of those is a leverage.
+    above, below = (
+        estimate.leverage(Rows(rows.columns, unit, unit, operator)).sum()
+        for operator in (later + earlier, later - earlier)
+    )
+    return float(below - above) / 4
+
+
 def _score_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidence:
     """Compare the correlation of neighbouring residuals with that of independent errors.
 
@@ -81,6 +96,9 @@ def _score_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidenc
     is_chosen = bool(np.isnan(fitted.settings.search.fixed).all())
     variance = spectrum.null_variance(is_chosen) * used.sum() * mean_square + EPS
     z = (products - spectrum.null_correlation * squares) / np.sqrt(variance)
+    # The spectrum is rough for short series with slopes of their own, so the hat matrix must agree.
+    if ordering.by and special.ndtr(-z) < LEVEL:
+        z = min(z, (products - _expected_products(fitted, rows, ordering)) / np.sqrt(variance))
     return _Evidence(rows, ordering, spectrum.rho(products / squares), float(z))
 
 

@@ -1,5 +1,7 @@
 """Whether the responses are distributed about the fit as the family says."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
@@ -8,25 +10,30 @@ from ssanova._design.confounding import terms_like_the_error
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import with_eta
 from ssanova._fitting import repose
+from ssanova._formula.names import to_text
 from ssanova._inference.checks.check import (
     LEVEL,
     Check,
     caveat,
-    whitened,
 )
 from ssanova._inference.checks.dispersion import Dispersion
+from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.windows import numeric_inputs
+from ssanova._inference.estimates.hyperparameters import random_terms
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.residuals.row_measures import quantile_residual
+from ssanova._inference.predictions.functionals import linear_values
+from ssanova._inference.residuals import row_measures
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 
+_MEAN = "the fitted mean"
 _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
 # Each shrinking takes about a third of a cubic spline's edf, and all together leave a hundredth.
 _SHRINKING, _MOST_SHRINKINGS = 5.0, 14
 _FEWEST_ROWS = 20  # for the large-sample p-values of the variance and the kurtosis
 _MOST_LEVELS = 10  # of a factor whose levels may each have a variance
 _HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of freedom
+_SKEWED = 0.3  # skewness, at which a tail that should hold 1% of the responses holds about 1.6%
 
 
 def _smoother_fit(fitted: FittedModel) -> tuple[Dataset, float] | None:
@@ -80,46 +87,52 @@ def overdispersion(fitted: FittedModel) -> Check | None:
     return Check(found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", is_serious)
 
 
+def _position(x: Array) -> Array:
+    """Return ranks as shares, with which no outlier has much leverage."""
+    return np.searchsorted(np.sort(x), x) / len(x)
+
+
 def _variance_predictors(fitted: FittedModel, rows: Rows) -> dict[str, Array]:
     """Return the columns on which the size of the residuals is regressed, by name.
 
     They are a quadratic in the rank of the fitted mean and of each numeric input, and the
     indicators of the levels of each small factor.
+
+    Shrinkage leaves large residuals in the groups with large random effects, of either sign. So
+    those effects are in the mean only for a straight line, and only if the errors are symmetric.
     """
-    variables = fitted.design.schema.variables
-    inputs = {"the fitted mean": rows.eta}
+    design, estimate, variables = fitted.design, fitted.estimate, fitted.design.schema.variables
+    inputs, random = {_MEAN: rows.eta}, design.select(random_terms(design))
+    if random:
+        rest = design.everything - random
+        inputs[_MEAN] = rows.observe(partial(linear_values, estimate, selection=rest))
     if rows.operator is None:
-        inputs |= {variables[key].label: rows.columns[key] for key in numeric_inputs(fitted.design)}
-    found = {}
-    for name, x in inputs.items():
-        position = np.searchsorted(np.sort(x), x) / len(x)  # so that no outlier has much leverage
-        found[name] = np.column_stack([position, position**2])
+        inputs |= {variables[key].label: rows.columns[key] for key in numeric_inputs(design)}
+    found = {name: _position(x)[:, None] ** [1, 2] for name, x in inputs.items()}
+    if random and estimate.family.is_linear:
+        found[_MEAN] = np.column_stack([found[_MEAN], _position(rows.eta)])
     for key, variable in variables.items() if rows.operator is None else ():
         if variable.is_factor and len(variable.levels) <= _MOST_LEVELS:
             found[variable.label] = rows.columns[key][:, None] == np.arange(1, len(variable.levels))
     return found
 
 
-def changing_variance(fitted: FittedModel, rows: Rows) -> Check | None:
+def changing_variance(fitted: FittedModel, residuals: Studentised) -> Check | None:
     """Test the size of the residuals against the mean and each input (Koenker, 1981).
 
     The statistic is the ratio of the largest variance to the least, over fifths of the rows.
     """
-    family = fitted.estimate.family
-    if family.reaches_range or len(rows) < _FEWEST_ROWS:
+    rows, size, shares = residuals.rows, np.abs(residuals.values), residuals.shares
+    if len(rows) < _FEWEST_ROWS:
         return None
-    size = np.abs(
-        whitened(fitted, rows) if family.scale is None else quantile_residual(fitted.estimate, rows)
-    )
-    centred, tests = size - size.mean(), []
+    centred, root, tests = size - np.average(size, weights=shares), np.sqrt(shares), []
     for name, X in _variance_predictors(fitted, rows).items():
-        X = X - X.mean(axis=0)
-        coefficients, _, rank, _ = np.linalg.lstsq(X, centred)
+        X = X - np.average(X, axis=0, weights=shares)
+        coefficients, _, rank, _ = np.linalg.lstsq(X * root[:, None], centred * root)
         if rank and centred.any():
             trend = X @ coefficients
-            tests.append(
-                (special.chdtrc(rank, np.sum(trend**2) / np.mean(centred**2)), name, trend)
-            )
+            statistic = np.sum(shares * trend**2) / np.average(centred**2, weights=shares)
+            tests.append((special.chdtrc(rank, statistic), name, trend))
     if not tests:
         return None
     least, name, trend = min(tests, key=lambda test: test[0])
@@ -135,43 +148,98 @@ def changing_variance(fitted: FittedModel, rows: Rows) -> Check | None:
     return Check(ratio, pvalue, advice if pvalue < LEVEL else "")
 
 
+def _variance_formula(fitted: FittedModel, name: str) -> str:
+    """Return a formula for a variance that changes with the input of this name, or with the mean.
+
+    It keeps the terms that the variance has. It is empty if those already include the new ones.
+    """
+    design, spelt = fitted.design, {}
+    for key in design.keys({part.name for part in (*design.fixed, *design.subspaces)}):
+        if variable := design.schema.variables.get(key):
+            call = (
+                "re" if variable.grouping else "" if variable.is_factor or variable.names else "s"
+            )
+            spelt[variable.label] = f"{call}({variable.label})" if call else variable.label
+    wanted = {name: spelt[name]} if name in spelt else spelt
+    present = []
+    if fitted.variance:
+        formula = fitted.variance.design.schema.formula
+        if {*wanted.values()} <= {term.label for term in formula.terms}:
+            return ""
+        present = [formula.label_with_options(t) for t in formula.terms if t.label not in wanted]
+    return " + ".join(dict.fromkeys([*present, *wanted.values()]))
+
+
 def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -> str:
     """Say what to write for residuals whose size has this trend in the input of this name."""
-    estimate, variables = fitted.estimate, fitted.design.schema.variables
+    estimate = fitted.estimate
     grows = rows.y.min() > 0 and np.sum(trend * rows.eta) * estimate.family.link.power > 0
     if not estimate.family.is_linear or fitted.is_correlated or rows.operator is not None:
         steeper = " Or try family='inversegaussian'." * bool(
             grows and estimate.family.name == "gamma"
         )
         return f"Pass weights= inverse to the variance.{steeper}"
-    spelt = {
-        variable.label: variable.label if variable.is_factor else f"s({variable.label})"
-        for variable in variables.values()
-    }
-    inputs = [spelt[variables[key].label] for key in numeric_inputs(fitted.design)]
-    terms = spelt.get(name) or " + ".join(inputs) or " + ".join(spelt.values())
-    remedy = f"Add {terms} to variance=." if fitted.variance else f"Pass variance={'~ ' + terms!r}."
+    terms = _variance_formula(fitted, name)
+    remedy = f"Pass variance={'~ ' + terms!r}." if terms else "Give variance= an interaction."
+    if fitted.scale_is_known:
+        remedy += " Leave out scale=."
     if grows:
         remedy += " Or, as the spread grows with the mean, use family='gamma'."
         remedy += caveat(fitted, "family")
     return remedy
 
 
-def heavy_tails(fitted: FittedModel, rows: Rows) -> Check | None:
+def _has_shape(fitted: FittedModel, residuals: Studentised) -> bool:
+    """Whether the residuals are meant to be normal, and are varied enough to show if they are."""
+    raw = residuals.raw
+    is_gaussian = fitted.estimate.family.name == "gaussian"
+    return is_gaussian and len(raw) >= _FEWEST_ROWS and raw.std() > 1e-6 * np.abs(raw).max()
+
+
+def heavy_tails(fitted: FittedModel, residuals: Studentised) -> Check | None:
     """Return the excess kurtosis of Gaussian residuals, by Anscombe and Glynn's (1983) test."""
     from scipy import stats
 
-    residuals = whitened(fitted, rows)
-    if fitted.estimate.family.name != "gaussian" or len(rows) < _FEWEST_ROWS:
+    if not _has_shape(fitted, residuals):
         return None
-    if not residuals.std() > 1e-6 * np.abs(residuals).max():
-        return None
-    excess, test = stats.kurtosis(residuals), stats.kurtosistest(residuals, alternative="greater")
+    z = stats.kurtosistest(residuals.values).statistic
+    pvalue = special.ndtr(-z * np.sqrt(residuals.shares.mean()))
     advice = (
         "The residuals have heavy tails, so a few rows may be bending the fit. Find them with "
         "result.wresid.abs().nlargest(), and correct them, or use family='t'."
     ) + caveat(fitted, "family")
-    return Check(excess, test.pvalue, advice if test.pvalue < LEVEL and excess > _HEAVY else "")
+    is_heavy = pvalue < LEVEL and stats.kurtosis(residuals.values) > _HEAVY
+    return Check(stats.kurtosis(residuals.raw), pvalue, advice if is_heavy else "")
+
+
+def skew(fitted: FittedModel, residuals: Studentised) -> Check | None:
+    """Return the skewness of Gaussian residuals.
+
+    The test is of the mean of z|z|, with the variance that the residuals z show for it. So
+    symmetric heavy tails do not pass for skew, as they would with z³ and its normal variance.
+    """
+    from scipy import stats
+
+    if not _has_shape(fitted, residuals):
+        return None
+    rows, shares, skewness = residuals.rows, residuals.shares, float(stats.skew(residuals.values))
+    z = residuals.values - np.average(residuals.values, weights=shares)
+    scores = z * (np.abs(z) - 2 * np.average(np.abs(z), weights=shares))  # allowing for that mean
+    pvalue = 2 * special.ndtr(-abs(shares @ scores) / np.sqrt(shares @ scores**2))
+    advice = (
+        f"The residuals are skewed to the {'right' if skewness > 0 else 'left'}, so centiles and "
+        "prediction intervals are misplaced, though the fitted mean and its bands hold. "
+    )
+    variation = np.std(row_measures.residual(fitted.estimate, rows)) / (rows.y.mean() or 1.0)
+    # A gamma's skewness is twice its coefficient of variation. It must explain half of this one.
+    if rows.y.min() > 0 and 0 < skewness < 4 * variation and not caveat(fitted, "family"):
+        advice += "Use family='gamma'."
+    else:
+        advice += (
+            "Take the centile q from the residuals, as result.predict() + "
+            "result.predict(which='scale') ** 0.5 * result.resid_quantile.quantile(q)."
+        )
+    return Check(skewness, pvalue, advice if pvalue < LEVEL and abs(skewness) > _SKEWED else "")
 
 
 def excess_zeros(fitted: FittedModel, rows: Rows) -> Check | None:
@@ -188,9 +256,13 @@ def excess_zeros(fitted: FittedModel, rows: Rows) -> Check | None:
     spread = np.sum(chance * (1 - chance))
     excess = seen - chance.sum() + spread
     pvalue = special.gammainc(excess, spread) if excess > 0 else 1.0
+    formula = fitted.design.schema.formula
+    response, terms = to_text((formula.response or ["y"])[0]), formula.text.partition("~")[2]
     advice = (
-        f"There are {seen:,} zeros where the fit expects {chance.sum():.3g}. Try "
-        f"{family.overdispersed}, or fit whether the response is zero, as in "
-        "'I(y > 0) ~ ...' with family='binomial', apart from its size where it is not."
+        f"There are {seen:,} zeros where the fit expects {chance.sum():.3g}. Fit whether the "
+        f"response is zero, as in {f'I({response} > 0) ~{terms}'!r} with family='binomial', apart "
+        "from its size where it is not."
     )
+    if not family.parameters:
+        advice += f" If the other responses also vary too much, use {family.overdispersed}."
     return Check((seen + 0.5) / (chance.sum() + 0.5), pvalue, advice if pvalue < LEVEL else "")

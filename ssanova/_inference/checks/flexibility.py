@@ -11,7 +11,7 @@ from ssanova._design.residual_scan import scan
 from ssanova._inference.checks.check import LEVEL, Check, is_noisy, whitened, with_fit
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals import row_measures
-from ssanova._inference.residuals.diagnostics import cosine_diagnostics
+from ssanova._inference.residuals.diagnostics import kappa_beside_others
 from ssanova._linalg import EPS, Array
 from ssanova._objectives.separation import fits_all_perfectly
 from ssanova._spaces.spline import Spline
@@ -29,12 +29,13 @@ def concurvity(fitted: FittedModel) -> Check | None:
     """Return the largest factor by which the other terms inflate the standard error of one."""
     if len(terms := list(fitted.edf.index)) < 2:
         return None
-    kappa = cosine_diagnostics(fitted.working, fitted.estimate.posterior, terms).kappa.dropna()
+    kappa = kappa_beside_others(fitted.working, fitted.estimate.posterior, terms)
     if kappa.empty:
         return None
+    mimicked = list(kappa.index[kappa > _CONCURVED])
     advice = (
-        f"{' and '.join(kappa.index[kappa > _CONCURVED])} can be mimicked by the other terms, so "
-        "only their sum is well determined. Read it with predict(terms=[...]), or drop one of them."
+        f"{' and '.join(mimicked)} can be mimicked by the other terms, so only their sum is well "
+        f"determined. Read it with result.predict(terms={mimicked}), or drop one of them."
     )
     return Check(float(kappa.max()), advice=advice if kappa.max() > _CONCURVED else "")
 
@@ -83,10 +84,13 @@ def near_interpolation(fitted: FittedModel) -> Check | None:
         return Check(spare)
     advice = (
         f"The fit nearly interpolates the data: it leaves {spare:.2g} of {n:,} degrees of freedom, "
-        "so its scale, bands and p-values mean little. Use fewer terms, a larger smoothing= or "
-        "fit('gcv', alpha=1.4)."
+        "so its scale, bands and p-values mean little. Use fewer terms or a larger smoothing=."
     )
-    if family.takes_scale and not fitted.scale_is_known:
+    if fitted.settings.search.method == "gcv":
+        advice += " Or try fit('reml')."
+    elif family.is_linear and not estimate.likelihood.parameters:  # as GCV cannot estimate ρ
+        advice += " Or try fit('gcv', alpha=1.4)."
+    if family.takes_scale and not (fitted.scale_is_known or fitted.variance):
         advice += " If you know the error variance, give it as fit(scale=...)."
     return Check(spare, advice=advice, is_serious=True)
 

@@ -31,7 +31,7 @@ class Ordering:
     by : the keys of the factors whose groups are separate series.
     later, earlier : the positions of the two rows of each pair of neighbours.
     gaps : the time between the two, if there is one.
-    length : the mean number of rows in a series, if there are groups.
+    lengths : the number of rows in each series, if there are groups.
     has_ties : whether rows were left out for having the same time as another in their series.
     """
 
@@ -40,7 +40,7 @@ class Ordering:
     later: Array
     earlier: Array
     gaps: Array | None = None
-    length: float = np.inf
+    lengths: Array | None = None
     has_ties: bool = False
 
     @cached_property
@@ -125,8 +125,8 @@ def _in_time(rows: Rows, key: str, by: tuple[str, ...], by_time: Array) -> Order
     if together.sum() < FEWEST_PAIRS:
         return None
     later, earlier = order[1:][together], order[:-1][together]
-    length = len(order) / (len(order) - len(later)) if by else np.inf
-    return Ordering(key, by, later, earlier, x[later] - x[earlier], length, bool(ties.any()))
+    lengths = np.bincount(np.append(0, np.cumsum(~together))) if by else None
+    return Ordering(key, by, later, earlier, x[later] - x[earlier], lengths, bool(ties.any()))
 
 
 def orderings(design: Design, windows: Windows) -> Iterator[tuple[Rows, Ordering]]:

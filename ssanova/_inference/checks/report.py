@@ -8,6 +8,8 @@ import pandas as pd
 from ssanova._inference.checks import distribution, flexibility
 from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
 from ssanova._inference.checks.check import Check, sampled_rows
+from ssanova._inference.checks.proportionality import proportional_hazards
+from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.support import impossible_responses
 from ssanova._inference.checks.weights import imprecise_weights
 from ssanova._inference.checks.windows import fitted_windows
@@ -15,21 +17,37 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._messages import warn
 
 
-def check_table(fitted: FittedModel) -> pd.DataFrame:
-    """Return a row for each check that applies to the model."""
+def _checks_of_responses(fitted: FittedModel) -> dict[str, Check | None]:
     rows, windows = sampled_rows(fitted), fitted_windows(fitted)
-    checks = {
+    residuals = Studentised.of(fitted, rows)
+    return {
         "overdispersion": distribution.overdispersion(fitted),
         "autocorrelation": autocorrelation(fitted, windows),
         "imprecise weights": imprecise_weights(fitted),
-        "changing variance": distribution.changing_variance(fitted, rows),
-        "heavy tails": distribution.heavy_tails(fitted, rows),
+        "changing variance": distribution.changing_variance(fitted, residuals)
+        if residuals
+        else None,
+        "heavy tails": distribution.heavy_tails(fitted, residuals) if residuals else None,
+        "skew": distribution.skew(fitted, residuals) if residuals else None,
         "excess zeros": distribution.excess_zeros(fitted, rows),
         "impossible responses": impossible_responses(fitted, rows),
         "concurvity": flexibility.concurvity(fitted),
         "near interpolation": flexibility.near_interpolation(fitted),
         "signal beyond the features": flexibility.signal_beyond_features(fitted, rows),
     }
+
+
+def _checks_of_times(fitted: FittedModel) -> dict[str, Check | None]:
+    return {
+        "imprecise weights": imprecise_weights(fitted),
+        "proportional hazards": proportional_hazards(fitted),
+        "concurvity": flexibility.concurvity(fitted),
+    }
+
+
+def check_table(fitted: FittedModel) -> pd.DataFrame:
+    """Return a row for each check that applies to the model."""
+    checks = (_checks_of_times if fitted.estimate.family.is_rate else _checks_of_responses)(fitted)
     found = {name: check for name, check in checks.items() if check is not None}
     columns = {
         "statistic": np.array([check.statistic for check in found.values()], dtype=float),

@@ -19,6 +19,8 @@ from ssanova._linalg import Array, matmul, squared_norm
 
 _FREQUENCIES = 256  # that stand for those of a longer series, as the sums are smooth in ω
 _CUTOFFS = np.pi * np.geomspace(1e-4, 10, 100)  # the ω₀ between which to interpolate
+_SHORT = 10  # rows, past which the waves of a series depend little on its length
+_HALF_LENGTHS = np.append(np.geomspace(1e12, 1e-3, 61), 0)  # the k between which to interpolate
 _BANDS = 100  # of frequencies, so that each spans at most a tenth of its own
 _RHOS = np.tanh(np.arange(-50, 51) / 20)  # up to ±0.99, and closer as ρ is better determined
 
@@ -33,6 +35,26 @@ def _shares_taken(frequencies: Array, mean: float, decay: float) -> Array:
     roughness, cutoffs = frequencies**decay, _CUTOFFS**decay
     means = np.mean(1 / (1 + roughness / cutoffs[:, None]), axis=1)
     return 1 / (1 + roughness / np.interp(mean, means, _CUTOFFS) ** decay)
+
+
+def _waves(length: float) -> tuple[Array, Array, Array]:
+    """Return the frequencies of a series, how many waves each stands for, and their likeness."""
+    count = int(np.clip(round(length) - 1, 1, _FREQUENCIES))
+    waves = np.pi * (0.5 + (length - 1) * (np.arange(count) + 0.5) / count) / length
+    frequencies, weights = np.append(0, waves), np.append(1, [(length - 1) / count] * count)
+    likeness = np.cos(frequencies) - np.append(1, 1 + np.cos(waves)) / length
+    likeness -= np.average(likeness, weights=weights)  # exact already for a whole length
+    return frequencies, weights, likeness
+
+
+def _df_by_length(mean: float, lengths: Array, counts: Array) -> Array:
+    """Share a mean number of degrees of freedom among series of some lengths T.
+
+    Each gets a multiple of T / (T + k), which is exact for a random intercept.
+    """
+    df = np.minimum(np.ceil(mean) * lengths / (lengths + _HALF_LENGTHS[:, None]), lengths)
+    means = np.average(df, axis=1, weights=counts)
+    return np.array([np.interp(mean, means, column) for column in df.T])
 
 
 def curves_along(estimate: Estimate, ordering: Ordering) -> tuple[Counter[int], float]:
@@ -73,26 +95,26 @@ class ResidualSpectrum:
 
     @classmethod
     def of(cls, estimate: Estimate, ordering: Ordering) -> "ResidualSpectrum":
-        """Treat all the series as if they had the mean length."""
-        length = ordering.length if ordering.by else estimate.n
-        count = int(np.clip(round(length) - 1, 1, _FREQUENCIES))
-        waves = np.pi * (0.5 + (length - 1) * (np.arange(count) + 0.5) / count) / length
-        frequencies, weights = np.append(0, waves), np.append(1, [(length - 1) / count] * count)
-        likeness = np.cos(frequencies) - np.append(1, 1 + np.cos(waves)) / length
-        likeness -= np.average(likeness, weights=weights)  # exact already for a whole length
+        """Gather the waves of the series of each length. Long ones all count as of their mean."""
+        lengths = np.array([estimate.n]) if ordering.lengths is None else ordering.lengths
+        series, is_long = estimate.n / lengths.mean(), lengths > _SHORT
+        lengths = np.where(is_long, np.sum(lengths * is_long) / max(is_long.sum(), 1), lengths)
+        lengths, counts = np.unique(lengths, return_counts=True)
 
         # A part with c curves smooths c combinations of the series, and leaves the others whole.
         spent, decay = curves_along(estimate, ordering)
-        series = estimate.n / length
-        ends = np.unique(np.minimum([*spent, series], series))
-        taken = []
-        for end in ends:
-            df = sum(total / min(c, series) for c, total in spent.items() if c >= end)
-            taken += [min(df, 1), *_shares_taken(waves, (df - 1) / (length - 1), decay)]
-        weights = np.outer(np.diff(ends, prepend=0), weights).ravel() / estimate.n
-        return cls(
-            np.tile(frequencies, len(ends)), weights, np.tile(likeness, len(ends)), np.array(taken)
-        )
+        ends, found = np.unique(np.minimum([*spent, series], series)), []
+        for end, width in zip(ends, np.diff(ends, prepend=0), strict=True):
+            mean = sum(total / min(c, series) for c, total in spent.items() if c >= end)
+            by_length = _df_by_length(mean, lengths, counts)
+            for length, count, df in zip(lengths, counts, by_length, strict=True):
+                if length > 1:  # as a lone row has no neighbour
+                    frequencies, weights, likeness = _waves(length)
+                    shares = _shares_taken(frequencies[1:], (df - 1) / (length - 1), decay)
+                    taken = np.append(min(df, 1), shares)
+                    found.append([frequencies, weights * width * count, likeness, taken])
+        frequencies, weights, likeness, taken = np.hstack(found)
+        return cls(frequencies, weights / weights.sum(), likeness, taken)
 
     def _correlation(self, variances: Array) -> Array:
         """Return Σ r_i r_(i-1) / Σ r_i² for residuals whose waves have each row of variances."""

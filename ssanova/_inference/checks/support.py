@@ -28,9 +28,10 @@ def impossible_responses(fitted: FittedModel, rows: Rows) -> Check | None:
         share += float(estimate.family.tails(0 * y + 1, rows.eta, precision)[1].mean())
     is_whole, advice = not np.any(values % 1), ""
     if is_whole and 2 < len(values) <= _MOST_RATINGS:
+        counts = ", and if they are counts, family='poisson'" if low >= 0 else ""
         advice = (
             f"The response has only {len(values)} values. If they are ratings, use "
-            "family='ordinal', and if they are counts, family='poisson'."
+            f"family='ordinal'{counts}."
         )
     elif share > max(_IMPOSSIBLE, _FEWEST_EXPECTED / len(rows)):
         if is_proportion:

@@ -63,18 +63,38 @@ def _inner_products(data: Dataset, posterior: Posterior, selections: Sequence[Se
     return G * np.outer(present, present)
 
 
-def cosine_diagnostics(data: Dataset, posterior: Posterior, terms: Sequence[str]) -> pd.DataFrame:
-    """Return the diagnostics of Gu (1992), with NaN for the angles of a vector that is zero."""
-    parts, k = data.design.parts, len(terms)
+def _cosines(data: Dataset, posterior: Posterior, terms: Sequence[str]) -> tuple[Array, Array]:
+    """Return the `_inner_products` of some terms, and their cosines, which are NaN for a zero."""
+    parts = data.design.parts
     G = _inner_products(
         data, posterior, [frozenset(p.name for p in parts if p.term == term) for term in terms]
     )
-    norms = np.sqrt(G.diagonal())
-    lengths = np.where(norms > 0, norms, np.nan)
-    cosines = np.clip(G / lengths / lengths[:, None], -1, 1)
+    lengths = np.sqrt(np.where(G.diagonal() > 0, G.diagonal(), np.nan))
+    return G, np.clip(G / lengths / lengths[:, None], -1, 1)
 
+
+def kappa_beside_others(data: Dataset, posterior: Posterior, terms: Sequence[str]) -> pd.Series:
+    """Return the κ of each term that is not zero, beside the terms that share no variable with it.
+
+    How far x and x:z are alike depends on where z has its zero, and does their effects no harm.
+    """
+    G, cosines = _cosines(data, posterior, terms)
+    design, present, found = data.design, np.flatnonzero(G.diagonal()[: len(terms)]), {}
+    keys = [{*design.keys({p.name for p in design.parts if p.term == term})} for term in terms]
+    for i in present.tolist():
+        others = [j for j in present if j != i and keys[i].isdisjoint(keys[j])]
+        values, vectors = np.linalg.eigh(cosines[np.ix_(others, others)])
+        explained = np.sum((cosines[i, others] @ vectors) ** 2 / np.maximum(values, _NEGLIGIBLE))
+        found[terms[i]] = max(1 - explained, 1e-16) ** -0.5
+    return pd.Series(found, dtype=float)
+
+
+def cosine_diagnostics(data: Dataset, posterior: Posterior, terms: Sequence[str]) -> pd.DataFrame:
+    """Return the diagnostics of Gu (1992), with NaN for the angles of a vector that is zero."""
+    (G, cosines), k = _cosines(data, posterior, terms), len(terms)
+    norms = np.sqrt(G.diagonal())
     pi, kappa, present = np.full(k + 3, np.nan), np.full(k + 3, np.nan), np.flatnonzero(norms[:k])
-    pi[:k] = G[:k, k] / lengths[k] ** 2
+    pi[:k] = G[:k, k] / (G[k, k] or np.nan)
     if len(present):
         values, vectors = scipy.linalg.eigh(cosines[np.ix_(present, present)])
         kappa[present] = np.sqrt(matmul(vectors**2, 1 / np.maximum(values, 1e-16)))
