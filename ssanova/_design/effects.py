@@ -19,6 +19,7 @@ from ssanova._data.rows import Columns, count
 from ssanova._data.schema import keys_of
 from ssanova._design.design import Design, Part
 from ssanova._design.marginals import Marginal
+from ssanova._design.rates.strata import named_keys
 from ssanova._formula.terms import Term
 from ssanova._linalg import Array, row_products
 
@@ -179,10 +180,12 @@ def effects_of(design: Design) -> dict[str, Effect]:
     """Return the effect of each population term, and of the intercept, which is the mean.
 
     A piece whose variables have no term in the model stays with the term that it comes from. So the
-    effects add up to the population's function.
+    effects add up to the population's function, less any pieces that the strata of a Cox model
+    absorb.
     """
     terms, parts = population_terms(design), (*design.fixed, *design.subspaces)
     found: dict[str, list[Summand]] = {INTERCEPT: [], **{term.label: [] for term in terms}}
+    absorbed = named_keys(design)
     by_keys: dict[Any, list[tuple[str, list[Marginal]]]] = {}
     for term in terms:
         widest = max((p.pieces for p in parts if p.term == term.label), key=len, default=())
@@ -202,6 +205,8 @@ def effects_of(design: Design) -> dict[str, Effect]:
         choices = [Mode.AVERAGED] if part.term == INTERCEPT else [Mode.CENTRED, Mode.AVERAGED]
         for modes in product(choices, repeat=len(marginals)):
             varying = [m for m, mode in zip(marginals, modes, strict=True) if mode is Mode.CENTRED]
+            if varying and all({*marginal.keys} <= absorbed for marginal in varying):
+                continue
             is_whole = len(varying) == len(marginals)
             found[part.term if is_whole else owner(varying, part.term)].append(Summand(part, modes))
     return {label: Effect(design, tuple(summands)) for label, summands in found.items()}

@@ -117,7 +117,9 @@ class LowRankEffect:
 
     def mean(self, columns: Columns) -> Array:
         posterior, values = self.posterior, np.empty(count(columns))
-        for block in slices(len(values), max(_BLOCK_DOUBLES // posterior.features.width, 256)):
+        for block in slices(
+            len(values), max(_BLOCK_DOUBLES // (posterior.features.width or 1), 256)
+        ):
             some = take(columns, block)
             Z = effect_features(posterior.features, self.effect, self.averages, some)
             values[block] = matmul(self.effect.null(some, self.averages), posterior.d)

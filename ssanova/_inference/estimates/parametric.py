@@ -11,11 +11,12 @@ from math import prod
 import numpy as np
 import scipy.linalg
 
-from ssanova._data.rows import Columns, count
+from ssanova._data.rows import Columns, count, equal_rows
 from ssanova._data.schema import ONES, ones
 from ssanova._design.design import Design, Part
 from ssanova._design.effects import INTERCEPT, Averages, Effect, Mode, Summand, population_terms
 from ssanova._design.marginals import Marginal
+from ssanova._design.rates.strata import named_keys
 from ssanova._engines.posterior import Roots
 from ssanova._engines.protocol import Posterior
 from ssanova._inference.hypotheses.wald import Functionals
@@ -175,8 +176,8 @@ def coefficients(posterior: Posterior, smooths: Effect, averages: Averages) -> F
 
     Each is its coefficient in d, plus that in a regression of ``smooths`` on the parametric
     columns. ``smooths`` is the result of `smooths_averaged`, so it lies in their span. Where η has
-    no level of its own, as in a Cox model, that holds only up to a constant, which the regression
-    must keep out of the coefficients.
+    no level of its own, as in a Cox model, that holds only up to a constant in each stratum, which
+    the regression must keep out of the coefficients.
     """
     design = posterior.design
     parts = parametric_parts(design)
@@ -186,7 +187,8 @@ def coefficients(posterior: Posterior, smooths: Effect, averages: Averages) -> F
     points = _coding_points(design, parts)
     S = design.null(points, {part.name for part in parts})[:, is_parametric]
     if design.centres is not None:
-        S -= S.mean(axis=0)
+        stratum = equal_rows(*(points[k] for k in {ONES, *named_keys(design)} & {*points}))[1]
+        S -= np.array([S[stratum == k].mean(axis=0) for k in range(stratum.max() + 1)])[stratum]
     L = cholesky(gram(S))
     inverse = solve_cholesky(L, S.T)
     return _Linear(

@@ -21,6 +21,7 @@ from ssanova._inference.predictions import functionals
 from ssanova._inference.predictions.functionals import Points, Terms
 from ssanova._inference.predictions.noise import LinearEstimates, ModelledNoise, Noise
 from ssanova._inference.predictions.prediction import Prediction, Target, draw
+from ssanova._inference.rates.strata import across_strata
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._messages import SSANOVAError, choose, progress_bar
 
@@ -188,10 +189,13 @@ def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
 def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Target:
     """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
     first, second = _points(fitted, a, selection), _points(fitted, b, selection)
+    unit = np.where(across_strata(fitted, first, second, selection), np.nan, 1.0)
     if which == "mean" and fitted.is_relative:
-        target = functionals.difference_of(fitted.estimate, first, second, selection, "linear")
+        target = functionals.difference_of(
+            fitted.estimate, first, second, selection, "linear", unit
+        )
         return replace(target, link=fitted.estimate.family.link, neutral=1.0)
-    target = functionals.difference_of(fitted.estimate, first, second, selection, which)
+    target = functionals.difference_of(fitted.estimate, first, second, selection, which, unit)
     return replace(target, noise=None) if fitted.variance else target
 
 
