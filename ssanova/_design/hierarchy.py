@@ -18,6 +18,7 @@ def _check_interactions(schema: Schema) -> None:
     """Refuse one space under two spellings, and warn of interactions without main effects."""
     terms, seen = schema.formula.terms, dict[Any, Term]()
     mains = {term.factors[0].key[1] for term in terms if len(term.factors) == 1}
+    mains |= {frozenset(f"I({source})" for source in main) for main in mains}
     for term in (term for term in terms if term.is_smooth):
         factors = [
             Factor("s", factor.sources)
