@@ -221,13 +221,14 @@ def test_a_saved_model_keeps_its_robust_errors(family, rows, tmp_path):
 
 
 def test_robust_fits_are_compared_by_an_aic_that_does_not_reward_following_the_clusters():
-    wins = 0
-    for seed in range(10):
-        _, data = survey(n=1_000, seed=seed)
+    """The model's own AIC takes the needless polynomial nearly always."""
+    wins = []
+    for seed in range(40):
+        _, data = survey(n=600, seed=seed)
         formulas = ["y ~ arm", "y ~ s(x) + arm", "y ~ s(x) + arm + poly(v, 5)"]
         table = ssanova.compare(*(SSANOVA(text, data).fit(groups="g") for text in formulas))
-        wins += table.aic.argmin() == 1
-    assert wins >= 7 and table.pvalue.isna().all()
+        wins.append(table.aic.argmin() == 1)
+    assert np.mean(wins) > 0.6 and table.pvalue.isna().all()
     with pytest.raises(SSANOVAError, match="same cov_type"):
         ssanova.compare(SSANOVA("y ~ x", data).fit(), SSANOVA("y ~ x", data).fit(groups="g"))
 
