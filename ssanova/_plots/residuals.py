@@ -70,7 +70,7 @@ def _binned(ax: Axes, rows: Rows, mean: Array, scale: float) -> None:
     trials = np.bincount(which, rows.weights)
     fit, seen, variance = (
         np.bincount(which, rows.weights * values) / trials
-        for values in (mean, rows.y, mean * (1 - mean))
+        for values in (mean, rows.y, rows.sampled(mean * (1 - mean)))
     )
     reach = _Z * np.sqrt(scale * variance / trials)
     limits = np.clip([fit - reach, fit + reach], 0, 1)

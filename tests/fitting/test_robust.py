@@ -66,6 +66,51 @@ def test_a_constant_hazard_has_the_errors_of_its_poisson_rows():
         assert_allclose(hazard.fit(groups=groups).bse, counts.fit(groups=groups).bse, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "Surv(stop, event) ~ x + arm",
+        "Surv(start, stop, event) ~ x + strata(site)",
+        "Surv(stop, event) ~ 1",
+    ],
+)
+def test_the_band_of_a_survival_curve_is_that_of_the_infinitesimal_jackknife(formula):
+    """Each cluster's weights are raised a little, and the curve is fitted again."""
+    data, step = R_DATA.assign(g=R_DATA.g % 12, stop=R_DATA.stop + R_DATA.index / 1e3), 1e-4
+    new, times = data[:2], [3, 7, 15]
+
+    def curves(weights):
+        result = SSANOVA(formula, data, family="cox", sampling_weights=weights).fit(groups="g")
+        return result, np.log(-np.log(result.survival(new, times)[["survival", "ci_lower"]]))
+
+    result, found = curves(data.w)
+    slopes = [
+        (curves(data.w * (1 + step * (data.g == g)))[1] - found).survival / step for g in range(12)
+    ]
+    multiple = stats.t.ppf(0.975, result._fitted.df)
+    expected = np.linalg.norm(slopes, axis=0) * np.sqrt(12 / 11)
+    assert_allclose((found.ci_lower - found.survival) / multiple, expected, rtol=0.005)
+    if "start" in formula:
+        spells = new.assign(start=0, stop=20).loc[[0, 0]].assign(start=[0, 5], stop=[5, 20], who=1)
+        along = result.survival(spells.groupby("who"), times)
+        assert_allclose(along.ci_lower, result.survival(new[:1], times).ci_lower)
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma", "cox", "hazard"])
+def test_checks_and_plots_of_a_sound_robust_fit(family):
+    response, data = survey(family)
+    result = SSANOVA(
+        f"{response} ~ s(x) + arm + re(g)", data, family=family, sampling_weights="w"
+    ).fit(groups="g")
+    assert (result.check().advice == "").all()
+    assert len(result.plot_residuals()) == 4 and len(result.plot()) == 3
+    wider, plain = (result.effect("s(x)", unconditional=u).se_mean for u in (True, False))
+    assert (wider / plain).between(1, 1.3).all()
+    if "Surv" in response:
+        curve = result.survival(data[:1], [1.0], exclude="re(g)").iloc[0]
+        assert 0 < curve.ci_lower < curve.survival < curve.ci_upper < 1
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_sampling_weights_have_no_unit_and_rows_no_order(family):
     response, data = survey(family)

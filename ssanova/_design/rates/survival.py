@@ -22,7 +22,7 @@ from ssanova._messages import SSANOVAError
 def _cox_data(schema: Schema, rows: Rows) -> Dataset:
     """Return the rows under a design that lacks what the baselines absorb."""
     schema, absorbed = with_margins(schema, constant_keys(schema, rows.columns))
-    design = build_design(schema, summary := summary_of(rows))
+    design = build_design(schema, summary := summary_of(rows), rows)
     # A term that is all penalised, such as s(g), does no harm: it is shrunk to zero.
     design = without_terms(design, absorbed & {*design.column_terms})
     data = Dataset(design, rows, summary, null_triangle(design, rows, summary))

@@ -54,7 +54,7 @@ class Meat:
         """Marks the coefficients that are not those of nested random effects."""
         return self.per_feature(self.units.nested) == 0
 
-    def chunks(self) -> Iterator[tuple[Chunk, Array, Array]]:
+    def chunks(self, width: int = 1) -> Iterator[tuple[Chunk, Array, Array]]:
         """Yield each chunk, its units' scores (width, units), and the factors that restore them.
 
         A fit takes the share h of the variance from a unit's score, where h is the unit's leverage
@@ -63,7 +63,7 @@ class Meat:
         factor that R's ``vcovCL`` and ``svyglm`` use instead.
         """
         P, count, scored = self.whitener, self.units.count, self.is_scored[:, None]
-        for chunk in self.units.chunks(self.likelihood, self.posterior):
+        for chunk in self.units.chunks(self.likelihood, self.posterior, width):
             X, weights, scores, _ = chunk.entries
             U = chunk.totals(scores) * scored
             if not len(self.theta):

@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.spatial import KDTree
 
-from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
+from ssanova._data.rows import STRATUM, Columns, Rows, take
 from ssanova._design.observed import Observed
-from ssanova._design.rates.intervals import at_times
+from ssanova._design.rates.intervals import at_times, spells
 from ssanova._design.rates.warp import Warp
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
@@ -114,11 +114,13 @@ class Units:
         """The rows in the order of their units, and where each unit ends."""
         return np.argsort(self._codes, kind="stable"), np.cumsum(np.bincount(self._codes))
 
-    def chunks(self, likelihood: Likelihood, posterior: LowRankPosterior) -> Iterator[Chunk]:
-        """Yield the entries of all the units, at the mean of a posterior."""
+    def chunks(
+        self, likelihood: Likelihood, posterior: LowRankPosterior, width: int = 1
+    ) -> Iterator[Chunk]:
+        """Yield the entries of all the units at a posterior's mean, with room for ``width``."""
         entries_of, (order, ends) = self._entries(likelihood, posterior), self._order
         per_row = len(family.edges) if isinstance(family := likelihood.family, Hazard) else 1
-        step = max(_CHUNK_DOUBLES // (per_row * posterior.features.width), 1)
+        step = max(_CHUNK_DOUBLES // (per_row * (posterior.features.width + width)), 1)
         cuts = np.unique(ends[np.searchsorted(ends, np.arange(step, len(order), step))])
         for rows in np.split(order, cuts[cuts < len(order)]):
             advance("robust errors")
@@ -167,8 +169,7 @@ def _of_cox(profile: RiskProfile, posterior: LowRankPosterior) -> EntriesOf:
 def _of_hazard(observed: Observed, family: Hazard, posterior: LowRankPosterior) -> EntriesOf:
     table, design, edges = observed.in_memory("cov_type="), posterior.design, np.array(family.edges)
     rows, middles = table.rows, (edges[1:] + edges[:-1]) / 2
-    start, stop = rows.columns.get(START, np.zeros(len(rows))), rows.columns[STOP]
-    stop = np.where(stop > 0, stop, stop.min(where=stop > 0, initial=stop.max() or 1.0) / 2)
+    start, stop = spells(rows)
 
     def entries(index: Array) -> Entries:
         spent = np.minimum(edges[1:], stop[index, None]) - np.maximum(
@@ -190,7 +191,7 @@ def _of_density(
 ) -> EntriesOf:
     """A row is set against the cells at the nearest given values. It adds no curvature to them."""
     cells, features = profile.rows, posterior.features
-    warped = {key: Warp(*fields)(rows.columns[key]) for key, *fields in family.warps}
+    warped = {each[0]: Warp(*each[1:])(rows.columns[each[0]]) for each in family.warps}
     rows = replace(rows, columns=rows.columns | warped)
     modelled, strata = {*dict(family.edges), *family.factors}, cells.columns[STRATUM]
     keys = [key for key in posterior.design.schema.variables if key not in modelled]

@@ -36,14 +36,18 @@ def steady_terms(fitted: FittedModel) -> list[Term]:
 def trend_tests(fitted: FittedModel) -> dict[str, tuple[float, float]]:
     """Return the χ² statistic and the p-value of the score test of each of the `steady_terms`.
 
-    The variance is that of the rows' own scores, so it holds for weights of any kind.
+    The variance is that of the scores of the rows, or of any clusters, so it holds for weights of
+    any kind.
     """
     tests, terms = {}, steady_terms(fitted)
     if not terms or (found := trends(fitted)) is None:
         return {}
+    clusters = fitted.observed("check()").in_memory("check()").clusters
     for term in terms:
         scores, sizes = (x[found.terms == term.label] for x in (found.scores, found.sizes))
-        if len(W := whitener(gram(scores.T), sizes)):
+        if clusters is not None:
+            scores = np.array([np.bincount(clusters[found.rows], row) for row in scores], ndmin=2)
+        if len(sizes) and len(W := whitener(gram(scores.T), sizes)):
             statistic = squared_norm(W @ scores.sum(axis=1))
             tests[term.label] = statistic, float(special.chdtrc(len(W), statistic))
     return tests

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ssanova._data.rows import Rows
 from ssanova._inference.checks import distribution, flexibility
 from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
 from ssanova._inference.checks.check import Check, sampled_rows
@@ -18,12 +19,14 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._messages import warn
 
 
-def _checks_of_responses(fitted: FittedModel) -> dict[str, Check | None]:
-    rows, windows = sampled_rows(fitted), fitted_windows(fitted)
+def _is_clustered(fitted: FittedModel) -> bool:
+    return fitted.settings.cov_type == "cluster"
+
+
+def _checks_of_noise(fitted: FittedModel, rows: Rows) -> dict[str, Check | None]:
+    """Check the distribution of each row, on which a robust fit does not rest."""
     residuals = Studentised.of(fitted, rows)
     return {
-        "overdispersion": stuck_scale(fitted) or distribution.overdispersion(fitted),
-        "autocorrelation": autocorrelation(fitted, windows),
         "imprecise weights": imprecise_weights(fitted),
         "changing variance": distribution.changing_variance(fitted, residuals)
         if residuals
@@ -32,10 +35,22 @@ def _checks_of_responses(fitted: FittedModel) -> dict[str, Check | None]:
         "skew": distribution.skew(fitted, residuals) if residuals else None,
         "excess zeros": distribution.excess_zeros(fitted, rows),
         "impossible responses": impossible_responses(fitted, rows),
-        "concurvity": flexibility.concurvity(fitted),
-        "near interpolation": flexibility.near_interpolation(fitted),
-        "signal beyond the features": flexibility.signal_beyond_features(fitted, rows),
     }
+
+
+def _checks_of_responses(fitted: FittedModel) -> dict[str, Check | None]:
+    rows, checks = sampled_rows(fitted), dict[str, Check | None]()
+    if not fitted.settings.is_robust:
+        checks["overdispersion"] = stuck_scale(fitted) or distribution.overdispersion(fitted)
+    if not _is_clustered(fitted):
+        checks["autocorrelation"] = autocorrelation(fitted, fitted_windows(fitted))
+    if not fitted.settings.is_robust:
+        checks |= _checks_of_noise(fitted, rows)
+    checks["concurvity"] = flexibility.concurvity(fitted)
+    checks["near interpolation"] = flexibility.near_interpolation(fitted)
+    if not _is_clustered(fitted):
+        checks["signal beyond the features"] = flexibility.signal_beyond_features(fitted, rows)
+    return checks
 
 
 def _checks_of_times(fitted: FittedModel) -> dict[str, Check | None]:
@@ -67,12 +82,13 @@ def _serious_findings(fitted: FittedModel) -> list[str]:
 
 
 def _quick_checks_of_responses(fitted: FittedModel) -> list[Check | None]:
-    checks = [flexibility.near_interpolation(fitted), stuck_scale(fitted)]
-    if fitted.estimate.family.is_discrete:
-        checks.append(distribution.overdispersion(fitted))
+    checks = [flexibility.near_interpolation(fitted)]
+    if not fitted.settings.is_robust:
+        is_discrete = fitted.estimate.family.is_discrete
+        checks.append(distribution.overdispersion(fitted) if is_discrete else stuck_scale(fitted))
     if fitted.is_correlated:
         checks.append(ruled_out_alternation(fitted))
-    else:
+    elif not _is_clustered(fitted):
         checks.append(autocorrelation(fitted, fitted_windows(fitted)))
     return checks
 

@@ -44,7 +44,7 @@ def _of_cox(
 ) -> Iterator[tuple[Array, Array]]:
     """Yield each subject's cumulative hazard and its variance, as sums over the spells."""
     ends = np.unique(np.concatenate([np.ravel(history[1:]) for history in histories]))
-    wanted, f = np.unique(strata[strata >= 0]), fitted.estimate.posterior.sum_of(selection)
+    wanted, f = np.unique(strata[strata >= 0]), fitted.estimate.whole_posterior.sum_of(selection)
     running, highest = survival.baselines(fitted, wanted, ends)
     for rows, start, stop in histories:
         advance("survival curves")
@@ -58,7 +58,8 @@ def _of_cox(
         steps, centre = risk[:, None] * sums[..., 0], np.einsum("i,itk->kt", risk, sums[..., 2:])
         roots = matmul(f.covariance_roots(columns, False)[0], steps)
         of_eta = np.sum(matmul(covariance(f, [(1.0, columns)]), steps) * steps, axis=0)
-        of_baseline = risk**2 @ sums[..., 1] + np.sum(centre * (centre - 2 * roots), axis=0)
+        of_baseline = risk**2 @ sums[..., 1] + np.sum(centre**2, axis=0)
+        of_baseline -= 2 * np.sum(centre[: len(roots)] * roots, axis=0)
         yield steps.sum(axis=0), of_eta + of_baseline
 
 
@@ -69,7 +70,7 @@ def _of_hazard(
     estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
     edges = survival.edges_until(family, max(stop.max() for _, _, stop in histories))
     frame = select(points.frame, design.schema.columns(design.keys(selection)))
-    f = estimate.posterior.sum_of(selection)
+    f = estimate.whole_posterior.sum_of(selection)
     for rows, start, stop in histories:
         advance("survival curves")
         spent = np.diff(np.clip(edges, start[..., None], stop[..., None]))  # by row, time, interval
@@ -128,7 +129,7 @@ def curves_along(
         )
     with np.errstate(divide="ignore"):
         curves = survival.with_limits(
-            np.log(totals), variances / np.maximum(totals, 1e-150) ** 2, alpha
+            np.log(totals), variances / np.maximum(totals, 1e-150) ** 2, alpha, fitted.df
         )
     index = pd.Index(list(subjects), name=groups.keys if isinstance(groups.keys, str) else None)
     return survival.long_frame(pd.DataFrame(index=index), given, curves)

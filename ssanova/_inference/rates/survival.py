@@ -18,6 +18,7 @@ from ssanova._engines.posterior import covariance, variance
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import critical_value
 from ssanova._inference.predictions.functionals import Points, linear_values
+from ssanova._inference.rates.robust_baseline import baseline_roots
 from ssanova._likelihoods.families.rates import Cox, Hazard
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array, matmul, slices
@@ -106,9 +107,10 @@ def baselines(fitted: FittedModel, wanted: Array, times: Array) -> tuple[Array, 
 
     The sums are (strata, times, 2 + width): of the baseline's steps, their variances, and each step
     times the mean over its risk set of the roots of η's covariance. Also return the η at which each
-    of the fit's strata has that baseline.
+    of the fit's strata has that baseline. In a robust fit the roots are longer than those of η, and
+    hold the baseline's whole error.
     """
-    rows, posterior = fitted.with_eta.rows, fitted.estimate.posterior
+    rows, posterior = fitted.with_eta.rows, fitted.estimate.whole_posterior
     profile = cast(Partial, fitted.estimate.likelihood).profile(rows)
     whole = posterior.sum_of(fitted.design.everything)
     sets = profile.sets
@@ -125,7 +127,12 @@ def baselines(fitted: FittedModel, wanted: Array, times: Array) -> tuple[Array, 
     steps = sets.by_time(profile.hazards * np.array([profile.totals**0, 1 / profile.totals]))
     for some, means in profile.mean_steps(roots, width):
         np.add.at(sums, (place[some], cell[some]), np.vstack([steps[:, some], means]).T)
-    return np.cumsum(sums, axis=1)[:-1, :-1], profile.highest
+    running = np.cumsum(sums, axis=1)[:-1, :-1]
+    if fitted.estimate.sandwich and len(wanted):
+        errors = baseline_roots(fitted, profile, wanted, times)
+        running = np.pad(running, ((0, 0), (0, 0), (0, errors.shape[2] - width)))
+        running[..., 1], running[..., 2:] = 0, running[..., 2:] - errors
+    return running, profile.highest
 
 
 def _of_cox(
@@ -138,7 +145,7 @@ def _of_cox(
     is weighted by its step.
     """
     strata, estimate = strata_codes(fitted, points.frame, points.complete), fitted.estimate
-    wanted, posterior = np.unique(strata[strata >= 0]), estimate.posterior
+    wanted, posterior = np.unique(strata[strata >= 0]), estimate.whole_posterior
     sums, highest = baselines(fitted, wanted, times)
     logs, variances = np.full((2, len(strata), len(times)), np.nan)
     for code, running in zip(wanted, sums, strict=True):
@@ -146,7 +153,8 @@ def _of_cox(
         f, centre = posterior.sum_of(selection), running[:, 2:] / total[:, None]
         eta = linear_values(estimate, columns, selection) - highest[code]
         logs[strata == code] = np.where(running[:, 0] > 0, eta[:, None] + np.log(total), -np.inf)
-        between = matmul(centre, f.covariance_roots(columns, False)[0]).T
+        roots = f.covariance_roots(columns, False)[0]
+        between = matmul(centre[:, : len(roots)], roots).T
         baseline = running[:, 1] / total**2 + np.sum(centre**2, axis=1)
         variances[strata == code] = variance(f, [(1.0, columns)])[:, None] - 2 * between + baseline
     return logs, variances
@@ -177,7 +185,7 @@ def _of_hazard(
     edges = edges_until(family, times[-1])
     middles, spent = (edges[1:] + edges[:-1]) / 2, _time_at_risk(edges, 0 * times, times)
     frame = select(points.frame, design.schema.columns(design.keys(selection)))
-    f = estimate.posterior.sum_of(selection)
+    f = estimate.whole_posterior.sum_of(selection)
     first_row = np.zeros(len(middles), int)
     logs, variances = np.full((2, len(frame), len(times)), np.nan)
     for row, place in enumerate(np.flatnonzero(points.complete)):
@@ -240,9 +248,9 @@ def long_frame(inputs: pd.DataFrame, times: pd.Series, curves: dict[str, Array])
     )
 
 
-def with_limits(logs: Array, variances: Array, alpha: float) -> dict[str, Array]:
-    """Return S = exp(-Λ), with its limits from a normal interval for log Λ."""
-    margin = critical_value(alpha, np.inf) * np.sqrt(np.maximum(variances, 0))
+def with_limits(logs: Array, variances: Array, alpha: float, df: float) -> dict[str, Array]:
+    """Return S = exp(-Λ), with its limits from an interval for log Λ."""
+    margin = critical_value(alpha, df) * np.sqrt(np.maximum(variances, 0))
     with np.errstate(over="ignore"):
         curves = np.exp(-np.exp([logs, logs + margin, logs - margin]))
     return dict(zip(["survival", "ci_lower", "ci_upper"], curves, strict=True))
@@ -263,4 +271,4 @@ def survival_curves(
     distinct, which = np.unique(values, return_inverse=True)
     compute = _of_hazard if isinstance(fitted.estimate.family, Hazard) else _of_cox
     logs, variances = (found[:, which] for found in compute(fitted, points, selection, distinct))
-    return long_frame(inputs, given, with_limits(logs, variances, alpha))
+    return long_frame(inputs, given, with_limits(logs, variances, alpha, fitted.df))

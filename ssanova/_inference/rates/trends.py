@@ -61,22 +61,29 @@ class Trends:
     scores : (width, rows). Their sum is the score, and the sum of their squares its variance.
     sizes : what the diagonal of that variance would be if nothing accounted for any of it.
     terms : the term of each row of ``scores``.
+    rows : the position of each of their columns among the rows of the fit.
     """
 
     scores: Array
     sizes: Array
     terms: Array
+    rows: Array
 
     @classmethod
     def adjusted(
-        cls, of_trends: Array, of_others: Array, between: Array, within: Array, terms: Array
+        cls,
+        of_trends: Array,
+        of_others: Array,
+        between: Array,
+        within: Array,
+        terms: Array,
+        rows: Array,
     ) -> "Trends":
         """Take I_γβ I_ββ⁻¹ u_β from the scores u_γ, given the information I in two blocks."""
         W = whitener(within, within.diagonal())
         scores = of_trends - matmul(between @ W.T @ W, of_others)
-        return cls(
-            scores, np.sum(of_trends**2, axis=1) + np.sum(of_others**2, axis=1)[: len(terms)], terms
-        )
+        sizes = np.sum(of_trends**2, axis=1) + np.sum(of_others**2, axis=1)[: len(terms)]
+        return cls(scores, sizes, terms, rows)
 
 
 def _chosen(rows: Rows, values_per_row: int) -> Array:
@@ -112,7 +119,7 @@ def _of_cox(fitted: FittedModel) -> Trends | None:
 
     of_trends, between = of_multiple(_event_shares(rows, stop, stop[sets.events]))
     of_others, within = of_multiple(np.ones(len(sets.events)))
-    return Trends.adjusted(of_trends, of_others, between, within, terms)
+    return Trends.adjusted(of_trends, of_others, between, within, terms, chosen)
 
 
 def _edges(fitted: FittedModel, rows: Rows) -> Array:
@@ -141,7 +148,7 @@ def _of_hazard(fitted: FittedModel) -> Trends | None:
         information += gram((Z * np.sqrt(w * expected)).T)
     between, within = np.split(information[:, width:], [width])
     of_trends, of_others = np.split(np.hstack(scores), [width])
-    return Trends.adjusted(of_trends, of_others, between, within, terms)
+    return Trends.adjusted(of_trends, of_others, between, within, terms, chosen)
 
 
 def trends(fitted: FittedModel) -> Trends | None:
