@@ -16,6 +16,7 @@ from scipy import special, stats
 from ssanova import AR1, SSANOVA, Monotone, SSANOVAError, load
 
 from kriging import thetas
+from marks import arbitrary_weights
 
 # The choices of each kind. Their keys are arguments of the model, or of the fit in capitals.
 KINDS = {
@@ -142,6 +143,7 @@ def by_another_way(result, choices):
 
 @pytest.mark.filterwarnings("ignore:The errors look autocorrelated")
 @pytest.mark.parametrize("pair", PAIRS)
+@arbitrary_weights
 def test_pair(pair, tmp_path):
     try:
         result = fit(**(choices := PAIRS[pair]))

@@ -138,7 +138,7 @@ def test_order_units_dates_and_weights_change_nothing():
     result = Density("~ s(z)", dates).fit()
     assert_allclose(result.pdf(), wanted, rtol=1e-3)
     assert abs(result.ppf(0.5) - dates.z.median()) < pd.Timedelta("5h")
-    tilted = Density("~ s(x)", DATA, weights=np.exp(DATA.x / 2)).fit()
+    tilted = Density("~ s(x)", DATA, sampling_weights=np.exp(DATA.x / 2)).fit()
     assert tilted.ppf(0.5) == pytest.approx(0.5, abs=0.12)
 
 

@@ -236,7 +236,7 @@ def test_options_that_are_written_out_differently_give_two_marginals(written, sa
         ("(x | g) + (z | g)", "in two groups"),
         ("(x + I(2 * x) | g)", "collinear"),
         ("s(z, by='h')", "without quotes"),
-        ("s(z, by=h):s(x, by=g)", "two columns"),
+        ("s(z, by=h):s(x, by=g)", "by=a:b"),
         ("h + s(z) + s(z, by=h)", "m=1"),
     ],
 )

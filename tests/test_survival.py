@@ -15,6 +15,8 @@ from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning, compare, load
 from ssanova._fitting import repose
 from ssanova._likelihoods import risk_sets
 
+from marks import arbitrary_weights
+
 FOLDER = Path(__file__).parent / "r_output"
 TIED = pd.read_csv(FOLDER / "survival.csv")
 COXPH = json.loads((FOLDER / "survival.json").read_text())
@@ -40,6 +42,7 @@ def simulate(n=400, seed=0):
 
 @pytest.mark.parametrize("chunk", [1, 2**18])
 @pytest.mark.parametrize("case", COXPH, ids=lambda case: f"{case['formula']} {case['weighted']}")
+@arbitrary_weights
 def test_parametric_fits_are_coxphs(case, chunk, monkeypatch):
     monkeypatch.setattr(risk_sets, "_CHUNK_DOUBLES", chunk)
     monkeypatch.setattr(risk_sets, "_FEWEST_ENTRIES", 5)
@@ -56,6 +59,7 @@ def test_parametric_fits_are_coxphs(case, chunk, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
+@arbitrary_weights
 def test_the_gradient_of_the_criterion_is_its_slope(method):
     formula = "Surv(start, stop, event) ~ s(x) + s(z) + re(g) + strata(site)"
     fitted = SSANOVA(formula, TIED, family="cox", weights="w").fit(method, tol=1e-9)._fitted
@@ -122,6 +126,7 @@ def test_order_units_files_and_splitting_the_follow_up_change_nothing(family, tm
     assert_allclose(split.fit().survival(data[:4], [0.5, 1]).iloc[:, -3:], wanted, atol=0.01)
 
 
+@arbitrary_weights
 def test_a_constant_hazard_is_the_events_over_the_time_at_risk():
     result = SSANOVA("Surv(start, stop, event) ~ 0 + g", TIED, family="hazard", weights="w").fit()
     sums = TIED.assign(events=TIED.w * TIED.event, risk=TIED.w * (TIED.stop - TIED.start))

@@ -42,11 +42,11 @@ SECTIONS = {
         "ample-ranks": Table("agreement.against_ample_ranks"),
         "fine-waves": Table("agreement.fine_waves"),
     },
+    "import": {"import": Table("tasks.imports")},
     "robust": {
         "robust-errors": Table("sandwich.table"),
         "trends-in-series": Table("sandwich.trends"),
     },
-    "import": {"import": Table("tasks.imports")},
     "robustness": {"robustness": Table("robustness.table")},
     "small-designs": {
         "small-design-faults": Table("small_designs.faults"),

@@ -14,7 +14,7 @@ from ssanova._fitting import repose
 from ssanova._objectives import laplace
 from ssanova._objectives.mode import loss_tolerance
 
-from marks import misspecified
+from marks import arbitrary_weights, misspecified
 from steering import CURVES, two_curves
 
 RNG, links = np.random.default_rng(3), sm.families.links
@@ -73,6 +73,7 @@ def free_objective(fitted):
 @pytest.mark.parametrize("engine", ["exact", "lowrank"])
 @pytest.mark.parametrize("name, method", CASES)
 @misspecified
+@arbitrary_weights
 def test_the_gradient_is_that_of_the_loss(name, method, engine):
     response, options = MODELS[name]
     model = SSANOVA(f"{response} ~ s(x) + s(z) + offset(w / 5)", DATA, weights="w", **options)
@@ -118,6 +119,7 @@ def test_the_gradient_for_many_rows_loses_little_without_the_moving_weights(
 
 @pytest.mark.parametrize("name", [name for name, (_, own) in MODELS.items() if "family" in own])
 @misspecified
+@arbitrary_weights
 def test_the_score_and_information_are_those_of_the_deviance(name):
     response, options = MODELS[name]
     fitted = SSANOVA(f"{response} ~ x", DATA, weights="w", **options).fit()._fitted

@@ -130,7 +130,7 @@ def test_class_weights_shift_the_level_and_keep_the_curve(cycles):
     )
     shifted = data.assign(f=data.f + np.log(8))
     error, exact_error = (mean_square_error(each.result, shifted) for each in (fit, exact))
-    assert fit.said("Leave out weights=")
+    assert fit.said("sampling_weights=")
     assert error < min(1.05 * exact_error, 0.5 * data.f.var())  # a line leaves all of that variance
 
 

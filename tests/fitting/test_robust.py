@@ -156,6 +156,20 @@ def test_a_sound_model_gets_about_the_same_fit_and_errors(family):
     assert 0.95 < (robust.se_mean / plain.se_mean).mean() < 1.15
 
 
+def test_a_cluster_of_great_leverage_raises_only_the_errors_that_it_sways():
+    """With the smoothing fixed, the errors are those of Bell and McCaffrey's dense formula."""
+    _, data = survey()
+    data["v"] = data.v + 2 * (data.g == 0)
+    result = SSANOVA("y ~ s(z) + v + x", data).fit(groups="g", smoothing=np.inf)
+    X, moves = np.c_[np.ones(len(data)), data.v, data.x, data.z], []
+    inverse = np.linalg.inv(X.T @ X)
+    for rows in data.groupby("g").indices.values():
+        values, vectors = np.linalg.eigh(np.eye(len(rows)) - X[rows] @ inverse @ X[rows].T)
+        restored = vectors @ (vectors.T @ result.resid.to_numpy()[rows] / np.sqrt(values))
+        moves.append(inverse @ X[rows].T @ restored)
+    assert_allclose(result.bse[["v", "x"]], np.linalg.norm(moves, axis=0)[1:3], rtol=1e-3)
+
+
 def test_copies_within_a_cluster_add_nothing():
     _, data = survey()
     once = SSANOVA("y ~ s(x) + arm", data).fit(groups="g")

@@ -12,6 +12,8 @@ from ssanova import SSANOVA, SSANOVAWarning, compare
 from ssanova._inference.hypotheses import likelihood_ratio
 from ssanova._inference.hypotheses.null_distribution import NullDistribution, logdet_discount
 
+from marks import arbitrary_weights
+
 FORMULA = "y ~ s(x1) * s(x2) + z + re(g)"
 both_engines = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 
@@ -101,6 +103,7 @@ def test_units_and_order_do_not_matter(engine):
 
 
 @pytest.mark.parametrize(("n", "family"), [(120, "gaussian"), (120, "poisson"), (500, "gaussian")])
+@arbitrary_weights
 def test_engines_agree(n, family):
     model = SSANOVA(FORMULA.replace("y", "k"), simulate(n), weights="w", family=family)
     exact, lowrank = (model.fit(engine=engine).anova() for engine in ("exact", "lowrank"))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA
 
-from marks import misspecified
+from marks import arbitrary_weights, misspecified
 
 pytestmark = pytest.mark.parametrize("engine", ["exact", "lowrank"])
 
@@ -78,6 +78,7 @@ def test_hat_diag_with_an_operator(data, engine):
     ("response", "family", "tolerance"), [("y", "gaussian", 1e-3), ("k", "poisson", 0.05)]
 )
 @misspecified
+@arbitrary_weights
 def test_leaving_a_row_out(data, engine, response, family, tolerance):
     def fit(rows):
         model = SSANOVA(response + FORMULA[1:], rows, weights="w", family=family)

@@ -119,6 +119,9 @@ def test_frequencies_of_counts_are_not_silently_taken_for_exposures():
     table = data.value_counts().reset_index()
     with pytest.warns(SSANOVAWarning, match="Repeat the rows"):
         SSANOVA("k ~ g", table, family="negativebinomial", weights="count").fit()
+    rows = table.loc[table.index.repeat(table["count"])]
+    result = SSANOVA("k ~ g", rows, family="negativebinomial").fit()
+    assert result.hyperparams.estimate["alpha"] == pytest.approx(0.5, rel=0.25)
 
 
 @pytest.mark.parametrize("term", ["s(t)", "t"])

@@ -255,7 +255,7 @@ def test_class_weights_are_named(n):
     rng, data = simulate(n)
     data["y"] = rng.binomial(1, expit(data.f - 2.5))
     result, said = fit("y ~ s(x)", data, family="binomial", weights=1 + 7 * data.y)
-    assert "Leave out weights=" in said
+    assert "sampling_weights=" in said
     assert result.df_model < 100
 
 

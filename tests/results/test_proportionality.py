@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA, SSANOVAError, load
 
+from marks import arbitrary_weights
+
 FOLDER = Path(__file__).parents[1] / "r_output"
 TIED = pd.read_csv(FOLDER / "survival.csv")
 ROW = "proportional hazards"
@@ -26,6 +28,7 @@ def simulate(n=400, seed=0, late=lambda data: 0.0):
     return data.assign(t=np.minimum(due, end), e=due < end, w=rng.lognormal(0, 0.7, n))
 
 
+@arbitrary_weights
 def test_the_statistic_is_the_robust_score_test_of_a_dense_likelihood():
     data = simulate(80).assign(start=lambda own: own.t * own.x / 2)
     result = SSANOVA("Surv(start, t, e) ~ z + strata(g)", data, family="cox", weights="w").fit()
@@ -59,6 +62,7 @@ def test_the_term_that_changes_is_named(term, late, family, baseline):
 
 @pytest.mark.parametrize("family", ["cox", "hazard"])
 @pytest.mark.parametrize("weights", [None, "w"])
+@arbitrary_weights
 def test_sound_models_have_even_p_values(family, weights):
     pvalues = np.array(
         [
@@ -78,6 +82,7 @@ def test_sound_models_have_even_p_values(family, weights):
 
 
 @pytest.mark.parametrize("family", ["cox", "hazard"])
+@arbitrary_weights
 def test_units_origins_order_and_files_change_nothing(family, tmp_path):
     data, formula = simulate(200), "Surv(t, e) ~ z + g"
     other = data.assign(t=data.t * 365, z=data.z + 2000, w=data.w * 50, g=data.g.replace("a", "d"))

@@ -7,7 +7,7 @@ A random effect that is nested in the clusters is part of their noise. So the sc
 the other coefficients, which are then the scores of the marginal likelihood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,7 +20,27 @@ from ssanova._linalg import Array, gram, matmul
 
 _SLIGHT = 1e-4  # θ_i tr Q_i, which stands in for zero so that a subspace still has a direction
 _ROUNDING = 1e-12  # of the model's variance; units that show less have no residuals
+_LANCZOS_STEPS = 4  # a cluster has few large leverages, and then its errors are within 1%
+_EXHAUSTED = 1e-6  # the length of a new direction that could add nothing
 _MOST_LEVERAGE = 0.9  # of a unit; one that alone decides a coefficient has no residual to restore
+
+
+def _function_times(
+    f: Callable[[Array], Array], times: Callable[[Array], Array], vectors: Array, steps: int
+) -> Array:
+    """Return f(A_j) v_j for each column, by Lanczos's method, given how to multiply by all A_j."""
+    sizes = np.linalg.norm(vectors, axis=0)
+    basis, T = [vectors / np.where(sizes > 0, sizes, 1)], np.zeros((len(sizes), steps, steps))
+    for j in range(steps):
+        left = times(basis[j])
+        for i, earlier in enumerate(basis):
+            T[:, j, i] = np.einsum("ij,ij->j", earlier, left)
+            left -= earlier * T[:, j, i]
+        length = np.linalg.norm(left, axis=0)
+        basis += [left / np.where(length > _EXHAUSTED, length, np.inf)] * (j + 1 < steps)
+    values, turns = np.linalg.eigh(T)  # which reads the lower triangle
+    shares = np.einsum("uik,uk->iu", turns, f(values) * turns[:, 0])
+    return sizes * np.einsum("iju,iu->ju", np.array(basis), shares)
 
 
 @dataclass(frozen=True)
@@ -54,33 +74,42 @@ class Meat:
         """Marks the coefficients that are not those of nested random effects."""
         return self.per_feature(self.units.nested) == 0
 
-    def chunks(self, width: int = 1) -> Iterator[tuple[Chunk, Array, Array]]:
-        """Yield each chunk, its units' scores (width, units), and the factors that restore them.
+    def _pulled(self, chunk: Chunk, whitened: Array) -> Array:
+        """Return how each unit's score falls if the coefficients move by its P'whitened."""
+        X, weights = chunk.entries.X, chunk.entries.weights
+        moves = np.einsum("ij,ij->j", X, matmul(self.whitener.T, whitened)[:, chunk.unit])
+        return chunk.totals(X * (weights * moves)) * self.is_scored[:, None]
 
-        A fit takes the share h of the variance from a unit's score, where h is the unit's leverage
-        in the direction of that score. Restoring it gives the estimate HC2. The jackknife, which
-        scores each unit as if it were left out, gives HC3. A model without penalised terms gets the
-        factor that R's ``vcovCL`` and ``svyglm`` use instead.
+    def _gain(self, leverage: Array) -> Array:
+        """Return (f(h) - 1) / h, where f(h) restores a score that has the leverage h."""
+        left = 1 - leverage.clip(0, _MOST_LEVERAGE)
+        return 1 / (left if self.is_jackknife else left + np.sqrt(left))
+
+    def chunks(self, width: int = 1) -> Iterator[tuple[Chunk, Array]]:
+        """Yield each chunk with its units' scores (width, units), with what the fit took put back.
+
+        With A a unit's share of the hat matrix, the fit leaves I - A of the variance of its score.
+        Restoring that gives the estimate CR2, which for rows is HC2. The jackknife scores each unit
+        as if it were left out, and gives CR3. A model without penalised terms gets only the factor
+        that R's ``vcovCL`` and ``svyglm`` use.
         """
-        P, count, scored = self.whitener, self.units.count, self.is_scored[:, None]
         for chunk in self.units.chunks(self.likelihood, self.posterior, width):
-            X, weights, scores, _ = chunk.entries
-            U = chunk.totals(scores) * scored
+            U = chunk.totals(chunk.entries.scores) * self.is_scored[:, None]
             if not len(self.theta):
-                yield chunk, U, np.full(U.shape[1], np.sqrt(count / (count - 1)))
+                yield chunk, U * self.units.factor
                 continue
-            moves = matmul(P.T, whitened := matmul(P, U))
-            parts = X * moves[:, chunk.unit]
-            taken = chunk.totals(weights * parts.sum(axis=0) * parts.sum(axis=0, where=scored))
-            leverage = taken / np.maximum(np.sum(whitened**2, axis=0), 1e-300)
-            left = 1 - leverage.clip(0, _MOST_LEVERAGE)
-            yield chunk, U, 1 / (left if self.is_jackknife else np.sqrt(left))
+
+            def times_hat(whitened: Array, chunk: Chunk = chunk) -> Array:
+                return matmul(self.whitener, self._pulled(chunk, whitened))
+
+            steps = min(int(np.bincount(chunk.unit).max()), _LANCZOS_STEPS)
+            move = _function_times(self._gain, times_hat, matmul(self.whitener, U), steps)
+            yield chunk, U + self._pulled(chunk, move)
 
     @cached_property
     def spread(self) -> Array:
         """P J P'."""
-        scores = (matmul(self.whitener, U * factors) for _, U, factors in self.chunks())
-        return np.asarray(sum(gram(whitened.T) for whitened in scores))
+        return np.asarray(sum(gram(matmul(self.whitener, U).T) for _, U in self.chunks()))
 
     @cached_property
     def prior_root(self) -> Array:

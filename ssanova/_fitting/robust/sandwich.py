@@ -61,12 +61,12 @@ def _with_cut_points(estimate: Estimate, meat: Meat) -> tuple[Array, Array]:
         return meat.whitener, meat.spread
     slopes = np.array([cast(LowRankPosterior, slope).coefficients for slope in correction.slopes])
     whitener = np.vstack([meat.whitener, matmul(correction.root, slopes)])
-    direct = matmul(correction.root, _family_scores(estimate, meat))
+    direct = matmul(correction.root, _family_scores(estimate, meat)) * meat.units.factor
     spread = np.zeros((len(whitener), len(whitener)))
-    for chunk, U, factors in meat.chunks():
+    for chunk, U in meat.chunks():
         scores = matmul(whitener, U)
         scores[len(U) :] += chunk.totals(direct[:, chunk.entries.rows])
-        spread += gram((scores * factors).T)
+        spread += gram(scores.T)
     return whitener, spread
 
 

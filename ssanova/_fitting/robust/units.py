@@ -88,6 +88,11 @@ class Units:
         return int(self._codes.max()) + 1
 
     @property
+    def factor(self) -> float:
+        """What restores the units' scores, if the fit has taken only their mean."""
+        return float(np.sqrt(self.count / (self.count - 1)))
+
+    @property
     def df(self) -> float:
         """One less than the number of equal units that would give as steady a variance."""
         sizes = np.bincount(self._codes, np.broadcast_to(self._rows.sampling, len(self._rows)) ** 2)

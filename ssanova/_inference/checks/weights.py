@@ -28,7 +28,7 @@ _MOST_ROWS = 20_000  # that are read
 
 _REMEDY = (
     "If these are survey weights, inverse probabilities or class weights, pass them as "
-    "sampling_weights= in place of weights=."
+    "SSANOVA's sampling_weights= in place of weights=."
 )
 _AS_EXPOSURES = (
     "The responses are whole counts, but a weight is the exposure of a rate, so alpha is wrong if "

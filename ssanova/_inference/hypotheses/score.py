@@ -133,12 +133,12 @@ def score_tests(meat: Meat, terms: list[Directions]) -> list[tuple[float, float]
     """
     covariances = [gram(term.bias) for term in terms]
     own_squares = [np.zeros(len(term.weights)) for term in terms]
-    for chunk, U, factors in meat.chunks():
+    for chunk, U in meat.chunks():
         X, weights = chunk.entries.X, chunk.entries.weights
         for term, covariance, squares in zip(terms, covariances, own_squares, strict=True):
             scored = term.basis.T * meat.is_scored
             misfit = weights * matmul(meat.posterior.coefficients - term.null, X)
-            z = (matmul(scored, U) + chunk.totals(matmul(scored, X) * misfit)) * factors
+            z = matmul(scored, U) + chunk.totals(matmul(scored, X) * misfit)
             covariance += gram(z.T)
             squares += np.sum(matmul(term.weights, z**2) ** 2, axis=1)
     return [*map(_test, terms, covariances, own_squares)]

@@ -55,11 +55,12 @@ def baseline_roots(fitted: FittedModel, profile: RiskProfile, wanted: Array, tim
     posterior = cast(LowRankPosterior, estimate.posterior)
     meat = Meat(Units.of(fitted.observed("survival()")), estimate.likelihood, posterior)
     squares, crossed = np.zeros((len(time), len(time))), np.zeros((len(meat.whitener), len(time)))
-    for chunk, U, factors in meat.chunks(len(time)):
+    for chunk, U in meat.chunks(len(time)):
         blocks = slices(len(time), _CHUNK_DOUBLES // len(chunk.unit))
-        A = np.vstack([chunk.totals(influences(chunk.entries.rows, at)) for at in blocks]) * factors
+        A = np.vstack([chunk.totals(influences(chunk.entries.rows, at)) for at in blocks])
+        A *= meat.units.factor
         squares += gram(A.T)
-        crossed += matmul(matmul(meat.whitener, U * factors), A.T)
+        crossed += matmul(matmul(meat.whitener, U), A.T)
     assert estimate.sandwich is not None
     root, with_f = estimate.sandwich.root, matmul(meat.whitener.T, crossed)
     sizes = np.linalg.norm(root, axis=0)
