@@ -30,6 +30,7 @@ _FOREIGN_CALLS = {
     "ti": "Write s(x, z) for a pure interaction, and s(x) for a main effect.",
     "cbind": "Write successes + failures ~ ... for a binomial response.",
     "factor": "Write C(x) for a factor.",
+    "cluster": 'Pass cov_type="cluster" and groups= to fit().',
 }
 _FOREIGN_OPTIONS = {
     "k": "There is no basis size to choose: write s(x), or pass rank= to fit().",

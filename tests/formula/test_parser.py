@@ -74,6 +74,7 @@ def test_response_and_intercept(text, response, intercept):
         ("y ~ s(t, period=7) * g + s(t)", "with and without period="),
         ("y ~ s(t):s(t, period=7)", "with and without period="),
         ("y ~ factor(g)", "Write C(x)"),
+        ("y ~ x + cluster(g)", "groups= to fit()"),
         ("cbind(a, b) ~ x", "successes + failures"),
         ("y ~ s(x, peroid=7)", "Did you mean 'period'"),
         ("y ~ s(x, m=1, m=2)", "repeated"),
