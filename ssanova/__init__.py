@@ -14,6 +14,7 @@ from ssanova._constraints.kinds import Bounds, Concave, Convex, LinearConstraint
 from ssanova._data.ar1 import AR1
 from ssanova._density import Density
 from ssanova._inference.predictions.prediction import Prediction
+from ssanova._likelihoods.distributions.table import Hurdle, ZeroInflated
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
 from ssanova._results.comparison import compare
@@ -34,12 +35,14 @@ __all__ = [
     "Convex",
     "CovarianceResults",
     "Density",
+    "Hurdle",
     "LinearConstraint",
     "Monotone",
     "Prediction",
     "SSANOVAError",
     "SSANOVAResults",
     "SSANOVAWarning",
+    "ZeroInflated",
     "compare",
     "datasets",
     "load",

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ssanova._messages import SSANOVAError
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError, listing
 
 
 def positive(argument: str, value: Any) -> float:
@@ -36,3 +37,13 @@ def generator(seed: Any) -> np.random.Generator:
         raise SSANOVAError(
             f"seed must be a non-negative integer or a numpy Generator, not {seed!r}."
         ) from None
+
+
+def probabilities(argument: str, value: Any) -> Array:
+    """Return one probability, or several, as a vector."""
+    chances = np.ravel(value)
+    if chances.dtype.kind not in "iuf" or not ((chances >= 0) & (chances <= 1)).all():
+        raise SSANOVAError(
+            f"{argument} must be probabilities from 0 to 1, not {listing(chances.tolist())}."
+        )
+    return chances

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from ssanova._arguments import require_callback
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
 from ssanova._data.ar1 import AR1
+from ssanova._data.censored import Censored
+from ssanova._data.classes import Classes
 from ssanova._data.clusters import snapshot, with_clusters
 from ssanova._data.conversion import is_dask
 from ssanova._data.follow_up import FollowUp
@@ -29,18 +31,23 @@ from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.route import ENGINES
 from ssanova._formula.parser import parse
-from ssanova._formula.survival import as_survival, has_survival_response
+from ssanova._formula.survival import as_survival, censoring_call
 from ssanova._formula.terms import Formula
 from ssanova._formula.variance import variance_formula, with_inputs_of
+from ssanova._formula.varying import for_parameters, varying_formulas
 from ssanova._inference.checks.report import with_warnings
 from ssanova._inference.facts import Facts
-from ssanova._inference.fitting import fitted_model
+from ssanova._inference.fitting import fitted_model, jointly_fitted
 from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._likelihoods.distributions.distribution import Distribution
+from ssanova._likelihoods.distributions.multinomial import Multinomial
+from ssanova._likelihoods.distributions.table import as_distribution
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.rates import Cox, Hazard
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.joint import Predicted, Profile, require_support
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
@@ -68,11 +75,16 @@ class SSANOVA:
     family : str or statsmodels family
         "gaussian", "binomial", "poisson", "gamma", "negativebinomial", "quasibinomial",
         "quasipoisson", "inversegaussian", "tweedie", "beta", "t" or "ordinal". For the response
-        ``Surv(time, event)`` or ``Surv(start, stop, event)``, "cox" or "hazard".
+        ``Surv(time, event)`` or ``Surv(start, stop, event)``, "cox" or "hazard". With a predictor
+        for each parameter, "lognormal", "weibull", "betabinomial", "gev", "shash", "bct",
+        "multinomial", a `ZeroInflated` or a `Hurdle`. A continuous family also takes the censored
+        responses ``Interval(lower, upper)`` and ``Surv(time, event)``.
     errors : AR1, optional
         For Gaussian errors that are correlated in time, such as ``AR1("day", by="subject")``.
     variance : str, optional
         A formula such as ``"~ s(age) + sex"`` for the logarithm of a Gaussian error variance.
+    varying : mapping, optional
+        A formula for any other parameter of the family, as in ``{"scale": "~ s(age)"}``.
     weights : str or array_like, optional
         A row's error variance is ``scale / weight``. A row of weight zero is dropped.
     sampling_weights : str or array_like, optional
@@ -113,6 +125,7 @@ class SSANOVA:
         family: Any = "gaussian",
         errors: AR1 | None = None,
         variance: str | None = None,
+        varying: Mapping[str, str] | None = None,
         weights: Any = None,
         sampling_weights: Any = None,
         missing: str = "drop",
@@ -121,28 +134,36 @@ class SSANOVA:
         response: Any = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        parsed, family = parse(formula), as_family(family)
-        parsed, strata = _formula_for(family, parsed, context)
+        _require_mapping(context)
+        parsed, formulas = parse(formula), varying_formulas(varying)
+        censoring = censoring_call(parsed, context or ())
+        distribution = as_distribution(family, bool(formulas), bool(censoring))
+        family = Predicted.of(distribution) if distribution else as_family(family)
+        parsed, strata = _formula_for(family, parsed)
         of_variance = variance_formula(variance)
         constraints, series = as_constraints(constraints), Series.of(errors)
         _require_one_response(parsed, response)
         weights, sampling, arrays = arguments_as_columns(weights, sampling_weights, response)
-        _require_mapping(context)
-        self._parts = _parts_of_likelihood(family, series) | {
+        self._parts: dict[str, bool | str] = _parts_of_likelihood(family, series) | {
+            "joint": _joint_name(distribution, formulas, censoring),
             "variance": variance is not None,
             "sampling": sampling is not None,
             "constraints": bool(constraints),
             "operator": operator is not None,
-            "bar": bool(parsed.correlated),
+            "bar": any(each.correlated for each in (parsed, *formulas.values())),
             "arrays": bool(arrays),
             "dask": is_dask(data),
         }
         require_supported(self._parts)
 
         header = header_of(frame := as_table(data))
-        schema = Schema.of(with_inputs_of(parsed, of_variance), header, dict(context or {}))
+        inputs = reduce(with_inputs_of, [of_variance, *formulas.values()], parsed)
+        schema = Schema.of(inputs, header, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
-        outcome = _outcome(family, schema, header, weights, missing, series, strata)
+        if distribution:
+            outcome = _joint_outcome(distribution, censoring, schema, header, weights, missing)
+        else:
+            outcome = _outcome(family, schema, header, weights, missing, series, strata)
         outcome, self._frame = replace(outcome, sampling=sampling), snapshot(frame)
         with progress_bar():
             if isinstance(outcome, FollowUp):
@@ -151,6 +172,7 @@ class SSANOVA:
                 read = _read_responses(family, frame, schema, outcome, arrays, parsed, operator)
             self._observed = observed = read.observed
             self._of_variance = observed.data.under(of_variance) if of_variance else None
+            self._joint = distribution and _predictors(distribution, observed, parsed, formulas)
 
         self._family, self._facts = _suited_family(read), _facts(read)
         self._likelihood = _likelihood(self._family, observed)
@@ -232,7 +254,9 @@ class SSANOVA:
         """
         data, family = self._observed.data, self._family
         k, resolve = len(data.design.subspaces), partial(_subspaces_named, data.design)
-        require_supported(self._parts | {"scale": scale is not None})
+        require_supported(
+            self._parts | {"scale": scale is not None, "callback": callback is not None}
+        )
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
         tol = _COX_TOL if tol is None and isinstance(family, Cox) and not k else tol
@@ -262,7 +286,10 @@ class SSANOVA:
         )
         with progress_bar(progress):
             watch = self._watcher(callback)
-            fitted = fitted_model(observed, settings, self._facts, self._of_variance, watch)
+            if self._joint:
+                fitted = jointly_fitted(observed, settings, self._facts, *self._joint)
+            else:
+                fitted = fitted_model(observed, settings, self._facts, self._of_variance, watch)
             return SSANOVAResults(with_warnings(fitted, self._checks_its_fits))
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
@@ -285,13 +312,9 @@ class SSANOVA:
         )
 
 
-def _formula_for(
-    family: Family, formula: Formula, context: Mapping[str, Any] | None
-) -> tuple[Formula, list[str]]:
+def _formula_for(family: Family, formula: Formula) -> tuple[Formula, list[str]]:
     """Return the formula as the family reads it, and the strata of a survival model."""
     if not family.is_rate:
-        if has_survival_response(formula) and "Surv" not in (context or ()):
-            raise SSANOVAError("A response of Surv() needs family='cox' or family='hazard'.")
         return formula, []
     formula, strata = as_survival(formula)
     if isinstance(family, Cox):
@@ -325,7 +348,7 @@ def _require_mapping(context: Any) -> None:
 def _parts_of_likelihood(family: Family, series: Series | None) -> dict[str, bool | str]:
     """Return which of the `PARTS` the family and the errors use."""
     return {
-        "family": not family.is_linear and family.label,
+        "family": not (family.is_linear or isinstance(family, Predicted)) and family.label,
         "own scale": not family.takes_scale and f"the {family.name} family",
         "survival": family.is_rate and f"the {family.name} family",
         "cox": isinstance(family, Cox),
@@ -348,6 +371,50 @@ def _outcome(
         return FollowUp.from_formula(schema, header, strata, weights, missing)
     is_ordinal = isinstance(family, Ordinal)
     return Outcome.of(schema, header, weights, missing, family.has_trials, series, is_ordinal)
+
+
+def _joint_name(distribution: Distribution | None, varying: Mapping[str, Any], call: str) -> str:
+    """Return what a message is to call a model with several predictors; or nothing for others."""
+    if distribution is None:
+        return ""
+    return "varying=" if varying else f"{call}()" if call else f"the {distribution.name} family"
+
+
+def _joint_outcome(
+    distribution: Distribution,
+    call: str,
+    schema: Schema,
+    header: list[Any],
+    weights: str | None,
+    missing: str,
+) -> Outcome:
+    """Return the reader of the response of several predictors, which may be in a censoring call."""
+    if call:
+        return Censored.from_call(call, schema, header, weights, missing)
+    outcome = Outcome.of(schema, header, weights, missing, distribution.has_trials, None, False)
+    return Classes.like(outcome) if isinstance(distribution, Multinomial) else outcome
+
+
+def _predictors(
+    distribution: Distribution, observed: Observed, first: Formula, varying: Mapping[str, Formula]
+) -> tuple[Distribution, list[Dataset]]:
+    """Return the distribution of these responses, and the rows with each other design."""
+    data, outcome = observed.data, observed.outcome
+    distribution = distribution.with_labels(outcome.response[0].levels)
+    names = [predictor.name for predictor in distribution.predictors[1:]]
+    shared = first if isinstance(distribution, Multinomial) else None
+    formulas = for_parameters(varying, names, distribution.name, shared)
+    require_support(distribution, data, outcome.label)
+    others = [*map(data.under, formulas)]
+    if (
+        data.n <= (fixed := sum(each.n_fixed for each in (data, *others)))
+        and not distribution.counts_cases
+    ):
+        raise SSANOVAError(
+            f"There are too few usable rows, {data.n}, for {fixed} unpenalised coefficients in all "
+            "the predictors. Use more rows or fewer terms."
+        )
+    return distribution, others
 
 
 class _Reading(NamedTuple):
@@ -401,7 +468,7 @@ def _suited_family(read: _Reading) -> Family:
 def _facts(read: _Reading) -> Facts:
     outcome = read.observed.outcome
     levels = outcome.response[0].levels
-    success = levels[-1] if levels and read.family.has_trials else None
+    success = levels[-1] if levels and outcome.binomial else None
     facts = Facts(outcome.label, success, read.absent, read.weightless, outcome.series)
     facts = replace(facts, sampling=outcome.sampling)
     if not read.family.is_rate:
@@ -414,6 +481,8 @@ def _likelihood(family: Family, observed: Observed) -> Likelihood:
     """Return the partial likelihood of a Cox model, or that of AR(1) or of independent rows."""
     if isinstance(family, Cox):
         return Partial.of(family, observed.data)
+    if isinstance(family, Predicted):
+        return Profile(family)
     if (series := observed.outcome.series) is None or series.spacing is None:
         return Independent(family)
     return Autoregressive.of(family, series.spacing, series.errors.rho)

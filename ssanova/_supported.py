@@ -17,6 +17,8 @@ PARTS = {
     "errors": "errors=AR1()",
     "estimated rho": "estimating rho",
     "variance": "variance=",
+    "joint": "a model with several predictors",
+    "callback": "callback=",
     "sampling": "sampling_weights=",
     "robust": "a robust cov_type=",
     "constraints": "constraints=",
@@ -46,6 +48,19 @@ UNSUPPORTED = {
     ("variance", "errors"): "Give weights= in its place, or random effects in place of AR1.",
     ("variance", "operator"): "Give weights= in its place.",
     ("variance", "scale"): "Leave one of them out.",
+    ("joint", "variance"): "Write varying={'scale': ...} in its place.",
+    ("joint", "errors"): "Allow for the correlation with random effects.",
+    ("joint", "sampling"): "Use a family with one predictor.",
+    ("joint", "robust"): "Allow for clusters with random effects.",
+    ("joint", "constraints"): "Leave them out.",
+    ("joint", "operator"): "Leave it out.",
+    ("joint", "bar"): _TWO_BARS,
+    ("joint", "scale"): "Leave it out.",
+    ("joint", "callback"): "Leave it out.",
+    ("joint", "gcv"): _BY_LIKELIHOOD,
+    ("joint", "ubre"): _BY_LIKELIHOOD,
+    ("joint", "gu-wahba"): _NEWTON,
+    ("joint", "exact"): "Leave the engine to 'auto'.",
     ("errors", "family"): (
         "Its errors are Gaussian. Transform the response, or allow for the correlation with random "
         "effects such as re(g) + re(g):s(t)."

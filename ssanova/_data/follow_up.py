@@ -43,6 +43,19 @@ def with_ties(rows: Rows, is_cox: bool) -> Rows:
     return replace(rows, columns=rows.columns | dict(zip(keys, tied, strict=True)))
 
 
+def events_of(variable: Variable, time: Variable, frame: pd.DataFrame, schema: Schema) -> Array:
+    """Return one for each row that ends in an event, and zero for each that is censored."""
+    learned, event = variable.learn(frame, schema.context)
+    found = learned.levels if learned.is_factor else np.unique(event).tolist()
+    if event.ndim > 1 or not all(value in (0, 1) for value in found):
+        raise SSANOVAError(
+            f"The event {variable.label} must be binary, with 1 or True for an event and 0 or "
+            f"False for a censored time, but it holds {listing(found)}. Write a test for the "
+            f"one that is an event: Surv({time.label}, {variable.label} == ...)."
+        )
+    return np.array(found, dtype=float)[event] if learned.is_factor else event
+
+
 @dataclass(frozen=True)
 class FollowUp(Outcome):
     """An `Outcome` whose ``response`` is any start, the stop, the event, and any strata."""
@@ -95,20 +108,12 @@ class FollowUp(Outcome):
     def read(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, Array]:
         """Return whether each row ends in an event, and its weight."""
         variable = self._times_and_event[-1]
-        event = variable.learn(frame, schema.context)[1]
-        found = variable.levels if variable.is_factor else np.unique(event).tolist()
-        if event.ndim > 1 or not all(value in (0, 1) for value in found):
-            raise SSANOVAError(
-                f"The event {variable.label} must be binary, with 1 or True for an event and 0 or "
-                f"False for a censored time, but it holds {listing(found)}. Write a test for the "
-                f"one that is an event: Surv({self.stop.label}, {variable.label} == ...)."
-            )
-        event = np.array(found, dtype=float)[event] if variable.is_factor else event
+        event = events_of(variable, self.stop, frame, schema)
         if not event.any():
             raise SSANOVAError(
                 f"There are no events: {variable.label} marks every usable row as censored."
             )
-        return event, self._weights(frame)
+        return event, self.read_weights(frame)
 
     def more_columns(self, frame: pd.DataFrame, schema: Schema) -> Columns:
         """Return the stop, the stratum and any start of each row, after checking the times."""

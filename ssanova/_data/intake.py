@@ -136,7 +136,7 @@ class Outcome:
             keep[keep] = (counts[0] != 0) | (counts[1] != 0)
         return keep, absent
 
-    def _weights(self, frame: pd.DataFrame) -> Array:
+    def read_weights(self, frame: pd.DataFrame) -> Array:
         return _read_weights(frame, self.weights)
 
     def sampled(self, rows: Rows, frame: pd.DataFrame) -> Rows:
@@ -177,11 +177,11 @@ class Outcome:
             for variable in self.response
         ]
         if len(values) == 1:
-            return _within_range(values[0], self.label), self._weights(frame)
+            return _within_range(values[0], self.label), self.read_weights(frame)
         if min(values[0].min(), values[1].min()) < 0:
             raise SSANOVAError(f"The counts {self.label} must not be negative.")
         trials = values[0] + values[1]
-        return values[0] / trials, self._weights(frame) * trials
+        return values[0] / trials, self.read_weights(frame) * trials
 
     def more_columns(self, frame: pd.DataFrame, schema: Schema) -> Columns:
         """Return what else the likelihood needs to know of each usable row."""
@@ -193,7 +193,7 @@ class Unobserved(Outcome):
     """The `Outcome` of a density, whose rows have weights and no response."""
 
     def read(self, frame: pd.DataFrame, schema: Schema) -> tuple[Array, Array]:
-        return np.ones(len(frame)), self._weights(frame)
+        return np.ones(len(frame)), self.read_weights(frame)
 
 
 def _within_range(values: Array, name: str) -> Array:

@@ -97,6 +97,7 @@ class Reader:
 
     def _encoded(self, frame: pd.DataFrame) -> Rows:
         columns = self.schema.encode(frame, self.schema.variables)[0]
+        columns |= self.outcome.more_columns(frame, self.schema)
         return Rows(columns, *self.outcome.read(frame, self.schema))
 
 

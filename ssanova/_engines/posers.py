@@ -10,6 +10,7 @@ from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact import engine as exact
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.lowrank import model as lowrank
+from ssanova._engines.lowrank.joint import ProfilePosterior
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._likelihoods.likelihood import Quadratic
@@ -17,6 +18,7 @@ from ssanova._likelihoods.likelihood import Quadratic
 _POSERS: dict[type, Callable[[Any, Quadratic, bool], WorkingModel]] = {
     ExactPosterior: exact.pose_like,
     LowRankPosterior: lowrank.pose_like,
+    ProfilePosterior: lambda posterior, quadratic, _: posterior.model(quadratic),
     ChainPosterior: banded.pose_like,
     BlockPosterior: blocks.pose_like,
 }

@@ -23,6 +23,7 @@ from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.ties import MOST_ROUNDING, rounding_variances
 from ssanova._linalg import Array, solve_lower
 from ssanova._messages import SSANOVAError
 from ssanova._objectives.mode import loss_tolerance
@@ -33,10 +34,6 @@ _EXPLORING_TURNS = 2  # after which each search starts from where the last one e
 _SETTLED = 0.01  # a move of g, as a deviance for each degree of freedom: a tenth of its error
 _LEAST_SHARE = 1e-6  # of 1 - A_jj
 _LEAST_SQUARE = 1e-10  # over the variance of a fit without g, since the gamma has no room for zero
-# Tied responses stand for an interval that reaches other responses, a quarter as many as they are.
-# That is one step for rounded data. Its variance counts for at most a tenth of the pooled one,
-# since a level that is constant may lie far from all the others.
-_REACHED, _MOST_ROUNDING = 0.25, 0.1
 _ALONE = 0.9  # the leverage in the variance's unpenalised terms of a row that sets its own variance
 _NO_RESIDUALS = (
     "The residuals are too few, or too many orders of magnitude apart, to fit variance=. If the "
@@ -61,16 +58,6 @@ class Weighting:
         return replace(rows, weights=rows.weights * np.exp(self.power * excess))
 
 
-def _rounding(y: Array, repeats: Array) -> tuple[Array, Array]:
-    """Return the distinct responses, and for any that are tied the variance of their interval."""
-    values, which = np.unique(y, return_inverse=True)
-    ends = np.append(0, np.cumsum(counts := np.bincount(which, repeats)))
-    padded = np.concatenate([[-np.inf], values, [np.inf]])
-    below = padded[np.searchsorted(ends, ends[:-1] - _REACHED * counts, side="right")]
-    above = padded[np.searchsorted(ends, ends[1:] + _REACHED * counts)]
-    return values, np.where(counts > 1, np.minimum(values - below, above - values) ** 2 / 12, 0)
-
-
 def _unweighted(rows: Rows) -> Rows:
     return replace(rows, weights=np.ones(len(rows)))
 
@@ -82,7 +69,7 @@ class _Squares:
     Attributes
     ----------
     pooled : the variance of a fit without g.
-    values, rounding : those of `_rounding`.
+    values, rounding : those of `rounding_variances`.
     design, triangle : the variance's design, and the R with R'R = S'S for it.
     """
 
@@ -96,7 +83,7 @@ class _Squares:
     def of(cls, data: Dataset, pooled: float) -> Self:
         design, summary = data.design, data.summary
         triangle = whole_triangle(design, data.source.map(_unweighted))
-        return cls(pooled, *_rounding(summary.sample.y, summary.counts), design, triangle)
+        return cls(pooled, *rounding_variances(summary.sample.y, summary.counts), design, triangle)
 
     def __call__(self, rows: Rows, mean: Estimate, weighting: Weighting | None) -> Rows:
         left = np.maximum(1 - mean.leverage(weighting(rows) if weighting else rows), 0)
@@ -107,7 +94,7 @@ class _Squares:
         prior = np.where((S**2).sum(axis=0) > _ALONE, 1, _LEAST_SHARE * (left < _LEAST_SHARE))
         place = np.searchsorted(self.values[:-1], rows.y)
         rounding = np.where(self.values[place] == rows.y, self.rounding[place], 0) * rows.weights
-        least = np.clip(rounding, _LEAST_SQUARE * self.pooled, _MOST_ROUNDING * self.pooled)
+        least = np.clip(rounding, _LEAST_SQUARE * self.pooled, MOST_ROUNDING * self.pooled)
         y = np.maximum((squares + prior * self.pooled) / (left + prior), least)
         return Rows(rows.columns, y, left + prior)
 

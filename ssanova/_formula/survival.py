@@ -1,6 +1,7 @@
-"""The two calls that only a survival model has: ``Surv()`` as its response, and ``strata()``."""
+"""The calls for censored responses, ``Surv()`` and ``Interval()``, and a model's ``strata()``."""
 
 import ast
+from collections.abc import Collection
 from dataclasses import replace
 
 from ssanova._formula.expressions import split_factor
@@ -9,6 +10,11 @@ from ssanova._formula.terms import Factor, Formula, Term
 from ssanova._messages import SSANOVAError
 
 _SPELLINGS = "Surv(time, event) or Surv(start, stop, event)"
+_EXAMPLES = {
+    "Surv": _SPELLINGS,
+    "Interval": "Interval(lower, upper)",
+    "strata": "strata(g) or strata(g, h)",
+}
 
 
 def _arguments(source: str, name: str) -> list[str] | None:
@@ -16,14 +22,27 @@ def _arguments(source: str, name: str) -> list[str] | None:
     match ast.parse(source, mode="eval").body:
         case ast.Call(ast.Name(code), arguments, keywords) if column_name(code) == name:
             if keywords or not arguments:
-                example = _SPELLINGS if name == "Surv" else "strata(g) or strata(g, h)"
+                example = _EXAMPLES[name]
                 raise SSANOVAError(f"{name}() takes columns by position, as in {example}.")
             return [*map(ast.unparse, arguments)]
     return None
 
 
-def has_survival_response(formula: Formula) -> bool:
-    return any(_arguments(source, "Surv") for source in formula.response)
+def censoring_call(formula: Formula, context: Collection[str]) -> str:
+    """Return "Interval" or "Surv" if the response calls that, and it is not the caller's own."""
+    calls = (name for name in ("Interval", "Surv") if name not in context)
+    return next((c for c in calls if any(_arguments(s, c) for s in formula.response)), "")
+
+
+def censoring_arguments(formula: Formula, call: str) -> tuple[str, ...]:
+    """Return the two arguments of that call."""
+    response = _arguments(formula.response[0], call) if len(formula.response) == 1 else None
+    if response is None or len(response) != 2:
+        raise SSANOVAError(
+            "A censored response must be Interval(lower, upper) or Surv(time, event). For "
+            "Surv(start, stop, event), use family='cox' or family='hazard'."
+        )
+    return tuple(response)
 
 
 def strata_of(formula: Formula) -> list[str]:

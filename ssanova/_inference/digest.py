@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ssanova._data.intake import Outcome
 from ssanova._data.profiles import ColumnProfile
 from ssanova._design.effects import Averages
 from ssanova._inference.estimates.uncertainty import Sensitivity
@@ -27,3 +28,4 @@ class Digest:
     averages: Averages | None
     sensitivity: Sensitivity | None
     level_means: dict[tuple[str, str], Estimates]
+    outcome: Outcome | None

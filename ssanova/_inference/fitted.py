@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
+from ssanova._data.intake import Outcome
 from ssanova._data.profiles import ColumnProfile, profiles_of
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
@@ -19,7 +20,9 @@ from ssanova._engines.posterior import with_eta
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.joint.fit import Joint
 from ssanova._inference.digest import Digest
+from ssanova._inference.distribution.laws import JointLaw
 from ssanova._inference.estimates import parametric
 from ssanova._inference.estimates.hyperparameters import (
     Hyperparameters,
@@ -34,7 +37,13 @@ from ssanova._inference.hypotheses.anova import Conclusions
 from ssanova._inference.hypotheses.correlation import is_uncertain, with_uncertain_correlation
 from ssanova._inference.hypotheses.wald import Estimates, Functionals, estimates
 from ssanova._inference.residuals.deletions import Deletions
-from ssanova._inference.residuals.goodness import Goodness, goodness, partial_goodness
+from ssanova._inference.residuals.goodness import (
+    Goodness,
+    goodness,
+    joint_goodness,
+    partial_goodness,
+)
+from ssanova._likelihoods.joint import Profile
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
@@ -63,6 +72,7 @@ class FittedModel:
     A model that was saved without its rows has a ``digest`` in place of ``observations``. Whatever
     takes a pass over the rows is computed on first use and kept, so callers must not change it.
     ``variance`` is the fit of any model for the error variance, which is then in the rows' weights.
+    With several predictors this is the fit of the first, and the ``others`` share its ``joint``.
     """
 
     estimate: Estimate
@@ -71,19 +81,43 @@ class FittedModel:
     observations: Observed | None
     digest: Digest | None = None
     variance: "FittedModel | None" = None
+    joint: Joint | None = None
+    others: tuple["FittedModel", ...] = ()
     _kept: _KeptMatrices = field(default_factory=_KeptMatrices, init=False, repr=False)
+
+    @property
+    def _by_prefix(self) -> dict[str, "FittedModel"]:
+        """The fits of the other predictors, by what begins the names of their terms."""
+        found = {f"{other.facts.response}: ": other for other in self.others}
+        return {OF_VARIANCE: self.variance} if self.variance else found
 
     def owner(self, term: str) -> tuple["FittedModel", str]:
         """Return the fit that a term belongs to, and the term as that fit spells it."""
-        if self.variance and isinstance(term, str) and term.startswith(OF_VARIANCE):
-            return self.variance, term.removeprefix(OF_VARIANCE)
+        for prefix, other in self._by_prefix.items():
+            if isinstance(term, str) and term.startswith(prefix):
+                return other, term.removeprefix(prefix)
         return self, term
 
-    def with_variance(self, table: Callable[["FittedModel"], pd.DataFrame]) -> pd.DataFrame:
-        """Return a copy of a table of this fit, followed by that of any variance model."""
-        if self.variance is None or not len(more := table(self.variance)):
-            return table(self).copy()
-        return pd.concat([table(self), more.rename(index=lambda name: OF_VARIANCE + name)])
+    def with_others(self, table: Callable[["FittedModel"], pd.DataFrame]) -> pd.DataFrame:
+        """Return a copy of a table of this fit, followed by that of each other predictor."""
+        tables = (table(fit).add_prefix(prefix, 0) for prefix, fit in self._by_prefix.items())
+        more = [each for each in tables if len(each)]
+        return pd.concat([table(self), *more]) if more else table(self).copy()
+
+    @property
+    def family_name(self) -> str:
+        return (self.joint.distribution if self.joint else self.estimate.family).name
+
+    @property
+    def whole(self) -> "FittedModel":
+        """The fit that has all the predictors."""
+        return self
+
+    @cached_property
+    def law(self) -> JointLaw | None:
+        """The fitted distribution, if it has several predictors."""
+        posteriors = tuple(fit.estimate.posterior for fit in (self, *self.others))
+        return JointLaw(self.joint.distribution, posteriors) if self.joint else None
 
     @property
     def design(self) -> Design:
@@ -113,6 +147,19 @@ class FittedModel:
                 f"{asked} does not support the {family.name} family, whose rows are not single "
                 "responses. To judge the fit, use its martingale residuals in resid, or compare()."
             )
+
+    def require_one_predictor(self, asked: str) -> None:
+        """Refuse a feature that rests on a mean and a variance function."""
+        if isinstance(self.estimate.likelihood, Profile):
+            raise SSANOVAError(
+                f"{asked} does not support a fit with several predictors. To judge the fit, use "
+                "resid_quantile, check() or plot_residuals()."
+            )
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """The reader of the response, unless an earlier release saved the model without it."""
+        return self.digest.outcome if self.digest else self.observed("This result").outcome
 
     def observed(self, asked: str) -> Observed:
         """Return the observations. If there are none, refuse the feature that ``asked`` names."""
@@ -183,6 +230,7 @@ class FittedModel:
     def deletions(self) -> Deletions:
         """What leaving out each row would do to the fit. The rows must be in memory."""
         self.require_responses("hat_diag")
+        self.require_one_predictor("hat_diag")
         self.observed("hat_diag").in_memory("hat_diag")
         with progress_bar():
             return Deletions.of(self.estimate, self.quadratic, self.with_eta.rows.eta)
@@ -195,6 +243,10 @@ class FittedModel:
         if self.digest is not None:
             return self.digest.goodness
         estimate = self.estimate
+        if self.law:
+            return joint_goodness(self.observed("This result").data, self.law, self.settings)
+        if isinstance(estimate.likelihood, Profile):  # whose fit is that of the first predictor
+            return Goodness(np.nan, np.nan, np.nan)
         if isinstance(estimate.likelihood, Partial):
             return partial_goodness(self.with_eta, estimate.likelihood)
         return goodness(
@@ -331,6 +383,7 @@ class FittedModel:
         return Digest(
             self.goodness, tests, self.profiles, self.hyperparams, coefficients, self.averages,
             self.sensitivity, means,
+            None if self.estimate.family.is_rate else self.outcome,
         )  # fmt: skip
 
     # Uncertainty
@@ -420,14 +473,18 @@ class FittedModel:
     def rsquared(self) -> float:
         """The share of the null deviance that the fit explains."""
         goodness = self.goodness
+        if self.joint:  # Cox and Snell's, which for a Gaussian model is the same
+            cases = self.joint.cases
+            return float(-np.expm1((goodness.deviance - goodness.null_deviance) / cases))
         if goodness.null_deviance <= 1e-6 * self.estimate.scale:  # the response is constant
             return 1.0
         return 1 - goodness.deviance / goodness.null_deviance
 
     @property
     def total_edf(self) -> float:
-        """tr A, plus the degrees of freedom of any variance model beyond its constant."""
-        return self.estimate.trace + (self.variance.estimate.trace - 1 if self.variance else 0)
+        """tr A, plus the degrees of freedom of any other predictors, but for a variance's level."""
+        more = sum(other.estimate.trace for other in self._by_prefix.values())
+        return self.estimate.trace + more - bool(self.variance)
 
     @property
     def n_parameters(self) -> float:

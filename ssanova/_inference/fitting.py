@@ -1,22 +1,28 @@
 """Make a `FittedModel`: for the first time, with other settings, or for another response."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 from ssanova import _limits
+from ssanova._data.censored import Censored
 from ssanova._data.intake import read_new_response
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator, Watcher
+from ssanova._fitting.joint.fit import JointPlan
 from ssanova._fitting.robust.units import Units
 from ssanova._fitting.variance import Weighting, fit_with_variance
 from ssanova._inference.checks.report import with_warnings
+from ssanova._inference.distribution.parameters import limits_reached
 from ssanova._inference.facts import VARIANCE, Facts
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.independent import Independent
-from ssanova._messages import progress_bar
+from ssanova._likelihoods.joint import JointLikelihood
+from ssanova._messages import SSANOVAError, progress_bar
 
 _FEATURES_PER_DF = 3  # about how many features reproduce each degree of freedom of a spline
 
@@ -46,6 +52,27 @@ def fitted_model(
     return FittedModel(mean.estimate, settings, facts, observed.of(mean.data), variance=variance)
 
 
+def jointly_fitted(
+    observed: Observed,
+    settings: Settings,
+    facts: Facts,
+    distribution: Distribution,
+    others: Sequence[Dataset],
+) -> FittedModel:
+    """Fit several predictors. The ``others`` are the same rows with the designs of the rest."""
+    with observed.data.for_many_passes() as data:
+        likelihood = JointLikelihood.of(distribution, data, facts.response)
+        ((estimate, _), *rest), joint = JointPlan(likelihood, [data, *others], settings).estimate()
+    fits = (
+        FittedModel(
+            *found, Facts(each.name, None, facts.absent, facts.weightless), observed.of(its)
+        )
+        for found, each, its in zip(rest, distribution.predictors[1:], others, strict=True)
+    )
+    fitted = FittedModel(estimate, settings, facts, observed, joint=joint, others=tuple(fits))
+    return replace(fitted, joint=replace(joint, notes=limits_reached(fitted)))
+
+
 def as_given(fitted: FittedModel, asked: str) -> Observed:
     """Return the observations with the caller's weights, which a model of the variance changes."""
     observed = fitted.observed(asked)
@@ -57,12 +84,15 @@ def as_given(fitted: FittedModel, asked: str) -> Observed:
 
 def fitted_again(fitted: FittedModel, observed: Observed, settings: Settings) -> FittedModel:
     """Fit the same designs to observations at the same points."""
-    of_variance = None
-    if fitted.variance:
-        earlier = fitted.variance.observed("This fit").data
-        of_variance = replace(
-            observed.data, design=earlier.design, null_triangle=earlier.null_triangle
-        )
+
+    def with_design_of(other: FittedModel) -> Dataset:
+        earlier = other.observed("This fit").data
+        return replace(observed.data, design=earlier.design, null_triangle=earlier.null_triangle)
+
+    if fitted.joint:
+        others = [*map(with_design_of, fitted.others)]
+        return jointly_fitted(observed, settings, fitted.facts, fitted.joint.distribution, others)
+    of_variance = with_design_of(fitted.variance) if fitted.variance else None
     return fitted_model(observed, settings, fitted.facts, of_variance)
 
 
@@ -100,15 +130,18 @@ class Refitter:
         fitted.require_responses("refit()")
         observed = as_given(fitted, "refit()")
         table = observed.in_memory("refit()")
+        if isinstance(observed.outcome, Censored):
+            raise SSANOVAError("refit() does not support a censored response. Make a new model.")
         y = read_new_response(y, table, observed.outcome)
-        fitted.estimate.family.check_response(y.min(), y.max(), "y")
+        if not fitted.joint:  # whose likelihood checks it
+            fitted.estimate.family.check_response(y.min(), y.max(), "y")
         data = observed.data.responding(y)
         with progress_bar():
             family = fitted.settings.likelihood.family
             if (suited := family.suited_to(data, getattr(family, "labels", ()))) != family:
                 settings = replace(fitted.settings, likelihood=Independent(suited))
                 fitted, self._estimator = replace(fitted, settings=settings), None
-            if fitted.variance or fitted.settings.is_robust:
+            if fitted.variance or fitted.joint or fitted.settings.is_robust:
                 return with_warnings(fitted_again(fitted, observed.of(data), fitted.settings))
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)

@@ -45,6 +45,10 @@ _LINKS = {
         lambda m: np.tan(np.pi * (m - 0.5)), lambda e: np.arctan(e) / np.pi + 0.5,
         lambda e: 1 / (np.pi * (1 + e * e)), lambda e: -2 * e / (1 + e * e), (-1e12, 1e12),
     ),
+    "logit above one": Formulas(
+        lambda m: special.logit(m - 1), lambda e: 1 + special.expit(e),
+        lambda e: 0.25 / np.cosh(e / 2) ** 2, lambda e: -np.tanh(e / 2), (-30, 30),
+    ),
     "log": Formulas(np.log, np.exp, np.exp, np.ones_like, (-150, 150)),
     "identity": Formulas(np.positive, np.positive, np.ones_like, np.zeros_like, (-np.inf, np.inf)),
 }  # fmt: skip

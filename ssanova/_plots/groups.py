@@ -36,7 +36,7 @@ def _dimensions(section: Section, sample: Sample | None) -> tuple[list[Dimension
     return inputs, by and by.as_indicator(section.fitted)
 
 
-def _along(section: Section, sample: Sample | None) -> tuple[Section, Dimension, Any]:
+def along_of(section: Section, sample: Sample | None) -> tuple[Section, Dimension, Any]:
     """Return a section of one input, with its two dimensions. An indicator has two points."""
     (along,), by = _dimensions(section, sample)
     along = along.as_indicator(section.fitted)
@@ -56,7 +56,7 @@ def draw_curves(
     if observations and section.on_link:
         raise SSANOVAError("observations=True does not support which='linear'. Use 'mean'.")
     sample = sample_of(section.fitted, "observations=True" if observations else None)
-    section, along, by = _along(section, sample)
+    section, along, by = along_of(section, sample)
     chosen, found = section.levels(levels, by, marks.MOST_CURVES), []
     is_small = marks.are_small_multiples(len(chosen), given_axes)
     y = section.responses(sample) if sample and observations else None
@@ -64,7 +64,7 @@ def draw_curves(
         prediction = band.prediction(section.fitted, section.values(level))
         name = section.name(by.label, level) if by else section.response
         limits = band.limits(prediction) if is_small or len(chosen) <= marks.MOST_GROUPS else None
-        points = _observations(along, by, level, y)
+        points = observations_of(along, by, level, y)
         found.append(Trace(name, prediction.predicted_mean.to_numpy(), limits, points))
 
     x = along.grid(section.n)
@@ -97,7 +97,7 @@ def _name_ratings(ax: Axes, family: Ordinal) -> None:
         canvas.show_values(ax, min(low, family.scores[0]), max(high, family.scores[-1]))
 
 
-def _observations(
+def observations_of(
     along: Dimension, by: Dimension | None, level: Any, y: Array | None
 ) -> tuple[Array, Array] | None:
     """Return the sampled observations of one group."""
@@ -145,7 +145,7 @@ def draw_difference(section: Section, band: Band, levels: Any, given_axes: Any) 
     if section.by is None:
         raise SSANOVAError("A difference needs by=, the column that holds the groups.")
     fitted = section.fitted
-    section, along, by = _along(section, sample_of(fitted))
+    section, along, by = along_of(section, sample_of(fitted))
     known = list(by.levels)
     if not known and by.observed is not None and len(values := np.unique(by.observed)) == 2:
         known = list(by.decode(values))

@@ -1,5 +1,6 @@
 """Plot the residuals, to check the model's assumptions."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +36,7 @@ def diagonal(ax: Axes, x: Array) -> None:
     ax.plot([x.min(), x.max()], [x.min(), x.max()], color=canvas.grey(ax), linewidth=1, zorder=1)
 
 
-def _histogram(ax: Axes, residuals: Array, name: str) -> None:
+def histogram(ax: Axes, residuals: Array, name: str) -> None:
     """Draw a histogram of the residuals under the standard normal density.
 
     The bins span at least one standard deviation, since the residuals may all be equal.
@@ -47,6 +48,13 @@ def _histogram(ax: Axes, residuals: Array, name: str) -> None:
     z = np.linspace(min(edges[0], -3), max(edges[-1], 3), 200)
     ax.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=canvas.grey(ax), linewidth=1)
     name_axes(ax, name, "density")
+
+
+def against_normal(ax: Axes, residuals: Array, name: str) -> None:
+    expected = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    ax.plot(expected, np.sort(residuals), ".", color=COLOURS[0], markersize=4)
+    diagonal(ax, expected)
+    name_axes(ax, "normal quantile", name)
 
 
 def _autocorrelation(ax: Axes, found: Correlogram) -> None:
@@ -79,23 +87,20 @@ def _binned(ax: Axes, rows: Rows, mean: Array, scale: float) -> None:
     diagonal(ax, fit)
 
 
-def _frequencies(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
+def rootogram(ax: Axes, y: Array, chances_below: Callable[[float], Array], response: str) -> None:
     """Set how often each count was seen beside how often the model expects it, on a root scale."""
-    top = np.ceil(np.quantile(rows.y, 0.98))
+    top = np.ceil(np.quantile(y, 0.98))
     is_narrow = top < _MOST_BINS
     starts = (
         np.arange(top + 1)
         if is_narrow
         else np.unique(np.geomspace(1, top + 1, _MOST_BINS).round()) - 1
     )
-    precision, family = rows.weights / fitted.estimate.scale, fitted.estimate.family
-    below = [family.tails(np.full(len(rows), k), mean, precision)[0].sum() for k in starts]
-    seen = np.bincount(np.searchsorted(starts, rows.y, side="right") - 1, minlength=len(starts))
+    below = [chances_below(count).sum() for count in starts]
+    seen = np.bincount(np.searchsorted(starts, y, side="right") - 1, minlength=len(starts))
     places = np.arange(len(starts))
     bars = ax.bar(places, seen, color=COLOURS[0], alpha=0.45)
-    (line,) = ax.plot(
-        places, np.diff(below, append=len(rows)), "o-", color=COLOURS[1], markersize=3
-    )
+    (line,) = ax.plot(places, np.diff(below, append=len(y)), "o-", color=COLOURS[1], markersize=3)
     ticks = places[:: -(-len(places) // 7)]
     ax.set_xticks(ticks, [f"{starts[i]:g}" + "+" * bool(i == places[-1]) for i in ticks])
     ax.set_yscale("function", functions=(lambda v: np.sqrt(np.maximum(v, 0)), np.square))
@@ -134,7 +139,8 @@ def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response:
     elif (
         family.is_discrete and family.scale and np.all(rows.weights == 1) and not np.any(rows.y % 1)
     ):
-        _frequencies(ax, fitted, rows, mean, response)
+        precision = rows.weights / fitted.estimate.scale
+        rootogram(ax, rows.y, lambda k: family.tails(0 * mean + k, mean, precision)[0], response)
     else:
         marks.scatter(ax, mean, rows.y, COLOURS[0])
         diagonal(ax, mean)
@@ -162,13 +168,10 @@ def draw_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     name_axes(spread, f"fitted {response}", name)
     if len(rows) < estimate.n:
         canvas.subtitle(spread, f"{len(rows):,} of the {estimate.n:,} observations")
-    expected = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
-    quantiles.plot(expected, np.sort(residuals), ".", color=COLOURS[0], markersize=4)
-    diagonal(quantiles, expected)
-    name_axes(quantiles, "normal quantile", name)
+    against_normal(quantiles, residuals, name)
     if found := correlogram(fitted):
         _autocorrelation(third, found)
     else:
-        _histogram(third, residuals, name)
+        histogram(third, residuals, name)
     _agreement(fourth, fitted, rows, mean, response)
     return axes

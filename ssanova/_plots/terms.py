@@ -52,6 +52,8 @@ class TermPlot:
     ) -> "TermPlot":
         """Check the caller's arguments."""
         mask = None if mask is None else positive("mask", mask)
+        if residuals:
+            fitted.require_one_predictor("residuals=True")
         sample = sample_of(fitted, "residuals=True" if residuals else None)
         return cls(fitted, sample, band, residuals, rug, mask)
 
@@ -75,7 +77,7 @@ class TermPlot:
 
     def _labels(self, terms: functionals.Terms) -> list[str]:
         if terms is None:
-            labels = self.fitted.with_variance(lambda fitted: fitted.edf.to_frame()).index
+            labels = self.fitted.with_others(lambda fitted: fitted.edf.to_frame()).index
             return list(labels) or ["Intercept"]
         if not (spellings := functionals.spellings_of(terms)):
             raise SSANOVAError("terms= is empty. Name a term, or leave it out to plot them all.")
@@ -89,7 +91,7 @@ class TermPlot:
             return self, view_of(fitted, term, self.sample)
         plot = TermPlot.of(fitted, self.band, False, self.rug, self.mask)
         view = view_of(fitted, term, plot.sample)
-        return plot, replace(view, label=f"log variance: {view.label}")
+        return plot, replace(view, label=f"{_predictor_name(self.fitted, fitted)}: {view.label}")
 
     def _effect(self, view: View, columns: Columns) -> Target:
         """Return the term's effect or, if the model was saved without its averages, the term."""
@@ -171,6 +173,13 @@ class TermPlot:
         for ax, at in zip(axes, view.slices, strict=True):
             canvas.subtitle(ax, *_phrases(view, at), "estimated as zero" * is_zero)
         plane.draw(axes, sheets, view.label, self.rug, signed=True)
+
+
+def _predictor_name(whole: FittedModel, other: FittedModel) -> str:
+    """Return the name of a predictor that is not the first, such as "log scale"."""
+    if whole.joint is None:
+        return "log variance"
+    return whole.joint.distribution.predictors[1 + whole.others.index(other)].label
 
 
 def _panels(view: View, given_axes: Any) -> Group:

@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova._inference.comparison.common_curve import with_common_curves
-from ssanova._inference.comparison.criteria import corrected_aic, fitted_by, marginal_loglik
+from ssanova._inference.comparison.criteria import (
+    corrected_aic,
+    fitted_by,
+    marginal_loglik,
+    plain_aic,
+)
 from ssanova._inference.comparison.nesting import FixedParts, extra_parameters
 from ssanova._inference.comparison.observations import shared_points
 from ssanova._inference.fitted import FittedModel
@@ -45,17 +50,21 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     """Return a row for each fit, as `ssanova.compare` describes."""
     for fit in fits:
         fit.observed("compare()")
-    fixed = [FixedParts.of(a, b, shared_points(a, b)) for a, b in pairwise(fits)]
+    points = [shared_points(a, b) for a, b in pairwise(fits)]
+    is_joint = any(fit.joint for fit in fits)
     if len({(fit.settings.cov_type, fit.settings.groups) for fit in fits}) > 1:
         raise SSANOVAError("compare() needs fits with the same cov_type= and groups=.")
     if fits[0].settings.is_robust:  # whose likelihood is not that of the data
         found, method = np.full((len(fits), 3), np.nan), "robust"
+    elif is_joint:  # whose criterion is not minimised, so that its differences are no tests
+        found, method = np.full((len(fits), 3), np.nan), "several predictors"
     else:
+        fixed = [*map(FixedParts.of, fits, fits[1:], points)]
         found, method = _likelihood_ratios(fits, fixed)
     columns = {
         "edf": [fit.total_edf for fit in fits],
         "loglik": found[:, 0],
-        "aic": [corrected_aic(fit) for fit in fits],
+        "aic": [*map(plain_aic if is_joint else corrected_aic, fits)],
         "statistic": found[:, 1],
         "pvalue": found[:, 2],
     }
@@ -65,6 +74,13 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
 
 
 def _errors(fitted: FittedModel) -> str:
+    if fitted.joint:
+        varying = (
+            f", {other.facts.response} ~{formula.text.partition('~')[2]}"
+            for other in fitted.others
+            if (formula := other.design.schema.formula).terms
+        )
+        return fitted.joint.distribution.name + "".join(varying)
     if fitted.variance:
         return f"variance {fitted.variance.design.schema.formula.text}"
     return fitted.estimate.family.name + ", AR1" * fitted.is_correlated
@@ -97,6 +113,7 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
         ``pvalue`` are the likelihood ratio test of the row before, or NaN if that is not nested.
         ``s(x)`` is tested against ``s(x, by=g)`` through the model that has both. Robust fits
         have only ``edf`` and ``aic``, which counts each degree of freedom by its design effect.
+        So do any fits among which one has several predictors, and their ``aic`` is not corrected.
 
     Raises
     ------

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._arguments import generator, whole_number
+from ssanova._arguments import generator, probabilities, whole_number
 from ssanova._data.frames import select
 from ssanova._data.rows import Columns, take
 from ssanova._data.schema import ONES, ones
@@ -15,7 +15,7 @@ from ssanova._design.by_cells import require_curves
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.rates.density import FittedDensity
 from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, listing, progress_bar
+from ssanova._messages import SSANOVAError, progress_bar
 
 
 class DensityResults:
@@ -141,11 +141,7 @@ class DensityResults:
         >>> result.ppf([0.1, 0.5, 0.9], {"x3": [0.2, 0.8]}).shape
         (2, 3)
         """
-        chances = np.ravel(q)
-        if chances.dtype.kind not in "iuf" or not ((chances >= 0) & (chances <= 1)).all():
-            raise SSANOVAError(
-                f"q must be probabilities from 0 to 1, not {listing(chances.tolist())}."
-            )
+        chances = probabilities("q", q)
         frame, given, complete = self._given(data)
         values = np.full((len(frame), len(chances)), np.nan)
         if complete.any():

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
 from ssanova._inference.checks.report import check_table
+from ssanova._inference.distribution import parameters, queries
 from ssanova._inference.estimates import coefficients
 from ssanova._inference.estimates.contrasts import contrasts
 from ssanova._inference.fitted import FittedModel
@@ -24,7 +26,7 @@ from ssanova._inference.rates.survival import survival_curves
 from ssanova._inference.residuals import influence, row_measures
 from ssanova._inference.residuals.diagnostics import cosine_diagnostics, projection_ratio
 from ssanova._likelihoods.families.table import to_statsmodels
-from ssanova._messages import progress_bar
+from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._results.density import DensityResults
 
 if TYPE_CHECKING:
@@ -36,9 +38,10 @@ class SSANOVAResults:
 
     Wherever a method takes ``terms`` or ``exclude``, each is one term or a list of them, in any
     spelling, and "Intercept" counts as a term. Only the columns of the chosen terms are needed.
-    ``which`` is "mean", or "linear" for the scale of the link; or "scale" for the model of
-    ``variance=``, whose terms are then the ones to choose from. `predict` takes "scale" for any
-    Gaussian fit. `effect` and `plot` name a term of that model as in "variance: s(x)".
+    ``which`` is "mean", or "linear" for the scale of the link; or the name of a parameter that
+    has a predictor of its own, whose terms are then the ones to choose from. `predict` takes
+    "scale" for any Gaussian fit. `effect` and `plot` name such a term as in "scale: s(x)" or, for
+    ``variance=``, "variance: s(x)".
     ``data=None`` means the rows of the fit.
     ``unconditional=True`` widens standard errors and intervals by the uncertainty of the
     smoothing parameters (Wood, Pya and Säfken, 2016).
@@ -111,7 +114,7 @@ class SSANOVAResults:
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each observation that was used; lazy for a Dask frame."""
-        if self._fitted.estimate.family.is_rate:
+        if self._fitted.estimate.family.is_rate or evaluation.classes_of(self._fitted):
             return self.predict()
         return influence.of_each_row(self._fitted, "fittedvalues", row_measures.mean)
 
@@ -191,8 +194,11 @@ class SSANOVAResults:
     def scale(self) -> float:
         """The error variance at unit weight, or a family's scale.
 
-        With ``variance=`` it is the geometric mean over the rows.
+        With ``variance=`` it is the geometric mean over the rows. With several predictors it is
+        their parameter ``scale``, or NaN if that varies.
         """
+        if self._fitted.joint:
+            return parameters.scale_of(self._fitted)
         return self._fitted.estimate.error_scale
 
     @property
@@ -202,6 +208,10 @@ class SSANOVAResults:
         For "t", "beta" and "ordinal", which statsmodels lacks, it is a record of the ``name``, the
         ``link`` and the family's parameters.
         """
+        if joint := self._fitted.joint:
+            link = to_statsmodels(self._fitted.estimate.family).link
+            found = parameters.constants(self._fitted, 0.05).estimate
+            return SimpleNamespace(**{**found, "name": joint.distribution.name, "link": link})
         return to_statsmodels(self._fitted.estimate.family)
 
     @property
@@ -277,7 +287,8 @@ class SSANOVAResults:
         a family's ``alpha``, ``power``, ``precision``, ``df`` or cut points, as far as the model
         estimates them. The columns are ``estimate``, ``ci_lower`` and ``ci_upper``.
         """
-        return self._fitted.with_variance(lambda fitted: fitted.hyperparams)
+        table = self._fitted.with_others(lambda fitted: fitted.hyperparams)
+        return parameters.with_constants(self._fitted, table, 0.05)
 
     # Predictions
 
@@ -286,7 +297,7 @@ class SSANOVAResults:
     ) -> pd.Series:
         """Return the estimate at each row, on the data's index, with NaN at incomplete rows.
 
-        A Dask frame gives a lazy Series.
+        A Dask frame gives a lazy Series. A multinomial model gives the likeliest class.
 
         Examples
         --------
@@ -295,11 +306,13 @@ class SSANOVAResults:
         >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
         >>> values = result.predict({"x3": [0.2, 0.8]}, terms="s(x3)")
         """
+        if which == "mean" and terms is None and evaluation.classes_of(self._fitted):
+            return evaluation.likeliest(self._fitted, data, exclude)
         fitted, selection, which = evaluation.resolve(self._fitted, terms, exclude, which)
         return evaluation.predict(fitted, data, selection, which)
 
     def predict_proba(self, data: Any = None, *, exclude: Terms = None) -> pd.DataFrame:
-        """Return the probability of each level of an ordinal response, a column for each.
+        """Return the probability of each level of an ordinal or multinomial response.
 
         Examples
         --------
@@ -309,9 +322,66 @@ class SSANOVAResults:
         >>> result = ssanova.SSANOVA("grade ~ s(x3)", data, family="ordinal").fit()
         >>> chances = result.predict_proba(result.grid("x3"))
         """
-        return evaluation.probabilities(
-            self._fitted, data, chosen(self._fitted.design, None, exclude)
-        )
+        return evaluation.probabilities(self._fitted, data, exclude)
+
+    # The distribution of a response, at the estimates
+
+    def logpdf(self, data: Any = None) -> pd.Series:
+        """Return each row's log likelihood, with all its constants. The data hold the response.
+
+        For a count, a class or a censored row it is the logarithm of a probability. The rows have
+        the weights in the fit's column of ``weights=``, if the data have it, and otherwise one.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data, varying={"scale": "~ x3"}).fit()
+        >>> held_out = result.logpdf(data[:50]).mean()
+        """
+        return queries.logpdf(self._fitted, data)
+
+    def cdf(self, data: Any = None) -> pd.Series:
+        """Return the chance of a response at or below each row's own, which is its centile.
+
+        A censored row is taken at its lower end, or at its upper if it has no lower.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data, varying={"scale": "~ x3"}).fit()
+        >>> centiles = 100 * result.cdf()
+        """
+        return queries.cdf(self._fitted, data)
+
+    def ppf(self, q: Any, data: Any = None) -> Any:
+        """Return quantiles of the response at each row. Their curves never cross.
+
+        A list of probabilities ``q`` gives a column for each, and a single one gives a Series.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data, varying={"scale": "~ x3"}).fit()
+        >>> chart = result.ppf([0.05, 0.5, 0.95], result.grid("x3"))
+        """
+        return queries.ppf(self._fitted, q, data)
+
+    def sample(self, size: int = 1, data: Any = None, *, seed: Any = None) -> pd.DataFrame:
+        """Return the inputs of each row ``size`` times, beside new random responses.
+
+        ``seed`` is anything that `numpy.random.default_rng` takes. For draws of f, see `simulate`.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x3)", data, varying={"scale": "~ x3"}).fit()
+        >>> draws = result.sample(10, seed=0).y
+        """
+        return queries.sample(self._fitted, size, data, seed)
 
     def survival(
         self, data: Any, times: Any, *, exclude: Terms = None, alpha: float = 0.05
@@ -578,7 +648,7 @@ class SSANOVAResults:
         >>> tests = result.anova()
         >>> significant = tests[tests.pvalue < 0.05]
         """
-        return self._fitted.with_variance(attrgetter("tests_by_level" if levels else "tests"))
+        return self._fitted.with_others(attrgetter("tests_by_level" if levels else "tests"))
 
     def check(self) -> pd.DataFrame:
         """Check the model's assumptions against its residuals.
@@ -626,6 +696,7 @@ class SSANOVAResults:
         """
         fitted = self._fitted
         fitted.require_responses("diagnostics()")
+        fitted.require_one_predictor("diagnostics()")
         fitted.observed("diagnostics()")
         with progress_bar():
             terms = list(fitted.edf.index)
@@ -646,6 +717,7 @@ class SSANOVAResults:
         """
         fitted = self._fitted
         fitted.require_responses("project()")
+        fitted.require_one_predictor("project()")
         fitted.observed("project()")
         kept = chosen(fitted.design, terms, None)
         with progress_bar():
@@ -719,6 +791,7 @@ class SSANOVAResults:
         exclude: Terms = None,
         which: str = "mean",
         observations: bool = False,
+        quantiles: Any = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
         unconditional: bool = False,
@@ -742,6 +815,8 @@ class SSANOVAResults:
             As in `predict`.
         observations : bool
             Add the observed responses.
+        quantiles : sequence of float, optional
+            Draw these quantiles of the response, as in `ppf`, in the place of the mean.
         alpha, simultaneous
             The intervals, as in `Prediction.summary_frame`. Each curve has its own.
         n : int
@@ -757,10 +832,15 @@ class SSANOVAResults:
         >>> result = ssanova.SSANOVA("y ~ s(x3) * side", data).fit()
         >>> ax = result.plot_curves("x3", by="side")
         """
+        from ssanova._plots.distribution import draw_centiles
         from ssanova._plots.groups import Band, Section, draw_curves
 
         require_within_strata(self._fitted, x, by)
         section = Section.of(self._fitted, (x,), by, at, exclude, which, n)
+        if quantiles is not None:
+            if which != "mean":
+                raise SSANOVAError("quantiles= are those of the response. Leave out which=.")
+            return draw_centiles(section, quantiles, levels, observations, ax)
         return draw_curves(
             section, Band(alpha, simultaneous, unconditional), levels, observations, ax
         )
@@ -844,6 +924,9 @@ class SSANOVAResults:
         is their autocorrelation if the model has a time, and otherwise their histogram. The last
         sets the responses beside the fit: in bins for proportions, and as frequencies for counts.
 
+        With several predictors the third is a worm plot, and the last is a rootogram for counts and
+        otherwise the histogram.
+
         For a survival model they are the deviance residuals against the fit, the cumulative hazard
         of the Cox-Snell residuals, the martingale residuals against the fit, and the scaled
         Schoenfeld residuals of the least proportional term against time.
@@ -858,9 +941,12 @@ class SSANOVAResults:
         >>> result.plot_residuals().shape
         (4,)
         """
+        from ssanova._plots.distribution import draw_joint_residuals
         from ssanova._plots.residuals import draw_residuals
         from ssanova._plots.survival import draw_survival_residuals
 
+        if self._fitted.joint:
+            return np.array(draw_joint_residuals(self._fitted, ax))
         is_survival = self._fitted.estimate.family.is_rate
         return np.array(
             (draw_survival_residuals if is_survival else draw_residuals)(self._fitted, ax)
@@ -886,6 +972,7 @@ class SSANOVAResults:
         """
         from ssanova._plots.score import draw_score
 
+        self._fitted.require_one_predictor("plot_score()")
         with progress_bar():
             return draw_score(self._fitted, term, ax)
 

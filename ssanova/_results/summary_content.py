@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ssanova._design.effects import INTERCEPT
+from ssanova._inference.distribution.parameters import is_constant, with_constants
 from ssanova._inference.estimates import coefficients
 from ssanova._inference.estimates.hyperparameters import random_terms
 from ssanova._inference.estimates.parametric import parametric_parts, smooths_averaged
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import with_intervals
+from ssanova._inference.predictions.evaluation import classes_of
 from ssanova._results.summary_rendering import FitSummary, Panel, number
 
 
@@ -22,7 +24,10 @@ def _overview(fitted: FittedModel) -> Panel:
     method = search.method.upper() + (f", alpha={search.alpha:g}" if search.alpha != 1 else "")
     left = [
         ("Dep. Variable:", fitted.facts.response),
-        ("Family:", f"{family.name} ({family.link.label})"),
+        (
+            "Family:",
+            f"{fitted.family_name} ({family.link.label})",
+        ),
         ("Method:", method),
         ("Engine:", estimate.engine + (", gu-wahba" if search.algorithm == "gu-wahba" else "")),
         ("No. Observations:", f"{fitted.nobs:,}"),
@@ -41,6 +46,9 @@ def _overview(fitted: FittedModel) -> Panel:
         ("BIC:", f"{fitted.bic:.2f}"),
         ("Converged:", "yes" if fitted.estimate.converged else "NO"),
     ]
+    if fitted.joint:  # whose scale, if it has one, is in a table of its own
+        right[1:3] = [("Pseudo R-squared:", f"{fitted.rsquared:.4f}")]
+        left[-1] = "Df, all predictors:", f"{fitted.total_edf:.2f}"
     if family.is_rate:  # which has no scale, and whose deviance depends on its nodes
         del right[1:3], left[-1]
         left += [("No. Events:", f"{fitted.facts.events:,}")] if fitted.facts.events else []
@@ -148,8 +156,27 @@ def _boundary_notes(fitted: FittedModel) -> list[str]:
     return notes
 
 
+def _predictor_name(fitted: FittedModel, k: int) -> str:
+    """Return the name of one of several predictors, such as "log scale"."""
+    assert fitted.joint is not None
+    predictor = fitted.joint.distribution.predictors[k]
+    if labels := classes_of(fitted):
+        return f"log odds of {labels[k + 1]} against {labels[0]}"
+    return predictor.label
+
+
+def _predictor_notes(fitted: FittedModel) -> list[str]:
+    notes = [f"Terms without a prefix are those of the {_predictor_name(fitted, 0)}."]
+    for k, other in enumerate(fitted.others, 1):
+        if not is_constant(other) and not classes_of(fitted):
+            notes.append(f"The {_predictor_name(fitted, k)} is {other.design.schema.formula.text}.")
+    return notes
+
+
 def _error_notes(fitted: FittedModel) -> list[str]:
     """Describe any model of the errors, and say if ρ lies at the end of its range."""
+    if fitted.joint:
+        return [*_predictor_notes(fitted), *fitted.joint.notes]
     if fitted.variance:
         text = fitted.variance.design.schema.formula.text
         return [f"The log variance is {text}. The scale is the variance's geometric mean."]
@@ -196,7 +223,7 @@ def _notes(fitted: FittedModel) -> list[str]:
     if fitted.estimate.active:
         notes.append("The edf of terms allow for the constraints; those of subspaces do not.")
     notes += _boundary_notes(fitted)
-    if np.isinf(fitted.smoothing).any():
+    if any(np.isinf(fit.smoothing).any() for fit in (fitted, *fitted.others)):
         notes.append("A subspace with lambda = inf is estimated as zero.")
     if copies := fitted.estimate.copies:
         chosen = ", but the distinct rows alone chose the smoothing and the scale"
@@ -217,9 +244,18 @@ def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
         tables = {
             "Coefficients": _parametric(fitted, alpha),
             "Coefficients of the log variance": _parametric(variance, alpha) if variance else (),
-            "Effects": fitted.with_variance(_tests),
-            "Hyperparameters": fitted.with_variance(partial(_hyperparameters, alpha=alpha)),
-            "Subspaces": fitted.with_variance(_subspaces),
+            **{
+                f"Coefficients of the {_predictor_name(fitted, k)}": _parametric(other, alpha)
+                for k, other in enumerate(fitted.others, 1)
+                if not is_constant(other)
+            },
+            "Effects": fitted.with_others(_tests),
+            "Hyperparameters": with_constants(
+                fitted,
+                fitted.with_others(partial(_hyperparameters, alpha=alpha)),
+                alpha if fitted.observations else 0.05,
+            ),
+            "Subspaces": fitted.with_others(_subspaces),
         }
     panels = [
         _overview(fitted),

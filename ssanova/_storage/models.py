@@ -29,7 +29,7 @@ def write(path: archive.FilePath, fitted: FittedModel, rows: bool) -> None:
 
 
 def _fields(fitted: FittedModel, rows: bool) -> Fields:
-    """Return a file's top-level fields. The last maps the same fields of any variance model."""
+    """Return a file's top-level fields. Two of them map the same fields of other predictors."""
     if not rows:
         fitted = record_of(fitted.estimate.posterior, RECORDS).without_rows(fitted)
     has_rows = rows and fitted.observations is not None and fitted.observations.table is not None
@@ -37,8 +37,9 @@ def _fields(fitted: FittedModel, rows: bool) -> Fields:
     if has_rows:
         table = fields["table"]
         fields["table"] = replace(table, frame=plain_frame(table.frame, fitted.design.schema))
-    variance = fields.pop("variance")
-    return fields | {"variance": variance and _fields(variance, rows)}
+    variance, others = fields["variance"], tuple(_fields(fit, rows) for fit in fields["others"])
+    del fields["variance"], fields["others"]  # so that they come last, as they are read
+    return fields | {"variance": variance and _fields(variance, rows), "others": others}
 
 
 def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> FittedModel:
@@ -51,29 +52,36 @@ def read(path: archive.FilePath, context: Mapping[str, Any], trusted: bool) -> F
         return _decode(model, Decoder([*RECORDS, supplied], arrays, version, trusted), context)
 
 
-def _split(model: Fields) -> tuple[Record, Fields, Fields | None]:
-    """Return the record of a model, which the file does not state, its fields and its variance."""
-    record = WITH_ROWS if "table" in model else WITHOUT_ROWS
-    match model.get("variance"):
-        case None:
-            return record, model, None
+def _inner(node: Any) -> Fields:
+    match node:
         case {"type": "mapping", "items": items, **others} if not others:
-            return record, model | {"variance": None}, dict(items)
-    raise ValueError("the variance is no model")
+            return dict(items)
+    raise ValueError("another predictor is no model")
+
+
+def _split(model: Fields) -> tuple[Record, Fields, Fields | None, list[Fields]]:
+    """Return a model's record, which no file states, its fields, its variance and its others."""
+    record, variance = WITH_ROWS if "table" in model else WITHOUT_ROWS, model.get("variance")
+    emptied: Fields = {
+        name: empty for name, empty in (("variance", None), ("others", [])) if name in model
+    }
+    others = [*map(_inner, model.get("others", ()))]
+    return record, model | emptied, None if variance is None else _inner(variance), others
 
 
 def _check_shapes(model: Fields, arrays: Mapping[str, shapes.Shape]) -> None:
-    record, nodes, variance = _split(model)
+    record, nodes, variance, others = _split(model)
     shapes.check(nodes | {"type": record.tag}, [*RECORDS, record], arrays)
-    if variance is not None:  # a second model, with axes of its own
-        _check_shapes(variance, arrays)
+    for other in others if variance is None else [variance, *others]:  # with axes of its own
+        _check_shapes(other, arrays)
 
 
 def _decode(model: Fields, decoder: Decoder, context: Mapping[str, Any]) -> FittedModel:
-    record, nodes, variance = _split(model)
+    record, nodes, variance, others = _split(model)
     fields = decoder.fields(record, nodes)
     if variance is not None:
         fields["variance"] = _decode(variance, decoder, context)
+    fields["others"] = tuple(_decode(other, decoder, context) for other in others)
     fitted: FittedModel = decoder.build(record, fields)
     if record is WITH_ROWS:
         _check_functions(fitted.design.schema, fields["table"], context)

@@ -56,5 +56,8 @@ def _taken(fitted: FittedModel, order: Array) -> FittedModel:
     data = replace(observed.data, source=rows, summary=summary_of(rows))
     variance = fitted.variance and _taken(fitted.variance, order)
     return replace(
-        fitted, observations=replace(observed, data=data, table=table), variance=variance
+        fitted,
+        observations=replace(observed, data=data, table=table),
+        variance=variance,
+        others=tuple(_taken(other, order) for other in fitted.others),
     )

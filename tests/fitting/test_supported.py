@@ -23,6 +23,8 @@ USES = {
     "cox": ({"family": "cox", "formula": "Surv(t, y > 3) ~ g"}, {}, "cox family"),
     "scale": ({}, {"scale": 1.0}, "scale="),
     "variance": ({"variance": "~ t"}, {}, "variance="),
+    "joint": ({"varying": {"scale": "~ t"}}, {}, "varying="),
+    "callback": ({}, {"callback": print}, "callback="),
     "sampling": ({"sampling_weights": "y"}, {}, "sampling_weights="),
     "robust": ({}, {"cov_type": "robust"}, "cov_type='robust'"),
     "errors": ({"errors": AR1("t", rho=0.5)}, {}, "AR1"),

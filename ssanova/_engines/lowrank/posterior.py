@@ -90,9 +90,7 @@ class LowRankPosterior:
 
     def plus(self, phi: Array, z: Array) -> Array:
         """Return ``plus`` for whitened unpenalised parts φ and features z."""
-        root, L = self._decomposition
-        psi = solve_lower(self.reduced.R.T, phi)
-        return np.vstack([psi, solve_lower(L, root[:, None] * (z - matmul(self.reduced.C.T, psi)))])
+        return self.reduced.plus(self._decomposition, phi, z)
 
     def covariance_roots(
         self, columns: Columns, selection: Selection, tail: bool

@@ -112,6 +112,11 @@ class Reduced:
         root, G = self.scaled(theta)
         return root, cholesky_of_identity_plus(G)
 
+    def plus(self, factor: tuple[Array, Array], phi: Array, z: Array) -> Array:
+        """Return a root of the covariance of φ'd + z'β, given the `factor` at some θ."""
+        (root, L), psi = factor, solve_lower(self.R.T, phi)
+        return np.vstack([psi, solve_lower(L, root[:, None] * (z - matmul(self.C.T, psi)))])
+
     def by_subspace(self, values: Array, axis: int = 0) -> Array:
         """Sum over the features of each subspace."""
         if not len(self.ranks):

@@ -180,9 +180,9 @@ class Truncation:
         """Return the number of features in all."""
         return sum(shape.copies * int(size) for shape, size in zip(self.shapes, ranks, strict=True))
 
-    def _first_rank(self, part: Part, shape: _Shape, passes_once: bool) -> int:
+    def _first_rank(self, part: Part, shape: _Shape, passes_once: bool, is_sparing: bool) -> int:
         """Return a subspace's first rank: more for a main effect and for more dimensions."""
-        main_effect, few_rows = len(part.pieces) == 1, self._n <= _FEW_ROWS
+        main_effect, few_rows = len(part.pieces) == 1, self._n <= _FEW_ROWS and not is_sparing
         given = main_effect and self._knots(part.pieces[0][0]) is not None
         if given or (main_effect and shape.copies * shape.groups == 1 and few_rows):
             return shape.full
@@ -197,13 +197,16 @@ class Truncation:
         shared = max(_FIRST_FEATURES // shape.copies, _FIRST_LEAST)
         return min(rank * (2 if few_rows else 1), _FIRST_MOST, shared)
 
-    def first_ranks(self, passes_once: bool = False) -> Array:
+    def first_ranks(self, passes_once: bool = False, is_sparing: bool = False) -> Array:
         """Return the ranks to try before anything is known of θ.
 
         If a fit ``passes_once`` over the rows, too few would double its time, so it gets more.
+        Few rows get more too, unless the fit ``is_sparing``, as one of several predictors must be.
         """
         pairs = zip(self.design.subspaces, self.shapes, strict=True)
-        return self.bounded(np.array([self._first_rank(*pair, passes_once) for pair in pairs]))
+        return self.bounded(
+            np.array([self._first_rank(*pair, passes_once, is_sparing) for pair in pairs])
+        )
 
     def feature_map(self, ranks: Array) -> FeatureMap:
         """Return the features of these ranks, with each marginal's basis as large as they need."""

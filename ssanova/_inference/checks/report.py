@@ -10,6 +10,7 @@ from ssanova._inference.checks import distribution, flexibility
 from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
 from ssanova._inference.checks.check import Check, sampled_rows
 from ssanova._inference.checks.proportionality import proportional_hazards
+from ssanova._inference.checks.quantile_residuals import checks_of_distribution
 from ssanova._inference.checks.stuck_scale import stuck_scale
 from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.support import impossible_responses
@@ -63,7 +64,8 @@ def _checks_of_times(fitted: FittedModel) -> dict[str, Check | None]:
 
 def check_table(fitted: FittedModel) -> pd.DataFrame:
     """Return a row for each check that applies to the model."""
-    checks = (_checks_of_times if fitted.estimate.family.is_rate else _checks_of_responses)(fitted)
+    of_one = _checks_of_times if fitted.estimate.family.is_rate else _checks_of_responses
+    checks = (checks_of_distribution if fitted.joint else of_one)(fitted)
     found = {name: check for name, check in checks.items() if check is not None}
     columns = {
         "statistic": np.array([check.statistic for check in found.values()], dtype=float),
@@ -98,7 +100,8 @@ def with_warnings(fitted: FittedModel, checks: bool = True) -> FittedModel:
 
     With ``checks``, they include the serious findings of the quick checks.
     """
-    found = (*fitted.estimate.warnings, *(_serious_findings(fitted) if checks else ()))
+    is_checked = checks and not fitted.joint
+    found = (*fitted.estimate.warnings, *(_serious_findings(fitted) if is_checked else ()))
     for message in found:
         warn(message)
     if found == fitted.estimate.warnings:

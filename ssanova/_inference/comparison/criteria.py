@@ -118,6 +118,12 @@ def _loglik(fitted: FittedModel) -> float:
     return float(llf - n * (np.log(share) + 1 - share) / 2)
 
 
+def plain_aic(fitted: FittedModel) -> float:
+    """Return the fit's own AIC, with the parameters of its family and any scale counted too."""
+    others = len(fitted.estimate.likelihood.parameters) + (not fitted.scale_is_known)
+    return fitted.aic + 2 * others
+
+
 def corrected_aic(fitted: FittedModel) -> float:
     """Return -2 log likelihood given the fitted function, plus twice its degrees of freedom.
 
@@ -127,7 +133,7 @@ def corrected_aic(fitted: FittedModel) -> float:
     """
     estimate, data = fitted.estimate, fitted.observed("compare()").data
     if estimate.sandwich:
-        return fitted.aic + 2 * (len(estimate.likelihood.parameters) + (not fitted.scale_is_known))
+        return plain_aic(fitted)
     df = _corrected_df(fitted)
     count = df + len(estimate.likelihood.parameters)
     count += _corrected_df(fitted.variance) - 1 if fitted.variance else 0

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ssanova._data.censored import OPEN, UPPER
 from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given
@@ -22,22 +23,22 @@ def _moments(rows: Rows, centre: float) -> Array:
 
 def _are_same(a: Rows, b: Rows) -> bool:
     pairs = (a.y, b.y), (a.weights, b.weights)
-    times = ((a.columns.get(key, 0), b.columns.get(key, 0)) for key in (START, STOP, STRATUM))
+    times = (
+        (a.columns.get(key, 0), b.columns.get(key, 0))
+        for key in (START, STOP, STRATUM, UPPER, OPEN)
+    )
     return all(np.allclose(u, v, rtol=_ROUNDING, atol=0) for u, v in (*pairs, *times))
 
 
 def _kind(fitted: FittedModel) -> str:
     """Say what the likelihood is. Those of different kinds have different units."""
-    family = fitted.estimate.family
+    family, joint = fitted.estimate.family, fitted.joint
     if family.is_rate:
         return f"a {'partial ' * (family.name == 'cox')}likelihood of times"
-    if not family.is_discrete:
+    if not (joint.distribution if joint else family).is_discrete:
         has_zeros = fitted.observed("compare()").data.summary.extent.ranges[None][0] == 0
-        return (
-            "part density and part probability"
-            if family.reaches_range and has_zeros
-            else "a density"
-        )
+        has_mass = not joint.distribution.is_continuous if joint else family.reaches_range
+        return "part density and part probability" if has_mass and has_zeros else "a density"
     return "a probability" if family.scale else "a quasi-likelihood"
 
 
@@ -73,8 +74,8 @@ def shared_points(first: FittedModel, other: FittedModel) -> tuple[Columns, Colu
     a, b = as_given(first, "compare()"), as_given(other, "compare()")
     if _kind(first) != _kind(other):
         raise SSANOVAError(
-            f"The likelihood of the {first.estimate.family.name} family is {_kind(first)} and that "
-            f"of the {other.estimate.family.name} family is {_kind(other)}, so they cannot be "
+            f"The likelihood of the {first.family_name} family is {_kind(first)} and that "
+            f"of the {other.family_name} family is {_kind(other)}, so they cannot be "
             "compared. Judge them by their residuals."
         )
     a, b = (replace(observed, data=observed.cases) for observed in (a, b))

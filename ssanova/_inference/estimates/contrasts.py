@@ -7,6 +7,7 @@ import pandas as pd
 
 from ssanova._data import labels
 from ssanova._formula.names import quoted
+from ssanova._inference.distribution.derived import resolved
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import with_intervals
 from ssanova._inference.rates.strata import require_within_strata
@@ -16,6 +17,7 @@ from ssanova._messages import SSANOVAError, choose, listing, suggestion
 def contrasts(fitted: FittedModel, column: str, reference: Any, which: str) -> pd.DataFrame:
     """Return a row for each level but the reference, with a 95% interval and a p-value."""
     require_within_strata(fitted, column)
+    fitted, which = resolved(fitted, which) if fitted.joint else (fitted, which)
     profiles = fitted.profiles
     if not isinstance(column, str) or column not in profiles:
         raise SSANOVAError(f"The model has no column {column!r}. {suggestion(column, profiles)}")

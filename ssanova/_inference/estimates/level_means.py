@@ -79,6 +79,8 @@ class LevelMeans:
                 f"{schema.variables[mixed[0]].label} combines {column!r} with other columns. Write "
                 "it as an interaction, or use difference()."
             )
+        if not getattr(posterior, "is_additive", True):
+            reading, rest = reading | rest, frozenset()
         settings = schema.encode(pd.DataFrame({column: profile.span(0)}), keys)[0]
         return cls(
             posterior, link, reading, frozenset() if link.name == "identity" else rest, settings

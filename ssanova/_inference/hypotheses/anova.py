@@ -28,6 +28,7 @@ from ssanova._inference.hypotheses.hypothesis import Hypothesis, by_level
 from ssanova._inference.hypotheses.likelihood_ratio import IdleSplines, LikelihoodRatio
 from ssanova._inference.hypotheses.score import Directions, columns_without, score_tests
 from ssanova._inference.hypotheses.wald import Estimates, Functionals
+from ssanova._likelihoods.joint import Profile
 from ssanova._messages import advance
 from ssanova._optimize.problem import rounding_floor
 
@@ -190,6 +191,8 @@ def _wald_functionals(fitted: Tested, data: Dataset, term: str) -> Functionals:
 def _rounding(fitted: Tested) -> float:
     """Return a sum of squares that rounding in the working response could account for."""
     data, estimate = fitted.observed("anova()").data, fitted.estimate
+    if isinstance(estimate.likelihood, Profile):  # whose steps start from the mode
+        return 0.0
     sample = data.summary.sample
     if not estimate.likelihood.is_quadratic:
         eta = linear_predictor(estimate.posterior, sample)

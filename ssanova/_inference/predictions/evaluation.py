@@ -5,6 +5,7 @@ add up, and ``which`` is "mean", or "linear" for the scale of the link.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,21 @@ import pandas as pd
 
 from ssanova._arguments import whole_number
 from ssanova._data.conversion import is_dask
+from ssanova._data.rows import Rows
+from ssanova._data.schema import ONES, ones
 from ssanova._design.design import Design, Selection
 from ssanova._formula.parser import find_term
+from ssanova._inference.distribution.derived import resolved
 from ssanova._inference.estimates.hyperparameters import random_terms
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given
 from ssanova._inference.predictions import functionals
 from ssanova._inference.predictions.functionals import Points, Terms
-from ssanova._inference.predictions.noise import LinearEstimates, ModelledNoise, Noise
+from ssanova._inference.predictions.noise import JointNoise, LinearEstimates, ModelledNoise, Noise
 from ssanova._inference.predictions.prediction import Prediction, draw
 from ssanova._inference.predictions.target import Target
 from ssanova._inference.rates.strata import across_strata
+from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._messages import SSANOVAError, choose, progress_bar
 
@@ -74,6 +79,8 @@ def resolve_which(fitted: FittedModel, which: str) -> tuple[FittedModel, str]:
 
     Where the error variance has a model, "scale" means the mean of that model.
     """
+    if fitted.joint:
+        return resolved(fitted, which)
     is_gaussian = fitted.estimate.family.name == "gaussian"
     which = choose("which", which, ["mean", "linear", *["scale"] * is_gaussian])
     return (fitted.variance, "mean") if which == "scale" and fitted.variance else (fitted, which)
@@ -84,6 +91,11 @@ def resolve(
 ) -> tuple[FittedModel, Selection, str]:
     """Return the fit that is asked about, its chosen parts, and the scale to give them on."""
     fitted, which = resolve_which(fitted, which)
+    if terms is not None and fitted.whole is not fitted:
+        raise SSANOVAError(
+            "This mean depends on several predictors, so it is no sum of terms. Name a predictor "
+            "with which='linear' or a parameter's name, or leave terms out with exclude=."
+        )
     return fitted, functionals.chosen(fitted.design, terms, exclude), which
 
 
@@ -106,10 +118,39 @@ def _by_level(eta: pd.Series, family: Ordinal) -> pd.DataFrame:
     return pd.DataFrame(family.probabilities(eta.to_numpy()), eta.index, list(family.labels))
 
 
-def probabilities(fitted: FittedModel, data: Any, selection: Selection) -> pd.DataFrame:
-    """Return the probability of each rating at each row; lazily for a Dask frame."""
+def classes_of(fitted: FittedModel) -> tuple[Any, ...]:
+    """Return the labels of a multinomial response, and none for any other."""
+    return getattr(fitted.joint and fitted.joint.distribution, "labels", ())
+
+
+def _of_classes(data: Any, fitted: FittedModel, exclude: Terms) -> pd.DataFrame:
+    found = (resolve(fitted, None, exclude, label) for label in classes_of(fitted))
+    chances = [predict(fit, data, selection, which) for fit, selection, which in found]
+    return pd.DataFrame(np.column_stack(chances), chances[0].index, [*classes_of(fitted)])
+
+
+def likeliest(fitted: FittedModel, data: Any, exclude: Terms) -> pd.Series:
+    """Return the likeliest class at each row."""
+    chances = probabilities(fitted, data, exclude)
+    return chances.fillna(0).idxmax(axis=1).where(chances.notnull().all(axis=1))
+
+
+def probabilities(fitted: FittedModel, data: Any, exclude: Terms) -> pd.DataFrame:
+    """Return the probability of each rating or class at each row; lazily for a Dask frame."""
+    if classes_of(fitted):
+        observed = fitted.observations
+        data = observed.lazy.usable_frame() if data is None and observed and observed.lazy else data
+        if not is_dask(data):
+            return _of_classes(data, fitted, exclude)
+        from ssanova._data.partitions import Opaque
+
+        each = partial(_of_classes, fitted=replace(fitted, observations=None), exclude=exclude)
+        return data.map_partitions(Opaque(each), meta=each(data._meta))
     if not isinstance(family := fitted.estimate.family, Ordinal):
-        raise SSANOVAError("predict_proba() needs family='ordinal'. For the mean, use predict().")
+        raise SSANOVAError(
+            "predict_proba() needs family='ordinal' or 'multinomial'. For the mean, use predict()."
+        )
+    selection = functionals.chosen(fitted.design, None, exclude)
     eta = predict(fitted, data, selection, "linear")
     is_lazy = not isinstance(eta, pd.Series)
     return eta.map_partitions(_by_level, family) if is_lazy else _by_level(eta, family)
@@ -129,12 +170,26 @@ def values(
     with progress_bar():
         target = functionals.values_at(fitted.estimate, points, selection, which, weights)
     target = _counted(fitted, data, target)
+    if (law := fitted.whole.law) and which == "mean":
+        at = partial(_cases_at, fitted.whole, points, weights)
+        is_known = {*fitted.design.schema.columns()} <= {*points.frame.columns}
+        is_whole = is_known and selection == fitted.design.everything
+        has_noise = is_whole and not isinstance(law.distribution, Multinomial)
+        return replace(target, noise=JointNoise(law, at, target.link) if has_noise else None)
     if fitted.variance is None:  # and the squares to which a variance is fitted are no response
         return replace(target, noise=None) if fitted.facts.is_variance else target
     design = fitted.variance.design
     return replace(
         target, noise=_modelled(fitted.variance, points, _readable(design, points), weights)
     )
+
+
+def _cases_at(fitted: FittedModel, points: Points, weights: Any) -> Rows:
+    """Return new observations at the complete points, with all their predictors."""
+    fits = (fitted, *fitted.others)
+    eta = np.column_stack([predict(f, points.frame, f.design.everything, "linear") for f in fits])
+    unit = ones(len(eta := eta[points.complete]))
+    return Rows({ONES: unit}, unit, unit * weights, eta=eta)
 
 
 def _readable(design: Design, points: Points) -> Selection:

@@ -7,8 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import special
 
+from ssanova._data.rows import Rows
+from ssanova._inference.distribution.laws import Law
 from ssanova._inference.hypotheses import wald as student
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
 
 _FURTHEST = 7.0  # the normal deviate past which a probability would round to one
@@ -93,6 +96,29 @@ class FamilyNoise:
                 exact = np.where(is_vast, np.clip(normal, *family.mean_range), exact)
             found.append(exact)
         return np.array(found)
+
+
+@dataclass(frozen=True)
+class JointNoise:
+    """The responses of a fit with several predictors, which ``cases`` gives at each row.
+
+    The limits are quantiles, as much further out as the error of the mean would take a normal's.
+    """
+
+    law: Law
+    cases: Callable[[], Rows]
+    link: Link
+
+    def limits(self, fit: LinearEstimates, alpha: float) -> Array:
+        rows = self.cases()
+
+        def at(deviates: Array | float) -> Array:
+            p = special.ndtr(np.clip(deviates, -_FURTHEST, _FURTHEST))
+            return self.law.quantile(np.broadcast_to(p, len(rows)), rows)
+
+        spread, error = (at(2.0) - at(-2.0)) / 4, fit.se * self.link.slope(fit.eta)
+        ratio = np.divide(error, spread, out=np.zeros(len(rows)), where=spread > 0)
+        return np.array([at(z * np.hypot(1, ratio)) for z in _deviates(alpha, fit.df)])
 
 
 def noise_of(family: Family, which: str, weights: Array | float) -> Noise | None:

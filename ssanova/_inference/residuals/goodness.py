@@ -1,6 +1,6 @@
 """How well a fit describes its observations: deviances and the log likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,9 +8,13 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
+from ssanova._fitting.estimate import Settings
+from ssanova._fitting.joint.fit import JointPlan
+from ssanova._inference.distribution.laws import JointLaw
 from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
@@ -54,6 +58,23 @@ def partial_goodness(data: Dataset, likelihood: Partial) -> Goodness:
     return Goodness(
         likelihood.deviance(rows), likelihood.deviance(null), likelihood.profile(rows).loglik
     )
+
+
+def joint_goodness(data: Dataset, law: JointLaw, settings: Settings) -> Goodness:
+    """Return -2 log likelihood for each deviance. In the null model only the offsets vary."""
+    formulas = (posterior.design.schema.formula for posterior in law.posteriors)
+    sets = [
+        data.under(
+            replace(f, intercept=True, terms=tuple(t for t in f.terms if "offset" in t.kinds))
+        )
+        for f in formulas
+    ]
+    nothing = np.empty(0)
+    search = replace(settings.search, method="ml", fixed=nothing, start=nothing)
+    likelihood = JointLikelihood.of(law.distribution, data, "y")
+    null = JointPlan(likelihood, sets, replace(settings, search=search, ranks=nothing)).run()
+    llf = float(data.sum(law.total, "likelihood"))
+    return Goodness(-2 * llf, null.model.deviance, llf)
 
 
 def _moments(rows: Rows) -> Array:

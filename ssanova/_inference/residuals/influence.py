@@ -1,13 +1,30 @@
 """Each observation's fitted value and residual, and its influence on the fit."""
 
+from collections.abc import Callable
+from functools import partial
+
 import pandas as pd
 
+from ssanova._data.rows import Rows
+from ssanova._fitting.estimate import Estimate
+from ssanova._inference.distribution.laws import JointLaw
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.rates.survival import as_counts
 from ssanova._inference.residuals.row_measures import RowMeasure
 from ssanova._linalg import Array
 
 _LEAST_TRACE = 1e-12  # keeps Cook's distance finite for a fit that has no degrees of freedom
+
+
+_OF_A_LAW = {
+    "fittedvalues": JointLaw.mean,
+    "resid": JointLaw.residual,
+    "resid_quantile": JointLaw.quantile_residual,
+}
+
+
+def _of_law(estimate: Estimate, rows: Rows, law: JointLaw, measure: Callable[..., Array]) -> Array:
+    return measure(law, law.with_eta(rows))
 
 
 def _by_observation(fitted: FittedModel, values: Array) -> pd.Series:
@@ -17,6 +34,10 @@ def _by_observation(fitted: FittedModel, values: Array) -> pd.Series:
 
 def of_each_row(fitted: FittedModel, asked: str, measure: RowMeasure) -> pd.Series:
     """Return a measure of each observation, as a Series that for a Dask frame is lazy."""
+    if fitted.law:
+        if asked not in _OF_A_LAW:
+            fitted.require_one_predictor(asked)
+        measure = partial(_of_law, law=fitted.law, measure=_OF_A_LAW[asked])
     if (lazy := fitted.observed(asked).lazy) is None:
         rows = as_counts(fitted) if fitted.estimate.family.is_rate else fitted.with_eta.rows
         return _by_observation(fitted, measure(fitted.estimate, rows))

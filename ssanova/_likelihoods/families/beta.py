@@ -16,7 +16,7 @@ _FIRST_PRECISION = 1e3  # too large, so that the first fit estimates a scale of 
 _NEWTON_STEPS = 2  # which leave the saturated log likelihood within 1e-6
 
 
-def _trigamma(x: Array) -> Array:
+def trigamma(x: Array) -> Array:
     """Return ψ'(x) to eight digits, in a tenth of scipy's time."""
     z = 1 / (x + 4)
     series = z * (1 + z * (1 / 2 + z * (1 / 6 - z * z * (1 / 30 - z * z * (1 / 42 - z * z / 30)))))
@@ -34,7 +34,7 @@ def _best_shapes(log_odds: Array, total: Array) -> tuple[Array, Array]:
     least = total * share + 1 / (size / (1 + size * share * total) + 2 + 2 / total)
     for _ in range(_NEWTON_STEPS):
         excess = digamma(least) - digamma(total - least) + size
-        step = excess / (_trigamma(least) + _trigamma(total - least))
+        step = excess / (trigamma(least) + trigamma(total - least))
         least = np.clip(least / (1 + np.maximum(step / least, -0.8)), 0, total / 2)
     is_low, most = log_odds < 0, total - least
     return np.where(is_low, least, most), np.where(is_low, most, least)
@@ -83,7 +83,7 @@ class Beta(Family):
         a, b = self._shapes(eta, weights)
         slope = a * b / (a + b)
         score = slope * (logit(y) - digamma(a) + digamma(b))
-        expected = slope**2 * (_trigamma(a) + _trigamma(b))
+        expected = slope**2 * (trigamma(a) + trigamma(b))
         return score, expected - score * self.link.log_slope(eta) if observed else expected
 
     def saturated(self, y: Array, weights: Array, scale: float) -> Array:

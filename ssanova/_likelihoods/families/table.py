@@ -1,6 +1,7 @@
 """The families by name, and their translation from and to those of statsmodels."""
 
 import re
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -40,44 +41,43 @@ FAMILIES = {cls.name: cls for cls in _CLASSES}
 SAVED_FAMILIES = FAMILIES | {Intensity.name: Intensity}
 _ALIASES = {"nb": "negativebinomial", "negbin": "negativebinomial", "normal": "gaussian"}
 _ALIASES |= {"tw": "tweedie", "betar": "beta", "scat": "t", "studentt": "t", "ocat": "ordinal"}
-_ALIASES |= {"coxph": "cox"}
+_ALIASES |= {"coxph": "cox", "multinom": "multinomial", "lnorm": "lognormal", "bcto": "bct"}
 _BY_POWER: dict[float, type[Family]] = {0: Gaussian, 1: QuasiPoisson, 2: Gamma, 3: InverseGaussian}
 # Families of other packages, by a pattern of their names, with what to do without them. The nearest
 # spelling would mislead, as the binomial does for a multinomial.
 _LACKING = {
-    "multinom|categor|softmax": (
-        "For classes with an order, use family='ordinal'. For others, fit the density of the class "
-        "given the inputs, as in Density('~ y * s(x)', data, given='x')."
-    ),
-    "lognorm|lnorm|loggauss": "Fit np.log(y) as a Gaussian response, or use family='gamma'.",
-    "weibull|exponential|loglogis|gompertz": (
+    "categor|softmax": "For classes, use family='multinomial', or 'ordinal' if they have an order.",
+    "exponential|loglogis|gompertz": (
         "For positive amounts, use family='gamma'. For times that may be censored, use "
-        "family='hazard' with the response Surv(time, event)."
+        "family='weibull' or family='hazard' with the response Surv(time, event)."
     ),
-    "^zi|zeroinfl|hurdle": (
-        "For counts with many zeros, try family='negativebinomial', and for amounts "
-        "family='tweedie'. Or fit I(y > 0) with family='binomial', and the other rows apart."
-    ),
-    "betabin": "For shares of trials that vary too much, use family='quasibinomial'.",
+    "^zi|zeroinfl|hurdle": "Write family=ZeroInflated('poisson') or Hurdle('gamma'), for example.",
     "bernoulli|binary|^logi[st]|probit": "For a response of two values, use family='binomial'.",
     "geometric|genpois|generali[sz]edpois|compois|nbinom": "Use family='negativebinomial'.",
     "cauchy|laplace|huber|robust": "For numbers with outliers, use family='t'.",
-    "gaulss": "For a Gaussian response whose spread changes, pass variance='~ s(x)'.",
-    "quantile|gev|gumbel|pareto|shash|skew|boxcox|^bct|invgamma|inversegamma|gammals": (
+    "gaulss|gammals|twlss": "For a spread that changes, pass varying={'scale': '~ s(x)'}.",
+    "gumbel|gevlss": "For maxima, use family='gev'.",
+    "skew|boxcox|^bccg|^lms": "For skewed responses, use family='shash' or family='bct'.",
+    "quantile|pareto|invgamma|inversegamma": (
         "For a distribution of any shape, and its quantiles, use "
         "Density('~ s(y) * s(x)', data, given='x')."
     ),
 }
 
 
+def family_name(given: str, others: Iterable[str] = ()) -> str:
+    """Return the name that some text spells: that of a family, or one of the ``others``."""
+    name = "".join(filter(str.isalpha, given)).lower()
+    for pattern, remedy in _LACKING.items():
+        if re.search(pattern, name):
+            raise SSANOVAError(f"There is no family {given!r}. {remedy}")
+    return choose("family", _ALIASES.get(name, name), [*dict.fromkeys([*FAMILIES, *others])])
+
+
 def as_family(given: Any) -> Family:
     """Read a family's name, or a statsmodels family."""
     if isinstance(given, str):
-        name = "".join(filter(str.isalpha, given)).lower()
-        for pattern, remedy in _LACKING.items():
-            if re.search(pattern, name):
-                raise SSANOVAError(f"There is no family {given!r}. {remedy}")
-        cls = FAMILIES[choose("family", _ALIASES.get(name, name), FAMILIES)]
+        cls = FAMILIES[family_name(given)]
         return cls(Link(cls.links[0]))
     given = given() if isinstance(given, type) and hasattr(given, "links") else given
     name = type(given).__name__.lower()

@@ -19,7 +19,7 @@ from ssanova._likelihoods.families.inversion import positive_quantile
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
-_POWER_LIMITS = (1.01, 1.99)  # nearer to one, the density is a spike at each multiple of the scale
+POWER_LIMITS = (1.01, 1.99)  # nearer to one, the density is a spike at each multiple of the scale
 _VARIATION_LIMITS = (1e-12, 1e12)  # far beyond any data
 _FIRST_VARIATION = 0.01  # too small, so that the first fit estimates a scale of its own
 _REACH = 7.0  # of a sum on each side, in standard deviations of its terms
@@ -45,7 +45,7 @@ def _counts(rate: Array, width: Array, finest: Array) -> Iterator[tuple[Array, A
         yield first + step * stride, stride
 
 
-def _log_series(log_rate: Array, shape: float) -> Array:
+def log_series(log_rate: Array, shape: Array | float) -> Array:
     """Return the logarithm of y times the density at μ = y."""
     rate, total = np.exp(log_rate), np.full(len(log_rate), -np.inf)
     width = np.sqrt(rate / (1 + shape))
@@ -56,12 +56,12 @@ def _log_series(log_rate: Array, shape: float) -> Array:
 
 
 def _interpolated_series(log_rate: Array, shape: float) -> Array:
-    """Return `_log_series`, from a cubic through the four nearest nodes if that is less work."""
+    """Return `log_series`, from a cubic through the four nearest nodes if that is less work."""
     position = log_rate / (step := _GRID_STEP / (1 + shape))
     cell = np.floor(position)
     if not len(cell) or np.ptp(cell) + 4 > len(cell):
-        return _log_series(log_rate, shape)
-    nodes = _log_series(step * np.arange(cell.min() - 1, cell.max() + 3), shape)
+        return log_series(log_rate, shape)
+    nodes = log_series(step * np.arange(cell.min() - 1, cell.max() + 3), shape)
     u, index = position - cell, (cell - cell.min()).astype(int)
     a, b, c, d = (nodes[index + i] for i in range(4))
     inner, outer = (u - 1) * b - u * c, (u + 1) * d - (u - 2) * a
@@ -95,7 +95,8 @@ class Tweedie(ExponentialFamily):
 
     @property
     def own_scale(self) -> float:
-        return float(self.variation * self.typical ** (2 - self.power))
+        scale: float = self.variation * self.typical ** (2 - self.power)
+        return scale
 
     @property
     def _shape(self) -> float:
@@ -132,8 +133,8 @@ class Tweedie(ExponentialFamily):
         for j, stride in _counts(centre, np.sqrt(centre), np.sqrt(centre / (1 + shape))):
             log_chance = -_distance(j, rate) - stirling_remainder(j)
             tail = np.empty(len(y))
-            tail[is_low] = gammainc(shape * j[is_low], x[is_low])
-            tail[~is_low] = gammaincc(shape * j[~is_low], x[~is_low])
+            tail[is_low] = gammainc((shape * j)[is_low], x[is_low])
+            tail[~is_low] = gammaincc((shape * j)[~is_low], x[~is_low])
             far += stride * np.exp(log_chance) / np.sqrt(2 * np.pi * j) * tail
         near = np.maximum(-np.expm1(-rate) - far, 0)
         below, above = np.where(is_low, [far, near], [near, far])
@@ -171,7 +172,7 @@ class Tweedie(ExponentialFamily):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         scales = np.log([self.variation, *_VARIATION_LIMITS])
-        powers = logit(np.array([self.power, *_POWER_LIMITS]) - 1)
+        powers = logit(np.array([self.power, *POWER_LIMITS]) - 1)
         scale = Parameter("scale", "family", scales[0], scales[1], scales[2], self._scale_at)
         power = Parameter("power", "family", powers[0], powers[1], powers[2], _power_at)
         return () if self.is_held else (scale, power)[: 1 + self.estimates_power]
@@ -179,7 +180,7 @@ class Tweedie(ExponentialFamily):
     @property
     def limit_reached(self) -> str:
         fits = ("the mean is that of the quasipoisson fit", "this is the gamma fit")
-        for limit, end, fit in zip(_POWER_LIMITS, (1, 2), fits, strict=True):
+        for limit, end, fit in zip(POWER_LIMITS, (1, 2), fits, strict=True):
             if self.estimates_power and abs(self.power - limit) < 1e-6:
                 return f"The power is at its limit next to {end}, so {fit}."
         return ""

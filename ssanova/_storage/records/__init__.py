@@ -5,6 +5,7 @@ fields, with ``added=``. The two records at the top of a file are in `model`.
 """
 
 from ssanova._storage.records.design import DESIGN
+from ssanova._storage.records.distributions import SEVERAL_PREDICTORS
 from ssanova._storage.records.fit import FIT
 from ssanova._storage.records.likelihoods import LIKELIHOODS
 from ssanova._storage.records.observations import OBSERVATIONS
@@ -12,4 +13,14 @@ from ssanova._storage.records.posteriors import POSTERIORS
 from ssanova._storage.records.spaces import SPACES
 from ssanova._storage.records.values import ABSENT, VALUES
 
-RECORDS = (*VALUES, ABSENT, *DESIGN, *SPACES, *LIKELIHOODS, *POSTERIORS, *FIT, *OBSERVATIONS)
+RECORDS = (
+    *VALUES,
+    ABSENT,
+    *DESIGN,
+    *SPACES,
+    *LIKELIHOODS,
+    *POSTERIORS,
+    *SEVERAL_PREDICTORS,
+    *FIT,
+    *OBSERVATIONS,
+)

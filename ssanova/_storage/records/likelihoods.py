@@ -11,6 +11,7 @@ from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
 from ssanova._likelihoods.families.table import SAVED_FAMILIES
+from ssanova._likelihoods.joint import Predicted
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
 from ssanova._likelihoods.ridge_prior import WithRidgePrior
@@ -18,6 +19,7 @@ from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
 
+_SAVED = SAVED_FAMILIES | {Predicted.name: Predicted}
 # Settings that the format has for a family, and that the family does without.
 _RETIRED = {"t": {"is_warming": False}}
 
@@ -27,7 +29,7 @@ def _write_family(family: Family) -> Fields:
 
     The negative binomial alone has its α in the fields that version 1 made for it.
     """
-    if SAVED_FAMILIES.get(family.name) is not type(family):
+    if _SAVED.get(family.name) is not type(family):
         raise UnstorableError(f"Cannot save {type(family).__name__}, which is not a listed family.")
     settings = {field.name: getattr(family, field.name) for field in fields(family)}
     link, alpha, estimates_alpha = settings.pop("link"), 0.0, False
@@ -44,12 +46,12 @@ def _write_family(family: Family) -> Fields:
 def _read_family(
     name: str, link: Link, dispersion: float, estimates_dispersion: bool, settings: dict[str, Any]
 ) -> Family:
-    if SAVED_FAMILIES[name] is NegativeBinomial:
+    if _SAVED[name] is NegativeBinomial:
         settings = settings | {"alpha": dispersion, "estimates_alpha": estimates_dispersion}
     retired = _RETIRED.get(name, {})
     settings = {key: value for key, value in settings.items() if key not in retired}
-    field_types.check_arguments(SAVED_FAMILIES[name], settings)  # which it may compute with
-    return SAVED_FAMILIES[name](link, **settings)
+    field_types.check_arguments(_SAVED[name], settings)  # which it may compute with
+    return _SAVED[name](link, **settings)
 
 
 LIKELIHOODS = (

@@ -48,6 +48,11 @@ def _check_model(fitted: FittedModel) -> None:
             require(key in variables and is_increasing and is_paired, "the warps")
     if isinstance(family, Hazard):
         require(_are_edges(family.edges), "the intervals")
+    if joint := fitted.joint:
+        posteriors: Any = fitted.law and fitted.law.posteriors
+        require(len(posteriors) == len(joint.distribution.predictors), "the predictors")
+        width = sum(posterior.features.width for posterior in posteriors)
+        require(len(joint.root) == width and are_finite(joint.root), "the predictors")
     _ = coefficients.params(fitted), fitted.edf, fitted.smoothing, fitted.history, fitted.score
 
 
@@ -101,10 +106,16 @@ def _write_without_rows(fitted: FittedModel) -> Fields:
 
 
 def _read_without_rows(
-    estimate: Estimate, settings: Settings, facts: Facts, variance: Any, **summaries: Any
+    estimate: Estimate,
+    settings: Settings,
+    facts: Facts,
+    variance: Any,
+    joint: Any,
+    others: Any,
+    **summaries: Any,
 ) -> FittedModel:
     field_types.check(digest := Digest(**summaries))
-    return FittedModel(estimate, settings, facts, None, digest, variance)
+    return FittedModel(estimate, settings, facts, None, digest, variance, joint, others)
 
 
 def _check_without_rows(fitted: FittedModel) -> None:
@@ -141,10 +152,11 @@ def _check_effects(fitted: FittedModel) -> None:
 
 WITH_ROWS, WITHOUT_ROWS = (
     Record("model-with-rows", FittedModel, "estimate settings table outcome whitener[M M] facts",
-           added={2: {"nodes": None, "variance": None}},
+           added={2: {"nodes": None, "variance": None}, 3: {"joint": None, "others": ()}},
            write=_write_with_rows, read=_read_with_rows, check=_check_with_rows),
     Record("model-without-rows", FittedModel, "estimate settings goodness tests profiles facts",
            added={2: {"hyperparams": None, "coefficients": None, "averages[MARGINALS]": None,
-                      "sensitivity": None, "level_means": {}, "variance": None}},
+                      "sensitivity": None, "level_means": {}, "variance": None},
+                  3: {"outcome": None, "joint": None, "others": ()}},
            write=_write_without_rows, read=_read_without_rows, check=_check_without_rows),
 )  # fmt: skip

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ssanova._data.censored import Censored
+from ssanova._data.classes import Classes
 from ssanova._data.follow_up import FollowUp
 from ssanova._data.intake import Outcome, Table, Unobserved
 from ssanova._data.profiles import ColumnProfile
@@ -55,6 +57,10 @@ OBSERVATIONS = (
            since=2, added={3: {"sampling": None}}),
     Record("unobserved", Unobserved, "response weights missing binomial series ordinal",
            since=2, added={3: {"sampling": None}}),
+    Record("censored", Censored,
+           "response weights missing binomial series ordinal sampling call arguments", since=3),
+    Record("classes", Classes, "response weights missing binomial series ordinal sampling",
+           since=3),
     Record("table", Table, "rows frame[POINTS] index[N] kept[_] absent",
            added={3: {"clusters[N]": None}}, exposed="frame"),
     Record("rows", Rows, "columns[* POINTS ...] y[N] weights[N] operator[N POINTS] eta[N]",

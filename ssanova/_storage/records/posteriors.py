@@ -81,7 +81,7 @@ def _check_features(features: FeatureMap) -> None:
         feature_map.matrix(trial_points(design), design.everything)
 
 
-def _check_low_rank(posterior: LowRankPosterior) -> None:
+def check_low_rank(posterior: LowRankPosterior) -> None:
     """Check that a low-rank posterior has a coefficient for each of its features."""
     features, reduced = posterior.features, posterior.reduced
     require(np.array_equal(features.ranks, reduced.ranks), "the ranks")
@@ -118,7 +118,7 @@ POSTERIORS = (
            "sites[sites] counts[sites] weights[sites] means[sites c] within[c c] basis[M c]",
            since=2, added={3: {"cases[sites]": None}}),
     Record("lowrank-posterior", LowRankPosterior, "features theta[K] d[M] beta[FEATURES] reduced",
-           check=_check_low_rank),
+           check=check_low_rank),
     Record("features", FeatureMap,
            "design whitener[M M] bases[MARGINALS] choices[K] wider_choices[K]",
            attributes={"whitener": "null_triangle"}, check=_check_features),

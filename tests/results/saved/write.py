@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ssanova import AR1, SSANOVA, Bounds, Density, Monotone
+from ssanova import AR1, SSANOVA, Bounds, Density, Hurdle, Monotone, ZeroInflated
 from ssanova._engines.lowrank import truncation
 from ssanova._fitting import route
 from ssanova._storage.records import RECORDS
@@ -84,6 +84,13 @@ def fits(data):
     survey = SSANOVA("grade ~ s(x)", data, family="ordinal", sampling_weights="w")
     yield "survey", survey.fit(rank=5, groups="who"), True
     yield "sandwich", SSANOVA("y ~ s(x) + re(g)", data).fit(rank=5, cov_type="robust"), False
+    varying = {"scale": "~ w"}
+    censored = SSANOVA("Surv(k + 1, w > 0.2) ~ s(x)", data, family="weibull", varying=varying)
+    yield "censored", censored.fit(rank=5), False
+    zeros = "I(k * (z > 0.2)) ~ s(x)"
+    yield "hurdle", SSANOVA(zeros, data, family=Hurdle("gamma"), varying=varying).fit(rank=5), True
+    yield "inflated", SSANOVA(zeros, data, family=ZeroInflated("poisson")).fit(rank=5), False
+    yield "classes", SSANOVA("g ~ x", data, family="multinomial").fit(), False
     # The records of large data, from data that are small enough to keep.
     with patch.object(route, "_LONG_SPLINE", 0):
         yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
@@ -92,7 +99,8 @@ def fits(data):
 
 
 def describe(result, new):
-    frame = result.get_prediction(new).summary_frame()
+    which = "elm" if getattr(result.family, "name", "") == "multinomial" else "mean"
+    frame = result.get_prediction(new, which=which).summary_frame()
     numbers = {"mean": frame["mean"], "se": frame["mean_se"], "edf": result.edf, "bse": result.bse}
     numbers["hyperparams"] = result.hyperparams.to_numpy()
     described = {name: values.tolist() for name, values in numbers.items()}

@@ -1,0 +1,1 @@
+"""Fits with several linear predictors. `fit.py` steers them."""

@@ -1,0 +1,240 @@
+"""The course of a fit with several predictors, and its record.
+
+The `Plan` of any other fit judges the ranks and searches widely for θ, on each predictor's working
+rows in turn. Newton's steps for all the predictors go on from there. The first predictor's curves
+are fitted before the others', or a spread could take up their signal.
+"""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ssanova import _limits
+from ssanova._data.rows import SAMPLING
+from ssanova._design.dataset import Dataset
+from ssanova._engines.lowrank.engine import LowRankEngine
+from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._engines.lowrank.joint import JointFeatures, JointModel, working_rows
+from ssanova._engines.lowrank.posterior import LowRankPosterior
+from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.joint.newton import Newton, State
+from ssanova._fitting.plan import Plan
+from ssanova._fitting.ranks import RankRule
+from ssanova._fitting.route import Route
+from ssanova._likelihoods.distributions.distribution import Distribution
+from ssanova._likelihoods.families.table import as_family
+from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.joint import JointLikelihood, Predicted, Profile
+from ssanova._linalg import Array, solve_lower
+from ssanova._messages import SSANOVAError
+from ssanova._objectives.information import Information
+from ssanova._optimize.options import not_converged
+from ssanova._optimize.search import Search
+from ssanova._optimize.smoothing import SmoothingObjective
+
+_LOG = logging.getLogger("ssanova")
+
+_GAUSSIAN = Independent(as_family("gaussian"))
+_SAMPLE_ROWS = 40_000  # from which a rehearsal saves more passes than it costs
+_RETREATS = 20  # halvings of the way from the start values, to coefficients that are possible
+_ROUGH = 0.1  # the tolerance of a fit that only starts another, as a deviance
+
+
+@dataclass(frozen=True)
+class Joint:
+    """What ties the predictors of a fit together.
+
+    Attributes
+    ----------
+    root : P such that P'P is the covariance of all their coefficients, end to end.
+    cases : the number of responses, with each row as often as its weight may repeat it.
+    notes : what to say of any parameters that are at their limits.
+    """
+
+    distribution: Distribution
+    root: Array
+    cases: float
+    notes: tuple[str, ...] = ()
+
+
+class JointEstimate(NamedTuple):
+    """The estimate and the settings of each predictor, and what ties them together."""
+
+    predictors: list[tuple[Estimate, Settings]]
+    joint: Joint
+
+
+def _level(data: Dataset, features: FeatureMap, level: float) -> Array:
+    """Return the coefficients that bring a predictor nearest to a constant."""
+    points, R = data.summary.points, features.null_triangle
+    S = solve_lower(R.T, data.design.null(points).T).T
+    d = np.linalg.lstsq(S, level - data.design.offset(points))[0]
+    return np.pad(d, (0, features.width - len(d)))
+
+
+def _sample_of(data: Dataset) -> Dataset:
+    """Return the sample, in which the repeats of a row count as cases and not as its weight."""
+    rows = data.summary.sample
+    return replace(
+        data, source=replace(rows, columns=rows.columns | {SAMPLING: data.summary.counts})
+    )
+
+
+class JointPlan:
+    """Steers the fit of one distribution. The data sets are the same rows with each design."""
+
+    def __init__(
+        self, likelihood: JointLikelihood, sets: Sequence[Dataset], first: Settings
+    ) -> None:
+        self._likelihood, self._sets = likelihood, [replace(d, source=sets[0].source) for d in sets]
+        self._settings = [first, *(self._of_other(k, first) for k in range(1, len(sets)))]
+        self._routes = [*map(self._route, self._sets, self._settings)]
+        self._warnings: dict[int, tuple[str, ...]] = {}
+
+    def _of_other(self, k: int, first: Settings) -> Settings:
+        unknown = np.full(len(self._sets[k].design.subspaces), np.nan)
+        likelihood = Profile(Predicted.of(self._likelihood.distribution, k))
+        search = replace(first.search, fixed=unknown, start=unknown)
+        return Settings(likelihood, search, first.engine, unknown)
+
+    @staticmethod
+    def _route(data: Dataset, settings: Settings) -> Route:
+        engine = LowRankEngine.of(data, settings.ranks, False, (), False)
+        automatic, first = np.isnan(settings.ranks), engine.truncation.first_ranks(is_sparing=True)
+        engine = engine.at(np.where(automatic, first, engine.ranks))
+        return Route(data, RankRule(data, engine, automatic), engine.ranks)
+
+    def _joined(self, name: str) -> Array:
+        return np.concatenate([getattr(settings.search, name) for settings in self._settings])
+
+    def _newton(self, data: Dataset, held: Array | bool = False, is_rough: bool = False) -> Newton:
+        """Return the steps on some rows, with θ_i = 0 in any subspaces that are ``held``."""
+        search, fixed = self._settings[0].search, np.where(held, 0.0, self._joined("fixed"))
+        search = replace(search, fixed=fixed, start=self._joined("start"))
+        return Newton(data, self._likelihood, search, _ROUGH * is_rough)
+
+    def _state(
+        self,
+        newton: Newton,
+        maps: Iterable[FeatureMap],
+        coefficients: Array | None,
+        theta: Array,
+        before: State | None = None,
+    ) -> State:
+        """Pose the model at some coefficients or, if they are impossible, nearer to the start."""
+        features = JointFeatures(tuple(maps))
+        start = np.concatenate([*map(_level, self._sets, features.maps, self._likelihood.start)])
+        way = 0.0 if coefficients is None else coefficients - start
+        for share in 0.5 ** np.arange(_RETREATS):
+            if model := newton.posed(features, start + share * way):
+                return State(model, theta, path=before.path if before else ())
+        raise SSANOVAError(
+            f"No fit of the {self._likelihood.distribution.name} family could be found in double "
+            "precision. Look for responses, weights or offsets that are far from the rest."
+        )
+
+    def _require_room(self, widths: Iterable[int]) -> None:
+        remedy = "Pool levels, drop interactions, or simplify varying=."
+        _limits.require(
+            sum(widths), _limits.JOINT_FEATURES, "Features of all the predictors", remedy
+        )
+
+    def _first_state(self, newton: Newton) -> State:
+        engines = [cast(RankRule, route.rule).engine for route in self._routes]
+        self._require_room(
+            e.size[0] + data.n_fixed for e, data in zip(engines, self._sets, strict=True)
+        )
+        maps = [engine.truncation.feature_map(engine.ranks) for engine in engines]
+        fixed = self._joined("fixed")
+        theta = np.where(np.isnan(fixed), np.nan_to_num(self._joined("start")), fixed)
+        return self._state(newton, maps, None, theta)
+
+    def _alone(self, newton: Newton, state: State, k: int) -> LowRankPosterior:
+        """Fit one predictor to its working rows, by the plan of any Gaussian fit."""
+        model, search = state.model, self._settings[k].search
+        given = self._likelihood, model.features, model.coefficients, k
+        working = replace(self._sets[k], source=newton.data.source).map(
+            partial(working_rows, *given)
+        )
+        search = Search("reml", search.fixed, search.start, scale=1.0, tol=_ROUGH)
+        name = self._likelihood.distribution.predictors[k].name
+        plan = Plan(replace(self._routes[k], data=working), _GAUSSIAN, search)
+        fit = plan.run(f"the predictor {name!r} is fitted alone")
+        self._warnings[k] = tuple(f"Of {name!r}: " * bool(k) + text for text in fit.warnings)
+        self._routes[k] = self._routes[k].from_ranks(fit.attempt.ranks)
+        return cast(LowRankPosterior, fit.posed.model.posterior(fit.best.solution))
+
+    def _swept(self, newton: Newton, state: State, among: Iterable[int], is_start: bool) -> State:
+        """Take up the fits of some predictors alone: all for a start, and else any that grew."""
+        model, features, theta = state.model, state.model.features, state.theta.copy()
+        maps, blocks = [*features.maps], [model.coefficients[span] for span in features.spans]
+        for k in (k for k in among if len(maps[k].ranks)):
+            found = self._alone(newton, state, k)
+            if is_start or found.features.width > maps[k].width:
+                maps[k], blocks[k] = found.features, found.coefficients
+                theta[features.owners == k] = found.theta
+        if not is_start and sum(map(len, blocks)) == len(model.coefficients):
+            return state
+        self._require_room(map(len, blocks))
+        return self._state(newton, maps, np.concatenate(blocks), theta, state)
+
+    def _settled(self, newton: Newton, state: State, reason: str) -> State:
+        _LOG.info(
+            "Joint steps at the ranks %s, because %s.", state.model.features.ranks.tolist(), reason
+        )
+        return newton.settle(state)
+
+    def run(self) -> State:
+        """Fit the first predictor's curves and then all, on any sample and then on all the rows."""
+        data, every = self._sets[0], range(len(self._sets))
+        some = _sample_of(data) if data.n > _SAMPLE_ROWS else data
+        state, reason = self._first_state(self._newton(some)), "the fit begins"
+        if len(owners := state.model.features.owners):
+            newton = self._newton(some, owners > 0, is_rough=True)
+            state = self._settled(newton, self._swept(newton, state, [0], True), reason)
+            reason = "every predictor may now bend"
+        if some is not data:
+            newton = self._newton(some, is_rough=True)
+            state = self._settled(newton, self._swept(newton, state, every, True), reason)
+            reason = "the sample has given its start"
+        start = self._swept(newton := self._newton(data), state, every, True)
+        while start is not state:
+            state = self._settled(newton, start, reason)
+            start = self._swept(newton, state, every, False) if state.converged else state
+            reason = "the features have grown"
+        return state
+
+    def _estimate(self, state: State, steadied: JointModel, k: int) -> Estimate:
+        settings, is_own = self._settings[k], state.model.features.owners == k
+        posterior, data = state.model.profile(k, state.theta, steadied), self._sets[k]
+        problem = posterior.model(settings.likelihood.quadratic(data)).problem
+        at = SmoothingObjective(problem, settings.search)(posterior.theta)
+        edf = state.model.problem.factor(state.theta).evaluate("reml").edf[is_own]
+        scores, thetas = map(np.array, zip(*state.path, strict=True))
+        told = [text for texts in self._warnings.values() for text in texts]
+        told += [not_converged(None)] * (not state.converged)
+        return Estimate(
+            posterior, settings.likelihood, data.n, 1.0, edf, data.n_fixed + float(edf.sum()),
+            scores, thetas[:, is_own], state.converged,
+            Information.of(at.loss, at.evaluation, settings.search.free(problem)),
+            warnings=() if k else tuple(told),
+        )  # fmt: skip
+
+    def estimate(self) -> JointEstimate:
+        """Fit the data."""
+        state = self.run()
+        steadied = (
+            state.model.steadied(self._sets[0], self._likelihood)
+            if len(state.theta)
+            else state.model
+        )
+        found = [
+            (self._estimate(state, steadied, k), each) for k, each in enumerate(self._settings)
+        ]
+        distribution, extent = self._likelihood.distribution, self._sets[0].summary.extent
+        cases = extent.weight if distribution.weight_is_cases else extent.n
+        return JointEstimate(found, Joint(distribution, state.model.root(state.theta), cases))

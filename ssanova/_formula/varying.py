@@ -1,0 +1,38 @@
+"""The formulas that ``varying=`` gives to the parameters of a distribution."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ssanova._formula.parser import parse
+from ssanova._formula.terms import Formula
+from ssanova._messages import SSANOVAError, listing
+
+
+def varying_formulas(varying: Any) -> dict[str, Formula]:
+    """Read the argument ``varying=``."""
+    if not isinstance(varying := {} if varying is None else varying, Mapping):
+        raise SSANOVAError(
+            f"varying= must be a dict such as {{'scale': '~ s(x)'}}, not {type(varying).__name__}."
+        )
+    formulas = {}
+    for name, text in varying.items():
+        if not isinstance(text, str) or "~" not in text or (formula := parse(text)).response:
+            raise SSANOVAError(
+                f"varying[{name!r}] must be a formula such as '~ s(x)', not {text!r}."
+            )
+        formulas[str(name)] = formula
+    return formulas
+
+
+def for_parameters(
+    formulas: Mapping[str, Formula], names: Sequence[str], family: str, shared: Formula | None
+) -> list[Formula]:
+    """Return the formula of each named parameter: by default a ``shared`` one, or a constant."""
+    if unknown := [name for name in formulas if name not in names]:
+        known = f"It takes {listing(names)}." if names else "Leave it out."
+        raise SSANOVAError(
+            f"The {family} family has no parameter {unknown[0]!r} for varying=. {known}"
+        )
+    default = parse("~ 1") if shared is None else replace(shared, response=())
+    return [formulas.get(name, default) for name in names]

@@ -1,0 +1,80 @@
+"""Checks of a fit with several predictors, whose quantile residuals should be standard normal."""
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._inference.checks.check import LEVEL, Check, spread_rows
+from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.distributions.distribution import Distribution
+from ssanova._linalg import Array
+
+_FEWEST_ROWS, _MOST_ROWS = 40, 20_000  # for large-sample tests, and for their cost
+_BINS = 6  # of an input, each with as many rows; enough to show a spread that rises and falls
+# The least faults that get advice: a ratio of variances, a skewness and an excess kurtosis. Each
+# takes a tail of 2.5% to about 3.5%.
+_UNEVEN, _SKEWED, _HEAVY = 1.35, 0.3, 1.0
+_WIDER = {"poisson": "'negativebinomial'", "binomial": "'betabinomial'"}
+
+
+def _wider(distribution: Distribution, y: Array) -> str:
+    """Return what to write for responses whose shape the distribution cannot take."""
+    base = getattr(distribution, "base", distribution)
+    if base.name in ("shash", "bct") or (base.is_discrete and base.name not in _WIDER):
+        return "Let more of the parameters change with the inputs, in varying=."
+    if base.is_discrete:
+        return f"Use {_WIDER[base.name]} in the place of {base.name!r}."
+    wider = "'bct'" if base.support[0] == 0 or y.min() > 0 else "'shash'"
+    return f"Use {wider} in the place of {base.name!r}." if np.isinf(base.support[1]) else ""
+
+
+def _changing_variance(fitted: FittedModel, rows: Rows, z: Array) -> Check | None:
+    """Levene's test across bins of each input, with Bonferroni's allowance for their number."""
+    from scipy import stats
+
+    found = []
+    for key, variable in fitted.design.schema.variables.items():
+        if (x := rows.columns[key]).ndim > 1 or variable.grouping:
+            continue
+        edges = np.quantile(x, np.arange(1, _BINS) / _BINS)
+        bins = x if variable.is_factor else np.searchsorted(edges, x)
+        groups = [z[bins == each] for each in np.unique(bins)]
+        if len(groups := [group for group in groups if len(group) >= _FEWEST_ROWS / 4]) > 1:
+            variances = [*map(np.var, groups)]
+            term = variable.label if variable.is_factor else f"s({variable.label})"
+            found.append((stats.levene(*groups).pvalue, max(variances) / min(variances), term))
+    if not found:
+        return None
+    pvalue, ratio, term = min(found)
+    pvalue, name = min(pvalue * len(found), 1.0), fitted.others[0].facts.response
+    advice = f"The residuals' spread changes. Add {term} to the formula of {name!r} in varying=."
+    return Check(float(ratio), pvalue, advice * bool(pvalue < LEVEL and ratio > _UNEVEN))
+
+
+def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
+    from scipy import stats
+
+    assert fitted.law is not None
+    rows = spread_rows(fitted.observed("check()").data.summary, _MOST_ROWS)
+    if len(rows) < _FEWEST_ROWS:
+        return {}
+    z, distribution = (
+        fitted.law.quantile_residual(fitted.law.with_eta(rows)),
+        fitted.law.distribution,
+    )
+    skew, of_skew = stats.skew(z), stats.skewtest(z).pvalue
+    excess, of_tails = stats.kurtosis(z), stats.kurtosistest(z, alternative="greater").pvalue
+    skewed = f"The residuals are skewed to the {'right' if skew > 0 else 'left'}."
+    is_skewed, is_heavy = (
+        of_skew < LEVEL and abs(skew) > _SKEWED,
+        of_tails < LEVEL and excess > _HEAVY,
+    )
+    remedy = _wider(distribution, rows.y)
+    return {
+        "changing variance": _changing_variance(fitted, rows, z)
+        if distribution.has_dispersion
+        else None,
+        "heavy tails": Check(
+            excess, of_tails, f"The residuals have heavy tails. {remedy}".strip() * bool(is_heavy)
+        ),
+        "skew": Check(skew, of_skew, f"{skewed} {remedy}".strip() * bool(is_skewed)),
+    }

@@ -1,0 +1,1 @@
+"""The fitted distribution of a response, and what follows from several predictors."""

@@ -1,0 +1,150 @@
+"""The fitted distribution of each of some rows, which carry their linear predictors."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from ssanova._data.censored import ends_of
+from ssanova._data.rows import Rows
+from ssanova._engines.posterior import linear_predictor
+from ssanova._engines.protocol import Posterior
+from ssanova._likelihoods.distributions.distribution import Distribution
+from ssanova._likelihoods.distributions.multinomial import Multinomial
+from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._likelihoods.joint import log_likelihood, own_weights
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
+
+_ROUNDING = 1e-9  # of a count that was divided by its weight
+_LEAST_TAIL = 1e-300  # which keeps a quantile residual within 37
+
+
+class Law(Protocol):
+    """What can be asked of any fitted distribution."""
+
+    def log_likelihood(self, rows: Rows) -> Array: ...
+
+    def cdf(self, rows: Rows) -> Array: ...
+
+    def quantile(self, p: Array, rows: Rows) -> Array: ...
+
+
+def _whole(y: Array, weights: Array) -> Array:
+    """Return the response of the greatest count that is not above y."""
+    return np.floor(y * weights * (1 + _ROUNDING)) / weights
+
+
+@dataclass(frozen=True)
+class FamilyLaw:
+    """The `Law` of a fit with one predictor."""
+
+    family: Family
+    scale: float
+
+    def _arguments(self, rows: Rows) -> tuple[Array, Array]:
+        return self.family.link.mean(rows.eta), rows.unsampled.weights / self.scale
+
+    def _is_outside(self, y: Array) -> tuple[Array, Array]:
+        """Mark the responses below the support, and those above it."""
+        (low, high), is_open = self.family.mean_range, not self.family.reaches_range
+        return (y < low) | (is_open & (y == low)), (y > high) | (is_open & (y == high))
+
+    def log_likelihood(self, rows: Rows) -> Array:
+        family, weights = self.family, rows.unsampled.weights
+        is_outside = np.logical_or(*self._is_outside(rows.y))
+        y = np.where(is_outside, self._arguments(rows)[0], rows.y)
+        deviance = family.deviance_at(y, family.link.clipped(rows.eta), weights)
+        found = family.saturated(y, weights, self.scale) - deviance / (2 * self.scale)
+        return np.where(is_outside, -np.inf, found)
+
+    def cdf(self, rows: Rows) -> Array:
+        family, (mean, precision) = self.family, self._arguments(rows)
+        is_below, is_above = self._is_outside(rows.y)
+        y = np.where(is_below | is_above, mean, rows.y)
+        y = _whole(y, precision) if family.is_discrete and not isinstance(family, Ordinal) else y
+        found = family.tails(y, mean, precision)[0] + family.mass(y, mean, precision)
+        return np.where(is_below | is_above, 1.0 * is_above, np.minimum(found, 1))
+
+    def quantile(self, p: Array, rows: Rows) -> Array:
+        return self.family.quantile(p, *self._arguments(rows)).clip(*self.family.mean_range)
+
+
+@dataclass(frozen=True)
+class JointLaw:
+    """The `Law` of a fit with several predictors. The rows' ``eta`` is (rows, predictors)."""
+
+    distribution: Distribution
+    posteriors: tuple[Posterior, ...]
+
+    def with_eta(self, rows: Rows) -> Rows:
+        return rows.at(np.column_stack([linear_predictor(p, rows) for p in self.posteriors]))
+
+    def _arguments(self, rows: Rows) -> tuple[list[Array], Array]:
+        return [*rows.eta.T], own_weights(self.distribution, rows)
+
+    @np.errstate(all="ignore")
+    def mean(self, rows: Rows) -> Array:
+        if isinstance(self.distribution, Multinomial):
+            raise SSANOVAError("Classes have no mean. Use predict_proba(), or resid_quantile.")
+        return self.distribution.mean([*rows.eta.T])
+
+    def residual(self, rows: Rows) -> Array:
+        """Return each response less its mean, or NaN if it is censored."""
+        lower, upper = ends_of(rows) or (rows.y, rows.y)
+        return np.where(lower == upper, rows.y - self.mean(rows), np.nan)
+
+    @np.errstate(all="ignore")
+    def log_likelihood(self, rows: Rows) -> Array:
+        found = log_likelihood(self.distribution, rows, [*rows.eta.T])
+        low, high = self.distribution.support
+        is_outside = (rows.y < low) | (rows.y > high) if ends_of(rows) is None else False
+        found = np.where(np.isnan(found) | is_outside, -np.inf, found)
+        return found * rows.weights if self.distribution.weight_is_cases else found
+
+    @np.errstate(all="ignore")
+    def tails(self, y: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return P(Y < y), P(Y = y) and P(Y > y), for any y."""
+        distribution, (eta, w) = self.distribution, self._arguments(rows)
+        (low, high), is_open = distribution.support, distribution.is_continuous
+        is_below, is_above = (
+            (y < low) | (is_open & (y == low)),
+            (y > high) | (is_open & (y == high)),
+        )
+        is_outside = is_below | is_above
+        y = np.where(is_outside, 0.5, y)
+        y = _whole(y, w) if distribution.is_discrete else y
+        (below, above), mass = distribution.tails(y, eta, w), distribution.mass(y, eta, w)
+        return (
+            np.where(is_outside, is_above, below),
+            np.where(is_outside, 0.0, mass),
+            np.where(is_outside, is_below, above),
+        )
+
+    def cdf(self, rows: Rows) -> Array:
+        return np.minimum(np.add(*self.tails(rows.y, rows)[:2]), 1)
+
+    @np.errstate(all="ignore")
+    def quantile(self, p: Array, rows: Rows) -> Array:
+        return self.distribution.quantile(p, *self._arguments(rows)).clip(
+            *self.distribution.support
+        )
+
+    def quantile_residual(self, rows: Rows) -> Array:
+        """Return Dunn and Smyth's residuals. A censored row takes a random place in its range."""
+        if (ends := ends_of(rows)) is None:
+            below, mass, above = self.tails(rows.y, rows)
+        else:
+            (below, _, beyond), (short, _, above) = (self.tails(end, rows) for end in ends)
+            mass = np.where(below < above, short - below, beyond - above)
+        place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
+        below, above = below + place * mass, above + (1 - place) * mass
+        nearer = special.ndtri(np.maximum(np.minimum(below, above), _LEAST_TAIL))
+        return np.where(below < above, nearer, -nearer)
+
+    def total(self, rows: Rows) -> float:
+        """Return the log likelihood of rows that lack their predictors."""
+        return float(self.log_likelihood(self.with_eta(rows)).sum())

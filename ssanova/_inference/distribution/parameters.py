@@ -1,0 +1,54 @@
+"""What a fit with several predictors reports of its distribution's parameters."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssanova._inference.checks.check import spread_rows
+from ssanova._inference.estimates import coefficients
+from ssanova._inference.estimates.hyperparameters import COLUMNS
+from ssanova._inference.fitted import FittedModel
+
+_MOST_ROWS = 5_000  # that show whether a parameter is at its limit
+
+
+def is_constant(predictor: FittedModel) -> bool:
+    return not predictor.design.schema.formula.terms
+
+
+def constants(fitted: FittedModel, alpha: float) -> pd.DataFrame:
+    """Return the parameters that do not vary, with Wald intervals on the scales of their links."""
+    z, rows = np.append(0, special.ndtri([alpha / 2, 1 - alpha / 2])), {}
+    for other in filter(is_constant, fitted.others):
+        eta, se = coefficients.params(other).iloc[0], coefficients.standard_errors(other).iloc[0]
+        rows[other.facts.response] = other.estimate.family.link.mean(eta + z * se)
+    return pd.DataFrame([*rows.values()], list(rows), COLUMNS, dtype=float)
+
+
+def scale_of(fitted: FittedModel) -> float:
+    """Return the parameter ``scale``: NaN if it varies, and one if there is none."""
+    has_scale = any(other.facts.response == "scale" for other in fitted.others)
+    return float(constants(fitted, 0.05).estimate.get("scale", np.nan if has_scale else 1.0))
+
+
+def with_constants(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Put the `constants` of a fit above a table of its other hyperparameters."""
+    if not len(found := constants(fitted, alpha)):
+        return table
+    return (
+        pd.concat([found.set_axis(table.columns, axis=1), table])
+        if len(table)
+        else found.set_axis(table.columns, axis=1)
+    )
+
+
+def limits_reached(fitted: FittedModel) -> tuple[str, ...]:
+    """Say which parameters are at a limit on nearly all the rows. This needs the rows."""
+    assert fitted.law is not None
+    rows = spread_rows(fitted.observed("summary()").data.summary, _MOST_ROWS)
+    notes, predictors = [], fitted.law.distribution.predictors
+    for predictor, eta in zip(predictors, fitted.law.with_eta(rows).eta.T, strict=True):
+        values, limit = predictor.link.mean(eta), predictor.limit
+        if limit and np.mean((limit.lower <= values) & (values <= limit.upper)) > 0.9:
+            notes.append(limit.note)
+    return tuple(notes)

@@ -1,0 +1,1 @@
+"""Distributions with a linear predictor for each parameter. `distribution.py` is the base."""

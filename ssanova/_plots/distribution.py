@@ -1,0 +1,97 @@
+"""Plot a fitted distribution: its centile curves, and the residuals of several predictors."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import special
+
+from ssanova._arguments import probabilities
+from ssanova._inference.distribution import queries
+from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.distributions.multinomial import Multinomial
+from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
+from ssanova._plots import canvas, marks
+from ssanova._plots.canvas import COLOURS
+from ssanova._plots.groups import along_of, observations_of
+from ssanova._plots.labels import response_name
+from ssanova._plots.layout import axes_for
+from ssanova._plots.marks import Trace
+from ssanova._plots.residuals import against_normal, histogram, name_axes, rootogram
+from ssanova._plots.sample import Sample, sample_of
+from ssanova._plots.sections import Section
+
+_Z = 1.96  # standard errors, for the 95% limits of a worm
+
+
+def draw_centiles(
+    section: Section, quantiles: Any, levels: Any, observations: bool, given_axes: Any
+) -> Axes:
+    """Draw each group's quantiles in its own colour, with their percentages at the right."""
+    fitted, chances = section.fitted.whole, probabilities("quantiles=", quantiles)
+    if isinstance(fitted.estimate.family, Ordinal):
+        raise SSANOVAError("quantiles= does not support ratings. Plot predict_proba() instead.")
+    sample = sample_of(fitted, "observations=True" if observations else None)
+    section, along, by = along_of(section, sample)
+    y = section.responses(sample) if sample and observations else None
+    x, found, curves = along.grid(section.n), [], []
+    left_out = {p.term for p in section.fitted.design.parts if p.name not in section.selection}
+    for level in section.levels(levels, by, marks.MOST_GROUPS):
+        curves.append(queries.ppf(fitted, chances, section.grid(level), left_out).to_numpy())
+        middle = curves[-1][:, np.abs(chances - 0.5).argmin()]
+        name = section.name(by.label, level) if by else section.response
+        found.append(Trace(name, middle, None, observations_of(along, by, level, y)))
+    (ax,) = axes_for(1, given_axes)
+    for i, values in enumerate(curves):
+        style = "_" if along.levels else "-"
+        ax.plot(along.position(x), values, style, color=COLOURS[i % len(COLOURS)], linewidth=0.9)
+    for chance, value in zip(chances, curves[0][-1], strict=True):
+        end, text = (along.position(x)[-1], value), f"{100 * chance:g}%"
+        ax.annotate(text, end, (2, 0), textcoords="offset points", va="center", fontsize="x-small")
+    marks.traces(ax, along, x, found, by.label if by else "")
+    canvas.label_values(ax, section.response)
+    canvas.subtitle(ax, *section.held())
+    return ax
+
+
+def _worm(ax: Axes, residuals: Array) -> None:
+    """Draw the quantile plot less its diagonal (van Buuren and Fredriks, 2001), with 95% limits."""
+    p = (np.arange(len(residuals)) + 0.5) / len(residuals)
+    z = special.ndtri(p)
+    reach = _Z * np.sqrt(2 * np.pi * p * (1 - p) / len(p)) * np.exp(z**2 / 2)
+    ax.fill_between(z, -reach, reach, color=canvas.grey(ax), alpha=0.2, linewidth=0)
+    ax.plot(z, np.sort(residuals) - z, ".", color=COLOURS[0], markersize=4)
+    canvas.zero_line(ax)
+    name_axes(ax, "normal quantile", "deviation")
+
+
+def draw_joint_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
+    """Draw the four panels that `SSANOVAResults.plot_residuals` describes."""
+    law = fitted.law
+    assert law is not None
+    rows = law.with_eta(Sample.of(fitted.observed("plot_residuals()")).rows)
+    residuals, name, distribution = (
+        law.quantile_residual(rows),
+        "quantile residual",
+        law.distribution,
+    )
+    axes = spread, quantiles, worm, fourth = axes_for(4, given_axes)
+    marks.scatter(spread, rows.eta[:, 0], residuals, COLOURS[0])
+    canvas.zero_line(spread)
+    name_axes(spread, "first linear predictor", name)
+    if len(rows) < fitted.nobs:
+        canvas.subtitle(spread, f"{len(rows):,} of the {fitted.nobs:,} observations")
+    against_normal(quantiles, residuals, name)
+    _worm(worm, residuals)
+    is_count = distribution.is_discrete and not distribution.has_trials
+    if is_count and np.all(rows.weights == 1) and not isinstance(distribution, Multinomial):
+
+        def below(count: float) -> Array:
+            return law.tails(np.full(len(rows), count), rows)[0]
+
+        rootogram(fourth, rows.y, below, response_name(fitted))
+    else:
+        histogram(fourth, residuals, name)
+    return axes
