@@ -70,7 +70,7 @@ def jointly_fitted(
         for found, each, its in zip(rest, distribution.predictors[1:], others, strict=True)
     )
     fitted = FittedModel(estimate, settings, facts, observed, joint=joint, others=tuple(fits))
-    return replace(fitted, joint=replace(joint, notes=limits_reached(fitted)))
+    return replace(fitted, joint=replace(joint, notes=limits_reached(fitted, likelihood)))
 
 
 def as_given(fitted: FittedModel, asked: str) -> Observed:

@@ -157,9 +157,9 @@ class JointLikelihood:
         w = w if len(w) == len(y) and not distribution.weight_is_cases else np.ones(len(y))
         spread = float(y.var() or np.mean(y**2) or 1.0)
         start = tuple(map(float, distribution.start(y, w)))
-        return cls(distribution, start, data.n, spread, *_ties(summary, spread))
+        return cls(distribution, start, data.n, spread, *_ties(summary, float(y.var())))
 
-    def least_log_variance(self, rows: Rows) -> Array:
+    def _least_log_variance(self, rows: Rows) -> Array:
         """Return how narrow each row's density may become."""
         place = np.searchsorted(self.values[:-1], rows.y)
         rounding = np.where(self.values[place] == rows.y, self.rounding[place], 0)
@@ -172,12 +172,16 @@ class JointLikelihood:
             if k or not predictor.link.has_units:
                 far = _beyond(x, self.start[k] - _FLAT_FROM, self.start[k] + _FLAT_FROM)
                 total = total + np.log1p(far) / self.n  # which a few far inputs cannot sway
-        if distribution.is_discrete:
-            return total
+        return total + _FIRM * self.narrowness(rows, eta)
+
+    def narrowness(self, rows: Rows, eta: Predictors) -> Number:
+        """Return the square of how far each row's log variance is below the least it may have."""
+        if (distribution := self.distribution).is_discrete:
+            return 0.0
         log_variance = distribution.log_variance(rows.y, eta, own_weights(distribution, rows))
         if ends := ends_of(rows):  # as a chance has a bound of its own
             log_variance = where(ends[0] == ends[1], log_variance, np.inf)
-        return total + _FIRM * _beyond(log_variance, self.least_log_variance(rows), np.inf)
+        return _beyond(log_variance, self._least_log_variance(rows), np.inf)
 
     def cases(self, rows: Rows) -> Array | float:
         """Return how many responses each row stands for."""

@@ -159,10 +159,7 @@ def _boundary_notes(fitted: FittedModel) -> list[str]:
 def _predictor_name(fitted: FittedModel, k: int) -> str:
     """Return the name of one of several predictors, such as "log scale"."""
     assert fitted.joint is not None
-    predictor = fitted.joint.distribution.predictors[k]
-    if labels := classes_of(fitted):
-        return f"log odds of {labels[k + 1]} against {labels[0]}"
-    return predictor.label
+    return fitted.joint.distribution.predictors[k].label
 
 
 def _predictor_notes(fitted: FittedModel) -> list[str]:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_hess
 
-from ssanova import SSANOVA, Hurdle, SSANOVAError, ZeroInflated, compare, load
+from ssanova import SSANOVA, Hurdle, SSANOVAError, SSANOVAWarning, ZeroInflated, compare, load
 
 from distributions.simulated import CASES, model, simulate
 
@@ -124,6 +124,12 @@ def test_a_weight_repeats_its_row(name):
     assert_allclose([weighted.llf, weighted.rsquared], [repeated.llf, repeated.rsquared], rtol=1e-5)
 
 
+def test_weights_that_cannot_repeat_their_rows_are_named():
+    data = simulate("weibull", 300)
+    with pytest.warns(SSANOVAWarning, match="not whole numbers.*does not support sampling_weights"):
+        model("weibull", data, "f", "g", weights=100 * data.idle).fit()
+
+
 def test_a_fit_to_partitions_is_the_fit_in_memory():
     data = simulate("weibull", 600).eval("event = y < 2").assign(y=lambda d: d.y.clip(upper=2))
     whole, parts = (
@@ -167,7 +173,27 @@ def test_responses_on_a_floor_make_no_spike():
     result = SSANOVA("y ~ s(x)", data, varying={"scale": "~ s(x)"}).fit()
     assert result.converged
     assert result.predict(which="scale").min() > 1e-4
+    assert "The spread is at its lower limit" in str(result.summary())
     assert np.abs(result.predict() - (6 * data.x - 1.5).clip(lower=0)).max() < 0.3
+
+
+def test_a_constant_response_has_next_to_no_spread():
+    result = SSANOVA("y ~ x", simulate("t", 50).assign(y=3.0), family="lognormal").fit()
+    assert result.converged and result.scale < 1e-12
+    assert_allclose(result.ppf(0.9), 3)
+
+
+def test_the_motorcycle_shape_is_not_interpolated():
+    """A quiet start and a wild middle leave single rows with a score and hardly any curvature."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        t = rng.uniform(0, 60, 133).round()
+        f = -120 * np.exp(-((t - 21) ** 2) / 25) + 40 * np.exp(-((t - 32) ** 2) / 25)
+        data = {"t": t, "y": rng.normal(f, 1.5 + 30 * np.exp(-((t - 30) ** 2) / 120))}
+        joint = SSANOVA("y ~ s(t)", data, varying={"scale": "~ s(t)"}).fit()
+        in_turns = SSANOVA("y ~ s(t)", data, variance="~ s(t)").fit().get_prediction()
+        assert joint.converged
+        assert np.abs((joint.predict() - in_turns.predicted_mean) / in_turns.se_mean).max() < 0.5
 
 
 def test_the_mean_has_the_errors_slopes_and_contrasts_of_any_other():

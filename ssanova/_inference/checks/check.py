@@ -37,6 +37,7 @@ def caveat(fitted: FittedModel, part: str) -> str:
     used = {
         "errors": fitted.is_correlated,
         "variance": fitted.variance is not None,
+        "joint": fitted.joint is not None,
         "sampling": fitted.facts.is_sampled,
         "operator": fitted.observed("check()").data.summary.sample.operator is not None,
     }

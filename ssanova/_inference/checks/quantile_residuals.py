@@ -4,6 +4,7 @@ import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._inference.checks.check import LEVEL, Check, spread_rows
+from ssanova._inference.checks.weights import weights_of_cases
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._linalg import Array
@@ -70,6 +71,7 @@ def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
     )
     remedy = _wider(distribution, rows.y)
     return {
+        "imprecise weights": weights_of_cases(fitted),
         "changing variance": _changing_variance(fitted, rows, z)
         if distribution.has_dispersion
         else None,

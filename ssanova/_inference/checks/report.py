@@ -14,7 +14,7 @@ from ssanova._inference.checks.quantile_residuals import checks_of_distribution
 from ssanova._inference.checks.stuck_scale import stuck_scale
 from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.support import impossible_responses
-from ssanova._inference.checks.weights import imprecise_weights
+from ssanova._inference.checks.weights import imprecise_weights, weights_of_cases
 from ssanova._inference.checks.windows import fitted_windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._messages import warn
@@ -77,8 +77,8 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
 
 def _serious_findings(fitted: FittedModel) -> list[str]:
     """Run the quick checks, and return the advice of those that find the fit badly wrong."""
-    checks = [imprecise_weights(fitted)]
-    if not fitted.estimate.family.is_rate:
+    checks = [(weights_of_cases if fitted.joint else imprecise_weights)(fitted)]
+    if not (fitted.joint or fitted.estimate.family.is_rate):
         checks += _quick_checks_of_responses(fitted)
     return [check.advice for check in checks if check is not None and check.is_serious]
 
@@ -100,8 +100,7 @@ def with_warnings(fitted: FittedModel, checks: bool = True) -> FittedModel:
 
     With ``checks``, they include the serious findings of the quick checks.
     """
-    is_checked = checks and not fitted.joint
-    found = (*fitted.estimate.warnings, *(_serious_findings(fitted) if is_checked else ()))
+    found = (*fitted.estimate.warnings, *(_serious_findings(fitted) if checks else ()))
     for message in found:
         warn(message)
     if found == fitted.estimate.warnings:

@@ -1,5 +1,7 @@
 """Whether ``weights=`` holds what the family takes it for, or sampling weights instead."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -8,6 +10,7 @@ from ssanova._inference.checks.check import (
     LEVEL,
     SERIOUS_LEVEL,
     Check,
+    caveat,
     is_noisy,
     sampled_rows,
     spread_rows,
@@ -104,6 +107,15 @@ def _of_precisions(fitted: FittedModel) -> Check | None:
     is_large = ratio > _UNDERSTATED
     advice = advice if is_large and pvalue < LEVEL else ""
     return Check(ratio, pvalue, advice, bool(is_large and pvalue < SERIOUS_LEVEL))
+
+
+def weights_of_cases(fitted: FittedModel) -> Check | None:
+    """Check the weights of a fit with several predictors, if they repeat their rows."""
+    rows = spread_rows(fitted.observed("check()").data.summary, _MOST_ROWS)
+    if not (fitted.joint and fitted.joint.distribution.weight_is_cases) or all(rows.weights == 1):
+        return None
+    found = _of_single_cases(fitted, rows)
+    return replace(found, advice=found.advice and found.advice + caveat(fitted, "sampling"))
 
 
 def imprecise_weights(fitted: FittedModel) -> Check | None:

@@ -8,6 +8,7 @@ from ssanova._inference.checks.check import spread_rows
 from ssanova._inference.estimates import coefficients
 from ssanova._inference.estimates.hyperparameters import COLUMNS
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.joint import JointLikelihood
 
 _MOST_ROWS = 5_000  # that show whether a parameter is at its limit
 
@@ -42,13 +43,19 @@ def with_constants(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> pd
     )
 
 
-def limits_reached(fitted: FittedModel) -> tuple[str, ...]:
-    """Say which parameters are at a limit on nearly all the rows. This needs the rows."""
+@np.errstate(all="ignore")
+def limits_reached(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str, ...]:
+    """Say which parameters are at a limit on nearly all the rows, and if a spread is on any."""
     assert fitted.law is not None
     rows = spread_rows(fitted.observed("summary()").data.summary, _MOST_ROWS)
-    notes, predictors = [], fitted.law.distribution.predictors
-    for predictor, eta in zip(predictors, fitted.law.with_eta(rows).eta.T, strict=True):
+    notes, predictors, rows = [], fitted.law.distribution.predictors, fitted.law.with_eta(rows)
+    for predictor, eta in zip(predictors, rows.eta.T, strict=True):
         values, limit = predictor.link.mean(eta), predictor.limit
         if limit and np.mean((limit.lower <= values) & (values <= limit.upper)) > 0.9:
             notes.append(limit.note)
+    if share := np.mean(likelihood.narrowness(rows, [*rows.eta.T]) > 0):
+        notes.append(
+            f"The spread is at its lower limit for {np.ceil(100 * share):.0f}% of the rows, whose responses "
+            "are tied or fitted exactly."
+        )
     return tuple(notes)

@@ -67,6 +67,8 @@ class LevelMeans:
     ) -> "LevelMeans":
         design, schema = posterior.design, posterior.design.schema
         reading, rest = _selections(design, column)
+        if column not in schema.columns(design.keys(design.everything)):
+            raise SSANOVAError(f"{column!r} is only in the formula of another parameter.")
         if not reading:
             raise SSANOVAError(
                 f"{column!r} only names groups together with other columns, so it has no contrasts."

@@ -36,17 +36,19 @@ class Predictor:
     Attributes
     ----------
     bounds : of the linear predictor, beyond which the likelihood may have no maximum.
+    title : the name of the linear predictor, if the link's and the parameter's would mislead.
     """
 
     name: str
     link: Link
     limit: Limit | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    title: str = ""
 
     @property
     def label(self) -> str:
         """The name of the linear predictor, such as "log scale"."""
-        return f"{self.link.name.split()[0]} {self.name}".removeprefix("identity ")
+        return self.title or f"{self.link.name} {self.name}".removeprefix("identity ")
 
 
 @dataclass(frozen=True)

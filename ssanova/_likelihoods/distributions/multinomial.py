@@ -34,7 +34,10 @@ class Multinomial(Distribution):
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        return tuple(Predictor(str(label), LOG) for label in self.labels[1:])
+        first, *others = self.labels
+        return tuple(
+            Predictor(str(k), LOG, title=f"log odds of {k} against {first}") for k in others
+        )
 
     def with_labels(self, labels: tuple[Any, ...]) -> Self:
         return type(self)(labels)

@@ -38,7 +38,7 @@ class Tweedie(Distribution):
     predictors = (
         Predictor("mean", LOG),
         Predictor("scale", LOG),
-        Predictor("power", Link("logit above one"), bounds=_LOGITS),
+        Predictor("power", Link("logit above one"), bounds=_LOGITS, title="logit(power - 1)"),
     )
     support = (0.0, np.inf)
     is_continuous = False
