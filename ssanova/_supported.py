@@ -55,10 +55,10 @@ UNSUPPORTED = {
     ("joint", "constraints"): "Leave them out.",
     ("joint", "operator"): "Leave it out.",
     ("joint", "bar"): _TWO_BARS,
-    ("joint", "scale"): "Leave it out.",
     ("joint", "callback"): "Leave it out.",
     ("joint", "gcv"): _BY_LIKELIHOOD,
     ("joint", "ubre"): _BY_LIKELIHOOD,
+    ("joint", "scale"): "Leave it out.",
     ("joint", "gu-wahba"): _NEWTON,
     ("joint", "exact"): "Leave the engine to 'auto'.",
     ("errors", "family"): (

@@ -75,12 +75,11 @@ def test_a_distributed_lag_is_asked_only_for_what_it_can_estimate():
 @pytest.mark.parametrize(
     ("name", "remedy"),
     [
-        ("multinomial", "Density"),
-        ("Log-Normal", "np.log"),
-        ("weibull", "'hazard'"),
-        ("zip", "'negativebinomial'"),
-        ("zero_inflated_poisson", "'negativebinomial'"),
-        ("betabinomial", "'quasibinomial'"),
+        ("softmax", "'multinomial'"),
+        ("Log-Logistic", "'weibull'"),
+        ("zip", "ZeroInflated"),
+        ("zero_inflated_poisson", "ZeroInflated"),
+        ("gaulss", "varying="),
         ("inverse_gamma", "Density"),
     ],
 )
@@ -89,7 +88,7 @@ def test_a_family_that_is_lacking_is_not_taken_for_a_misspelling(name, remedy):
         SSANOVA("y ~ s(x)", DATA, family=name)
 
 
-def test_the_density_that_stands_in_for_a_multinomial_gives_the_chances_of_classes():
+def test_a_conditional_density_gives_the_chances_of_classes():
     data = DATA.assign(y=DATA.g)
     result = Density("~ y * s(x)", data, given="x").fit()
     shares = data.y.value_counts(normalize=True)

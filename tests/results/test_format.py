@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from ssanova._likelihoods.distributions.table import DISTRIBUTIONS
 from ssanova._likelihoods.families.table import SAVED_FAMILIES
 from ssanova._storage import archive
 from ssanova._storage.codec import Decoder, Encoder
@@ -87,7 +88,7 @@ def examples():
 
 
 @pytest.mark.parametrize(
-    "tag", [record.tag for record in RECORDS if record not in (*VALUES, BY_TAG["family"])]
+    "tag", [record.tag for record in RECORDS if not (record in VALUES or record.with_subclasses)]
 )
 def test_a_record_writes_every_attribute(tag):
     cls, asked = BY_TAG[tag].cls, set()
@@ -102,6 +103,16 @@ def test_a_record_writes_every_attribute(tag):
     assert BY_TAG[tag].fields_of(spy).keys() == declared(FORMAT)[tag]
     transient = {"leverage"} if tag == "rows" else set()  # only a search attaches it
     assert asked | transient >= {field.name for field in dataclasses.fields(cls)}
+
+
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_a_distribution_is_written_whole(name):
+    distribution, record = (
+        DISTRIBUTIONS[name]().with_labels(("a", "b", "c")),
+        BY_TAG["distribution"],
+    )
+    assert {field.name for field in dataclasses.fields(distribution)} <= {*record.declared}
+    assert record.object_of(record.fields_of(distribution)) == distribution
 
 
 @pytest.mark.parametrize("name", SAVED_FAMILIES)

@@ -505,7 +505,8 @@ def test_old_files(file):
     if "pdf" in expected:
         assert_allclose(result.pdf(new), expected["pdf"], rtol=1e-7)
         return
-    frame = result.get_prediction(new).summary_frame()
+    which = "elm" if file.stem == "classes" else "mean"
+    frame = result.get_prediction(new, which=which).summary_frame()
     found = {"mean": frame["mean"], "se": frame["mean_se"], "edf": result.edf, "bse": result.bse}
     for name, values in found.items():
         assert_allclose(values, expected[name], rtol=1e-7, atol=1e-10)
@@ -514,7 +515,7 @@ def test_old_files(file):
     assert result.params.to_dict() == pytest.approx(expected["params"])
     assert result.deviance == pytest.approx(expected["deviance"])
     assert "Intercept" in str(result.summary()) or file.stem == "cox"
-    assert np.isfinite(result.predict(result.grid("x", n=3))).all()
+    assert np.isfinite(result.predict(result.grid("x", n=3), which=which)).all()
     if "resid" in expected:
         assert_allclose(result.resid, expected["resid"], atol=1e-8)
     if "resid" in expected and file.stem not in ("cox", "hazard"):

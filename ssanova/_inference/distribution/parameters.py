@@ -55,7 +55,7 @@ def limits_reached(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[st
             notes.append(limit.note)
     if share := np.mean(likelihood.narrowness(rows, [*rows.eta.T]) > 0):
         notes.append(
-            f"The spread is at its lower limit for {np.ceil(100 * share):.0f}% of the rows, whose responses "
-            "are tied or fitted exactly."
+            f"The spread is at its lower limit for {np.ceil(100 * share):.0f}% of the rows, "
+            "whose responses are tied or fitted exactly."
         )
     return tuple(notes)

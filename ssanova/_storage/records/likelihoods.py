@@ -1,5 +1,6 @@
 """The records of the families, and of the likelihoods that are built on them."""
 
+from collections import ChainMap
 from dataclasses import fields
 from typing import Any
 
@@ -19,7 +20,7 @@ from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
 
-_SAVED = SAVED_FAMILIES | {Predicted.name: Predicted}
+_SAVED = ChainMap(SAVED_FAMILIES, {Predicted.name: Predicted})
 # Settings that the format has for a family, and that the family does without.
 _RETIRED = {"t": {"is_warming": False}}
 
