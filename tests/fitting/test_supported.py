@@ -56,4 +56,6 @@ def test_an_unsupported_pair_is_refused_by_name(first, second):
         given = {"formula": "y ~ s(t)", "data": DATA} | model | more_model
         if (first, second) == ("robust", "operator"):  # which is refused only when it is fitted
             given |= {"formula": "~ s(t)", "response": DATA.y}
+        if (first, second) == ("joint", "ubre"):  # whose scale= would be refused first
+            fit = {"scale": None}
         SSANOVA(given.pop("formula") + given.pop("terms", ""), **given).fit(**more_fit | fit)

@@ -20,7 +20,7 @@ from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
 
-_SAVED = ChainMap(SAVED_FAMILIES, {Predicted.name: Predicted})
+_SAVED = ChainMap[str, Any](SAVED_FAMILIES, {Predicted.name: Predicted})
 # Settings that the format has for a family, and that the family does without.
 _RETIRED = {"t": {"is_warming": False}}
 
