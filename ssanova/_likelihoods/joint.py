@@ -26,7 +26,7 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
 _FIRM = 10.0  # for each row; a density gains a half for each unit, so it stops 0.025 beyond
-_FLAT_FROM = 14.0  # in a logit or a logarithm, from the start: a factor of a million
+_FLAT_FROM = 18.0  # in a logit or a logarithm, from the start, which is past any `Limit`
 _LEAST_VARIANCE = 1e-16  # of any density, as a share of the responses' own
 
 

@@ -149,6 +149,22 @@ def test_many_rows_with_fine_detail():
     assert_allclose(np.log(result.predict(which="scale")), 2 * data.g, atol=0.15)
 
 
+def test_a_level_that_the_sample_lacks_is_fitted_from_its_rows():
+    data = simulate("lognormal", 45_000)
+    data["kind"] = np.where(data.index < 4, "rare", "common")
+    result = model("lognormal", data, "s(x) + kind", "g").fit()
+    assert result.converged
+    assert abs(result.tvalues["kind[T.rare]"]) < 3 and result.bse["kind[T.rare]"] < 0.3
+
+
+def test_rare_events_are_not_taken_for_detail():
+    data = simulate("gaussian", 20_000)
+    data["y"] = np.random.default_rng(1).poisson(np.exp(data.f - 4))
+    result = SSANOVA("y ~ s(x)", data, family=ZeroInflated("poisson")).fit()
+    assert result._fitted.estimate.ranks.max() < 100
+    assert np.std(np.log(result.predict()) - data.f) < 0.2
+
+
 @pytest.mark.parametrize(
     "family, plain, draw, note",
     [
@@ -164,6 +180,7 @@ def test_a_parameter_at_its_limit_gives_the_limiting_fit(family, plain, draw, no
     ours = SSANOVA("y ~ f", data, family=family, varying={name: "~ 1"}).fit()
     limit = SSANOVA("y ~ f", data, family=plain).fit()
     assert ours.converged and note in " ".join(str(ours.summary()).split())
+    assert ours.hyperparams.loc[name].isna().tolist() == [False, True, True]
     assert_allclose([ours.params, ours.bse], [limit.params, limit.bse], rtol=5e-3, atol=1e-4)
 
 

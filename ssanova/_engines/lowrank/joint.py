@@ -334,10 +334,14 @@ class JointModel:
 def working_rows(
     likelihood: JointLikelihood, features: JointFeatures, coefficients: Array, k: int, rows: Rows
 ) -> Rows:
-    """Return Gaussian rows of unit scale that have the score of one predictor."""
+    """Return Gaussian rows of unit scale whose fit is a cautious step in one predictor.
+
+    They have half the information for their weights. Then no row alone can pass for signal, as
+    every rare event otherwise does, so that the ranks run to their budget.
+    """
     z, weights = [], []
     for chunk in features.in_chunks(rows, coefficients):
         found = likelihood.derivatives(chunk.rows, chunk.eta, [k])
         weights.append(np.maximum(likelihood.information(chunk.rows, found, k), 1e-200))
         z.append(chunk.eta[k] + found.first[k] / weights[-1])
-    return Rows(rows.columns, np.concatenate(z), np.concatenate(weights))
+    return Rows(rows.columns, np.concatenate(z), np.concatenate(weights) / 2)

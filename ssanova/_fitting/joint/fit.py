@@ -40,6 +40,7 @@ _LOG = logging.getLogger("ssanova")
 
 _GAUSSIAN = Independent(as_family("gaussian"))
 _SAMPLE_ROWS = 40_000  # from which a rehearsal saves more passes than it costs
+_WILD = 0.2  # the deviance for each row beyond the sample's, which is ten times that of chance
 _RETREATS = 20  # halvings of the way from the start values, to coefficients that are possible
 _ROUGH = 0.1  # the tolerance of a fit that only starts another, as a deviance
 
@@ -92,7 +93,7 @@ class JointPlan:
     ) -> None:
         self._likelihood, self._sets = likelihood, [replace(d, source=sets[0].source) for d in sets]
         self._settings = [first, *(self._of_other(k, first) for k in range(1, len(sets)))]
-        self._routes = [*map(self._route, self._sets, self._settings)]
+        self._routes: list[Route] = []
         self._warnings: dict[int, tuple[str, ...]] = {}
 
     def _of_other(self, k: int, first: Settings) -> Settings:
@@ -144,6 +145,7 @@ class JointPlan:
         )
 
     def _first_state(self, newton: Newton) -> State:
+        self._routes = [*map(self._route, self._sets, self._settings)]
         engines = [cast(RankRule, route.rule).engine for route in self._routes]
         self._require_room(
             e.size[0] + data.n_fixed for e, data in zip(engines, self._sets, strict=True)
@@ -188,19 +190,31 @@ class JointPlan:
         )
         return newton.settle(state)
 
+    def _begun(self, data: Dataset) -> State:
+        """Return the fit in which only the first predictor bends."""
+        state = self._first_state(self._newton(data))
+        if not len(owners := state.model.features.owners):
+            return state
+        newton = self._newton(data, owners > 0, is_rough=True)
+        return self._settled(newton, self._swept(newton, state, [0], True), "the fit begins")
+
+    def _rehearsed(self, data: Dataset) -> State | None:
+        """Return a fit to the sample, unless it is wild at a level or a value that that lacks."""
+        newton = self._newton(_sample_of(data), is_rough=True)
+        start = self._swept(newton, self._begun(newton.data), range(len(self._sets)), True)
+        found = (state := self._settled(newton, start, "the sample is to give a start")).model
+        model = self._newton(data).posed(found.features, found.coefficients)
+        excess = (
+            model.deviance / data.n - found.deviance / data.summary.counts.sum()
+            if model
+            else np.inf
+        )
+        return replace(state, model=model) if model and excess < _WILD else None
+
     def run(self) -> State:
         """Fit the first predictor's curves and then all, on any sample and then on all the rows."""
-        data, every = self._sets[0], range(len(self._sets))
-        some = _sample_of(data) if data.n > _SAMPLE_ROWS else data
-        state, reason = self._first_state(self._newton(some)), "the fit begins"
-        if len(owners := state.model.features.owners):
-            newton = self._newton(some, owners > 0, is_rough=True)
-            state = self._settled(newton, self._swept(newton, state, [0], True), reason)
-            reason = "every predictor may now bend"
-        if some is not data:
-            newton = self._newton(some, is_rough=True)
-            state = self._settled(newton, self._swept(newton, state, every, True), reason)
-            reason = "the sample has given its start"
+        data, every, reason = self._sets[0], range(len(self._sets)), "every predictor has a start"
+        state = (self._rehearsed(data) if data.n > _SAMPLE_ROWS else None) or self._begun(data)
         start = self._swept(newton := self._newton(data), state, every, True)
         while start is not state:
             state = self._settled(newton, start, reason)

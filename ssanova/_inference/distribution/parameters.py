@@ -20,9 +20,13 @@ def is_constant(predictor: FittedModel) -> bool:
 def constants(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     """Return the parameters that do not vary, with Wald intervals on the scales of their links."""
     z, rows = np.append(0, special.ndtri([alpha / 2, 1 - alpha / 2])), {}
-    for other in filter(is_constant, fitted.others):
-        eta, se = coefficients.params(other).iloc[0], coefficients.standard_errors(other).iloc[0]
-        rows[other.facts.response] = other.estimate.family.link.mean(eta + z * se)
+    predictors = fitted.joint.distribution.predictors[1:] if fitted.joint else ()
+    for predictor, other in zip(predictors, fitted.others, strict=True):
+        if is_constant(other):
+            eta, se = coefficients.params(other), coefficients.standard_errors(other)
+            row = rows[predictor.name] = predictor.link.mean(eta.iloc[0] + z * se.iloc[0])
+            if (limit := predictor.limit) and limit.lower <= row[0] <= limit.upper:
+                row[1:] = np.nan  # as the curvature there is only that of a penalty
     return pd.DataFrame([*rows.values()], list(rows), COLUMNS, dtype=float)
 
 
