@@ -15,6 +15,7 @@ from ssanova._data.ar1 import AR1
 from ssanova._density import Density
 from ssanova._inference.predictions.prediction import Prediction
 from ssanova._likelihoods.distributions.table import Hurdle, ZeroInflated
+from ssanova._likelihoods.families.quantile import Quantile
 from ssanova._messages import SSANOVAError, SSANOVAWarning
 from ssanova._model import SSANOVA
 from ssanova._results.comparison import compare
@@ -39,6 +40,7 @@ __all__ = [
     "LinearConstraint",
     "Monotone",
     "Prediction",
+    "Quantile",
     "SSANOVAError",
     "SSANOVAResults",
     "SSANOVAWarning",

@@ -44,6 +44,7 @@ from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.distributions.table import as_distribution
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.families.rates import Cox, Hazard
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
@@ -259,11 +260,12 @@ class SSANOVA:
         )
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
+        is_exact = family.is_linear and not self._joint  # as its search needs no passes
         tol = _COX_TOL if tol is None and isinstance(family, Cox) and not k else tol
         search = make_search(
             data.n, k, resolve, method=method, algorithm=algorithm, alpha=alpha, scale=scale,
             smoothing=smoothing, start=start, tol=tol, maxiter=maxiter,
-            least_default_tol=0.0 if family.is_linear else loss_tolerance(data.n),
+            least_default_tol=0.0 if is_exact else loss_tolerance(data.n),
         )  # fmt: skip
         _require_whole_groups(data.design, search.fixed)
         ranks = per_subspace("rank", rank, k, resolve)
@@ -352,6 +354,7 @@ def _parts_of_likelihood(family: Family, series: Series | None) -> dict[str, boo
         "own scale": not family.takes_scale and f"the {family.name} family",
         "survival": family.is_rate and f"the {family.name} family",
         "cox": isinstance(family, Cox),
+        "quantile": isinstance(family, Pinball) and family.label,
         "errors": series is not None,
         "estimated rho": series is not None and series.errors.rho is None,
     }

@@ -35,7 +35,7 @@ _WORTH_BANDED = 500  # features of a lone spline, whose basis then costs more th
 _WORTH_FEATURES = 0.5  # as a share of the points, past which the exact engine is about as quick
 _PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
 _MANY_FEATURES = _limits.FEATURES // 4
-_SAMPLE_ROWS = 40_000  # from which a rehearsal saves a pass
+REHEARSED_ROWS = 40_000  # from which a rehearsal saves a pass
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
 
     @cache
     def low_rank() -> Route:
-        passes_once = likelihood.is_quadratic and data.n <= _SAMPLE_ROWS
+        passes_once = likelihood.is_quadratic and data.n <= REHEARSED_ROWS
         engine = LowRankEngine.of(data, given, not needs_dense, smoothed, passes_once)
         return Route(data, RankRule(data, engine, np.isnan(given)), engine.ranks, min(slack, 1.0))
 
@@ -111,7 +111,7 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
         chain = chain.counting_cases() if likelihood.family.counts_cases else chain
         if asked == "exact":
             return Route(data, exact=chain)
-        rehearses = data.n > _SAMPLE_ROWS
+        rehearses = data.n > REHEARSED_ROWS
         return replace(
             low_rank(), exact=chain, most=_WORTH_BANDED, is_lone=True, rehearses=rehearses
         )
@@ -161,7 +161,7 @@ def _on_features(route: Route, settings: Settings, crowded: bool) -> Route:
     _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
     # A sample has too few rows of each level for random curves, and of each risk set for a rate.
     can_rehearse = route.rule.engine.elimination is None and not settings.likelihood.family.is_rate
-    rehearses = can_rehearse and not settings.is_robust and data.n > _SAMPLE_ROWS
+    rehearses = can_rehearse and not settings.is_robust and data.n > REHEARSED_ROWS
     slack = _PRECISE if crowded and data.summary.is_whole else route.slack
     return replace(route, slack=slack, rehearses=rehearses)
 

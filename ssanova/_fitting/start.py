@@ -51,8 +51,10 @@ def _first_guess(rows: Rows, family: Family, typical: float) -> Rows:
 
 
 def first_state(data: Dataset, likelihood: Likelihood) -> IRLSState:
-    """Return the state at each row's own response, or a level one where a row is no response."""
+    """Return the state at any η that the rows carry, or else at their responses or at a level."""
     family = likelihood.family
+    if data.summary.sample.eta is not None:
+        return IRLSState.of(likelihood, data, data, Curvature.CAUTIOUS)
     if family.is_rate:
         return IRLSState.level(likelihood, data, Curvature.CAUTIOUS)
     guess = partial(_first_guess, family=family, typical=typical_level(data, family)[0])

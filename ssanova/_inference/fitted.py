@@ -42,7 +42,9 @@ from ssanova._inference.residuals.goodness import (
     goodness,
     joint_goodness,
     partial_goodness,
+    quantile_goodness,
 )
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.joint import Profile
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._likelihoods.links import Link
@@ -84,6 +86,11 @@ class FittedModel:
     joint: Joint | None = None
     others: tuple["FittedModel", ...] = ()
     _kept: _KeptMatrices = field(default_factory=_KeptMatrices, init=False, repr=False)
+
+    @property
+    def further(self) -> tuple["FittedModel", ...]:
+        """The fits of all the predictors but the first, among which is any ``variance``."""
+        return (self.variance,) if self.variance else self.others
 
     @property
     def _by_prefix(self) -> dict[str, "FittedModel"]:
@@ -247,6 +254,8 @@ class FittedModel:
             return joint_goodness(self.observed("This result").data, self.law, self.settings)
         if isinstance(estimate.likelihood, Profile):  # whose fit is that of the first predictor
             return Goodness(np.nan, np.nan, np.nan)
+        if isinstance(estimate.family, Pinball):
+            return quantile_goodness(self.with_eta, estimate.family.q)
         if isinstance(estimate.likelihood, Partial):
             return partial_goodness(self.with_eta, estimate.likelihood)
         return goodness(
@@ -476,14 +485,15 @@ class FittedModel:
         if self.joint:  # Cox and Snell's, which for a Gaussian model is the same
             cases = self.joint.cases
             return float(-np.expm1((goodness.deviance - goodness.null_deviance) / cases))
-        if goodness.null_deviance <= 1e-6 * self.estimate.scale:  # the response is constant
+        rounding = 0.0 if isinstance(self.estimate.family, Pinball) else 1e-6 * self.estimate.scale
+        if goodness.null_deviance <= rounding:  # the response is constant
             return 1.0
         return 1 - goodness.deviance / goodness.null_deviance
 
     @property
     def total_edf(self) -> float:
         """tr A, plus the degrees of freedom of any other predictors, but for a variance's level."""
-        more = sum(other.estimate.trace for other in self._by_prefix.values())
+        more = sum(other.estimate.trace for other in self.further)
         return self.estimate.trace + more - bool(self.variance)
 
     @property

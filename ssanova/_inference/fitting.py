@@ -10,6 +10,7 @@ from ssanova._data.censored import Censored
 from ssanova._data.intake import read_new_response
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
+from ssanova._fitting.calibration import calibrated
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._fitting.joint.fit import JointPlan
@@ -20,6 +21,7 @@ from ssanova._inference.distribution.parameters import limits_reached
 from ssanova._inference.facts import VARIANCE, Facts
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.distribution import Distribution
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._messages import SSANOVAError, progress_bar
@@ -38,11 +40,14 @@ def fitted_model(
 
     If the error variance has a model, ``of_variance`` is the same rows with that model's design.
     """
-    if settings.is_robust:
-        estimate = Estimator(observed.data, settings).estimate_robustly(Units.of(observed), watch)
-        return FittedModel(estimate, settings, facts, observed)
     has_few_passes = of_variance is None and settings.likelihood.is_quadratic
     with nullcontext(observed.data) if has_few_passes else observed.data.for_many_passes() as data:
+        if isinstance(settings.likelihood.family, Pinball):
+            rows, data, likelihood = calibrated(data, settings)
+            observed, settings = observed.of(rows), replace(settings, likelihood=likelihood)
+        if settings.is_robust:
+            estimate = Estimator(data, settings).estimate_robustly(Units.of(observed), watch)
+            return FittedModel(estimate, settings, facts, observed)
         if of_variance is None:
             estimate = Estimator(data, settings).estimate(watch)
             return FittedModel(estimate, settings, facts, observed)
@@ -141,7 +146,8 @@ class Refitter:
             if (suited := family.suited_to(data, getattr(family, "labels", ()))) != family:
                 settings = replace(fitted.settings, likelihood=Independent(suited))
                 fitted, self._estimator = replace(fitted, settings=settings), None
-            if fitted.variance or fitted.joint or fitted.settings.is_robust:
+            is_plain = not (fitted.variance or fitted.joint or isinstance(family, Pinball))
+            if fitted.settings.is_robust or not is_plain:
                 return with_warnings(fitted_again(fitted, observed.of(data), fitted.settings))
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)

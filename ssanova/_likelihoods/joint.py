@@ -165,11 +165,15 @@ class JointLikelihood:
         rounding = np.where(self.values[place] == rows.y, self.rounding[place], 0)
         return np.log(np.maximum(rounding, _LEAST_VARIANCE * self.spread))
 
+    def is_unitless(self, k: int) -> bool:
+        """Whether a predictor is a logit, a logarithm or a shape, in which a change of one is large."""
+        return bool(k) or not self.distribution.predictors[0].link.has_units
+
     def _penalty(self, rows: Rows, eta: Predictors) -> Number:
         distribution, total = self.distribution, 0.0
         for k, (predictor, x) in enumerate(zip(distribution.predictors, eta, strict=True)):
             total = total + _FIRM * _beyond(x, *predictor.bounds)
-            if k or not predictor.link.has_units:
+            if self.is_unitless(k):
                 far = _beyond(x, self.start[k] - _FLAT_FROM, self.start[k] + _FLAT_FROM)
                 total = total + np.log1p(far) / self.n  # which a few far inputs cannot sway
         return total + _FIRM * self.narrowness(rows, eta)

@@ -1,4 +1,4 @@
-"""Plot a fitted distribution: its centile curves, and the residuals of several predictors."""
+"""Plot a fitted distribution: its centile curves, and the residuals of its parts."""
 
 from typing import Any
 
@@ -7,6 +7,9 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from ssanova._arguments import probabilities
+from ssanova._data.rows import Rows
+from ssanova._inference.checks.check import with_fit
+from ssanova._inference.checks.correlogram import correlogram
 from ssanova._inference.distribution import queries
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.multinomial import Multinomial
@@ -19,11 +22,19 @@ from ssanova._plots.groups import along_of, observations_of
 from ssanova._plots.labels import response_name
 from ssanova._plots.layout import axes_for
 from ssanova._plots.marks import Trace
-from ssanova._plots.residuals import against_normal, histogram, name_axes, rootogram
+from ssanova._plots.residuals import (
+    against_normal,
+    agreement,
+    autocorrelation,
+    histogram,
+    name_axes,
+    rootogram,
+)
 from ssanova._plots.sample import Sample, sample_of
 from ssanova._plots.sections import Section
 
-_Z = 1.96  # standard errors, for the 95% limits of a worm
+_Z = 1.96  # standard errors, for the 95% limits of a worm or a share
+_BEYOND_IN_A_BIN, _MOST_BINS = 10, 20  # rows beyond a quantile, for limits that are about right
 
 
 def draw_centiles(
@@ -67,20 +78,50 @@ def _worm(ax: Axes, residuals: Array) -> None:
     name_axes(ax, "normal quantile", "deviation")
 
 
+def _shares_below(ax: Axes, rows: Rows, q: float) -> None:
+    """Draw the share of the responses below the fit, in bins of the fit, with 95% limits."""
+    count = int(np.clip(len(rows) * min(q, 1 - q) / _BEYOND_IN_A_BIN, 1, _MOST_BINS))
+    bins = np.array_split(np.argsort(rows.eta), count)
+    x, share = (
+        [np.average(values[some], weights=rows.weights[some]) for some in bins]
+        for values in (rows.eta, rows.y < rows.eta)
+    )
+    reach = _Z * np.sqrt(q * (1 - q) / np.array([*map(len, bins)]))
+    ax.vlines(x, q - reach, q + reach, canvas.grey(ax), linewidth=3, alpha=0.3)
+    ax.axhline(q, color=canvas.grey(ax), linewidth=1)
+    ax.plot(x, share, "o", color=COLOURS[0], markersize=4)
+
+
+def draw_quantile_residuals(fitted: FittedModel, q: float, given_axes: Any) -> list[Axes]:
+    """Draw the four panels that `SSANOVAResults.plot_residuals` describes for a quantile."""
+    rows = with_fit(fitted, Sample.of(fitted.observed("plot_residuals()")).rows)
+    residuals, response = rows.y - rows.eta, response_name(fitted)
+    axes = spread, shares, third, fourth = axes_for(4, given_axes)
+    marks.scatter(spread, rows.eta, residuals, COLOURS[0])
+    canvas.zero_line(spread)
+    name_axes(spread, f"fitted {response}", "residual")
+    _shares_below(shares, rows, q)
+    name_axes(shares, f"fitted {response}, in bins", "share below the fit")
+    if found := correlogram(fitted):
+        autocorrelation(third, found)
+    else:
+        third.hist(residuals, _MOST_BINS, color=COLOURS[0], alpha=0.45)
+        name_axes(third, "residual", "frequency")
+    agreement(fourth, fitted, rows, rows.eta, response)
+    return axes
+
+
 def draw_joint_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     """Draw the four panels that `SSANOVAResults.plot_residuals` describes."""
     law = fitted.law
     assert law is not None
     rows = law.with_eta(Sample.of(fitted.observed("plot_residuals()")).rows)
-    residuals, name, distribution = (
-        law.quantile_residual(rows),
-        "quantile residual",
-        law.distribution,
-    )
+    residuals, distribution = law.quantile_residual(rows), law.distribution
+    name = "quantile residual"
     axes = spread, quantiles, worm, fourth = axes_for(4, given_axes)
     marks.scatter(spread, rows.eta[:, 0], residuals, COLOURS[0])
     canvas.zero_line(spread)
-    name_axes(spread, "first linear predictor", name)
+    name_axes(spread, distribution.predictors[0].label, name)
     if len(rows) < fitted.nobs:
         canvas.subtitle(spread, f"{len(rows):,} of the {fitted.nobs:,} observations")
     against_normal(quantiles, residuals, name)

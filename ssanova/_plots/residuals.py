@@ -57,7 +57,7 @@ def against_normal(ax: Axes, residuals: Array, name: str) -> None:
     name_axes(ax, "normal quantile", name)
 
 
-def _autocorrelation(ax: Axes, found: Correlogram) -> None:
+def autocorrelation(ax: Axes, found: Correlogram) -> None:
     """Draw the correlation at each lag, over the 95% limits for independent residuals."""
     lags, limit = np.arange(1, len(found.pairs) + 1), _Z / np.sqrt(found.pairs)
     edges, limit = np.append(lags, lags[-1] + 1) - 0.5, np.append(limit, limit[-1])
@@ -128,7 +128,7 @@ def _shares(ax: Axes, family: Ordinal, rows: Rows, response: str) -> None:
     name_axes(ax, f"fitted share above each level of {response}", "observed share")
 
 
-def _agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
+def agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
     """Set the responses beside the fit, in the way that suits the family."""
     family = fitted.estimate.family
     if family.has_trials:
@@ -170,8 +170,8 @@ def draw_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
         canvas.subtitle(spread, f"{len(rows):,} of the {estimate.n:,} observations")
     against_normal(quantiles, residuals, name)
     if found := correlogram(fitted):
-        _autocorrelation(third, found)
+        autocorrelation(third, found)
     else:
         histogram(third, residuals, name)
-    _agreement(fourth, fitted, rows, mean, response)
+    agreement(fourth, fitted, rows, mean, response)
     return axes

@@ -1,6 +1,7 @@
 """The public face of the comparison of fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,11 +13,13 @@ from ssanova._inference.comparison.criteria import (
     fitted_by,
     marginal_loglik,
     plain_aic,
+    quantile_aic,
 )
 from ssanova._inference.comparison.nesting import FixedParts, extra_parameters
 from ssanova._inference.comparison.observations import shared_points
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.null_distribution import chi_bar_tail
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._results.results import SSANOVAResults
@@ -27,7 +30,7 @@ def _likelihood_ratios(fits: Sequence[FittedModel], fixed: list[FixedParts]) -> 
     # A restricted likelihood is that of the residuals from the unpenalised columns.
     volumes = np.cumsum([0.0, *(parts.log_volume for parts in fixed)])
     by_ml = np.isnan(volumes[-1]) or all(fit.settings.search.method == "ml" for fit in fits)
-    by_ml = by_ml or any(fit.variance for fit in fits)
+    by_ml = by_ml or any(fit.variance or fit.joint for fit in fits)
     method = "ml" if by_ml else "reml"
     unshifted = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
     loglik = unshifted + (0.0 if by_ml else volumes)  # as if all had the columns of the first
@@ -51,20 +54,24 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     for fit in fits:
         fit.observed("compare()")
     points = [shared_points(a, b) for a, b in pairwise(fits)]
-    is_joint = any(fit.joint for fit in fits)
+    aic: Callable[[FittedModel], float] = corrected_aic
+    if is_quantile := isinstance(fits[0].estimate.family, Pinball):
+        aic = partial(quantile_aic, largest=max(fits, key=lambda fit: fit.total_edf))
+    elif any(fit.joint for fit in fits):
+        aic = plain_aic
     if len({(fit.settings.cov_type, fit.settings.groups) for fit in fits}) > 1:
         raise SSANOVAError("compare() needs fits with the same cov_type= and groups=.")
     if fits[0].settings.is_robust:  # whose likelihood is not that of the data
         found, method = np.full((len(fits), 3), np.nan), "robust"
-    elif is_joint:  # whose criterion is not minimised, so that its differences are no tests
-        found, method = np.full((len(fits), 3), np.nan), "several predictors"
+    elif is_quantile:  # whose loss is calibrated anew for each fit
+        found, method = np.full((len(fits), 3), np.nan), "quantile"
     else:
         fixed = [*map(FixedParts.of, fits, fits[1:], points)]
         found, method = _likelihood_ratios(fits, fixed)
     columns = {
         "edf": [fit.total_edf for fit in fits],
         "loglik": found[:, 0],
-        "aic": [*map(plain_aic if is_joint else corrected_aic, fits)],
+        "aic": [*map(aic, fits)],
         "statistic": found[:, 1],
         "pvalue": found[:, 2],
     }
@@ -113,7 +120,7 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
         ``pvalue`` are the likelihood ratio test of the row before, or NaN if that is not nested.
         ``s(x)`` is tested against ``s(x, by=g)`` through the model that has both. Robust fits
         have only ``edf`` and ``aic``, which counts each degree of freedom by its design effect.
-        So do any fits among which one has several predictors, and their ``aic`` is not corrected.
+        So do quantiles. If a fit has several predictors, no ``aic`` is corrected.
 
     Raises
     ------

@@ -25,6 +25,7 @@ from ssanova._inference.rates.strata import require_within_strata
 from ssanova._inference.rates.survival import survival_curves
 from ssanova._inference.residuals import influence, row_measures
 from ssanova._inference.residuals.diagnostics import cosine_diagnostics, projection_ratio
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.families.table import to_statsmodels
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._results.density import DensityResults
@@ -941,13 +942,15 @@ class SSANOVAResults:
         >>> result.plot_residuals().shape
         (4,)
         """
-        from ssanova._plots.distribution import draw_joint_residuals
+        from ssanova._plots.distribution import draw_joint_residuals, draw_quantile_residuals
         from ssanova._plots.residuals import draw_residuals
         from ssanova._plots.survival import draw_survival_residuals
 
         if self._fitted.joint:
             return np.array(draw_joint_residuals(self._fitted, ax))
-        is_survival = self._fitted.estimate.family.is_rate
+        if isinstance(family := self._fitted.estimate.family, Pinball):
+            return np.array(draw_quantile_residuals(self._fitted, family.q, ax))
+        is_survival = family.is_rate
         return np.array(
             (draw_survival_residuals if is_survival else draw_residuals)(self._fitted, ax)
         )

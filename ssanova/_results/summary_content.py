@@ -14,6 +14,7 @@ from ssanova._inference.estimates.parametric import parametric_parts, smooths_av
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import with_intervals
 from ssanova._inference.predictions.evaluation import classes_of
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._results.summary_rendering import FitSummary, Panel, number
 
 
@@ -24,10 +25,7 @@ def _overview(fitted: FittedModel) -> Panel:
     method = search.method.upper() + (f", alpha={search.alpha:g}" if search.alpha != 1 else "")
     left = [
         ("Dep. Variable:", fitted.facts.response),
-        (
-            "Family:",
-            f"{fitted.family_name} ({family.link.label})",
-        ),
+        ("Family:", f"{fitted.family_name} ({family.link.label})"),
         ("Method:", method),
         ("Engine:", estimate.engine + (", gu-wahba" if search.algorithm == "gu-wahba" else "")),
         ("No. Observations:", f"{fitted.nobs:,}"),
@@ -49,6 +47,9 @@ def _overview(fitted: FittedModel) -> Panel:
     if fitted.joint:  # whose scale, if it has one, is in a table of its own
         right[1:3] = [("Pseudo R-squared:", f"{fitted.rsquared:.4f}")]
         left[-1] = "Df, all predictors:", f"{fitted.total_edf:.2f}"
+    if isinstance(family, Pinball):  # which has no scale and no likelihood
+        left[1] = "Family:", family.label
+        right[1:-1] = [("Pseudo R-squared:", f"{fitted.rsquared:.4f}")]
     if family.is_rate:  # which has no scale, and whose deviance depends on its nodes
         del right[1:3], left[-1]
         left += [("No. Events:", f"{fitted.facts.events:,}")] if fitted.facts.events else []

@@ -12,12 +12,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+from ssanova import Quantile
+
+sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("", "distributions")]
 from responses import RESPONSES, TRIALS
+from simulated import CASES
 
 FEWEST_ROWS = 40
 COMMON = ["gaussian", "binomial", "poisson", "negativebinomial", "gamma", "cox"]
 FAMILIES = [*RESPONSES, "cox", "hazard"]
+# The distributions in which a second predictor has a curve, and the quantiles.
+JOINT = {f"joint {name}": case for name, case in CASES.items()}
+QUANTILES = {f"quantile {q}": q for q in (0.05, 0.5, 0.9)}
+WHOLE = [*JOINT, *QUANTILES]
 OF_EVENTS = ["binomial", "poisson", "negativebinomial", "quasipoisson", "cox"]
 WITH_PRECISIONS = ["gaussian", "gamma"]
 WITHOUT_INTERCEPT = ["cox", "ordinal"]
@@ -37,17 +44,17 @@ FEATURES = {
 }
 # The fewest rows with which each trait is drawn, and its families.
 TRAITS = {
-    "skewed": (0, FAMILIES),
-    "far code": (200, FAMILIES),
-    "zero spike": (100, FAMILIES),
-    "heaped": (0, FAMILIES),
-    "ties": (0, FAMILIES),
-    "correlated inputs": (0, FAMILIES),
+    "skewed": (0, FAMILIES + WHOLE),
+    "far code": (200, FAMILIES + WHOLE),
+    "zero spike": (100, FAMILIES + WHOLE),
+    "heaped": (0, FAMILIES + WHOLE),
+    "ties": (0, FAMILIES + WHOLE),
+    "correlated inputs": (0, FAMILIES + WHOLE),
     "rare events": (1_000, OF_EVENTS),
-    "rare levels": (500, FAMILIES),
-    "uneven clusters": (100, FAMILIES),
-    "sorted by response": (0, FAMILIES),
-    "sorted by group": (0, FAMILIES),
+    "rare levels": (500, FAMILIES + WHOLE),
+    "uneven clusters": (100, FAMILIES + WHOLE),
+    "sorted by response": (0, FAMILIES + WHOLE),
+    "sorted by group": (0, FAMILIES + WHOLE),
     "uneven precisions": (0, WITH_PRECISIONS),
     "weights by level": (0, WITH_PRECISIONS),
     "survey weights": (1_000, ["gaussian", "gamma", "cox"]),
@@ -72,11 +79,11 @@ class Design:
         return ", ".join([f"{self.rows:,} rows", self.family, *self.features, *self.traits])
 
 
-def draw(seed, most_rows):
+def draw(seed, most_rows, is_whole=False):
     """Return a design of up to three traits. Small sizes are the likeliest, on a log scale."""
     rng = np.random.default_rng([seed, 0])
     rows = round(FEWEST_ROWS * (most_rows / FEWEST_ROWS) ** min(1.03 * rng.random() ** 1.5, 1))
-    family = str(rng.choice(COMMON if rng.random() < 0.6 else FAMILIES))
+    family = str(rng.choice(WHOLE if is_whole else COMMON if rng.random() < 0.6 else FAMILIES))
     rows = min(rows, MOST_HAZARD_ROWS) if family == "hazard" else rows
     apt = [name for name, (fewest, kinds) in TRAITS.items() if rows >= fewest and family in kinds]
     traits = rng.permutation(apt)[: rng.choice(4, p=[0.1, 0.3, 0.3, 0.3])].tolist()
@@ -185,6 +192,17 @@ def _responses(family, eta, precisions, rng):
     return {"y": RESPONSES[family](rng, eta - np.log(2) * (family in DOUBLED))}
 
 
+def _whole_distribution(family, data, rng):
+    """Return the response, the left side and the other arguments for one of the `WHOLE`."""
+    f, g = data.truth.to_numpy(), 0.6 * np.cos(5 * data.u.to_numpy())
+    if q := QUANTILES.get(family):
+        errors = rng.gamma(3, size=len(f)) - special.gammaincinv(3, q)
+        return f + 0.3 * np.exp(g) * errors, "y", {"family": Quantile(q)}
+    case = JOINT[family]
+    model = {"family": case.family, "varying": {case.varied: "~ s(x)"}}
+    return case.draw(rng, f - case.level, g), case.response, model
+
+
 def simulate(design):
     """Return a formula, a frame and the other arguments of `SSANOVA`.
 
@@ -194,7 +212,11 @@ def simulate(design):
     data = _inputs(design, rng)
     terms = _add_terms(design, data, rng)
     weights = _precisions(design, data, rng)
-    data = data.assign(**_responses(family, data.truth.to_numpy(), weights, rng))
+    if family in WHOLE:
+        data["y"], response, model = _whole_distribution(family, data, rng)
+    else:
+        data = data.assign(**_responses(family, data.truth.to_numpy(), weights, rng))
+        response, model = "Surv(y, event)" if "event" in data else "y", {"family": family}
     if family == "quasibinomial":
         weights *= TRIALS
     if "survey weights" in traits:
@@ -211,7 +233,6 @@ def simulate(design):
         data = data.sort_values(["site" if "site" in data else "g", "z"])
     if "sorted by response" in traits:
         data = data.sort_values("event" if "event" in data else "y", kind="stable")
-    response = "Surv(y, event)" if "event" in data else "y"
     formula = f"{response} ~ {' + '.join(['s(y)'] * (family == 'hazard') + terms)}"
-    model = {"family": family, "weights": "w" if (weights != 1).any() else None}
+    model |= {"weights": "w" if (weights != 1).any() else None}
     return formula, data.reset_index(drop=True), model

@@ -1,7 +1,7 @@
 """Fit sound models to data with the traits of real data, and count what goes wrong.
 
     python tests/benchmarks/robustness.py [--first SEED] [--fits N] [--most-rows N]
-                                          [--only FAMILY|FEATURE|TRAIT]
+                                          [--only FAMILY|FEATURE|TRAIT] [--whole]
 
 To debug one alone: ``formula, data, model = simulate(draw(seed, most_rows))``.
 """
@@ -20,7 +20,9 @@ from realistic_designs import (
     FAMILIES,
     FEATURES,
     OF_EVENTS,
+    QUANTILES,
     TRAITS,
+    WHOLE,
     WITHOUT_INTERCEPT,
     Design,
     draw,
@@ -42,6 +44,8 @@ TRUE_WARNINGS = {
 
 def is_true(warning, design, data):
     patterns = [TRUE_WARNINGS[trait] for trait in design.traits if trait in TRUE_WARNINGS]
+    if design.family in QUANTILES and design.rows < 1_000:
+        patterns.append("beyond this quantile")
     if design.family in [*OF_EVENTS, "tweedie", "hazard"]:
         has_event = data.get("event", data.y) > 0
         shares = has_event.groupby(data.g).mean()
@@ -109,19 +113,20 @@ def load_code(designs):
         most = max(design.rows for design in designs if design.family == family)
         for rows in {300, min(most, 200_000)}:
             formula, data, model = simulate(Design(0, rows, family, ("factor",)))
-            watched_fit(formula, data, **model)[0].get_prediction(data[:10])
+            watched_fit(formula, data, **model)[0].get_prediction(data[:10], which="linear")
 
 
-def study(first=0, fits=FITS, most_rows=MOST_ROWS, only=None):
+def study(first=0, fits=FITS, most_rows=MOST_ROWS, only=None, whole=False):
     """Return each design with its faults, and print those that have any."""
-    drawn = (draw(seed, most_rows) for seed in range(first, first + 1_000 * fits))
+    drawn = (draw(seed, most_rows, whole) for seed in range(first, first + 1_000 * fits))
     wanted = (d for d in drawn if only in (None, d.family, *d.features, *d.traits))
     designs, found = list(islice(wanted, fits)), {}
     load_code(designs)
     for design in designs:
         found[design] = faults_of(design)
         if found[design]:
-            print(f"--first {design.seed} --fits 1 --most-rows {most_rows}  # {design}")
+            arguments = f"--first {design.seed} --fits 1 --most-rows {most_rows}"
+            print(f"{arguments}{' --whole' * whole}  # {design}")
         for fault, detail in found[design].items():
             print(f"    {fault}: {detail[:150]}", flush=True)
     return found
@@ -151,12 +156,17 @@ def table():
     return tally(study(fits=sized(FITS, 5), most_rows=sized(MOST_ROWS)))
 
 
+def table_of_distributions():
+    return tally(study(fits=sized(FITS, 5), most_rows=sized(MOST_ROWS // 10), whole=True))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--fits", type=int, default=FITS)
     parser.add_argument("--most-rows", type=int, default=MOST_ROWS)
-    parser.add_argument("--only", choices=[*FAMILIES, *FEATURES, *TRAITS])
+    parser.add_argument("--only", choices=[*FAMILIES, *WHOLE, *FEATURES, *TRAITS])
+    parser.add_argument("--whole", action="store_true", help="several predictors, and quantiles")
     found = study(**vars(parser.parse_args()))
     print(f"\n{markdown([*tally(found)])}")
     return int(any(found.values()))

@@ -16,6 +16,7 @@ class Case(NamedTuple):
     varied: str
     draw: object
     response: str = "y"
+    level: float = 0.0  # which the first predictor has beyond f
 
 
 def _gamma(rng, f, g):
@@ -67,7 +68,7 @@ CASES = {
     ),
     "tweedie": Case("tweedie", "scale", _tweedie),
     "beta": Case("beta", "precision", _beta),
-    "negativebinomial": Case("negativebinomial", "alpha", _counts),
+    "negativebinomial": Case("negativebinomial", "alpha", _counts, level=1.5),
     "lognormal": Case("lognormal", "scale", lambda rng, f, g: rng.lognormal(f, np.exp(g - 1))),
     "weibull": Case("weibull", "scale", lambda rng, f, g: np.exp(f) * rng.weibull(np.exp(1 - g))),
     "betabinomial": Case(
@@ -88,16 +89,19 @@ CASES = {
         ZeroInflated("poisson"),
         "zero",
         lambda rng, f, g: _kept(rng, g) * rng.poisson(np.exp(f + 1.5)),
+        level=1.5,
     ),
     "inflated negativebinomial": Case(
         ZeroInflated("negativebinomial"),
         "zero",
         lambda rng, f, g: _kept(rng, g) * _counts(rng, f, 0 * g),
+        level=1.5,
     ),
     "hurdle poisson": Case(
         Hurdle("poisson"),
         "zero",
         lambda rng, f, g: _kept(rng, g) * _positive_counts(rng, np.exp(f + 0.5)),
+        level=0.5,
     ),
     "hurdle gamma": Case(
         Hurdle("gamma"), "zero", lambda rng, f, g: _kept(rng, g) * _gamma(rng, f, 0 * g)

@@ -43,6 +43,10 @@ _RIDGE = 1e-11  # of each feature's information, so that features which others s
 _LEAST_CURVATURE = 1e-6  # of the information, in any direction
 _REFLECTED = 0.1  # of a negative curvature; more would overstate the information
 _TILT_STEP = 1e-4  # of a forward difference in the logarithm of the dispersion
+# The pull at a leverage of one, which is the information of one row about a log variance. It goes as
+# this power of the leverage, so that the rows of small groups hardly feel it.
+_PULL, _PULL_POWER = 0.5, 8
+_LONGEST_STEP = 5.0  # that one working row may ask of a logit or a logarithm
 _HEADROOM = 10.0  # of a working problem's total sum of squares, over all that its fit can explain
 
 
@@ -111,13 +115,27 @@ class _Sums:
         return _Sums(*map(np.add, vars(self).values(), vars(other).values()))
 
 
-def _tilt(likelihood: JointLikelihood, chunk: _Chunk, curvature: Array, root: Array) -> Array:
-    """Return each row's share of the tilt, given a root of the first predictor's covariance."""
-    first, second, *others = chunk.eta
-    moved = likelihood.derivatives(chunk.rows, [first, second + _TILT_STEP, *others], [0])
-    slope = (-moved.second[0, 0] - curvature) / _TILT_STEP
-    variances = np.sum(times_lower(root, chunk.X[0]) ** 2, axis=0)
-    return np.clip(-variances * slope / 2, -1, 1)  # as a row has one degree of freedom to lose
+class Tilting(NamedTuple):
+    """A root of the first predictor's covariance, and the typical value of the second."""
+
+    root: Array
+    typical: float
+
+    def of_rows(
+        self, likelihood: JointLikelihood, chunk: _Chunk, curvature: Array
+    ) -> tuple[Array, Array]:
+        """Return each row's share of the tilt and of its damping.
+
+        A row that the first predictor passes through says nothing of its dispersion. That could
+        drift to zero, and make the row seem exact. So it is drawn towards the typical one.
+        """
+        first, second, *others = chunk.eta
+        moved = likelihood.derivatives(chunk.rows, [first, second + _TILT_STEP, *others], [0])
+        slope = (-moved.second[0, 0] - curvature) / _TILT_STEP
+        variances = np.sum(times_lower(self.root, chunk.X[0]) ** 2, axis=0)
+        tilt = np.clip(-variances * slope / 2, -1, 1)  # as a row has one degree of freedom to lose
+        pull = _PULL * np.clip(variances * curvature, 0, 1) ** _PULL_POWER
+        return tilt + pull * (self.typical - second), 2 * np.abs(tilt) + pull
 
 
 def _sums(
@@ -125,7 +143,7 @@ def _sums(
     likelihood: JointLikelihood,
     features: JointFeatures,
     coefficients: Array,
-    root: Array | None,
+    tilting: Tilting | None,
 ) -> _Sums:
     p, spans, among = len(coefficients), features.spans, range(len(features.maps))
     sums = _Sums(0.0, np.zeros(p), np.zeros(p), *np.zeros((3, p, p)))
@@ -146,10 +164,10 @@ def _sums(
                     sums.curvature[spans[k], spans[j]] -= matmul(
                         X[k], (X[j] * found.second[k, j]).T
                     )
-            if root is not None:
-                tilt = _tilt(likelihood, chunk, -found.second[0, 0], root)
+            if tilting:
+                tilt, damping = tilting.of_rows(likelihood, chunk, -found.second[0, 0])
                 sums.tilt[spans[1]] += matmul(X[1], tilt)
-                sums.damping[spans[1], spans[1]] += gram((X[1] * np.sqrt(2 * np.abs(tilt))).T)
+                sums.damping[spans[1], spans[1]] += gram((X[1] * np.sqrt(damping)).T)
     return sums
 
 
@@ -219,11 +237,15 @@ class JointModel:
         likelihood: JointLikelihood,
         features: JointFeatures,
         coefficients: Array,
-        root: Array | None = None,
+        tilting: Tilting | None = None,
     ) -> Self | None:
-        """Pose it in one pass, with any `first_root` for the tilt; None if it is impossible."""
+        """Pose it in one pass. The result is None if the coefficients are impossible."""
         summarise = partial(
-            _sums, likelihood=likelihood, features=features, coefficients=coefficients, root=root
+            _sums,
+            likelihood=likelihood,
+            features=features,
+            coefficients=coefficients,
+            tilting=tilting,
         )
         sums = data.sum(summarise, "Gram matrix")
         if not all(np.isfinite(values).all() for values in vars(sums).values()):
@@ -342,6 +364,7 @@ def working_rows(
     z, weights = [], []
     for chunk in features.in_chunks(rows, coefficients):
         found = likelihood.derivatives(chunk.rows, chunk.eta, [k])
-        weights.append(np.maximum(likelihood.information(chunk.rows, found, k), 1e-200))
+        least = np.abs(found.first[k]) / _LONGEST_STEP if likelihood.is_unitless(k) else 0.0
+        weights.append(np.maximum(likelihood.information(chunk.rows, found, k), least + 1e-200))
         z.append(chunk.eta[k] + found.first[k] / weights[-1])
     return Rows(rows.columns, np.concatenate(z), np.concatenate(weights) / 2)

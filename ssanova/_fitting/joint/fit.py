@@ -24,7 +24,7 @@ from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.newton import Newton, State
 from ssanova._fitting.plan import Plan
 from ssanova._fitting.ranks import RankRule
-from ssanova._fitting.route import Route
+from ssanova._fitting.route import REHEARSED_ROWS, Route
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
@@ -39,7 +39,6 @@ from ssanova._optimize.smoothing import SmoothingObjective
 _LOG = logging.getLogger("ssanova")
 
 _GAUSSIAN = Independent(as_family("gaussian"))
-_SAMPLE_ROWS = 40_000  # from which a rehearsal saves more passes than it costs
 _WILD = 0.2  # the deviance for each row beyond the sample's, which is ten times that of chance
 _RETREATS = 20  # halvings of the way from the start values, to coefficients that are possible
 _ROUGH = 0.1  # the tolerance of a fit that only starts another, as a deviance
@@ -214,7 +213,7 @@ class JointPlan:
     def run(self) -> State:
         """Fit the first predictor's curves and then all, on any sample and then on all the rows."""
         data, every, reason = self._sets[0], range(len(self._sets)), "every predictor has a start"
-        state = (self._rehearsed(data) if data.n > _SAMPLE_ROWS else None) or self._begun(data)
+        state = (self._rehearsed(data) if data.n > REHEARSED_ROWS else None) or self._begun(data)
         start = self._swept(newton := self._newton(data), state, every, True)
         while start is not state:
             state = self._settled(newton, start, reason)

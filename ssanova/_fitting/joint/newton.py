@@ -14,7 +14,7 @@ import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.joint import JointFeatures, JointModel
+from ssanova._engines.lowrank.joint import JointFeatures, JointModel, Tilting
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._linalg import Array, matmul
 from ssanova._objectives.mode import loss_tolerance
@@ -55,9 +55,9 @@ class _Step(NamedTuple):
     score: float
 
     @classmethod
-    def of(cls, model: JointModel, theta: Array) -> "_Step":
+    def of(cls, model: JointModel, theta: Array, method: str) -> "_Step":
         model = model.damped()
-        found = model.problem.factor(theta).evaluate("reml")
+        found = model.problem.factor(theta).evaluate(method)
         change, inverses = model.step(found.solution), 1 / np.where(theta > 0, theta, np.inf)
         precisions = model.features.per_feature(inverses, 0)
         gain = matmul(change, matmul(model.curvature, change)) + precisions @ change**2
@@ -107,10 +107,12 @@ class Newton:
         self, features: JointFeatures, coefficients: Array, near: State | None = None
     ) -> JointModel | None:
         """Pose the model at some coefficients. Its tilt comes from a state that is near."""
-        root = None
+        tilting = None
         if near and self.likelihood.distribution.has_dispersion:
             root = near.model.first_root(near.theta, self.search.method == "ml")
-        return JointModel.of(self.data, self.likelihood, features, coefficients, root)
+            chunks = features.in_chunks(self._probes, coefficients)
+            tilting = Tilting(root, float(np.median(np.hstack([each.eta[1] for each in chunks]))))
+        return JointModel.of(self.data, self.likelihood, features, coefficients, tilting)
 
     @cached_property
     def _probes(self) -> Rows:
@@ -119,11 +121,11 @@ class Newton:
 
     def _reach(self, model: JointModel, step: Array) -> tuple[float, float]:
         """Return how far a step moves a predictor without units, and how far back to its start."""
-        features, predictors = model.features, self.likelihood.distribution.predictors
+        features = model.features
         chunks = [*features.in_chunks(self._probes, model.coefficients)]
         longest = back = 0.0
         for k, span in enumerate(features.spans):
-            if k or not predictors[0].link.has_units:
+            if self.likelihood.is_unitless(k):
                 move = np.concatenate([matmul(step[span], chunk.X[k]) for chunk in chunks])
                 away = np.concatenate([chunk.eta[k] for chunk in chunks]) - self.likelihood.start[k]
                 longest = max(longest, float(np.quantile(np.abs(move), 0.9)))
@@ -145,14 +147,17 @@ class Newton:
     def settle(self, state: State) -> State:
         """Step until neither the coefficients nor θ have more to gain."""
         smoothing = _Smoothing(self.search, np.ones(len(state.theta)), self.slack)
+        method = self.search.method
         for done in range(self.search.maxiter):
-            model, step = state.model, _Step.of(state.model, state.theta)
+            model, step = state.model, _Step.of(state.model, state.theta, method)
             is_near = step.gain < _NEAR_MODE * step.trace
             theta = smoothing.revised(model, state.theta) if is_near else state.theta
-            step = step if (is_chosen := theta is state.theta) else _Step.of(model, theta)
+            step = step if (is_chosen := theta is state.theta) else _Step.of(model, theta, method)
             state = State(model, theta, False, (*state.path, (step.score, theta)))
             longest, back = self._reach(model, step.change)
-            is_slight = step.gain < (self.slack or _MODE_GAIN) and back < _RETURNING
+            is_slight = (
+                step.gain < max(self.slack, self.search.tol, _MODE_GAIN) and back < _RETURNING
+            )
             if is_slight and is_chosen and done:  # as the first model has no tilt
                 last = step.change * (longest < _RETURNING)
                 return replace(state, model=model.after(last), converged=True)

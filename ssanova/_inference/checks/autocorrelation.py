@@ -38,6 +38,7 @@ from ssanova._inference.checks.spectrum import ResidualSpectrum, curves_along, w
 from ssanova._inference.checks.windows import FIRST_ROWS, Windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals import row_measures
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._linalg import EPS, Array, squared_norm
 
 # tests/benchmarks/trust.py measures how often these warn, of sound and of correlated data.
@@ -97,9 +98,14 @@ def _score_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidenc
     variance = spectrum.null_variance(is_chosen) * used.sum() * mean_square + EPS
     z = (products - spectrum.null_correlation * squares) / np.sqrt(variance)
     # The spectrum is rough for short series with slopes of their own, so the hat matrix must agree.
-    if ordering.by and special.ndtr(-z) < LEVEL:
+    if ordering.by and not fitted.joint and special.ndtr(-z) < LEVEL:
         z = min(z, (products - _expected_products(fitted, rows, ordering)) / np.sqrt(variance))
     return _Evidence(rows, ordering, spectrum.rho(products / squares), float(z))
+
+
+def _has_mean_model(fitted: FittedModel) -> bool:
+    """Whether its residuals are Pearson's, to which a curve can be added back."""
+    return not (fitted.joint or isinstance(fitted.estimate.family, Pinball))
 
 
 def _likelihood_ratio_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidence:
@@ -133,7 +139,9 @@ def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
         otherwise = f"for skew or far outliers in {time.label}"
     if ordering.has_ties:
         remedy += ", after averaging the few rows that have the same time as another"
-    if not fitted.estimate.family.is_linear:
+    if isinstance(fitted.estimate.family, Pinball):
+        remedy = "cov_type='cluster' to fit(), with groups= that are long stretches of the series"
+    elif not fitted.estimate.family.is_linear:
         remedy = f"a transformed response with family='gaussian' and {remedy}"
     return (
         f"The errors look autocorrelated: those of {where} correlate about {rho:.2f}. The fit "
@@ -162,7 +170,7 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
     best = max(found, key=lambda each: each.z * (1 if each.ordering.time else _UNNAMED))
     # The ratio cannot stand alone: it takes a clean wave of many cycles for correlated errors.
     is_one_series = best.ordering.time and not best.ordering.by
-    if is_one_series and special.ndtr(-best.z) < LEVEL:
+    if is_one_series and _has_mean_model(fitted) and special.ndtr(-best.z) < LEVEL:
         confirmed = _likelihood_ratio_test(fitted, best.rows, best.ordering)
         best = max(best, confirmed, key=lambda each: each.z)
     rho, pvalue = best.rho, min(len(found) * special.ndtr(-best.z), 1.0)

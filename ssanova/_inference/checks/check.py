@@ -1,5 +1,6 @@
 """The outcome of one check, and the rows that checks read."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from ssanova._supported import refusal
 LEVEL = 0.01  # the p-value below which a check gives its advice
 SERIOUS_LEVEL = 0.001  # and that below which a large fault is a warning, as few sound fits may warn
 _MOST_ROWS = 20_000  # that a check of the distribution reads, which bounds its cost
+_BINS = 6  # of an input, each with as many rows; enough to show a fault that rises and falls
 _NOISELESS = 1e-6  # residual variance, as a share of the response's, that is only truncation error
 _SEPARATED = 0.05  # a mean squared Pearson residual far below the 1 that counting alone gives
 
@@ -38,6 +40,8 @@ def caveat(fitted: FittedModel, part: str) -> str:
         "errors": fitted.is_correlated,
         "variance": fitted.variance is not None,
         "joint": fitted.joint is not None,
+        "constraints": bool(fitted.settings.constraints),
+        "bar": bool(fitted.design.correlated),
         "sampling": fitted.facts.is_sampled,
         "operator": fitted.observed("check()").data.summary.sample.operator is not None,
     }
@@ -71,8 +75,23 @@ def sampled_rows(fitted: FittedModel) -> Rows:
     return with_fit(fitted, spread_rows(summary, _MOST_ROWS) if is_direct else summary.sample)
 
 
+def binned(fitted: FittedModel, rows: Rows, fewest: float) -> Iterator[tuple[str, list[Array]]]:
+    """Yield a term for each input, and the rows in each of its bins or levels that has enough."""
+    for key, variable in fitted.design.schema.variables.items():
+        if (x := rows.columns[key]).ndim > 1 or variable.grouping:
+            continue
+        edges = np.quantile(x, np.arange(1, _BINS) / _BINS)
+        bins = x if variable.is_factor else np.searchsorted(edges, x)
+        order = np.argsort(bins, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(bins[order])) + 1)
+        if len(groups := [group for group in groups if len(group) >= fewest]) > 1:
+            yield variable.label if variable.is_factor else f"s({variable.label})", groups
+
+
 def whitened(fitted: FittedModel, rows: Rows) -> Array:
     """Return the whitened residuals of rows with their linear predictor, at unit variance."""
+    if fitted.law:
+        return fitted.law.quantile_residual(fitted.law.with_eta(rows))
     return row_measures.whitened_residual(fitted.estimate, rows) / np.sqrt(
         fitted.estimate.error_scale
     )
@@ -80,7 +99,7 @@ def whitened(fitted: FittedModel, rows: Rows) -> Array:
 
 def is_noisy(fitted: FittedModel, rows: Rows) -> bool:
     """Whether the residuals are more than the error of approximating a function without noise."""
-    if fitted.estimate.family.is_discrete:
+    if fitted.joint or fitted.estimate.family.is_discrete:
         return bool(np.mean(whitened(fitted, rows) ** 2) * fitted.estimate.scale > _SEPARATED)
     squares = np.mean(row_measures.residual(fitted.estimate, rows) ** 2)
     y = fitted.observed("check()").data.summary.sample.y

@@ -9,6 +9,7 @@ from ssanova._inference.checks.orderings import FEWEST_PAIRS, Ordering, in_serie
 from ssanova._inference.checks.windows import FIRST_ROWS, fitted_windows
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals import row_measures
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._linalg import Array
 
 _LAGS = 30
@@ -23,8 +24,10 @@ class Correlogram(NamedTuple):
 
 
 def _along(fitted: FittedModel, rows: Rows, ordering: Ordering, time: str) -> Correlogram:
-    """Return the correlations of the quantile residuals at each lag of one ordering."""
-    residuals = row_measures.quantile_residual(fitted.estimate, rows)
+    """Return the correlations of the residuals at each lag of one ordering."""
+    is_quantile = isinstance(fitted.estimate.family, Pinball)
+    measure = row_measures.pearson_residual if is_quantile else row_measures.quantile_residual
+    residuals = measure(fitted.estimate, rows)
     residuals = (residuals - residuals.mean()) / (residuals.std() or 1.0)
     previous, found = np.full(len(rows), -1), list[tuple[float, int]]()
     previous[ordering.later] = ordering.earlier

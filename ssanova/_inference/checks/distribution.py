@@ -10,7 +10,6 @@ from ssanova._design.confounding import terms_like_the_error
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import with_eta
 from ssanova._fitting import repose
-from ssanova._formula.names import to_text
 from ssanova._inference.checks.check import (
     LEVEL,
     Check,
@@ -23,6 +22,7 @@ from ssanova._inference.estimates.hyperparameters import random_terms
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions.functionals import linear_values
 from ssanova._inference.residuals import row_measures
+from ssanova._likelihoods.distributions.table import DISTRIBUTIONS
 from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 
@@ -170,6 +170,15 @@ def _variance_formula(fitted: FittedModel, name: str) -> str:
     return " + ".join(dict.fromkeys([*present, *wanted.values()]))
 
 
+def _dispersion_parameter(fitted: FittedModel) -> str:
+    """Return the name by which ``varying=`` would give the family's spread a formula, if any."""
+    family = fitted.estimate.family
+    if (found := DISTRIBUTIONS.get(family.name)) is None or not found.has_dispersion:
+        return ""
+    first, spread, *_ = found().predictors
+    return spread.name if first.link == family.link else ""
+
+
 def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -> str:
     """Say what to write for residuals whose size has this trend in the input of this name."""
     estimate = fitted.estimate
@@ -178,7 +187,9 @@ def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -
         steeper = " Or try family='inversegaussian'." * bool(
             grows and estimate.family.name == "gamma"
         )
-        return f"Pass weights= inverse to the variance.{steeper}"
+        if not (parameter := _dispersion_parameter(fitted)) or caveat(fitted, "joint"):
+            return f"Pass weights= inverse to the variance.{steeper}"
+        return f"Pass varying={ {parameter: '~ ' + _variance_formula(fitted, name)} }.{steeper}"
     terms = _variance_formula(fitted, name)
     remedy = f"Pass variance={'~ ' + terms!r}." if terms else "Give variance= an interaction."
     if fitted.scale_is_known:
@@ -234,6 +245,11 @@ def skew(fitted: FittedModel, residuals: Studentised) -> Check | None:
     # A gamma's skewness is twice its coefficient of variation. It must explain half of this one.
     if rows.y.min() > 0 and 0 < skewness < 4 * variation and not caveat(fitted, "family"):
         advice += "Use family='gamma'."
+    elif not caveat(fitted, "joint"):
+        advice += "Use family='shash', or family=Quantile(q) for one centile."
+    elif fitted.variance and not fitted.design.correlated:
+        text = fitted.variance.design.schema.formula.text
+        advice += f"Use family='shash', with varying={ {'scale': text} } in place of variance=."
     else:
         advice += (
             "Take the centile q from the residuals, as result.predict() + "
@@ -256,12 +272,10 @@ def excess_zeros(fitted: FittedModel, rows: Rows) -> Check | None:
     spread = np.sum(chance * (1 - chance))
     excess = seen - chance.sum() + spread
     pvalue = special.gammainc(excess, spread) if excess > 0 else 1.0
-    formula = fitted.design.schema.formula
-    response, terms = to_text((formula.response or ["y"])[0]), formula.text.partition("~")[2]
     advice = (
-        f"There are {seen:,} zeros where the fit expects {chance.sum():.3g}. Fit whether the "
-        f"response is zero, as in {f'I({response} > 0) ~{terms}'!r} with family='binomial', apart "
-        "from its size where it is not."
+        f"There are {seen:,} zeros where the fit expects {chance.sum():.3g}. Use "
+        f"family=ZeroInflated({family.name!r}), with varying={{'zero': ...}} if their chance "
+        f"changes.{caveat(fitted, 'joint')}"
     )
     if not family.parameters:
         advice += f" If the other responses also vary too much, use {family.overdispersed}."

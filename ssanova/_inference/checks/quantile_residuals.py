@@ -3,14 +3,12 @@
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._inference.checks.check import LEVEL, Check, spread_rows
-from ssanova._inference.checks.weights import weights_of_cases
+from ssanova._inference.checks.check import LEVEL, Check, binned, spread_rows, whitened
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._linalg import Array
 
 _FEWEST_ROWS, _MOST_ROWS = 40, 20_000  # for large-sample tests, and for their cost
-_BINS = 6  # of an input, each with as many rows; enough to show a spread that rises and falls
 # The least faults that get advice: a ratio of variances, a skewness and an excess kurtosis. Each
 # takes a tail of 2.5% to about 3.5%.
 _UNEVEN, _SKEWED, _HEAVY = 1.35, 0.3, 1.0
@@ -33,16 +31,10 @@ def _changing_variance(fitted: FittedModel, rows: Rows, z: Array) -> Check | Non
     from scipy import stats
 
     found = []
-    for key, variable in fitted.design.schema.variables.items():
-        if (x := rows.columns[key]).ndim > 1 or variable.grouping:
-            continue
-        edges = np.quantile(x, np.arange(1, _BINS) / _BINS)
-        bins = x if variable.is_factor else np.searchsorted(edges, x)
-        groups = [z[bins == each] for each in np.unique(bins)]
-        if len(groups := [group for group in groups if len(group) >= _FEWEST_ROWS / 4]) > 1:
-            variances = [*map(np.var, groups)]
-            term = variable.label if variable.is_factor else f"s({variable.label})"
-            found.append((stats.levene(*groups).pvalue, max(variances) / min(variances), term))
+    for term, groups in binned(fitted, rows, _FEWEST_ROWS / 4):
+        variances = [z[some].var() for some in groups]
+        pvalue = stats.levene(*(z[some] for some in groups)).pvalue
+        found.append((pvalue, max(variances) / min(variances), term))
     if not found:
         return None
     pvalue, ratio, term = min(found)
@@ -58,10 +50,7 @@ def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
     rows = spread_rows(fitted.observed("check()").data.summary, _MOST_ROWS)
     if len(rows) < _FEWEST_ROWS:
         return {}
-    z, distribution = (
-        fitted.law.quantile_residual(fitted.law.with_eta(rows)),
-        fitted.law.distribution,
-    )
+    z, distribution = whitened(fitted, rows), fitted.law.distribution
     skew, of_skew = stats.skew(z), stats.skewtest(z).pvalue
     excess, of_tails = stats.kurtosis(z), stats.kurtosistest(z, alternative="greater").pvalue
     skewed = f"The residuals are skewed to the {'right' if skew > 0 else 'left'}."
@@ -71,7 +60,6 @@ def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
     )
     remedy = _wider(distribution, rows.y)
     return {
-        "imprecise weights": weights_of_cases(fitted),
         "changing variance": _changing_variance(fitted, rows, z)
         if distribution.has_dispersion
         else None,

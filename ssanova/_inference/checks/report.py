@@ -1,6 +1,7 @@
 """Run the checks: all of them when asked, and after every fit the few that can make it wrong."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,14 @@ from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out
 from ssanova._inference.checks.check import Check, sampled_rows
 from ssanova._inference.checks.proportionality import proportional_hazards
 from ssanova._inference.checks.quantile_residuals import checks_of_distribution
+from ssanova._inference.checks.shares import cases_beyond, share_below
 from ssanova._inference.checks.stuck_scale import stuck_scale
 from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.support import impossible_responses
-from ssanova._inference.checks.weights import imprecise_weights, weights_of_cases
+from ssanova._inference.checks.weights import imprecise_weights
 from ssanova._inference.checks.windows import fitted_windows
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._messages import warn
 
 
@@ -54,6 +57,25 @@ def _checks_of_responses(fitted: FittedModel) -> dict[str, Check | None]:
     return checks
 
 
+def _checks_of_predictors(fitted: FittedModel) -> dict[str, Check | None]:
+    return {
+        "autocorrelation": autocorrelation(fitted, fitted_windows(fitted)),
+        "imprecise weights": imprecise_weights(fitted),
+        **checks_of_distribution(fitted),
+    }
+
+
+def _checks_of_quantile(fitted: FittedModel) -> dict[str, Check | None]:
+    family, checks = cast(Pinball, fitted.estimate.family), dict[str, Check | None]()
+    if not _is_clustered(fitted):
+        checks["autocorrelation"] = autocorrelation(fitted, fitted_windows(fitted))
+    if not fitted.settings.is_robust:
+        checks["imprecise weights"] = imprecise_weights(fitted)
+        checks["share below"] = share_below(fitted, family, sampled_rows(fitted))
+    checks["rows beyond"] = cases_beyond(fitted, family)
+    return checks | {"concurvity": flexibility.concurvity(fitted)}
+
+
 def _checks_of_times(fitted: FittedModel) -> dict[str, Check | None]:
     return {
         "imprecise weights": imprecise_weights(fitted),
@@ -64,8 +86,12 @@ def _checks_of_times(fitted: FittedModel) -> dict[str, Check | None]:
 
 def check_table(fitted: FittedModel) -> pd.DataFrame:
     """Return a row for each check that applies to the model."""
-    of_one = _checks_of_times if fitted.estimate.family.is_rate else _checks_of_responses
-    checks = (checks_of_distribution if fitted.joint else of_one)(fitted)
+    if fitted.joint:
+        checks = _checks_of_predictors(fitted)
+    elif isinstance(family := fitted.estimate.family, Pinball):
+        checks = _checks_of_quantile(fitted)
+    else:
+        checks = (_checks_of_times if family.is_rate else _checks_of_responses)(fitted)
     found = {name: check for name, check in checks.items() if check is not None}
     columns = {
         "statistic": np.array([check.statistic for check in found.values()], dtype=float),
@@ -77,17 +103,22 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
 
 def _serious_findings(fitted: FittedModel) -> list[str]:
     """Run the quick checks, and return the advice of those that find the fit badly wrong."""
-    checks = [(weights_of_cases if fitted.joint else imprecise_weights)(fitted)]
-    if not (fitted.joint or fitted.estimate.family.is_rate):
+    checks = [imprecise_weights(fitted)]
+    if not fitted.estimate.family.is_rate:
         checks += _quick_checks_of_responses(fitted)
     return [check.advice for check in checks if check is not None and check.is_serious]
 
 
 def _quick_checks_of_responses(fitted: FittedModel) -> list[Check | None]:
-    checks = [flexibility.near_interpolation(fitted)]
-    if not fitted.settings.is_robust:
-        is_discrete = fitted.estimate.family.is_discrete
-        checks.append(distribution.overdispersion(fitted) if is_discrete else stuck_scale(fitted))
+    family, checks = fitted.estimate.family, list[Check | None]()
+    if isinstance(family, Pinball):
+        checks.append(cases_beyond(fitted, family))
+    elif not fitted.joint:
+        checks.append(flexibility.near_interpolation(fitted))
+        if not fitted.settings.is_robust:
+            checks.append(
+                (distribution.overdispersion if family.is_discrete else stuck_scale)(fitted)
+            )
     if fitted.is_correlated:
         checks.append(ruled_out_alternation(fitted))
     elif not _is_clustered(fitted):

@@ -1,7 +1,5 @@
 """Whether ``weights=`` holds what the family takes it for, or sampling weights instead."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -17,6 +15,7 @@ from ssanova._inference.checks.check import (
     whitened,
 )
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.families.rates import Cox
 from ssanova._linalg import Array, matmul, squared_norm
 
@@ -82,7 +81,7 @@ def _of_single_cases(fitted: FittedModel, rows: Rows) -> Check:
         f"{found}, but the fit counts each row as that many observations. If it is one, the "
         f"variances are about {max(ratio, 1 / ratio):.3g} times too "
         f"{'small, and the fit may follow noise' if ratio >= 1 else 'large'}. {_REMEDY}"
-    )
+    ) + caveat(fitted, "sampling")
     return Check(ratio, advice=advice, is_serious=True)
 
 
@@ -109,15 +108,6 @@ def _of_precisions(fitted: FittedModel) -> Check | None:
     return Check(ratio, pvalue, advice, bool(is_large and pvalue < SERIOUS_LEVEL))
 
 
-def weights_of_cases(fitted: FittedModel) -> Check | None:
-    """Check the weights of a fit with several predictors, if they repeat their rows."""
-    rows = spread_rows(fitted.observed("check()").data.summary, _MOST_ROWS)
-    if not (fitted.joint and fitted.joint.distribution.weight_is_cases) or all(rows.weights == 1):
-        return None
-    found = _of_single_cases(fitted, rows)
-    return replace(found, advice=found.advice and found.advice + caveat(fitted, "sampling"))
-
-
 def imprecise_weights(fitted: FittedModel) -> Check | None:
     """Check any weights, unless the fit does not take their word for the noise."""
     family, summary = fitted.estimate.family, fitted.observed("check()").cases.summary
@@ -127,6 +117,9 @@ def imprecise_weights(fitted: FittedModel) -> Check | None:
         summary.sample if summary.sample.operator is not None else spread_rows(summary, _MOST_ROWS)
     )
     is_even = np.ptp(rows.weights) < 1e-9 * rows.weights.max()
+    if fitted.joint or isinstance(family, Pinball):
+        repeats = fitted.joint.distribution.weight_is_cases if fitted.joint else True
+        return _of_single_cases(fitted, rows) if repeats and np.any(rows.weights != 1) else None
     if not (family.is_discrete or family.is_rate):
         return None if is_even else _of_precisions(fitted)
     is_single = family.is_rate or family.moves_mean or _are_whole(rows.y)

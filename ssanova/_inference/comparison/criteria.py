@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given, fitted_again
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.gaussian import Gaussian
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.partial import Partial
-from ssanova._linalg import EPS, log_determinant
+from ssanova._likelihoods.standardised import SPREAD
+from ssanova._linalg import EPS, Array, log_determinant
 from ssanova._messages import warn
 
 # The most degrees of freedom by which the small-sample correction may pass that of GCV. This leaves
@@ -48,11 +51,13 @@ def marginal_loglik(fitted: FittedModel) -> float:
     """Return the log likelihood that a fit by REML or ML maximised, with all its constants.
 
     As in lme4, REML integrates over unpenalised coefficients in the data's units. Constraints that
-    bind leave it undefined.
+    bind leave it undefined. With several predictors, only that of ML has all its constants.
     """
     estimate, data = fitted.estimate, fitted.observed("compare()").data
     if estimate.active:
         return np.nan
+    if fitted.joint:
+        return -data.n * fitted.score / 2
     is_known, family = fitted.scale_is_known, estimate.family
     M = data.n_fixed if fitted.settings.search.method == "reml" else 0
     scale, has_normaliser = estimate.scale, not (is_known or family.is_linear)
@@ -122,6 +127,20 @@ def plain_aic(fitted: FittedModel) -> float:
     """Return the fit's own AIC, with the parameters of its family and any scale counted too."""
     others = len(fitted.estimate.likelihood.parameters) + (not fitted.scale_is_known)
     return fitted.aic + 2 * others
+
+
+def _spreads(rows: Rows) -> Array:
+    return np.array([rows.total(rows.columns[SPREAD]), rows.weights.sum()])
+
+
+def quantile_aic(fitted: FittedModel, largest: FittedModel) -> float:
+    """Return Takeuchi's criterion, with the pinball loss in the units of the largest model.
+
+    Those units are what each degree of freedom takes from the loss by chance.
+    """
+    family = cast(Pinball, largest.estimate.family)
+    spread = np.divide(*largest.observed("compare()").data.sum(_spreads, "AIC"))
+    return float(fitted.goodness.deviance * family.rate / spread + 2 * fitted.n_parameters)
 
 
 def corrected_aic(fitted: FittedModel) -> float:

@@ -1,6 +1,7 @@
 """Whether one model is a special case of another, and by how many parameters they differ."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,28 +157,42 @@ def _extra_likelihood(small: FittedModel, large: FittedModel) -> Extra | None:
     return Extra(len(added) - bounded, bounded)
 
 
-def _extra_variance(small: FittedModel, large: FittedModel) -> Extra | None:
-    """Return the parameters that the large model's variance adds, or None if it is not nested.
+def _extra_predictor(
+    small: FittedModel | None, large: FittedModel, points: tuple[Columns, Columns] | None
+) -> Extra | None:
+    """Return the parameters that a further predictor adds, or None if it is not nested.
 
-    A model of the variance contains a constant one if it has an intercept and no offset.
+    It contains a constant, which a missing ``small`` one is, if it has an intercept and no offset.
     """
-    first, second = small.variance, large.variance
-    if second is None:
-        return None if first else Extra(0, 0)
-    if first is not None:
-        return extra_parameters(
-            first, second, FixedParts.of(first, second, shared_points(small, large))
-        )
-    design = second.design
+    if small is not None:
+        return extra_parameters(small, large, FixedParts.of(small, large, points))
+    design = large.design
     if design.offsets or not design.schema.formula.intercept:
         return None
     return Extra(len(design.column_names) - 1, len(design.subspaces))
 
 
+def _extra_predictors(small: FittedModel, large: FittedModel) -> list[Extra | None]:
+    """Return what each of the large model's further predictors adds."""
+    if not large.further or len(small.further) not in (0, len(large.further)):
+        return [None] * bool(small.further)
+    points, pairs = shared_points(small, large), zip_longest(small.further, large.further)
+    return [_extra_predictor(first, second, points) for first, second in pairs]
+
+
+def _extra_distribution(small: FittedModel, large: FittedModel) -> Extra | None:
+    """The same as `_extra_likelihood`, where either model has several predictors."""
+    is_free = all(np.isnan(x) for name, x in _constants(small).items() if name != "scale")
+    is_same = small.family_name == large.family_name and not small.is_correlated
+    is_fixed = not small.joint and small.scale_is_known and small.estimate.family.scale is None
+    return Extra(0, 0) if is_free and is_same and not is_fixed else None
+
+
 def extra_parameters(small: FittedModel, large: FittedModel, fixed: FixedParts) -> Extra | None:
     """Return what the second model adds to the first, or None if it does not contain it."""
-    smoothing, likelihood = _extra_smoothing(small, large), _extra_likelihood(small, large)
-    parts = [smoothing, likelihood, _extra_variance(small, large)]
+    likelihood = _extra_distribution if small.joint or large.joint else _extra_likelihood
+    parts = [_extra_smoothing(small, large), likelihood(small, large)]
+    parts += _extra_predictors(small, large)
     if not fixed.is_inside or None in parts:
         return None
     columns = len(large.design.column_names) - len(small.design.column_names)

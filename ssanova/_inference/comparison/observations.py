@@ -9,6 +9,7 @@ from ssanova._data.censored import OPEN, UPPER
 from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
@@ -35,6 +36,8 @@ def _kind(fitted: FittedModel) -> str:
     family, joint = fitted.estimate.family, fitted.joint
     if family.is_rate:
         return f"a {'partial ' * (family.name == 'cox')}likelihood of times"
+    if isinstance(family, Pinball):
+        return f"the loss of {family.label}"
     if not (joint.distribution if joint else family).is_discrete:
         has_zeros = fitted.observed("compare()").data.summary.extent.ranges[None][0] == 0
         has_mass = not joint.distribution.is_continuous if joint else family.reaches_range

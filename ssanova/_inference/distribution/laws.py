@@ -1,16 +1,15 @@
 """The fitted distribution of each of some rows, which carry their linear predictors."""
 
-import zlib
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from ssanova._data.censored import ends_of
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
+from ssanova._inference.residuals.row_measures import normal_scores
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.families.family import Family
@@ -20,7 +19,6 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
 _ROUNDING = 1e-9  # of a count that was divided by its weight
-_LEAST_TAIL = 1e-300  # which keeps a quantile residual within 37
 
 
 class Law(Protocol):
@@ -31,6 +29,12 @@ class Law(Protocol):
     def cdf(self, rows: Rows) -> Array: ...
 
     def quantile(self, p: Array, rows: Rows) -> Array: ...
+
+
+def _outside(y: Array, support: tuple[float, float], is_open: bool) -> tuple[Array, Array]:
+    """Mark the responses below the support, and those above it."""
+    low, high = support
+    return (y < low) | (is_open & (y == low)), (y > high) | (is_open & (y == high))
 
 
 def _whole(y: Array, weights: Array) -> Array:
@@ -49,9 +53,7 @@ class FamilyLaw:
         return self.family.link.mean(rows.eta), rows.unsampled.weights / self.scale
 
     def _is_outside(self, y: Array) -> tuple[Array, Array]:
-        """Mark the responses below the support, and those above it."""
-        (low, high), is_open = self.family.mean_range, not self.family.reaches_range
-        return (y < low) | (is_open & (y == low)), (y > high) | (is_open & (y == high))
+        return _outside(y, self.family.mean_range, not self.family.reaches_range)
 
     def log_likelihood(self, rows: Rows) -> Array:
         family, weights = self.family, rows.unsampled.weights
@@ -109,11 +111,7 @@ class JointLaw:
     def tails(self, y: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Return P(Y < y), P(Y = y) and P(Y > y), for any y."""
         distribution, (eta, w) = self.distribution, self._arguments(rows)
-        (low, high), is_open = distribution.support, distribution.is_continuous
-        is_below, is_above = (
-            (y < low) | (is_open & (y == low)),
-            (y > high) | (is_open & (y == high)),
-        )
+        is_below, is_above = _outside(y, distribution.support, distribution.is_continuous)
         is_outside = is_below | is_above
         y = np.where(is_outside, 0.5, y)
         y = _whole(y, w) if distribution.is_discrete else y
@@ -140,10 +138,7 @@ class JointLaw:
         else:
             (below, _, beyond), (short, _, above) = (self.tails(end, rows) for end in ends)
             mass = np.where(below < above, short - below, beyond - above)
-        place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
-        below, above = below + place * mass, above + (1 - place) * mass
-        nearer = special.ndtri(np.maximum(np.minimum(below, above), _LEAST_TAIL))
-        return np.where(below < above, nearer, -nearer)
+        return normal_scores(below, mass, above, rows.y)
 
     def total(self, rows: Rows) -> float:
         """Return the log likelihood of rows that lack their predictors."""

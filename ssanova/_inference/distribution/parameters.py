@@ -40,11 +40,8 @@ def with_constants(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> pd
     """Put the `constants` of a fit above a table of its other hyperparameters."""
     if not len(found := constants(fitted, alpha)):
         return table
-    return (
-        pd.concat([found.set_axis(table.columns, axis=1), table])
-        if len(table)
-        else found.set_axis(table.columns, axis=1)
-    )
+    found = found.set_axis(table.columns, axis=1)
+    return pd.concat([found, table]) if len(table) else found
 
 
 @np.errstate(all="ignore")

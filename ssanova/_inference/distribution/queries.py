@@ -20,6 +20,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import evaluation
 from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
@@ -42,6 +43,11 @@ def _law(fitted: FittedModel, asked: str) -> Law:
         return fitted.law
     if (family := fitted.estimate.family).is_rate:
         raise SSANOVAError(f"{asked} does not support the {family.name} family. Use survival().")
+    if isinstance(family, Pinball):
+        raise SSANOVAError(
+            f"{asked} needs a distribution, and {family.label} gives only its own quantile, by "
+            "predict(). For a whole distribution, use family='shash' or family='bct'."
+        )
     if not family.has_distribution:
         raise SSANOVAError(
             f"{asked} needs a distribution, and the {family.name} family has only a mean and a "
@@ -81,7 +87,7 @@ def _cases(
     if is_dask(data):
         raise SSANOVAError(f"{asked} does not support a Dask frame. Use its map_partitions().")
     frame, schema = as_table(data), fitted.design.schema
-    fits = [fitted, *fitted.others, *filter(None, [fitted.variance])]
+    fits = [fitted, *fitted.further]
     kept = (frozenset(p.name for p in fit.design.parts if p.term not in left_out) for fit in fits)
     values = [
         evaluation.predict(f, frame, parts, "linear") for f, parts in zip(fits, kept, strict=True)

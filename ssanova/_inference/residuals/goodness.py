@@ -13,6 +13,7 @@ from ssanova._fitting.joint.fit import JointPlan
 from ssanova._inference.distribution.laws import JointLaw
 from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.quantile import weighted_quantile
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._likelihoods.likelihood import Likelihood
@@ -75,6 +76,19 @@ def joint_goodness(data: Dataset, law: JointLaw, settings: Settings) -> Goodness
     null = JointPlan(likelihood, sets, replace(settings, search=search, ranks=nothing)).run()
     llf = float(data.sum(law.total, "likelihood"))
     return Goodness(-2 * llf, null.model.deviance, llf)
+
+
+def _pinball(rows: Rows, q: float, null: float, design: Design) -> Array:
+    errors = rows.y - np.array([rows.eta, null + design.offset(rows.columns)])
+    return np.array([*map(rows.total, errors * (q - (errors < 0)))])
+
+
+def quantile_goodness(data: Dataset, q: float) -> Goodness:
+    """Return twice the pinball loss for each deviance. A quantile has no likelihood."""
+    sample = data.summary.sample
+    null = float(weighted_quantile(data.design.less_offset(sample), sample.weights, q))
+    losses = data.sum(partial(_pinball, q=q, null=null, design=data.design), "deviance")
+    return Goodness(2 * float(losses[0]), 2 * float(losses[1]), np.nan)
 
 
 def _moments(rows: Rows) -> Array:

@@ -11,11 +11,13 @@ from ssanova._inference.distribution.laws import JointLaw
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.rates.survival import as_counts
 from ssanova._inference.residuals.row_measures import RowMeasure
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._linalg import Array
+from ssanova._messages import SSANOVAError
 
 _LEAST_TRACE = 1e-12  # keeps Cook's distance finite for a fit that has no degrees of freedom
 
-
+_OF_A_DISTRIBUTION = "resid_deviance", "resid_quantile"
 _OF_A_LAW = {
     "fittedvalues": JointLaw.mean,
     "resid": JointLaw.residual,
@@ -38,6 +40,8 @@ def of_each_row(fitted: FittedModel, asked: str, measure: RowMeasure) -> pd.Seri
         if asked not in _OF_A_LAW:
             fitted.require_one_predictor(asked)
         measure = partial(_of_law, law=fitted.law, measure=_OF_A_LAW[asked])
+    if isinstance(family := fitted.estimate.family, Pinball) and asked in _OF_A_DISTRIBUTION:
+        raise SSANOVAError(f"{asked} needs a distribution, and {family.label} has none. Use resid.")
     if (lazy := fitted.observed(asked).lazy) is None:
         rows = as_counts(fitted) if fitted.estimate.family.is_rate else fitted.with_eta.rows
         return _by_observation(fitted, measure(fitted.estimate, rows))

@@ -11,6 +11,7 @@ from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._fitting.estimate import Estimate
 from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import Array
 
@@ -40,7 +41,10 @@ def independent(estimate: Estimate, rows: Rows) -> Rows:
 
 
 def pearson_residual(estimate: Estimate, rows: Rows) -> Array:
-    """Return (y - μ) √(w / V(μ)), where V is the family's variance function."""
+    """Return (y - μ) √(w / V(μ)) for a variance function V, or a quantile's standardised score."""
+    if isinstance(estimate.family, Pinball):
+        score, information = estimate.likelihood.derivatives(rows.unsampled, Curvature.EXPECTED)
+        return score / np.sqrt(information)
     weights = estimate.family.pearson_weights(mean(estimate, rows), rows.unsampled.weights)
     return residual(estimate, rows) * np.sqrt(weights)
 
@@ -71,19 +75,22 @@ def whitened_residual(estimate: Estimate, rows: Rows) -> Array:
     return pearson_residual(estimate, independent(estimate, rows))
 
 
-def quantile_residual(estimate: Estimate, rows: Rows) -> Array:
-    """Return the normal quantile of each independent response (Dunn and Smyth, 1996).
+def normal_scores(below: Array, mass: Array | float, above: Array, y: Array) -> Array:
+    """Return the normal quantile of each response, given P(Y < y), P(Y = y) and P(Y > y).
 
-    One that is discrete, or zero, takes a random place within its own probability. The responses
-    give the seed, so that the draws repeat, and are not those from which the caller may have
-    simulated the data.
+    One that has a ``mass`` takes a random place within it. The responses give the seed, so that the
+    draws repeat, and are not those from which the caller may have simulated the data.
     """
+    place = np.random.default_rng(zlib.crc32(y.tobytes())).random(len(y))
+    below, above = below + place * mass, above + (1 - place) * mass
+    nearer = special.ndtri(np.maximum(np.minimum(below, above), _LEAST_TAIL))
+    return np.where(below < above, nearer, -nearer)
+
+
+def quantile_residual(estimate: Estimate, rows: Rows) -> Array:
+    """Return the `normal_scores` of the independent responses (Dunn and Smyth, 1996)."""
     rows, family = independent(estimate, rows), estimate.family
     observed = rows.y, mean(estimate, rows), rows.unsampled.weights / estimate.scale
     below, above = family.tails(*observed)
-    if family.reaches_range or family.is_rate:
-        place = np.random.default_rng(zlib.crc32(rows.y.tobytes())).random(len(rows))
-        mass = family.mass(*observed)
-        below, above = below + place * mass, above + (1 - place) * mass
-    nearer = special.ndtri(np.maximum(np.minimum(below, above), _LEAST_TAIL))
-    return np.where(below < above, nearer, -nearer)
+    mass = family.mass(*observed) if family.reaches_range or family.is_rate else 0.0
+    return normal_scores(below, mass, above, rows.y)

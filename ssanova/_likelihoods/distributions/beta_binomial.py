@@ -14,9 +14,7 @@ from ssanova._likelihoods.distributions.distribution import (
     Predictor,
     Predictors,
 )
-from ssanova._likelihoods.distributions.taylor import (
-    Number,
-)
+from ssanova._likelihoods.distributions.taylor import Number
 from ssanova._linalg import Array
 
 _MOST_PRECISION = 1e7  # which the precision approaches, since log Γ would lose its differences

@@ -11,9 +11,7 @@ from ssanova._likelihoods.distributions.distribution import (
     Predictor,
     Predictors,
 )
-from ssanova._likelihoods.distributions.taylor import (
-    Number,
-)
+from ssanova._likelihoods.distributions.taylor import Number
 from ssanova._likelihoods.families import binomial
 from ssanova._linalg import Array
 

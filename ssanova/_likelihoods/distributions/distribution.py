@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special
 
 from ssanova._likelihoods.distributions.taylor import Number
+from ssanova._likelihoods.families.family import LOG_ROOT_2PI
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
 
 Predictors: TypeAlias = Sequence[Number]  # the value of each predictor at some rows
 
 IDENTITY, LOG, LOGIT = Link("identity"), Link("log"), Link("logit")
-LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 _BISECTIONS = 64  # of the range of a logarithm, which leave a quantile its last digit
 _FURTHEST = 200.0  # that logarithm's distance from the mean's

@@ -1,6 +1,7 @@
 """The normal distribution."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -15,9 +16,7 @@ from ssanova._likelihoods.distributions.distribution import (
     normal_log_density,
     normal_log_tails,
 )
-from ssanova._likelihoods.distributions.taylor import (
-    Number,
-)
+from ssanova._likelihoods.distributions.taylor import Number
 from ssanova._linalg import Array
 
 
@@ -26,7 +25,10 @@ class Gaussian(Distribution):
     """Real responses, whose variance is ``scale`` over the weight."""
 
     name = "gaussian"
-    predictors = (Predictor("mean", IDENTITY), Predictor("scale", LOG))
+    predictors: ClassVar[tuple[Predictor, ...]] = (
+        Predictor("mean", IDENTITY),
+        Predictor("scale", LOG),
+    )
 
     def log_variance(self, y: Array, eta: Predictors, w: Array) -> Number:
         return eta[1] - np.log(w)

@@ -14,9 +14,7 @@ from ssanova._likelihoods.distributions.distribution import (
     normal_log_density,
     normal_log_tails,
 )
-from ssanova._likelihoods.distributions.taylor import (
-    Number,
-)
+from ssanova._likelihoods.distributions.taylor import Number
 from ssanova._linalg import Array
 
 

@@ -13,9 +13,7 @@ from ssanova._likelihoods.distributions.distribution import (
     Predictor,
     Predictors,
 )
-from ssanova._likelihoods.distributions.taylor import (
-    Number,
-)
+from ssanova._likelihoods.distributions.taylor import Number
 from ssanova._linalg import Array
 
 

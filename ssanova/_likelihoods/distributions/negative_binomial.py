@@ -13,9 +13,7 @@ from ssanova._likelihoods.distributions.distribution import (
     Predictors,
 )
 from ssanova._likelihoods.distributions.poisson import Poisson
-from ssanova._likelihoods.distributions.taylor import (
-    Number,
-)
+from ssanova._likelihoods.distributions.taylor import Number
 from ssanova._linalg import Array
 
 _LEAST_ALPHA = 1e-6  # which α approaches, since log Γ would lose its differences

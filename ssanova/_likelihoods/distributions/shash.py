@@ -16,9 +16,7 @@ from ssanova._likelihoods.distributions.distribution import (
     normal_log_density,
     normal_log_tails,
 )
-from ssanova._likelihoods.distributions.taylor import (
-    Number,
-)
+from ssanova._likelihoods.distributions.taylor import Number
 from ssanova._linalg import Array
 
 _LIGHTEST = Limit(100.0, np.inf, "The tail is at its upper limit, so it may be lighter still.")

@@ -8,12 +8,12 @@ from scipy import special
 from ssanova._likelihoods.distributions.distribution import (
     IDENTITY,
     LOG,
-    Distribution,
     Limit,
     Predictor,
     Predictors,
     centre_and_log_spread,
 )
+from ssanova._likelihoods.distributions.gaussian import Gaussian
 from ssanova._likelihoods.distributions.taylor import (
     Number,
     by_differences,
@@ -47,17 +47,11 @@ def student_log_cdf(z: Number, log_df: Number) -> Number:
 
 
 @dataclass(frozen=True)
-class StudentT(Distribution):
+class StudentT(Gaussian):
     """y = mean + √(scale / weight) T, where T has ``df`` degrees of freedom."""
 
     name = "t"
     predictors = (Predictor("mean", IDENTITY), Predictor("scale", LOG), DF)
-
-    def log_variance(self, y: Array, eta: Predictors, w: Array) -> Number:
-        return eta[1] - np.log(w)
-
-    def _deviate(self, y: Array, eta: Predictors, w: Array) -> Number:
-        return (y - eta[0]) * np.exp(self.log_variance(y, eta, w) / -2)
 
     def log_density(self, y: Array, eta: Predictors, w: Array) -> Number:
         standard = student_log_density(self._deviate(y, eta, w), bounded_log_df(eta[2]))

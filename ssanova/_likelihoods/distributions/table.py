@@ -21,6 +21,7 @@ from ssanova._likelihoods.distributions.student import StudentT
 from ssanova._likelihoods.distributions.tweedie import Tweedie
 from ssanova._likelihoods.distributions.weibull import Weibull
 from ssanova._likelihoods.distributions.zeros import Truncation, ZeroInflation
+from ssanova._likelihoods.families.quantile import Quantile
 from ssanova._likelihoods.families.table import FAMILIES, as_family, family_name
 from ssanova._messages import SSANOVAError, listing
 
@@ -128,6 +129,11 @@ def as_distribution(given: Any, varies: bool, is_censored: bool) -> Distribution
     """Read ``family=``, if the model needs several predictors. Otherwise `as_family` is to."""
     if given is ZeroInflated or given is Hurdle:
         raise SSANOVAError(f"{given.__name__} needs a family, as in {given.__name__}('poisson').")
+    if isinstance(given, Quantile) and (varies or is_censored):
+        raise SSANOVAError(
+            "A Quantile takes no varying= and no censored response. It finds the spread by itself. "
+            "Or fit a whole distribution such as family='shash', and use ppf()."
+        )
     found: Distribution | None
     if isinstance(given, ZeroInflated):
         found = ZeroInflation(_base(given, _INFLATED))

@@ -14,7 +14,7 @@ from ssanova._messages import SSANOVAError
 from ssanova._optimize.parameters import Parameter
 
 _STIRLING_FROM = 50  # where three terms of Stirling's series are exact to rounding
-_LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 
 @dataclass(frozen=True)
@@ -222,7 +222,7 @@ def stirling_remainder(x: Array) -> Array:
     """Return log Γ(x) - (x - ½) log x + x - ½ log 2π, which for large x would cancel."""
     x = np.atleast_1d(x)
     if (small := x < _STIRLING_FROM).all():
-        return gammaln(x) - (x - 0.5) * np.log(x) + x - _LOG_ROOT_2PI
+        return gammaln(x) - (x - 0.5) * np.log(x) + x - LOG_ROOT_2PI
     inverse = 1 / np.maximum(x, 1)
     remainder = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
     remainder[small] = stirling_remainder(x[small])

@@ -14,6 +14,7 @@ from ssanova._likelihoods.families.inverse_gaussian import InverseGaussian
 from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.poisson import Poisson
+from ssanova._likelihoods.families.quantile import Pinball, Quantile
 from ssanova._likelihoods.families.quasi import QuasiBinomial, QuasiPoisson
 from ssanova._likelihoods.families.rates import Cox, Hazard, Intensity
 from ssanova._likelihoods.families.student import StudentT
@@ -38,7 +39,7 @@ _CLASSES: tuple[type[Family], ...] = (
     Hazard,
 )
 FAMILIES = {cls.name: cls for cls in _CLASSES}
-SAVED_FAMILIES = FAMILIES | {Intensity.name: Intensity}
+SAVED_FAMILIES = FAMILIES | {cls.name: cls for cls in (Intensity, Pinball)}
 _ALIASES = {"nb": "negativebinomial", "negbin": "negativebinomial", "normal": "gaussian"}
 _ALIASES |= {"tw": "tweedie", "betar": "beta", "scat": "t", "studentt": "t", "ocat": "ordinal"}
 _ALIASES |= {"coxph": "cox", "multinom": "multinomial", "lnorm": "lognormal", "bcto": "bct"}
@@ -58,7 +59,8 @@ _LACKING = {
     "gaulss|gammals|twlss": "For a spread that changes, pass varying={'scale': '~ s(x)'}.",
     "gumbel|gevlss": "For maxima, use family='gev'.",
     "skew|boxcox|^bccg|^lms": "For skewed responses, use family='shash' or family='bct'.",
-    "quantile|pareto|invgamma|inversegamma": (
+    "quantile|^elf|pinball": "Say which quantile, as in family=ssanova.Quantile(0.95).",
+    "pareto|invgamma|inversegamma": (
         "For a distribution of any shape, and its quantiles, use "
         "Density('~ s(y) * s(x)', data, given='x')."
     ),
@@ -75,10 +77,14 @@ def family_name(given: str, others: Iterable[str] = ()) -> str:
 
 
 def as_family(given: Any) -> Family:
-    """Read a family's name, or a statsmodels family."""
+    """Read a family's name, a `Quantile` or a statsmodels family."""
     if isinstance(given, str):
         cls = FAMILIES[family_name(given)]
         return cls(Link(cls.links[0]))
+    if given is Quantile:
+        raise SSANOVAError("Quantile needs its share, as in Quantile(0.95).")
+    if isinstance(given, Quantile):
+        return Pinball(Link("identity"), float(given.q))
     given = given() if isinstance(given, type) and hasattr(given, "links") else given
     name = type(given).__name__.lower()
     if name not in FAMILIES or not hasattr(given, "link"):
@@ -129,6 +135,8 @@ def to_statsmodels(family: Family) -> Any:
 
     link = named(families.links, family.link.name)
     link = link(family.link.power) if family.link.name == "power" else link()
+    if isinstance(family, Pinball):
+        return SimpleNamespace(name=family.name, link=link, q=family.q)
     if (cls := named(families, family.statsmodels_name or family.name)) is None:
         return SimpleNamespace(name=family.name, link=link, **family.constants)
     constants = {"var_power": family.power} if isinstance(family, Tweedie) else family.constants

@@ -16,6 +16,7 @@ from ssanova._likelihoods.joint import Predicted
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
 from ssanova._likelihoods.ridge_prior import WithRidgePrior
+from ssanova._likelihoods.standardised import Standardised
 from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
@@ -61,6 +62,7 @@ LIKELIHOODS = (
            with_subclasses=True),
     Record("link", Link, "name power"),
     Record("anchored", WithRidgePrior, "family design centre precision", since=2),
+    Record("standardised", Standardised, "family", since=3),
     Record("partial-likelihood", Partial, "family precision", since=2),
     Record("autoregression", Autoregressive, "family spacing errors estimates_rho", since=2),
     Record("correlation", Correlation, "rate is_negative", since=2),
