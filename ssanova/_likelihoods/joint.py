@@ -27,6 +27,7 @@ from ssanova._messages import SSANOVAError
 
 _FIRM = 10.0  # for each row; a density gains a half for each unit, so it stops 0.025 beyond
 _FLAT_FROM = 18.0  # in a logit or a logarithm, from the start, which is past any `Limit`
+_MOST_GAIN = 2.0  # the deviance that the quadratic may promise for one case
 _LEAST_VARIANCE = 1e-16  # of any density, as a share of the responses' own
 
 
@@ -166,7 +167,7 @@ class JointLikelihood:
         return np.log(np.maximum(rounding, _LEAST_VARIANCE * self.spread))
 
     def is_unitless(self, k: int) -> bool:
-        """Whether a predictor is a logit, a logarithm or a shape, in which a change of one is large."""
+        """Whether a predictor is a logit, a logarithm or a shape, so that one is a long step."""
         return bool(k) or not self.distribution.predictors[0].link.has_units
 
     def _penalty(self, rows: Rows, eta: Predictors) -> Number:
@@ -203,9 +204,10 @@ class JointLikelihood:
         """Return each row's term, with its derivatives in some predictors."""
         return self.each(rows, variables(eta, among))
 
-    def information(self, rows: Rows, found: Taylor, k: int) -> Array:
-        """Return a positive stand-in for each row's curvature in one predictor.
+    def cautious(self, rows: Rows, score: Array, curvature: Array) -> Array:
+        """Return each row's curvature in one predictor, raised so that it promises no vast gain.
 
-        It is the average of two unbiased estimates: that curvature, and the square of the score.
+        Without this, θ follows the rows that have a score and hardly any curvature, and one fit in
+        seven to awkward data fails to converge.
         """
-        return (np.maximum(-found.second[k, k], 0) + found.first[k] ** 2 / self.cases(rows)) / 2
+        return np.maximum(curvature, score**2 / (_MOST_GAIN * self.cases(rows)))

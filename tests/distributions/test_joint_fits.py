@@ -116,6 +116,7 @@ def test_units_origins_and_order_change_nothing(name, unit, origin):
 
 
 @pytest.mark.parametrize("name", ["lognormal", "multinomial", "inflated poisson"])
+@pytest.mark.filterwarnings("ignore:The errors look autocorrelated")  # as the copies are neighbours
 def test_a_weight_repeats_its_row(name):
     data = simulate(name, 300).assign(w=np.arange(300) % 3 + 1)
     weighted = model(name, data, "x", "z", weights="w").fit()

@@ -1,25 +1,18 @@
 """Several predictors on their features, posed as one penalised least-squares problem.
 
-Block (k, l) of the curvature is X_k' diag(-∂²ℓ / ∂η_k ∂η_l) X_l (Wood, Pya and Säfken, 2016). One
-row's curvature is seldom positive definite, and the sum over the rows may not be where they are
+One row's curvature is seldom positive definite, and the sum over the rows may not be where they are
 few. Such directions are reflected, which changes Newton's step and not the mode.
-
-At the joint mode a dispersion would be as biased as a variance is without REML. So its score gets
-the *tilt* of Cox and Reid (1987): the slope of minus half the first block's log determinant.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import combinations_with_replacement
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy.linalg
 
-from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._engines.lowrank.joint_pass import JointFeatures, Tilting, score_products, sums_of
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
@@ -31,163 +24,21 @@ from ssanova._linalg import (
     cholesky,
     gram,
     matmul,
-    slices,
     solve_lower,
-    times_lower,
 )
-from ssanova._messages import advance
 from ssanova._optimize.problem import Solution
 
-_CHUNK_DOUBLES, _FEWEST_ROWS = 2**19, 2_048  # of a chunk, whose features then fit the cache
 _RIDGE = 1e-11  # of each feature's information, so that features which others span can be factored
 _LEAST_CURVATURE = 1e-6  # of the information, in any direction
 _REFLECTED = 0.1  # of a negative curvature; more would overstate the information
-_TILT_STEP = 1e-4  # of a forward difference in the logarithm of the dispersion
-# The pull at a leverage of one, which is the information of one row about a log variance. It goes as
-# this power of the leverage, so that the rows of small groups hardly feel it.
-_PULL, _PULL_POWER = 0.5, 8
-_LONGEST_STEP = 5.0  # that one working row may ask of a logit or a logarithm
+_FLAT = 1e-4  # the least curvature of a step in a parameter, so that one at its limit stays there
 _HEADROOM = 10.0  # of a working problem's total sum of squares, over all that its fit can explain
 
 
-@dataclass(frozen=True)
-class JointFeatures:
-    """The features of each predictor. Coefficients are in the same order, end to end."""
-
-    maps: tuple[FeatureMap, ...]
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        ends = np.cumsum([0, *(features.width for features in self.maps)]).tolist()
-        return [*map(slice, ends, ends[1:])]
-
-    @cached_property
-    def ranks(self) -> Array:
-        return np.concatenate([features.ranks for features in self.maps])
-
-    @cached_property
-    def owners(self) -> Array:
-        """The predictor of each subspace."""
-        return np.repeat(range(len(self.maps)), [len(features.ranks) for features in self.maps])
-
-    @cached_property
-    def is_fixed(self) -> Array:
-        """Marks the unpenalised coefficients."""
-        return np.concatenate([np.arange(f.width) < len(f.null_triangle) for f in self.maps])
-
-    def per_feature(self, values: Array, of_fixed: float) -> Array:
-        """Repeat a value of each subspace for its features."""
-        found = np.full(len(self.is_fixed), of_fixed, dtype=float)
-        found[~self.is_fixed] = values.repeat(self.ranks)
-        return found
-
-    def in_chunks(self, rows: Rows, coefficients: Array) -> Iterator["_Chunk"]:
-        size = max(_CHUNK_DOUBLES // len(coefficients), _FEWEST_ROWS)
-        for some in map(rows.take, slices(len(rows), size)):
-            X = [features.observed(some) for features in self.maps]
-            eta = [
-                matmul(coefficients[span], block) + features.design.offset(some.columns)
-                for span, block, features in zip(self.spans, X, self.maps, strict=True)
-            ]
-            yield _Chunk(some, X, eta)
-
-
-class _Chunk(NamedTuple):
-    """Some rows, with each predictor's features (width, rows) and values."""
-
-    rows: Rows
-    X: list[Array]
-    eta: list[Array]
-
-
-@dataclass
-class _Sums:
-    """A pass's totals. The ``metric`` is block diagonal, and has `information` for its weights."""
-
-    deviance: float
-    score: Array
-    tilt: Array
-    curvature: Array
-    metric: Array
-    damping: Array
-
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(*map(np.add, vars(self).values(), vars(other).values()))
-
-
-class Tilting(NamedTuple):
-    """A root of the first predictor's covariance, and the typical value of the second."""
-
-    root: Array
-    typical: float
-
-    def of_rows(
-        self, likelihood: JointLikelihood, chunk: _Chunk, curvature: Array
-    ) -> tuple[Array, Array]:
-        """Return each row's share of the tilt and of its damping.
-
-        A row that the first predictor passes through says nothing of its dispersion. That could
-        drift to zero, and make the row seem exact. So it is drawn towards the typical one.
-        """
-        first, second, *others = chunk.eta
-        moved = likelihood.derivatives(chunk.rows, [first, second + _TILT_STEP, *others], [0])
-        slope = (-moved.second[0, 0] - curvature) / _TILT_STEP
-        variances = np.sum(times_lower(self.root, chunk.X[0]) ** 2, axis=0)
-        tilt = np.clip(-variances * slope / 2, -1, 1)  # as a row has one degree of freedom to lose
-        pull = _PULL * np.clip(variances * curvature, 0, 1) ** _PULL_POWER
-        return tilt + pull * (self.typical - second), 2 * np.abs(tilt) + pull
-
-
-def _sums(
-    rows: Rows,
-    likelihood: JointLikelihood,
-    features: JointFeatures,
-    coefficients: Array,
-    tilting: Tilting | None,
-) -> _Sums:
-    p, spans, among = len(coefficients), features.spans, range(len(features.maps))
-    sums = _Sums(0.0, np.zeros(p), np.zeros(p), *np.zeros((3, p, p)))
-    for chunk in features.in_chunks(rows, coefficients):
-        advance("Gram matrix")
-        found, X = likelihood.derivatives(chunk.rows, chunk.eta, among), chunk.X
-        with np.errstate(all="ignore"):
-            sums.deviance -= 2 * float(found.value.sum())
-            if not np.isfinite(sums.deviance):
-                return sums
-            for k, span in enumerate(spans):
-                sums.score[span] += matmul(X[k], found.first[k])
-                sums.metric[span, span] += gram(
-                    (X[k] * np.sqrt(likelihood.information(chunk.rows, found, k))).T
-                )
-            for k, j in combinations_with_replacement(among, 2):
-                if (k, j) in found.second:
-                    sums.curvature[spans[k], spans[j]] -= matmul(
-                        X[k], (X[j] * found.second[k, j]).T
-                    )
-            if tilting:
-                tilt, damping = tilting.of_rows(likelihood, chunk, -found.second[0, 0])
-                sums.tilt[spans[1]] += matmul(X[1], tilt)
-                sums.damping[spans[1], spans[1]] += gram((X[1] * np.sqrt(damping)).T)
-    return sums
-
-
-def _score_products(
-    rows: Rows, likelihood: JointLikelihood, features: JointFeatures, coefficients: Array
-) -> Array:
-    """Return the sum of the outer products of the cases' scores."""
-    total = np.zeros((len(coefficients),) * 2)
-    for chunk in features.in_chunks(rows, coefficients):
-        found = likelihood.derivatives(chunk.rows, chunk.eta, range(len(chunk.X)))
-        root = np.sqrt(likelihood.cases(chunk.rows))
-        total += gram(np.vstack([X * (found.first[k] / root) for k, X in enumerate(chunk.X)]).T)
-    return total
-
-
 def _reflected(curvature: Array, metric: Array) -> Array:
-    """Return a positive definite curvature, given the upper triangle of the true one."""
+    """Return a curvature that is positive definite beside the ``metric``."""
     size = np.sqrt(np.maximum(metric.diagonal(), 1e-280))
-    G = np.triu(curvature) + np.triu(curvature, 1).T
-    G, B = (add_to_diagonal(A / size / size[:, None], _RIDGE) for A in (G, metric))
+    G, B = (add_to_diagonal(A / size / size[:, None], _RIDGE) for A in (curvature, metric))
     try:
         cholesky(G - _LEAST_CURVATURE * B)
     except np.linalg.LinAlgError:
@@ -217,8 +68,8 @@ class ProfilePosterior(LowRankPosterior):
 class JointModel:
     """The likelihood near some coefficients. The ``score`` includes the ``tilt``.
 
-    The tilt falls as the dispersion rises. Its ``damping`` is the curvature that the EM algorithm
-    would give it, without which the steps overshoot wherever the rows have much leverage.
+    With the ``caution`` added to the ``curvature``, it is a guide to θ. Steps need the ``damping``
+    of the tilt as well.
     """
 
     features: JointFeatures
@@ -228,6 +79,7 @@ class JointModel:
     score: Array
     tilt: Array
     curvature: Array
+    caution: Array
     damping: Array
 
     @classmethod
@@ -241,7 +93,7 @@ class JointModel:
     ) -> Self | None:
         """Pose it in one pass. The result is None if the coefficients are impossible."""
         summarise = partial(
-            _sums,
+            sums_of,
             likelihood=likelihood,
             features=features,
             coefficients=coefficients,
@@ -250,10 +102,12 @@ class JointModel:
         sums = data.sum(summarise, "Gram matrix")
         if not all(np.isfinite(values).all() for values in vars(sums).values()):
             return None
-        curvature, score = _reflected(sums.curvature, sums.metric), sums.score + sums.tilt
+        G = np.triu(sums.curvature) + np.triu(sums.curvature, 1).T
+        caution = sums.cautious - scipy.linalg.block_diag(*(G[s, s] for s in features.spans))
         return cls(
-            features, coefficients, data.n, sums.deviance, score, sums.tilt, curvature, sums.damping
-        )
+            features, coefficients, data.n, sums.deviance, sums.score + sums.tilt, sums.tilt,
+            _reflected(G, sums.cautious), caution, sums.damping,
+        )  # fmt: skip
 
     @cached_property
     def _basis(self) -> tuple[Array, Array]:
@@ -302,8 +156,14 @@ class JointModel:
         span = self.features.spans[0]
         return self._posterior(0, theta, self.curvature[span, span]).root(given_d)
 
-    def damped(self) -> Self:
-        return replace(self, curvature=self.curvature + self.damping)
+    def cautious(self) -> Self:
+        return replace(self, curvature=self.curvature + self.caution)
+
+    def damped(self, share: float) -> Self:
+        """Return it with the curvature for a step, which has a ``share`` of the caution."""
+        further = np.arange(len(self.score)) >= self.features.spans[0].stop
+        ridge = np.diag(_FLAT / self.n * (further & self.features.is_fixed))
+        return replace(self, curvature=self.curvature + share * self.caution + self.damping + ridge)
 
     def after(self, step: Array) -> Self:
         """Return it moved by a step so short that the quadratic holds."""
@@ -317,7 +177,7 @@ class JointModel:
         would pass for signal: in 150 rows, a null term was then rejected in most runs.
         """
         summarise = partial(
-            _score_products,
+            score_products,
             likelihood=likelihood,
             features=self.features,
             coefficients=self.coefficients,
@@ -351,20 +211,3 @@ class JointModel:
             steady,
             response,
         )
-
-
-def working_rows(
-    likelihood: JointLikelihood, features: JointFeatures, coefficients: Array, k: int, rows: Rows
-) -> Rows:
-    """Return Gaussian rows of unit scale whose fit is a cautious step in one predictor.
-
-    They have half the information for their weights. Then no row alone can pass for signal, as
-    every rare event otherwise does, so that the ranks run to their budget.
-    """
-    z, weights = [], []
-    for chunk in features.in_chunks(rows, coefficients):
-        found = likelihood.derivatives(chunk.rows, chunk.eta, [k])
-        least = np.abs(found.first[k]) / _LONGEST_STEP if likelihood.is_unitless(k) else 0.0
-        weights.append(np.maximum(likelihood.information(chunk.rows, found, k), least + 1e-200))
-        z.append(chunk.eta[k] + found.first[k] / weights[-1])
-    return Rows(rows.columns, np.concatenate(z), np.concatenate(weights) / 2)

@@ -18,7 +18,8 @@ from ssanova._data.rows import SAMPLING
 from ssanova._design.dataset import Dataset
 from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.joint import JointFeatures, JointModel, working_rows
+from ssanova._engines.lowrank.joint import JointModel
+from ssanova._engines.lowrank.joint_pass import JointFeatures, working_rows
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.newton import Newton, State

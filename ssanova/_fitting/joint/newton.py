@@ -7,14 +7,15 @@ that out spares third derivatives, and the criterion's false minima where a curv
 
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.joint import JointFeatures, JointModel, Tilting
+from ssanova._engines.lowrank.joint import JointModel
+from ssanova._engines.lowrank.joint_pass import JointFeatures, Tilting
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._linalg import Array, matmul
 from ssanova._objectives.mode import loss_tolerance
@@ -33,6 +34,7 @@ _MOST_RISE = 5.0  # the factor by which θ may grow at one step
 # likelihood is flat, such as at no extra zeros, though its maximum lies short of that.
 _LONGEST_STEP = 1.5
 _RETURNING = 0.1  # the same, for a step back from there, whose gain is at first too small to see
+_FADING = 4.0  # the factor by which the caution falls
 _PROBED_ROWS = 2_000
 
 
@@ -55,8 +57,7 @@ class _Step(NamedTuple):
     score: float
 
     @classmethod
-    def of(cls, model: JointModel, theta: Array, method: str) -> "_Step":
-        model = model.damped()
+    def of(cls, model: JointModel, method: str, theta: Array) -> "_Step":
         found = model.problem.factor(theta).evaluate(method)
         change, inverses = model.step(found.solution), 1 / np.where(theta > 0, theta, np.inf)
         precisions = model.features.per_feature(inverses, 0)
@@ -76,7 +77,7 @@ class _Smoothing:
 
     def revised(self, model: JointModel, theta: Array) -> Array:
         """Return the same θ if another would gain too little."""
-        problem = copy(model.problem)
+        problem = copy(model.cautious().problem)
         problem.ceiling = np.minimum(problem.ceiling, _MOST_RISE * (theta + 1 / problem.traces))
         objective = SmoothingObjective(problem, self.search)
         if not objective.parameters.free_theta.any():
@@ -110,8 +111,9 @@ class Newton:
         tilting = None
         if near and self.likelihood.distribution.has_dispersion:
             root = near.model.first_root(near.theta, self.search.method == "ml")
-            chunks = features.in_chunks(self._probes, coefficients)
-            tilting = Tilting(root, float(np.median(np.hstack([each.eta[1] for each in chunks]))))
+            chunks = features.in_chunks(self._probes, near.model.coefficients)
+            typical = np.median(np.hstack([chunk.eta[1] for chunk in chunks]))
+            tilting = Tilting(near.model.coefficients, root, float(typical))
         return JointModel.of(self.data, self.likelihood, features, coefficients, tilting)
 
     @cached_property
@@ -132,8 +134,11 @@ class Newton:
                 back = max(back, float(np.median(np.abs(away) - np.abs(away + move))))
         return longest, back
 
-    def _searched(self, state: State, step: _Step, share: float) -> JointModel | None:
-        """Halve a step until the penalised deviance falls, which is to miss less than its gain."""
+    def _searched(self, state: State, step: _Step, share: float) -> tuple[JointModel | None, float]:
+        """Halve a step until the penalised deviance falls, which is to miss less than its gain.
+
+        Also return the share of the step that is left.
+        """
         model, change = state.model, step.change
         slope = matmul(model.score - model.tilt, change)
         bend = matmul(change, matmul(model.curvature, change))
@@ -141,29 +146,30 @@ class Newton:
             moved = self.posed(model.features, model.coefficients + part * change, state)
             expected = model.deviance - 2 * part * slope + part**2 * bend
             if moved and moved.deviance - expected < part * (2 - part) * step.gain + _MODE_GAIN:
-                return moved
-        return None
+                return moved, part
+        return None, 0.0
 
     def settle(self, state: State) -> State:
-        """Step until neither the coefficients nor θ have more to gain."""
+        """Step until neither the coefficients nor θ have more to gain.
+
+        Caution makes the steps safe but slow, so it fades as long as they are taken whole.
+        """
         smoothing = _Smoothing(self.search, np.ones(len(state.theta)), self.slack)
-        method = self.search.method
+        enough, caution = max(self.slack, self.search.tol, _MODE_GAIN), 1.0
         for done in range(self.search.maxiter):
-            model, step = state.model, _Step.of(state.model, state.theta, method)
-            is_near = step.gain < _NEAR_MODE * step.trace
-            theta = smoothing.revised(model, state.theta) if is_near else state.theta
-            step = step if (is_chosen := theta is state.theta) else _Step.of(model, theta, method)
+            model = state.model
+            step_at = partial(_Step.of, model.damped(caution), self.search.method)
+            step = step_at(theta := state.theta)
+            if step.gain < _NEAR_MODE * step.trace:
+                theta = smoothing.revised(model, theta)
+            step = step if (is_chosen := theta is state.theta) else step_at(theta)
             state = State(model, theta, False, (*state.path, (step.score, theta)))
             longest, back = self._reach(model, step.change)
-            is_slight = (
-                step.gain < max(self.slack, self.search.tol, _MODE_GAIN) and back < _RETURNING
-            )
-            if is_slight and is_chosen and done:  # as the first model has no tilt
+            if step.gain < enough and back < _RETURNING and is_chosen and done:  # which has a tilt
                 last = step.change * (longest < _RETURNING)
                 return replace(state, model=model.after(last), converged=True)
-            if not (
-                moved := self._searched(state, step, _LONGEST_STEP / max(longest, _LONGEST_STEP))
-            ):
+            moved, share = self._searched(state, step, _LONGEST_STEP / max(longest, _LONGEST_STEP))
+            if moved is None:
                 return replace(state, converged=step.gain < _UNSEEN_GAIN)
-            state = replace(state, model=moved)
+            state, caution = replace(state, model=moved), caution / _FADING if share == 1 else 1.0
         return state

@@ -30,6 +30,8 @@ from ssanova._linalg import Array
 
 _LEAST_SQUARE = 1e-12  # of the skew, which keeps the point of truncation finite
 _NEGLIGIBLE = -500.0  # the logarithm of a chance whose differences might underflow
+# Far beyond these the truncation leaves only a tail, whose location and scale cannot be told apart.
+_MOST_POWER, _MOST_LOG_SCALE = 10.0, 1.5
 _TRIMMED = 1e-4  # the chance in each tail that the mean leaves out
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -45,8 +47,8 @@ class BoxCoxT(Distribution):
     name = "bct"
     predictors = (
         Predictor("location", LOG),
-        Predictor("scale", LOG),
-        Predictor("skew", IDENTITY),
+        Predictor("scale", LOG, bounds=(-np.inf, _MOST_LOG_SCALE)),
+        Predictor("skew", IDENTITY, bounds=(-_MOST_POWER, _MOST_POWER)),
         DF,
     )
     support = (0.0, np.inf)

@@ -1,0 +1,193 @@
+"""One pass over the rows, for the score and the curvature of several predictors on their features.
+
+Block (k, l) of the curvature is X_k' diag(-∂²ℓ / ∂η_k ∂η_l) X_l (Wood, Pya and Säfken, 2016).
+
+At the joint mode a dispersion would be as biased as a variance is without REML. So its score gets
+the *tilt* of Cox and Reid (1987): the slope of minus half the first block's log determinant.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from ssanova._data.rows import Rows
+from ssanova._engines.lowrank.feature_map import FeatureMap
+from ssanova._likelihoods.joint import JointLikelihood
+from ssanova._linalg import Array, gram, matmul, slices, times_lower
+from ssanova._messages import advance
+
+_CHUNK_DOUBLES, _FEWEST_ROWS = 2**19, 2_048  # of a chunk, whose features then fit the cache
+_TILT_STEP = 1e-4  # of a forward difference in the logarithm of the dispersion
+# The pull at a leverage of one, which is what one row knows of a log variance. It goes as this
+# power of the leverage, so that the rows of small groups hardly feel it.
+_PULL, _PULL_POWER = 0.5, 8
+_LONGEST_STEP = 5.0  # that one working row may ask of a logit or a logarithm
+
+
+@dataclass(frozen=True)
+class JointFeatures:
+    """The features of each predictor. Coefficients are in the same order, end to end."""
+
+    maps: tuple[FeatureMap, ...]
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        ends = np.cumsum([0, *(features.width for features in self.maps)]).tolist()
+        return [*map(slice, ends, ends[1:])]
+
+    @cached_property
+    def ranks(self) -> Array:
+        return np.concatenate([features.ranks for features in self.maps])
+
+    @cached_property
+    def owners(self) -> Array:
+        """The predictor of each subspace."""
+        return np.repeat(range(len(self.maps)), [len(features.ranks) for features in self.maps])
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        """Marks the unpenalised coefficients."""
+        return np.concatenate([np.arange(f.width) < len(f.null_triangle) for f in self.maps])
+
+    def per_feature(self, values: Array, of_fixed: float) -> Array:
+        """Repeat a value of each subspace for its features."""
+        found = np.full(len(self.is_fixed), of_fixed, dtype=float)
+        found[~self.is_fixed] = values.repeat(self.ranks)
+        return found
+
+    def predictors(self, rows: Rows, X: list[Array], coefficients: Array) -> list[Array]:
+        return [
+            matmul(coefficients[span], block) + features.design.offset(rows.columns)
+            for span, block, features in zip(self.spans, X, self.maps, strict=True)
+        ]
+
+    def in_chunks(self, rows: Rows, coefficients: Array) -> Iterator["_Chunk"]:
+        size = max(_CHUNK_DOUBLES // len(coefficients), _FEWEST_ROWS)
+        for some in map(rows.take, slices(len(rows), size)):
+            X = [features.observed(some) for features in self.maps]
+            yield _Chunk(some, X, self.predictors(some, X, coefficients))
+
+
+class _Chunk(NamedTuple):
+    """Some rows, with each predictor's features (width, rows) and values."""
+
+    rows: Rows
+    X: list[Array]
+    eta: list[Array]
+
+
+def _weighted_gram(X: Array, weights: Array) -> Array:
+    return gram((X * np.sqrt(weights)).T)
+
+
+class Tilting(NamedTuple):
+    """The coefficients of a fit that is near, with a root of its first predictor's covariance.
+
+    ``typical`` is the median of its second predictor, which is that of the dispersion.
+    """
+
+    coefficients: Array
+    root: Array
+    typical: float
+
+    def of_rows(
+        self, likelihood: JointLikelihood, features: JointFeatures, chunk: _Chunk
+    ) -> tuple[Array, Array, Array]:
+        """Return each row's tilt, the curvature of its pull, and its damping.
+
+        A row that the first predictor passes through says nothing of its dispersion. That could
+        drift to zero and make the row seem exact, so it is pulled towards the typical one. The tilt
+        falls as the dispersion rises. Its damping is the curvature that the EM algorithm would give
+        it, without which the steps overshoot wherever the rows have much leverage.
+        """
+        first, second, *others = features.predictors(chunk.rows, chunk.X, self.coefficients)
+        now, moved = (
+            -likelihood.derivatives(chunk.rows, [first, second + h, *others], [0]).second[0, 0]
+            for h in (0, _TILT_STEP)
+        )
+        variances = np.sum(times_lower(self.root, chunk.X[0]) ** 2, axis=0)
+        tilt = np.clip(variances * (now - moved) / (2 * _TILT_STEP), -1, 1)  # as a row has one df
+        leverage, away = np.clip(variances * now, 0, 1), self.typical - chunk.eta[1]
+        pull = _PULL * leverage**_PULL_POWER
+        of_pull = pull * _PULL_POWER * (1 - leverage) * np.abs(away)
+        return tilt + pull * away, pull, pull + 2 * np.abs(tilt) * (1 + of_pull)
+
+
+@dataclass
+class Sums:
+    """A pass's totals. The last two are block diagonal, and the ``curvature`` is upper triangular.
+
+    ``cautious`` has `JointLikelihood.cautious` for its weights.
+    """
+
+    deviance: float
+    score: Array
+    tilt: Array
+    curvature: Array
+    cautious: Array
+    damping: Array
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(*map(np.add, vars(self).values(), vars(other).values()))
+
+
+@np.errstate(all="ignore")
+def sums_of(
+    rows: Rows,
+    likelihood: JointLikelihood,
+    features: JointFeatures,
+    coefficients: Array,
+    tilting: Tilting | None,
+) -> Sums:
+    p, spans, among = len(coefficients), features.spans, range(len(features.maps))
+    sums = Sums(0.0, np.zeros(p), np.zeros(p), *np.zeros((3, p, p)))
+    for chunk in features.in_chunks(rows, coefficients):
+        advance("Gram matrix")
+        found, X = likelihood.derivatives(chunk.rows, chunk.eta, among), chunk.X
+        sums.deviance -= 2 * float(found.value.sum())
+        if not np.isfinite(sums.deviance):
+            return sums
+        for k, span in enumerate(spans):
+            sums.score[span] += matmul(X[k], score := found.first[k])
+            pull: Array | float = 0.0
+            if tilting and k == 1:
+                tilt, pull, damping = tilting.of_rows(likelihood, features, chunk)
+                sums.tilt[span] += matmul(X[k], tilt)
+                sums.damping[span, span] += _weighted_gram(X[k], damping)
+                score = score + tilt
+            weights = likelihood.cautious(chunk.rows, score, -found.second[k, k]) + pull
+            sums.cautious[span, span] += _weighted_gram(X[k], weights)
+        for k, j in combinations_with_replacement(among, 2):
+            if (k, j) in found.second:
+                sums.curvature[spans[k], spans[j]] -= matmul(X[k], (X[j] * found.second[k, j]).T)
+    return sums
+
+
+def score_products(
+    rows: Rows, likelihood: JointLikelihood, features: JointFeatures, coefficients: Array
+) -> Array:
+    """Return the sum of the outer products of the cases' scores."""
+    total = np.zeros((len(coefficients),) * 2)
+    for chunk in features.in_chunks(rows, coefficients):
+        found = likelihood.derivatives(chunk.rows, chunk.eta, range(len(chunk.X)))
+        root = np.sqrt(likelihood.cases(chunk.rows))
+        total += gram(np.vstack([X * (found.first[k] / root) for k, X in enumerate(chunk.X)]).T)
+    return total
+
+
+def working_rows(
+    likelihood: JointLikelihood, features: JointFeatures, coefficients: Array, k: int, rows: Rows
+) -> Rows:
+    """Return Gaussian rows of unit scale whose fit is a cautious step in one predictor."""
+    z, weights = [], []
+    for chunk in features.in_chunks(rows, coefficients):
+        found = likelihood.derivatives(chunk.rows, chunk.eta, [k])
+        score, curvature = found.first[k], -found.second[k, k]
+        least = np.abs(score) / _LONGEST_STEP * likelihood.is_unitless(k) + 1e-200
+        weights.append(np.maximum(likelihood.cautious(chunk.rows, score, curvature), least))
+        z.append(chunk.eta[k] + score / weights[-1])
+    return Rows(rows.columns, np.concatenate(z), np.concatenate(weights))
