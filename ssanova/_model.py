@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -158,7 +158,7 @@ class SSANOVA:
         require_supported(self._parts)
 
         header = header_of(frame := as_table(data))
-        inputs = reduce(with_inputs_of, [of_variance, *formulas.values()], parsed)
+        inputs = with_inputs_of(parsed, of_variance, *formulas.values())
         schema = Schema.of(inputs, header, dict(context or {}))
         missing = choose("missing", missing, ["drop", "raise"])
         if distribution:

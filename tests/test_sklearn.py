@@ -21,7 +21,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from ssanova.sklearn import SSANOVAClassifier, SSANOVARegressor
 
-ROUTES = pytest.mark.parametrize("route", ["logit", "bounded"])
+ROUTES = pytest.mark.parametrize("route", ["logit", "bounded", "multinomial"])
 
 
 def sample(n=120, seed=0):

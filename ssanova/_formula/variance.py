@@ -17,9 +17,9 @@ def variance_formula(text: Any) -> Formula | None:
     return formula
 
 
-def with_inputs_of(formula: Formula, other: Formula | None) -> Formula:
-    """Return a formula that also reads what the other does, so that both have the same rows."""
-    if other is None:
-        return formula
-    terms, options = formula.terms + other.terms, formula.options + other.options
-    return replace(formula, terms=terms, options=options)
+def with_inputs_of(formula: Formula, *others: Formula | None) -> Formula:
+    """Return a formula that also reads what the others do, so that all have the same rows."""
+    for other in filter(None, others):
+        terms, options = formula.terms + other.terms, formula.options + other.options
+        formula = replace(formula, terms=terms, options=options)
+    return formula

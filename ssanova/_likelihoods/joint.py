@@ -122,13 +122,14 @@ def require_support(distribution: Distribution, data: Dataset, label: str) -> No
 
 
 def _ties(summary: DataSummary, spread: float) -> tuple[Array, Array]:
-    """Return the distinct exact responses, and the least variance of a density at each."""
+    """Return the exact responses that are tied, and the least variance of a density at each."""
     sample, ends = summary.sample, ends_of(summary.sample)
     exact = np.s_[:] if ends is None else ends[0] == ends[1]
     if not len(sample.y[exact]):
         return np.zeros(1), np.zeros(1)
     values, variances = rounding_variances(sample.y[exact], summary.counts[exact])
-    return values, np.minimum(variances, MOST_ROUNDING * spread)
+    kept = np.append(variances[:-1] > 0, True)  # and the last, so that there is one
+    return values[kept], np.minimum(variances[kept], MOST_ROUNDING * spread)
 
 
 @dataclass(frozen=True)

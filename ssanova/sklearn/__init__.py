@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ssanova._constraints.kinds import Bounds
+from ssanova._likelihoods.distributions.multinomial import Multinomial
+from ssanova._likelihoods.distributions.table import as_distribution
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.table import as_family
 from ssanova._linalg import Array
@@ -27,6 +29,8 @@ except ImportError as error:
 
 __all__ = ["SSANOVAClassifier", "SSANOVARegressor"]
 
+_OF_THE_MODEL = "family", "variance", "varying", "constraints"
+
 
 class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
     """A smoothing spline ANOVA regression.
@@ -37,8 +41,8 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
         Such as ``"s(age) * s(dose)"``; a response's name on the left is ignored. The columns of an
         array are ``x0``, ``x1``, ... By default there is a spline in each numeric column and a
         random effect for each factor.
-    family, variance, constraints, context
-        As for `ssanova.SSANOVA`, without the families "cox" and "hazard".
+    family, variance, varying, constraints, context
+        As for `ssanova.SSANOVA`, without the families "cox", "hazard" and "multinomial".
     method, alpha, engine, smoothing
         As for `ssanova.SSANOVA.fit`. Only GCV uses ``alpha``.
 
@@ -63,6 +67,7 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
         *,
         family: Any = "gaussian",
         variance: str | None = None,
+        varying: Mapping[str, str] | None = None,
         constraints: Sequence[Any] = (),
         method: str = "reml",
         alpha: float = 1.0,
@@ -73,6 +78,7 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
         super().__init__(formula, method, alpha, engine, smoothing, context)
         self.family = family
         self.variance = variance
+        self.varying = varying
         self.constraints = constraints
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -87,7 +93,11 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
         '~ s(x2) + s(x3)'
         """
         with self._fitting():
-            if (family := as_family(self.family)).is_rate:
+            distribution = as_distribution(self.family, bool(self.varying), False)
+            if isinstance(distribution, Multinomial):
+                raise SSANOVAError("For classes, use SSANOVAClassifier(route='multinomial').")
+            family = None if distribution else as_family(self.family)
+            if family and family.is_rate:
                 raise SSANOVAError(
                     f"SSANOVARegressor does not support the {family.name} family, because its y "
                     "cannot hold both times and events. Use ssanova.SSANOVA, with a formula such "
@@ -95,7 +105,7 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
                 )
             ratings = as_ratings(y) if isinstance(family, Ordinal) else None
             rows = self._training(X, y if ratings is None else ratings.codes, sample_weight)
-            model = {name: getattr(self, name) for name in ("family", "variance", "constraints")}
+            model = {name: getattr(self, name) for name in _OF_THE_MODEL}
             self.result_ = self._fit(rows, as_response(rows.y, ratings), **model)
         return self
 
@@ -134,15 +144,15 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
 class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
     """Class probabilities that are smooth in the inputs.
 
-    With more than two classes, each is fitted against the rest.
+    With more than two classes each is fitted against the rest, unless the route is "multinomial".
 
     Parameters
     ----------
     formula : str, optional
         As for `SSANOVARegressor`.
-    route : {"logit", "bounded"}
-        A spline for the log odds, or Villalobos and Wahba's (1985) least-squares spline for the
-        probability itself, held in [0, 1].
+    route : {"logit", "bounded", "multinomial"}
+        A spline for the log odds; Villalobos and Wahba's (1985) least-squares spline for the
+        probability itself, held in [0, 1]; or one model of all the classes' log odds.
     priors : array_like or mapping, optional
         The classes' shares of the population, in the order of ``classes_`` or by label, if the
         training set does not reflect them.
@@ -153,7 +163,7 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
     ----------
     classes_ : ndarray
     results_ : list of SSANOVAResults
-        The fit for the second of two classes, or for each of more.
+        The fit for the second of two classes, or for each of more; or the one multinomial fit.
     class_shares_, priors_ : ndarray
         The classes' weighted shares of the training set, and of the population.
     formula_ : str
@@ -199,8 +209,8 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
         return self
 
     def _fit_classes(self, X: Any, y: Any, sample_weight: Any) -> None:
-        """Fit the indicator of each class; with two classes, only that of the second."""
-        route = choose("route", self.route, ["logit", "bounded"])
+        """Fit all the classes at once, or the indicator of each; of two, only the second's."""
+        route = choose("route", self.route, ["logit", "bounded", "multinomial"])
         rows = self._training(X, y, sample_weight)
         frame, y, weights = rows.X, rows.y, rows.weights
         check_classification_targets(y)
@@ -209,6 +219,10 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
             raise SSANOVAError(f"y has only one class, {listing(self.classes_.tolist())}.")
         self.class_shares_ = np.bincount(codes, weights) / weights.sum()
         self.priors_ = self.class_shares_ if self.priors is None else self._checked_priors()
+        if route == "multinomial":
+            labels = pd.Categorical.from_codes(codes, self.classes_.tolist())
+            self.results_ = [self._fit(rows, labels, family="multinomial")]
+            return
         model = {"family": "binomial"} if route == "logit" else {"constraints": self._bounds(frame)}
         fitted = [1] if len(self.classes_) == 2 else range(len(self.classes_))
         self.results_ = [self._fit(rows, 1.0 * (codes == k), **model) for k in fitted]
@@ -254,8 +268,11 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
         (400, 2)
         """
         frame = self._new(X)
-        h = np.clip(np.column_stack([result.predict(frame) for result in self.results_]), 0, 1)
-        if len(self.results_) == 1:
+        if self.results_[0]._fitted.joint:
+            h = self.results_[0].predict_proba(frame).to_numpy()
+        else:
+            h = np.clip(np.column_stack([result.predict(frame) for result in self.results_]), 0, 1)
+        if h.shape[1] == 1:
             h = np.hstack([1 - h, h])
         p = np.where(h.any(axis=1, keepdims=True), h / self.class_shares_, 1) * self.priors_
         return p / p.sum(axis=1, keepdims=True)

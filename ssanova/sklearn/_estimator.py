@@ -20,6 +20,7 @@ from ssanova._formula.expressions import is_name
 from ssanova._formula.names import from_tilde
 from ssanova._formula.parser import has_two_sides, parse
 from ssanova._formula.variance import variance_formula, with_inputs_of
+from ssanova._formula.varying import varying_formulas
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
 from ssanova._model import SSANOVA
@@ -98,11 +99,11 @@ class BaseSSANOVA(BaseEstimator):
             raise
 
     def _schema(self, formula: str, names: Sequence[str]) -> Schema:
-        """Find the columns that the formula, and any formula for the variance, read."""
+        """Find the columns that the formula, and those of any other predictors, read."""
+        others = varying_formulas(getattr(self, "varying", None)).values()
         of_variance = variance_formula(getattr(self, "variance", None))
-        return Schema.of(
-            with_inputs_of(parse(formula), of_variance), names, dict(self.context or {})
-        )
+        inputs = with_inputs_of(parse(formula), of_variance, *others)
+        return Schema.of(inputs, names, dict(self.context or {}))
 
     def _frame(self, X: Any, formula: str | None, reset: bool) -> pd.DataFrame:
         """Return the columns that the formula reads, under the names of the fit.

@@ -27,6 +27,13 @@ SECTIONS = {
         "compilation": Table("tasks.compilation"),
     },
     "families": {"families": Table("distributions.speeds", ("mgcv",))},
+    "distributions": {
+        "distribution-speed": Table("whole_distribution.speeds", ("mgcv", "qgam", "gamlss")),
+        "distribution-errors": Table("whole_distribution.errors", ("mgcv", "qgam", "gamlss")),
+        "distribution-bands": Table("whole_distribution.calibration"),
+        "quantile-shares": Table("whole_distribution.shares"),
+        "distribution-robustness": Table("robustness.table_of_distributions"),
+    },
     "survival": {
         "rates": Table("rates.races", ("gss", "mgcv")),
         "cox-growth": Table("rates.cox_growth"),

@@ -123,3 +123,23 @@ def model(name, data, first="s(x)", other="s(z)", **options):
     return SSANOVA(
         f"{case.response} ~ {first}", data, family=case.family, varying=varying, **options
     )
+
+
+# The quantile function of each kind of noise, at a chance p and an input x.
+NOISES = {
+    "normal": lambda p, x: 0.5 * special.ndtri(p),
+    "skewed": lambda p, x: 0.4 * special.gammaincinv(2, p),
+    "spreading": lambda p, x: (0.1 + 1.2 * x) * special.ndtri(p),
+    "heavy": lambda p, x: 0.3 * special.stdtrit(2, p),
+    "reshaping": lambda p, x: 0.5 * np.sinh(np.arcsinh(special.ndtri(p)) + 1.2 * (x - 0.5)),
+}
+
+
+def quantile_data(noise, n=1000, seed=0):
+    """Return data, and a function that gives their true quantiles at a chance."""
+    x, z, idle, chances = np.random.default_rng([seed, len(noise)]).random((4, n))
+
+    def truth(p):
+        return np.sin(6 * x) + 4 * (z - 0.5) ** 2 + NOISES[noise](p, x)
+
+    return pd.DataFrame({"x": x, "z": z, "idle": idle, "y": truth(chances)}), truth

@@ -12,7 +12,13 @@ import numpy as np
 import scipy.linalg
 
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.joint_pass import JointFeatures, Tilting, score_products, sums_of
+from ssanova._engines.lowrank.joint_pass import (
+    JointFeatures,
+    Tilting,
+    score_products,
+    sums_of,
+    symmetric,
+)
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
@@ -102,7 +108,7 @@ class JointModel:
         sums = data.sum(summarise, "Gram matrix")
         if not all(np.isfinite(values).all() for values in vars(sums).values()):
             return None
-        G = np.triu(sums.curvature) + np.triu(sums.curvature, 1).T
+        G = symmetric(sums.curvature)
         caution = sums.cautious - scipy.linalg.block_diag(*(G[s, s] for s in features.spans))
         return cls(
             features, coefficients, data.n, sums.deviance, sums.score + sums.tilt, sums.tilt,

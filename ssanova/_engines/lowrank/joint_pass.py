@@ -10,22 +10,43 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from ssanova._data.rows import Rows
+from ssanova._data.rows import Rows, apply
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._likelihoods.joint import JointLikelihood
-from ssanova._linalg import Array, gram, matmul, slices, times_lower
+from ssanova._linalg import Array, gram, matmul, slices
 from ssanova._messages import advance
 
 _CHUNK_DOUBLES, _FEWEST_ROWS = 2**19, 2_048  # of a chunk, whose features then fit the cache
+_WIDE, _SPARSE = 200, 0.1  # features, and their share that is not zero, where sparse products win
 _TILT_STEP = 1e-4  # of a forward difference in the logarithm of the dispersion
 # The pull at a leverage of one, which is what one row knows of a log variance. It goes as this
 # power of the leverage, so that the rows of small groups hardly feel it.
 _PULL, _PULL_POWER = 0.5, 8
 _LONGEST_STEP = 5.0  # that one working row may ask of a logit or a logarithm
+
+
+def _compact(X: Array) -> Any:
+    """Return features as a sparse matrix if they are mostly those of a random effect's levels."""
+    is_sparse = len(X) > _WIDE and np.count_nonzero(X[:, 0]) < _SPARSE * len(X)
+    return scipy.sparse.csr_array(X) if is_sparse else X
+
+
+def _product(X: Any, weights: Array, Y: Any) -> Array:
+    """Return X diag(weights) Y'."""
+    if not (scipy.sparse.issparse(X) or scipy.sparse.issparse(Y)):
+        return matmul(X, (Y * weights).T)
+    found = X @ (Y * weights).T
+    return found.toarray() if scipy.sparse.issparse(found) else found
+
+
+def _weighted_gram(X: Any, weights: Array) -> Array:
+    """Return that product of X with itself, for weights that are not negative."""
+    return _product(X, weights, X) if scipy.sparse.issparse(X) else gram((X * np.sqrt(weights)).T)
 
 
 @dataclass(frozen=True)
@@ -59,16 +80,16 @@ class JointFeatures:
         found[~self.is_fixed] = values.repeat(self.ranks)
         return found
 
-    def predictors(self, rows: Rows, X: list[Array], coefficients: Array) -> list[Array]:
+    def predictors(self, rows: Rows, X: list[Any], coefficients: Array) -> list[Array]:
         return [
-            matmul(coefficients[span], block) + features.design.offset(rows.columns)
+            apply(block.T, coefficients[span]) + features.design.offset(rows.columns)
             for span, block, features in zip(self.spans, X, self.maps, strict=True)
         ]
 
     def in_chunks(self, rows: Rows, coefficients: Array) -> Iterator["_Chunk"]:
         size = max(_CHUNK_DOUBLES // len(coefficients), _FEWEST_ROWS)
         for some in map(rows.take, slices(len(rows), size)):
-            X = [features.observed(some) for features in self.maps]
+            X = [_compact(features.observed(some)) for features in self.maps]
             yield _Chunk(some, X, self.predictors(some, X, coefficients))
 
 
@@ -76,12 +97,8 @@ class _Chunk(NamedTuple):
     """Some rows, with each predictor's features (width, rows) and values."""
 
     rows: Rows
-    X: list[Array]
+    X: list[Any]
     eta: list[Array]
-
-
-def _weighted_gram(X: Array, weights: Array) -> Array:
-    return gram((X * np.sqrt(weights)).T)
 
 
 class Tilting(NamedTuple):
@@ -109,7 +126,7 @@ class Tilting(NamedTuple):
             -likelihood.derivatives(chunk.rows, [first, second + h, *others], [0]).second[0, 0]
             for h in (0, _TILT_STEP)
         )
-        variances = np.sum(times_lower(self.root, chunk.X[0]) ** 2, axis=0)
+        variances = np.sum(apply(chunk.X[0].T, self.root.T) ** 2, axis=1)
         tilt = np.clip(variances * (now - moved) / (2 * _TILT_STEP), -1, 1)  # as a row has one df
         leverage, away = np.clip(variances * now, 0, 1), self.typical - chunk.eta[1]
         pull = _PULL * leverage**_PULL_POWER
@@ -152,31 +169,36 @@ def sums_of(
         if not np.isfinite(sums.deviance):
             return sums
         for k, span in enumerate(spans):
-            sums.score[span] += matmul(X[k], score := found.first[k])
+            sums.score[span] += apply(X[k], score := found.first[k])
             pull: Array | float = 0.0
             if tilting and k == 1:
                 tilt, pull, damping = tilting.of_rows(likelihood, features, chunk)
-                sums.tilt[span] += matmul(X[k], tilt)
+                sums.tilt[span] += apply(X[k], tilt)
                 sums.damping[span, span] += _weighted_gram(X[k], damping)
                 score = score + tilt
             weights = likelihood.cautious(chunk.rows, score, -found.second[k, k]) + pull
             sums.cautious[span, span] += _weighted_gram(X[k], weights)
         for k, j in combinations_with_replacement(among, 2):
             if (k, j) in found.second:
-                sums.curvature[spans[k], spans[j]] -= matmul(X[k], (X[j] * found.second[k, j]).T)
+                sums.curvature[spans[k], spans[j]] -= _product(X[k], found.second[k, j], X[j])
     return sums
+
+
+def symmetric(upper: Array) -> Array:
+    return np.triu(upper) + np.triu(upper, 1).T
 
 
 def score_products(
     rows: Rows, likelihood: JointLikelihood, features: JointFeatures, coefficients: Array
 ) -> Array:
     """Return the sum of the outer products of the cases' scores."""
-    total = np.zeros((len(coefficients),) * 2)
+    total, spans = np.zeros((len(coefficients),) * 2), features.spans
     for chunk in features.in_chunks(rows, coefficients):
         found = likelihood.derivatives(chunk.rows, chunk.eta, range(len(chunk.X)))
-        root = np.sqrt(likelihood.cases(chunk.rows))
-        total += gram(np.vstack([X * (found.first[k] / root) for k, X in enumerate(chunk.X)]).T)
-    return total
+        for k, j in combinations_with_replacement(range(len(spans)), 2):
+            weights = found.first[k] * found.first[j] / likelihood.cases(chunk.rows)
+            total[spans[k], spans[j]] += _product(chunk.X[k], weights, chunk.X[j])
+    return symmetric(total)
 
 
 def working_rows(

@@ -214,12 +214,13 @@ class JointPlan:
     def run(self) -> State:
         """Fit the first predictor's curves and then all, on any sample and then on all the rows."""
         data, every, reason = self._sets[0], range(len(self._sets)), "every predictor has a start"
-        state = (self._rehearsed(data) if data.n > REHEARSED_ROWS else None) or self._begun(data)
+        rehearsed = self._rehearsed(data) if data.n > REHEARSED_ROWS else None
+        state = rehearsed or self._begun(data)
         start = self._swept(newton := self._newton(data), state, every, True)
         while start is not state:
-            state = self._settled(newton, start, reason)
-            start = self._swept(newton, state, every, False) if state.converged else state
-            reason = "the features have grown"
+            start = state = self._settled(newton, start, reason)
+            if state.converged and not rehearsed:  # whose ranks were judged near the mode already
+                start, reason = self._swept(newton, state, every, False), "the features have grown"
         return state
 
     def _estimate(self, state: State, steadied: JointModel, k: int) -> Estimate:

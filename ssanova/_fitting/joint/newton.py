@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssanova._data.rows import Rows
+from ssanova._data.rows import Rows, apply
 from ssanova._design.dataset import Dataset
 from ssanova._engines.lowrank.joint import JointModel
 from ssanova._engines.lowrank.joint_pass import JointFeatures, Tilting
@@ -128,7 +128,7 @@ class Newton:
         longest = back = 0.0
         for k, span in enumerate(features.spans):
             if self.likelihood.is_unitless(k):
-                move = np.concatenate([matmul(step[span], chunk.X[k]) for chunk in chunks])
+                move = np.concatenate([apply(chunk.X[k].T, step[span]) for chunk in chunks])
                 away = np.concatenate([chunk.eta[k] for chunk in chunks]) - self.likelihood.start[k]
                 longest = max(longest, float(np.quantile(np.abs(move), 0.9)))
                 back = max(back, float(np.median(np.abs(away) - np.abs(away + move))))

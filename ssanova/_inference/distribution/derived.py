@@ -6,7 +6,7 @@ of how many predictors there are.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -47,7 +47,7 @@ def _stacked(designs: Sequence[Design]) -> Design:
             is_offset = not k and part in design.offsets
             (offsets if is_offset else fixed).append(Part(_name(k, part), part.term, pieces))
         start += len(design.marginals)
-    formula = reduce(with_inputs_of, (design.schema.formula for design in designs))
+    formula = with_inputs_of(*(design.schema.formula for design in designs))
     marginals = tuple(marginal for design in designs for marginal in design.marginals)
     schema = replace(designs[0].schema, formula=formula)
     return Design(schema, marginals, tuple(fixed), (), tuple(offsets))
