@@ -145,7 +145,7 @@ def calibration():
             [],
             2 if name in ("gaussian", "t", "lognormal") or case.varied == "zero" else 1,
         )
-        for seed in range(sized(200, 3)):
+        for seed in range(sized(100, 3)):
             data = simulate(name, 1_000, seed)
             result = model(name, data, "s(x) + s(idle)", "s(z) + s(idle)").fit()
             curves = {"s(x)": data.f, f"{case.varied}: s(z)": slope * data.g}

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from scipy.signal import lfilter
 from statsmodels.tools.numdiff import approx_hess
 
 from ssanova import SSANOVA, Hurdle, SSANOVAError, SSANOVAWarning, ZeroInflated, compare, load
@@ -287,3 +288,48 @@ CLASSES = pd.Categorical(np.where(COUNTS.y > 0, "a", "b"), ["a", "b", "c"])
 def test_bad_input_is_refused(formula, options, message):
     with pytest.raises(SSANOVAError, match=message):
         SSANOVA(formula, COUNTS.assign(kind=CLASSES), **options)
+
+
+def test_nested_parametric_fits_have_the_usual_likelihood_ratio():
+    data = simulate("lognormal", 300).assign(log_y=lambda d: np.log(d.y))
+    small, large = (SSANOVA(f"y ~ {f}", data, family="lognormal").fit() for f in ("f", "f + idle"))
+    ols = [sm.OLS.from_formula(f"log_y ~ {f}", data).fit() for f in ("f", "f + idle")]
+    statistic, pvalue, _ = ols[1].compare_lr_test(ols[0])
+    found = compare(small, large).iloc[1]
+    assert_allclose([found.statistic, found.pvalue], [statistic, pvalue], atol=2e-3)
+    assert found.loglik == pytest.approx(ols[1].llf - data.log_y.sum(), abs=2e-3)
+
+
+def test_a_varying_parameter_is_tested_against_the_family_with_one_predictor():
+    data = simulate("negativebinomial")
+    plain = SSANOVA("y ~ s(x)", data, family="negativebinomial").fit()
+    constant, needless, true = (
+        model("negativebinomial", data, other=terms).fit() for terms in ("1", "idle", "s(z)")
+    )
+    assert compare(plain, constant).loglik.diff().abs().iloc[1] < 0.2
+    assert compare(plain, needless).pvalue.iloc[1] > 0.05
+    assert compare(plain, true).pvalue.iloc[1] < 1e-6
+    assert np.isnan(compare(needless, true).pvalue.iloc[1])
+
+
+def test_a_far_row_is_not_taken_as_exact():
+    data = simulate("lognormal", 80)
+    data.loc[0, ["x", "f"]] = 30.0, 0.0
+    data["y"] = np.random.default_rng(0).lognormal(data.f, np.exp(-1 - 2 * data.x.clip(0, 0.6)))
+    result = model("lognormal", data, other="s(x)").fit()
+    far = result.get_prediction(data[:1], which="linear")
+    assert result.converged and abs(far.predicted_mean[0]) < 3 * far.se_mean[0]
+
+
+def test_many_groups_give_the_fit_of_dense_products(monkeypatch):
+    data = simulate("gamma", 1500).assign(who=np.arange(1500) % 400)
+    data["y"] *= np.exp(0.4 * np.sin(data.who))
+    sparse = model("gamma", data, "s(x) + re(who)").fit()
+    monkeypatch.setattr("ssanova._engines.lowrank.joint_pass._WIDE", np.inf)
+    assert_allclose(model("gamma", data, "s(x) + re(who)").fit().predict(), sparse.predict(), 1e-6)
+
+
+def test_a_series_is_warned_of():
+    noise = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=400))
+    with pytest.warns(SSANOVAWarning, match="autocorrelated"):
+        SSANOVA("y ~ t", {"t": range(400), "y": np.exp(noise)}, family="lognormal").fit()

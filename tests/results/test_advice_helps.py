@@ -12,10 +12,11 @@ import pytest
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from ssanova import AR1, SSANOVA
+from ssanova import AR1, SSANOVA, Quantile, ZeroInflated
 
 N = 300
 FAMILY, VARIANCE, ERRORS = r"family='\w+'", r"variance='[^']+'", r"errors=AR1\(.*?\)"
+VARYING = r"varying=\{.*?\}"
 
 
 def simulate():
@@ -68,7 +69,7 @@ DATA = simulate()
 
 def keywords(code, **names):
     """Return the arguments that some code such as ``family='t'`` passes."""
-    return eval(f"dict({code})", {"AR1": AR1, **names})
+    return eval(f"dict({code})", {"AR1": AR1, "ZeroInflated": ZeroInflated, **names})
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,13 @@ def case(formula, finding, pattern, options=None, data=DATA, **model):
         case("bowl ~ s(x)", "changing variance", VARIANCE, variance="~ x"),
         case("spread ~ z + re(who)", "changing variance", f"{VARIANCE}|{FAMILY}"),
         case("amount ~ s(x)", "changing variance", f"{VARIANCE}|{FAMILY}"),
-        case("steep ~ s(x)", "changing variance", FAMILY, family="gamma"),
+        case("steep ~ s(x)", "changing variance", f"{VARYING}|{FAMILY}", family="gamma"),
+        case("fan ~ s(x)", "changing variance", VARYING, family="t"),
+        case("skewed ~ s(x)", "skew", FAMILY),
+        *(
+            case("zeros ~ s(x)", "excess zeros", r"family=ZeroInflated\(.*?\)", family=family)
+            for family in ("poisson", "negativebinomial")
+        ),
         case("wild ~ s(x)", "heavy tails", FAMILY),
         case("waiting ~ s(x)", "skew", FAMILY),
         *(
@@ -171,21 +178,20 @@ def test_hazards_that_are_not_proportional(formula, family):
     assert not better.told(finding) and not better._outcome[1]
 
 
-@pytest.mark.parametrize("family", ["poisson", "negativebinomial"])
-def test_excess_zeros(family):
-    analysis = Analysis("zeros ~ s(x)", {"family": family})
-    assert f"family={family!r}" not in analysis.told("excess zeros")
-    ((text, code),) = analysis.code("excess zeros", f"as in ('.*?') with ({FAMILY})")
-    any_at_all = replace(analysis.passing(code), formula=ast.literal_eval(text))
-    assert any_at_all.result.predict().mean() == pytest.approx(0.75, abs=0.05)
-    assert not replace(analysis, data=DATA[DATA.zeros > 0]).told("excess zeros")
+def test_skew_beside_a_changing_variance_and_for_one_centile():
+    analysis = Analysis("skewed ~ s(x)", {"variance": "~ x"})
+    (codes,) = analysis.code("skew", f"({FAMILY}), with ({VARYING}) in place of variance=")
+    assert not analysis.passing(", ".join([*codes, "variance=None"])).told("skew")
+    plain = Analysis("skewed ~ s(x)")
+    (code,) = plain.code("skew", r"family=Quantile\(q\)")
+    below = plain.passing(code, Quantile=Quantile, q=0.9).result.resid < 0
+    assert below.mean() == pytest.approx(0.9, abs=0.015)
 
 
-@pytest.mark.parametrize("model", [{}, {"variance": "~ x"}])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_centiles_of_skewed_errors(sign, model):
+def test_centiles_of_skewed_errors_in_a_series(sign):
     y = sign * DATA.skewed
-    analysis = Analysis("y ~ s(x)", model, data=DATA.assign(y=y))
+    analysis = Analysis("y ~ s(x)", {"errors": AR1("t", rho=0.01)}, data=DATA.assign(y=y))
     (code,) = analysis.code("skew", r"as (result.*)\.")
     for q in (0.03, 0.5, 0.97):
         assert np.mean(y < eval(code, {"result": analysis.result, "q": q})) == pytest.approx(
@@ -209,8 +215,8 @@ def test_overdispersion_in_words():
     assert not replace(trials, formula=f"{trials.formula} + re(t)").told("overdispersion")
 
 
-@pytest.mark.parametrize("model", [{"family": "t"}, {"errors": AR1("t")}])
-def test_weights_for_a_variance_that_can_have_no_model(model):
+def test_weights_for_a_variance_that_can_have_no_model():
+    model = {"errors": AR1("t")}
     analysis = Analysis("fan ~ s(x)", model)
     (name,) = analysis.code("changing variance", r"Pass (\w+)= inverse to the variance")
     assert not replace(analysis, model=model | {name: (0.1 + DATA.x) ** -2}).told(

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ssanova import AR1, SSANOVA, Bounds, Density, Hurdle, Monotone, ZeroInflated
+from ssanova import AR1, SSANOVA, Bounds, Density, Hurdle, Monotone, Quantile, ZeroInflated
 from ssanova._engines.lowrank import truncation
 from ssanova._fitting import route
 from ssanova._storage.records import RECORDS
@@ -90,6 +90,7 @@ def fits(data):
     zeros = "I(k * (z > 0.2)) ~ s(x)"
     yield "hurdle", SSANOVA(zeros, data, family=Hurdle("gamma"), varying=varying).fit(rank=5), True
     yield "inflated", SSANOVA(zeros, data, family=ZeroInflated("poisson")).fit(rank=5), False
+    yield "quantile", SSANOVA("y ~ s(x)", data, family=Quantile(0.6)).fit(rank=5), True
     yield "classes", SSANOVA("g ~ x", data, family="multinomial").fit(), False
     # The records of large data, from data that are small enough to keep.
     with patch.object(route, "_LONG_SPLINE", 0):
