@@ -45,12 +45,12 @@ _COMPUTE = "Pass data.compute()."
 
 # Each pair that is refused, with its remedy.
 UNSUPPORTED = {
-    ("variance", "family"): "It is for Gaussian errors. Transform the response, or give weights=.",
+    ("variance", "family"): "It is for Gaussian errors. Write varying={'scale': ...} in its place.",
     ("variance", "errors"): "Give weights= in its place, or random effects in place of AR1.",
     ("variance", "operator"): "Give weights= in its place.",
     ("variance", "scale"): "Leave one of them out.",
     ("joint", "variance"): "Write varying={'scale': ...} in its place.",
-    ("joint", "errors"): "Allow for the correlation with random effects.",
+    ("joint", "errors"): "Give each short stretch of a series a random effect.",
     ("joint", "sampling"): "Use a family with one predictor.",
     ("joint", "robust"): "Allow for clusters with random effects.",
     ("joint", "constraints"): "Leave them out.",

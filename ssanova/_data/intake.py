@@ -227,8 +227,9 @@ def _require_numbers(variable: Variable, role: str) -> None:
             f"the levels {listing(variable.levels)}" if variable.is_factor else f"{variable.kind}s"
         )
         hint = " For two labels, pass family='binomial'." if len(variable.levels) == 2 else ""
-        if variable.ordered and role == "The response":
-            hint = hint or " For ratings, pass family='ordinal'."
+        if variable.is_factor and role == "The response" and not hint:
+            kind, name = ("ratings", "ordinal") if variable.ordered else ("classes", "multinomial")
+            hint = f" For {kind}, pass family={name!r}."
         raise SSANOVAError(
             f"{role} {variable.label} must be one column of numbers, but holds "
             f"{'several' if variable.names else found}.{hint}"

@@ -101,7 +101,7 @@ def rootogram(ax: Axes, y: Array, chances_below: Callable[[float], Array], respo
     places = np.arange(len(starts))
     bars = ax.bar(places, seen, color=COLOURS[0], alpha=0.45)
     (line,) = ax.plot(places, np.diff(below, append=len(y)), "o-", color=COLOURS[1], markersize=3)
-    ticks = places[:: -(-len(places) // 7)]
+    ticks = places[:: len(places) // -7][::-1]  # from the last, which holds the whole tail
     ax.set_xticks(ticks, [f"{starts[i]:g}" + "+" * bool(i == places[-1]) for i in ticks])
     ax.set_yscale("function", functions=(lambda v: np.sqrt(np.maximum(v, 0)), np.square))
     ax.set_ylim(0, 1.3 * ax.get_ylim()[1])

@@ -14,8 +14,10 @@ from ssanova._data.profiles import held_values, make_grid
 from ssanova._data.schema import keys_of
 from ssanova._design.design import Selection
 from ssanova._engines.posterior import linear_predictor
+from ssanova._inference.distribution.derived import chance_name
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import evaluation, functionals
+from ssanova._inference.predictions.evaluation import classes_of
 from ssanova._inference.predictions.target import Target
 from ssanova._likelihoods.families.binomial import Binomial
 from ssanova._likelihoods.families.ordinal import Ordinal
@@ -130,6 +132,11 @@ class Section:
         would be, which turns a count into a rate. Ratings and binary outcomes stay as they are.
         """
         design, estimate, rows = self.fitted.design, self.fitted.estimate, sample.rows
+        if classes := classes_of(whole := self.fitted.whole):
+            names = [chance_name(whole, label) for label in classes]
+            if self.fitted.facts.response not in names:
+                raise SSANOVAError("For classes, observations=True needs one of them as which=.")
+            return 1.0 * (rows.y == names.index(self.fitted.facts.response))
         family, link = estimate.family, estimate.family.link
         is_binary = isinstance(family, Binomial) and np.isin(rows.y, (0, 1)).all()
         if not design.offsets or is_binary or isinstance(family, Ordinal):

@@ -312,6 +312,12 @@ def test_a_varying_parameter_is_tested_against_the_family_with_one_predictor():
     assert np.isnan(compare(needless, true).pvalue.iloc[1])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_strong_curve_does_not_lead_the_skew_astray(seed):
+    found = model("bct", simulate("bct", 1500, seed)).fit().hyperparams.estimate
+    assert found["skew"] == pytest.approx(-0.5, abs=0.7) and 5 < found["df"] < 20
+
+
 def test_a_far_row_is_not_taken_as_exact():
     data = simulate("lognormal", 80)
     data.loc[0, ["x", "f"]] = 30.0, 0.0
@@ -333,3 +339,40 @@ def test_a_series_is_warned_of():
     noise = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=400))
     with pytest.warns(SSANOVAWarning, match="autocorrelated"):
         SSANOVA("y ~ t", {"t": range(400), "y": np.exp(noise)}, family="lognormal").fit()
+
+
+def test_a_weak_random_effect_has_the_variance_that_reml_gives_it():
+    rng, groups = np.random.default_rng(0), np.arange(600) % 150
+    y = 0.4 * rng.normal(size=150)[groups] + rng.normal(size=600)
+    data = {"g": groups, "z": rng.random(600), "y": y}
+    joint = SSANOVA("y ~ re(g)", data, varying={"scale": "~ z"}).fit()
+    assert_allclose(
+        joint.variances, SSANOVA("y ~ re(g)", data, variance="~ z").fit().variances, 0.05
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The responses are overdispersed")
+def test_a_family_is_tested_against_one_that_has_it_as_a_limit():
+    data = simulate("inflated poisson", 500)
+    families = "poisson", ZeroInflated("poisson"), ZeroInflated("negativebinomial")
+    table = compare(*(SSANOVA("y ~ f", data, family=each).fit("ml") for each in families))
+    assert table.pvalue.iloc[1] < 1e-9 and table.pvalue.iloc[2] > 0.05
+    assert table.pvalue.iloc[1] == pytest.approx(stats.chi2.sf(table.statistic.iloc[1], 1) / 2)
+
+
+def test_a_density_that_piles_up_on_small_counts_is_warned_of_and_not_advised():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.random(800), "y": rng.negative_binomial(1.5, 0.55, 800)}
+    assert "shash" not in SSANOVA("y ~ x", data).fit().check().advice["skew"]
+    with pytest.warns(SSANOVAWarning, match="piles up on tied responses"):
+        SSANOVA("y ~ x", data, family="shash").fit()
+
+
+def test_the_observations_of_a_class_are_drawn_as_zeros_and_ones():
+    data = simulate("multinomial", 200)
+    result = SSANOVA("y ~ x", data, family="multinomial").fit()
+    ax = result.plot_curves("x", which="c", observations=True)
+    drawn = [line.get_ydata() for line in ax.lines] + [
+        c.get_offsets()[:, 1] for c in ax.collections
+    ]
+    assert any(np.array_equal(values, data.y == "c") for values in drawn)

@@ -38,6 +38,8 @@ _RIDGE = 1e-11  # of each feature's information, so that features which others s
 _LEAST_CURVATURE = 1e-6  # of the information, in any direction
 _REFLECTED = 0.1  # of a negative curvature; more would overstate the information
 _FLAT = 1e-4  # the least curvature of a step in a parameter, so that one at its limit stays there
+_RIGID = 1e8  # the multiple of a curvature that keeps a predictor where it is
+_LEAST_SCALING = 0.5  # of a cautious curvature, so that a row's gain still has a bound
 _HEADROOM = 10.0  # of a working problem's total sum of squares, over all that its fit can explain
 
 
@@ -74,8 +76,7 @@ class ProfilePosterior(LowRankPosterior):
 class JointModel:
     """The likelihood near some coefficients. The ``score`` includes the ``tilt``.
 
-    With the ``caution`` added to the ``curvature``, it is a guide to θ. Steps need the ``damping``
-    of the tilt as well.
+    ``cautious`` and ``damping`` are those of `Sums`.
     """
 
     features: JointFeatures
@@ -85,7 +86,7 @@ class JointModel:
     score: Array
     tilt: Array
     curvature: Array
-    caution: Array
+    cautious: Array
     damping: Array
 
     @classmethod
@@ -108,11 +109,10 @@ class JointModel:
         sums = data.sum(summarise, "Gram matrix")
         if not all(np.isfinite(values).all() for values in vars(sums).values()):
             return None
-        G = symmetric(sums.curvature)
-        caution = sums.cautious - scipy.linalg.block_diag(*(G[s, s] for s in features.spans))
+        curvature = _reflected(symmetric(sums.curvature), sums.cautious)
         return cls(
             features, coefficients, data.n, sums.deviance, sums.score + sums.tilt, sums.tilt,
-            _reflected(G, sums.cautious), caution, sums.damping,
+            curvature, sums.cautious, sums.damping,
         )  # fmt: skip
 
     @cached_property
@@ -162,14 +162,32 @@ class JointModel:
         span = self.features.spans[0]
         return self._posterior(0, theta, self.curvature[span, span]).root(given_d)
 
-    def cautious(self) -> Self:
-        return replace(self, curvature=self.curvature + self.caution)
+    def _diagonal_blocks(self) -> Array:
+        return scipy.linalg.block_diag(*(self.curvature[s, s] for s in self.features.spans))
 
-    def damped(self, share: float) -> Self:
-        """Return it with the curvature for a step, which has a ``share`` of the caution."""
-        further = np.arange(len(self.score)) >= self.features.spans[0].stop
-        ridge = np.diag(_FLAT / self.n * (further & self.features.is_fixed))
-        return replace(self, curvature=self.curvature + share * self.caution + self.damping + ridge)
+    def for_smoothing(self) -> Self:
+        """Return it with the further predictors' ``cautious`` blocks, at the size of the true ones.
+
+        In the first predictor, caution would put a weak random effect's variance out by a quarter.
+        """
+        G, is_fixed = self.curvature.copy(), self.features.is_fixed
+        for span in self.features.spans[1:]:
+            among = is_fixed[span] | (not is_fixed[span].any())  # S weighs the rows evenly
+            true, raised = (A.diagonal()[span] @ among for A in (G, self.cautious))
+            G[span, span] = self.cautious[span, span] * np.clip(true / raised, _LEAST_SCALING, 1)
+        return replace(self, curvature=_reflected(G, self.cautious))
+
+    def damped(self, share: float, moving: int) -> Self:
+        """Return it with the curvature for a step, which has a ``share`` of the caution.
+
+        Only so many predictors, from the first, are ``moving``.
+        """
+        spans, ridge = self.features.spans, np.zeros(len(self.score))
+        ridge[spans[0].stop :] = _FLAT / self.n * self.features.is_fixed[spans[0].stop :]
+        held = np.s_[spans[:moving][-1].stop :]
+        ridge[held] += _RIGID * self.cautious.diagonal()[held]
+        G = self.curvature + share * (self.cautious - self._diagonal_blocks())
+        return replace(self, curvature=_reflected(G + self.damping + np.diag(ridge), self.cautious))
 
     def after(self, step: Array) -> Self:
         """Return it moved by a step so short that the quadratic holds."""

@@ -184,19 +184,22 @@ class JointPlan:
         self._require_room(map(len, blocks))
         return self._state(newton, maps, np.concatenate(blocks), theta, state)
 
-    def _settled(self, newton: Newton, state: State, reason: str) -> State:
-        _LOG.info(
-            "Joint steps at the ranks %s, because %s.", state.model.features.ranks.tolist(), reason
-        )
-        return newton.settle(state)
+    def _settled(self, newton: Newton, state: State, reason: str, moving: int = 0) -> State:
+        ranks = state.model.features.ranks.tolist()
+        _LOG.info("Joint steps at the ranks %s, because %s.", ranks, reason)
+        return newton.settle(state, moving or len(self._sets))
 
     def _begun(self, data: Dataset) -> State:
-        """Return the fit in which only the first predictor bends."""
+        """Return the fit in which only the first predictor bends, and no shape has moved.
+
+        Far from the mode a skew can take up the misfit, and stay at a poor maximum.
+        """
         state = self._first_state(self._newton(data))
-        if not len(owners := state.model.features.owners):
-            return state
-        newton = self._newton(data, owners > 0, is_rough=True)
-        return self._settled(newton, self._swept(newton, state, [0], True), "the fit begins")
+        newton = self._newton(data, state.model.features.owners > 0, is_rough=True)
+        moving = 2 * self._likelihood.distribution.has_dispersion
+        return self._settled(
+            newton, self._swept(newton, state, [0], True), "the fit begins", moving
+        )
 
     def _rehearsed(self, data: Dataset) -> State | None:
         """Return a fit to the sample, unless it is wild at a level or a value that that lacks."""

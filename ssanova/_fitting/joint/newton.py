@@ -77,7 +77,7 @@ class _Smoothing:
 
     def revised(self, model: JointModel, theta: Array) -> Array:
         """Return the same θ if another would gain too little."""
-        problem = copy(model.cautious().problem)
+        problem = copy(model.for_smoothing().problem)
         problem.ceiling = np.minimum(problem.ceiling, _MOST_RISE * (theta + 1 / problem.traces))
         objective = SmoothingObjective(problem, self.search)
         if not objective.parameters.free_theta.any():
@@ -149,8 +149,8 @@ class Newton:
                 return moved, part
         return None, 0.0
 
-    def settle(self, state: State) -> State:
-        """Step until neither the coefficients nor θ have more to gain.
+    def settle(self, state: State, moving: int) -> State:
+        """Step until neither θ nor the first ``moving`` predictors have more to gain.
 
         Caution makes the steps safe but slow, so it fades as long as they are taken whole.
         """
@@ -158,7 +158,7 @@ class Newton:
         enough, caution = max(self.slack, self.search.tol, _MODE_GAIN), 1.0
         for done in range(self.search.maxiter):
             model = state.model
-            step_at = partial(_Step.of, model.damped(caution), self.search.method)
+            step_at = partial(_Step.of, model.damped(caution, moving), self.search.method)
             step = step_at(theta := state.theta)
             if step.gain < _NEAR_MODE * step.trace:
                 theta = smoothing.revised(model, theta)

@@ -141,12 +141,14 @@ def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
         remedy += ", after averaging the few rows that have the same time as another"
     if isinstance(fitted.estimate.family, Pinball):
         remedy = "cov_type='cluster' to fit(), with groups= that are long stretches of the series"
+    elif fitted.joint:
+        remedy = "a formula with a random effect for each short stretch of the series"
     elif not fitted.estimate.family.is_linear:
         remedy = f"a transformed response with family='gaussian' and {remedy}"
     return (
         f"The errors look autocorrelated: those of {where} correlate about {rho:.2f}. The fit "
         f"takes that for signal, and its bands and p-values are too small. Pass {remedy}."
-        f"{caveat(fitted, 'errors')} If the rows are no series, "
+        f"{caveat(fitted, 'errors') * ('AR1' in remedy)} If the rows are no series, "
         f"look for a missing term, or {otherwise}."
     )
 

@@ -32,6 +32,7 @@ _HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the
 _SHRINKING, _MOST_SHRINKINGS = 5.0, 14
 _FEWEST_ROWS = 20  # for the large-sample p-values of the variance and the kurtosis
 _MOST_LEVELS = 10  # of a factor whose levels may each have a variance
+_TIED = 0.1  # a share of the rows with one response, on which a flexible density would pile up
 _HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of freedom
 _SKEWED = 0.3  # skewness, at which a tail that should hold 1% of the responses holds about 1.6%
 
@@ -245,6 +246,8 @@ def skew(fitted: FittedModel, residuals: Studentised) -> Check | None:
     # A gamma's skewness is twice its coefficient of variation. It must explain half of this one.
     if rows.y.min() > 0 and 0 < skewness < 4 * variation and not caveat(fitted, "family"):
         advice += "Use family='gamma'."
+    elif np.unique(rows.y, return_counts=True)[1].max() > _TIED * len(rows):
+        advice += "Many responses are tied, so try a family for counts, ratings or zeros."
     elif not caveat(fitted, "joint"):
         advice += "Use family='shash', or family=Quantile(q) for one centile."
     elif fitted.variance and not fitted.design.correlated:

@@ -6,6 +6,7 @@ from ssanova._data.rows import Rows
 from ssanova._inference.checks.check import LEVEL, Check, binned, spread_rows, whitened
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.distribution import Distribution
+from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._linalg import Array
 
 _FEWEST_ROWS, _MOST_ROWS = 40, 20_000  # for large-sample tests, and for their cost
@@ -48,7 +49,7 @@ def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
 
     assert fitted.law is not None
     rows = spread_rows(fitted.observed("check()").data.summary, _MOST_ROWS)
-    if len(rows) < _FEWEST_ROWS:
+    if len(rows) < _FEWEST_ROWS or isinstance(fitted.law.distribution, Multinomial):
         return {}
     z, distribution = whitened(fitted, rows), fitted.law.distribution
     skew, of_skew = stats.skew(z), stats.skewtest(z).pvalue

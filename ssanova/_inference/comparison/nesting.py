@@ -1,7 +1,6 @@
 """Whether one model is a special case of another, and by how many parameters they differ."""
 
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,12 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array, qr_triangle, slices, solve_lower
 
 _OUTSIDE = 1e-6  # the share of a column's length that rounding can leave outside a span
+# Words of a family's name, those that take their place at a limit, and the parameter that has it.
+_AT_A_LIMIT = (
+    ("zero-inflated ", "", "zero"),
+    ("negativebinomial", "poisson", "alpha"),
+    ("betabinomial", "binomial", "precision"),
+)
 
 
 class Extra(NamedTuple):
@@ -172,20 +177,37 @@ def _extra_predictor(
     return Extra(len(design.column_names) - 1, len(design.subspaces))
 
 
+def _further_by_name(fitted: FittedModel) -> dict[str, FittedModel]:
+    if fitted.variance:
+        return {"scale": fitted.variance}
+    return {other.facts.response: other for other in fitted.others}
+
+
 def _extra_predictors(small: FittedModel, large: FittedModel) -> list[Extra | None]:
     """Return what each of the large model's further predictors adds."""
-    if not large.further or len(small.further) not in (0, len(large.further)):
-        return [None] * bool(small.further)
-    points, pairs = shared_points(small, large), zip_longest(small.further, large.further)
-    return [_extra_predictor(first, second, points) for first, second in pairs]
+    given, theirs = _further_by_name(small), _further_by_name(large)
+    if not theirs or not given.keys() <= theirs.keys():
+        return [None] * bool(given)
+    points = shared_points(small, large)
+    return [_extra_predictor(given.get(name), other, points) for name, other in theirs.items()]
 
 
 def _extra_distribution(small: FittedModel, large: FittedModel) -> Extra | None:
-    """The same as `_extra_likelihood`, where either model has several predictors."""
-    is_free = all(np.isnan(x) for name, x in _constants(small).items() if name != "scale")
-    is_same = small.family_name == large.family_name and not small.is_correlated
+    """The same as `_extra_likelihood`, where either model has several predictors.
+
+    A parameter whose limit gives the small family must be constant, or its terms would have no
+    meaning there.
+    """
+    name, bounded, theirs = large.family_name, 0, _further_by_name(large)
+    for wider, narrower, parameter in _AT_A_LIMIT:
+        if wider in name and wider not in small.family_name:
+            if theirs and theirs[parameter].design.schema.formula.terms:
+                return None
+            name, bounded = name.replace(wider, narrower), bounded + 1
+    is_free = all(np.isnan(x) for key, x in _constants(small).items() if key != "scale")
     is_fixed = not small.joint and small.scale_is_known and small.estimate.family.scale is None
-    return Extra(0, 0) if is_free and is_same and not is_fixed else None
+    is_nested = name == small.family_name and is_free and not (is_fixed or small.is_correlated)
+    return Extra(0, bounded) if is_nested else None
 
 
 def extra_parameters(small: FittedModel, large: FittedModel, fixed: FixedParts) -> Extra | None:

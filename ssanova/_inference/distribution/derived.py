@@ -179,6 +179,10 @@ def _log_odds(eta: list[Array], k: int) -> Array:
     return every[k] - special.logsumexp(np.delete(every, k, axis=0), axis=0)
 
 
+def chance_name(fitted: FittedModel, label: Any) -> str:
+    return f"P({fitted.facts.response} = {label})"
+
+
 def resolved(fitted: FittedModel, which: Any) -> tuple[FittedModel, str]:
     """Return the fit that ``which`` asks about among several predictors, and its own ``which``."""
     assert fitted.joint is not None
@@ -191,7 +195,7 @@ def resolved(fitted: FittedModel, which: Any) -> tuple[FittedModel, str]:
                 f"Classes have no {which!r}. For the chance of one, pass which= as one of {names}."
             )
         odds = partial(_log_odds, k=names.index(str(which)))
-        return _derived(fitted, odds, LOGIT, f"P({fitted.facts.response} = {which})"), "mean"
+        return _derived(fitted, odds, LOGIT, chance_name(fitted, which)), "mean"
     if which == "mean":
         mean, link = partial(_linked_mean, distribution=distribution), fitted.estimate.family.link
         return _derived(fitted, mean, link, fitted.facts.response), "mean"

@@ -11,6 +11,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.joint import JointLikelihood
 
 _MOST_ROWS = 5_000  # that show whether a parameter is at its limit
+_PILED = 0.9  # the share of the rows on spikes, which a floor under part of the data does not reach
 
 
 def is_constant(predictor: FittedModel) -> bool:
@@ -42,6 +43,21 @@ def with_constants(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> pd
         return table
     found = found.set_axis(table.columns, axis=1)
     return pd.concat([found, table]) if len(table) else found
+
+
+@np.errstate(all="ignore")
+def piled_on_ties(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str, ...]:
+    """Warn if most rows have tied responses, and a density that would be a spike on them."""
+    assert fitted.law is not None
+    rows = fitted.law.with_eta(spread_rows(fitted.observed("fit()").data.summary, _MOST_ROWS))
+    is_tied = np.isin(rows.y, likelihood.values[likelihood.rounding > 0])
+    if np.mean(is_tied & (likelihood.narrowness(rows, [*rows.eta.T]) > 0)) < _PILED:
+        return ()
+    return (
+        f"The {fitted.family_name} density piles up on tied responses, so the fit and its tests "
+        "may be badly wrong. Use a family for counts, ratings or zeros, or write rounded values "
+        "as Interval(lower, upper).",
+    )
 
 
 @np.errstate(all="ignore")

@@ -258,7 +258,9 @@ def with_limits(logs: Array, variances: Array, alpha: float, df: float) -> dict[
 
 def require_survival(fitted: FittedModel) -> None:
     if not isinstance(fitted.estimate.family, Cox | Hazard):
-        raise SSANOVAError("survival() needs family='cox' or family='hazard'.")
+        raise SSANOVAError(
+            "survival() needs family='cox' or family='hazard'. With a distribution, take 1 - cdf()."
+        )
 
 
 def survival_curves(
