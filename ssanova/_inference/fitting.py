@@ -17,7 +17,7 @@ from ssanova._fitting.joint.fit import JointPlan
 from ssanova._fitting.robust.units import Units
 from ssanova._fitting.variance import Weighting, fit_with_variance
 from ssanova._inference.checks.report import with_warnings
-from ssanova._inference.distribution.parameters import limits_reached, piled_on_ties
+from ssanova._inference.distribution.parameters import degeneracies, limits_reached
 from ssanova._inference.facts import VARIANCE, Facts
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.distribution import Distribution
@@ -75,7 +75,7 @@ def jointly_fitted(
         for found, each, its in zip(rest, distribution.predictors[1:], others, strict=True)
     )
     fitted = FittedModel(estimate, settings, facts, observed, joint=joint, others=tuple(fits))
-    estimate = replace(estimate, warnings=estimate.warnings + piled_on_ties(fitted, likelihood))
+    estimate = replace(estimate, warnings=estimate.warnings + degeneracies(fitted, likelihood))
     joint = replace(joint, notes=limits_reached(fitted, likelihood))
     return replace(fitted, estimate=estimate, joint=joint)
 

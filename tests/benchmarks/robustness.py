@@ -157,7 +157,7 @@ def table():
 
 
 def table_of_distributions():
-    return tally(study(fits=sized(FITS, 5), most_rows=sized(MOST_ROWS // 10), whole=True))
+    return tally(study(fits=sized(FITS, 5), most_rows=sized(10_000), whole=True))
 
 
 def main():

@@ -376,3 +376,10 @@ def test_the_observations_of_a_class_are_drawn_as_zeros_and_ones():
         c.get_offsets()[:, 1] for c in ax.collections
     ]
     assert any(np.array_equal(values, data.y == "c") for values in drawn)
+
+
+def test_a_skew_that_runs_to_its_bound_is_warned_of_and_has_no_interval():
+    data = {"y": 1 + np.random.default_rng(0).pareto(12, 60)}  # whose density has an edge
+    with pytest.warns(SSANOVAWarning, match="skew has run to its limit"):
+        found = SSANOVA("y ~ 1", data, family="bct").fit().hyperparams.loc["skew"]
+    assert found.estimate == pytest.approx(-10, abs=0.1) and found.iloc[1:].isna().all()

@@ -26,7 +26,8 @@ def constants(fitted: FittedModel, alpha: float) -> pd.DataFrame:
         if is_constant(other):
             eta, se = coefficients.params(other), coefficients.standard_errors(other)
             row = rows[predictor.name] = predictor.link.mean(eta.iloc[0] + z * se.iloc[0])
-            if (limit := predictor.limit) and limit.lower <= row[0] <= limit.upper:
+            is_limit = (limit := predictor.limit) and limit.lower <= row[0] <= limit.upper
+            if is_limit or predictor.is_bounded(eta.iloc[0]):
                 row[1:] = np.nan  # as the curvature there is only that of a penalty
     return pd.DataFrame([*rows.values()], list(rows), COLUMNS, dtype=float)
 
@@ -46,14 +47,17 @@ def with_constants(fitted: FittedModel, table: pd.DataFrame, alpha: float) -> pd
 
 
 @np.errstate(all="ignore")
-def piled_on_ties(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str, ...]:
-    """Warn if most rows have tied responses, and a density that would be a spike on them."""
+def degeneracies(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str, ...]:
+    """Warn of a parameter at an unsound bound, and of a density that is a spike on most rows."""
     assert fitted.law is not None
     rows = fitted.law.with_eta(spread_rows(fitted.observed("fit()").data.summary, _MOST_ROWS))
+    pairs = zip(fitted.law.distribution.predictors, rows.eta.T, strict=True)
+    found = tuple(p.at_bounds for p, eta in pairs if p.at_bounds and p.is_bounded(eta).mean() > 0.5)
     is_tied = np.isin(rows.y, likelihood.values[likelihood.rounding > 0])
     if np.mean(is_tied & (likelihood.narrowness(rows, [*rows.eta.T]) > 0)) < _PILED:
-        return ()
+        return found
     return (
+        *found,
         f"The {fitted.family_name} density piles up on tied responses, so the fit and its tests "
         "may be badly wrong. Use a family for counts, ratings or zeros, or write rounded values "
         "as Interval(lower, upper).",

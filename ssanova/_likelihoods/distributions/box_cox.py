@@ -32,6 +32,10 @@ _LEAST_SQUARE = 1e-12  # of the skew, which keeps the point of truncation finite
 _NEGLIGIBLE = -500.0  # the logarithm of a chance whose differences might underflow
 # Far beyond these the truncation leaves only a tail, whose location and scale cannot be told apart.
 _MOST_POWER, _MOST_LOG_SCALE = 10.0, 1.5
+_EDGED = (
+    "The skew has run to its limit, so the density ends in an edge at the outermost responses, and "
+    "the bands and tests are too sure. Use fewer terms, or family='lognormal'."
+)
 _TRIMMED = 1e-4  # the chance in each tail that the mean leaves out
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -48,7 +52,7 @@ class BoxCoxT(Distribution):
     predictors = (
         Predictor("location", LOG),
         Predictor("scale", LOG, bounds=(-np.inf, _MOST_LOG_SCALE)),
-        Predictor("skew", IDENTITY, bounds=(-_MOST_POWER, _MOST_POWER)),
+        Predictor("skew", IDENTITY, bounds=(-_MOST_POWER, _MOST_POWER), at_bounds=_EDGED),
         DF,
     )
     support = (0.0, np.inf)

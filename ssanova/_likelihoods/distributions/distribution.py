@@ -37,6 +37,7 @@ class Predictor:
     ----------
     bounds : of the linear predictor, beyond which the likelihood may have no maximum.
     title : the name of the linear predictor, if the link's and the parameter's would mislead.
+    at_bounds : a warning for a fit that ends there, if that is no sound limit.
     """
 
     name: str
@@ -44,6 +45,10 @@ class Predictor:
     limit: Limit | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
     title: str = ""
+    at_bounds: str = ""
+
+    def is_bounded(self, eta: Array) -> Array:
+        return (eta <= self.bounds[0]) | (eta >= self.bounds[1])
 
     @property
     def label(self) -> str:
