@@ -17,7 +17,7 @@ from ssanova._inference.predictions.prediction import Prediction
 from ssanova._likelihoods.distributions.table import Hurdle, ZeroInflated
 from ssanova._likelihoods.families.quantile import Quantile
 from ssanova._messages import SSANOVAError, SSANOVAWarning
-from ssanova._model import SSANOVA
+from ssanova._model.model import SSANOVA
 from ssanova._results.comparison import compare
 from ssanova._results.results import SSANOVAResults, load
 

@@ -13,6 +13,10 @@ PARTS = {
     "own scale": "a family that has no scale, or estimates its own",
     "survival": "a survival model",
     "cox": "the cox family",
+    "hazard": "the hazard family",
+    "automatic": "auto()",
+    "start": "start=",
+    "df": "df=",
     "quantile": "a Quantile",
     "scale": "scale=",
     "errors": "errors=AR1()",
@@ -42,9 +46,21 @@ _NEWTON = "Use algorithm='newton'."
 _TWO_BARS = "Write (1 + x || g) for effects that do not correlate."
 _BY_LIKELIHOOD = "Use method='reml' or method='ml'."
 _COMPUTE = "Pass data.compute()."
+_WRITE_OUT = "Leave it out, or write out the terms that auto() finds without it."
+_NOT_WITH_AUTO = (
+    "hazard", "errors", "constraints", "operator", "smoothing", "start", "rank", "callback",
+    "exact", "gu-wahba",
+)  # fmt: skip
 
 # Each pair that is refused, with its remedy.
 UNSUPPORTED = {
+    **{("automatic", part): _WRITE_OUT for part in _NOT_WITH_AUTO},
+    ("automatic", "variance"): "Write varying={'scale': ...} in its place.",
+    ("automatic", "sampling"): "Find the terms without them, and then write those out.",
+    ("automatic", "robust"): "Allow for clusters with a term such as re(g).",
+    ("automatic", "dask"): "Pass data.compute(), or a sample of it.",
+    ("automatic", "gcv"): _BY_LIKELIHOOD,
+    ("automatic", "ubre"): _BY_LIKELIHOOD,
     ("variance", "family"): "It is for Gaussian errors. Write varying={'scale': ...} in its place.",
     ("variance", "errors"): "Give weights= in its place, or random effects in place of AR1.",
     ("variance", "operator"): "Give weights= in its place.",
@@ -102,6 +118,7 @@ UNSUPPORTED = {
     ("gu-wahba", "estimated rho"): _NEWTON,
     ("gu-wahba", "ml"): _NEWTON,
     ("gu-wahba", "smoothing"): _NEWTON,
+    ("gu-wahba", "df"): _NEWTON,
     ("gu-wahba", "lowrank"): _NEWTON,
     ("gu-wahba", "rank"): _NEWTON,
     ("gu-wahba", "dask"): _COMPUTE,

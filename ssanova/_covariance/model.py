@@ -19,7 +19,7 @@ from ssanova._covariance.results import CovarianceResults, Mean
 from ssanova._covariance.visits import read_visits
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, warn
-from ssanova._model import InnerModel
+from ssanova._model.model import InnerModel
 
 _MEAN_ROUNDS = 2  # the times that the mean is reweighted
 # After this many rounds, each search starts from the last round's smoothing parameters, so as not

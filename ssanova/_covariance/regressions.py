@@ -11,7 +11,7 @@ import scipy.sparse
 from ssanova._covariance.visits import Clock, Visits
 from ssanova._linalg import Array, qr_triangle
 from ssanova._messages import SSANOVAError
-from ssanova._model import InnerModel
+from ssanova._model.model import InnerModel
 from ssanova._results.results import SSANOVAResults
 
 _UNEVEN = 0.1  # the standard deviation of log gaps from which their length is modelled

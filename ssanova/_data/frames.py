@@ -1,6 +1,6 @@
 """The boundary with the caller's table: which columns, and which rows, are used."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -135,10 +135,12 @@ def missing_in(column: pd.Series) -> Array:
     return column.isna().to_numpy(dtype=bool)
 
 
-def incomplete(frame: pd.DataFrame, missing: str = "drop") -> Array:
-    """Mark the rows that have a missing value, or refuse them if ``missing`` is "raise"."""
+def incomplete(frame: pd.DataFrame, missing: str = "drop", but: Container[Any] = ()) -> Array:
+    """Mark the rows that lack a value in any column ``but`` some, or "raise" an error for them."""
     marked = np.zeros(len(frame), dtype=bool)
     for name, column in frame.items():
+        if name in but:
+            continue
         here = missing_in(column)
         if missing == "raise" and here.any():
             raise SSANOVAError(

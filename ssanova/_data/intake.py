@@ -126,7 +126,7 @@ class Outcome:
         """Mark the rows that are complete and have weight. Also count the incomplete ones."""
         if self.series:
             self.series.require_times(frame, self.weights)
-        keep = ~incomplete(frame, self.missing)
+        keep = ~incomplete(frame, self.missing, schema.optional_columns() - {*self.columns})
         absent = len(keep) - int(keep.sum())
         for column in self._weight_columns:
             if keep.any():

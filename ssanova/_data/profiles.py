@@ -13,6 +13,7 @@ import pandas as pd
 from ssanova import _limits
 from ssanova._data import labels
 from ssanova._data.dtypes import as_floats, frequency_of, from_floats, kind_of, zone_of
+from ssanova._data.frames import missing_in
 from ssanova._data.schema import Schema, keys_of
 from ssanova._formula.expressions import bare_columns, evaluate
 from ssanova._formula.terms import Factor
@@ -97,14 +98,14 @@ class ColumnProfile:
         period: float | None = None,
         cases: Array | None = None,
     ) -> "ColumnProfile":
-        """Profile a complete column, whose rows may each stand for some number of ``cases``.
+        """Profile a column, whose rows may each stand for some number of ``cases``.
 
         ``is_factor`` says that its numbers or dates name levels.
         """
         kind = kind_of(column)
         zone = zone_of(column) if kind == "date" else None
         if is_factor or kind in ("text", "levels") or pd.api.types.is_bool_dtype(column):
-            levels = tuple(labels.factorize(column, str(column.name))[1])
+            levels = tuple(labels.factorize(column[~missing_in(column)], str(column.name))[1])
             timed = kind == "date" or column.dtype.kind == "m"
             level_type = (frequency_of(column) or kind) if timed else None
             return cls("levels", len(column), levels, zone=zone, level_type=level_type)

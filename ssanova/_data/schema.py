@@ -69,6 +69,12 @@ class Schema:
         chosen = self.variables if keys is None else [key for key in keys if key != ONES]
         return list(dict.fromkeys(name for key in chosen for name in self.variables[key].columns))
 
+    def optional_columns(self, keys: Iterable[str] | None = None) -> set[str]:
+        """Return those of the `columns` in which a missing value leaves a row usable."""
+        chosen = self.variables if keys is None else [key for key in keys if key != ONES]
+        strict = (key for key in chosen if not self.variables[key].is_optional)
+        return {*self.columns(chosen)} - {*self.columns(strict)}
+
     def names_levels(self, column: str) -> bool:
         """Whether a column has no meaning between its values, as in ``C(x)`` or ``re(x)``."""
         readers = (variable for variable in self.variables.values() if column in variable.columns)
@@ -87,7 +93,7 @@ class Schema:
         """Encode some variables of new data. Return its complete rows, and which those are."""
         keys = [key for key in keys if key != ONES]
         frame = select(data, self.columns(keys))
-        complete = ~incomplete(frame)
+        complete = ~incomplete(frame, but=self.optional_columns(keys))
         frame = frame if complete.all() else frame[complete]
         columns = {ONES: ones(len(frame))}
         if len(frame):
@@ -108,6 +114,8 @@ class Schema:
             for key in keys_of(factor):
                 kinds[key].add(factor.kind)
         for key, variable in self.variables.items():
+            if variable.is_optional:  # which takes its column as it comes
+                continue
             name, levels = variable.label, variable.levels
             if variable.names and kinds[key] != {"plain"}:
                 raise SSANOVAError(f"{name} gives several columns, so it must be a plain term.")

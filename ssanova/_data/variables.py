@@ -90,6 +90,8 @@ class Variable:
     rowwise: bool = True
     operands: dict[str, Operand] = field(default_factory=dict)
 
+    is_optional = False  # whether a row may lack its value
+
     @property
     def label(self) -> str:
         return ARGUMENTS.get(column_name(self.source)) or to_text(self.source)

@@ -16,6 +16,7 @@ from ssanova._data.summary import DataSummary
 from ssanova._design.by_cells import cells_with_rows
 from ssanova._design.collinearity import first_dependent
 from ssanova._design.design import Correlated, Design, Part, Piece
+from ssanova._design.given_df import require_reachable_df
 from ssanova._design.hierarchy import check_terms
 from ssanova._design.marginals import Marginal, marginal_of
 from ssanova._formula.coding import coding_matrix, full_rank_blocks
@@ -127,11 +128,14 @@ class _Builder:
         """Add the parts of a tensor product of marginals.
 
         Each marginal gives its unpenalised or its penalised piece, in every combination. The
-        product of unpenalised pieces alone goes into S, and each of the others is a subspace.
+        product of unpenalised pieces alone goes into S, unless the term is selected. Each of the
+        others is a subspace.
         """
         spaces, label = [self.marginals[index].space for index in indices], term.label + suffix
         choices = [[False] * bool(s.null_names) + [True] * s.penalised for s in spaces]
-        size = prod(map(len, choices)) - all(False in choice for choice in choices)
+        formula = self.schema.formula
+        is_selected = (formula.select and not formula.df_of(term)) or term.is_found
+        size = prod(map(len, choices)) - (not is_selected and all(False in c for c in choices))
         remedy = "Use fewer or lower interactions, or m=1, which gives one to a term."
         _limits.require(len(self.subspaces) + size, _limits.SUBSPACES, "Subspaces", remedy)
         for chosen in product(*choices):
@@ -141,7 +145,7 @@ class _Builder:
                 for space, penalised, choice in zip(spaces, chosen, choices, strict=True)
                 if len(choice) == 2
             )
-            if any(chosen):
+            if any(chosen) or is_selected:
                 name = _indexed(label, words if size > 1 else "")
                 self.subspaces.append(Part(name, term.label, pieces))
             else:
@@ -280,7 +284,9 @@ def expand_terms(schema: Schema, summary: DataSummary, source: Source) -> Design
 def build_design(schema: Schema, summary: DataSummary, source: Source) -> Design:
     """Return the design, after warning of doubtful terms and checking that the rows suffice."""
     design = expand_terms(schema, summary, source)
-    check_terms(design, summary)
+    if not schema.formula.found:  # as any written terms were checked before the search
+        check_terms(design, summary)
+        require_reachable_df(design, summary)
     if summary.n < len(design.column_names):
         raise SSANOVAError(
             f"There are too few usable rows, {summary.n}, for {len(design.column_names)} "

@@ -49,7 +49,7 @@ def is_crowded(data: Dataset) -> bool:
         x = np.unique(marginal.values(data.summary.points))
         if len(x) < _FEWEST_VALUES or spline.periodic:
             continue
-        half = np.min(x[len(x) // 2 :] - x[: -(len(x) // 2)]) / (spline.upper - spline.lower)
+        half = np.min((u := spline.unit(x))[len(x) // 2 :] - u[: -(len(x) // 2)])
         detail = (2 * half) ** (2 * spline.m - 1)
         crowded |= bool(detail < _FINEST_FOR_KERNELS)
         if detail < _FINEST_FOR_FEATURES:
@@ -57,7 +57,7 @@ def is_crowded(data: Dataset) -> bool:
             warn(
                 f"Half the values of {name} lie within {half:.0e} of its domain, too close for the "
                 "spline to tell apart, so the fit may be too smooth there. Remove far outliers "
-                "(such as a code for 'missing'), or transform it."
+                "(such as a code for 'missing'), or give it warp=True."
             )
     if crowded and (far := [name for name in far_inputs(data) if name in _interacting(data)]):
         warn(

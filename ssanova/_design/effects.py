@@ -185,7 +185,7 @@ def effects_of(design: Design) -> dict[str, Effect]:
     """
     terms, parts = population_terms(design), (*design.fixed, *design.subspaces)
     found: dict[str, list[Summand]] = {INTERCEPT: [], **{term.label: [] for term in terms}}
-    absorbed = named_keys(design)
+    absorbed, searched = named_keys(design), design.schema.formula.found
     by_keys: dict[Any, list[tuple[str, list[Marginal]]]] = {}
     for term in terms:
         widest = max((p.pieces for p in parts if p.term == term.label), key=len, default=())
@@ -196,7 +196,7 @@ def effects_of(design: Design) -> dict[str, Effect]:
         keys = frozenset(key for marginal in varying for key in marginal.keys)
         for label, marginals in by_keys.get(keys, ()):
             orders = permutations(marginals) if len(marginals) == len(varying) else ()
-            if any(all(map(_belongs, varying, order)) for order in orders):
+            if label in searched or any(all(map(_belongs, varying, order)) for order in orders):
                 return label
         return source if varying else INTERCEPT
 

@@ -23,6 +23,7 @@ from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.space import Space
 from ssanova._spaces.spline import Spline
 from ssanova._spaces.table import SPATIAL_CALLS
+from ssanova._spaces.warped import WarpedSpline
 
 _MARGIN = 0.05  # the share of its range that a default domain adds at each end, as in gss
 
@@ -137,8 +138,8 @@ def _spline(request: _Request) -> Space:
     """Return the space of ``s(x)``: a polynomial or periodic spline, or a factor's levels."""
     variable, options = request.variables[0], request.options
     if variable.is_factor:
-        if options:
-            raise request.error(f"{variable.label} is a factor, so it takes no {min(options)}=")
+        if refused := options.keys() - {"df"}:
+            raise request.error(f"{variable.label} is a factor, so it takes no {min(refused)}=")
         if variable.kind == "text" and len(variable.levels) > max(request.summary.n / 2, 20):
             warn(
                 f"{variable.label} is text, such as {listing(variable.levels[:3])}, so "
@@ -149,10 +150,15 @@ def _spline(request: _Request) -> Space:
         return _levels(variable, variable.ordered)
     request.require_varying()
     m = request.order(2, range(1, 4))
+    if not isinstance(warp := options.get("warp", False), bool | np.bool_):
+        raise request.error(f"warp must be True or False, not {warp!r}")
+    if warp and options.keys() & {"period", "domain"}:
+        raise request.error("warp=True takes no period= or domain=")
     if "period" not in options:
         # Two distinct values cannot determine an unpenalised parabola.
         two_valued = m == 3 and np.isin(request.sites(), request.span()).all()
-        return Spline(*_domain(request), m=2 if two_valued else m)
+        spline, x = Spline(*_domain(request), m=2 if two_valued else m), request.sites()[:, 0]
+        return WarpedSpline.of(spline, x, request.counts, request.span()) if warp else spline
     if "domain" in options:
         raise request.error("period= sets the domain. Give one of period= and domain=")
     kind = "number" if variable.kind == "number" else "duration"

@@ -9,6 +9,8 @@ from ssanova._constraints.active import Active
 from ssanova._constraints.fit import ConstrainedFit
 from ssanova._constraints.regions import Region
 from ssanova._data.rows import Rows
+from ssanova._design.design import Design
+from ssanova._design.given_df import given_edf
 from ssanova._engines.corrected import CorrectedPosterior, CovarianceCorrection
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.lowrank.robust import Sandwich
@@ -38,6 +40,29 @@ class Settings:
     @property
     def is_robust(self) -> bool:
         return self.cov_type != "model"
+
+    def _holding(self, theta: Array) -> "Settings":
+        fixed = np.where(np.isnan(theta), self.search.fixed, theta)
+        return replace(self, search=replace(self.search, fixed=fixed))
+
+    def as_found(self, design: Design) -> "Settings":
+        """Return them with the ranks and the θ that ``auto()`` has found for a design."""
+        if not (found := design.schema.formula.found):
+            return self
+        given = {label: zip(term.ranks, term.theta, strict=True) for label, term in found.items()}
+        ranks, theta = np.transpose(
+            [next(given[p.term]) if p.term in given else [np.nan] * 2 for p in design.subspaces]
+        )
+        return replace(self._holding(theta), ranks=ranks)
+
+    def with_df_of(self, estimate: "Estimate") -> "Settings":
+        """Return them with the θ of each term that has ``df=`` fixed, as inference must take it."""
+        theta, wanted = estimate.posterior.theta, given_edf(estimate.posterior.design)
+        return (
+            self._holding(np.where(np.isin(range(len(theta)), [*wanted]), theta, np.nan))
+            if wanted
+            else self
+        )
 
 
 @dataclass(frozen=True)

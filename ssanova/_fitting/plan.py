@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from ssanova import _limits
+from ssanova._design.given_df import given_edf
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting.attempt import Attempt, Fit, Reporter, Stage, carry_out
@@ -26,6 +27,7 @@ from ssanova._messages import SSANOVAError, listing
 from ssanova._objectives import separation
 from ssanova._objectives.mode import IRLSState, NoModeError, SeparatedError
 from ssanova._objectives.nuisance import Nuisance
+from ssanova._optimize.given_edf import with_edf
 from ssanova._optimize.search import Search
 
 _LOG = logging.getLogger("ssanova")
@@ -33,7 +35,8 @@ _LOG = logging.getLogger("ssanova")
 _REPAID = 4.0  # a fall in the criterion that shows another minimum, and not just more features
 _TRIALS = 3  # at most; each finds the strongest wave that is left in every subspace
 
-# GCV and UBRE cannot judge a family's own parameters, which the likelihood then sets in turns.
+# GCV and UBRE cannot judge a family's own parameters, which the likelihood then sets in turns. The
+# θ of a term with df= is also set in turns.
 _TURNS, _TURN_TOLERANCE = 20, 2e-3
 
 
@@ -55,6 +58,7 @@ class Plan:
         self._route, self._likelihood, self._search = route, likelihood, search
         self._report, self._trials, self._turns = report, 0, 0
         self._units, self._smoothing = units, RobustSmoothing()
+        self._wanted = given_edf(route.data.design)
         self._evidence: Evidence | None = None  # of the latest fit, unless that is exact
         self._models: dict[bool, tuple[Array | None, WorkingModel]] = {}  # the latest of each kind
 
@@ -93,6 +97,7 @@ class Plan:
             self._all_rows,
             self._true_criterion,
             self._revised_family,
+            self._given_df,
             self._robust_smoothing,
             self._finer_detail,
             self._restarts,
@@ -141,6 +146,22 @@ class Plan:
             return None
         reason = "the family's parameters have moved"
         return fit.then(reason, stage=Stage.SEARCH, likelihood=after.likelihood)
+
+    def _given_df(self, fit: Fit) -> Attempt | None:
+        """Hold each term that has ``df=`` at the θ that gives it those, as the other θ move."""
+        if not self._wanted or fit.attempt.stage is not Stage.SEARCH:
+            return None
+        x = with_edf(fit.posed.model.problem, before := fit.best.solution.x, self._wanted)
+        is_given = np.isin(range(len(self._search.fixed)), [*self._wanted])
+        if x is before and np.isfinite(fit.attempt.search.fixed[is_given]).all():
+            return None
+        self._turns += 1
+        if self._turns >= _TURNS:
+            _mark_stalled(fit)
+            return None
+        theta = x[: len(is_given)]
+        self._search = replace(self._search, fixed=np.where(is_given, theta, self._search.fixed))
+        return fit.then("df= asks for another θ", search=self._holding(theta))
 
     def _holding(self, theta: Array) -> Search:
         """Return the caller's search, with this θ wherever the units are to choose it."""

@@ -12,9 +12,9 @@ from ssanova._spaces.table import SPATIAL_CALLS
 
 # The options of each call, and how many variables it takes at least and at most.
 _CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
-    "s": (("m", "domain", "period", "by"), 1, 99),
+    "s": (("m", "domain", "period", "warp", "df", "by"), 1, 99),
     **{
-        name: ((*call.options, "by"), call.fewest, call.most)
+        name: ((*call.options, "df", "by"), call.fewest, call.most)
         for name, call in SPATIAL_CALLS.items()
     },
     "re": ((), 1, 99),
@@ -33,10 +33,9 @@ _FOREIGN_CALLS = {
     "cluster": 'Pass cov_type="cluster" and groups= to fit().',
 }
 _FOREIGN_OPTIONS = {
-    "k": "There is no basis size to choose: write s(x), or pass rank= to fit().",
+    "k": "There is no basis size to choose: write s(x) or s(x, df=5), or pass rank= to fit().",
     "bs": "Write s(x) for 'cr', s(x, period=...) for 'cc', tp(x, z) for 'tp', sphere(lat, lon) for "
     "'sos', re(g) for 're' and re(g):s(x) for 'fs'.",
-    "df": "The data choose the degrees of freedom: write s(x), or pass smoothing= to fit().",
     "sp": "Pass smoothing= to fit().",
 }
 
@@ -154,6 +153,8 @@ def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
     else:
         factors = [Factor(kind, sources)]
     given = _option_sources(node, kind, shown)
+    if "df" in given and len(factors) > 1:
+        raise SSANOVAError(f"In {shown}, df= is for one curve. Pass smoothing= to fit() instead.")
     by = [_by_factor([_parsed(given.pop("by")), *crossed], sources, shown)] if "by" in given else []
     options = [
         Option(factor, name, source, len(factors) > 1)

@@ -12,7 +12,8 @@ from typing import Any
 from ssanova import _limits
 from ssanova._formula.bars import Token, correlated_groups, without_bars
 from ssanova._formula.calls import read_operand
-from ssanova._formula.names import column_name, identifier, to_code, to_text
+from ssanova._formula.dots import DOT
+from ssanova._formula.names import column_name, identifier, to_code, to_text, without_strings
 from ssanova._formula.terms import Factor, Formula, Option, Term, order_of
 from ssanova._formula.variants import Variants, with_distinct_labels
 from ssanova._messages import SSANOVAError, suggestion
@@ -79,8 +80,8 @@ class _Placeholders:
     def rewrite(self, token: Token) -> str:
         """Return a token as formulaic is to see it, with placeholders for any operand."""
         kind, code = token
-        if code == ".":
-            raise SSANOVAError("A formula cannot use '.' for all columns. Name each term.")
+        if code == "...":
+            raise SSANOVAError("This formula cannot use '.' for all columns. Name each term.")
         if kind == "operator" and not _OPERATORS.fullmatch(code):
             raise SyntaxError(f"{code!r} is not an operator")
         if kind == "operator" and code == "in":
@@ -176,12 +177,19 @@ def _side(tokens: list[Token], intercept: bool) -> tuple[bool, list[Term], list[
     return len(terms) < len(products), terms, placeholders.options
 
 
+def _with_ellipses(code: str) -> str:
+    """Spell each dot that stands for columns as Python can read it."""
+    for dot in reversed([*DOT.finditer(without_strings(code))]):
+        code = f"{code[: dot.start()]}...{code[dot.end() :]}"
+    return code
+
+
 def _tokens(text: Any) -> list[list[Token]]:
     """Split text into tokens, in a list for each side of any '~'."""
     from formulaic.parser.algos.tokenize import tokenize
 
     sides: list[list[Token]] = [[]]
-    for token in tokenize(to_code(text)):
+    for token in tokenize(_with_ellipses(to_code(text))):
         kind, code = token.kind.value, token.token
         if kind == "operator" and code.startswith("~"):
             sides.append([])

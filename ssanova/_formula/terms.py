@@ -8,6 +8,15 @@ from ssanova._spaces.table import SPATIAL_CALLS
 SMOOTH_KINDS = ("s", *SPATIAL_CALLS, "re")
 _LONGEST_OPTION = 30  # characters
 
+# The variants of s(x) that auto() chooses among, with their options. No formula can spell them.
+PLAIN, WARPED, ROUGH, STEP = "(plain)", "(warped)", "(rough)", "(step)"
+FOUND_OPTIONS = {
+    PLAIN: {},
+    WARPED: {"warp": "True"},
+    ROUGH: {"warp": "True", "m": "1"},
+    STEP: {"m": "1"},  # for a number with two values
+}
+
 FactorKey = tuple[str, frozenset[str], str]
 
 
@@ -70,6 +79,10 @@ class Term:
         return next((factor.sources for factor in self.factors if factor.kind == "by"), ())
 
     @property
+    def is_found(self) -> bool:
+        return self.factors[0].variant in FOUND_OPTIONS
+
+    @property
     def is_smooth(self) -> bool:
         return not self.kinds.isdisjoint(SMOOTH_KINDS)
 
@@ -104,10 +117,39 @@ class Option:
 
 
 @dataclass(frozen=True)
+class FoundTerm:
+    """A term that ``auto()`` has found, with the rank and the θ of each of its subspaces.
+
+    ``gain`` is what the criterion would lose without it, and ``pvalue`` allows for the search.
+    """
+
+    label: str
+    ranks: tuple[int, ...]
+    theta: tuple[float, ...]
+    gain: float
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """The columns of ``auto()``, and the most of them that one term may have.
+
+    After the search it has the terms that were ``found``, and the ``unfit`` columns with the reason
+    why each was not searched.
+    """
+
+    columns: tuple[str, ...]
+    order: int
+    found: tuple[FoundTerm, ...] = ()
+    unfit: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
 class Formula:
     """The response's sources (none, one, or successes and failures) and the right-hand side.
 
-    ``correlated`` has the random terms of each group that lme4's single bar joins.
+    ``correlated`` has the random terms of each group that lme4's single bar joins. With ``select``,
+    every smooth term is penalised as a whole, as those that ``auto()`` finds always are.
     """
 
     text: str
@@ -116,6 +158,19 @@ class Formula:
     terms: tuple[Term, ...]
     options: tuple[Option, ...]
     correlated: tuple[tuple[Term, ...], ...] = ()
+    select: bool = False
+    automatic: Automatic | None = None
+
+    @property
+    def found(self) -> dict[str, FoundTerm]:
+        """The terms that ``auto()`` has found, by label."""
+        return {term.label: term for term in self.automatic.found} if self.automatic else {}
+
+    def df_of(self, term: Term) -> str | None:
+        """Return the source of any ``df=``, which holds only for a term with one smooth factor."""
+        first, *others = (factor for factor in term.factors if factor.kind != "by")
+        given = (o.source for o in self.options if o.name == "df" and o.factor.key == first.key)
+        return None if others else next(given, None)
 
     @property
     def factors(self) -> list[Factor]:
@@ -129,6 +184,8 @@ class Formula:
 
     def options_of(self, factor: Factor) -> list[Option]:
         """Return a factor's own options, and those of its other variants that it does not set."""
+        if (given := FOUND_OPTIONS.get(factor.variant)) is not None:
+            return [Option(factor, name, source, False) for name, source in given.items()]
         found = [option for option in self.options if option.factor.key == factor.key]
         taken = {option.name for option in found}
         for option in self.options:
@@ -139,11 +196,12 @@ class Formula:
 
     def label_with_options(self, term: Term) -> str:
         """Return a term's label with the options that hold for each of its factors."""
-        if not any(map(self.options_of, term.factors)):
+        if term.is_found or not any(map(self.options_of, term.factors)):
             return term.label
         labels = {}
         for factor in (factor for factor in term.factors if factor.kind != "by"):
             given = {option.name: option.source for option in self.options_of(factor)}
+            given = {k: v for k, v in given.items() if k != "df" or self.df_of(term)}
             options = "".join(f", {name}={_brief(source)}" for name, source in given.items())
             bare = Factor(factor.kind, factor.sources).label
             labels[factor] = f"{bare[:-1]}{options})" if options else bare

@@ -2,27 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 from ssanova._formula.parser import parse
 from ssanova._formula.terms import Formula
 from ssanova._messages import SSANOVAError, listing
-
-
-def varying_formulas(varying: Any) -> dict[str, Formula]:
-    """Read the argument ``varying=``."""
-    if not isinstance(varying := {} if varying is None else varying, Mapping):
-        raise SSANOVAError(
-            f"varying= must be a dict such as {{'scale': '~ s(x)'}}, not {type(varying).__name__}."
-        )
-    formulas = {}
-    for name, text in varying.items():
-        if not isinstance(text, str) or "~" not in text or (formula := parse(text)).response:
-            raise SSANOVAError(
-                f"varying[{name!r}] must be a formula such as '~ s(x)', not {text!r}."
-            )
-        formulas[str(name)] = formula
-    return formulas
 
 
 def for_parameters(

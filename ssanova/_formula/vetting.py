@@ -37,7 +37,7 @@ _ATTRIBUTES = _UFUNCS | _words("""
     arange around array asarray clip column_stack digitize geomspace interp isclose isin linspace
     logspace max mean median min nan_to_num percentile polyval quantile round select sinc std sum
     var where
-    astype between eq ge gt le lt ne fillna map mask rank replace to_numpy values cat codes
+    astype between eq ge gt le lt ne fillna isna map mask rank replace to_numpy values cat codes
     Timedelta Timestamp cut to_datetime to_numeric to_timedelta
     dt date day day_name day_of_week day_of_year dayofweek dayofyear days days_in_month hour
     is_leap_year isocalendar microsecond minute month month_name normalize quarter second seconds

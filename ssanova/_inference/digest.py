@@ -29,3 +29,4 @@ class Digest:
     sensitivity: Sensitivity | None
     level_means: dict[tuple[str, str], Estimates]
     outcome: Outcome | None
+    importance: pd.DataFrame | None

@@ -21,6 +21,7 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.fit import Joint
+from ssanova._formula.terms import Automatic
 from ssanova._inference.digest import Digest
 from ssanova._inference.distribution.laws import JointLaw
 from ssanova._inference.estimates import parametric
@@ -36,6 +37,7 @@ from ssanova._inference.hypotheses import anova
 from ssanova._inference.hypotheses.anova import Conclusions
 from ssanova._inference.hypotheses.correlation import is_uncertain, with_uncertain_correlation
 from ssanova._inference.hypotheses.wald import Estimates, Functionals, estimates
+from ssanova._inference.predictions import explanation
 from ssanova._inference.residuals.deletions import Deletions
 from ssanova._inference.residuals.goodness import (
     Goodness,
@@ -114,6 +116,11 @@ class FittedModel:
     @property
     def family_name(self) -> str:
         return (self.joint.distribution if self.joint else self.estimate.family).name
+
+    @property
+    def searches(self) -> list[Automatic]:
+        """The ``auto()`` of each predictor that has one."""
+        return [*filter(None, (f.design.schema.formula.automatic for f in (self, *self.others)))]
 
     @property
     def whole(self) -> "FittedModel":
@@ -271,6 +278,15 @@ class FittedModel:
             return self.estimate.posterior.averages(self.population("effect()"))
 
     @cached_property
+    def importance(self) -> pd.DataFrame | None:
+        """The size of each term's effect over the rows; None if a file lacks it."""
+        if self.digest is not None:
+            return self.digest.importance
+        data = self.population("importance()")
+        with progress_bar():
+            return explanation.importance(self.estimate.posterior, self.averages or (), data)
+
+    @cached_property
     def penalised_tests(self) -> dict[str, anova.Test]:
         """The tests of the terms that have a penalised part. This needs the rows."""
         with progress_bar():
@@ -392,7 +408,7 @@ class FittedModel:
         return Digest(
             self.goodness, tests, self.profiles, self.hyperparams, coefficients, self.averages,
             self.sensitivity, means,
-            None if self.estimate.family.is_rate else self.outcome,
+            None if self.estimate.family.is_rate else self.outcome, self.importance,
         )  # fmt: skip
 
     # Uncertainty

@@ -47,13 +47,17 @@ def fitted_model(
             observed, settings = observed.of(rows), replace(settings, likelihood=likelihood)
         if settings.is_robust:
             estimate = Estimator(data, settings).estimate_robustly(Units.of(observed), watch)
-            return FittedModel(estimate, settings, facts, observed)
+            return FittedModel(estimate, settings.with_df_of(estimate), facts, observed)
         if of_variance is None:
             estimate = Estimator(data, settings).estimate(watch)
-            return FittedModel(estimate, settings, facts, observed)
+            return FittedModel(estimate, settings.with_df_of(estimate), facts, observed)
         mean, spread = fit_with_variance(data, settings, of_variance, watch)
     its_facts = Facts(VARIANCE, None, facts.absent, facts.weightless)
-    variance = FittedModel(spread.estimate, spread.settings, its_facts, observed.of(spread.data))
+    settings, its_settings = (
+        settings.with_df_of(mean.estimate),
+        spread.settings.with_df_of(spread.estimate),
+    )
+    variance = FittedModel(spread.estimate, its_settings, its_facts, observed.of(spread.data))
     return FittedModel(mean.estimate, settings, facts, observed.of(mean.data), variance=variance)
 
 
@@ -67,7 +71,9 @@ def jointly_fitted(
     """Fit several predictors. The ``others`` are the same rows with the designs of the rest."""
     with observed.data.for_many_passes() as data:
         likelihood = JointLikelihood.of(distribution, data, facts.response)
-        ((estimate, _), *rest), joint = JointPlan(likelihood, [data, *others], settings).estimate()
+        ((estimate, settings), *rest), joint = JointPlan(
+            likelihood, [data, *others], settings
+        ).estimate()
     fits = (
         FittedModel(
             *found, Facts(each.name, None, facts.absent, facts.weightless), observed.of(its)
@@ -135,6 +141,10 @@ class Refitter:
     def refit(self, fitted: FittedModel, y: Any) -> FittedModel:
         """Return the model fitted to the response ``y``, with the smoothing chosen anew."""
         fitted.require_responses("refit()")
+        if fitted.searches:
+            raise SSANOVAError(
+                "refit() does not support auto(), whose terms suit one response. Make a new model."
+            )
         observed = as_given(fitted, "refit()")
         table = observed.in_memory("refit()")
         if isinstance(observed.outcome, Censored):
@@ -154,6 +164,5 @@ class Refitter:
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)
             estimate = self._estimator.estimate_again(data)
-            return with_warnings(
-                FittedModel(estimate, fitted.settings, fitted.facts, observed.of(data))
-            )
+            settings = fitted.settings.with_df_of(estimate)
+            return with_warnings(FittedModel(estimate, settings, fitted.facts, observed.of(data)))

@@ -21,8 +21,10 @@ from ssanova._messages import SSANOVAError
 from ssanova._plots.labels import LITERAL, readable, wrapped
 from ssanova._plots.sample import Sample
 from ssanova._spaces.spline import Spline
+from ssanova._spaces.warped import WarpedSpline
 
 _FEW_DECADES = 1e3  # a ratio, within which powers of ten alone would be too few ticks
+_LONG_TAIL = 0.05  # a median over the greatest value, below which half the data lie in a sliver
 _PER_DAY = {"days": 1.0, "hours": 24.0, "minutes": 1_440.0, "seconds": 86_400.0, "ms": 86_400e3}
 
 
@@ -35,6 +37,7 @@ class Dimension:
     observed : its values at the points of the sample, where they are known.
     key : the variable whose encoding these values are. It is None for a column of the data.
     is_indicator : whether the levels are the only two values of a number.
+    knots : those of a warp, between which a curve needs as many points as anywhere else.
     """
 
     label: str
@@ -44,6 +47,7 @@ class Dimension:
     ordered: bool = False
     logarithmic: bool = False
     is_indicator: bool = False
+    knots: Array | None = None
 
     @classmethod
     def of_column(cls, fitted: FittedModel, name: str, sample: Sample | None) -> "Dimension":
@@ -79,6 +83,15 @@ class Dimension:
             return np.arange(len(self.levels))
         space = np.geomspace if self.logarithmic else np.linspace
         return space(self.profile.low, self.profile.high, n)
+
+    def along_curve(self, n: int) -> Array:
+        """Return the `grid`, with as many values again where a warp has its detail."""
+        if self.knots is None:
+            return self.grid(n)
+        places = np.arange(len(self.knots))
+        return np.union1d(
+            self.grid(n), np.interp(np.linspace(0, places[-1], n), places, self.knots)
+        )
 
     def few(self, n: int) -> Array:
         """Return up to n values, spread over the levels, the data or else the range."""
@@ -172,6 +185,8 @@ def dimensions_of(fitted: FittedModel, key: str, sample: Sample | None) -> list[
     spline = spline_of(fitted.design, key)
     period = spline.upper if spline and spline.periodic else None
     if is_name(variable.source) and not columns[0].levels:
+        if isinstance(spline, WarpedSpline):
+            return [_for_warp(columns[0], spline)]
         return [_one_period(columns[0], period)]
     usable = len(columns) == 1 and not period and (not sample or columns[0].observed is not None)
     if usable and (column := _if_monotone(fitted, variable, columns[0])):
@@ -211,6 +226,14 @@ def _if_monotone(fitted: FittedModel, variable: Variable, column: Dimension) -> 
         return None
     wide = column.logarithmic and column.profile.high > 10 * column.profile.low
     return replace(column, logarithmic=wide and np.allclose(steps, steps[0], atol=0))
+
+
+def _for_warp(column: Dimension, spline: WarpedSpline) -> Dimension:
+    """Return a warped column, on a log scale if it is positive and has a long upper tail."""
+    profile = column.profile
+    median = np.interp(0.5, spline.places, spline.inputs)
+    is_long = profile.kind == "number" and 0 < profile.low < median < _LONG_TAIL * profile.high
+    return replace(column, logarithmic=bool(is_long), knots=spline.inputs)
 
 
 def _one_period(dimension: Dimension, period: float | None) -> Dimension:

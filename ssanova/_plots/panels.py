@@ -47,7 +47,9 @@ class View:
 
     def grids(self, n: int) -> list[Array]:
         """Return the values along each axis."""
-        tiled = len(self.axes) == 2 and self.axes[0].levels
+        if len(self.axes) == 1:
+            return [self.axes[0].along_curve(n)]
+        tiled = self.axes[0].levels
         return [axis.few(_MOST_TILES) if tiled else axis.grid(n) for axis in self.axes]
 
     def encode(self, fitted: FittedModel, at: dict[Dimension, Any]) -> Columns:

@@ -56,9 +56,12 @@ class Sample:
         """Return a column as floats, or as positions among the profile's levels."""
         if name not in self.frame:
             return None
+        column = self.frame[name]
         if profile.kind != "levels":
-            return as_floats(self.frame[name], profile.kind)
-        codes, found = factorize(self.frame[name], name)
+            return np.nan_to_num(as_floats(column, profile.kind), nan=profile.mean).clip(
+                profile.low, profile.high
+            )
+        codes, found = factorize(column.ffill().bfill(), name)
         position = {label(level): code for code, level in enumerate(profile.levels)}
         return np.array([position[label(level)] for level in found])[codes]
 

@@ -16,11 +16,13 @@ from ssanova._formula.parser import find_term
 from ssanova._inference.checks.check import with_fit
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import functionals
+from ssanova._inference.predictions.evaluation import importance
 from ssanova._inference.predictions.target import Target
 from ssanova._inference.residuals.row_measures import working_residual
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._plots import canvas, marks
+from ssanova._plots.bars import importance_bars
 from ssanova._plots.dimensions import Dimension
 from ssanova._plots.layout import Group, grouped_axes
 from ssanova._plots.maps import aspect_of
@@ -31,6 +33,7 @@ from ssanova._plots.surfaces import Plane
 
 _CURVE_POINTS = 200
 _SURFACE_POINTS = 90  # along each side
+_MOST_RANKED = 11  # terms of a wide model, which with the bar chart fill four rows
 
 Slice = dict[Dimension, Any]
 
@@ -59,10 +62,17 @@ class TermPlot:
 
     def draw(self, terms: functionals.Terms, sharey: bool, given_axes: Any) -> Any:
         """Draw on the caller's axes or on new ones, and return what `SSANOVAResults.plot` does."""
-        plots, views = zip(*map(self._view, self._labels(terms)), strict=True)
-        groups, shown, with_curves = [_panels(view, given_axes) for view in views], [], []
+        ranked = self._ranked() if terms is None else None
+        labels = self._labels(terms) if ranked is None else [*ranked.index[:_MOST_RANKED]]
+        plots, views = zip(*map(self._view, labels), strict=True)
+        has_room = given_axes is None and ranked is None
+        groups, shown, with_curves = [_panels(view, has_room) for view in views], [], []
         with progress_bar():
-            panels = zip(plots, views, groups, grouped_axes(groups, given_axes), strict=True)
+            every = grouped_axes([Group(1)] * (ranked is not None) + groups, given_axes)
+            if ranked is not None:
+                shown += every.pop(0)
+                importance_bars(shown[0], ranked)
+            panels = zip(plots, views, groups, every, strict=True)
             for plot, view, group, axes in panels:
                 if len(view.axes) == 2:
                     plot._surfaces(axes, view)
@@ -74,6 +84,14 @@ class TermPlot:
             canvas.share_values(with_curves)
         alone = len(shown) == 1 and (isinstance(terms, str) or given_axes is shown[0])
         return shown[0] if alone else np.array(shown)
+
+    def _ranked(self) -> pd.DataFrame | None:
+        """Return the importance of the terms, if they are to be drawn in that order."""
+        fitted = self.fitted
+        is_wide = fitted.design.schema.formula.select and len(fitted.edf) > _MOST_RANKED
+        if not (fitted.searches or is_wide):
+            return None
+        return table if len(table := importance(fitted).query("sd > 0")) else None
 
     def _labels(self, terms: functionals.Terms) -> list[str]:
         if terms is None:
@@ -182,11 +200,11 @@ def _predictor_name(whole: FittedModel, other: FittedModel) -> str:
     return whole.joint.distribution.predictors[1 + whole.others.index(other)].label
 
 
-def _panels(view: View, given_axes: Any) -> Group:
+def _panels(view: View, has_room: bool) -> Group:
     """Return the group of panels that a view needs."""
     if len(view.slices) > 1:
         return Group(len(view.slices), is_apart=len(view.axes) == 2)
-    if view.by and marks.are_small_multiples(len(view.by.levels), given_axes):
+    if view.by and has_room and marks.are_small_multiples(len(view.by.levels), None):
         return Group(len(view.by.levels), is_small=True)
     return Group(1)
 

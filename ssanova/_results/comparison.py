@@ -57,12 +57,14 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     aic: Callable[[FittedModel], float] = corrected_aic
     if is_quantile := isinstance(fits[0].estimate.family, Pinball):
         aic = partial(quantile_aic, largest=max(fits, key=lambda fit: fit.total_edf))
-    elif any(fit.joint for fit in fits):
+    elif any(fit.joint or fit.searches for fit in fits):
         aic = plain_aic
     if len({(fit.settings.cov_type, fit.settings.groups) for fit in fits}) > 1:
         raise SSANOVAError("compare() needs fits with the same cov_type= and groups=.")
     if fits[0].settings.is_robust:  # whose likelihood is not that of the data
         found, method = np.full((len(fits), 3), np.nan), "robust"
+    elif any(fit.searches for fit in fits):  # whose terms were chosen for their likelihood
+        found, method = np.full((len(fits), 3), np.nan), "auto"
     elif is_quantile:  # whose loss is calibrated anew for each fit
         found, method = np.full((len(fits), 3), np.nan), "quantile"
     else:
@@ -120,7 +122,8 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
         ``pvalue`` are the likelihood ratio test of the row before, or NaN if that is not nested.
         ``s(x)`` is tested against ``s(x, by=g)`` through the model that has both. Robust fits
         have only ``edf`` and ``aic``, which counts each degree of freedom by its design effect.
-        So do quantiles. If a fit has several predictors, no ``aic`` is corrected.
+        So do quantiles and ``auto()``. If a fit has that or several predictors, no ``aic`` is
+        corrected.
 
     Raises
     ------

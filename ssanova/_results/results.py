@@ -515,6 +515,47 @@ class SSANOVAResults:
         """
         return evaluation.components(self._fitted, data, by)
 
+    def importance(self) -> pd.DataFrame:
+        """Return how much each term matters, from the most important.
+
+        Returns
+        -------
+        DataFrame
+            By term: the ``sd`` of its `effect` over the rows of the fit, on the scale of the link,
+            and its ``share`` of the sum of those variances. Any further predictors follow, each
+            with shares of its own.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ auto(x1, x2, x3)", data).fit()
+        >>> table = result.importance()
+        """
+        return evaluation.importance(self._fitted)
+
+    def explain(self, data: Any = None, *, which: Any = "linear") -> pd.DataFrame:
+        """Return what each input adds to the first linear predictor at each row.
+
+        ``which`` may name another parameter, or a class, whose log odds are against the first.
+
+        An interaction is shared equally among its inputs. These are then Shapley values, where an
+        input that is left out is averaged over its own values in the fit.
+
+        Returns
+        -------
+        DataFrame
+            A column for each input, and then ``baseline``. They add up to the linear predictor.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> data = ssanova.datasets.load_interaction()
+        >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
+        >>> table = result.explain(data[:5])
+        """
+        return evaluation.explain(self._fitted, data, which)
+
     def difference(
         self,
         a: Any,
@@ -737,6 +778,7 @@ class SSANOVAResults:
         simultaneous: bool = False,
         sharey: bool = False,
         unconditional: bool = False,
+        explain: Any = None,
         ax: Any = None,
     ) -> Any:
         """Plot the `effect` of each term, on the scale of the link.
@@ -748,7 +790,8 @@ class SSANOVAResults:
         Parameters
         ----------
         terms : str or list of str, optional
-            By default, all but the intercept and offsets.
+            By default, all but the intercept and offsets. A model with ``auto()``, or a wide one
+            with ``select=True``, gets a bar chart of its `importance` and its 11 largest terms.
         residuals : bool
             Add partial residuals to curves and points: the effect plus the working residual.
         rug : bool
@@ -759,6 +802,8 @@ class SSANOVAResults:
             The intervals, as in `Prediction.summary_frame`. Each curve has its own.
         sharey : bool
             Put all curves and points on one vertical scale, to compare the terms' sizes.
+        explain : one row of data, optional
+            Draw that row's `explain` in place of the terms, on one Axes.
         ax : Axes or sequence of Axes, optional
             One for each panel. By default they are those of a new figure.
 
@@ -776,9 +821,12 @@ class SSANOVAResults:
         >>> left, right = result.plot(sharey=True)
         >>> ax = result.plot("s(x3)", residuals=True)
         """
+        from ssanova._plots.bars import plot_explanation
         from ssanova._plots.marks import Band
         from ssanova._plots.terms import TermPlot
 
+        if explain is not None:
+            return plot_explanation(self._fitted, explain, terms, ax)
         band = Band(alpha, simultaneous, unconditional)
         return TermPlot.of(self._fitted, band, residuals, rug, mask).draw(terms, sharey, ax)
 

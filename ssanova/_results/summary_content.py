@@ -15,6 +15,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import with_intervals
 from ssanova._inference.predictions.evaluation import classes_of
 from ssanova._likelihoods.families.quantile import Pinball
+from ssanova._results.summary_of_search import found_terms, search_notes
 from ssanova._results.summary_rendering import FitSummary, Panel, number
 
 
@@ -94,14 +95,17 @@ def _with_options(fitted: FittedModel, table: pd.DataFrame) -> pd.DataFrame:
 
 def _tests(fitted: FittedModel) -> pd.DataFrame:
     """Return the tests of the terms' effects."""
-    return _with_options(fitted, fitted.conclusions.tests.rename(columns={"pvalue": "p-value"}))
+    tests = fitted.conclusions.tests.drop([*fitted.design.schema.formula.found])
+    return _with_options(fitted, tests.rename(columns={"pvalue": "p-value"}))
 
 
 def _subspaces(fitted: FittedModel) -> pd.DataFrame:
     """Return the λ and the degrees of freedom of each subspace, with any low-rank fit's ranks."""
     estimate = fitted.estimate
     table = pd.DataFrame({"lambda": fitted.smoothing, "edf": estimate.edf})
-    return table if estimate.ranks is None else table.assign(rank=estimate.ranks)
+    table = table if estimate.ranks is None else table.assign(rank=estimate.ranks)
+    found = fitted.design.schema.formula.found
+    return table.loc[np.array([part.term not in found for part in fitted.design.subspaces], bool)]
 
 
 def _hyperparameters(fitted: FittedModel, alpha: float) -> pd.DataFrame:
@@ -207,7 +211,7 @@ def _robust_notes(fitted: FittedModel) -> list[str]:
 def _notes(fitted: FittedModel) -> list[str]:
     """Return the sentences that go under the tables."""
     facts, notes = fitted.facts, _meaning_notes(fitted) + _error_notes(fitted)
-    notes += _robust_notes(fitted)
+    notes += _robust_notes(fitted) + search_notes(fitted)
     if facts.absent:
         notes.append(f"Rows dropped for missing values: {facts.absent:,}.")
     if facts.weightless:
@@ -221,7 +225,7 @@ def _notes(fitted: FittedModel) -> list[str]:
     if fitted.estimate.active:
         notes.append("The edf of terms allow for the constraints; those of subspaces do not.")
     notes += _boundary_notes(fitted)
-    if any(np.isinf(fit.smoothing).any() for fit in (fitted, *fitted.others)):
+    if any(np.isinf(_subspaces(fit)["lambda"]).any() for fit in (fitted, *fitted.others)):
         notes.append("A subspace with lambda = inf is estimated as zero.")
     if copies := fitted.estimate.copies:
         chosen = ", but the distinct rows alone chose the smoothing and the scale"
@@ -248,6 +252,7 @@ def summarise(fitted: FittedModel, alpha: float) -> FitSummary:
                 if not is_constant(other)
             },
             "Effects": fitted.with_others(_tests),
+            "Found by auto()": fitted.with_others(found_terms),
             "Hyperparameters": with_constants(
                 fitted,
                 fitted.with_others(partial(_hyperparameters, alpha=alpha)),

@@ -111,19 +111,23 @@ def number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3e}"
 
 
-def _cell(column: str, value: float) -> str:
+def _cell(column: str, value: float | str) -> str:
     """Format a value to the precision that suits the column of this name."""
+    if isinstance(value, str):
+        return value
     if np.isnan(value):
         return ""
     if column == "rank":
         return f"{value:.0f}"
     if column.startswith("P>") or column == "p-value":
         return f"{value:.3f}" if value >= 0.001 else f"{value:.1e}" if value > 1e-99 else "<1e-99"
+    if column == "share":
+        return f"{value:.3f}"
     if column == "df":
         return f"{value:.1f}"
     return (
         f"{value:z.2f}"
-        if column in ("edf", "statistic", "t", "z") and abs(value) < 1e7
+        if column in ("edf", "statistic", "gain", "t", "z") and abs(value) < 1e7
         else number(value)
     )
 

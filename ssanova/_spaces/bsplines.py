@@ -26,14 +26,6 @@ class SplineSpace(Protocol):
     """What a basis of B-splines needs to know of the space that it approximates."""
 
     @property
-    def lower(self) -> float:
-        """The start of the interval, in the data's units."""
-
-    @property
-    def upper(self) -> float:
-        """The end of the interval, in the data's units."""
-
-    @property
     def m(self) -> int:
         """The order of the derivative that is penalised."""
 
@@ -44,8 +36,8 @@ class SplineSpace(Protocol):
     def unit(self, x: Array) -> Array:
         """Return the inputs on the scale where the interval is [0, 1]."""
 
-    def prepare(self, x: Array) -> Array:
-        """Return what ``kernel`` needs to know of each input, (·, n)."""
+    def prepare_unit(self, u: Array) -> Array:
+        """Return what ``kernel`` needs to know of each input on that scale, (·, n)."""
 
     def kernel(self, a: Array, b: Array) -> Array:
         """Return the reproducing kernel at prepared inputs."""
@@ -247,7 +239,7 @@ def _side_condition_features(spline: SplineSpace, breaks: Array, pieces: Array, 
     cell, t = _locate(breaks, nodes)
     values = _values(pieces, cell, t)
     Z = np.einsum("jn,jnp->np", values, T[cell + np.arange(order)[:, None]])
-    at = spline.prepare(spline.lower + nodes * (spline.upper - spline.lower))
+    at = spline.prepare_unit(nodes)
     excess, vectors = np.linalg.eigh(spline.kernel(at[:, :, None], at[:, None, :]) - Z @ Z.T)
     root = vectors * np.sqrt(np.maximum(excess, 0))
     coefficients = np.linalg.solve(np.vander(nodes - 0.5, increasing=True), root)

@@ -90,6 +90,7 @@ class GriddedBasis(KnotBasis):
 def _collocation(basis: SplineBasis) -> tuple[Array, Array]:
     """Return Greville's points, and the matrix that takes values there to B-spline coefficients."""
     knots, spline = np.pad(basis.breaks, 2, mode="edge"), basis.spline
+    assert isinstance(spline, Spline)
     x = spline.lower + np.convolve(knots, np.ones(3) / 3, "valid") * (spline.upper - spline.lower)
     (first, values), B = basis.raw(x), np.zeros((len(x), len(x)))
     B[np.arange(len(x)), first + np.c_[:4]] = values

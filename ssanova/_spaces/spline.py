@@ -77,8 +77,10 @@ class Spline:
         return np.array([_k(r + 1, u) for r in range(count)]).reshape(count, len(x)).T
 
     def prepare(self, x: Array) -> Array:
+        return self.prepare_unit(self.unit(x))
+
+    def prepare_unit(self, u: Array) -> Array:
         """Return u clipped to the interval, the distance beyond it, and k_m continued."""
-        u = self.unit(x)
         inside = np.clip(u, 0, 1)
         beyond = u - inside
         top = sum(_k(self.m - r, inside) * beyond**r / factorial(r) for r in range(self.m))

@@ -233,6 +233,8 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
         With one or two inputs it holds everywhere. With more, most of their box is far from any
         data, and bounds there would flatten the fit, so it holds only at the rows.
         """
+        if self._searched(self.formula_, list(frame.columns)):
+            raise SSANOVAError("auto() does not support route='bounded'. Use another route.")
         schema = self._schema(self.formula_, list(frame.columns))
         return Bounds(0, 1, at=None if len(schema.columns()) <= 2 else frame)
 

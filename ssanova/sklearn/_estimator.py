@@ -9,21 +9,25 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array, check_consistent_length, column_or_1d
+from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ssanova._data.across_rows import stand_ins
 from ssanova._data.frames import as_table, header_of, incomplete, select
 from ssanova._data.schema import Schema
-from ssanova._data.variables import ARGUMENTS
+from ssanova._data.variables import ARGUMENTS, RESPONSE
+from ssanova._formula.dots import without_dots
 from ssanova._formula.expressions import is_name
+from ssanova._formula.formulas import Formulas
+from ssanova._formula.headers import no_column
 from ssanova._formula.names import from_tilde
 from ssanova._formula.parser import has_two_sides, parse
-from ssanova._formula.variance import variance_formula, with_inputs_of
-from ssanova._formula.varying import varying_formulas
+from ssanova._inference.fitted import FittedModel
+from ssanova._inference.predictions.evaluation import classes_of
+from ssanova._inference.predictions.explanation import variances_by_input
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
-from ssanova._model import SSANOVA
+from ssanova._model.model import SSANOVA
 from ssanova._results.results import SSANOVAResults
 from ssanova.sklearn._additive import additive_formula
 from ssanova.sklearn._training import Training
@@ -33,7 +37,7 @@ def _right_side(formula: str) -> str:
     """Drop the name of the response, which scikit-learn passes as y."""
     if isinstance(formula, str) and not has_two_sides(formula):
         return f"~ {formula}"
-    response = parse(formula).response
+    response = parse(without_dots(formula, lambda: [RESPONSE])).response
     if len(response) > 1 or not all(map(is_name, response)):
         raise SSANOVAError(
             "The response is the y given to fit(), so the formula cannot transform it. Leave out "
@@ -64,6 +68,11 @@ def _weights(sample_weight: Any, rows: int) -> Array:
     return weights
 
 
+def _variances(fitted: FittedModel) -> pd.Series:
+    data = fitted.population("feature_importances_")
+    return variances_by_input(fitted.estimate.posterior, fitted.averages or (), data)
+
+
 class BaseSSANOVA(BaseEstimator):
     """What the two estimators share: reading X, and calling `SSANOVA`."""
 
@@ -88,6 +97,25 @@ class BaseSSANOVA(BaseEstimator):
         clone.context = self.context
         return clone
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = "auto(" in str(self.formula)
+        return tags
+
+    @property
+    def feature_importances_(self) -> Array:
+        """Each column's share of the variances, over the rows, of what `explain` gives them."""
+        check_is_fitted(self)
+        headers = [
+            *getattr(self, "feature_names_in_", (f"x{i}" for i in range(self.n_features_in_)))
+        ]
+        results = getattr(self, "results_", None) or [self.result_]
+        fits = [r._fitted for r in results]
+        fits += fits[0].others if classes_of(fits[0]) else ()
+        found = pd.concat(map(_variances, fits), axis=1).sum(axis=1)
+        found = found.reindex([_input_name(name, headers) for name in headers], fill_value=0.0)
+        return found.to_numpy() / (found.sum() or 1.0)
+
     @contextmanager
     def _fitting(self) -> Iterator[None]:
         """Leave the estimator unfitted if the enclosed fit fails."""
@@ -98,17 +126,24 @@ class BaseSSANOVA(BaseEstimator):
                 delattr(self, name)
             raise
 
+    def _formulas(self, formula: str, names: Sequence[str]) -> Formulas:
+        """Read the formula, and those of any other predictors."""
+        variance, varying = (getattr(self, name, None) for name in ("variance", "varying"))
+        return Formulas.of(formula, variance, varying, False, names, (), self.context or ())
+
     def _schema(self, formula: str, names: Sequence[str]) -> Schema:
-        """Find the columns that the formula, and those of any other predictors, read."""
-        others = varying_formulas(getattr(self, "varying", None)).values()
-        of_variance = variance_formula(getattr(self, "variance", None))
-        inputs = with_inputs_of(parse(formula), of_variance, *others)
-        return Schema.of(inputs, names, dict(self.context or {}))
+        """Find the columns that the written terms read."""
+        return Schema.of(self._formulas(formula, names).joined, names, dict(self.context or {}))
+
+    def _searched(self, formula: str | None, names: Sequence[str]) -> list[str]:
+        """Return the columns of any ``auto()``, which takes them as they come."""
+        formulas = () if formula is None else self._formulas(formula, names)
+        return [name for each in formulas if each.automatic for name in each.automatic.columns]
 
     def _frame(self, X: Any, formula: str | None, reset: bool) -> pd.DataFrame:
         """Return the columns that the formula reads, under the names of the fit.
 
-        They must be complete. A frame keeps its dates and factors.
+        They must be complete, but for those of ``auto()``. A frame keeps its dates and factors.
         """
         if is_frame := hasattr(X, "columns"):
             validate_data(self, X, reset=reset, skip_check_array=True)
@@ -117,19 +152,23 @@ class BaseSSANOVA(BaseEstimator):
             X = validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1, **unread)
         headers = list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])]))
         names = [_input_name(header, headers) for header in headers]
-        used = names if formula is None else self._schema(formula, names).columns()
-        positions = [names.index(name) for name in used]
+        written = names if formula is None else self._schema(formula, names).columns()
+        used = [*dict.fromkeys([*written, *self._searched(formula, names)])]
+        places = {name: i for i, name in enumerate(names)}
+        if unknown := [name for name in used if name not in places]:
+            raise no_column(unknown[0], names)
+        positions = [places[name] for name in used]
         if not is_frame:
             values = X[:, positions].astype(object) if X.dtype.kind in "SU" else X[:, positions]
-            frame = pd.DataFrame(
-                check_array(values, input_name="X") if used else values, columns=used
-            )
+            if used and written == used:  # as auto() takes text and missing values too
+                values = check_array(values, input_name="X")
+            frame = pd.DataFrame(values, columns=used).infer_objects()
         elif isinstance(X := as_table(X), pd.DataFrame):
             frame = select(X.set_axis(names, axis=1), used)
         else:
             header = header_of(X)
             frame = select(X, [header[i] for i in positions]).set_axis(used, axis=1)
-        if absent := [name for name in used if incomplete(frame[[name]]).any()]:
+        if absent := [name for name in written if incomplete(frame[[name]]).any()]:
             raise SSANOVAError(f"Input X contains NaN in {listing(absent)}. Impute it first.")
         return frame
 

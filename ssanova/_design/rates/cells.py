@@ -16,10 +16,10 @@ from ssanova._design.design import Design
 from ssanova._design.marginals import default_domain
 from ssanova._design.rates.heaps import spread_ties
 from ssanova._design.rates.identified import centred, identified_terms
-from ssanova._design.rates.warp import Warp, quantiles, warp_for
 from ssanova._linalg import Array
 from ssanova._messages import warn
 from ssanova._spaces.spline import Spline
+from ssanova._spaces.warp import Warp, quantiles, warp_for
 
 Edges = tuple[tuple[str, Array], ...]
 Warps = tuple[tuple[str, float, float, Array, Array], ...]  # a key, and the fields of its `Warp`

@@ -19,7 +19,7 @@ from ssanova._design.rates.strata import constant_keys, with_margins
 from ssanova._messages import SSANOVAError
 
 
-def _cox_data(schema: Schema, rows: Rows) -> Dataset:
+def cox_data(schema: Schema, rows: Rows) -> Dataset:
     """Return the rows under a design that lacks what the baselines absorb."""
     schema, absorbed = with_margins(schema, constant_keys(schema, rows.columns))
     design = build_design(schema, summary := summary_of(rows), rows)
@@ -49,7 +49,7 @@ def observe_survival(
     schema, learned, table = read_table(frame, schema, outcome, arrays)
     table = replace(table, rows=with_ties(table.rows, is_cox))
     if is_cox:
-        return Observed(_cox_data(schema, table.rows), learned, table), ()
+        return Observed(cox_data(schema, table.rows), learned, table), ()
     nodes, edges = interval_rows(schema, table, stop.columns[0])
     summary = summary_of(nodes)
     extent = summary.extent + Extent.of(table.rows)  # so that domains hold the times themselves

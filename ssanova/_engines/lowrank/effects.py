@@ -1,5 +1,6 @@
 """Effects under the low-rank engine, where an average acts on the features of a marginal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, reduce
 from typing import Any
@@ -58,11 +59,11 @@ def averages_over(features: FeatureMap, data: Dataset) -> Averages:
     return tuple(Average(mean[: len(marginal.space.null_names)], mean) for marginal, mean in pairs)
 
 
-def effect_features(
+def _blocks(
     features: FeatureMap, effect: Effect, averages: Averages, columns: Columns
-) -> Array:
-    """Return the multiple of each coefficient in β that an effect has, (features, points)."""
-    design, Z = features.design, np.zeros((features.ranks.sum(), count(columns)))
+) -> Iterator[tuple[slice, Array]]:
+    """Yield the places in β of each summand's coefficients, and their multiples at the points."""
+    design, ends = features.design, np.cumsum(features.ranks)
 
     @cache
     def marginal(index: int, mode: Mode) -> Array:
@@ -71,11 +72,20 @@ def effect_features(
 
         return mode.apply(at_points, averages[index].values)
 
-    blocks = np.split(Z, np.cumsum(features.ranks))[:-1]
-    for part, choice, block in zip(design.subspaces, features.choices, blocks, strict=True):
+    for part, choice, end in zip(design.subspaces, features.choices, ends, strict=True):
         for summand in effect.of(part):
             chosen = zip(summand.marginals, choice, strict=True)
-            block += reduce(np.multiply, (marginal(*which)[rows] for which, rows in chosen))
+            block = reduce(np.multiply, (marginal(*which)[rows] for which, rows in chosen))
+            yield slice(end - len(block), end), block
+
+
+def effect_features(
+    features: FeatureMap, effect: Effect, averages: Averages, columns: Columns
+) -> Array:
+    """Return the multiple of each coefficient in β that an effect has, (features, points)."""
+    Z = np.zeros((features.ranks.sum(), count(columns)))
+    for span, block in _blocks(features, effect, averages, columns):
+        Z[span] += block
     return Z
 
 
@@ -117,13 +127,12 @@ class LowRankEffect:
 
     def mean(self, columns: Columns) -> Array:
         posterior, values = self.posterior, np.empty(count(columns))
-        for block in slices(
-            len(values), max(_BLOCK_DOUBLES // (posterior.features.width or 1), 256)
-        ):
-            some = take(columns, block)
-            Z = effect_features(posterior.features, self.effect, self.averages, some)
-            values[block] = matmul(self.effect.null(some, self.averages), posterior.d)
-            values[block] += matmul(posterior.beta, Z)
+        ranks = posterior.features.mask(self.effect.parts).sum() + len(posterior.d)
+        for rows in slices(len(values), max(_BLOCK_DOUBLES // max(ranks, 64), 256)):
+            some = take(columns, rows)
+            values[rows] = matmul(self.effect.null(some, self.averages), posterior.d)
+            for span, block in _blocks(posterior.features, self.effect, self.averages, some):
+                values[rows] += matmul(posterior.beta[span], block)
         return values
 
     def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:

@@ -50,7 +50,9 @@ _WIDER = 8  # the multiple of a smooth product's rank that does not count as its
 
 
 @lru_cache(maxsize=256)
-def _leading(decays: tuple[float, ...], limits: tuple[int, ...], size: int) -> tuple[Array, Array]:
+def leading_products(
+    decays: tuple[float, ...], limits: tuple[int, ...], size: int
+) -> tuple[Array, Array]:
     """Return the indices (marginals, ≤ size) of the largest products, and -log of each."""
     indices, costs = np.zeros((0, 1), dtype=int), np.zeros(1)
     for decay, limit in zip(decays, limits, strict=True):
@@ -115,7 +117,7 @@ class _Shape:
         return _KNOTS if self.on_knots else _CURVE
 
     def leading(self, size: int) -> tuple[Array, Array]:
-        return _leading(self.decays, self.limits, int(size))
+        return leading_products(self.decays, self.limits, int(size))
 
 
 class Truncation:

@@ -16,6 +16,7 @@ import numpy as np
 from ssanova import _limits
 from ssanova._data.rows import SAMPLING
 from ssanova._design.dataset import Dataset
+from ssanova._design.given_df import given_edf
 from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.joint import JointModel
@@ -100,7 +101,7 @@ class JointPlan:
         unknown = np.full(len(self._sets[k].design.subspaces), np.nan)
         likelihood = Profile(Predicted.of(self._likelihood.distribution, k))
         search = replace(first.search, fixed=unknown, start=unknown)
-        return Settings(likelihood, search, first.engine, unknown)
+        return Settings(likelihood, search, first.engine, unknown).as_found(self._sets[k].design)
 
     @staticmethod
     def _route(data: Dataset, settings: Settings) -> Route:
@@ -116,7 +117,15 @@ class JointPlan:
         """Return the steps on some rows, with θ_i = 0 in any subspaces that are ``held``."""
         search, fixed = self._settings[0].search, np.where(held, 0.0, self._joined("fixed"))
         search = replace(search, fixed=fixed, start=self._joined("start"))
-        return Newton(data, self._likelihood, search, _ROUGH * is_rough)
+        designs = [each.design for each in self._sets]
+        starts = np.cumsum([0, *(len(design.subspaces) for design in designs)]).tolist()
+        wanted = {
+            start + i: edf
+            for start, design in zip(starts, designs, strict=False)
+            for i, edf in given_edf(design).items()
+            if not np.broadcast_to(held, len(fixed))[start + i]
+        }
+        return Newton(data, self._likelihood, search, wanted, _ROUGH * is_rough)
 
     def _state(
         self,
@@ -250,9 +259,8 @@ class JointPlan:
             if len(state.theta)
             else state.model
         )
-        found = [
-            (self._estimate(state, steadied, k), each) for k, each in enumerate(self._settings)
-        ]
+        estimates = [self._estimate(state, steadied, k) for k in range(len(self._sets))]
+        found = [(e, each.with_df_of(e)) for e, each in zip(estimates, self._settings, strict=True)]
         distribution, extent = self._likelihood.distribution, self._sets[0].summary.extent
         cases = extent.weight if distribution.weight_is_cases else extent.n
         return JointEstimate(found, Joint(distribution, state.model.root(state.theta), cases))

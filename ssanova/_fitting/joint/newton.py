@@ -5,6 +5,7 @@ Fasiolo (2017). Those are the equations of REML, without the change of the curva
 that out spares third derivatives, and the criterion's false minima where a curvature vanishes.
 """
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -19,6 +20,7 @@ from ssanova._engines.lowrank.joint_pass import JointFeatures, Tilting
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._linalg import Array, matmul
 from ssanova._objectives.mode import loss_tolerance
+from ssanova._optimize.given_edf import with_edf
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
@@ -73,10 +75,15 @@ class _Smoothing:
     search: Search
     pace: Array
     slack: float
+    wanted: Mapping[int, float]
     last: Array | float = 0.0
 
     def revised(self, model: JointModel, theta: Array) -> Array:
         """Return the same θ if another would gain too little."""
+        if self.wanted:
+            theta = with_edf(model.problem, theta, self.wanted)
+            fixed = np.where(np.isin(range(len(theta)), [*self.wanted]), theta, self.search.fixed)
+            self.search = replace(self.search, fixed=fixed)
         problem = copy(model.for_smoothing().problem)
         problem.ceiling = np.minimum(problem.ceiling, _MOST_RISE * (theta + 1 / problem.traces))
         objective = SmoothingObjective(problem, self.search)
@@ -102,6 +109,7 @@ class Newton:
     data: Dataset
     likelihood: JointLikelihood
     search: Search
+    wanted: Mapping[int, float]  # the degrees of freedom of any subspaces with df=
     slack: float = 0.0  # a gain that will do, where the fit only starts another
 
     def posed(
@@ -154,7 +162,7 @@ class Newton:
 
         Caution makes the steps safe but slow, so it fades as long as they are taken whole.
         """
-        smoothing = _Smoothing(self.search, np.ones(len(state.theta)), self.slack)
+        smoothing = _Smoothing(self.search, np.ones(len(state.theta)), self.slack, self.wanted)
         enough, caution = max(self.slack, self.search.tol, _MODE_GAIN), 1.0
         for done in range(self.search.maxiter):
             model = state.model

@@ -17,7 +17,6 @@ from scipy.spatial import KDTree
 from ssanova._data.rows import STRATUM, Columns, Rows, take
 from ssanova._design.observed import Observed
 from ssanova._design.rates.intervals import at_times, spells
-from ssanova._design.rates.warp import Warp
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
 from ssanova._likelihoods.families.rates import Hazard, Intensity
@@ -25,6 +24,7 @@ from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial, RiskProfile
 from ssanova._linalg import Array, slices
 from ssanova._messages import advance
+from ssanova._spaces.warp import Warp
 
 _CHUNK_DOUBLES = 2**20  # of the features of a chunk of entries, unless one cluster has more
 _SWEPT_FEATURES = 32  # at once through the risk sets, each of which takes several vectors of rows

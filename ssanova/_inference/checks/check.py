@@ -37,6 +37,7 @@ class Check:
 def caveat(fitted: FittedModel, part: str) -> str:
     """Return what must follow the advice to add a part of `PARTS`, if the model would refuse it."""
     used = {
+        "automatic": bool(fitted.searches),
         "errors": fitted.is_correlated,
         "variance": fitted.variance is not None,
         "joint": fitted.joint is not None,

@@ -13,6 +13,7 @@ from ssanova._inference.checks.check import Check, sampled_rows
 from ssanova._inference.checks.proportionality import proportional_hazards
 from ssanova._inference.checks.quantile_residuals import checks_of_distribution
 from ssanova._inference.checks.shares import cases_beyond, share_below
+from ssanova._inference.checks.skewed_input import skewed_input
 from ssanova._inference.checks.stuck_scale import stuck_scale
 from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.support import impossible_responses
@@ -50,6 +51,7 @@ def _checks_of_responses(fitted: FittedModel) -> dict[str, Check | None]:
         checks["autocorrelation"] = autocorrelation(fitted, fitted_windows(fitted))
     if not fitted.settings.is_robust:
         checks |= _checks_of_noise(fitted, rows)
+    checks["skewed input"] = skewed_input(fitted, rows)
     checks["concurvity"] = flexibility.concurvity(fitted)
     checks["near interpolation"] = flexibility.near_interpolation(fitted)
     if not _is_clustered(fitted):
@@ -73,6 +75,7 @@ def _checks_of_quantile(fitted: FittedModel) -> dict[str, Check | None]:
         checks["imprecise weights"] = imprecise_weights(fitted)
         checks["share below"] = share_below(fitted, family, sampled_rows(fitted))
     checks["rows beyond"] = cases_beyond(fitted, family)
+    checks["skewed input"] = skewed_input(fitted, sampled_rows(fitted))
     return checks | {"concurvity": flexibility.concurvity(fitted)}
 
 

@@ -17,7 +17,7 @@ from ssanova._data.rows import Columns
 from ssanova._design.design import Design, Part, Selection
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.protocol import Posterior
-from ssanova._formula.variance import with_inputs_of
+from ssanova._formula.formulas import with_inputs_of
 from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import Estimates, Functionals, estimates

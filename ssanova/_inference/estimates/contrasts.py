@@ -40,6 +40,8 @@ def contrasts(fitted: FittedModel, column: str, reference: Any, which: str) -> p
     changes = means.combined(np.delete(identity - identity[base], base, axis=0))
     index = pd.Index(levels[:base] + levels[base + 1 :], name=column, tupleize_cols=False)
     table = with_intervals(changes.table(index), 0.05)
+    if any(column in auto.columns for auto in fitted.whole.searches):  # so it was chosen
+        table["pvalue"] = np.nan
     if as_ratio:
         table = table.assign(**np.exp(table[["estimate", "ci_lower", "ci_upper"]]))
         table["se"] *= table.estimate

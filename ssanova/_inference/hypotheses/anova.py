@@ -149,10 +149,11 @@ def _penalised_tests(fitted: Tested, hypotheses: dict[str, Hypothesis]) -> dict[
 
 
 def penalised_tests(fitted: Tested) -> dict[str, Test]:
-    """Test the terms that have a penalised part."""
+    """Test the terms that have a penalised part. Any search has tested those that it found."""
     design = fitted.estimate.posterior.design
-    terms = dict.fromkeys(part.term for part in design.subspaces)
-    return _penalised_tests(fitted, {term: Hypothesis.of(design, term) for term in terms})
+    found = {label: (t.gain, t.pvalue) for label, t in design.schema.formula.found.items()}
+    terms = dict.fromkeys(part.term for part in design.subspaces if part.term not in found)
+    return found | _penalised_tests(fitted, {term: Hypothesis.of(design, term) for term in terms})
 
 
 def _edf(estimate: Estimate, hypothesis: Hypothesis) -> float:

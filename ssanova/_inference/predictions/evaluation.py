@@ -22,6 +22,7 @@ from ssanova._inference.estimates.hyperparameters import random_terms
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given
 from ssanova._inference.predictions import functionals
+from ssanova._inference.predictions.explanation import contributions
 from ssanova._inference.predictions.functionals import Points, Terms
 from ssanova._inference.predictions.noise import JointNoise, LinearEstimates, ModelledNoise, Noise
 from ssanova._inference.predictions.prediction import Prediction, draw
@@ -29,7 +30,7 @@ from ssanova._inference.predictions.target import Target
 from ssanova._inference.rates.strata import across_strata
 from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.families.ordinal import Ordinal
-from ssanova._messages import SSANOVAError, choose, progress_bar
+from ssanova._messages import SSANOVAError, choose, progress_bar, suggestion
 
 
 def _points(fitted: FittedModel, data: Any, selection: Selection) -> Points:
@@ -249,6 +250,44 @@ def components(fitted: FittedModel, data: Any, by: str) -> pd.DataFrame:
                 fitted.estimate, points.columns, frozenset(names)
             )
     return pd.DataFrame(table, points.frame.index, list(groups))
+
+
+def importance(fitted: FittedModel) -> pd.DataFrame:
+    """Return the size of each term's effect, in each predictor in turn."""
+
+    def of_one(fit: FittedModel) -> pd.DataFrame:
+        if fit.importance is None:
+            raise _saved_without("importance()")
+        return fit.importance
+
+    return fitted.with_others(of_one)
+
+
+def explain(fitted: FittedModel, data: Any, which: Any = "linear") -> pd.DataFrame:
+    """Return what each input adds to one linear predictor at each row, and then the rest of it."""
+    fits = {other.facts.response: other for other in fitted.others}
+    fits |= {"scale": fitted.variance} if fitted.variance else {}
+    fits |= dict.fromkeys(["linear", *map(str, classes_of(fitted)[1:2])], fitted)
+    if str(which) not in fits:
+        raise SSANOVAError(f"explain() has no predictor {which!r}. {suggestion(which, fits)}")
+    fitted = fits[str(which)]
+    if (averages := fitted.averages) is None:
+        raise _saved_without("explain()")
+    functions, everything = (
+        contributions(fitted.estimate.posterior, averages),
+        fitted.design.everything,
+    )
+    points = _points(fitted, data, everything)
+    table = np.full((len(points.frame), len(functions) + 1), np.nan)
+    with progress_bar():
+        if points.complete.any():
+            found = [function(points.columns) for function in functions.values()]
+            eta = functionals.linear_values(fitted.estimate, points.columns, everything)
+            table[points.complete] = np.column_stack([*found, eta - sum(found)])
+    rest = "baseline"
+    while rest in functions:
+        rest += "_"
+    return pd.DataFrame(table, points.frame.index, [*functions, rest])
 
 
 def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which: str) -> Target:

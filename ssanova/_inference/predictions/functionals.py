@@ -22,6 +22,7 @@ from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, suggestion
 from ssanova._spaces.spline import Spline
+from ssanova._spaces.warped import WarpedSpline
 
 Terms = str | Iterable[str] | None
 
@@ -180,7 +181,7 @@ def slope_of(
     kind = kind_of(column)
     if kind not in ("number", "date", "duration"):
         raise SSANOVAError(f"A derivative needs numbers or dates, but {wrt!r} holds {kind}.")
-    x, step = as_floats(column, kind), _STEP * min([span or 1.0, *_periods(design, wrt)])
+    x, step = as_floats(column, kind), _STEP * min([span or 1.0, *_lengths(design, wrt)])
     if kind == "number":
         # Stay on the same side of zero, where logarithms and roots end.
         raw = all(is_name(design.schema.variables[key].source) for key in _readers(design, wrt))
@@ -203,10 +204,12 @@ def _readers(design: Design, column: str) -> list[str]:
     return [key for key, variable in design.schema.variables.items() if column in variable.columns]
 
 
-def _periods(design: Design, column: str) -> list[float]:
+def _lengths(design: Design, column: str) -> list[float]:
+    """Return the periods in a column, and the finest scales of its warps."""
     name = identifier(column)
     spaces = [m.space for m in design.marginals if m.keys[0] in (name, f"I({name})")]
-    return [space.upper for space in spaces if isinstance(space, Spline) and space.periodic]
+    periods = [space.upper for space in spaces if isinstance(space, Spline) and space.periodic]
+    return periods + [space.finest for space in spaces if isinstance(space, WarpedSpline)]
 
 
 def require_differentiable(design: Design, column: str, selection: Selection) -> None:

@@ -14,12 +14,12 @@ from ssanova._data.rows import Columns, count, equal_rows, take
 from ssanova._data.schema import ONES, ones
 from ssanova._design.by_cells import require_curves
 from ssanova._design.rates.cells import crossed, spline_of
-from ssanova._design.rates.warp import Warp
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions.functionals import linear_values
 from ssanova._likelihoods.families.rates import Intensity
 from ssanova._linalg import Array, slices
 from ssanova._messages import SSANOVAError, advance
+from ssanova._spaces.warp import Warp
 
 _GAUSS_POINTS = 3  # along each cell, which integrate a fit to about eight digits
 # A table of probabilities cuts each side of a cell into so many parts, by the number of dimensions.

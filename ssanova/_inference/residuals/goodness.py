@@ -10,6 +10,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.joint.fit import JointPlan
+from ssanova._formula.terms import Formula
 from ssanova._inference.distribution.laws import JointLaw
 from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
@@ -65,9 +66,7 @@ def joint_goodness(data: Dataset, law: JointLaw, settings: Settings) -> Goodness
     """Return -2 log likelihood for each deviance. In the null model only the offsets vary."""
     formulas = (posterior.design.schema.formula for posterior in law.posteriors)
     sets = [
-        data.under(
-            replace(f, intercept=True, terms=tuple(t for t in f.terms if "offset" in t.kinds))
-        )
+        data.under(Formula(f.text, (), True, tuple(t for t in f.terms if "offset" in t.kinds), ()))
         for f in formulas
     ]
     nothing = np.empty(0)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from ssanova._data.candidates import PARTS, Candidate
 from ssanova._data.operands import Operand
 from ssanova._data.schema import ONES, Schema, keys_of
 from ssanova._data.variables import Variable
 from ssanova._design.design import Correlated, Design, Part
 from ssanova._design.marginals import Marginal
 from ssanova._formula.expressions import names_in
-from ssanova._formula.terms import Factor, Formula, Option, Term
+from ssanova._formula.terms import Automatic, Factor, Formula, FoundTerm, Option, Term
 from ssanova._messages import SSANOVAError, listing
 from ssanova._storage import trust
 from ssanova._storage.record import Fields, Record
@@ -36,6 +37,14 @@ def _check_schema(schema: Schema) -> None:
         )
 
 
+def _check_candidate(candidate: Candidate) -> None:
+    """Require a part that is known, and a stand-in for missing values that is within the range."""
+    low, middle, high = candidate.held
+    require(candidate.part in PARTS and len(candidate.columns) == 1, "a searched column")
+    require(low <= middle <= high and are_finite(low, high), "a searched column")
+    require(not candidate.is_factor or (low, high) == (0, len(candidate.levels)), "levels")
+
+
 def _check_design(design: Design) -> None:
     """Refuse a design that names what is not there, or has a space of the wrong size."""
     schema = design.schema
@@ -56,7 +65,10 @@ def _check_design(design: Design) -> None:
 
 DESIGN = (
     Record("formula", Formula, "text response intercept terms options",
-           added={2: {"correlated": ()}}, vet=trust.vet_formula),
+           added={2: {"correlated": ()}, 3: {"select": False, "automatic": None}},
+           vet=trust.vet_formula),
+    Record("automatic", Automatic, "columns order found unfit", since=3),
+    Record("found-term", FoundTerm, "label ranks theta gain pvalue", since=3),
     Record("term", Term, "factors"),
     Record("factor", Factor, "kind sources", added={2: {"variant": "", "shows_variant": False}}),
     Record("option", Option, "factor name source shared"),
@@ -65,6 +77,9 @@ DESIGN = (
     Record("variable", Variable,
            "source columns grouping kind levels ordered zone names state rowwise operands",
            vet=trust.vet_variable, exposed="levels state"),
+    Record("candidate", Candidate,
+           "source columns grouping kind levels ordered zone part held", since=3,
+           check=_check_candidate, vet=trust.vet_variable, exposed="levels"),
     Record("operand", Operand, "kind zone categories ordered",
            added={2: {"frequency": None, "whole": False}}, exposed="categories"),
     Record("design", Design, "schema marginals[MARGINALS] fixed subspaces[K] offsets",

@@ -126,6 +126,7 @@ def _check_without_rows(fitted: FittedModel) -> None:
     smooth = [term.label for term in schema.formula.terms if term.is_smooth]
     tests, found = fitted.conclusions
     tables = [tests.loc[smooth, ["edf", "statistic", "pvalue"]], fitted.hyperparams]
+    tables += [] if fitted.importance is None else [fitted.importance[["sd", "share"]]]
     for table in tables if found is None else [*tables, found[["estimate", "se", "df"]]]:
         require(all(isinstance(value, Real) for value in table.to_numpy().flat), "the tables")
     for (column, _), means in fitted.digested().level_means.items():
@@ -157,6 +158,6 @@ WITH_ROWS, WITHOUT_ROWS = (
     Record("model-without-rows", FittedModel, "estimate settings goodness tests profiles facts",
            added={2: {"hyperparams": None, "coefficients": None, "averages[MARGINALS]": None,
                       "sensitivity": None, "level_means": {}, "variance": None},
-                  3: {"outcome": None, "joint": None, "others": ()}},
+                  3: {"outcome": None, "importance": None, "joint": None, "others": ()}},
            write=_write_without_rows, read=_read_without_rows, check=_check_without_rows),
 )  # fmt: skip

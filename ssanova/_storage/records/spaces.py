@@ -12,6 +12,7 @@ from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.spline import Spline
 from ssanova._spaces.thin_plate import ThinPlate
+from ssanova._spaces.warped import WarpedSpline
 from ssanova._storage.record import Record
 from ssanova._storage.records.checks import are_finite, require
 
@@ -20,6 +21,12 @@ def _check_thin_plate(space: ThinPlate) -> None:
     """Require a node for each polynomial, since m alone sets how many of those are listed."""
     nodes, d = space.nodes.shape
     require(0 < space.m <= nodes >= comb(space.m + d - 1, d), "a thin plate's nodes")
+
+
+def _check_warp(space: WarpedSpline) -> None:
+    knots = np.array([space.inputs, space.places])
+    require(are_finite(knots) and knots.shape[1] > 1 and (np.diff(knots) > 0).all(), "the warp")
+    require(are_finite(space.centres, space.widths) and (space.widths > 0).all(), "the warp")
 
 
 def _check_spline_basis(basis: SplineBasis) -> None:
@@ -31,6 +38,9 @@ def _check_spline_basis(basis: SplineBasis) -> None:
 
 SPACES = (
     Record("spline", Spline, "lower upper m periodic"),
+    Record("warped-spline", WarpedSpline,
+           "lower upper m inputs[knots] places[knots] centres[terms] widths[terms]", since=3,
+           check=_check_warp),
     Record("thin-plate", ThinPlate, "names[d] m nodes[nodes d] shares[nodes] units[d] knots[_ d]",
            check=_check_thin_plate),
     Record("sphere", Sphere),

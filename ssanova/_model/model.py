@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,46 +13,34 @@ from ssanova._arguments import require_callback
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
 from ssanova._data.ar1 import AR1
-from ssanova._data.censored import Censored
-from ssanova._data.classes import Classes
 from ssanova._data.clusters import snapshot, with_clusters
 from ssanova._data.conversion import is_dask
 from ssanova._data.follow_up import FollowUp
 from ssanova._data.frames import as_table, header_of
-from ssanova._data.intake import Outcome, arguments_as_columns, read_functionals, read_table
-from ssanova._data.schema import Schema
+from ssanova._data.intake import arguments_as_columns
 from ssanova._data.series import Series
-from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
-from ssanova._design.observed import Observed, observe_lazily
-from ssanova._design.rates.survival import observe_survival
+from ssanova._design.given_df import given_edf
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.route import ENGINES
-from ssanova._formula.parser import parse
+from ssanova._formula.formulas import Formulas
 from ssanova._formula.survival import as_survival, censoring_call
 from ssanova._formula.terms import Formula
-from ssanova._formula.variance import variance_formula, with_inputs_of
-from ssanova._formula.varying import for_parameters, varying_formulas
+from ssanova._inference.automatic import automatically_fitted
 from ssanova._inference.checks.report import with_warnings
-from ssanova._inference.facts import Facts
 from ssanova._inference.fitting import fitted_model, jointly_fitted
-from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.distributions.distribution import Distribution
-from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.distributions.table import as_distribution
 from ssanova._likelihoods.families.family import Family
-from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.families.rates import Cox, Hazard
 from ssanova._likelihoods.families.table import as_family
-from ssanova._likelihoods.independent import Independent
-from ssanova._likelihoods.joint import Predicted, Profile, require_support
-from ssanova._likelihoods.likelihood import Likelihood
-from ssanova._likelihoods.partial import Partial
+from ssanova._likelihoods.joint import Predicted
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, listing, progress_bar
+from ssanova._model import reading
 from ssanova._objectives.mode import loss_tolerance
 from ssanova._optimize.options import Step, make_search, per_subspace
 from ssanova._results.results import SSANOVAResults
@@ -61,7 +49,6 @@ from ssanova._supported import PARTS, require_supported
 # The tolerance of a Cox model that has no smoothing to choose. It costs only a step or two more,
 # and the coefficients then agree with those of other programs in all their printed digits.
 _COX_TOL = 1e-9
-_SPAN_POINTS = 257  # evenly spaced values that stand for a numeric column of a Dask frame
 
 
 class SSANOVA:
@@ -70,7 +57,8 @@ class SSANOVA:
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ s(x1) + s(x2) + s(x1, x2)"``.
+        Such as ``"y ~ s(x1) + s(x2) + s(x1, x2)"``, or ``"y ~ auto(.)"`` for the terms that the
+        data choose among all the other columns.
     data : DataFrame
         From pandas, polars or Dask; or an Arrow table, or a dict of arrays. It is never changed.
     family : str or statsmodels family
@@ -86,6 +74,8 @@ class SSANOVA:
         A formula such as ``"~ s(age) + sex"`` for the logarithm of a Gaussian error variance.
     varying : mapping, optional
         A formula for any other parameter of the family, as in ``{"scale": "~ s(age)"}``.
+    select : bool
+        Penalise the straight part of every smooth term too, so that a term can vanish.
     weights : str or array_like, optional
         A row's error variance is ``scale / weight``. A row of weight zero is dropped.
     sampling_weights : str or array_like, optional
@@ -127,6 +117,7 @@ class SSANOVA:
         errors: AR1 | None = None,
         variance: str | None = None,
         varying: Mapping[str, str] | None = None,
+        select: bool = False,
         weights: Any = None,
         sampling_weights: Any = None,
         missing: str = "drop",
@@ -136,50 +127,59 @@ class SSANOVA:
         context: Mapping[str, Any] | None = None,
     ) -> None:
         _require_mapping(context)
-        parsed, formulas = parse(formula), varying_formulas(varying)
-        censoring = censoring_call(parsed, context or ())
-        distribution = as_distribution(family, bool(formulas), bool(censoring))
-        family = Predicted.of(distribution) if distribution else as_family(family)
-        parsed, strata = _formula_for(family, parsed)
-        of_variance = variance_formula(variance)
         constraints, series = as_constraints(constraints), Series.of(errors)
-        _require_one_response(parsed, response)
         weights, sampling, arrays = arguments_as_columns(weights, sampling_weights, response)
+        header, context = header_of(frame := as_table(data)), dict(context or {})
+        taken = [weights, sampling, *(series.columns if series else ())]
+        formulas = Formulas.of(formula, variance, varying, select, header, taken, context)
+        censoring = censoring_call(formulas.main, context)
+        distribution = as_distribution(family, bool(formulas.varying), bool(censoring))
+        family = Predicted.of(distribution) if distribution else as_family(family)
+        formulas, strata = _formulas_for(family, formulas)
+        _require_one_response(formulas.main, response)
         self._parts: dict[str, bool | str] = _parts_of_likelihood(family, series) | {
-            "joint": _joint_name(distribution, formulas, censoring),
+            "joint": _joint_name(distribution, formulas.varying, censoring),
             "variance": variance is not None,
             "sampling": sampling is not None,
             "constraints": bool(constraints),
             "operator": operator is not None,
-            "bar": any(each.correlated for each in (parsed, *formulas.values())),
+            "bar": any(each.correlated for each in (formulas.main, *formulas.varying.values())),
+            "df": any(option.name == "df" for option in formulas.joined.options),
+            "automatic": any(each.automatic for each in formulas),
             "arrays": bool(arrays),
             "dask": is_dask(data),
         }
         require_supported(self._parts)
 
-        header = header_of(frame := as_table(data))
-        inputs = with_inputs_of(parsed, of_variance, *formulas.values())
-        schema = Schema.of(inputs, header, dict(context or {}))
+        schema, formulas = reading.with_candidates(frame, header, formulas, context, self._parts)
         missing = choose("missing", missing, ["drop", "raise"])
         if distribution:
-            outcome = _joint_outcome(distribution, censoring, schema, header, weights, missing)
+            outcome = reading.joint_outcome(
+                distribution, censoring, schema, header, weights, missing
+            )
         else:
-            outcome = _outcome(family, schema, header, weights, missing, series, strata)
+            outcome = reading.outcome_of(family, schema, header, weights, missing, series, strata)
         outcome, self._frame = replace(outcome, sampling=sampling), snapshot(frame)
         with progress_bar():
             if isinstance(outcome, FollowUp):
-                read = _read_survival(family, frame, schema, outcome, arrays)
+                read = reading.read_survival(family, frame, schema, outcome, arrays)
             else:
-                read = _read_responses(family, frame, schema, outcome, arrays, parsed, operator)
+                main = formulas.main
+                read = reading.read_responses(
+                    family, frame, schema, outcome, arrays, main, operator
+                )
             self._observed = observed = read.observed
-            self._of_variance = observed.data.under(of_variance) if of_variance else None
-            self._joint = distribution and _predictors(distribution, observed, parsed, formulas)
+            self._of_variance = (
+                observed.data.under(formulas.variance) if formulas.variance else None
+            )
+            self._joint = distribution and reading.predictors_of(distribution, observed, formulas)
 
-        self._family, self._facts = _suited_family(read), _facts(read)
-        self._likelihood = _likelihood(self._family, observed)
-        _require_spare_rows(observed.data, self._family)
+        self._family, self._facts = reading.suited_family(read), reading.facts_of(read)
+        self._likelihood, self._main = reading.likelihood_of(self._family, observed), formulas.main
+        reading.require_spare_rows(observed.data, self._family)
+        design = observed.data.design
         self._constraints = (
-            place(constraints, observed.data.design, _inputs(observed)) if constraints else ()
+            place(constraints, design, reading.inputs_of(observed)) if constraints else ()
         )
 
     def __repr__(self) -> str:
@@ -255,9 +255,8 @@ class SSANOVA:
         """
         data, family = self._observed.data, self._family
         k, resolve = len(data.design.subspaces), partial(_subspaces_named, data.design)
-        require_supported(
-            self._parts | {"scale": scale is not None, "callback": callback is not None}
-        )
+        given = {"scale": scale, "callback": callback, "smoothing": smoothing, "start": start}
+        require_supported(self._parts | {k: value is not None for k, value in given.items()})
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
         is_exact = family.is_linear and not self._joint  # as its search needs no passes
@@ -268,12 +267,13 @@ class SSANOVA:
             least_default_tol=0.0 if is_exact else loss_tolerance(data.n),
         )  # fmt: skip
         _require_whole_groups(data.design, search.fixed)
+        _require_one_choice(data.design, search.fixed)
         ranks = per_subspace("rank", rank, k, resolve)
         if np.any(np.nan_to_num(ranks, posinf=0.5) % 1):
             raise SSANOVAError(f"rank= must be whole numbers, not {rank!r}.")
         engine = choose("engine", engine, ["auto", *ENGINES])
         asked = [search.method, search.algorithm, engine]
-        if np.isfinite(ranks).any():
+        if np.isfinite(ranks).any() or (rank is not None and self._parts["automatic"]):
             asked.append("rank")
         cov_type = _cov_type(cov_type, groups, self._facts.is_sampled)
         robust = cov_type != "model" and f"cov_type={cov_type!r}"
@@ -288,7 +288,10 @@ class SSANOVA:
         )
         with progress_bar(progress):
             watch = self._watcher(callback)
-            if self._joint:
+            if self._parts["automatic"]:
+                joint = self._joint or (None, [])
+                fitted = automatically_fitted(observed, self._main, settings, self._facts, *joint)
+            elif self._joint:
                 fitted = jointly_fitted(observed, settings, self._facts, *self._joint)
             else:
                 fitted = fitted_model(observed, settings, self._facts, self._of_variance, watch)
@@ -314,14 +317,14 @@ class SSANOVA:
         )
 
 
-def _formula_for(family: Family, formula: Formula) -> tuple[Formula, list[str]]:
-    """Return the formula as the family reads it, and the strata of a survival model."""
+def _formulas_for(family: Family, formulas: Formulas) -> tuple[Formulas, list[str]]:
+    """Return the formulas as the family reads them, and the strata of a survival model."""
     if not family.is_rate:
-        return formula, []
-    formula, strata = as_survival(formula)
+        return formulas, []
+    main, strata = as_survival(formulas.main)
     if isinstance(family, Cox):
-        formula = replace(formula, intercept=True)  # for the factors' coding
-    return formula, strata
+        main = replace(main, intercept=True)  # for the factors' coding
+    return replace(formulas, main=main), strata
 
 
 def _require_one_response(formula: Formula, response: Any) -> None:
@@ -354,26 +357,11 @@ def _parts_of_likelihood(family: Family, series: Series | None) -> dict[str, boo
         "own scale": not family.takes_scale and f"the {family.name} family",
         "survival": family.is_rate and f"the {family.name} family",
         "cox": isinstance(family, Cox),
+        "hazard": isinstance(family, Hazard),
         "quantile": isinstance(family, Pinball) and family.label,
         "errors": series is not None,
         "estimated rho": series is not None and series.errors.rho is None,
     }
-
-
-def _outcome(
-    family: Family,
-    schema: Schema,
-    header: list[Any],
-    weights: str | None,
-    missing: str,
-    series: Series | None,
-    strata: list[str],
-) -> Outcome:
-    """Return the reader of the response and the weights."""
-    if family.is_rate:
-        return FollowUp.from_formula(schema, header, strata, weights, missing)
-    is_ordinal = isinstance(family, Ordinal)
-    return Outcome.of(schema, header, weights, missing, family.has_trials, series, is_ordinal)
 
 
 def _joint_name(distribution: Distribution | None, varying: Mapping[str, Any], call: str) -> str:
@@ -381,132 +369,6 @@ def _joint_name(distribution: Distribution | None, varying: Mapping[str, Any], c
     if distribution is None:
         return ""
     return "varying=" if varying else f"{call}()" if call else f"the {distribution.name} family"
-
-
-def _joint_outcome(
-    distribution: Distribution,
-    call: str,
-    schema: Schema,
-    header: list[Any],
-    weights: str | None,
-    missing: str,
-) -> Outcome:
-    """Return the reader of the response of several predictors, which may be in a censoring call."""
-    if call:
-        return Censored.from_call(call, schema, header, weights, missing)
-    outcome = Outcome.of(schema, header, weights, missing, distribution.has_trials, None, False)
-    return Classes.like(outcome) if isinstance(distribution, Multinomial) else outcome
-
-
-def _predictors(
-    distribution: Distribution, observed: Observed, first: Formula, varying: Mapping[str, Formula]
-) -> tuple[Distribution, list[Dataset]]:
-    """Return the distribution of these responses, and the rows with each other design."""
-    data, outcome = observed.data, observed.outcome
-    distribution = distribution.with_labels(outcome.response[0].levels)
-    names = [predictor.name for predictor in distribution.predictors[1:]]
-    shared = first if isinstance(distribution, Multinomial) else None
-    formulas = for_parameters(varying, names, distribution.name, shared)
-    require_support(distribution, data, outcome.label)
-    others = [*map(data.under, formulas)]
-    if (
-        data.n <= (fixed := sum(each.n_fixed for each in (data, *others)))
-        and not distribution.counts_cases
-    ):
-        raise SSANOVAError(
-            f"There are too few usable rows, {data.n}, for {fixed} unpenalised coefficients in all "
-            "the predictors. Use more rows or fewer terms."
-        )
-    return distribution, others
-
-
-class _Reading(NamedTuple):
-    """The usable rows, their family, and how many others lack a value or have no weight."""
-
-    observed: Observed
-    family: Family
-    absent: int
-    weightless: int
-
-
-def _read_survival(
-    family: Family, frame: Any, schema: Schema, outcome: FollowUp, arrays: dict[str, Any]
-) -> _Reading:
-    """Read times to events. They also give a hazard its intervals."""
-    is_cox = isinstance(family, Cox)
-    observed, edges = observe_survival(frame, schema, outcome, arrays, is_cox)
-    if not is_cox:
-        family = Hazard(family.link, outcome.stop.columns[0], edges)
-    assert observed.table is not None
-    return _Reading(observed, family, observed.table.absent, observed.table.weightless)
-
-
-def _read_responses(
-    family: Family,
-    frame: Any,
-    schema: Schema,
-    outcome: Outcome,
-    arrays: dict[str, Any],
-    formula: Formula,
-    operator: Any,
-) -> _Reading:
-    """Read rows for a design of the ``formula``, which lacks any inputs of the variance alone."""
-    if is_dask(frame):
-        observed, absent, weightless = observe_lazily(frame, schema, outcome, formula)
-        return _Reading(observed, family, absent, weightless)
-    read = read_table if operator is None else partial(read_functionals, operator=operator)
-    schema, outcome, table = read(frame, schema, outcome, arrays)
-    data = Dataset.of(replace(schema, formula=formula), table.rows)
-    return _Reading(Observed(data, outcome, table), family, table.absent, table.weightless)
-
-
-def _suited_family(read: _Reading) -> Family:
-    """Refuse responses outside the family's range, and return it as suited to the rest."""
-    data, outcome = read.observed.data, read.observed.outcome
-    lowest, highest = data.summary.extent.ranges[None]
-    read.family.check_response(lowest, highest, outcome.label)
-    return read.family.suited_to(data, outcome.response[0].levels)
-
-
-def _facts(read: _Reading) -> Facts:
-    outcome = read.observed.outcome
-    levels = outcome.response[0].levels
-    success = levels[-1] if levels and outcome.binomial else None
-    facts = Facts(outcome.label, success, read.absent, read.weightless, outcome.series)
-    facts = replace(facts, sampling=outcome.sampling)
-    if not read.family.is_rate:
-        return facts
-    rows = read.observed.cases.rows
-    return replace(facts, cases=len(rows), events=int(rows.y.sum()))
-
-
-def _likelihood(family: Family, observed: Observed) -> Likelihood:
-    """Return the partial likelihood of a Cox model, or that of AR(1) or of independent rows."""
-    if isinstance(family, Cox):
-        return Partial.of(family, observed.data)
-    if isinstance(family, Predicted):
-        return Profile(family)
-    if (series := observed.outcome.series) is None or series.spacing is None:
-        return Independent(family)
-    return Autoregressive.of(family, series.spacing, series.errors.rho)
-
-
-def _require_spare_rows(data: Dataset, family: Family) -> None:
-    """Refuse a saturated model, unless its family has no spread to estimate."""
-    if data.n == data.n_fixed and (family.scale is None or family.parameters):
-        raise SSANOVAError(
-            f"There are too few usable rows, {data.n}, for {data.n_fixed} unpenalised coefficients "
-            "and the error variance. Use more rows or fewer terms."
-        )
-
-
-def _inputs(observed: Observed) -> pd.DataFrame:
-    """Return the inputs, or for a Dask frame a stand-in with the same ranges and levels."""
-    if observed.table is not None:
-        return observed.table.frame
-    spans = {name: pd.Series(p.span(_SPAN_POINTS)) for name, p in observed.lazy.profiles().items()}
-    rows = np.arange(max(map(len, spans.values()), default=1))
-    return pd.DataFrame({name: span.array[rows % len(span)] for name, span in spans.items()}, rows)
 
 
 def _require_whole_groups(design: Design, fixed: Array) -> None:
@@ -518,6 +380,13 @@ def _require_whole_groups(design: Design, fixed: Array) -> None:
                 "their smoothing parameters belong to principal axes. Give smoothing= for all of "
                 "them or for none, or write '||' for effects that do not correlate."
             )
+
+
+def _require_one_choice(design: Design, fixed: Array) -> None:
+    if twice := [design.subspaces[i].name for i in given_edf(design) if not np.isnan(fixed[i])]:
+        raise SSANOVAError(
+            f"{twice[0]} has df=, which sets its smoothing. Leave it out of smoothing=."
+        )
 
 
 def _subspaces_named(design: Design, name: Any) -> list[int]:

@@ -1,7 +1,7 @@
-"""Warp a variable whose values crowd into a small part of their range, for a density of it.
+"""Warp a variable whose values crowd into a small part of their range, for a spline in it.
 
 A spline has one smoothness across its domain, so it cannot follow both the bulk and the tail of a
-skewed variable. The density is then fitted to a sum of terms asinh((x - centre) / width), as in
+skewed variable. The spline is then fitted in a sum of terms asinh((x - centre) / width), as in
 Johnson's (1949) system. Each is linear about its centre and logarithmic far from it.
 """
 
@@ -78,9 +78,11 @@ def _best_term(x: Array, warped: Array, slope: Array) -> tuple[float, float]:
     return centres[i], widths[i, j, 0]
 
 
-def warp_for(x: Array, weights: Array, ends: tuple[float, float]) -> Warp | None:
-    """Return the warp that keeps these ends, or None if the values need none."""
-    x = np.unique(quantiles(x, weights, np.linspace(0, 1, min(len(x), _QUANTILES))))
+def warp_for(
+    x: Array, weights: Array, ends: tuple[float, float], most: int = _QUANTILES
+) -> Warp | None:
+    """Return the warp that keeps these ends, or None if ``most`` quantiles show no need."""
+    x = np.unique(quantiles(x, weights, np.linspace(0, 1, min(len(x), most))))
     terms: list[tuple[float, float]] = []
     warped, slope = np.zeros((2, len(x)))
     while len(terms) < _MOST_TERMS and len(x) > 2 and _is_crowded(warped if terms else x):

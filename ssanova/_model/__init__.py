@@ -1,0 +1,1 @@
+"""The model that users write, and the reading of its arguments."""
