@@ -92,6 +92,10 @@ def fits(data):
     yield "inflated", SSANOVA(zeros, data, family=ZeroInflated("poisson")).fit(rank=5), False
     yield "quantile", SSANOVA("y ~ s(x)", data, family=Quantile(0.6)).fit(rank=5), True
     yield "classes", SSANOVA("g ~ x", data, family="multinomial").fit(), False
+    gaps = data.assign(z=data.z.mask(data.w > 0.8), g=data.g.mask(data.w < 0.1))
+    yield "automatic", SSANOVA("y ~ auto(x, z, g, grade, t)", gaps).fit(), False
+    warped = SSANOVA("y ~ s(np.exp(9 * x), warp=True) + s(z, df=3)", data, select=True)
+    yield "warped", warped.fit(rank=5), True
     # The records of large data, from data that are small enough to keep.
     with patch.object(route, "_LONG_SPLINE", 0):
         yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
