@@ -18,6 +18,7 @@ from ssanova._spaces.warp import Warp, warp_for
 _KEPT = 0.3  # the share of the first step in the mixture, which leaves a tail some length
 _KNOTS = (3, 12)  # of the distribution function; between these, half the cube root of the rows
 _QUANTILES = 120  # that choose the first step
+_SHORT = 1e-5  # a share of its finest length, over which the warp is straight
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,10 @@ class WarpedSpline(Spline):
         even = first + (last - first) * (ranks[knots] - ranks[0]) / (ranks[-1] - ranks[0])
         return replace(found, places=even)
 
-    @property
-    def finest(self) -> float:
-        """A length in x over which the warp can change by much, where the data are most crowded."""
-        return float(np.append(np.diff(self.inputs), self.widths).min())
+    def local_span(self, x: Array) -> Array:
+        """Return the length that would cross the unit scale, at the warp's slope at each x."""
+        step = _SHORT * np.append(np.diff(self.inputs), self.widths).min() + _SHORT**2 * np.abs(x)
+        return 2 * step / (self.unit(x + step) - self.unit(x - step))
 
     def _drawn_in(self, x: Array) -> Array:
         """Return the inputs after the `Warp`, on the unit scale of a plain spline."""

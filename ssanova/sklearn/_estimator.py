@@ -160,7 +160,8 @@ class BaseSSANOVA(BaseEstimator):
         positions = [places[name] for name in used]
         if not is_frame:
             values = X[:, positions].astype(object) if X.dtype.kind in "SU" else X[:, positions]
-            if used and written == used:  # as auto() takes text and missing values too
+            is_odd = values.dtype == object and not all(map(pd.api.types.is_scalar, values.flat))
+            if used and (written == used or is_odd):  # as auto() takes text and missing values too
                 values = check_array(values, input_name="X")
             frame = pd.DataFrame(values, columns=used).infer_objects()
         elif isinstance(X := as_table(X), pd.DataFrame):

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssanova import AR1, SSANOVA, Monotone, SSANOVAError
+from ssanova import AR1, SSANOVA, Monotone, Quantile, SSANOVAError
 from ssanova._supported import PARTS, UNSUPPORTED
 
 RNG = np.random.default_rng(0)
@@ -21,6 +21,11 @@ USES = {
         "hazard family",
     ),
     "cox": ({"family": "cox", "formula": "Surv(t, y > 3) ~ g"}, {}, "cox family"),
+    "hazard": ({"family": "hazard", "formula": "Surv(t, y > 3) ~ s(t)"}, {}, "hazard family"),
+    "automatic": ({"terms": " + auto(g)"}, {}, r"auto\(\)"),
+    "start": ({}, {"start": 1e-3}, "start="),
+    "df": ({"formula": "y ~ s(t, df=4)"}, {}, "df="),
+    "quantile": ({"family": Quantile(0.5)}, {}, "Quantile"),
     "scale": ({}, {"scale": 1.0}, "scale="),
     "variance": ({"variance": "~ t"}, {}, "variance="),
     "joint": ({"varying": {"scale": "~ t"}}, {}, "varying="),
@@ -56,6 +61,9 @@ def test_an_unsupported_pair_is_refused_by_name(first, second):
         given = {"formula": "y ~ s(t)", "data": DATA} | model | more_model
         if (first, second) == ("robust", "operator"):  # which is refused only when it is fitted
             given |= {"formula": "~ s(t)", "response": DATA.y}
-        if (first, second) == ("joint", "ubre"):  # whose scale= would be refused first
+        if (first, second) in [
+            ("joint", "ubre"),
+            ("quantile", "ubre"),
+        ]:  # whose scale= would be refused first
             fit = {"scale": None}
         SSANOVA(given.pop("formula") + given.pop("terms", ""), **given).fit(**more_fit | fit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -181,7 +182,8 @@ def slope_of(
     kind = kind_of(column)
     if kind not in ("number", "date", "duration"):
         raise SSANOVAError(f"A derivative needs numbers or dates, but {wrt!r} holds {kind}.")
-    x, step = as_floats(column, kind), _STEP * min([span or 1.0, *_lengths(design, wrt)])
+    x = as_floats(column, kind)
+    step = _STEP * _length(design, wrt, x, span or 1.0)
     if kind == "number":
         # Stay on the same side of zero, where logarithms and roots end.
         raw = all(is_name(design.schema.variables[key].source) for key in _readers(design, wrt))
@@ -204,12 +206,13 @@ def _readers(design: Design, column: str) -> list[str]:
     return [key for key, variable in design.schema.variables.items() if column in variable.columns]
 
 
-def _lengths(design: Design, column: str) -> list[float]:
-    """Return the periods in a column, and the finest scales of its warps."""
+def _length(design: Design, column: str, x: Array, span: float) -> Array:
+    """Return the span at each x as any warp stretches it there, or any period that is shorter."""
     name = identifier(column)
     spaces = [m.space for m in design.marginals if m.keys[0] in (name, f"I({name})")]
     periods = [space.upper for space in spaces if isinstance(space, Spline) and space.periodic]
-    return periods + [space.finest for space in spaces if isinstance(space, WarpedSpline)]
+    spans = [space.local_span(x) for space in spaces if isinstance(space, WarpedSpline)]
+    return reduce(np.minimum, [*periods, *(spans or [span])])
 
 
 def require_differentiable(design: Design, column: str, selection: Selection) -> None:

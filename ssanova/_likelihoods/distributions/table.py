@@ -65,7 +65,7 @@ class ZeroInflated:
     --------
     >>> import ssanova
     >>> from statsmodels.datasets import randhie
-    >>> data = randhie.load_pandas().data[:2000]
+    >>> data = randhie.load_pandas().data[::10]
     >>> family = ssanova.ZeroInflated("poisson")
     >>> result = ssanova.SSANOVA("mdvis ~ s(disea)", data, family=family).fit()
     """

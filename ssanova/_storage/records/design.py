@@ -78,8 +78,8 @@ DESIGN = (
            "source columns grouping kind levels ordered zone names state rowwise operands",
            vet=trust.vet_variable, exposed="levels state"),
     Record("candidate", Candidate,
-           "source columns grouping kind levels ordered zone part held", since=3,
-           check=_check_candidate, vet=trust.vet_variable, exposed="levels"),
+           "source columns grouping kind levels ordered zone names state rowwise operands part "
+           "held", since=3, check=_check_candidate, vet=trust.vet_variable, exposed="levels state"),
     Record("operand", Operand, "kind zone categories ordered",
            added={2: {"frequency": None, "whole": False}}, exposed="categories"),
     Record("design", Design, "schema marginals[MARGINALS] fixed subspaces[K] offsets",

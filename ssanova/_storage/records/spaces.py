@@ -39,8 +39,8 @@ def _check_spline_basis(basis: SplineBasis) -> None:
 SPACES = (
     Record("spline", Spline, "lower upper m periodic"),
     Record("warped-spline", WarpedSpline,
-           "lower upper m inputs[knots] places[knots] centres[terms] widths[terms]", since=3,
-           check=_check_warp),
+           "lower upper m periodic inputs[knots] places[knots] centres[terms] widths[terms]",
+           since=3, check=_check_warp),
     Record("thin-plate", ThinPlate, "names[d] m nodes[nodes d] shares[nodes] units[d] knots[_ d]",
            check=_check_thin_plate),
     Record("sphere", Sphere),
