@@ -81,7 +81,7 @@ def _quadratic_programme(g: Array, H: Array, lowest: Array, highest: Array) -> A
     )
     found = found / unit if status > 0 else -g / np.abs(H).sum(axis=1)
     found = np.minimum(np.maximum(found, lowest), highest)
-    return np.where((lowest < 0) & (found <= lowest * (1 - 1e-9)), lowest, found)
+    return np.where(found - lowest <= 1e-9 * np.abs(found).max(), lowest, found)
 
 
 def _bounded_step(g: Array, H: Array, lowest: Array, highest: Array) -> tuple[Array, float]:
