@@ -53,8 +53,9 @@ def _working_rows(fitted: FittedModel, k: int) -> Rows:
     """Return the Gaussian rows of one predictor, with its fitted values."""
     fits = (fitted, *fitted.others)
     if fitted.joint is None:
-        likelihood, data = fitted.estimate.likelihood, fitted.with_eta
-        rows = likelihood.quadratic(data, Curvature.CAUTIOUS).data.rows  # so no row promises much
+        # One early event would promise a vast gain. In binary data, caution would hide true pairs.
+        kind = Curvature.CAUTIOUS if fitted.estimate.family.is_rate else Curvature.EXPECTED
+        rows = fitted.estimate.likelihood.quadratic(fitted.with_eta, kind).data.rows
     else:
         data = fitted.observed("auto()").data
         posteriors = [cast(LowRankPosterior, fit.estimate.posterior) for fit in fits]
