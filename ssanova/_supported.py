@@ -18,8 +18,11 @@ PARTS = {
     "start": "start=",
     "df": "df=",
     "quantile": "a Quantile",
+    "ordinal": "the ordinal family",
+    "classes": "the multinomial family",
     "scale": "scale=",
     "errors": "errors=AR1()",
+    "latent": "errors=AR1() with a non-Gaussian family",  # or with a nugget
     "estimated rho": "estimating rho",
     "variance": "variance=",
     "joint": "a model with several predictors",
@@ -46,6 +49,7 @@ _NEWTON = "Use algorithm='newton'."
 _TWO_BARS = "Write (1 + x || g) for effects that do not correlate."
 _BY_LIKELIHOOD = "Use method='reml' or method='ml'."
 _COMPUTE = "Pass data.compute()."
+_STRETCHES = "Use fit(cov_type='cluster', groups=...), with long stretches of a series as groups."
 _WRITE_OUT = "Leave it out, or write out the terms that auto() finds without it."
 _NOT_WITH_AUTO = (
     "hazard", "errors", "constraints", "operator", "smoothing", "start", "rank", "callback",
@@ -62,11 +66,10 @@ UNSUPPORTED = {
     ("automatic", "gcv"): _BY_LIKELIHOOD,
     ("automatic", "ubre"): _BY_LIKELIHOOD,
     ("variance", "family"): "It is for Gaussian errors. Write varying={'scale': ...} in its place.",
-    ("variance", "errors"): "Give weights= in its place, or random effects in place of AR1.",
     ("variance", "operator"): "Give weights= in its place.",
     ("variance", "scale"): "Leave one of them out.",
     ("joint", "variance"): "Write varying={'scale': ...} in its place.",
-    ("joint", "errors"): "Give each short stretch of a series a random effect.",
+    ("classes", "errors"): "Give each short stretch of a series a random effect.",
     ("joint", "sampling"): "Use a family with one predictor.",
     ("joint", "robust"): "Allow for clusters with random effects.",
     ("joint", "constraints"): "Leave them out.",
@@ -78,10 +81,18 @@ UNSUPPORTED = {
     ("joint", "scale"): "Leave it out.",
     ("joint", "gu-wahba"): _NEWTON,
     ("joint", "exact"): "Leave the engine to 'auto'.",
-    ("errors", "family"): (
-        "Its errors are Gaussian. Transform the response, or allow for the correlation with random "
-        "effects such as re(g) + re(g):s(t)."
-    ),
+    ("errors", "survival"): "Allow for clusters with re(g), or with cov_type='cluster'.",
+    ("errors", "quantile"): _STRETCHES,
+    ("errors", "ordinal"): _STRETCHES,
+    ("latent", "variance"): "Write varying={'scale': ...} in its place.",
+    ("latent", "constraints"): "Leave them out.",
+    ("latent", "bar"): _TWO_BARS,
+    ("latent", "robust"): "Leave out one of them, as each allows for the correlation.",
+    ("latent", "dask"): _COMPUTE,
+    ("latent", "gcv"): _BY_LIKELIHOOD,
+    ("latent", "ubre"): _BY_LIKELIHOOD,
+    ("latent", "gu-wahba"): _NEWTON,
+    ("latent", "exact"): "Leave the engine to 'auto'.",
     ("survival", "constraints"): "Leave them out.",
     ("survival", "operator"): "Leave it out.",
     ("survival", "dask"): _COMPUTE,

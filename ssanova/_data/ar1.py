@@ -19,6 +19,9 @@ class AR1:
     Pass it to `SSANOVA` as ``errors=``. The times may have gaps or be irregular, and the rows may
     come in any order, except that those of a Dask frame must be sorted by group and time.
 
+    With any family but the Gaussian, the errors are a latent Gaussian process in the linear
+    predictor, and ``hyperparams`` has its variance too. Rows at one time then share its value.
+
     Parameters
     ----------
     time : str
@@ -31,6 +34,9 @@ class AR1:
     step : float, str or timedelta, optional
         By default, the median gap between neighbours. For dates it is a duration, such as
         ``"7D"``, or a number of days.
+    nugget : bool
+        For a Gaussian response, add independent errors to the process, such as those of measuring
+        it. Rows may then share a time.
 
     Examples
     --------
@@ -48,6 +54,7 @@ class AR1:
     _: KW_ONLY
     rho: float | None = None
     step: Any = None
+    nugget: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.time, str):
@@ -70,10 +77,13 @@ class AR1:
             )
         if self.step is not None:
             positive("AR1's step=", self._step)
+        if not isinstance(self.nugget, bool | np.bool_):
+            raise SSANOVAError(f"AR1's nugget= must be True or False, not {_brief(self.nugget)}.")
+        object.__setattr__(self, "nugget", bool(self.nugget))
 
     def __repr__(self) -> str:
         by = list(self.by) if isinstance(self.by, tuple) else self.by
-        given = {"by": by, "rho": self.rho, "step": self.step}
+        given = {"by": by, "rho": self.rho, "step": self.step, "nugget": self.nugget or None}
         options = (f", {name}={value!r}" for name, value in given.items() if value is not None)
         return f"AR1({self.time!r}{''.join(options)})"
 

@@ -86,7 +86,6 @@ class Outcome:
         weights: str | None,
         missing: str,
         binomial: bool,
-        series: Series | None,
         ordinal: bool,
     ) -> "Outcome":
         """Find the columns that the formula's response reads, or else take ``response=``."""
@@ -97,14 +96,8 @@ class Outcome:
                 "sum, write I(a + b)."
             )
         response = [Variable(s, columns_of(s, header, schema.context)) for s in sources]
-        return cls(
-            tuple(response or [column_variable(RESPONSE)]),
-            weights,
-            missing,
-            binomial,
-            series,
-            ordinal,
-        )
+        given = tuple(response or [column_variable(RESPONSE)])
+        return cls(given, weights, missing, binomial, ordinal=ordinal)
 
     @property
     def label(self) -> str:
@@ -242,7 +235,7 @@ class Table:
 
     Attributes
     ----------
-    frame : a copy of the columns that the terms read, at the points of ``rows``.
+    frame : a copy of the columns that the terms and any series read, at the points of ``rows``.
     index : the labels of the observations.
     kept : which of the caller's observations these are.
     absent : how many of the others had a missing value; the rest had no weight.
@@ -318,7 +311,10 @@ def read_table(
         series = outcome.series.learn(neighbours.counts, frame)
         outcome, rows = replace(outcome, series=series), series.lagged(rows, neighbours)
     read = frame if set(schema.columns()) <= set(frame.columns) else given[keep]
-    table = Table(rows, columns_named(read, schema.columns()), frame.index, keep, absent)
+    kept = [
+        *dict.fromkeys([*schema.columns(), *(outcome.series.columns if outcome.series else ())])
+    ]
+    table = Table(rows, columns_named(read, kept), frame.index, keep, absent)
     return schema, outcome, table
 
 

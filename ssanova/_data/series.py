@@ -9,6 +9,7 @@ from ssanova._data import labels
 from ssanova._data.ar1 import AR1
 from ssanova._data.dtypes import as_dates, as_floats, kind_of
 from ssanova._data.frames import incomplete, missing_in
+from ssanova._data.operands import Operand
 from ssanova._data.rows import Lag, Rows, pick, take
 from ssanova._data.spacing import GapCounts, Spacing
 from ssanova._linalg import EPS, Array
@@ -31,7 +32,7 @@ class Neighbours:
 
     @property
     def counts(self) -> GapCounts:
-        return GapCounts.of(self.gaps[np.isfinite(self.gaps)], self.rounding)
+        return GapCounts.of(self.gaps[np.isfinite(self.gaps) & (self.gaps > 0)], self.rounding)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Series:
     errors: AR1
     spacing: Spacing | None = None
     in_days: bool = False  # whether the times are dates or durations
+    is_latent: bool = False  # whether the errors lie beneath the noise, so that times may tie
 
     @classmethod
     def of(cls, errors: object) -> "Series | None":
@@ -110,9 +112,11 @@ class Series:
         later, earlier = later[together], earlier[together]
         previous, gaps = np.arange(len(frame)), np.full(len(frame), np.inf)
         previous[later], gaps[later] = earlier, times[later] - times[earlier]
-        least = _TIED * np.median(gaps[later]) if len(later) else 0.0
-        if (tied := np.flatnonzero(gaps <= least)).size:
+        apart = gaps[later][gaps[later] > rounding]
+        tied = np.flatnonzero(gaps <= (_TIED * np.median(apart) if len(apart) else rounding))
+        if len(tied) and not self.is_latent:
             raise self._tie(frame.iloc[tied])
+        gaps[tied] = 0
         return Neighbours(previous, gaps, rounding)
 
     def _tie(self, rows: pd.DataFrame) -> SSANOVAError:
@@ -121,7 +125,7 @@ class Series:
         return SSANOVAError(
             f"errors=AR1() needs one row at each time in a group, but {len(rows):,} rows have the "
             f"same time as another, such as those with {where}. Name every column that tells the "
-            "series apart in by=, or average the duplicates."
+            "series apart in by=. For repeated measurements of one series, pass nugget=True."
         )
 
     def learn(self, gaps: GapCounts, frame: pd.DataFrame) -> "Series":
@@ -143,6 +147,40 @@ class Series:
         within = f", within each {' and '.join(self.groups)}" if self.groups else ""
         given = "" if self.errors.rho is None else ", as given"
         return f"rho is their correlation {apart} apart in {self.errors.time}{within}{given}"
+
+    def _among(self, last: pd.DataFrame, frame: pd.DataFrame) -> Array:
+        """Return the place of each row's series among the ``last`` rows, or -1 if it is new."""
+        known, wanted = [np.zeros(len(last))], [np.zeros(len(frame))]
+        for name in self.groups:
+            (given, levels), (codes, found) = (
+                labels.factorize(x[name], name) for x in (last, frame)
+            )
+            matched = [-1 if code is None else code for code in labels.match(found, levels)]
+            known, wanted = [*known, given], [*wanted, np.array(matched)[codes]]
+        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
+
+    def since(self, last: pd.DataFrame, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Place some complete rows after the ``last`` row of each series.
+
+        Return the place of that row, and the steps since it, which in a new series are infinite.
+        """
+        assert self.spacing is not None
+        name, places = self.errors.time, self._among(last, frame)
+        kind = Operand.of(last[name])
+        ends, later = (
+            as_floats(kind.require(x[name], f"AR1's time {name!r}"), kind.kind)
+            for x in (last, frame)
+        )
+        gaps = np.where(places < 0, np.inf, later - ends[places])
+        if (early := np.flatnonzero(gaps <= _TIED * self.spacing.step)).size:
+            row, end = frame.iloc[early[0]], last[name].iloc[places[early[0]]]
+            where = " and ".join(f"{column} = {row[column]}" for column in self.columns)
+            raise SSANOVAError(
+                f"forecast() needs times after the last of their series, but {len(early):,} rows "
+                f"are not, such as that with {where}, whose series ends at {end}. For earlier "
+                "times, use get_prediction()."
+            )
+        return places, gaps / self.spacing.step
 
     def lagged(self, rows: Rows, neighbours: Neighbours) -> Rows:
         """Attach each row's predecessor to it."""

@@ -77,7 +77,7 @@ class Spacing:
         """Measure the gaps in units of ``step``, which by default is their median."""
         if not len(found.bins):
             raise SSANOVAError(
-                "Every group of errors=AR1() has a single row, so no two errors can correlate. "
+                "Every group of errors=AR1() has a single row or time, so there is no series. "
                 "Check by=: it names the series, such as the subject or the token."
             )
         step = step or found.median
@@ -92,11 +92,11 @@ class Spacing:
         return cls(step, is_whole, is_signed, float(gaps[0]), found.median / step, *listed)
 
     def steps(self, gaps: Array) -> Array:
-        """Convert gaps to steps, without their rounding errors. An infinite gap stays so."""
+        """Convert gaps to steps, without their rounding errors. Zero and infinity stay so."""
         steps = gaps / self.step
         if self.is_whole:
             return np.round(steps)
         if self.gaps is None:
             return steps
         nearest = self.gaps[np.searchsorted((self.gaps[1:] + self.gaps[:-1]) / 2, steps)]
-        return np.where(np.isinf(steps), np.inf, nearest)
+        return np.where(np.isinf(steps) | (steps == 0), steps, nearest)

@@ -60,6 +60,11 @@ class Dataset:
         summary = DataSummary(old.extent, old.points, old.counts, old.weights, sample)
         return Dataset(self.design, source, summary, self.null_triangle)
 
+    def with_rows(self, rows: Rows) -> "Dataset":
+        """Return data in memory with all their rows changed at once. A smaller sample stays."""
+        sample = rows if self.summary.sample is self.source else self.summary.sample
+        return replace(self, source=rows, summary=replace(self.summary, sample=sample))
+
     def responding(self, y: Array) -> "Dataset":
         """Return data in memory with another response."""
         rows = self.rows.responding(y)

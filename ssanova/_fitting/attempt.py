@@ -12,12 +12,16 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Engine, Posterior, WorkingModel
+from ssanova._fitting import latent
 from ssanova._fitting.route import Route
 from ssanova._fitting.start import approach, first_state
+from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Curvature, Likelihood, Quadratic
 from ssanova._linalg import Array
 from ssanova._objectives.gaussian import GaussianObjective
 from ssanova._objectives.laplace import LaplaceObjective
+from ssanova._objectives.latent import LatentObjective
 from ssanova._objectives.mode import IRLSState, Posed
 from ssanova._objectives.separation import require_unclassified
 from ssanova._optimize.multistart import MultiStart
@@ -27,7 +31,7 @@ from ssanova._optimize.smoothing import first_start
 
 _STEPS = 2_000.0  # of reweighting, for a search and all that follow; a sound fit takes about 100
 
-ModelObjective: TypeAlias = GaussianObjective | LaplaceObjective
+ModelObjective: TypeAlias = GaussianObjective | LaplaceObjective | LatentObjective
 # Told an objective, the start of its search or an accepted step, and the best iterate known.
 Reporter: TypeAlias = Callable[[ModelObjective, Iterate, Iterate], None]
 
@@ -105,6 +109,8 @@ class Fit:
 def carry_out(attempt: Attempt, report: Reporter | None = None) -> Fit:
     """Make an attempt, and let go of the fit before it. A Gaussian search reports its steps."""
     last, attempt = attempt.after, replace(attempt, after=None)
+    if isinstance(attempt.likelihood, Latent):
+        return _with_process(attempt, last)
     if attempt.stage is Stage.RESTARTS:
         assert last is not None
         last.minimum.explore()
@@ -114,6 +120,10 @@ def carry_out(attempt: Attempt, report: Reporter | None = None) -> Fit:
     if attempt.stage is Stage.SEARCH:
         assert last is not None
         return _laplace(attempt, last)
+    return _approach(attempt, last)
+
+
+def _approach(attempt: Attempt, last: Fit | None) -> Fit:
     state = _state(attempt, last, Curvature.CAUTIOUS)
     model = _pose(attempt, last, state.quadratic)
     return Fit(attempt, *approach(state, model, attempt.search, _starts(attempt, last, model)))
@@ -185,4 +195,29 @@ def _laplace(attempt: Attempt, last: Fit) -> Fit:
     objective = LaplaceObjective(posed, attempt.search, last.best.evaluation, budget=steps)
     starts = map(objective.parameters.vector, _starts(attempt, last, posed.model))
     minimum = MultiStart(objective, require_unclassified).run(list(starts))
+    return Fit(attempt, minimum, minimum.best.state)
+
+
+def _with_process(attempt: Attempt, last: Fit | None) -> Fit:
+    """Carry out any stage for a latent process. The approach holds its parameters still."""
+    likelihood, search = cast(Latent, attempt.likelihood), attempt.search
+    if last is None:  # a fit without the process gives the start, and is not asked about the ranks
+        last = _approach(replace(attempt, likelihood=likelihood.given), None)
+        assert last.posed.irls is not None
+        likelihood = likelihood.beside(cast(Independent, last.posed.likelihood))
+        likelihood = latent.started(likelihood, last.posed.irls.data, attempt.known_scale)
+    if attempt.stage is Stage.RESTARTS:
+        minimum = latent.explored(last.minimum, search)
+        return Fit(attempt, minimum, minimum.best.state)
+    is_approach = attempt.stage is Stage.APPROACH
+    held = replace(attempt, likelihood=likelihood.held() if is_approach else likelihood)
+    state = _state(held, last, Curvature.OBSERVED)
+    model = _pose(attempt, last, state.quadratic)
+    starts = _starts(attempt, last, model)
+    if is_approach:
+        minimum, posed = approach(state, model, replace(search, scale=likelihood.scale), starts)
+        return Fit(attempt, minimum, replace(posed, likelihood=likelihood))
+    if not _has_same_features(attempt, last):  # which need not hold its function exactly
+        state = replace(state, norms=np.inf)
+    minimum = latent.settled(Posed(likelihood, model, state), search, starts)
     return Fit(attempt, minimum, minimum.best.state)

@@ -72,7 +72,9 @@ class Estimator:
         likelihood, search = self._settings.likelihood, self._settings.search
         family, scale, report = likelihood.family, None, _reporter(watch)
         # Counts repeat by nature, and at a known scale their repeats mislead no criterion.
-        is_exempt = family.is_rate or (family.is_discrete and search.scale)
+        is_exempt = (
+            family.is_rate or likelihood.couples_rows or (family.is_discrete and search.scale)
+        )
         copies = None if is_exempt else Copies.of(route.data)
         if copies is None:
             fit = Plan(route, likelihood, search, report).run("the fit begins")

@@ -20,11 +20,14 @@ from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._fitting.attempt import Fit, Stage
 from ssanova._fitting.ranks import RankRule
 from ssanova._fitting.start import WorkingSearch
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._objectives import separation
 from ssanova._objectives.gaussian import GaussianObjective
+from ssanova._objectives.latent import LatentObjective, poser_at
 from ssanova._optimize.multistart import MultiStart
+from ssanova._optimize.objective import Objective
 from ssanova._optimize.problem import is_rounding
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
@@ -215,6 +218,17 @@ class Evidence:
             if detail.power * size > _PLAIN_POWER * max(size, self._scale) and detail.z > _PLAIN_Z
         ]
 
+    def _objective(self, model: WorkingModel) -> Objective:
+        """Return the criterion of the fit's working rows, in which any correlation may move."""
+        posed, search = self.fit.posed, self._search(self._robust_scale)
+        if isinstance(likelihood := posed.likelihood, Latent):
+            search = replace(self.fit.attempt.search, tol=search.tol)
+            return LatentObjective(
+                poser_at(replace(posed, model=model), search), likelihood, search
+            )
+        held = likelihood if likelihood.is_quadratic else likelihood.held()
+        return GaussianObjective(held, model, search)
+
     def trial(self, ranks: Array, depth: Array) -> tuple[Array, float]:
         """Search the fit's quadratic at other ranks, from a rough start where there is depth.
 
@@ -223,13 +237,11 @@ class Evidence:
         fit, likelihood, model = self.fit, self.fit.posed.likelihood, self.fit.posed.model
         if (ranks > self.ranks).any():
             model = fit.attempt.route.pose(ranks, model.quadratic)
-        search = self._search(self._robust_scale)
-        likelihood = likelihood if likelihood.is_quadratic else likelihood.held()
-        before, after = (GaussianObjective(likelihood, m, search) for m in (self._model, model))
+        before, after = map(self._objective, (self._model, model))
         theta = np.where(depth > 0, _rough_theta(model), fit.best.theta)
         # Errors that were thought to correlate may only have held the detail.
         others = next((values for values, _ in likelihood.restart_values(np.inf)), ())
-        start = np.concatenate([theta, fit.best.solution.angles, others])
+        start = after.parameters.vector(np.concatenate([theta, fit.best.solution.angles, others]))
         try:
             rough = MultiStart(after).run([start])
         except np.linalg.LinAlgError:  # as so rough a start may be beyond double precision

@@ -15,6 +15,8 @@ from ssanova._fitting.constrained_family import constrained_family
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.pearson import fletcher_scale
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.latent.likelihood import Latent
+from ssanova._objectives import latent
 from ssanova._objectives.coupling import correction
 from ssanova._objectives.gaussian import correlation_term
 from ssanova._optimize.options import not_converged
@@ -27,23 +29,29 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
     objective = fit.objective
     best, path, posed, search = fit.best, fit.minimum.descent.path, fit.posed, settings.search
     found, posterior, family = best.evaluation, best.posterior, posed.likelihood.family
-    n = posed.model.quadratic.data.n
+    n, likelihood, shared = posed.model.quadratic.data.n, best.state.likelihood, None
     if posed.irls is None:
         criterion, solution = search.criterion(posed.model.problem), found.solution
         scale = criterion.estimate_scale(solution.rss, solution.penalty, found.trace)
+    elif isinstance(objective, latent.LatentObjective) and not likelihood.is_absent:
+        scale, shared = likelihood.scale, latent.correction(best, objective)
     else:
         if not family.has_one_information:  # as in mgcv
-            model = posed.model.reweighted(posed.likelihood.quadratic(posed.irls.data))
+            of_rows = likelihood.given if isinstance(likelihood, Latent) else likelihood
+            model = posed.model.reweighted(of_rows.quadratic(posed.irls.data))
             found = model.problem.factor(best.solution.x).evaluate("reml")
             posterior = model.posterior(found.solution)
         scale = search.scale or family.scale or fletcher_scale(posed.irls.data, family, found.trace)
+        shared = correction(posed, best.solution.x, found.trace)
+    if isinstance(likelihood, Latent):
+        likelihood = replace(likelihood, scale=float(scale), guess=None)
     shortcoming = _shortcoming(fit, posterior, search.maxiter)
     # With features a Hessian lacks only small terms, but without them it may rest on probes.
     is_sure = posed.model.problem.exact_hessian or posterior.ranks is not None
     accurate = search.is_likelihood and is_sure
     return Estimate(
         posterior=posterior,
-        likelihood=posed.likelihood,
+        likelihood=likelihood,
         n=n,
         scale=float(scale),
         edf=found.edf,
@@ -53,7 +61,7 @@ def recorded(fit: Fit, settings: Settings) -> Estimate:
         converged=not shortcoming,
         warnings=(*fit.warnings, *filter(None, [shortcoming])),
         information=objective.information(best) if accurate else None,
-        correction=correction(posed, best.solution.x, found.trace),
+        correction=shared,
     )
 
 

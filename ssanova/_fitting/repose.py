@@ -13,11 +13,13 @@ from ssanova._fitting.plan import Plan
 from ssanova._fitting.route import ALWAYS_EXACT, choose_route
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Curvature, Quadratic
 from ssanova._linalg import Array
 from ssanova._messages import advance
 from ssanova._objectives.gaussian import GaussianObjective
 from ssanova._objectives.laplace import LaplaceObjective
+from ssanova._objectives.latent import LatentObjective, poser_at
 from ssanova._objectives.mode import IRLSState, Posed
 from ssanova._optimize.newton import descend
 from ssanova._optimize.search import Search
@@ -67,6 +69,10 @@ def objective_at(
     if with_eta is None:
         return GaussianObjective(likelihood, model, search, precise)
     state = IRLSState.of(likelihood, data, with_eta, Curvature.OBSERVED)
+    if isinstance(likelihood, Latent):
+        return LatentObjective(
+            poser_at(Posed(likelihood, model, state), search), likelihood, search
+        )
     near = model.problem.factor(estimate.x).evaluate("reml")
     if not likelihood.family.has_one_information:
         model = model.reweighted(state.quadratic)

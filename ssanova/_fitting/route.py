@@ -17,6 +17,7 @@ from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._engines.protocol import Engine, WorkingModel
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.ranks import RankRule
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Quadratic, has_fixed_weights
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
@@ -98,6 +99,8 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
     def low_rank() -> Route:
         passes_once = likelihood.is_quadratic and data.n <= REHEARSED_ROWS
         engine = LowRankEngine.of(data, given, not needs_dense, smoothed, passes_once)
+        if isinstance(likelihood, Latent):  # whose every step takes several passes
+            engine = engine.sparing(np.isnan(given))
         return Route(data, RankRule(data, engine, np.isnan(given)), engine.ranks, min(slack, 1.0))
 
     # Only features can hold correlated random effects, a curvature that ties the rows together, or
@@ -158,9 +161,15 @@ def _on_features(route: Route, settings: Settings, crowded: bool) -> Route:
     data, (features, doubles) = route.data, route.rule.engine.size
     remedy = "Pool levels, drop interactions, or lower rank=."
     _limits.require(features, _limits.FEATURES, "Features in the low-rank engine", remedy)
+    if isinstance(settings.likelihood, Latent):
+        _limits.require(
+            features, _limits.JOINT_FEATURES, "Features beside a latent process", remedy
+        )
     _limits.require(doubles, _limits.BLOCK_DOUBLES, "Cross-products of random effects", remedy)
     # A sample has too few rows of each level for random curves, and of each risk set for a rate.
-    can_rehearse = route.rule.engine.elimination is None and not settings.likelihood.family.is_rate
+    # It has no neighbours for a latent process.
+    is_tied = settings.likelihood.family.is_rate or settings.likelihood.couples_rows
+    can_rehearse = route.rule.engine.elimination is None and not is_tied
     rehearses = can_rehearse and not settings.is_robust and data.n > REHEARSED_ROWS
     slack = _PRECISE if crowded and data.summary.is_whole else route.slack
     return replace(route, slack=slack, rehearses=rehearses)

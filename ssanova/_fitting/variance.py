@@ -4,7 +4,8 @@ The mean and g are orthogonal, so they are fitted in turns. The mean has the wei
 score of the restricted likelihood in g is that of a gamma model with the scale 2, for the squared
 residuals over 1 - A_jj, with the weights 1 - A_jj (Smyth and Verbyla, 1999). Where the turns
 settle, both scores are zero. That likelihood lets a variance fall to zero where responses are tied,
-or where it rests on one row, so `_Squares` holds it up in those two places.
+or where it rests on one row, so `_Squares` holds it up in those two places. With AR(1) errors, the
+residuals are the innovations.
 """
 
 from dataclasses import dataclass, replace
@@ -54,8 +55,12 @@ class Weighting:
     power: int = -1
 
     def __call__(self, rows: Rows) -> Rows:
-        excess = linear_predictor(self.log_variance, rows) - np.log(self.scale)
-        return replace(rows, weights=rows.weights * np.exp(self.power * excess))
+        excess, lag = linear_predictor(self.log_variance, rows) - np.log(self.scale), rows.lag
+        if lag:
+            earlier = linear_predictor(self.log_variance, Rows(lag.columns, lag.y, rows.weights))
+            rise = earlier - np.log(self.scale) - excess
+            lag = replace(lag, ratio=lag.ratio * np.exp(self.power * rise / 2))
+        return replace(rows, weights=rows.weights * np.exp(self.power * excess), lag=lag)
 
 
 def _unweighted(rows: Rows) -> Rows:
@@ -86,8 +91,13 @@ class _Squares:
         return cls(pooled, *rounding_variances(summary.sample.y, summary.counts), design, triangle)
 
     def __call__(self, rows: Rows, mean: Estimate, weighting: Weighting | None) -> Rows:
-        left = np.maximum(1 - mean.leverage(weighting(rows) if weighting else rows), 0)
-        squares = rows.weights * (rows.y - linear_predictor(mean.posterior, rows)) ** 2
+        fitted = weighted = weighting(rows) if weighting else rows
+        if correlation := mean.likelihood.correlation:
+            fitted = correlation.decorrelate(weighted)
+        left, given = np.maximum(1 - mean.leverage(fitted), 0), rows.weights / weighted.weights
+        squares = (
+            given * fitted.weights * (fitted.y - linear_predictor(mean.posterior, fitted)) ** 2
+        )
         # A row that sets its own variance gets one more degree of freedom, at the pooled variance.
         # One that the mean interpolates gets a trace of one, which counts only if no row says more.
         S = solve_lower(self.triangle.T, self.design.null(rows.columns).T)

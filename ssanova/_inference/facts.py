@@ -5,7 +5,9 @@ from typing import Any
 
 from ssanova._data.series import Series
 
-VARIANCE = "the error variance"  # the name of the response, in a model of that
+# The names of the response in a model of the error variance, as variance= and varying= ask for it.
+VARIANCE, SCALE = "the error variance", "the scale"
+PREFIXES = {VARIANCE: "variance", SCALE: "scale"}  # which begin the names of its terms
 
 
 @dataclass(frozen=True)
@@ -38,4 +40,4 @@ class Facts:
 
     @property
     def is_variance(self) -> bool:
-        return self.response == VARIANCE
+        return self.response in PREFIXES

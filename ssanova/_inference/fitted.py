@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import itemgetter
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,7 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.fit import Joint
+from ssanova._fitting.joint.process import first_alone
 from ssanova._formula.terms import Automatic
 from ssanova._inference.digest import Digest
 from ssanova._inference.distribution.laws import JointLaw
@@ -32,7 +35,7 @@ from ssanova._inference.estimates.hyperparameters import (
 )
 from ssanova._inference.estimates.level_means import LevelMeans
 from ssanova._inference.estimates.uncertainty import ParameterCovariance, Sensitivity
-from ssanova._inference.facts import Facts
+from ssanova._inference.facts import PREFIXES, Facts
 from ssanova._inference.hypotheses import anova
 from ssanova._inference.hypotheses.anova import Conclusions
 from ssanova._inference.hypotheses.correlation import is_uncertain, with_uncertain_correlation
@@ -43,11 +46,14 @@ from ssanova._inference.residuals.goodness import (
     Goodness,
     goodness,
     joint_goodness,
+    latent_goodness,
     partial_goodness,
     quantile_goodness,
 )
 from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.joint import Profile
+from ssanova._likelihoods.latent.integral import Integral
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
@@ -57,8 +63,6 @@ from ssanova._messages import SSANOVAError, progress_bar
 from ssanova._objectives.information import Information
 from ssanova._optimize.options import to_theta
 from ssanova._optimize.search import Search
-
-OF_VARIANCE = "variance: "  # which begins the name of any term of that model
 
 
 @dataclass
@@ -97,8 +101,8 @@ class FittedModel:
     @property
     def _by_prefix(self) -> dict[str, "FittedModel"]:
         """The fits of the other predictors, by what begins the names of their terms."""
-        found = {f"{other.facts.response}: ": other for other in self.others}
-        return {OF_VARIANCE: self.variance} if self.variance else found
+        names = (PREFIXES.get(other.facts.response, other.facts.response) for other in self.further)
+        return {f"{name}: ": other for name, other in zip(names, self.further, strict=True)}
 
     def owner(self, term: str) -> tuple["FittedModel", str]:
         """Return the fit that a term belongs to, and the term as that fit spells it."""
@@ -204,6 +208,29 @@ class FittedModel:
         return self.estimate.likelihood.correlation is not None
 
     @property
+    def process(self) -> Latent | None:
+        """The likelihood of any latent process."""
+        likelihood = self.joint.process if self.joint else self.estimate.likelihood
+        return likelihood if isinstance(likelihood, Latent) else None
+
+    @cached_property
+    def alone(self) -> "FittedModel":
+        """The fit of the first predictor and its process, with any other predictors held still."""
+        if not (self.joint and self.joint.process):
+            return self
+        observed, estimates = (
+            self.observed("This result"),
+            [f.estimate for f in (self, *self.others)],
+        )
+        data, estimate = first_alone(observed.data, estimates, self.joint, self.facts.response)
+        return FittedModel(estimate, self.settings, self.facts, observed.of(data))
+
+    @cached_property
+    def integral(self) -> Integral:
+        """What the rows say of a latent process, at the fit."""
+        return cast(Latent, self.alone.process).integral(self.alone.with_eta.rows)
+
+    @property
     def quadratic(self) -> Quadratic:
         """The sum of squares of which the posterior is the penalised minimum."""
         return self.estimate.likelihood.quadratic(
@@ -258,11 +285,16 @@ class FittedModel:
             return self.digest.goodness
         estimate = self.estimate
         if self.law:
-            return joint_goodness(self.observed("This result").data, self.law, self.settings)
+            found = joint_goodness(self.observed("This result").data, self.law, self.settings)
+            if not self.process:
+                return found
+            return replace(found, deviance=self.integral.deviance, llf=-self.integral.deviance / 2)
         if isinstance(estimate.likelihood, Profile):  # whose fit is that of the first predictor
             return Goodness(np.nan, np.nan, np.nan)
         if isinstance(estimate.family, Pinball):
             return quantile_goodness(self.with_eta, estimate.family.q)
+        if isinstance(estimate.likelihood, Latent):
+            return latent_goodness(self.with_eta, estimate.likelihood)
         if isinstance(estimate.likelihood, Partial):
             return partial_goodness(self.with_eta, estimate.likelihood)
         return goodness(
@@ -290,7 +322,11 @@ class FittedModel:
     def penalised_tests(self) -> dict[str, anova.Test]:
         """The tests of the terms that have a penalised part. This needs the rows."""
         with progress_bar():
-            return anova.penalised_tests(self)
+            found = anova.penalised_tests(self)
+        if self.alone is self:
+            return found
+        others = self.alone.penalised_tests  # which allow for the process, and not for the others
+        return {k: max(test, others.get(k, test), key=itemgetter(1)) for k, test in found.items()}
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -375,6 +411,8 @@ class FittedModel:
     def hyperparams_at(self, alpha: float) -> pd.DataFrame:
         """Return `hyperparams` with intervals at the level 1 - ``alpha``. This needs the rows."""
         data, search = self.observed("hyperparams").data, self._likelihood_search
+        if self.alone is not self:
+            return self.alone.hyperparams_at(alpha)
         if self.estimate.sandwich:  # whose likelihood is no guide to their errors
             return without_intervals(self.estimate, self.scale_is_known, data)
         with progress_bar():
@@ -447,9 +485,13 @@ class FittedModel:
         found = estimates(sets, estimate.model_posterior, estimate.scale, self.df, random)
         if sets and is_uncertain(estimate, 0) and not random.reach.any():
             information, has_scale = self._information, not self.scale_is_known
+            data = self.family_eta or self.observed("This result").data
             return with_uncertain_correlation(
-                found, [*sets], estimate, self.quadratic, information, has_scale
+                found, [*sets], estimate, data, information, has_scale
             )
+        if self.joint and self.process and self.observations:  # whose df allow for the process
+            covariances = (each.covariance for each in found)
+            return [*map(Estimates.with_covariance, self.alone.estimates(sets), covariances)]
         if estimate.sandwich is None:
             return found
         robust = (functionals.roots(estimate.whole_posterior).covariance for functionals in sets)

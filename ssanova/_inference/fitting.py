@@ -14,16 +14,19 @@ from ssanova._fitting.calibration import calibrated
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._fitting.joint.fit import JointPlan
+from ssanova._fitting.joint.process import ProcessPlan
 from ssanova._fitting.robust.units import Units
 from ssanova._fitting.variance import Weighting, fit_with_variance
 from ssanova._inference.checks.report import with_warnings
 from ssanova._inference.distribution.parameters import degeneracies, limits_reached
 from ssanova._inference.facts import VARIANCE, Facts
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._messages import SSANOVAError, progress_bar
 
 _FEATURES_PER_DF = 3  # about how many features reproduce each degree of freedom of a spline
@@ -35,6 +38,7 @@ def fitted_model(
     facts: Facts,
     of_variance: Dataset | None,
     watch: Watcher | None = None,
+    variance_name: str = VARIANCE,
 ) -> FittedModel:
     """Fit a model to the observations.
 
@@ -52,7 +56,7 @@ def fitted_model(
             estimate = Estimator(data, settings).estimate(watch)
             return FittedModel(estimate, settings.with_df_of(estimate), facts, observed)
         mean, spread = fit_with_variance(data, settings, of_variance, watch)
-    its_facts = Facts(VARIANCE, None, facts.absent, facts.weightless)
+    its_facts = Facts(variance_name, None, facts.absent, facts.weightless)
     settings, its_settings = (
         settings.with_df_of(mean.estimate),
         spread.settings.with_df_of(spread.estimate),
@@ -71,9 +75,15 @@ def jointly_fitted(
     """Fit several predictors. The ``others`` are the same rows with the designs of the rest."""
     with observed.data.for_many_passes() as data:
         likelihood = JointLikelihood.of(distribution, data, facts.response)
-        ((estimate, settings), *rest), joint = JointPlan(
-            likelihood, [data, *others], settings
-        ).estimate()
+        given, series = (likelihood, [data, *others], settings), facts.series
+        if series and series.spacing:
+            errors = Autoregressive.of(
+                settings.likelihood.family, series.spacing, series.errors.rho
+            )
+            plan: JointPlan = ProcessPlan(*given, Latent.over(errors))
+        else:
+            plan = JointPlan(*given)
+        ((estimate, settings), *rest), joint = plan.estimate()
     fits = (
         FittedModel(
             *found, Facts(each.name, None, facts.absent, facts.weightless), observed.of(its)
@@ -105,8 +115,10 @@ def fitted_again(fitted: FittedModel, observed: Observed, settings: Settings) ->
     if fitted.joint:
         others = [*map(with_design_of, fitted.others)]
         return jointly_fitted(observed, settings, fitted.facts, fitted.joint.distribution, others)
-    of_variance = with_design_of(fitted.variance) if fitted.variance else None
-    return fitted_model(observed, settings, fitted.facts, of_variance)
+    if (variance := fitted.variance) is None:
+        return fitted_model(observed, settings, fitted.facts, None)
+    name = variance.facts.response
+    return fitted_model(observed, settings, fitted.facts, with_design_of(variance), None, name)
 
 
 def on_features(fitted: FittedModel) -> FittedModel:
@@ -156,7 +168,9 @@ class Refitter:
         with progress_bar():
             family = fitted.settings.likelihood.family
             if (suited := family.suited_to(data, getattr(family, "labels", ()))) != family:
-                settings = replace(fitted.settings, likelihood=Independent(suited))
+                likelihood, given = fitted.settings.likelihood, Independent(suited)
+                likelihood = likelihood.beside(given) if isinstance(likelihood, Latent) else given
+                settings = replace(fitted.settings, likelihood=likelihood)
                 fitted, self._estimator = replace(fitted, settings=settings), None
             is_plain = not (fitted.variance or fitted.joint or isinstance(family, Pinball))
             if fitted.settings.is_robust or not is_plain:

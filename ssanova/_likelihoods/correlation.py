@@ -11,6 +11,8 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._linalg import Array
 
+_FASTEST = 1e100  # the rate that stands for ρ = 0, so that rows at one time still have φ = 1
+
 
 @dataclass(frozen=True)
 class Correlation:
@@ -29,14 +31,14 @@ class Correlation:
 
     def across(self, steps: Array) -> Array:
         """Return φ = ρ^steps, which is zero across an infinite gap."""
-        size = np.exp(-self.rate * steps)
+        size = np.exp(-min(self.rate, _FASTEST) * steps)
         if not self.is_negative:
             return size
         return np.where(np.where(np.isfinite(steps), steps, 0) % 2, -size, size)
 
     def innovation(self, steps: Array) -> Array:
         """Return 1 - φ², the share of an error's variance that its predecessor leaves."""
-        return -np.expm1(-2 * self.rate * steps)
+        return -np.expm1(-2 * min(self.rate, _FASTEST) * steps)
 
     def decorrelate(self, rows: Rows) -> Rows:
         """Return rows whose errors are the innovations."""

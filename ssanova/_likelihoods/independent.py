@@ -60,13 +60,20 @@ class Independent:
     def at(self, values: Array) -> Self:
         return replace(self, family=self.family.at(values))
 
+    def with_scale(self, scale: float) -> Self:
+        return self
+
     def held(self) -> Self:
         return replace(self, family=self.family.held())
 
     def deviance(self, rows: Rows) -> float:
         if not self.family.admits(rows.eta):
             return np.inf
-        return float(rows.sampled(self.family.deviance_at(*_arguments(rows))).sum())
+        return float(self.deviances(rows).sum())
+
+    def deviances(self, rows: Rows) -> Array:
+        """Return each row's share of the `deviance`. Its ``eta`` may be (values, rows)."""
+        return rows.sampled(self.family.deviance_at(*_arguments(rows)))
 
     def normaliser(self, rows: Rows, scale: float) -> float:
         each = self.family.normaliser(rows.y, rows.unsampled.weights, scale)

@@ -14,6 +14,7 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.latent.filter import Filter
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
@@ -40,16 +41,22 @@ class Quadratic:
     less : for a partial likelihood, a sum of squares in f - ``eta`` to be subtracted. Given
         a function from the positions of rows to their (width, rows) values, and that width, it
         returns their cross-products. Only the low-rank engine's dense matrix can take it.
+    filter : for rows that also see a latent process, what whitens them. That too is for the dense
+        matrix. -2 log likelihood is then the sum of squares over the scale, plus the ``rest``.
     """
 
     data: Dataset
     correlation: Correlation | None = None
     gaps: Array | None = None
     less: Callable[[Callable[[Array], Array], int], Array] | None = None
+    filter: Filter | None = None
+    rest: float = 0.0
 
     @cached_property
     def independent(self) -> Dataset:
-        """The rows whose errors are independent."""
+        """The rows whose errors are independent. Under a ``filter``, they are so only at η."""
+        if self.filter:
+            return self.data.with_rows(self.filter.innovations(self.data.rows))
         return self.data.map(self.correlation.decorrelate) if self.correlation else self.data
 
     @cached_property
@@ -97,6 +104,9 @@ class Likelihood(Protocol):
 
     def at(self, values: Array) -> Self:
         """Return the likelihood with other values of its `parameters`."""
+
+    def with_scale(self, scale: float) -> Self:
+        """Return it at another scale, on which only a latent process's quadratic depends."""
 
     def held(self) -> Self:
         """Return the likelihood with its `parameters` fixed where they are."""

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from ssanova._data.rows import Rows
 from ssanova._design.design import Design
 from ssanova._likelihoods.independent import Independent
@@ -31,8 +29,8 @@ class WithRidgePrior(Independent):
     def _distance(self, rows: Rows) -> Array:
         return rows.eta - rows.observe(self.design.offset) - self.centre
 
-    def deviance(self, rows: Rows) -> float:
-        return super().deviance(rows) + self.precision * float(np.sum(self._distance(rows) ** 2))
+    def deviances(self, rows: Rows) -> Array:
+        return super().deviances(rows) + self.precision * self._distance(rows) ** 2
 
     def curvature(self, rows: Rows) -> Array:
         return super().curvature(rows) + self.precision

@@ -28,12 +28,17 @@ from ssanova._fitting.route import ENGINES
 from ssanova._formula.formulas import Formulas
 from ssanova._formula.survival import as_survival, censoring_call
 from ssanova._formula.terms import Formula
+from ssanova._formula.varying import for_parameters
 from ssanova._inference.automatic import automatically_fitted
 from ssanova._inference.checks.report import with_warnings
+from ssanova._inference.facts import SCALE, VARIANCE
 from ssanova._inference.fitting import fitted_model, jointly_fitted
 from ssanova._likelihoods.distributions.distribution import Distribution
+from ssanova._likelihoods.distributions.gaussian import Gaussian
+from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.distributions.table import as_distribution
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._likelihoods.families.rates import Cox, Hazard
 from ssanova._likelihoods.families.table import as_family
@@ -69,7 +74,7 @@ class SSANOVA:
         "multinomial", a `ZeroInflated` or a `Hurdle`. A continuous family also takes the censored
         responses ``Interval(lower, upper)`` and ``Surv(time, event)``.
     errors : AR1, optional
-        For Gaussian errors that are correlated in time, such as ``AR1("day", by="subject")``.
+        For errors that are correlated in time, such as ``AR1("day", by="subject")``.
     variance : str, optional
         A formula such as ``"~ s(age) + sex"`` for the logarithm of a Gaussian error variance.
     varying : mapping, optional
@@ -134,12 +139,21 @@ class SSANOVA:
         formulas = Formulas.of(formula, variance, varying, select, header, taken, context)
         censoring = censoring_call(formulas.main, context)
         distribution = as_distribution(family, bool(formulas.varying), bool(censoring))
+        self._variance_name = VARIANCE
+        if (
+            series
+            and isinstance(distribution, Gaussian)
+            and not (series.errors.nugget or censoring)
+        ):
+            formulas, distribution, self._variance_name = _as_variance(formulas), None, SCALE
         family = Predicted.of(distribution) if distribution else as_family(family)
         formulas, strata = _formulas_for(family, formulas)
+        series = reading.series_for(family, distribution, series)
         _require_one_response(formulas.main, response)
         self._parts: dict[str, bool | str] = _parts_of_likelihood(family, series) | {
             "joint": _joint_name(distribution, formulas.varying, censoring),
-            "variance": variance is not None,
+            "classes": isinstance(distribution, Multinomial),
+            "variance": formulas.variance is not None,
             "sampling": sampling is not None,
             "constraints": bool(constraints),
             "operator": operator is not None,
@@ -158,8 +172,8 @@ class SSANOVA:
                 distribution, censoring, schema, header, weights, missing
             )
         else:
-            outcome = reading.outcome_of(family, schema, header, weights, missing, series, strata)
-        outcome, self._frame = replace(outcome, sampling=sampling), snapshot(frame)
+            outcome = reading.outcome_of(family, schema, header, weights, missing, strata)
+        outcome, self._frame = replace(outcome, sampling=sampling, series=series), snapshot(frame)
         with progress_bar():
             if isinstance(outcome, FollowUp):
                 read = reading.read_survival(family, frame, schema, outcome, arrays)
@@ -259,7 +273,9 @@ class SSANOVA:
         require_supported(self._parts | {k: value is not None for k, value in given.items()})
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
-        is_exact = family.is_linear and not self._joint  # as its search needs no passes
+        is_exact = (
+            self._likelihood.is_quadratic and not self._joint
+        )  # as its search needs no passes
         tol = _COX_TOL if tol is None and isinstance(family, Cox) and not k else tol
         search = make_search(
             data.n, k, resolve, method=method, algorithm=algorithm, alpha=alpha, scale=scale,
@@ -294,7 +310,8 @@ class SSANOVA:
             elif self._joint:
                 fitted = jointly_fitted(observed, settings, self._facts, *self._joint)
             else:
-                fitted = fitted_model(observed, settings, self._facts, self._of_variance, watch)
+                variance = self._of_variance, watch, self._variance_name
+                fitted = fitted_model(observed, settings, self._facts, *variance)
             return SSANOVAResults(with_warnings(fitted, self._checks_its_fits))
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
@@ -325,6 +342,14 @@ def _formulas_for(family: Family, formulas: Formulas) -> tuple[Formulas, list[st
     if isinstance(family, Cox):
         main = replace(main, intercept=True)  # for the factors' coding
     return replace(formulas, main=main), strata
+
+
+def _as_variance(formulas: Formulas) -> Formulas:
+    """Return a Gaussian ``varying=`` as ``variance=``, whose errors may be exactly AR(1)."""
+    if formulas.variance is not None:
+        require_supported({"joint": "varying=", "variance": True})
+    (scale,) = for_parameters(formulas.varying, ["scale"], "gaussian", None)
+    return replace(formulas, variance=scale, varying={})
 
 
 def _require_one_response(formula: Formula, response: Any) -> None:
@@ -359,9 +384,15 @@ def _parts_of_likelihood(family: Family, series: Series | None) -> dict[str, boo
         "cox": isinstance(family, Cox),
         "hazard": isinstance(family, Hazard),
         "quantile": isinstance(family, Pinball) and family.label,
+        "ordinal": isinstance(family, Ordinal),
         "errors": series is not None,
+        "latent": series is not None and series.is_latent and _latent_name(series),
         "estimated rho": series is not None and series.errors.rho is None,
     }
+
+
+def _latent_name(series: Series) -> str:
+    return "AR1(nugget=True)" if series.errors.nugget else PARTS["latent"]
 
 
 def _joint_name(distribution: Distribution | None, varying: Mapping[str, Any], call: str) -> str:

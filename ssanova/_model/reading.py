@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssanova import _limits
 from ssanova._data.candidates import Candidate, candidates_of, largest_factor
 from ssanova._data.censored import Censored
 from ssanova._data.classes import Classes
@@ -35,6 +36,7 @@ from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.rates import Cox, Hazard
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import Predicted, Profile, require_support
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._messages import SSANOVAError
@@ -66,20 +68,44 @@ def with_candidates(
     return replace(schema, variables=variables), formulas
 
 
+def series_for(
+    family: Family, distribution: Distribution | None, series: Series | None
+) -> Series | None:
+    """Return the series with whether its errors are latent, as they are beside any other noise."""
+    if series is None:
+        return None
+    name, has_nugget = (distribution or family).name, series.errors.nugget
+    if has_nugget and name != "gaussian":
+        raise SSANOVAError(
+            f"nugget=True is for a Gaussian response. The {name} family has noise of its own "
+            "beside the process, so leave it out."
+        )
+    if name == "gaussian" and not (has_nugget or family.is_linear):
+        raise SSANOVAError(
+            "With a link or with censoring, Gaussian errors=AR1() need nugget=True, which adds "
+            "independent errors to the process."
+        )
+    if family.link.has_units and not family.admits(np.array([-1e10, 1e10])):
+        raise SSANOVAError(
+            f"The process of errors=AR1() could take {family.label} outside its range. Use the "
+            f"{family.links[0]} link."
+        )
+    return replace(series, is_latent=has_nugget or not family.is_linear)
+
+
 def outcome_of(
     family: Family,
     schema: Schema,
     header: list[Any],
     weights: str | None,
     missing: str,
-    series: Series | None,
     strata: list[str],
 ) -> Outcome:
     """Return the reader of the response and the weights."""
     if family.is_rate:
         return FollowUp.from_formula(schema, header, strata, weights, missing)
     is_ordinal = isinstance(family, Ordinal)
-    return Outcome.of(schema, header, weights, missing, family.has_trials, series, is_ordinal)
+    return Outcome.of(schema, header, weights, missing, family.has_trials, is_ordinal)
 
 
 def joint_outcome(
@@ -93,7 +119,7 @@ def joint_outcome(
     """Return the reader of the response of several predictors, which may be in a censoring call."""
     if call:
         return Censored.from_call(call, schema, header, weights, missing)
-    outcome = Outcome.of(schema, header, weights, missing, distribution.has_trials, None, False)
+    outcome = Outcome.of(schema, header, weights, missing, distribution.has_trials, False)
     return Classes.like(outcome) if isinstance(distribution, Multinomial) else outcome
 
 
@@ -183,11 +209,15 @@ def likelihood_of(family: Family, observed: Observed) -> Likelihood:
     """Return the partial likelihood of a Cox model, or that of AR(1) or of independent rows."""
     if isinstance(family, Cox):
         return Partial.of(family, observed.data)
+    if (series := observed.outcome.series) and series.is_latent:
+        remedy = "Add up the rows of longer periods, or fit fewer series at once."
+        _limits.require(observed.data.n, _limits.LATENT_ROWS, "Rows with a latent process", remedy)
     if isinstance(family, Predicted):
         return Profile(family)
-    if (series := observed.outcome.series) is None or series.spacing is None:
+    if series is None or series.spacing is None:
         return Independent(family)
-    return Autoregressive.of(family, series.spacing, series.errors.rho)
+    errors = Autoregressive.of(family, series.spacing, series.errors.rho)
+    return Latent.over(errors) if series.is_latent else errors
 
 
 def require_spare_rows(data: Dataset, family: Family) -> None:

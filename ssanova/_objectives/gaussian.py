@@ -13,13 +13,14 @@ import numpy as np
 
 from ssanova._engines.protocol import WorkingModel
 from ssanova._likelihoods.correlation import Correlation
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array, log_determinant
 from ssanova._messages import advance
 from ssanova._objectives.information import Information
 from ssanova._objectives.mode import Posed
 from ssanova._optimize.criteria import Jet
-from ssanova._optimize.differences import differentiate, stencil
+from ssanova._optimize.differences import extended, stencil
 from ssanova._optimize.objective import Iterate, Progress
 from ssanova._optimize.problem import Evaluation
 from ssanova._optimize.search import Search
@@ -28,18 +29,15 @@ from ssanova._optimize.smoothing import SmoothingObjective
 _CHEAP_FLOPS = 5e8  # of an evaluation, up to which other correlations are always tried
 
 
-def _extended(jets: list[Jet], size: int) -> Jet:
-    """Return the first jet with derivatives in further parameters, from jets on their stencil."""
-    gradient, hessian = differentiate(np.array([[j.value, *j.gradient] for j in jets]), size)
-    return jets[0].extended(gradient[:, 0], hessian[..., 0], gradient[:, 1:])
-
-
 def correlation_term(posed: Posed, search: Search) -> float:
     """Return what a correlation adds to the loss of the decorrelated rows."""
-    if posed.likelihood.correlation is None or not search.is_likelihood:
+    quadratic = posed.model.quadratic
+    if not ((posed.likelihood.correlation or quadratic.filter) and search.is_likelihood):
         return 0.0
-    fixed = log_determinant(posed.model.null_triangle()) if search.method == "reml" else 0.0
-    return posed.likelihood.log_determinant(posed.model.quadratic.data) + fixed
+    stretch = posed.likelihood.log_stretch if isinstance(posed.likelihood, Latent) else 0.0
+    fixed = log_determinant(posed.model.null_triangle()) + quadratic.data.n_fixed * stretch
+    fixed *= search.method == "reml"
+    return posed.likelihood.log_determinant(quadratic.data) + quadratic.rest + fixed
 
 
 class GaussianObjective(SmoothingObjective):
@@ -105,8 +103,8 @@ class GaussianObjective(SmoothingObjective):
             misfits, complexities = zip(
                 *(self._beside(found, other, theta) for other in stencil(values)[1:]), strict=True
             )
-            misfit = _extended([found.misfit, *misfits], len(values))
-            complexity = _extended([found.complexity, *complexities], len(values))
+            misfit = extended([found.misfit, *misfits], len(values))
+            complexity = extended([found.complexity, *complexities], len(values))
             found = replace(found, misfit=misfit, complexity=complexity)
         return Iterate.of(x, self.criterion, found, posed.model.posterior(found.solution), posed)
 

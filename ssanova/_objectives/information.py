@@ -8,6 +8,8 @@ from ssanova._linalg import Array
 from ssanova._optimize.criteria import Jet
 from ssanova._optimize.problem import Evaluation
 
+_FLAT = 0.5  # the curvature that a flat likelihood counts as, which leaves a variance one df
+
 
 @dataclass(frozen=True)
 class Information:
@@ -29,6 +31,10 @@ class Information:
         squares = np.maximum(-found.complexity.hessian.diagonal()[:k], 1e-280)
         reach = np.maximum(found.trace_PQ / squares, found.solution.theta)
         return cls(loss.gradient, loss.hessian, reach * free)
+
+    def of_others(self, k: int) -> Array:
+        """Return the covariance of all that follows the k values of θ, if those were known."""
+        return self.covariance(np.zeros(k), _FLAT)[k:, k:]
 
     def covariance(self, reach: Array, least_curvature: float) -> Array:
         """Return that of each log(θ_i + c_i), the likelihood's parameters, and any log scale.

@@ -134,7 +134,7 @@ class IRLSState:
     @cached_property
     def working_sums(self) -> Array:
         """The quadratic's value at the linear predictor, and the sum of its weights."""
-        return self.quadratic.data.sum(_working_sums, "deviance")
+        return self.quadratic.independent.sum(_working_sums, "deviance")
 
     def under(self, likelihood: Likelihood, curvature: Curvature) -> "IRLSState":
         """Return the same predictor under another likelihood, or with other weights."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from ssanova._data.rows import Rows
 from ssanova._design.crowding import far_inputs
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.independent import Independent
+from ssanova._likelihoods.latent.likelihood import Latent
+from ssanova._likelihoods.latent.several import FirstPredictor
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._likelihoods.ridge_prior import WithRidgePrior
@@ -93,6 +97,10 @@ def with_prior(data: Dataset, likelihood: Likelihood) -> Likelihood:
     family, precision = likelihood.family, 1 / (data.n * _PRIOR_SPREAD**2)
     if isinstance(likelihood, Partial):
         return replace(likelihood, precision=precision)
+    if isinstance(likelihood, FirstPredictor):
+        return replace(likelihood, is_separated=True)
+    if isinstance(likelihood, Latent):
+        return likelihood.beside(cast(Independent, with_prior(data, likelihood.given)))
     mean, offset = typical_level(data, family)
     centre = float(family.link.of(np.array([mean]))[0]) - offset
     return WithRidgePrior(family, data.design, centre, precision)

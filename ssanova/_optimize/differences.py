@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from ssanova._linalg import Array
+from ssanova._optimize.criteria import Jet
 
 # In a coordinate such as a logarithm. It moves a minimum by about its square over six, and is long
 # enough that rounding in a sum over millions of rows leaves a second difference its digits.
@@ -36,3 +37,9 @@ def differentiate(values: Array, size: int) -> tuple[Array, Array]:
     for (i, j), both in zip(combinations(range(size), 2), curvatures[size:], strict=True):
         hessian[i, j] = hessian[j, i] = (both - curvatures[i] - curvatures[j]) / 2
     return (above[:size] - below[:size]) / (2 * STEP), hessian
+
+
+def extended(jets: list[Jet], size: int) -> Jet:
+    """Return the first jet with derivatives in further parameters, from jets on their stencil."""
+    gradient, hessian = differentiate(np.array([[j.value, *j.gradient] for j in jets]), size)
+    return jets[0].extended(gradient[:, 0], hessian[..., 0], gradient[:, 1:])

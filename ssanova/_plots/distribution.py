@@ -9,9 +9,13 @@ from scipy import special
 from ssanova._arguments import probabilities
 from ssanova._data.rows import Rows
 from ssanova._inference.checks.check import with_fit
-from ssanova._inference.checks.correlogram import correlogram
+from ssanova._inference.checks.correlogram import Correlogram, correlations_along, correlogram
+from ssanova._inference.checks.orderings import Ordering
 from ssanova._inference.distribution import queries
+from ssanova._inference.distribution.laws import quantile_residual
+from ssanova._inference.distribution.mixture import Steps
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._linalg import Array
@@ -111,23 +115,32 @@ def draw_quantile_residuals(fitted: FittedModel, q: float, given_axes: Any) -> l
     return axes
 
 
-def draw_joint_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
-    """Draw the four panels that `SSANOVAResults.plot_residuals` describes."""
-    law = fitted.law
-    assert law is not None
-    rows = law.with_eta(Sample.of(fitted.observed("plot_residuals()")).rows)
-    residuals, distribution = law.quantile_residual(rows), law.distribution
-    name = "quantile residual"
-    axes = spread, quantiles, worm, fourth = axes_for(4, given_axes)
-    marks.scatter(spread, rows.eta[:, 0], residuals, COLOURS[0])
+def draw_law_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
+    """Draw the four panels of ``plot_residuals()``, for several predictors or a process."""
+    law, name = fitted.law, "quantile residual"
+    across = law.distribution.predictors[0].label if law else "linear predictor"
+    found: Correlogram | None
+    if fitted.process and fitted.facts.series:
+        (rows, residuals, later), across = Steps.of(fitted), f"{across}, one step ahead"
+        found = correlations_along(
+            residuals, Ordering(None, (), later, later - 1), fitted.facts.series.errors.time
+        )
+    else:
+        assert law is not None
+        rows = law.with_eta(Sample.of(fitted.observed("plot_residuals()")).rows)
+        residuals, found = quantile_residual(law, rows), correlogram(fitted)
+    axes = spread, second, worm, fourth = axes_for(4, given_axes)
+    marks.scatter(spread, rows.eta.reshape(len(rows), -1)[:, 0], residuals, COLOURS[0])
     canvas.zero_line(spread)
-    name_axes(spread, distribution.predictors[0].label, name)
+    name_axes(spread, across, name)
     if len(rows) < fitted.nobs:
         canvas.subtitle(spread, f"{len(rows):,} of the {fitted.nobs:,} observations")
-    against_normal(quantiles, residuals, name)
+    if found and len(found.correlations):
+        autocorrelation(second, found)
+    else:
+        against_normal(second, residuals, name)
     _worm(worm, residuals)
-    is_count = distribution.is_discrete and not distribution.has_trials
-    if is_count and np.all(rows.weights == 1) and not isinstance(distribution, Multinomial):
+    if law and not fitted.process and _are_counts(law.distribution, rows):
 
         def below(count: float) -> Array:
             return law.tails(np.full(len(rows), count), rows)[0]
@@ -136,3 +149,10 @@ def draw_joint_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     else:
         histogram(fourth, residuals, name)
     return axes
+
+
+def _are_counts(distribution: Distribution, rows: Rows) -> bool:
+    is_count = distribution.is_discrete and not distribution.has_trials
+    return (
+        is_count and bool(np.all(rows.weights == 1)) and not isinstance(distribution, Multinomial)
+    )

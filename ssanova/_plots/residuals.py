@@ -58,12 +58,11 @@ def against_normal(ax: Axes, residuals: Array, name: str) -> None:
 
 
 def autocorrelation(ax: Axes, found: Correlogram) -> None:
-    """Draw the correlation at each lag, over the 95% limits for independent residuals."""
+    """Draw the correlation at each lag, over the 95% limits for independent errors."""
     lags, limit = np.arange(1, len(found.pairs) + 1), _Z / np.sqrt(found.pairs)
-    edges, limit = np.append(lags, lags[-1] + 1) - 0.5, np.append(limit, limit[-1])
-    ax.fill_between(
-        edges, -limit, limit, step="post", color=canvas.grey(ax), alpha=0.2, linewidth=0
-    )
+    edges, ends = np.append(lags, lags[-1] + 1) - 0.5, found.expected + np.outer([-1, 1], limit)
+    lower, upper = np.column_stack([ends, ends[:, -1]])
+    ax.fill_between(edges, lower, upper, step="post", color=canvas.grey(ax), alpha=0.2, linewidth=0)
     ax.vlines(lags, 0, found.correlations, COLOURS[0])
     ax.plot(lags, found.correlations, "o", color=COLOURS[0], markersize=3)
     canvas.zero_line(ax)

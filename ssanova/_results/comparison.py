@@ -11,6 +11,7 @@ from ssanova._inference.comparison.common_curve import with_common_curves
 from ssanova._inference.comparison.criteria import (
     corrected_aic,
     fitted_by,
+    interpolating_aic,
     marginal_loglik,
     plain_aic,
     quantile_aic,
@@ -57,8 +58,8 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     aic: Callable[[FittedModel], float] = corrected_aic
     if is_quantile := isinstance(fits[0].estimate.family, Pinball):
         aic = partial(quantile_aic, largest=max(fits, key=lambda fit: fit.total_edf))
-    elif any(fit.joint or fit.searches for fit in fits):
-        aic = plain_aic
+    elif any(fit.joint or fit.searches or fit.process for fit in fits):
+        aic = plain_aic if all(fit.facts.series for fit in fits) else interpolating_aic
     if len({(fit.settings.cov_type, fit.settings.groups) for fit in fits}) > 1:
         raise SSANOVAError("compare() needs fits with the same cov_type= and groups=.")
     if fits[0].settings.is_robust:  # whose likelihood is not that of the data
@@ -83,16 +84,18 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
 
 
 def _errors(fitted: FittedModel) -> str:
+    series = fitted.facts.series
+    errors = "" if series is None else ", AR1" + " with a nugget" * series.errors.nugget
     if fitted.joint:
         varying = (
             f", {other.facts.response} ~{formula.text.partition('~')[2]}"
             for other in fitted.others
             if (formula := other.design.schema.formula).terms
         )
-        return fitted.joint.distribution.name + "".join(varying)
+        return fitted.joint.distribution.name + "".join(varying) + errors
     if fitted.variance:
-        return f"variance {fitted.variance.design.schema.formula.text}"
-    return fitted.estimate.family.name + ", AR1" * fitted.is_correlated
+        return f"variance {fitted.variance.design.schema.formula.text}{errors}"
+    return fitted.estimate.family.name + errors
 
 
 def _names(fits: Sequence[FittedModel]) -> list[str]:
@@ -122,8 +125,8 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
         ``pvalue`` are the likelihood ratio test of the row before, or NaN if that is not nested.
         ``s(x)`` is tested against ``s(x, by=g)`` through the model that has both. Robust fits
         have only ``edf`` and ``aic``, which counts each degree of freedom by its design effect.
-        So do quantiles and ``auto()``. If a fit has that or several predictors, no ``aic`` is
-        corrected.
+        So do quantiles and ``auto()``. If a fit has that, several predictors or a latent process,
+        no ``aic`` is corrected.
 
     Raises
     ------

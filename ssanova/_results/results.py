@@ -17,6 +17,7 @@ from ssanova._inference.estimates.contrasts import contrasts
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import Refitter
 from ssanova._inference.predictions import evaluation
+from ssanova._inference.predictions.forecast import forecast
 from ssanova._inference.predictions.functionals import Terms, chosen
 from ssanova._inference.predictions.grid import prediction_grid
 from ssanova._inference.predictions.prediction import Prediction
@@ -449,6 +450,32 @@ class SSANOVAResults:
         fitted, selection, which = evaluation.resolve(self._fitted, terms, exclude, which)
         target = evaluation.values(fitted, data, selection, which, weights)
         return evaluation.with_uncertainty(fitted, target, unconditional)
+
+    def forecast(
+        self, data: Any, *, weights: Any = None, unconditional: bool = False
+    ) -> Prediction:
+        """Return predictions for later rows of the series, which use the last errors seen.
+
+        The model must have ``errors=AR1(...)``. With time, the forecast and its intervals become
+        those of `get_prediction`, which a new series gets at once. The interval for the response
+        is ``obs_ci_lower`` to ``obs_ci_upper`` in the ``summary_frame()``.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The inputs, the time and any groups. Each time must be after the last of its series.
+        weights, unconditional
+            As in `get_prediction`. For binomial totals, ``weights`` are the numbers of trials.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> from statsmodels.datasets import nile
+        >>> data = nile.load_pandas().data
+        >>> result = ssanova.SSANOVA("volume ~ year", data, errors=ssanova.AR1("year")).fit()
+        >>> table = result.forecast({"year": [1971, 1972, 1973]}).summary_frame()
+        """
+        return evaluation.with_uncertainty(*forecast(self._fitted, data, weights), unconditional)
 
     def effect(self, term: str, data: Any = None, *, unconditional: bool = False) -> Prediction:
         """Return the effect of a term at each row, on the scale of the link.
@@ -973,8 +1000,8 @@ class SSANOVAResults:
         is their autocorrelation if the model has a time, and otherwise their histogram. The last
         sets the responses beside the fit: in bins for proportions, and as frequencies for counts.
 
-        With several predictors the third is a worm plot, and the last is a rootogram for counts and
-        otherwise the histogram.
+        With several predictors or a latent process, any autocorrelation is second. The third is a
+        worm plot, and the last is a rootogram for independent counts and otherwise the histogram.
 
         For a survival model they are the deviance residuals against the fit, the cumulative hazard
         of the Cox-Snell residuals, the martingale residuals against the fit, and the scaled
@@ -990,12 +1017,12 @@ class SSANOVAResults:
         >>> result.plot_residuals().shape
         (4,)
         """
-        from ssanova._plots.distribution import draw_joint_residuals, draw_quantile_residuals
+        from ssanova._plots.distribution import draw_law_residuals, draw_quantile_residuals
         from ssanova._plots.residuals import draw_residuals
         from ssanova._plots.survival import draw_survival_residuals
 
-        if self._fitted.joint:
-            return np.array(draw_joint_residuals(self._fitted, ax))
+        if self._fitted.joint or self._fitted.process:
+            return np.array(draw_law_residuals(self._fitted, ax))
         if isinstance(family := self._fitted.estimate.family, Pinball):
             return np.array(draw_quantile_residuals(self._fitted, family.q, ax))
         is_survival = family.is_rate

@@ -15,6 +15,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses.wald import with_intervals
 from ssanova._inference.predictions.evaluation import classes_of
 from ssanova._likelihoods.families.quantile import Pinball
+from ssanova._likelihoods.latent.likelihood import VARIANCE, Latent
 from ssanova._results.summary_of_search import found_terms, search_notes
 from ssanova._results.summary_rendering import FitSummary, Panel, number
 
@@ -56,8 +57,9 @@ def _overview(fitted: FittedModel) -> Panel:
         left += [("No. Events:", f"{fitted.facts.events:,}")] if fitted.facts.events else []
     if dispersion := family.constants.get("alpha"):
         right.insert(2, ("Dispersion:", number(dispersion)))
-    if correlation := estimate.likelihood.correlation:
-        left.insert(2, ("Errors:", "AR(1)"))
+    process = fitted.process
+    if correlation := process.errors if process else estimate.likelihood.correlation:
+        left.insert(2, ("Errors:", "latent AR(1)" if process else "AR(1)"))
         right.insert(2, ("Rho:", f"{correlation.rho:z.4f}"))
     if estimate.sandwich:
         left.insert(3, ("Covariance:", fitted.settings.cov_type))
@@ -175,22 +177,43 @@ def _predictor_notes(fitted: FittedModel) -> list[str]:
     return notes
 
 
-def _error_notes(fitted: FittedModel) -> list[str]:
-    """Describe any model of the errors, and say if ρ lies at the end of its range."""
-    if fitted.joint:
-        return [*_predictor_notes(fitted), *fitted.joint.notes]
-    if fitted.variance:
-        text = fitted.variance.design.schema.formula.text
-        return [f"The log variance is {text}. The scale is the variance's geometric mean."]
+def _process_notes(fitted: FittedModel, process: Latent) -> list[str]:
+    """Say what a latent process means for the rest, and name any limit that it has reached."""
+    if process.is_absent:
+        return [
+            "The AR1 process cannot be told from the noise of the family, so its variance is left "
+            "at zero. This is the fit with independent errors."
+        ]
+    notes = ["The coefficients and predictions hold with the AR1 process at zero."]
+    if fitted.estimate.family.is_linear and process.scale < 1.01 * process.least_scale:
+        notes.append("The nugget, which is the scale, is at its lower limit.")
+    if any(p.name == VARIANCE and p.value >= p.upper - 1e-6 for p in process.parameters):
+        notes.append(
+            "The AR1 variance is at its upper limit, so the coefficients may be too small."
+        )
+    return notes
+
+
+def _series_notes(fitted: FittedModel) -> list[str]:
+    """Describe any correlated errors, and say if ρ lies at the end of its range."""
     if (series := fitted.facts.series) is None:
         return []
     notes = [f"Errors: {series.describe()}."]
-    for parameter in fitted.estimate.likelihood.parameters:
-        if parameter.block == "correlation" and parameter.value >= parameter.upper - 1e-6:
+    for parameter in (fitted.process or fitted.estimate.likelihood).parameters:
+        if parameter.name == "rho" and parameter.value >= parameter.upper - 1e-6:
             notes.append("Rho is at its limit: the errors wander like a random walk.")
     if series.spacing and not series.spacing.is_signed and series.errors.rho is None:
         notes.append("With these gaps and this step, rho cannot be negative.")
-    return notes
+    return notes + (_process_notes(fitted, fitted.process) if fitted.process else [])
+
+
+def _error_notes(fitted: FittedModel) -> list[str]:
+    """Describe any model of the errors."""
+    notes = [*_predictor_notes(fitted), *fitted.joint.notes] if fitted.joint else []
+    if fitted.variance:
+        text = fitted.variance.design.schema.formula.text
+        notes.append(f"The log variance is {text}. The scale is the variance's geometric mean.")
+    return notes + _series_notes(fitted)
 
 
 def _robust_notes(fitted: FittedModel) -> list[str]:

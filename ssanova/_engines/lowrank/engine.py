@@ -64,6 +64,11 @@ class LowRankEngine:
     def at(self, ranks: Array) -> "LowRankEngine":
         return replace(self, ranks=ranks)
 
+    def sparing(self, automatic: Array) -> "LowRankEngine":
+        """Return it with fewer first ranks wherever they are ``automatic``, for a costly fit."""
+        first = self.truncation.first_ranks(is_sparing=True)
+        return self.at(np.where(automatic, first, self.ranks))
+
     @property
     def size(self) -> tuple[int, float]:
         """The features of the dense matrix and the largest block, and the doubles of all blocks."""

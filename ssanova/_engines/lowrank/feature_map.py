@@ -153,6 +153,12 @@ class FeatureMap:
         _KEPT.append((self, rows.columns, kept := list(found)))
         return kept
 
+    def all_kept(self, rows: Rows) -> Array | None:
+        """Return the features of all the rows, if they are few enough to keep between passes."""
+        if len(rows) * self.width > _KEPT_DOUBLES:
+            return None
+        return np.hstack([X for _, X in self.in_chunks(rows)])
+
     def kept(self, columns: Columns) -> Chunks:
         """Return the `matrix` of these very points in chunks, if a recent pass has left it."""
         return next((X for owner, at, X in tuple(_KEPT) if owner is self and at is columns), [])

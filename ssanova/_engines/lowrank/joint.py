@@ -115,6 +115,21 @@ class JointModel:
             curvature, sums.cautious, sums.damping,
         )  # fmt: skip
 
+    def amended(self, deviance: float, change: Array) -> Self:
+        """Return it with another deviance, and a ``change`` to its curvature."""
+        cautious, first = self.cautious.copy(), self.features.spans[0]
+        cautious[first, first] += change[first, first]
+        cautious = _reflected(cautious, _RIDGE * self.cautious)
+        curvature = _reflected(self.curvature + change, cautious)
+        return replace(self, deviance=deviance, curvature=curvature, cautious=cautious)
+
+    @property
+    def rest(self) -> float:
+        """The deviance, less the sum of squares that the `problem` has at these coefficients."""
+        beta = self.coefficients * ~self.features.is_fixed
+        explained = matmul(beta, matmul(self.curvature, beta) + 2 * self.score)
+        return float(self.deviance + explained - self._response(self.curvature, np.s_[:])[-1])
+
     @cached_property
     def _basis(self) -> tuple[Array, Array]:
         """The order and the units of the problem, which has all the columns of S first."""

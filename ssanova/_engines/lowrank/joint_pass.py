@@ -86,11 +86,13 @@ class JointFeatures:
             for span, block, features in zip(self.spans, X, self.maps, strict=True)
         ]
 
+    def at(self, rows: Rows, coefficients: Array) -> "_Chunk":
+        X = [_compact(features.observed(rows)) for features in self.maps]
+        return _Chunk(rows, X, self.predictors(rows, X, coefficients))
+
     def in_chunks(self, rows: Rows, coefficients: Array) -> Iterator["_Chunk"]:
         size = max(_CHUNK_DOUBLES // len(coefficients), _FEWEST_ROWS)
-        for some in map(rows.take, slices(len(rows), size)):
-            X = [_compact(features.observed(some)) for features in self.maps]
-            yield _Chunk(some, X, self.predictors(some, X, coefficients))
+        return (self.at(rows.take(some), coefficients) for some in slices(len(rows), size))
 
 
 class _Chunk(NamedTuple):

@@ -12,6 +12,7 @@ from ssanova._engines.lowrank.passes import (
     Sums,
     all_sums,
     cross_products,
+    filtered_products,
     less_profiled,
     ols_start,
     response_pass,
@@ -42,8 +43,11 @@ class LowRankModel:
     def of(cls, quadratic: Quadratic, features: FeatureMap) -> "LowRankModel":
         """Pose a quadratic, in one pass over its rows."""
         ols = _ols(quadratic)
-        summarise = partial(cross_products, features=features, ols=ols)
-        sums, lagged = all_sums(quadratic, summarise, features.width**2)
+        if quadratic.filter:
+            sums, lagged = filtered_products(quadratic, features, ols), None
+        else:
+            summarise = partial(cross_products, features=features, ols=ols)
+            sums, lagged = all_sums(quadratic, summarise, features.width**2)
         if quadratic.less:
             sums = less_profiled(sums, quadratic, features)
         return cls(features, quadratic, ols, _problem(sums, features, quadratic), lagged)

@@ -17,6 +17,7 @@ from ssanova._engines.lowrank.compiled import passes as compiled
 from ssanova._engines.lowrank.compiled.rows import Terms
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._likelihoods.correlation import Correlation
+from ssanova._likelihoods.latent.filter import Filter
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import (
     Array,
@@ -105,22 +106,49 @@ def cross_products(rows: Rows, features: FeatureMap, ols: Array) -> Sums:
     return Sums(mirror(total), magnitude)
 
 
-def less_profiled(sums: Sums, quadratic: Quadratic, features: FeatureMap) -> Sums:
-    """Subtract a quadratic's ``less``, but not the rounding error of the difference."""
-    assert quadratic.less is not None
-    rows = quadratic.data.rows
-    eta, kept = rows.eta - rows.observe(features.design.offset), None
-    if chunks := features.kept(rows.columns):
-        kept = np.hstack([X for _, X in chunks])
+def _gathering(rows: Rows, features: FeatureMap, last: Array) -> Callable[[Array], Array]:
+    """Return a function from the positions of rows to their features, and then their ``last``."""
+    kept = features.all_kept(rows)
 
     def values(index: Array) -> Array:
         advance("Gram matrix")
         X = features.observed(rows.take(index)) if kept is None else kept.take(index, axis=1)
-        return np.vstack([X, eta[index]])
+        return np.vstack([X, last[index]])
 
+    return values
+
+
+def less_profiled(sums: Sums, quadratic: Quadratic, features: FeatureMap) -> Sums:
+    """Subtract a quadratic's ``less``, but not the rounding error of the difference."""
+    assert quadratic.less is not None
+    rows = quadratic.data.rows
+    values = _gathering(rows, features, rows.eta - rows.observe(features.design.offset))
     products = sums.products - quadratic.less(values, features.width + 1)
     rounding = _RUNNING_ERROR * sums.products.diagonal()
     return Sums(add_to_diagonal(products, rounding), sums.magnitude)
+
+
+def whitened_gram(
+    seen: Filter, values: Callable[[Array], Array], width: int, chunks: list[slice]
+) -> Array:
+    """Return X'V⁻¹X, for the functions X that ``values`` gives as `Filter.whitened` takes them."""
+    total = np.zeros((width, width))
+    for used, X in seen.whitened(values, width, chunks):
+        total[np.s_[:] if len(used) == width else np.ix_(used, used)] += gram(X.T)
+    return total
+
+
+def filtered_products(quadratic: Quadratic, features: FeatureMap, ols: Array) -> Sums:
+    """Return the cross-products of [S, Z, y] for rows that see a latent process."""
+    assert quadratic.filter is not None
+    rows, design, innovations = quadratic.data.rows, features.design, quadratic.independent.rows
+    y = design.less_offset(rows)
+    if ols.any():
+        d = solve_lower(features.null_triangle.T, ols, transpose=True)
+        y = y - design.fixed_values(rows.columns, d, design.everything)
+    values, chunks = _gathering(rows, features, y), features.chunks(len(rows))
+    products = whitened_gram(quadratic.filter, values, features.width + 1, chunks)
+    return Sums(products, innovations.total(rows.y**2))
 
 
 def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:

@@ -22,6 +22,7 @@ from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.joint import JointModel
 from ssanova._engines.lowrank.joint_pass import JointFeatures, working_rows
 from ssanova._engines.lowrank.posterior import LowRankPosterior
+from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.newton import Newton, State
 from ssanova._fitting.plan import Plan
@@ -31,6 +32,8 @@ from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood, Predicted, Profile
+from ssanova._likelihoods.latent.likelihood import Latent
+from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._linalg import Array, solve_lower
 from ssanova._messages import SSANOVAError
 from ssanova._objectives.information import Information
@@ -55,12 +58,16 @@ class Joint:
     root : P such that P'P is the covariance of all their coefficients, end to end.
     cases : the number of responses, with each row as often as its weight may repeat it.
     notes : what to say of any parameters that are at their limits.
+    process, information : any latent process in the first predictor, and the curvature of the
+        criterion in that predictor's θ and in the parameters of the process.
     """
 
     distribution: Distribution
     root: Array
     cases: float
     notes: tuple[str, ...] = ()
+    process: Latent | None = None
+    information: Information | None = None
 
 
 class JointEstimate(NamedTuple):
@@ -105,9 +112,8 @@ class JointPlan:
 
     @staticmethod
     def _route(data: Dataset, settings: Settings) -> Route:
-        engine = LowRankEngine.of(data, settings.ranks, False, (), False)
-        automatic, first = np.isnan(settings.ranks), engine.truncation.first_ranks(is_sparing=True)
-        engine = engine.at(np.where(automatic, first, engine.ranks))
+        automatic = np.isnan(settings.ranks)
+        engine = LowRankEngine.of(data, settings.ranks, False, (), False).sparing(automatic)
         return Route(data, RankRule(data, engine, automatic), engine.ranks)
 
     def _joined(self, name: str) -> Array:
@@ -164,27 +170,35 @@ class JointPlan:
         theta = np.where(np.isnan(fixed), np.nan_to_num(self._joined("start")), fixed)
         return self._state(newton, maps, None, theta)
 
-    def _alone(self, newton: Newton, state: State, k: int) -> LowRankPosterior:
-        """Fit one predictor to its working rows, by the plan of any Gaussian fit."""
-        model, search = state.model, self._settings[k].search
+    def _working(self, data: Dataset, model: JointModel, k: int) -> Dataset:
+        """Return the working rows of one predictor."""
         given = self._likelihood, model.features, model.coefficients, k
-        working = replace(self._sets[k], source=newton.data.source).map(
-            partial(working_rows, *given)
-        )
+        return replace(self._sets[k], source=data.source).map(partial(working_rows, *given))
+
+    def _planned(self, k: int, data: Dataset, likelihood: Likelihood) -> Fit:
+        """Fit one predictor by the plan of any other fit."""
+        search, name = self._settings[k].search, self._likelihood.distribution.predictors[k].name
         search = Search("reml", search.fixed, search.start, scale=1.0, tol=_ROUGH)
-        name = self._likelihood.distribution.predictors[k].name
-        plan = Plan(replace(self._routes[k], data=working), _GAUSSIAN, search)
+        plan = Plan(replace(self._routes[k], data=data), likelihood, search)
         fit = plan.run(f"the predictor {name!r} is fitted alone")
         self._warnings[k] = tuple(f"Of {name!r}: " * bool(k) + text for text in fit.warnings)
         self._routes[k] = self._routes[k].from_ranks(fit.attempt.ranks)
-        return cast(LowRankPosterior, fit.posed.model.posterior(fit.best.solution))
+        return fit
+
+    def _alone(self, newton: Newton, state: State, k: int) -> Fit | None:
+        """Fit one predictor to its working rows, if it has anything to choose."""
+        if not len(state.model.features.maps[k].ranks):
+            return None
+        return self._planned(k, self._working(newton.data, state.model, k), _GAUSSIAN)
 
     def _swept(self, newton: Newton, state: State, among: Iterable[int], is_start: bool) -> State:
         """Take up the fits of some predictors alone: all for a start, and else any that grew."""
         model, features, theta = state.model, state.model.features, state.theta.copy()
         maps, blocks = [*features.maps], [model.coefficients[span] for span in features.spans]
-        for k in (k for k in among if len(maps[k].ranks)):
-            found = self._alone(newton, state, k)
+        for k in among:
+            if not (fit := self._alone(newton, state, k)):
+                continue
+            found = cast(LowRankPosterior, fit.posed.model.posterior(fit.best.solution))
             if is_start or found.features.width > maps[k].width:
                 maps[k], blocks[k] = found.features, found.coefficients
                 theta[features.owners == k] = found.theta
@@ -251,14 +265,15 @@ class JointPlan:
             warnings=() if k else tuple(told),
         )  # fmt: skip
 
+    def _steadied(self, model: JointModel) -> JointModel:
+        return model.steadied(self._sets[0], self._likelihood)
+
     def estimate(self) -> JointEstimate:
         """Fit the data."""
-        state = self.run()
-        steadied = (
-            state.model.steadied(self._sets[0], self._likelihood)
-            if len(state.theta)
-            else state.model
-        )
+        return self._recorded(self.run())
+
+    def _recorded(self, state: State) -> JointEstimate:
+        steadied = self._steadied(state.model) if len(state.theta) else state.model
         estimates = [self._estimate(state, steadied, k) for k in range(len(self._sets))]
         found = [(e, each.with_df_of(e)) for e, each in zip(estimates, self._settings, strict=True)]
         distribution, extent = self._likelihood.distribution, self._sets[0].summary.extent

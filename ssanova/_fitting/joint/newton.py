@@ -5,7 +5,7 @@ Fasiolo (2017). Those are the equations of REML, without the change of the curva
 that out spares third derivatives, and the criterion's false minima where a curvature vanishes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -111,6 +111,7 @@ class Newton:
     search: Search
     wanted: Mapping[int, float]  # the degrees of freedom of any subspaces with df=
     slack: float = 0.0  # a gain that will do, where the fit only starts another
+    pose: Callable[..., JointModel | None] = JointModel.of
 
     def posed(
         self, features: JointFeatures, coefficients: Array, near: State | None = None
@@ -122,7 +123,7 @@ class Newton:
             chunks = features.in_chunks(self._probes, near.model.coefficients)
             typical = np.median(np.hstack([chunk.eta[1] for chunk in chunks]))
             tilting = Tilting(near.model.coefficients, root, float(typical))
-        return JointModel.of(self.data, self.likelihood, features, coefficients, tilting)
+        return self.pose(self.data, self.likelihood, features, coefficients, tilting)
 
     @cached_property
     def _probes(self) -> Rows:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
+from ssanova._data.censored import Censored
 from ssanova._data.rows import Rows
 from ssanova._data.schema import ONES, ones
 from ssanova._inference.checks.check import (
@@ -36,8 +37,11 @@ from ssanova._inference.checks.orderings import (
 )
 from ssanova._inference.checks.spectrum import ResidualSpectrum, curves_along, whittle_test
 from ssanova._inference.checks.windows import FIRST_ROWS, Windows
+from ssanova._inference.distribution.mixture import Steps
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals import row_measures
+from ssanova._likelihoods.distributions.multinomial import Multinomial
+from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._linalg import EPS, Array, squared_norm
 
@@ -45,6 +49,9 @@ from ssanova._linalg import EPS, Array, squared_norm
 _ALTERNATING = 4.0  # standard deviations past which it warns of a negative correlation
 _UNNAMED = 0.8  # the weight of the evidence from the order of the rows, against that from a time
 _SERIOUS_RHO = 0.15  # below which standard errors are at most a sixth too small
+# The p-value at which the likelihood ratio has its say in any other family. Its noise hides most of
+# a process from the neighbours, and the usual level would miss a quarter of those that matter.
+_BENEATH_NOISE = 0.05
 
 
 def _lag_sums(residuals: Array, later: Array, earlier: Array) -> Array:
@@ -122,7 +129,7 @@ def _likelihood_ratio_test(fitted: FittedModel, rows: Rows, ordering: Ordering) 
     precision = family.pearson_weights(mean, rows.weights) / estimate.error_scale
     slope = np.mean(family.link.slope(rows.eta) * np.sqrt(precision))  # of a residual, in η
     series = whitened(fitted, rows)[order] + slope * curve
-    rho, ratio = whittle_test(series, curves_along(estimate, ordering)[1])
+    rho, ratio = whittle_test(series, curves_along(estimate, ordering)[1], not family.is_linear)
     return _Evidence(rows, ordering, rho, float(np.sqrt(ratio)))
 
 
@@ -130,6 +137,10 @@ def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
     variables = fitted.design.schema.variables
     by = [column for key in ordering.by for column in variables[key].columns]
     groups = f", by={by[0] if len(by) == 1 else by!r}" if by else ""
+    is_gaussian = fitted.family_name == "gaussian"
+    is_exact = is_gaussian and fitted.estimate.family.link.name == "identity"
+    is_exact &= not (ordering.has_ties or isinstance(fitted.outcome, Censored))
+    groups += ", nugget=True" * (is_gaussian and not is_exact)
     if ordering.time is None:
         where, otherwise = "successive rows", "for groups of rows that need re()"
         remedy = "errors=AR1(time, by=series) with the columns that hold those"
@@ -137,18 +148,15 @@ def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
         time = variables[ordering.time]
         where, remedy = f"neighbours in {time.label}", f"errors=AR1({time.columns[0]!r}{groups})"
         otherwise = f"for skew or far outliers in {time.label}"
-    if ordering.has_ties:
-        remedy += ", after averaging the few rows that have the same time as another"
-    if isinstance(fitted.estimate.family, Pinball):
+    if isinstance(fitted.estimate.family, Pinball | Ordinal):
         remedy = "cov_type='cluster' to fit(), with groups= that are long stretches of the series"
-    elif fitted.joint:
+    elif fitted.family_name == Multinomial.name:
         remedy = "a formula with a random effect for each short stretch of the series"
-    elif not fitted.estimate.family.is_linear:
-        remedy = f"a transformed response with family='gaussian' and {remedy}"
+    part = "errors" if is_exact else "latent"
     return (
         f"The errors look autocorrelated: those of {where} correlate about {rho:.2f}. The fit "
         f"takes that for signal, and its bands and p-values are too small. Pass {remedy}."
-        f"{caveat(fitted, 'errors') * ('AR1' in remedy)} If the rows are no series, "
+        f"{caveat(fitted, part) * ('AR1' in remedy)} If the rows are no series, "
         f"look for a missing term, or {otherwise}."
     )
 
@@ -172,7 +180,8 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
     best = max(found, key=lambda each: each.z * (1 if each.ordering.time else _UNNAMED))
     # The ratio cannot stand alone: it takes a clean wave of many cycles for correlated errors.
     is_one_series = best.ordering.time and not best.ordering.by
-    if is_one_series and _has_mean_model(fitted) and special.ndtr(-best.z) < LEVEL:
+    level = LEVEL if estimate.family.is_linear else _BENEATH_NOISE
+    if is_one_series and _has_mean_model(fitted) and special.ndtr(-best.z) < level:
         confirmed = _likelihood_ratio_test(fitted, best.rows, best.ordering)
         best = max(best, confirmed, key=lambda each: each.z)
     rho, pvalue = best.rho, min(len(found) * special.ndtr(-best.z), 1.0)
@@ -193,7 +202,15 @@ def _of_whitened_residuals(fitted: FittedModel) -> Check | None:
     data, bare = fitted.with_eta, replace(fitted, observations=None)
     summarise = partial(_series_sums, fitted=bare)
     sums = summarise(data.rows) if isinstance(data.source, Rows) else data.sum(summarise, "checks")
-    products, squares, spread = sums
+    return _of_innovations(*sums)
+
+
+def left_by_process(steps: Steps) -> Check | None:
+    """Check that a latent process has left none of the correlation."""
+    return _of_innovations(*_lag_sums(steps.residuals, steps.later, steps.later - 1))
+
+
+def _of_innovations(products: float, squares: float, spread: float) -> Check | None:
     if not spread > 0:
         return None
     rho, pvalue = products / squares, 2 * special.ndtr(-abs(products) / np.sqrt(spread))

@@ -8,6 +8,7 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._data.summary import DataSummary
 from ssanova._engines.posterior import linear_predictor
+from ssanova._inference.distribution.laws import quantile_residual
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.residuals import row_measures
 from ssanova._linalg import Array
@@ -38,7 +39,9 @@ def caveat(fitted: FittedModel, part: str) -> str:
     """Return what must follow the advice to add a part of `PARTS`, if the model would refuse it."""
     used = {
         "automatic": bool(fitted.searches),
-        "errors": fitted.is_correlated,
+        "errors": fitted.is_correlated or part == "latent",
+        "latent": fitted.is_correlated and part in ("family", "joint"),
+        "dask": fitted.observed("check()").lazy is not None,
         "variance": fitted.variance is not None,
         "joint": fitted.joint is not None,
         "constraints": bool(fitted.settings.constraints),
@@ -92,7 +95,7 @@ def binned(fitted: FittedModel, rows: Rows, fewest: float) -> Iterator[tuple[str
 def whitened(fitted: FittedModel, rows: Rows) -> Array:
     """Return the whitened residuals of rows with their linear predictor, at unit variance."""
     if fitted.law:
-        return fitted.law.quantile_residual(fitted.law.with_eta(rows))
+        return quantile_residual(fitted.law, fitted.law.with_eta(rows))
     return row_measures.whitened_residual(fitted.estimate, rows) / np.sqrt(
         fitted.estimate.error_scale
     )

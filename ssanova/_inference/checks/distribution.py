@@ -184,7 +184,7 @@ def _variance_remedy(fitted: FittedModel, name: str, trend: Array, rows: Rows) -
     """Say what to write for residuals whose size has this trend in the input of this name."""
     estimate = fitted.estimate
     grows = rows.y.min() > 0 and np.sum(trend * rows.eta) * estimate.family.link.power > 0
-    if not estimate.family.is_linear or fitted.is_correlated or rows.operator is not None:
+    if not estimate.family.is_linear or rows.operator is not None:
         steeper = " Or try family='inversegaussian'." * bool(
             grows and estimate.family.name == "gamma"
         )
@@ -249,7 +249,8 @@ def skew(fitted: FittedModel, residuals: Studentised) -> Check | None:
     elif np.unique(rows.y, return_counts=True)[1].max() > _TIED * len(rows):
         advice += "Many responses are tied, so try a family for counts, ratings or zeros."
     elif not caveat(fitted, "joint"):
-        advice += "Use family='shash', or family=Quantile(q) for one centile."
+        one = ", or family=Quantile(q) for one centile" * (not fitted.is_correlated)
+        advice += f"Use family='shash'{one}."
     elif fitted.variance and not fitted.design.correlated:
         text = fitted.variance.design.schema.formula.text
         advice += f"Use family='shash', with varying={ {'scale': text} } in place of variance=."

@@ -1,12 +1,14 @@
-"""Checks of a fit with several predictors, whose quantile residuals should be standard normal."""
+"""Checks of quantile residuals, for a fit with several predictors or a latent process."""
 
 import numpy as np
 
 from ssanova._data.rows import Rows
 from ssanova._inference.checks.check import LEVEL, Check, binned, spread_rows, whitened
+from ssanova._inference.distribution.mixture import Steps
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.distributions.multinomial import Multinomial
+from ssanova._likelihoods.distributions.table import DISTRIBUTIONS
 from ssanova._linalg import Array
 
 _FEWEST_ROWS, _MOST_ROWS = 40, 20_000  # for large-sample tests, and for their cost
@@ -44,28 +46,33 @@ def _changing_variance(fitted: FittedModel, rows: Rows, z: Array) -> Check | Non
     return Check(float(ratio), pvalue, advice * bool(pvalue < LEVEL and ratio > _UNEVEN))
 
 
-def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
+def _of_shape(z: Array, remedy: str) -> dict[str, Check | None]:
     from scipy import stats
 
+    skew, of_skew = stats.skew(z), stats.skewtest(z).pvalue
+    excess, of_tails = stats.kurtosis(z), stats.kurtosistest(z, alternative="greater").pvalue
+    skewed = f"The residuals are skewed to the {'right' if skew > 0 else 'left'}. {remedy}".strip()
+    heavy = f"The residuals have heavy tails. {remedy}".strip()
+    return {
+        "heavy tails": Check(excess, of_tails, heavy * bool(of_tails < LEVEL and excess > _HEAVY)),
+        "skew": Check(skew, of_skew, skewed * bool(of_skew < LEVEL and abs(skew) > _SKEWED)),
+    }
+
+
+def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
     assert fitted.law is not None
     rows = spread_rows(fitted.observed("check()").data.summary, _MOST_ROWS)
     if len(rows) < _FEWEST_ROWS or isinstance(fitted.law.distribution, Multinomial):
         return {}
     z, distribution = whitened(fitted, rows), fitted.law.distribution
-    skew, of_skew = stats.skew(z), stats.skewtest(z).pvalue
-    excess, of_tails = stats.kurtosis(z), stats.kurtosistest(z, alternative="greater").pvalue
-    skewed = f"The residuals are skewed to the {'right' if skew > 0 else 'left'}."
-    is_skewed, is_heavy = (
-        of_skew < LEVEL and abs(skew) > _SKEWED,
-        of_tails < LEVEL and excess > _HEAVY,
-    )
-    remedy = _wider(distribution, rows.y)
-    return {
-        "changing variance": _changing_variance(fitted, rows, z)
-        if distribution.has_dispersion
-        else None,
-        "heavy tails": Check(
-            excess, of_tails, f"The residuals have heavy tails. {remedy}".strip() * bool(is_heavy)
-        ),
-        "skew": Check(skew, of_skew, f"{skewed} {remedy}".strip() * bool(is_skewed)),
-    }
+    uneven = _changing_variance(fitted, rows, z) if distribution.has_dispersion else None
+    return {"changing variance": uneven, **_of_shape(z, _wider(distribution, rows.y))}
+
+
+def checks_of_steps(fitted: FittedModel, steps: Steps) -> dict[str, Check | None]:
+    """Check each response against what the earlier ones and a latent process predict."""
+    law, family = fitted.law, fitted.estimate.family
+    if len(steps.rows) < _FEWEST_ROWS or not (law or family.has_distribution):
+        return {}
+    distribution = law.distribution if law else DISTRIBUTIONS[family.name]()
+    return _of_shape(steps.residuals, _wider(distribution, steps.rows.y))

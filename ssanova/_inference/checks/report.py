@@ -8,10 +8,14 @@ import pandas as pd
 
 from ssanova._data.rows import Rows
 from ssanova._inference.checks import distribution, flexibility
-from ssanova._inference.checks.autocorrelation import autocorrelation, ruled_out_alternation
+from ssanova._inference.checks.autocorrelation import (
+    autocorrelation,
+    left_by_process,
+    ruled_out_alternation,
+)
 from ssanova._inference.checks.check import Check, sampled_rows
 from ssanova._inference.checks.proportionality import proportional_hazards
-from ssanova._inference.checks.quantile_residuals import checks_of_distribution
+from ssanova._inference.checks.quantile_residuals import checks_of_distribution, checks_of_steps
 from ssanova._inference.checks.shares import cases_beyond, share_below
 from ssanova._inference.checks.skewed_input import skewed_input
 from ssanova._inference.checks.stuck_scale import stuck_scale
@@ -19,6 +23,7 @@ from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.support import impossible_responses
 from ssanova._inference.checks.weights import imprecise_weights
 from ssanova._inference.checks.windows import fitted_windows
+from ssanova._inference.distribution.mixture import Steps
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.families.quantile import Pinball
 from ssanova._messages import warn
@@ -67,6 +72,14 @@ def _checks_of_predictors(fitted: FittedModel) -> dict[str, Check | None]:
     }
 
 
+def _checks_of_process(fitted: FittedModel) -> dict[str, Check | None]:
+    return {
+        "autocorrelation": left_by_process(steps := Steps.of(fitted)),
+        **checks_of_steps(fitted, steps),
+        "concurvity": flexibility.concurvity(fitted.alone),
+    }
+
+
 def _checks_of_quantile(fitted: FittedModel) -> dict[str, Check | None]:
     family, checks = cast(Pinball, fitted.estimate.family), dict[str, Check | None]()
     if not _is_clustered(fitted):
@@ -89,7 +102,9 @@ def _checks_of_times(fitted: FittedModel) -> dict[str, Check | None]:
 
 def check_table(fitted: FittedModel) -> pd.DataFrame:
     """Return a row for each check that applies to the model."""
-    if fitted.joint:
+    if fitted.process:
+        checks = _checks_of_process(fitted)
+    elif fitted.joint:
         checks = _checks_of_predictors(fitted)
     elif isinstance(family := fitted.estimate.family, Pinball):
         checks = _checks_of_quantile(fitted)
@@ -106,6 +121,8 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
 
 def _serious_findings(fitted: FittedModel) -> list[str]:
     """Run the quick checks, and return the advice of those that find the fit badly wrong."""
+    if fitted.process:  # whose residuals hold the process, and would raise every one
+        return []
     checks = [imprecise_weights(fitted)]
     if not fitted.estimate.family.is_rate:
         checks += _quick_checks_of_responses(fitted)

@@ -23,6 +23,12 @@ _SHORT = 10  # rows, past which the waves of a series depend little on its lengt
 _HALF_LENGTHS = np.append(np.geomspace(1e12, 1e-3, 61), 0)  # the k between which to interpolate
 _BANDS = 100  # of frequencies, so that each spans at most a tenth of its own
 _RHOS = np.tanh(np.arange(-50, 51) / 20)  # up to ±0.99, and closer as ρ is better determined
+# Pairs of ρ and the variance of any noise over that of the errors. The first is independence.
+_WITHOUT_NOISE = _RHOS[50:], np.zeros(51)
+_WITH_NOISE = (
+    np.append(0, np.repeat(_RHOS[54:84:4], 5)),
+    np.append(0, np.tile([0, 0.5, 1, 2, 4], 8)),
+)
 
 
 def _ar1_spectrum(frequencies: Array, rho: Array) -> Array:
@@ -126,6 +132,12 @@ class ResidualSpectrum:
         """The residuals' correlation for independent errors: negative, as slow waves are taken."""
         return float(self._correlation(1 - self.taken))
 
+    def null_correlations(self, lags: Array) -> Array:
+        """Return about the same at each of some lags."""
+        shares = self.weights * (1 - self.taken)
+        waves = np.cos(np.outer(lags, self.frequencies))
+        return waves @ (shares - self.weights * shares.sum()) / shares.sum()
+
     def null_variance(self, has_chosen_smoothing: bool) -> float:
         """Return the variance of the residuals' correlation for independent errors, times n.
 
@@ -147,12 +159,13 @@ class ResidualSpectrum:
         return float(np.interp(correlation, rising, _RHOS))
 
 
-def whittle_test(series: Array, decay: float) -> tuple[float, float]:
+def whittle_test(series: Array, decay: float, has_noise: bool) -> tuple[float, float]:
     """Return ρ for a regular series that is a spline plus AR(1) errors, and its likelihood ratio.
 
     The wave of frequency ω has the variance σ² (θ / ω^decay + 1 / (1 - 2ρ cos ω + ρ²)), and the
     waves are taken as independent (Whittle, 1953). The ratio is twice the gain in log likelihood
     over ρ = 0. Unlike the score, it sees that the slowest waves are too weak for so rough a spline.
+    If the series ``has_noise``, it may hold independent errors too.
     """
     from scipy.fft import dct
 
@@ -163,10 +176,11 @@ def whittle_test(series: Array, decay: float) -> tuple[float, float]:
     starts = starts[starts < size]
     counts, squares = np.diff(starts, append=size), np.add.reduceat(squares, starts)
     frequencies = np.pi * (starts + (counts - 1) / 2) / size
-    rhos = _RHOS[_RHOS >= 0, None, None]
+    rhos, noise = _WITH_NOISE if has_noise else _WITHOUT_NOISE
     cutoffs = np.geomspace(frequencies[0] / 4, 2 * np.pi, 50)[:, None]
-    variances = (cutoffs / frequencies) ** decay + _ar1_spectrum(frequencies, rhos)
+    errors = _ar1_spectrum(frequencies, rhos[:, None]) + (noise / (1 - rhos**2))[:, None]
+    variances = (cutoffs / frequencies) ** decay + errors[:, None]
     misfit = np.sum(squares / variances, axis=-1)
     losses = counts.sum() * np.log(misfit) + np.sum(counts * np.log(variances), axis=-1)
     profile = losses.min(axis=1)
-    return float(rhos.ravel()[profile.argmin()]), float(profile[0] - profile.min())
+    return float(rhos[profile.argmin()]), float(profile[0] - profile.min())

@@ -9,6 +9,7 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.collinearity import whole_triangle
 from ssanova._engines.posterior import linear_predictor
+from ssanova._inference.distribution.mixture import Mixture, left_out
 from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given, fitted_again
@@ -60,9 +61,10 @@ def marginal_loglik(fitted: FittedModel) -> float:
         return -data.n * fitted.score / 2
     is_known, family = fitted.scale_is_known, estimate.family
     M = data.n_fixed if fitted.settings.search.method == "reml" else 0
-    scale, has_normaliser = estimate.scale, not (is_known or family.is_linear)
-    left_out = partial(_left_out, family=family, scale=scale, has_normaliser=has_normaliser)
-    if family.is_linear and not is_known:  # the score is the misfit times a root of a determinant
+    is_gaussian, scale = estimate.likelihood.is_quadratic, estimate.scale
+    has_normaliser = fitted.process is not None or not (is_known or is_gaussian)
+    constants = partial(_left_out, family=family, scale=scale, has_normaliser=has_normaliser)
+    if is_gaussian and not is_known:  # the score is the misfit times a root of a determinant
         n = data.n - M
         total = n * (1 + np.log(data.n * fitted.score / (n * scale)))
     else:
@@ -70,11 +72,11 @@ def marginal_loglik(fitted: FittedModel) -> float:
     if isinstance(estimate.likelihood, Partial):
         rest = estimate.likelihood.normaliser(fitted.with_eta.rows, scale)
     else:
-        rest = data.sum(left_out, "likelihood")
+        rest = data.sum(constants, "likelihood")
     total += rest - M * np.log(2 * np.pi * scale) * (not has_normaliser)
     if M:
         total -= 2 * np.linalg.slogdet(data.design.units)[1]
-        if family.is_linear:
+        if is_gaussian:
             total += log_determinant(whole_triangle(data.design, data.source))
     if variance := fitted.variance:  # whose integral adds its penalty and its determinant
         total += 2 * (variance.goodness.llf - marginal_loglik(variance))
@@ -125,8 +127,21 @@ def _loglik(fitted: FittedModel) -> float:
 
 def plain_aic(fitted: FittedModel) -> float:
     """Return the fit's own AIC, with the parameters of its family and any scale counted too."""
-    others = len(fitted.estimate.likelihood.parameters) + (not fitted.scale_is_known)
+    others = len((fitted.process or fitted.estimate.likelihood).parameters) + (
+        not fitted.scale_is_known
+    )
     return fitted.aic + 2 * others
+
+
+def interpolating_aic(fitted: FittedModel) -> float:
+    """Return the `plain_aic`, with any latent process told by the later rows too.
+
+    A curve in time is fitted to the rows on both sides of each, and would otherwise seem better.
+    """
+    if not fitted.process:
+        return plain_aic(fitted)
+    llf = float(Mixture.of(fitted).log_likelihood(left_out(fitted)).sum())
+    return plain_aic(fitted) + 2 * (fitted.goodness.llf - llf)
 
 
 def _spreads(rows: Rows) -> Array:

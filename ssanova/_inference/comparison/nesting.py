@@ -10,6 +10,7 @@ from ssanova._design.design import Design, Part
 from ssanova._design.marginals import Marginal
 from ssanova._inference.comparison.observations import shared_points
 from ssanova._inference.fitted import FittedModel
+from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._linalg import Array, qr_triangle, slices, solve_lower
 
 _OUTSIDE = 1e-6  # the share of a column's length that rounding can leave outside a span
@@ -130,8 +131,8 @@ def _constants(fitted: FittedModel) -> dict[str, float]:
     likelihood, estimate = fitted.estimate.likelihood, fitted.estimate
     found = {"scale": estimate.scale if fitted.scale_is_known else np.nan}
     found |= {} if likelihood.family.moves_mean else likelihood.family.constants
-    if likelihood.correlation is not None:
-        found["rho"] = likelihood.correlation.rho
+    if isinstance(likelihood, Autoregressive):
+        found["rho"] = likelihood.errors.rho
     return found | {parameter.name: np.nan for parameter in likelihood.parameters}
 
 
@@ -204,6 +205,8 @@ def _extra_distribution(small: FittedModel, large: FittedModel) -> Extra | None:
             if theirs and theirs[parameter].design.schema.formula.terms:
                 return None
             name, bounded = name.replace(wider, narrower), bounded + 1
+    if len({fit.facts.series and fit.facts.series.errors for fit in (small, large)}) > 1:
+        return None
     is_free = all(np.isnan(x) for key, x in _constants(small).items() if key != "scale")
     is_fixed = not small.joint and small.scale_is_known and small.estimate.family.scale is None
     is_nested = name == small.family_name and is_free and not (is_fixed or small.is_correlated)

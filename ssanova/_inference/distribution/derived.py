@@ -164,7 +164,7 @@ def _derived(fitted: FittedModel, function: Any, link: Link, name: str) -> Deriv
     design = _stacked([posterior.design for posterior in posteriors])
     posterior = cast(Posterior, _Derived(posteriors, fitted.joint.root, function, design))
     likelihood = Profile(Predicted(link, fitted.estimate.family.counts_cases))
-    estimate = replace(fitted.estimate, posterior=posterior, likelihood=likelihood)
+    estimate = replace(fitted.estimate, posterior=posterior, likelihood=likelihood, correction=None)
     facts = replace(fitted.facts, response=name)
     return DerivedModel(estimate, fitted.settings, facts, fitted.observations, source=fitted)
 

@@ -26,6 +26,9 @@ class Law(Protocol):
 
     def log_likelihood(self, rows: Rows) -> Array: ...
 
+    def tails(self, y: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return P(Y < y), P(Y = y) and P(Y > y), for any y."""
+
     def cdf(self, rows: Rows) -> Array: ...
 
     def quantile(self, p: Array, rows: Rows) -> Array: ...
@@ -35,6 +38,28 @@ def _outside(y: Array, support: tuple[float, float], is_open: bool) -> tuple[Arr
     """Mark the responses below the support, and those above it."""
     low, high = support
     return (y < low) | (is_open & (y == low)), (y > high) | (is_open & (y == high))
+
+
+def _within(
+    below: Array, mass: Array, above: Array, is_below: Array, is_above: Array
+) -> tuple[Array, Array, Array]:
+    """Return `Law.tails`, given them for the responses that are within the support."""
+    is_outside = is_below | is_above
+    return (
+        np.where(is_outside, is_above, below),
+        np.where(is_outside, 0.0, mass),
+        np.where(is_outside, is_below, above),
+    )
+
+
+def quantile_residual(law: Law, rows: Rows) -> Array:
+    """Return Dunn and Smyth's residuals. A censored row takes a random place in its range."""
+    if (ends := ends_of(rows)) is None:
+        below, mass, above = law.tails(rows.y, rows)
+    else:
+        (below, _, beyond), (short, _, above) = (law.tails(end, rows) for end in ends)
+        mass = np.where(below < above, short - below, beyond - above)
+    return normal_scores(below, mass, above, rows.y)
 
 
 def _whole(y: Array, weights: Array) -> Array:
@@ -63,13 +88,19 @@ class FamilyLaw:
         found = family.saturated(y, weights, self.scale) - deviance / (2 * self.scale)
         return np.where(is_outside, -np.inf, found)
 
-    def cdf(self, rows: Rows) -> Array:
+    def tails(self, y: Array, rows: Rows) -> tuple[Array, Array, Array]:
         family, (mean, precision) = self.family, self._arguments(rows)
-        is_below, is_above = self._is_outside(rows.y)
-        y = np.where(is_below | is_above, mean, rows.y)
-        y = _whole(y, precision) if family.is_discrete and not isinstance(family, Ordinal) else y
-        found = family.tails(y, mean, precision)[0] + family.mass(y, mean, precision)
-        return np.where(is_below | is_above, 1.0 * is_above, np.minimum(found, 1))
+        is_below, is_above = self._is_outside(y)
+        y = np.where(is_below | is_above, mean, y)
+        is_count = (
+            family.is_discrete and family.has_distribution and not isinstance(family, Ordinal)
+        )
+        y = _whole(y, precision) if is_count else y
+        below, above = family.tails(y, mean, precision)
+        return _within(below, family.mass(y, mean, precision), above, is_below, is_above)
+
+    def cdf(self, rows: Rows) -> Array:
+        return np.minimum(np.add(*self.tails(rows.y, rows)[:2]), 1)
 
     def quantile(self, p: Array, rows: Rows) -> Array:
         return self.family.quantile(p, *self._arguments(rows)).clip(*self.family.mean_range)
@@ -109,18 +140,13 @@ class JointLaw:
 
     @np.errstate(all="ignore")
     def tails(self, y: Array, rows: Rows) -> tuple[Array, Array, Array]:
-        """Return P(Y < y), P(Y = y) and P(Y > y), for any y."""
         distribution, (eta, w) = self.distribution, self._arguments(rows)
         is_below, is_above = _outside(y, distribution.support, distribution.is_continuous)
         is_outside = is_below | is_above
         y = np.where(is_outside, 0.5, y)
         y = _whole(y, w) if distribution.is_discrete else y
         (below, above), mass = distribution.tails(y, eta, w), distribution.mass(y, eta, w)
-        return (
-            np.where(is_outside, is_above, below),
-            np.where(is_outside, 0.0, mass),
-            np.where(is_outside, is_below, above),
-        )
+        return _within(below, mass, above, is_below, is_above)
 
     def cdf(self, rows: Rows) -> Array:
         return np.minimum(np.add(*self.tails(rows.y, rows)[:2]), 1)
@@ -130,15 +156,6 @@ class JointLaw:
         return self.distribution.quantile(p, *self._arguments(rows)).clip(
             *self.distribution.support
         )
-
-    def quantile_residual(self, rows: Rows) -> Array:
-        """Return Dunn and Smyth's residuals. A censored row takes a random place in its range."""
-        if (ends := ends_of(rows)) is None:
-            below, mass, above = self.tails(rows.y, rows)
-        else:
-            (below, _, beyond), (short, _, above) = (self.tails(end, rows) for end in ends)
-            mass = np.where(below < above, short - below, beyond - above)
-        return normal_scores(below, mass, above, rows.y)
 
     def total(self, rows: Rows) -> float:
         """Return the log likelihood of rows that lack their predictors."""

@@ -16,6 +16,7 @@ from ssanova._data.rows import Rows
 from ssanova._data.schema import ONES, ones
 from ssanova._data.variables import RESPONSE
 from ssanova._inference.distribution.laws import FamilyLaw, Law
+from ssanova._inference.distribution.mixture import Mixture, moved
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import evaluation
 from ssanova._likelihoods.distributions.multinomial import Multinomial
@@ -40,7 +41,7 @@ class _Cases(NamedTuple):
 
 def _law(fitted: FittedModel, asked: str) -> Law:
     if fitted.law:
-        return fitted.law
+        return Mixture.of(fitted) if fitted.process else fitted.law
     if (family := fitted.estimate.family).is_rate:
         raise SSANOVAError(f"{asked} does not support the {family.name} family. Use survival().")
     if isinstance(family, Pinball):
@@ -53,7 +54,7 @@ def _law(fitted: FittedModel, asked: str) -> Law:
             f"{asked} needs a distribution, and the {family.name} family has only a mean and a "
             "variance. Use family='negativebinomial' or family='betabinomial'."
         )
-    return FamilyLaw(family, fitted.estimate.scale)
+    return Mixture.of(fitted) if fitted.process else FamilyLaw(family, fitted.estimate.scale)
 
 
 def _reader(
@@ -158,7 +159,10 @@ def sample(fitted: FittedModel, size: int, data: Any, seed: Any) -> pd.DataFrame
     each = np.repeat(np.arange(len(frame)), size)
     weights, eta = cases.rows.unsampled.weights[each], cases.rows.eta[each]
     rows = Rows({ONES: ones(len(each))}, ones(len(each)), weights, eta=eta)
-    y, frame = law.quantile(generator(seed).random(len(each)), rows), frame.iloc[each]
+    rng = generator(seed)
+    if isinstance(law, Mixture):
+        rows, law = moved(rows, rng.normal(0, law.spread, len(each))), law.given
+    y, frame = law.quantile(rng.random(len(each)), rows), frame.iloc[each]
     if (outcome := fitted.outcome) and outcome.binomial and len(outcome.response) == 2:
         counts = np.round([y * weights, (1 - y) * weights])
         return frame.assign(**{v.label: x for v, x in zip(outcome.response, counts, strict=True)})

@@ -22,10 +22,12 @@ from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate
 from ssanova._fitting.pearson import fletcher_variance
 from ssanova._likelihoods.families.ordinal import Ordinal, cuts_of
+from ssanova._likelihoods.latent.likelihood import VARIANCE, Latent
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
 from ssanova._objectives.gaussian import GaussianObjective
 from ssanova._objectives.information import Information
+from ssanova._objectives.latent import LatentObjective
 from ssanova._objectives.nuisance import Nuisance
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.parameters import Parameter
@@ -150,6 +152,11 @@ class Hyperparameters:
     def _scale_row(self, alpha: float) -> list[float]:
         """Return the row of the scale, which for a family is Fletcher's estimate."""
         estimate = self.estimate
+        if isinstance(likelihood := estimate.likelihood, Latent):
+            nuisance = Nuisance(
+                likelihood, estimate.scale, True, True, True, likelihood.least_scale
+            )
+            return self._parameter_row(len(likelihood.parameters), nuisance.parameters[-1], alpha)
         if self.with_eta is None:
             variance = self._covariance[-1, -1]
         else:
@@ -222,10 +229,12 @@ class Hyperparameters:
         """
         place, z = len(self.estimate.x) + index, -special.ndtri(alpha / 2)
         se = np.sqrt(self._covariance[place, place])
-        if se < _FLAT and parameter.lower < parameter.value < parameter.upper:
+        is_inside = parameter.lower < parameter.value < parameter.upper
+        if se < _FLAT and is_inside:
             ends = [parameter.value - z * se, parameter.value + z * se]
         else:
-            loss = self._profile(index)
+            is_latent = isinstance(self.estimate.likelihood, Latent)
+            loss = self._process_profile(index) if is_latent else self._profile(index)
             ceiling = loss(parameter.value) + z**2
             ends = [
                 _accepted_limit(lambda value: loss(value) - ceiling, parameter.value, bound)
@@ -264,6 +273,30 @@ class Hyperparameters:
             objective = GaussianObjective(held, model.reweighted(held.quadratic(self.data)), search)
             try:
                 return MultiStart(objective).run([search.start * np.nan]).best.loss.value
+            except np.linalg.LinAlgError:
+                return np.inf
+
+        return loss
+
+    def _process_profile(self, index: int) -> Callable[[float], float]:
+        """The same beside a latent process, where all the parameters trade off and θ is held."""
+        estimate, theta = self.estimate, self.estimate.posterior.theta
+        search = replace(self.search, fixed=theta, tol=_PROFILE_TOLERANCE)
+        model = repose.cheapest(estimate, self.quadratic)
+        whole = repose.objective_at(estimate, self.data, self.with_eta, model, search)
+        assert isinstance(whole, LatentObjective)
+        others = whole.parameters.others
+        values, name = np.array([parameter.value for parameter in others]), others[index].name
+
+        # Without a process, the data could not rule out any variance at ρ = 1.
+        pinned = [name, *["rho"] * (name == VARIANCE and whole.likelihood_at(values).is_absent)]
+
+        def loss(value: float) -> float:
+            moved = whole.likelihood_at(np.where(np.arange(len(values)) == index, value, values))
+            try:
+                objective = LatentObjective(whole.pose, moved, search, pinned)
+                start = objective.parameters.vector(theta)
+                return MultiStart(objective).run([start]).best.loss.value
             except np.linalg.LinAlgError:
                 return np.inf
 

@@ -64,6 +64,9 @@ class Tested(Protocol):
     @property
     def scale_is_known(self) -> bool: ...
 
+    @property
+    def family_eta(self) -> Dataset | None: ...
+
     def observed(self, asked: str) -> Observed: ...
 
     def population(self, asked: str) -> Dataset: ...
@@ -112,7 +115,8 @@ def _likelihood_ratios(
         ratio = posed(model, hypothesis)
         nearest = ratio = ratio.without_idle(idle) if idle else ratio
         if is_uncertain(estimate, _edf(estimate, hypothesis)):
-            nearest = at_null_correlation(ratio, partial(posed, hypothesis=hypothesis))
+            data = fitted.family_eta or model.quadratic.data
+            nearest = at_null_correlation(ratio, data, partial(posed, hypothesis=hypothesis))
         return ratio.test(posterior, nearest)
 
     return [*map(test, hypotheses)]

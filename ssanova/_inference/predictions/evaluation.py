@@ -18,18 +18,26 @@ from ssanova._data.schema import ONES, ones
 from ssanova._design.design import Design, Selection
 from ssanova._formula.parser import find_term
 from ssanova._inference.distribution.derived import resolved
+from ssanova._inference.distribution.mixture import Mixture
 from ssanova._inference.estimates.hyperparameters import random_terms
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given
 from ssanova._inference.predictions import functionals
 from ssanova._inference.predictions.explanation import contributions
 from ssanova._inference.predictions.functionals import Points, Terms
-from ssanova._inference.predictions.noise import JointNoise, LinearEstimates, ModelledNoise, Noise
+from ssanova._inference.predictions.noise import (
+    JointNoise,
+    LinearEstimates,
+    ModelledNoise,
+    Noise,
+    ProcessNoise,
+)
 from ssanova._inference.predictions.prediction import Prediction, draw
 from ssanova._inference.predictions.target import Target
 from ssanova._inference.rates.strata import across_strata
 from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.families.ordinal import Ordinal
+from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, choose, progress_bar, suggestion
 
 
@@ -158,10 +166,20 @@ def probabilities(fitted: FittedModel, data: Any, exclude: Terms) -> pd.DataFram
 
 
 def values(
-    fitted: FittedModel, data: Any, selection: Selection, which: str, weights: Any = None
+    fitted: FittedModel,
+    data: Any,
+    selection: Selection,
+    which: str,
+    weights: Any = None,
+    among: Array | None = None,
 ) -> Target:
-    """Return the fit at each row, with the noise of new observations of these weights."""
+    """Return the fit at each row, with the noise of new observations of these weights.
+
+    Any rows that ``among`` does not mark count as incomplete.
+    """
     points = _points(fitted, data, selection)
+    if among is not None:
+        points = Points(points.frame, points.only(among), points.complete & among)
     if weights is not None:
         weights = functionals.weights_at(points, weights)
     elif data is None and (rows := as_given(fitted, "data=None").cases.rows).operator is None:
@@ -176,7 +194,12 @@ def values(
         is_known = {*fitted.design.schema.columns()} <= {*points.frame.columns}
         is_whole = is_known and selection == fitted.design.everything
         has_noise = is_whole and not isinstance(law.distribution, Multinomial)
-        return replace(target, noise=JointNoise(law, at, target.link) if has_noise else None)
+        noise = JointNoise(
+            Mixture.of(fitted.whole) if fitted.whole.process else law, at, target.link
+        )
+        return replace(target, noise=noise if has_noise else None)
+    if fitted.process and target.noise:
+        return replace(target, noise=ProcessNoise(target.noise, fitted.process.variance))
     if fitted.variance is None:  # and the squares to which a variance is fitted are no response
         return replace(target, noise=None) if fitted.facts.is_variance else target
     design = fitted.variance.design
@@ -302,7 +325,7 @@ def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which:
     else:
         target = functionals.difference_of(fitted.estimate, first, second, selection, which, unit)
     target = _counted(fitted, b if len(first.frame) == 1 else a, target)
-    return replace(target, noise=None) if fitted.variance else target
+    return replace(target, noise=None) if fitted.variance or fitted.process else target
 
 
 def derivative(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -212,7 +211,7 @@ def _length(design: Design, column: str, x: Array, span: float) -> Array:
     spaces = [m.space for m in design.marginals if m.keys[0] in (name, f"I({name})")]
     periods = [space.upper for space in spaces if isinstance(space, Spline) and space.periodic]
     spans = [space.local_span(x) for space in spaces if isinstance(space, WarpedSpline)]
-    return reduce(np.minimum, [*periods, *(spans or [span])])
+    return np.min(spans or [np.full(len(x), span)], axis=0).clip(max=min(periods, default=np.inf))
 
 
 def require_differentiable(design: Design, column: str, selection: Selection) -> None:

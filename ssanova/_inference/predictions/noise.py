@@ -121,6 +121,17 @@ class JointNoise:
         return np.array([at(z * np.hypot(1, ratio)) for z in _deviates(alpha, fit.df)])
 
 
+@dataclass(frozen=True)
+class ProcessNoise:
+    """Responses whose η also has a latent process, of this ``variance``."""
+
+    noise: Noise
+    variance: Array | float
+
+    def limits(self, fit: LinearEstimates, alpha: float) -> Array:
+        return self.noise.limits(fit._replace(se=np.sqrt(fit.se**2 + self.variance)), alpha)
+
+
 def noise_of(family: Family, which: str, weights: Array | float) -> Noise | None:
     """Return the noise of new observations of these weights.
 

@@ -38,7 +38,14 @@ class Deletions:
     def of(cls, estimate: Estimate, quadratic: Quadratic, eta: Array) -> "Deletions":
         """Compute the deletions from a fit, the sum of squares it minimises and its rows' η."""
         rows = quadratic.data.rows
-        if quadratic.correlation is None:
+        if seen := quadratic.filter:
+            precision, conditional = seen.precisions, seen.found.score / seen.precisions
+            leverage, share = np.zeros((2, len(rows)))
+            process = estimate.posterior.sum_of(estimate.posterior.design.everything)
+            for direction in process.covariance_roots(rows.columns, False)[0]:
+                pulled = seen.chain.smoothed(seen.weights, direction).score
+                leverage, share = leverage + direction * pulled, share + pulled**2 / precision
+        elif quadratic.correlation is None:
             leverage = share = np.clip(estimate.leverage(rows), 0, 1)
             precision, conditional = rows.weights, rows.y - eta
         else:

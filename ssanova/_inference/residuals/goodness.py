@@ -17,6 +17,8 @@ from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.quantile import weighted_quantile
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood
+from ssanova._likelihoods.latent.integral import Integral
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._linalg import Array
@@ -24,6 +26,7 @@ from ssanova._linalg import Array
 # The limits of Fisher scoring for the intercept of the null model.
 _NULL_STEPS = 100
 _NULL_TOLERANCE = 1e-12  # the expected gain at which it stops, as a share of the deviance
+_NULL_REACH, _NULL_PRECISION = 10.0, 1e-4  # beside a process, in standard deviations of η + u
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,28 @@ def partial_goodness(data: Dataset, likelihood: Partial) -> Goodness:
     return Goodness(
         likelihood.deviance(rows), likelihood.deviance(null), likelihood.profile(rows).loglik
     )
+
+
+def latent_goodness(data: Dataset, likelihood: Latent) -> Goodness:
+    """Return the deviances with the process's penalty, and the log likelihood over the process.
+
+    The null model has the same process. For Gaussian rows, each is a generalised sum of squares.
+    """
+    from scipy.optimize import minimize_scalar
+
+    def deviance(found: Integral) -> float:
+        return float(np.clip(found.deviance - scale * found.filter.log_determinant, 0, 1e100))
+
+    rows, scale, offset = data.rows, likelihood.scale, data.rows.observe(data.design.offset)
+    level, found = float(np.mean(rows.eta - offset)), likelihood.integral(rows)
+    step = np.sqrt(likelihood.variance + likelihood.shift) + float(np.std(rows.eta - offset))
+    null = minimize_scalar(
+        lambda x: deviance(likelihood.integral(rows.at(level + step * x + offset))),
+        bounds=(-_NULL_REACH, _NULL_REACH),
+        options={"xatol": _NULL_PRECISION},
+    )
+    llf = _saturated(rows, likelihood.family, scale) - found.deviance / (2 * scale)
+    return Goodness(deviance(found), float(null.fun), llf)
 
 
 def joint_goodness(data: Dataset, law: JointLaw, settings: Settings) -> Goodness:

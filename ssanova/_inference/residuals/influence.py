@@ -7,7 +7,8 @@ import pandas as pd
 
 from ssanova._data.rows import Rows
 from ssanova._fitting.estimate import Estimate
-from ssanova._inference.distribution.laws import JointLaw
+from ssanova._inference.distribution.laws import JointLaw, quantile_residual
+from ssanova._inference.distribution.mixture import Mixture, one_step_ahead
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.rates.survival import as_counts
 from ssanova._inference.residuals.row_measures import RowMeasure
@@ -21,7 +22,7 @@ _OF_A_DISTRIBUTION = "resid_deviance", "resid_quantile"
 _OF_A_LAW = {
     "fittedvalues": JointLaw.mean,
     "resid": JointLaw.residual,
-    "resid_quantile": JointLaw.quantile_residual,
+    "resid_quantile": quantile_residual,
 }
 
 
@@ -36,6 +37,9 @@ def _by_observation(fitted: FittedModel, values: Array) -> pd.Series:
 
 def of_each_row(fitted: FittedModel, asked: str, measure: RowMeasure) -> pd.Series:
     """Return a measure of each observation, as a Series that for a Dask frame is lazy."""
+    if fitted.process and asked == "resid_quantile":
+        found = quantile_residual(Mixture.of(fitted), one_step_ahead(fitted))
+        return _by_observation(fitted, found)
     if fitted.law:
         if asked not in _OF_A_LAW:
             fitted.require_one_predictor(asked)

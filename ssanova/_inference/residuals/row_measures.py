@@ -12,6 +12,7 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._fitting.estimate import Estimate
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._likelihoods.families.quantile import Pinball
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import Array
 
@@ -71,7 +72,11 @@ def working_residual(estimate: Estimate, rows: Rows) -> Array:
 
 
 def whitened_residual(estimate: Estimate, rows: Rows) -> Array:
-    """Return the Pearson residuals of the independent rows."""
+    """Return the Pearson residuals of the independent rows, or a process's innovations."""
+    if isinstance(estimate.likelihood, Latent):
+        found = estimate.likelihood.integral(rows)
+        rows = found.filter.innovations(found.working)
+        return (rows.y - rows.eta) * np.sqrt(rows.weights * estimate.family.own_scale)
     return pearson_residual(estimate, independent(estimate, rows))
 
 

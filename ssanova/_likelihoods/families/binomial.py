@@ -16,6 +16,7 @@ class Binomial(ExponentialFamily):
     name = "binomial"
     links = ("logit", "probit", "cloglog", "loglog", "cauchy", "log")
     canonical_link = "logit"
+    concave_links = ("logit", "probit", "cloglog", "loglog")
     has_trials = True
     counts_cases = True
     is_discrete = True

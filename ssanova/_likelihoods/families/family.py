@@ -25,6 +25,7 @@ class Family(ABC):
     ----------
     links : the links that it takes besides powers, with the default first.
     canonical_link : the one under which the observed information is the expected.
+    concave_links : those under which the log likelihood of a row is concave in η.
     scale : the divisor of the deviance, if the family fixes it. See also `own_scale`.
     takes_scale : whether the caller may give another.
     is_discrete : whether responses are counts or ratings.
@@ -42,6 +43,7 @@ class Family(ABC):
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ("log",)
     canonical_link: ClassVar[str | None] = None
+    concave_links: ClassVar[tuple[str, ...]] = ()
     scale: ClassVar[float | None] = 1.0
     takes_scale: ClassVar[bool] = True
     is_discrete: ClassVar[bool] = False

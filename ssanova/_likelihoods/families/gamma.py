@@ -15,6 +15,7 @@ class Gamma(ExponentialFamily):
     """Positive responses whose standard deviation is in proportion to their mean."""
 
     name = "gamma"
+    concave_links = ("log",)
     scale = None
 
     def variance(self, mean: Array) -> Array:

@@ -12,6 +12,7 @@ from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
 _LIMITS = (1e-6, 1e3)  # of α: from the Poisson in all but name, to counts that are nearly all zero
+_THIN_TAIL = 1e-3  # below which a tail needs its own function, which takes twenty times as long
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ class NegativeBinomial(Poisson):
 
     def tails(self, y: Array, mean: Array, precision: Array) -> tuple[Array, Array]:
         k, size, share = precision * y, precision * self._size, mean / (mean + self._size)
-        return np.where(k > 0, betaincc(k, size, share), 0.0), betainc(k + 1, size, share)
+        below = 1 - betainc(k, size, share)
+        betaincc(k, size, share, out=below, where=below < _THIN_TAIL)
+        return np.where(k > 0, below, 0.0), betainc(k + 1, size, share)
 
     def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
         from scipy import stats

@@ -16,6 +16,7 @@ class Poisson(ExponentialFamily):
 
     name = "poisson"
     canonical_link: ClassVar[str | None] = "log"
+    concave_links = ("log",)
     is_discrete = True
     overdispersed = "family='negativebinomial' or family='quasipoisson'"
 

@@ -83,6 +83,7 @@ class Tweedie(ExponentialFamily):
     is_held: bool = False
 
     name = "tweedie"
+    concave_links = ("log",)
     takes_scale = False
 
     @property

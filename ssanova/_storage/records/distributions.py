@@ -26,7 +26,7 @@ def _check_profile(posterior: ProfilePosterior) -> None:
 
 
 SEVERAL_PREDICTORS = (
-    Record("joint", Joint, "distribution root[p p] cases notes", since=3),
+    Record("joint", Joint, "distribution root[_ _] cases notes process information", since=3),
     Record("zero-inflation", ZeroInflation, "base", since=3),
     Record("hurdle", Truncation, "base", since=3),
     Record("distribution", Distribution, "name labels", since=3, with_subclasses=True,

@@ -12,7 +12,9 @@ from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.negative_binomial import NegativeBinomial
 from ssanova._likelihoods.families.table import SAVED_FAMILIES
+from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import Predicted
+from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
 from ssanova._likelihoods.ridge_prior import WithRidgePrior
@@ -20,6 +22,7 @@ from ssanova._likelihoods.standardised import Standardised
 from ssanova._storage import field_types
 from ssanova._storage.codec import UnstorableError
 from ssanova._storage.record import Fields, Record
+from ssanova._storage.records.checks import are_finite, require
 
 _SAVED = ChainMap[str, Any](SAVED_FAMILIES, {Predicted.name: Predicted})
 # Settings that the format has for a family, and that the family does without.
@@ -56,6 +59,20 @@ def _read_family(
     return _SAVED[name](link, **settings)
 
 
+def _write_process(process: Latent) -> Fields:
+    """Return the likelihood given the process only if it is more than its family."""
+    return {"given": None if type(process.given) is Independent else process.given}
+
+
+def _read_process(family: Family, given: Independent | None, **same: Any) -> Latent:
+    return Latent(family, given=given or Independent(family), **same)
+
+
+def _check_process(process: Latent) -> None:
+    sizes = process.variance, process.shift, process.scale
+    require(are_finite(*sizes) and min(sizes) > 0, "the latent process")
+
+
 LIKELIHOODS = (
     Record("family", Family, "name link dispersion estimates_dispersion",
            added={2: {"settings": {}}}, write=_write_family, read=_read_family,
@@ -65,9 +82,15 @@ LIKELIHOODS = (
     Record("standardised", Standardised, "family", since=3),
     Record("partial-likelihood", Partial, "family precision", since=2),
     Record("autoregression", Autoregressive, "family spacing errors estimates_rho", since=2),
+    Record("latent-process", Latent,
+           "family spacing errors estimates_rho given variance shift scale least_scale "
+           "estimates_variance is_laplace", since=3, write=_write_process, read=_read_process,
+           check=_check_process),
     Record("correlation", Correlation, "rate is_negative", since=2),
-    Record("ar1", AR1, "time by rho step", since=2, write=lambda errors: {"step": errors._step}),
-    Record("series-reader", Series, "errors spacing in_days", since=2),
+    Record("ar1", AR1, "time by rho step", since=2, added={3: {"nugget": False}},
+           write=lambda errors: {"step": errors._step}),
+    Record("series-reader", Series, "errors spacing in_days", since=2,
+           added={3: {"is_latent": False}}),
     Record("spacing", Spacing, "step is_whole is_signed shortest median gaps[gaps] counts[gaps]",
            since=2),
 )  # fmt: skip

@@ -52,7 +52,7 @@ def _check_model(fitted: FittedModel) -> None:
         posteriors: Any = fitted.law and fitted.law.posteriors
         require(len(posteriors) == len(joint.distribution.predictors), "the predictors")
         width = sum(posterior.features.width for posterior in posteriors)
-        require(len(joint.root) == width and are_finite(joint.root), "the predictors")
+        require(joint.root.shape[1] == width and are_finite(joint.root), "the predictors")
     _ = coefficients.params(fitted), fitted.edf, fitted.smoothing, fitted.history, fitted.score
 
 
