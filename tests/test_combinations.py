@@ -3,6 +3,7 @@
 A fit that works must be the mode of its penalised likelihood, as a dense Newton step judges it.
 """
 
+import re
 from itertools import combinations, product
 
 import dask.dataframe as dd
@@ -32,7 +33,11 @@ KINDS = {
         name: {"family": name}
         for name in ["binomial", "negativebinomial", "gamma", "t", "ordinal", "cox", "hazard"]
     },
-    "errors": {"AR1": {"errors": AR1("step", "who")}, "variance": {"variance": "~ z"}},
+    "errors": {
+        "AR1": {"errors": AR1("step", "who")},
+        "nugget": {"errors": AR1("step", "who", nugget=True)},
+    },
+    "variance": {"variance": {"variance": "~ z"}},
     "weights": {"weights": {"weights": "w"}},
     "constraints": {"monotone": {"constraints": [Monotone("x")]}},
     "method": {"gcv": {"METHOD": "gcv"}, "ml": {"METHOD": "ml"}},
@@ -95,6 +100,8 @@ def score_and_curvature(result, family, data, eta):
         lags = np.abs(np.subtract.outer(*[data.step.to_numpy()] * 2))
         R = own.get("rho", 0.0) ** lags * np.equal.outer(*[data.who.to_numpy()] * 2)
         W = root[:, None] * np.linalg.inv(R) * root
+        if "AR1 variance" in own:
+            W = np.linalg.inv(R * own["AR1 variance"] / result.scale + np.diag(1 / w))
         return W @ (data.y.to_numpy() - eta), W
     low, at, high = (np.array(row_logliks(family, data, eta + h, own)) for h in (-1e-4, 0, 1e-4))
     return (high - low) / 2e-4, np.diag((2 * at - high - low) / 1e-8)
@@ -132,7 +139,7 @@ def dense_step(result, family="gaussian", weights=None, **_):
 def by_another_way(result, choices):
     """Fit in memory by the other engine or, for a model that needs features, at another rank."""
     choices = choices | {"dask": False}
-    if choices.get("family") == "cox" or "|" in choices.get("terms", ""):
+    if choices.get("family") == "cox" or "|" in choices.get("terms", "") or result._fitted.process:
         other = fit(**choices | {"ENGINE": "lowrank", "RANK": {"s(x)": 60}})
         assert other._fitted.estimate.ranks[0] != result._fitted.estimate.ranks[0]
         return other
@@ -148,7 +155,7 @@ def test_pair(pair, tmp_path):
     try:
         result = fit(**(choices := PAIRS[pair]))
     except SSANOVAError as error:
-        if "does not support" in str(error):  # which only the table of `_supported.py` says here
+        if re.search("does not support|nugget=True is for a Gaussian response", str(error)):
             return
         raise
     new = simulate("gaussian")[::16]
@@ -157,8 +164,10 @@ def test_pair(pair, tmp_path):
     assert np.isfinite(found.iloc[:, :4]).all(axis=None)
     assert result.anova().pvalue.min() < 0.01
 
-    # A hazard's rows are intervals of time, and a constraint that binds moves the mode.
-    if choices.get("family") != "hazard" and not result._fitted.estimate.active:
+    # A hazard's rows are intervals of time, and a constraint that binds moves the mode. A family's
+    # latent process has its own dense formulas, in tests/series.
+    has_process = "family" in choices and result.hyperparams.estimate.get("AR1 variance")
+    if not (choices.get("family") == "hazard" or result._fitted.estimate.active or has_process):
         step = dense_step(result, **choices)
         assert np.sqrt(np.mean(step**2)) < (0.1 if result.engine == "lowrank" else 0.01)
 

@@ -51,6 +51,11 @@ SECTIONS = {
     },
     "summary": {"summary": Table("summary.table")},
     "correlated": {"correlated": Table("speed.correlated_errors", ("mgcv", "nlme"))},
+    "series": {
+        "latent-calibration": Table("series.calibration"),
+        "latent-binary": Table("series.binary_bias"),
+        "latent-races": Table("series.races", ("glmmTMB",)),
+    },
     "agreement": {
         "against-exact": Table("agreement.against_exact"),
         "ample-ranks": Table("agreement.against_ample_ranks"),

@@ -12,7 +12,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from ssanova import AR1, SSANOVA, Quantile, ZeroInflated
+from ssanova import AR1, SSANOVA, Bounds, Quantile, ZeroInflated
 
 N = 300
 FAMILY, VARIANCE, ERRORS = r"family='\w+'", r"variance='[^']+'", r"errors=AR1\(.*?\)"
@@ -191,7 +191,8 @@ def test_skew_beside_a_changing_variance_and_for_one_centile():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_centiles_of_skewed_errors_in_a_series(sign):
     y = sign * DATA.skewed
-    analysis = Analysis("y ~ s(x)", {"errors": AR1("t", rho=0.01)}, data=DATA.assign(y=y))
+    model = {"errors": AR1("t", rho=0.01), "constraints": [Bounds(lower=-1e6)]}
+    analysis = Analysis("y ~ s(x)", model, data=DATA.assign(y=y))
     (code,) = analysis.code("skew", r"as (result.*)\.")
     for q in (0.03, 0.5, 0.97):
         assert np.mean(y < eval(code, {"result": analysis.result, "q": q})) == pytest.approx(
@@ -215,13 +216,10 @@ def test_overdispersion_in_words():
     assert not replace(trials, formula=f"{trials.formula} + re(t)").told("overdispersion")
 
 
-def test_weights_for_a_variance_that_can_have_no_model():
-    model = {"errors": AR1("t")}
-    analysis = Analysis("fan ~ s(x)", model)
-    (name,) = analysis.code("changing variance", r"Pass (\w+)= inverse to the variance")
-    assert not replace(analysis, model=model | {name: (0.1 + DATA.x) ** -2}).told(
-        "changing variance"
-    )
+def test_a_model_for_the_variance_of_a_series():
+    analysis = Analysis("fan ~ s(x)", {"errors": AR1("t")})
+    (code,) = analysis.code("changing variance", r"variance='.*?'")
+    assert not analysis.passing(code).told("changing variance")
 
 
 def test_autocorrelation_whose_remedy_needs_a_choice():
@@ -235,13 +233,12 @@ def test_autocorrelation_whose_remedy_needs_a_choice():
     assert not replace(grouped, formula=f"grouped ~ s(x) + {call}(who)").told(finding)
 
     counts = Analysis("rate ~ t", {"family": "negativebinomial"})
-    (codes,) = counts.code(finding, f"a transformed response with ({FAMILY}) and ({ERRORS})")
-    assert not replace(counts.passing(", ".join(codes)), formula="np.log(rate) ~ t").told(finding)
+    (code,) = counts.code(finding, ERRORS)
+    assert not counts.passing(code).told(finding)
 
     tied = Analysis("series ~ s(x) + t", data=DATA.assign(t=DATA.t.replace(5, 4)))
-    (code,) = tied.code(finding, f"({ERRORS}), after averaging")
-    averaged = tied.data.groupby("t", as_index=False)[["series", "x"]].mean()
-    assert not replace(tied.passing(code), data=averaged).told(finding)
+    (code,) = tied.code(finding, ERRORS)
+    assert "nugget=True" in code and not tied.passing(code).told(finding)
 
 
 def test_errors_that_are_not_quite_ar1():

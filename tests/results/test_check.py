@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 import ssanova
-from ssanova import AR1, SSANOVA, SSANOVAError, SSANOVAWarning
+from ssanova import AR1, SSANOVA, Bounds, SSANOVAError, SSANOVAWarning
 from ssanova._engines.posterior import covariance
 from ssanova._inference.checks.orderings import orderings
 from ssanova._inference.checks.spectrum import ResidualSpectrum
@@ -129,11 +129,11 @@ def test_the_correlation_that_smoothing_leaves_is_that_of_the_hat_matrix(terms, 
     assert found == pytest.approx(wanted, abs=0.015)
 
 
-def test_advice_for_a_series_with_a_few_ties_mentions_them():
+def test_advice_for_a_series_with_a_few_ties_has_a_nugget():
     rng, data = simulate()
     data["y"], data.loc[5, "t"] = autoregressive(rng, 0.7, 240), 4
     said = {fit("y ~ s(t)", rows)[1] for rows in (data, data.sort_values("y"), data[::-1])}
-    assert len(said) == 1 and re.search(r"AR1\('t'\), after .* the same time", said.pop())
+    assert len(said) == 1 and re.search(r"AR1\('t', nugget=True\)", said.pop())
 
 
 def test_autocorrelated_counts_are_found():
@@ -277,14 +277,27 @@ def test_changing_variance_heavy_tails_and_zeros_are_found_without_a_warning():
     )
 
 
+FAR = [Bounds(lower=-100)]
+
+
 @pytest.mark.parametrize(
     "response, check, model, advised",
     [
-        ("wild", "heavy tails", {"errors": AR1("t")}, {"family": "t"}),
+        ("wild", "heavy tails", {"errors": AR1("t"), "constraints": FAR}, {"family": "t"}),
         ("wild", "heavy tails", {"variance": "~ x"}, {"family": "t"}),
-        ("amount", "impossible responses", {"errors": AR1("t")}, {"family": "gamma"}),
+        (
+            "amount",
+            "impossible responses",
+            {"errors": AR1("t"), "constraints": FAR},
+            {"family": "gamma"},
+        ),
         ("amount", "changing variance", {"variance": "~ g"}, {"family": "gamma"}),
-        ("series", "autocorrelation", {"variance": "~ x"}, {"errors": AR1("t")}),
+        (
+            "series",
+            "autocorrelation",
+            {"sampling_weights": np.arange(500) % 2 + 9},
+            {"errors": AR1("t")},
+        ),
     ],
 )
 def test_advice_that_the_model_would_refuse_says_so(response, check, model, advised):

@@ -101,7 +101,7 @@ def test_a_record_writes_every_attribute(tag):
     spy = object.__new__(Spy)
     vars(spy).update(vars(examples()[cls]))
     assert BY_TAG[tag].fields_of(spy).keys() == declared(FORMAT)[tag]
-    transient = {"leverage"} if tag == "rows" else set()  # only a search attaches it
+    transient = {"leverage", "guess"}  # which only a search attaches
     assert asked | transient >= {field.name for field in dataclasses.fields(cls)}
 
 

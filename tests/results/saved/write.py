@@ -96,6 +96,10 @@ def fits(data):
     yield "automatic", SSANOVA("y ~ auto(x, z, g, grade, t)", gaps).fit(), False
     warped = SSANOVA("y ~ s(np.exp(9 * x), warp=True) + s(z, df=3)", data, select=True)
     yield "warped", warped.fit(rank=5), True
+    series = data.assign(k=(data.k + 1) * np.repeat([1, 4, 12, 2], 9), step=np.arange(len(data)))
+    for name, family in {"process": "poisson", "process-joint": "lognormal"}.items():
+        yield name, SSANOVA("k ~ s(x)", series, family=family, errors=AR1("step")).fit(rank=5), True
+    yield "nugget", SSANOVA("k ~ x", series, errors=AR1("step", nugget=True)).fit(), False
     # The records of large data, from data that are small enough to keep.
     with patch.object(route, "_LONG_SPLINE", 0):
         yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
