@@ -52,6 +52,7 @@ def started(likelihood: Latent, data: Dataset, known_scale: float | None) -> Lat
         variance=float(variance if family.link.has_units else min(variance, _WIDEST_START)),
         shift=float(min(scale / weight, variance) / np.sqrt(len(rows)) / 4),
         scale=float(scale),
+        span=float(rows.lag.steps[np.isfinite(rows.lag.steps)].sum()),
     )
     if known_scale:
         return found

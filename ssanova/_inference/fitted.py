@@ -285,7 +285,8 @@ class FittedModel:
             return self.digest.goodness
         estimate = self.estimate
         if self.law:
-            found = joint_goodness(self.observed("This result").data, self.law, self.settings)
+            data = self.observed("This result").data
+            found = joint_goodness(data, self.law, self.settings, self.process)
             if not self.process:
                 return found
             return replace(found, deviance=self.integral.deviance, llf=-self.integral.deviance / 2)

@@ -75,14 +75,19 @@ class Autoregressive(Independent):
         return self._correlation_at(coordinate).rho
 
     @property
+    def _least_rate(self) -> float:
+        return _LEAST_RATE / self.spacing.median
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         if not self.estimates_rho:
             return ()
         spacing = self.spacing
-        upper = self._coordinate(Correlation(_LEAST_RATE / spacing.median))
+        upper = self._coordinate(Correlation(self._least_rate))
         least = Correlation(_GREATEST_RATE / spacing.shortest)
         lower = -upper if spacing.is_signed else self._coordinate(least)
         value, null = self._coordinate(self.errors), 0.0 if spacing.is_signed else -np.inf
+        value = min(max(value, lower), upper)
         return (Parameter("rho", "correlation", value, lower, upper, self._rho, null),)
 
     def restart_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:

@@ -54,9 +54,9 @@ class Quadratic:
 
     @cached_property
     def independent(self) -> Dataset:
-        """The rows whose errors are independent. Under a ``filter``, they are so only at η."""
+        """The rows whose errors are independent. Under a ``filter`` they only have its scores."""
         if self.filter:
-            return self.data.with_rows(self.filter.innovations(self.data.rows))
+            return self.data.with_rows(self.filter.given_others(self.data.rows))
         return self.data.map(self.correlation.decorrelate) if self.correlation else self.data
 
     @cached_property

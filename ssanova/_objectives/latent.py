@@ -31,6 +31,8 @@ from ssanova._optimize.problem import Evaluation, Problem, Solution
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import interpolates
 
+_CHEAP_ROWS = 20_000  # up to which a restart takes about a second, and is always tried
+
 
 class Posing(NamedTuple):
     """A problem, with what -2 log likelihood has beyond its misfit over the scale and complexity.
@@ -138,10 +140,14 @@ class LatentObjective:
     def restarts(self, progress: Progress) -> Iterator[Array]:
         """A smooth trend beside a slow process, and a rough one beside a quick one, may both do."""
         best, k = progress.best, self.parameters.k
+        likelihood = self.likelihood_at(best.x[k:])
+        if (values := likelihood.without_dispersion()) is not None:
+            yield np.concatenate([best.theta, values, best.x[k + len(values) :]])
         if not self.parameters.free_theta.any():
             return
-        likelihood = self.likelihood_at(best.x[k:])
-        for values, is_smooth in likelihood.restart_values(np.inf):
+        n, ranks = self.problem.n, best.posterior.ranks
+        flexibility = np.inf if n <= _CHEAP_ROWS or ranks is None else ranks.sum() / n
+        for values, is_smooth in likelihood.restart_values(flexibility):
             theta = np.full(k, 0.0 if is_smooth else np.nan)
             yield np.concatenate([theta, values, best.x[k + len(values) :]])
         for theta in restarts.gently_curved(self.problem, self.search, best):

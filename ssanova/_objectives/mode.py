@@ -134,7 +134,9 @@ class IRLSState:
     @cached_property
     def working_sums(self) -> Array:
         """The quadratic's value at the linear predictor, and the sum of its weights."""
-        return self.quadratic.independent.sum(_working_sums, "deviance")
+        if seen := self.quadratic.filter:
+            return _working_sums(seen.innovations(self.quadratic.data.rows))
+        return self.quadratic.data.sum(_working_sums, "deviance")
 
     def under(self, likelihood: Likelihood, curvature: Curvature) -> "IRLSState":
         """Return the same predictor under another likelihood, or with other weights."""

@@ -232,6 +232,63 @@ def test_a_changing_variance_combines_with_gaussian_errors(argument):
     assert_allclose(result.params, C @ S.T @ N @ data.y, rtol=1e-6)
 
 
+@pytest.mark.parametrize("family", ["poisson", "gaussian", ZeroInflated("poisson")], ids=str)
+@pytest.mark.parametrize("level", [-12.0, 0.0, 12.0])
+def test_an_offset_in_the_span_of_the_terms_only_moves_their_coefficients(family, level):
+    data = simulate("poisson").assign(known=lambda d: level + 0.5 * d.x)
+    plain, offset = (fit(data, family, f"y ~ x + s(w){more}") for more in ["", " + offset(known)"])
+    assert_allclose(offset.params - plain.params, [-level, -0.5, 0], atol=2e-3)
+    assert_allclose(of_process(offset), of_process(plain), rtol=5e-3)
+    assert_allclose([offset.llf, *offset.fittedvalues], [plain.llf, *plain.fittedvalues], 2e-3)
+
+
+def test_a_random_walk_does_not_become_a_second_intercept():
+    rng = np.random.default_rng(3)
+    walk = 0.1 * rng.normal(size=150).cumsum() + 0.02 * np.arange(150)
+    data = pd.DataFrame({"t": range(150), "g": 0, "y": rng.poisson(np.exp(3 + walk))})
+    result = fit(data, "poisson", "y ~ 1")
+    rho, variance = of_process(result)
+    assert rho == pytest.approx(np.exp(-1 / 149)) and variance < 3 * walk.var()
+    assert "Rho is at its limit" in result.summary().as_text()
+
+
+def test_series_that_wrongly_share_a_process_are_named():
+    data = simulate("poisson", groups=20, length=12, gaps=(1,))
+    with pytest.warns(SSANOVAWarning, match="name those in by="):
+        fit(data, "poisson", errors=AR1("t"))
+    shared = data.u.groupby(data.t).transform("first")
+    data["y"] = np.random.default_rng(0).poisson(np.exp(1.5 + shared))
+    found = fit(data, "poisson", errors=AR1("t")).check().loc["overdispersion"]
+    assert found.statistic == pytest.approx(1, abs=0.2) and not found.advice
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_random_effects_of_short_series_are_no_fault_of_the_process(family):
+    data = simulate(family, groups=100, length=4, rho=0.4, sd=0.4, gaps=(1,))
+    rng = np.random.default_rng(1)
+    own = rng.normal(0, 0.7, 100)[pd.factorize(data.g)[0]]
+    data["y"] = RESPONSES["poisson"](rng, own + data.u) if family == "poisson" else own + data.u
+    result = fit(data, family, "y ~ re(g)", errors=AR1("t", "g"))
+    assert not result.check().advice["autocorrelation"]
+
+
+def test_a_negative_binomial_is_never_worse_than_its_poisson():
+    for seed in range(6):
+        data = simulate("poisson", 1, 150, seed, rho=0.4, sd=0.15, gaps=(1,))
+        slow = simulate("poisson", 1, 150, seed + 9, rho=0.97, sd=0.1, gaps=(1,)).u
+        data["y"] = np.random.default_rng(seed).poisson(np.exp(4.5 + data.u + slow))
+        wider, narrower = (fit(data, f, method="ml") for f in ["negativebinomial", "poisson"])
+        is_absent = wider.hyperparams.estimate["AR1 variance"] == 0
+        assert wider.llf > narrower.llf - (1.5 if is_absent else 0.01)
+
+
+@pytest.mark.parametrize("family", ["poisson", ZeroInflated("poisson")], ids=str)
+def test_the_process_counts_for_none_of_the_explained_deviance(family):
+    data = simulate("poisson")
+    assert fit(data, family, "y ~ 1", "ml").rsquared == pytest.approx(0, abs=1e-4)
+    assert fit(data, family, "y ~ w", "ml").rsquared == pytest.approx(0.02, abs=0.02)
+
+
 def test_a_level_without_events_keeps_the_process():
     data = simulate("poisson")
     data["y"] *= data.w > 0.8

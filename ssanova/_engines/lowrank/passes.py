@@ -141,14 +141,15 @@ def whitened_gram(
 def filtered_products(quadratic: Quadratic, features: FeatureMap, ols: Array) -> Sums:
     """Return the cross-products of [S, Z, y] for rows that see a latent process."""
     assert quadratic.filter is not None
-    rows, design, innovations = quadratic.data.rows, features.design, quadratic.independent.rows
-    y = design.less_offset(rows)
+    rows, design = quadratic.data.rows, features.design
     if ols.any():
         d = solve_lower(features.null_triangle.T, ols, transpose=True)
-        y = y - design.fixed_values(rows.columns, d, design.everything)
+        y = rows.y - design.fixed_values(rows.columns, d, design.everything)
+    else:
+        y = design.less_offset(rows)
     values, chunks = _gathering(rows, features, y), features.chunks(len(rows))
     products = whitened_gram(quadratic.filter, values, features.width + 1, chunks)
-    return Sums(products, innovations.total(rows.y**2))
+    return Sums(products, quadratic.filter.innovations(rows).total(rows.y**2))
 
 
 def _response(rows: Rows, features: FeatureMap, ols: Array) -> Sums:

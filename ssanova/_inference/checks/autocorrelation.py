@@ -202,18 +202,23 @@ def _of_whitened_residuals(fitted: FittedModel) -> Check | None:
     data, bare = fitted.with_eta, replace(fitted, observations=None)
     summarise = partial(_series_sums, fitted=bare)
     sums = summarise(data.rows) if isinstance(data.source, Rows) else data.sum(summarise, "checks")
-    return _of_innovations(*sums)
+    return _of_innovations(fitted, *sums)
 
 
-def left_by_process(steps: Steps) -> Check | None:
+def left_by_process(fitted: FittedModel, steps: Steps) -> Check | None:
     """Check that a latent process has left none of the correlation."""
-    return _of_innovations(*_lag_sums(steps.residuals, steps.later, steps.later - 1))
+    return _of_innovations(fitted, *_lag_sums(steps.residuals, steps.later, steps.later - 1))
 
 
-def _of_innovations(products: float, squares: float, spread: float) -> Check | None:
+def _of_innovations(
+    fitted: FittedModel, products: float, squares: float, spread: float
+) -> Check | None:
+    """Allow for the fit, each of whose degrees of freedom may leave one pair of them unlike."""
     if not spread > 0:
         return None
-    rho, pvalue = products / squares, 2 * special.ndtr(-abs(products) / np.sqrt(spread))
+    trace = fitted.estimate.trace
+    excess = max(products, -products - squares * trace / max(fitted.estimate.n - trace, 1), 0)
+    rho, pvalue = products / squares, 2 * special.ndtr(-excess / np.sqrt(spread))
     advice = (
         f"Successive whitened residuals still correlate {rho:.2f}, so the errors are not quite "
         "AR(1). Give any regular cycle a term such as s(t, period=...), and each series a curve of "

@@ -1,5 +1,6 @@
 """Whether the responses are distributed about the fit as the family says."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -86,6 +87,29 @@ def overdispersion(fitted: FittedModel) -> Check | None:
     )
     is_serious = found.is_serious and family.is_discrete
     return Check(found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", is_serious)
+
+
+def overdispersion_at_ties(fitted: FittedModel) -> Check | None:
+    """Check the variance of rows that share a value of a latent process, which cannot absorb it."""
+    estimate, data = fitted.estimate, fitted.observed("check()").data
+    family, lag = estimate.family, data.rows.lag
+    assert lag is not None
+    if fitted.joint or family.parameters or not fitted.scale_is_known or lag.steps.all():
+        return None
+    seen, rows = fitted.integral.filter, replace(fitted.with_eta.rows, lag=None)
+    trace = estimate.trace + float(np.sum(seen.weights * seen.found.variance))
+    at_mode = data.with_rows(rows.at(rows.eta + seen.found.mean))
+    if (found := Dispersion.of(at_mode, family, estimate.scale, trace)) is None:
+        return None
+    advice = (
+        f"Rows at the same time share the AR1 process, but vary {found.ratio:.3g} times as much as "
+        f"the {family.name} model allows, so its bands and p-values are too small. If they belong "
+        f"to several series, name those in by=. Otherwise use "
+        f"{family.overdispersed or 'fit() without scale='}."
+    )
+    return Check(
+        found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", found.is_serious
+    )
 
 
 def _position(x: Array) -> Array:

@@ -74,7 +74,8 @@ def _checks_of_predictors(fitted: FittedModel) -> dict[str, Check | None]:
 
 def _checks_of_process(fitted: FittedModel) -> dict[str, Check | None]:
     return {
-        "autocorrelation": left_by_process(steps := Steps.of(fitted)),
+        "autocorrelation": left_by_process(fitted, steps := Steps.of(fitted)),
+        "overdispersion": distribution.overdispersion_at_ties(fitted),
         **checks_of_steps(fitted, steps),
         "concurvity": flexibility.concurvity(fitted.alone),
     }
@@ -121,11 +122,12 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
 
 def _serious_findings(fitted: FittedModel) -> list[str]:
     """Run the quick checks, and return the advice of those that find the fit badly wrong."""
-    if fitted.process:  # whose residuals hold the process, and would raise every one
-        return []
-    checks = [imprecise_weights(fitted)]
-    if not fitted.estimate.family.is_rate:
-        checks += _quick_checks_of_responses(fitted)
+    if fitted.process:  # whose residuals hold the process, and would raise all the others
+        checks = [distribution.overdispersion_at_ties(fitted)]
+    else:
+        checks = [imprecise_weights(fitted)]
+        if not fitted.estimate.family.is_rate:
+            checks += _quick_checks_of_responses(fitted)
     return [check.advice for check in checks if check is not None and check.is_serious]
 
 

@@ -10,6 +10,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.joint.fit import JointPlan
+from ssanova._fitting.joint.process import ProcessPlan
 from ssanova._formula.terms import Formula
 from ssanova._inference.distribution.laws import JointLaw
 from ssanova._likelihoods.families.exponential import ExponentialFamily
@@ -68,12 +69,13 @@ def partial_goodness(data: Dataset, likelihood: Partial) -> Goodness:
 def latent_goodness(data: Dataset, likelihood: Latent) -> Goodness:
     """Return the deviances with the process's penalty, and the log likelihood over the process.
 
-    The null model has the same process. For Gaussian rows, each is a generalised sum of squares.
+    The null model has the same process, and differs by the ratio of the likelihoods. For Gaussian
+    rows, each deviance is a generalised sum of squares.
     """
     from scipy.optimize import minimize_scalar
 
-    def deviance(found: Integral) -> float:
-        return float(np.clip(found.deviance - scale * found.filter.log_determinant, 0, 1e100))
+    def deviance(of: Integral) -> float:
+        return float(np.clip(of.deviance - scale * found.filter.log_determinant, 0, 1e100))
 
     rows, scale, offset = data.rows, likelihood.scale, data.rows.observe(data.design.offset)
     level, found = float(np.mean(rows.eta - offset)), likelihood.integral(rows)
@@ -87,8 +89,13 @@ def latent_goodness(data: Dataset, likelihood: Latent) -> Goodness:
     return Goodness(deviance(found), float(null.fun), llf)
 
 
-def joint_goodness(data: Dataset, law: JointLaw, settings: Settings) -> Goodness:
-    """Return -2 log likelihood for each deviance. In the null model only the offsets vary."""
+def joint_goodness(
+    data: Dataset, law: JointLaw, settings: Settings, process: Latent | None
+) -> Goodness:
+    """Return -2 log likelihood for each deviance, as if the rows were independent.
+
+    In the null model only the offsets vary, and any latent process, which it has to itself.
+    """
     formulas = (posterior.design.schema.formula for posterior in law.posteriors)
     sets = [
         data.under(Formula(f.text, (), True, tuple(t for t in f.terms if "offset" in t.kinds), ()))
@@ -97,7 +104,8 @@ def joint_goodness(data: Dataset, law: JointLaw, settings: Settings) -> Goodness
     nothing = np.empty(0)
     search = replace(settings.search, method="ml", fixed=nothing, start=nothing)
     likelihood = JointLikelihood.of(law.distribution, data, "y")
-    null = JointPlan(likelihood, sets, replace(settings, search=search, ranks=nothing)).run()
+    given = likelihood, sets, replace(settings, search=search, ranks=nothing)
+    null = (ProcessPlan(*given, process) if process else JointPlan(*given)).run()
     llf = float(data.sum(law.total, "likelihood"))
     return Goodness(-2 * llf, null.model.deviance, llf)
 

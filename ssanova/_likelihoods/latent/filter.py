@@ -74,6 +74,11 @@ class Filter:
         weights = self.weights / (1 + self.weights * self.found.spread)
         return rows.working(rows.y - self.found.before, weights)
 
+    def given_others(self, rows: Rows) -> Rows:
+        """Return the rows less what all the others predict. Each then has its true score."""
+        precisions = self.precisions
+        return rows.working(rows.eta + self.found.score / precisions, precisions)
+
     def whitened(
         self, values: Callable[[Array], Array], width: int, chunks: list[slice]
     ) -> Iterator[tuple[Array, Array]]:

@@ -12,6 +12,7 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.autoregressive import Autoregressive
+from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.latent.filter import Chain
 from ssanova._likelihoods.latent.integral import Integral, Integrand
@@ -23,6 +24,7 @@ VARIANCE = "AR1 variance"  # its row in hyperparams
 DIFFERENCE = 0.03  # of a central difference in a parameter, which outweighs the integral's error
 
 _BESIDE_ROUGH = 0.2  # the share of its variance with which a process starts beside a rough curve
+_QUICK = 0.5  # a correlation of neighbours, low enough for a process to pass for noise
 _WIDEST = 1e8  # the variance over its shift, far beyond any data
 # The most variance in a logit or a logarithm. Binary responses that come in long runs have their
 # maximum where both it and f are infinite.
@@ -47,6 +49,8 @@ class Latent(Autoregressive):
     variance : that of the process, in the units of η.
     shift : a variance that the data could hardly tell from none.
     scale, least_scale : the divisor of the deviance, and its bound if it is estimated.
+    span : the steps that all the series cover together, which the process's memory cannot outlast.
+        It would then be a second intercept, of any variance.
     is_laplace : whether that method serves, which is the quicker of the two in `integral.py`.
     guess : the `Integral.guess` of a likelihood, or at an η, that is near.
     """
@@ -56,6 +60,7 @@ class Latent(Autoregressive):
     shift: float = 1.0
     scale: float = 1.0
     least_scale: float = 0.0
+    span: float = np.inf
     estimates_variance: bool = True
     is_laplace: bool = True
     guess: Rows | None = field(default=None, compare=False, repr=False)
@@ -87,11 +92,15 @@ class Latent(Autoregressive):
         return float(np.log(self.shift)) + 1.1 * DIFFERENCE
 
     @property
+    def _least_rate(self) -> float:
+        return max(1 / self.span, super()._least_rate)
+
+    @property
     def is_absent(self) -> bool:
         return not self._variance_at(np.log(self.variance + self.shift))
 
     def _variance_at(self, coordinate: float) -> float:
-        return float(np.exp(coordinate) - self.shift) * (coordinate > self._least + 1e-9)
+        return float(np.exp(coordinate) - self.shift) if coordinate > self._least + 1e-9 else 0.0
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -108,6 +117,16 @@ class Latent(Autoregressive):
             (np.append(rho, variances[int(is_smooth)]), is_smooth)
             for rho, is_smooth in super().restart_values(flexibility)
         )
+
+    def without_dispersion(self) -> Array | None:
+        """Return values at which a quick process takes the place of a negative binomial's α."""
+        if not (self.estimates_rho and self.estimates_variance):
+            return None
+        _, variance, *others = self.parameters
+        if [p.name for p in others] != ["alpha"] or others[0].value <= others[0].lower:
+            return None
+        quick = self._coordinate(Correlation(-np.log(_QUICK) / self.spacing.median))
+        return np.array([quick, variance.value, others[0].lower])
 
     def at(self, values: Array) -> Self:
         rho, own, rest = np.split(values, np.cumsum([self.estimates_rho, self.estimates_variance]))

@@ -70,7 +70,7 @@ def _read_process(family: Family, given: Independent | None, **same: Any) -> Lat
 
 def _check_process(process: Latent) -> None:
     sizes = process.variance, process.shift, process.scale
-    require(are_finite(*sizes) and min(sizes) > 0, "the latent process")
+    require(are_finite(*sizes) and min(*sizes, process.span) > 0, "the latent process")
 
 
 LIKELIHOODS = (
@@ -84,7 +84,7 @@ LIKELIHOODS = (
     Record("autoregression", Autoregressive, "family spacing errors estimates_rho", since=2),
     Record("latent-process", Latent,
            "family spacing errors estimates_rho given variance shift scale least_scale "
-           "estimates_variance is_laplace", since=3, write=_write_process, read=_read_process,
+           "span estimates_variance is_laplace", since=3, write=_write_process, read=_read_process,
            check=_check_process),
     Record("correlation", Correlation, "rate is_negative", since=2),
     Record("ar1", AR1, "time by rho step", since=2, added={3: {"nugget": False}},
