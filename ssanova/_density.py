@@ -28,6 +28,7 @@ from ssanova._likelihoods.partial import Partial
 from ssanova._messages import SSANOVAError, choose, listing, progress_bar, suggestion
 from ssanova._optimize.search import Search
 from ssanova._results.density import DensityResults
+from ssanova._spaces.table import CALLS
 
 # The search stops when a step would gain less than this much deviance. Without smoothing to choose,
 # a far smaller tolerance costs only a step or two.
@@ -156,7 +157,7 @@ def _require_plain(formula: Formula) -> Formula:
             "A density has no response. Write '~ s(y) * s(x)', with given='x' to condition on x."
         )
     for term in formula.terms:
-        if term.kinds & {"re", "offset", "sphere"}:
+        if term.kinds & {"offset", *CALLS} - {"tp"}:
             raise SSANOVAError(f"Density does not support the term {term.label}. Use s() or tp().")
     constants = [option.source for option in formula.options]
     for source in formula.sources:

@@ -12,6 +12,10 @@ LEVELS = 20_000
 GROUPS = 2_000_000  # the levels of a random effect
 CORRELATED = 12  # random intercepts and slopes behind one bar, which have 66 correlations
 ORDERED_LEVELS = 2_000
+RELATED_LEVELS = 6_000  # of neighbours= or covariance=, each of which is a feature
+CURVE = 5_000  # the columns of signal()
+LAGS = 1_000
+LAGGED_VALUES = 2**26  # rows times lags, which are held three times
 RATINGS = 30  # the levels of an ordinal response; the search costs their square
 CLASSES = 30  # the levels of a multinomial response, each of which has all the features
 FIXED_COLUMNS = 2_000

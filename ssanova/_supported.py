@@ -15,6 +15,7 @@ PARTS = {
     "cox": "the cox family",
     "hazard": "the hazard family",
     "automatic": "auto()",
+    "lags": "lags()",
     "start": "start=",
     "df": "df=",
     "quantile": "a Quantile",
@@ -135,6 +136,9 @@ UNSUPPORTED = {
     ("gu-wahba", "dask"): _COMPUTE,
     ("exact", "dask"): _COMPUTE,
     ("exact", "rank"): "Leave one of them out.",
+    ("lags", "dask"): _COMPUTE,
+    ("lags", "operator"): "Leave it out.",
+    ("lags", "hazard"): "Use family='cox', with a row for each interval.",
     ("operator", "dask"): _COMPUTE,
     ("arrays", "dask"): "Name the response in the formula, and a column as weights=.",
 }

@@ -91,7 +91,7 @@ def stand_ins(
     found, computed = [], dict[str, pd.Series]()
     for variable in variables:
         extractor = _Extractor(variable, frame, context)
-        if not (variable.is_column or variable.is_optional):
+        if variable.is_computed:
             source = ast.unparse(extractor.visit(ast.parse(variable.source, mode="eval")))
         if extractor.computed:
             read = [name for name in variable.columns if name in names_in(source)]

@@ -119,7 +119,10 @@ class Outcome:
         """Mark the rows that are complete and have weight. Also count the incomplete ones."""
         if self.series:
             self.series.require_times(frame, self.weights)
-        keep = ~incomplete(frame, self.missing, schema.optional_columns() - {*self.columns})
+        lagged = schema.columns(schema.histories)  # which the first rows always lack
+        optional = {*schema.optional_columns(), *lagged} - {*self.columns}
+        keep = ~incomplete(frame, self.missing, optional)
+        keep &= ~incomplete(frame[lagged]) if lagged else True
         absent = len(keep) - int(keep.sum())
         for column in self._weight_columns:
             if keep.any():
@@ -291,7 +294,10 @@ def read_table(
     data: Any, schema: Schema, outcome: Outcome, arrays: dict[str, Any]
 ) -> tuple[Schema, Outcome, Table]:
     """Read one observation from each row. ``arrays`` holds any response and weights."""
-    names = dict.fromkeys(name for name in outcome.columns + schema.columns() if name not in arrays)
+    schema, data = schema.learn_lags(data, outcome.missing)
+    sources = [name for history in schema.histories.values() for name in history.reads]
+    names = dict.fromkeys(outcome.columns + schema.columns() + sources)
+    names = {name: None for name in names if name not in arrays}
     given = _with_arrays(select(data, list(names)), arrays, aligned=True)
     inputs, response = schema.variables, outcome.response
     frame, schema, outcome = _with_stand_ins(given, schema, outcome)
@@ -310,10 +316,9 @@ def read_table(
         neighbours = outcome.series.neighbours(frame)
         series = outcome.series.learn(neighbours.counts, frame)
         outcome, rows = replace(outcome, series=series), series.lagged(rows, neighbours)
-    read = frame if set(schema.columns()) <= set(frame.columns) else given[keep]
-    kept = [
-        *dict.fromkeys([*schema.columns(), *(outcome.series.columns if outcome.series else ())])
-    ]
+    times = [*outcome.series.columns, *sources] if outcome.series else []  # for forecasts
+    kept = [*dict.fromkeys(schema.columns() + times)]
+    read = frame if {*kept} <= {*frame.columns} else given[keep]
     table = Table(rows, columns_named(read, kept), frame.index, keep, absent)
     return schema, outcome, table
 

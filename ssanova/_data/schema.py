@@ -2,22 +2,25 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ssanova import _limits
 from ssanova._data import labels
+from ssanova._data.curves import Curve, History
 from ssanova._data.dtypes import WHOLE_FLOATS
-from ssanova._data.frames import incomplete, select
+from ssanova._data.frames import as_frame, header_of, incomplete, select
 from ssanova._data.rows import Columns
 from ssanova._data.variables import Context, Variable
-from ssanova._formula.expressions import columns_of, used_context
+from ssanova._formula.expressions import columns_of, evaluate, used_context
 from ssanova._formula.terms import Factor, Formula
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, warn
 from ssanova._spaces.sphere import require_latitudes
-from ssanova._spaces.table import SPATIAL_CALLS
+from ssanova._spaces.table import CURVE_CALLS, RELATIONS, SPATIAL_CALLS
 
 ONES = "1"  # the key of the intercept's column
 _FEW_LEVELS = 20  # up to this many texts of digits may be the codes of a parametric factor
@@ -26,6 +29,8 @@ _NUMBERS_ONLY = {"sphere", "offset"}
 
 def keys_of(factor: Factor) -> tuple[str, ...]:
     """Return the keys of the variables that a factor reads."""
+    if factor.kind in CURVE_CALLS:
+        return (f"{factor.kind}({', '.join(factor.sources)})",)
     if factor.kind != "re":
         return factor.sources
     return (f"re({', '.join(sorted(factor.sources))})",)
@@ -56,8 +61,12 @@ class Schema:
     @classmethod
     def of(cls, formula: Formula, header: Collection[Any], context: Context) -> "Schema":
         """Find the columns that each input reads."""
-        variables = {}
+        variables: dict[str, Variable] = {}
         for factor in formula.factors:
+            if factor.kind in CURVE_CALLS:
+                kind = History if factor.kind == "lags" else Curve
+                variables[keys_of(factor)[0]] = kind.of(factor, header, context)
+                continue
             grouping = factor.kind == "re"
             sources = [", ".join(sorted(factor.sources))] if grouping else factor.sources
             for key, source in zip(keys_of(factor), sources, strict=True):
@@ -68,6 +77,49 @@ class Schema:
         """Return the data's columns that these variables read, by default all of them."""
         chosen = self.variables if keys is None else [key for key in keys if key != ONES]
         return list(dict.fromkeys(name for key in chosen for name in self.variables[key].columns))
+
+    def inputs(self, keys: Iterable[str]) -> list[str]:
+        """Return the `columns`, with one name for all those of a curve."""
+        chosen = (self.variables[key] for key in keys if key != ONES)
+        return list(dict.fromkeys(name for variable in chosen for name in variable.inputs))
+
+    @property
+    def histories(self) -> dict[str, History]:
+        return {key: each for key, each in self.variables.items() if isinstance(each, History)}
+
+    def learn_lags(self, data: Any, missing: str) -> tuple["Schema", Any]:
+        """Return the schema with the step of each history, and the data with their columns."""
+        found = {k: each.learned(data, self.context, missing) for k, each in self.histories.items()}
+        for a, b in combinations(found.values(), 2):
+            if a.term == b.term and (a.time, a.groups) != (b.time, b.groups):
+                raise SSANOVAError(f"{a.term} must have the same time= and by= each time.")
+        schema = replace(self, variables=self.variables | found)
+        return schema, schema.with_lags(data, anew=True)
+
+    def with_lags(self, data: Any, keys: Iterable[str] | None = None, anew: bool = False) -> Any:
+        """Add the columns of some histories, by default of all, to data that do not have them."""
+        for key, history in self.histories.items():
+            is_wanted = keys is None or key in keys
+            if is_wanted and (anew or not {*history.columns} <= {*header_of(data)}):
+                lagged, frame = history.lagged(data, self.context), as_frame(data)
+                added = pd.DataFrame(lagged, frame.index, history.columns, copy=False)
+                data = pd.concat(
+                    [frame.drop(columns=added.columns, errors="ignore"), added], axis=1
+                )
+        return data
+
+    def with_related_levels(self) -> "Schema":
+        """Give groups the levels that only a graph or a covariance names, after their own."""
+        variables = dict(self.variables)
+        for option in (each for each in self.formula.options if each.factor.kind == "re"):
+            (key,), given = keys_of(option.factor), evaluate(option.source, {}, self.context)
+            named, levels = RELATIONS[option.name].labels(given) or [], variables[key].levels
+            what, remedy = f"Levels of {option.factor.label}", "Pool them, or use gp() or tp()."
+            _limits.require(len(named), _limits.RELATED_LEVELS, what, remedy)
+            codes = labels.match(named, levels)
+            more = (labels.plain(x) for x, code in zip(named, codes, strict=True) if code is None)
+            variables[key] = replace(variables[key], levels=(*levels, *dict.fromkeys(more)))
+        return replace(self, variables=variables)
 
     def optional_columns(self, keys: Iterable[str] | None = None) -> set[str]:
         """Return those of the `columns` in which a missing value leaves a row usable."""
@@ -87,7 +139,7 @@ class Schema:
             variables[key], columns[key] = variable.learn(frame, self.context)
             if variables[key].is_factor and variable.is_column:
                 _warn_of_lost_digits(frame[variable.columns[0]])
-        return replace(self, variables=variables), columns
+        return replace(self, variables=variables).with_related_levels(), columns
 
     def encode(self, data: Any, keys: Iterable[str]) -> tuple[Columns, Array]:
         """Encode some variables of new data. Return its complete rows, and which those are."""
@@ -114,7 +166,9 @@ class Schema:
             for key in keys_of(factor):
                 kinds[key].add(factor.kind)
         for key, variable in self.variables.items():
-            if variable.is_optional:  # which takes its column as it comes
+            if variable.is_optional or isinstance(
+                variable, Curve
+            ):  # each takes its columns as they come
                 continue
             name, levels = variable.label, variable.levels
             if variable.names and kinds[key] != {"plain"}:

@@ -109,6 +109,16 @@ class Variable:
     def is_column(self) -> bool:
         return is_name(self.expression)
 
+    @property
+    def is_computed(self) -> bool:
+        """Whether it is an expression, which could read other rows."""
+        return not (self.is_column or self.is_optional)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names among which an explanation shares its effect."""
+        return self.columns
+
     def values(self, frame: pd.DataFrame, context: Context, state: dict[str, Any]) -> Any:
         """Return a Series, a tuple of them for combined levels, or a frame of several columns."""
         if self.is_column:

@@ -18,10 +18,10 @@ from ssanova._design.collinearity import first_dependent
 from ssanova._design.design import Correlated, Design, Part, Piece
 from ssanova._design.given_df import require_reachable_df
 from ssanova._design.hierarchy import check_terms
-from ssanova._design.marginals import Marginal, marginal_of
+from ssanova._design.marginals import Marginal, marginals_of
 from ssanova._formula.coding import coding_matrix, full_rank_blocks
 from ssanova._formula.names import to_text
-from ssanova._formula.terms import Factor, Term, order_of
+from ssanova._formula.terms import Factor, FactorKey, Term, order_of
 from ssanova._linalg import Array, qr_triangle, solve_lower
 from ssanova._messages import SSANOVAError
 from ssanova._spaces.parametric import Coded, Linear
@@ -35,6 +35,7 @@ class _Builder:
     def __init__(self, schema: Schema, summary: DataSummary, source: Source) -> None:
         self.schema, self.summary, self.source = schema, summary, source
         self.indices: dict[Any, int] = {}
+        self.of_factors: dict[FactorKey, dict[str, int]] = {}
         self.marginals: list[Marginal] = []
         self.fixed: list[Part] = []
         self.subspaces: list[Part] = []
@@ -44,11 +45,18 @@ class _Builder:
         self.indices[key] = len(self.marginals)
         self.marginals.append(marginal)
 
+    def _indices(self, factor: Factor) -> dict[str, int]:
+        """Return the index of each of a factor's marginals, which are made on first use."""
+        if factor.key not in self.of_factors:
+            found = marginals_of(factor, self.schema, self.summary)
+            self.of_factors[factor.key] = {
+                name: i for i, name in enumerate(found, len(self.marginals))
+            }
+            self.marginals += found.values()
+        return self.of_factors[factor.key]
+
     def _index(self, factor: Factor) -> int:
-        """Return the index of a factor's marginal, which is made on first use."""
-        if factor.key not in self.indices:
-            self._register(factor.key, marginal_of(factor, self.schema, self.summary))
-        return self.indices[factor.key]
+        return self._indices(factor)[""]
 
     def _coded_index(self, source: str, reduced: bool) -> int:
         """Return the index of the marginal that codes a variable in a parametric term.
@@ -100,10 +108,15 @@ class _Builder:
             self.fixed.append(Part(term.label, term.label, pieces, columns))
 
     def add_smooth(self, term: Term) -> None:
-        """Add a term's parts; with ``by=``, those of each level or cell in turn."""
-        indices = [self._index(factor) for factor in term.factors if factor.kind != "by"]
+        """Add a term's parts, for each marginal in turn of a factor that has several."""
+        choices = [self._indices(factor).items() for factor in term.factors if factor.kind != "by"]
+        for names, indices in (zip(*chosen, strict=True) for chosen in product(*choices)):
+            self._add_by_cells(term, [*indices], _indexed("", "".join(names)))
+
+    def _add_by_cells(self, term: Term, indices: list[int], suffix: str) -> None:
+        """Add the parts of some marginals; with ``by=``, those of each level or cell in turn."""
         if not (by := term.by):
-            self._add_product(term, indices, "")
+            self._add_product(term, indices, suffix)
             return
         cells = cells_with_rows(by, self.schema, self.source)
         groups = ":".join(f"re({source})" for source in by)
@@ -115,7 +128,9 @@ class _Builder:
         for cell in cells:
             codes = list(zip(by, cell, strict=True))
             name = _cell_name([self.schema.variables[key].levels[code] for key, code in codes])
-            self._add_product(term, [*indices, *starmap(self._indicator, codes)], f"[{name}]")
+            self._add_product(
+                term, [*indices, *starmap(self._indicator, codes)], f"{suffix}[{name}]"
+            )
 
     def _indicator(self, source: str, code: int) -> int:
         """Return the index of the marginal that is one at a level of a factor, and else zero."""

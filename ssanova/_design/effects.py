@@ -188,9 +188,13 @@ def effects_of(design: Design) -> dict[str, Effect]:
     absorbed, searched = named_keys(design), design.schema.formula.found
     by_keys: dict[Any, list[tuple[str, list[Marginal]]]] = {}
     for term in terms:
-        widest = max((p.pieces for p in parts if p.term == term.label), key=len, default=())
+        own = dict.fromkeys(part.marginals for part in parts if part.term == term.label)
+        is_sum = "lags" in term.kinds  # whose parts have marginals of their own
         keys = frozenset(key for factor in term.factors for key in keys_of(factor))
-        by_keys.setdefault(keys, []).append((term.label, [design.marginals[i] for i, _ in widest]))
+        for indices in own if is_sum else [max(own, key=len, default=())]:
+            by_keys.setdefault(keys, []).append(
+                (term.label, [design.marginals[i] for i in indices])
+            )
 
     def owner(varying: list[Marginal], source: str) -> str:
         keys = frozenset(key for marginal in varying for key in marginal.keys)

@@ -18,6 +18,7 @@ from ssanova._formula.parser import options_left_to_products
 from ssanova._formula.terms import Factor, Term
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, warn
+from ssanova._spaces.table import CURVE_CALLS
 
 _Spanned = Callable[[Sequence[str]], bool]
 _ROUNDING = 1e-8  # of a column's length, which is all that is left of one that others span
@@ -67,7 +68,7 @@ def _check_interactions(schema: Schema, is_spanned: _Spanned) -> None:
             raise SSANOVAError(f"{twin.label} and {term.label} are the same term. Keep one.")
         if len(factors) == 1 or Term(tuple(factors)).kinds & {"re", "plain", "by"}:
             continue
-        lacking = [f for f in factors if f.key[1] not in mains and not is_spanned(f.sources)]
+        lacking = [f for f in factors if f.key[1] not in mains and not is_spanned(keys_of(f))]
         if not lacking:
             continue
         smooths = {t.factors[0].key for t in terms if len(t.factors) == 1}
@@ -78,7 +79,7 @@ def _check_interactions(schema: Schema, is_spanned: _Spanned) -> None:
         ):
             product = " * ".join(factor.label for factor in term.factors)
             remedy = f"Write {product} for the interaction with its main effects"
-        is_numeric = not any(schema.variables[source].is_factor for source in term.sources)
+        is_numeric = not any(schema.variables[keys_of(f)[0]].is_factor for f in factors)
         if lacking == factors and term.kinds == {"s"} and is_numeric:
             remedy += f", or {Factor('tp', term.sources).label} for one isotropic surface"
         warn(
@@ -115,13 +116,14 @@ def _check_options(schema: Schema, summary: DataSummary) -> None:
     stray = options_left_to_products(formula)
     unchanged = replace(formula, options=tuple(o for o in formula.options if o not in stray))
     for factor in {option.factor.key: option.factor for option in stray}.values():
-        if schema.variables[factor.sources[0]].is_factor:
+        if factor.kind in CURVE_CALLS or schema.variables[factor.sources[0]].is_factor:
             continue
         spaces = [
             vars(marginal_of(factor, version, summary).space)
             for version in (schema, replace(schema, formula=unchanged))
         ]
-        if all(np.array_equal(value, spaces[1][name]) for name, value in spaces[0].items()):
+        names = spaces[0].keys() - {"tuning"}
+        if all(np.array_equal(spaces[0][name], spaces[1][name]) for name in names):
             continue
         given = {o.name: to_text(o.source) for o in stray if o.factor.key == factor.key}
         options = ", ".join(f"{name}={source}" for name, source in given.items())

@@ -1,6 +1,6 @@
 """Choose the marginal space of each factor, from its options and the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from ssanova import _limits
 from ssanova._data.dtypes import as_floats
+from ssanova._data.labels import match
 from ssanova._data.rows import Columns
 from ssanova._data.schema import Schema, keys_of
 from ssanova._data.summary import DataSummary
@@ -18,11 +19,11 @@ from ssanova._formula.expressions import evaluate
 from ssanova._formula.terms import Factor
 from ssanova._linalg import EPS, Array
 from ssanova._messages import SSANOVAError, listing, warn
-from ssanova._spaces.levels import Nominal, OrderedLevels, RandomEffect
+from ssanova._spaces.levels import Nominal, OrderedLevels
 from ssanova._spaces.parametric import Coded, Linear
 from ssanova._spaces.space import Space
 from ssanova._spaces.spline import Spline
-from ssanova._spaces.table import SPATIAL_CALLS
+from ssanova._spaces.table import CALLS, SPATIAL_CALLS
 from ssanova._spaces.warped import WarpedSpline
 
 _MARGIN = 0.05  # the share of its range that a default domain adds at each end, as in gss
@@ -49,7 +50,8 @@ class Marginal:
         values = columns[self.keys[0]]
         if self.column is not None:
             return values[:, self.column]
-        return values[:, -len(self.space.null_names) :] if values.ndim == 2 else values
+        is_basis = values.ndim == 2 and not self.space.decay  # and no curve
+        return values[:, -len(self.space.null_names) :] if is_basis else values
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,31 @@ class _Request:
     def counts(self) -> Array:
         return self.summary.counts
 
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        return self.variables[0].levels
+
+    def codes(self, labels: Sequence[Any]) -> list[int | None]:
+        return match(labels, self.levels)
+
+    def places(self, labels: Sequence[Any], where: str) -> Array:
+        codes, found = self.codes(labels), np.full(len(self.levels), -1)
+        known = {code: place for place, code in enumerate(codes) if code is not None}
+        found[[*known]] = [*known.values()]
+        if lacking := [self.levels[code] for code in np.flatnonzero(found < 0)]:
+            raise self.error(
+                f"{where} must have every level, but lacks {listing(lacking)}. It has "
+                f"{listing(labels)}"
+            )
+        if len(labels) > len(self.levels):
+            raise self.error(f"{where} must name each level once, and nothing else")
+        return found
+
     def error(self, complaint: str) -> SSANOVAError:
         return SSANOVAError(f"In {self.label}, {complaint}.")
 
     def span(self, axis: int = 0) -> tuple[float, float]:
-        return self.summary.extent.ranges[self.factor.sources[axis]]
+        return self.summary.extent.ranges[keys_of(self.factor)[axis]]
 
     def require_varying(self) -> None:
         for axis, variable in enumerate(self.variables):
@@ -86,7 +108,7 @@ class _Request:
                 raise self.error(f"{variable.label} is constant. Remove it from the formula")
 
     def sites(self) -> Array:
-        return np.column_stack([self.summary.points[key] for key in self.factor.sources])
+        return np.column_stack([self.summary.points[key] for key in keys_of(self.factor)])
 
     def order(self, default: int, allowed: range) -> int:
         m = self.options.get("m", default)
@@ -191,12 +213,11 @@ def _plain(request: _Request) -> Space:
     )
 
 
-_SPACES: dict[str, Callable[[_Request], Space]] = {
+_SPACES: dict[str, Callable[[_Request], Space | Mapping[str, Space]]] = {
     "s": _spline,
-    "re": lambda request: RandomEffect(len(request.variables[0].levels)),
     "plain": _plain,
     "offset": _plain,
-    **{name: call.choose for name, call in SPATIAL_CALLS.items()},
+    **{name: call.choose for name, call in CALLS.items()},
 }
 
 
@@ -215,9 +236,16 @@ def _options(factor: Factor, schema: Schema, is_factor: bool) -> dict[str, Any]:
     return found
 
 
-def marginal_of(factor: Factor, schema: Schema, summary: DataSummary) -> Marginal:
-    """Return the marginal of a factor, chosen by its kind, its options and the data."""
+def marginals_of(factor: Factor, schema: Schema, summary: DataSummary) -> dict[str, Marginal]:
+    """Return the marginals that a factor adds up, by name. All but ``lags()`` have one, unnamed."""
     keys = keys_of(factor)
     variables = [schema.variables[key] for key in keys]
     request = _Request(factor, variables, _options(factor, schema, variables[0].is_factor), summary)
-    return Marginal(keys, _SPACES[factor.kind](request), factor.kind in SPATIAL_CALLS)
+    spaces = found if isinstance(found := _SPACES[factor.kind](request), Mapping) else {"": found}
+    is_stacked = factor.kind in SPATIAL_CALLS
+    return {name: Marginal(keys, space, is_stacked) for name, space in spaces.items()}
+
+
+def marginal_of(factor: Factor, schema: Schema, summary: DataSummary) -> Marginal:
+    """Return the first marginal of a factor, chosen by its kind, its options and the data."""
+    return next(iter(marginals_of(factor, schema, summary).values()))

@@ -119,6 +119,6 @@ def observe_lazily(
     from ssanova._data.partitions import read_partitions
 
     source, counts = read_partitions(frame, schema, outcome)
-    data = Dataset.of(replace(source.reader.schema, formula=formula), source)
+    data = Dataset.of(replace(source.reader.schema.with_related_levels(), formula=formula), source)
     observed = Observed(data, source.reader.outcome, None, LazyRows(source, counts.level_examples))
     return observed, counts.absent, counts.total - counts.absent - counts.usable

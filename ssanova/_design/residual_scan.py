@@ -231,6 +231,11 @@ def _sums(
     return np.asarray(sum(in_threads(of_chunk, slices(len(rows), CACHED_ROWS))))
 
 
+def _has_own_features(design: Design, part: Part) -> bool:
+    """Whether a part reads a curve or related levels, which have no place on a grid."""
+    return any(design.marginals[index].space.dimension for index in part.marginals)
+
+
 def scan(
     data: Dataset, scores: Callable[[Rows], Array], among: Sequence[int], thins: bool = False
 ) -> dict[int, Detail]:
@@ -248,6 +253,7 @@ def scan(
         ]
         for i in among
     }
+    among = [i for i in among if not _has_own_features(design, design.subspaces[i])]
     if data.summary.sample.operator is not None or not (among := [i for i in among if smooth[i]]):
         return {}
     used = dict.fromkeys(index for i in among for index in smooth[i])

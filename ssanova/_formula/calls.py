@@ -2,22 +2,22 @@
 
 import ast
 import re
+from collections.abc import Collection
 from itertools import pairwise
 
 from ssanova import _limits
-from ssanova._formula.names import identifier, to_text, without_strings
+from ssanova._formula.names import column_name, identifier, to_text, without_strings
 from ssanova._formula.terms import Factor, Option
 from ssanova._messages import SSANOVAError, suggestion
-from ssanova._spaces.table import SPATIAL_CALLS
+from ssanova._spaces.table import CALLS, SPATIAL_CALLS
 
 # The options of each call, and how many variables it takes at least and at most.
 _CALLS: dict[str, tuple[tuple[str, ...], int, int]] = {
     "s": (("m", "domain", "period", "warp", "df", "by"), 1, 99),
     **{
-        name: ((*call.options, "df", "by"), call.fewest, call.most)
-        for name, call in SPATIAL_CALLS.items()
+        name: (call.options + ("df", "by") * (name in SPATIAL_CALLS), call.fewest, call.most)
+        for name, call in CALLS.items()
     },
-    "re": ((), 1, 99),
     "offset": ((), 1, 1),
 }
 _NESTED_GROUPS = re.compile(r"re\((\w+(?:[:/]\w+)+)\)")
@@ -35,7 +35,9 @@ _FOREIGN_CALLS = {
 _FOREIGN_OPTIONS = {
     "k": "There is no basis size to choose: write s(x) or s(x, df=5), or pass rank= to fit().",
     "bs": "Write s(x) for 'cr', s(x, period=...) for 'cc', tp(x, z) for 'tp', sphere(lat, lon) for "
-    "'sos', re(g) for 're' and re(g):s(x) for 'fs'.",
+    "'sos', gp(x, z) for 'gp', re(g) for 're', re(g, neighbours=...) for 'mrf' and re(g):s(x) for "
+    "'fs'.",
+    "neighbors": "Write neighbours=.",
     "sp": "Pass smoothing= to fit().",
 }
 
@@ -126,8 +128,41 @@ def _by_factor(by: list[ast.expr], smoothed: tuple[str, ...], shown: str) -> Fac
     return Factor("by", sources)
 
 
-def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
-    """Return the factors whose product the operand is, and the options that it gives them."""
+def _lags(call: ast.Call, crossed: list[ast.expr], shown: str) -> tuple[Factor, dict[str, str]]:
+    """Return the factor of ``lags()``, whose ``by=`` tells its series apart, and its options."""
+    given = _option_sources(call, "lags", shown)
+    if len(call.args) != 2 or "time" not in given:
+        raise SSANOVAError(
+            f"{shown} needs an exposure, the longest lag and a time, as in lags(x, 21, time=t)."
+        )
+    by = [_parsed(given.pop("by")), *crossed] if "by" in given else []
+    by = [one for part in by for one in (part.elts if isinstance(part, ast.List) else [part])]
+    sources = [*map(ast.unparse, [*call.args, time := _parsed(given.pop("time")), *by])]
+    if any(map(_is_no_variable, [call.args[0], time, *by])):
+        raise SSANOVAError(f"In {shown}, write the names of columns without quotes.")
+    return Factor("lags", tuple(sources)), given
+
+
+def _signal(call: ast.Call, crossed: list[ast.expr], shown: str) -> tuple[Factor, dict[str, str]]:
+    """Return the factor of ``signal()``, and its options. Its list may have bare names."""
+    given = _option_sources(call, "signal", shown)
+    if len(call.args) != 1:
+        raise SSANOVAError(f"{shown[:80]} needs one list of columns, as in signal([a, b, c]).")
+    if isinstance(columns := call.args[0], ast.List | ast.Tuple):
+        columns.elts = [
+            ast.Constant(column_name(x.id)) if isinstance(x, ast.Name) else x for x in columns.elts
+        ]
+    return Factor("signal", (ast.unparse(columns),)), given
+
+
+_CURVES = {"lags": _lags, "signal": _signal}
+
+
+def read_operand(code: str, own: Collection[str] = ()) -> tuple[list[Factor], list[Option]]:
+    """Return the factors whose product the operand is, and the options that it gives them.
+
+    The caller's ``own`` functions are no calls of the formula's.
+    """
     if nested := _NESTED_GROUPS.fullmatch(code.replace(" ", "")):
         ours = re.sub(r"\w+", r"re(\g<0>)", nested[1])
         raise SSANOVAError(f"{to_text(nested[0])} is lme4's nesting. Write {to_text(ours)}.")
@@ -135,24 +170,30 @@ def read_operand(code: str) -> tuple[list[Factor], list[Option]]:
     node, crossed = _parsed(call), [*map(_parsed, rest)]
     compile(ast.unparse(node), "<formula>", "eval")  # repeated keywords and the like fail only here
     kind, shown = _called(node), to_text(code if crossed else ast.unparse(node))
+    calls = _CALLS.keys() - {*own}
     if kind in _FOREIGN_CALLS:
         raise SSANOVAError(f"{shown} is R's spelling. {_FOREIGN_CALLS[kind]}")
     for inner in (inner for tree in (node, *crossed) for inner in ast.walk(tree)):
         if isinstance(inner, ast.Call) and _called(inner) in _BASES:
             _require_narrow(inner)
-        if inner is not node and _called(inner) in _CALLS:
+        if inner is not node and _called(inner) in calls:
             raise SSANOVAError(
                 f"In {shown}, {_called(inner)}() is inside an expression. It must be a term of "
                 "its own, or a factor of a product such as s(x):z."
             )
-    if kind not in _CALLS or not isinstance(node, ast.Call):
+    if kind is None or kind not in calls or not isinstance(node, ast.Call):
         return [Factor("plain", (ast.unparse(node),))], []
+    if kind in _CURVES:
+        curve, given = _CURVES[kind](node, crossed, shown)
+        return [curve], [Option(curve, name, source, False) for name, source in given.items()]
     sources = _variables(node, kind, shown)
     if kind in ("s", "re"):
         factors = [Factor(kind, (source,)) for source in sources]
     else:
         factors = [Factor(kind, sources)]
     given = _option_sources(node, kind, shown)
+    if kind == "re" and len(given) * len(factors) > 1:
+        raise SSANOVAError(f"{shown} takes one column, with either neighbours= or covariance=.")
     if "df" in given and len(factors) > 1:
         raise SSANOVAError(f"In {shown}, df= is for one curve. Pass smoothing= to fit() instead.")
     by = [_by_factor([_parsed(given.pop("by")), *crossed], sources, shown)] if "by" in given else []

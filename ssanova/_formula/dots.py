@@ -1,7 +1,7 @@
 """Write out ``.``, which stands for every column that a formula does not use otherwise."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from ssanova._formula.names import column_name, identifier, to_code, to_text, without_strings
@@ -10,6 +10,8 @@ from ssanova._messages import SSANOVAError
 DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*(?!\w|\s*\(|\s*=(?!=))")  # but no function or keyword
 _IN_Q = re.compile(r"""\bQ\((["'])(.*?)\1\)""")
+_SIGNAL = re.compile(r"\bsignal\(\s*(?:(\w+)|\[(.*?)\])", re.DOTALL)
+_QUOTED = re.compile(r"""(["'])(.*?)\1""")
 _BRACKET = re.compile(r"[\w.]*\(|\)")
 
 
@@ -17,6 +19,15 @@ def columns_in(code: str) -> set[str]:
     """Return the names in some code that may be columns."""
     names = map(column_name, _NAME.findall(without_strings(code)))
     return {*names, *(name for _, name in _IN_Q.findall(code))}
+
+
+def in_signals(text: str, context: Mapping[str, Any]) -> list[Any]:
+    """Return the columns that ``signal()`` names in quotes, or by a list in the context."""
+    found = []
+    for name, written in _SIGNAL.findall(text):
+        found += [column for _, column in _QUOTED.findall(written)]
+        found += list(context[name]) if isinstance(context.get(name), Iterable) else []
+    return found
 
 
 def other_columns(text: str, header: Collection[Any], taken: Collection[Any]) -> list[str]:

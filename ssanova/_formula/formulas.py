@@ -2,13 +2,12 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from ssanova._formula.automatic import with_auto_apart
-from ssanova._formula.dots import DOT, columns_in, other_columns, without_dots
+from ssanova._formula.dots import DOT, columns_in, in_signals, other_columns, without_dots
 from ssanova._formula.headers import no_column
 from ssanova._formula.names import to_code, without_strings
 from ssanova._formula.parser import parse
@@ -21,10 +20,14 @@ def _read(
     select: bool,
     header: Collection[Any],
     taken: Collection[Any],
-    context: Collection[str],
+    context: Mapping[str, Any],
 ) -> Formula:
-    others = partial(other_columns, text, header, taken)
-    formula = with_auto_apart(parsed := parse(without_dots(text, others)), others, context)
+    def others() -> list[str]:
+        return other_columns(text, header, [*taken, *in_signals(text, context)])
+
+    functions = [name for name, value in context.items() if callable(value)]
+    parsed = parse(without_dots(text, others), functions)
+    formula = with_auto_apart(parsed, others, context)
     if DOT.search(without_strings(code := to_code(text))):  # from which names may be subtracted
         read = " ".join([*parsed.sources, *(option.source for option in parsed.options), "np"])
         if unknown := columns_in(code) - columns_in(read) - {*header, *context}:
@@ -56,7 +59,7 @@ class Formulas:
         select: Any,
         header: Collection[Any],
         taken: Collection[Any],
-        context: Collection[str],
+        context: Mapping[str, Any],
     ) -> Self:
         """Parse them. A dot stands neither for the response nor for the ``taken`` columns."""
         if not isinstance(select, bool | np.bool_):

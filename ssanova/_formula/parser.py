@@ -1,6 +1,7 @@
 """Parse a formula. formulaic does the algebra of terms, on placeholders for our factors."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,6 +18,7 @@ from ssanova._formula.names import column_name, identifier, to_code, to_text, wi
 from ssanova._formula.terms import Factor, Formula, Option, Term, order_of
 from ssanova._formula.variants import Variants, with_distinct_labels
 from ssanova._messages import SSANOVAError, suggestion
+from ssanova._spaces.table import CURVE_CALLS, LATER_CALLS
 
 _OPERATORS = re.compile(r"[-+*/:^]+|in")
 _MOST_PRODUCTS = 30_000  # that formulaic may form for one operator, before it merges repeats
@@ -58,8 +60,8 @@ class _Placeholders:
     Spellings that differ in which of the options ``apart`` they give get names of their own.
     """
 
-    def __init__(self, apart: Collection[str] = ()) -> None:
-        self.apart = frozenset(apart)
+    def __init__(self, own: Collection[str], apart: Collection[str] = ()) -> None:
+        self.own, self.apart = own, frozenset(apart)
         self.names: dict[Any, str] = {}
         self.factors: dict[str, Factor] = {}
         self.options: list[Option] = []
@@ -67,7 +69,7 @@ class _Placeholders:
 
     def _product(self, code: str) -> str:
         """Record the factors and options of an operand, and return its product of placeholders."""
-        factors, options = read_operand(code)
+        factors, options = read_operand(code, self.own)
         variant = {factor: self._variants.of(factor, options) for factor in factors}
         factors = [*variant.values()]
         self.options += [replace(option, factor=variant[option.factor]) for option in options]
@@ -97,11 +99,13 @@ class _Placeholders:
         if any(factor.expr not in self.factors for factor in product.factors):
             raise SyntaxError(_NUMBER_AS_TERM)
         factors = [self.factors[factor.expr] for factor in product.factors]
-        groups = [factor for factor in factors if factor.kind == "re"]
+        groups = [factor for factor in factors if factor.kind == "re" and not factor.variant]
         joined = Factor("re", tuple(factor.sources[0] for factor in groups))
-        term = Term(tuple(dict.fromkeys(joined if f.kind == "re" else f for f in factors)))
+        term = Term(tuple(dict.fromkeys(joined if f in groups else f for f in factors)))
         if "offset" in term.kinds and len(factors) > 1:
             raise SSANOVAError(f"In {term.label}, an offset is in a product. Add it with '+'.")
+        if sum(factor.kind in CURVE_CALLS for factor in term.factors) > 1:
+            raise SSANOVAError(f"{term.label} multiplies two curves. Write them as two terms.")
         if sum(factor.kind == "by" for factor in term.factors) > 1:
             raise SSANOVAError(f"{term.label} has by= twice. Write it once, as in by=a:b.")
         return term
@@ -137,9 +141,9 @@ def _count_terms(node: Any) -> int:
     return count
 
 
-def _require_one_period(tokens: list[Token], parser: Any) -> None:
+def _require_one_period(tokens: list[Token], parser: Any, own: Collection[str]) -> None:
     """Refuse the likes of ``s(t) + s(t, period=7)``, which would merge into one term."""
-    spellings, seen = _Placeholders(apart=["period"]), dict[Any, set[str]]()
+    spellings, seen = _Placeholders(own, apart=["period"]), dict[Any, set[str]]()
     for product in parser.get_terms(" ".join(map(spellings.rewrite, tokens))):
         names = {factor.expr for factor in product.factors} & spellings.factors.keys()
         first = seen.setdefault(frozenset(spellings.factors[name].key for name in names), names)
@@ -155,11 +159,13 @@ def _require_one_period(tokens: list[Token], parser: Any) -> None:
                 )
 
 
-def _side(tokens: list[Token], intercept: bool) -> tuple[bool, list[Term], list[Option]]:
+def _side(
+    tokens: list[Token], intercept: bool, own: Collection[str]
+) -> tuple[bool, list[Term], list[Option]]:
     """Expand one side of the formula into its intercept, terms and options."""
     from formulaic.parser import DefaultFormulaParser
 
-    placeholders = _Placeholders()
+    placeholders = _Placeholders(own)
     code = " ".join(placeholders.rewrite(token) for token in tokens)
     _limits.require(
         len(placeholders.names), _limits.TERMS, "Variables in the formula", "Use fewer."
@@ -173,7 +179,7 @@ def _side(tokens: list[Token], intercept: bool) -> tuple[bool, list[Term], list[
     if any(factor.kind == "offset" for factor in set(placeholders.factors.values()) - kept):
         raise SSANOVAError("In a formula '-' removes terms. To subtract z, write + offset(-z).")
     if placeholders.options:
-        _require_one_period(tokens, parser)
+        _require_one_period(tokens, parser, own)
     return len(terms) < len(products), terms, placeholders.options
 
 
@@ -205,12 +211,14 @@ def has_two_sides(text: str) -> bool:
         return len(_tokens(text)) > 1
 
 
-def _without_bars(tokens: list[Token]) -> tuple[list[Token], list[list[Term]]]:
-    return without_bars(tokens, lambda some, intercept: _side(some, intercept)[:2])
+def _without_bars(
+    tokens: list[Token], own: Collection[str]
+) -> tuple[list[Token], list[list[Term]]]:
+    return without_bars(tokens, lambda some, intercept: _side(some, intercept, own)[:2])
 
 
-def parse(text: str) -> Formula:
-    """Parse ``response ~ terms``. The response may be left out."""
+def parse(text: str, context: Collection[str] = ()) -> Formula:
+    """Parse ``response ~ terms``, given the caller's own names. The response may be left out."""
     if not isinstance(text, str):
         raise SSANOVAError(
             f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}."
@@ -218,18 +226,18 @@ def parse(text: str) -> Formula:
     _limits.require(
         len(text), _limits.FORMULA_CHARACTERS, "Characters in the formula", "Shorten it."
     )
-    return _parse(text)
+    return _parse(text, LATER_CALLS.intersection(context))
 
 
 @lru_cache(maxsize=64)
-def _parse(text: str) -> Formula:
+def _parse(text: str, own: frozenset[str]) -> Formula:
     with _own_errors(text):
         sides = _tokens(text)
         if len(sides) != 2 or not sides[1]:
             raise SyntaxError("it needs one '~' with terms to its right")
-        constant, left, _ = _side(sides[0], intercept=False) if sides[0] else (False, [], [])
-        right, correlated = _without_bars(sides[1])
-        intercept, terms, options = _side(right, intercept=True)
+        constant, left, _ = _side(sides[0], False, own) if sides[0] else (False, [], [])
+        right, correlated = _without_bars(sides[1], own)
+        intercept, terms, options = _side(right, True, own)
     operators = {token.code for token in sides[0] if token.kind == "operator"}
     if constant or len(left) > 2 or operators - {"+"} or any(t.kinds != {"plain"} for t in left):
         raise SSANOVAError(
@@ -237,6 +245,9 @@ def _parse(text: str) -> Formula:
             "or I(a / b), or successes + failures for a binomial model."
         )
     terms = with_distinct_labels(sorted(terms, key=order_of))
+    for label, count in Counter(term.label for term in terms).items():
+        if count > 1:
+            raise SSANOVAError(f"The formula has {label} twice, with other arguments. Keep one.")
     response = tuple(term.sources[0] for term in left)
     for term in terms:
         if term.label == "Intercept" and intercept:
@@ -264,8 +275,9 @@ def options_left_to_products(formula: Formula) -> list[Option]:
 
     if not formula.options:
         return []
-    spellings = _Placeholders(apart=[option.name for option in formula.options])
-    code = " ".join(map(spellings.rewrite, _without_bars(_tokens(formula.text)[1])[0]))
+    own = formula.own_calls
+    spellings = _Placeholders(own, apart=[option.name for option in formula.options])
+    code = " ".join(map(spellings.rewrite, _without_bars(_tokens(formula.text)[1], own)[0]))
     alone = {str(product) for product in DefaultFormulaParser().get_terms(code)}
     written = {
         (key, name)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from ssanova._formula.names import to_text
-from ssanova._spaces.table import SPATIAL_CALLS
+from ssanova._spaces.table import CALLS, LATER_CALLS, SPATIAL_CALLS
 
-SMOOTH_KINDS = ("s", *SPATIAL_CALLS, "re")
+SMOOTH_KINDS = ("s", *CALLS)
 _LONGEST_OPTION = 30  # characters
 
 # The variants of s(x) that auto() chooses among, with their options. No formula can spell them.
@@ -22,10 +22,11 @@ FactorKey = tuple[str, frozenset[str], str]
 
 @dataclass(frozen=True)
 class Factor:
-    """One of ``s(x)``, ``tp(x, y)``, ``sphere(lat, lon)``, ``re(g)``, ``offset(z)`` or plain ``z``.
+    """A call such as ``s(x)``, ``tp(x, y)``, ``re(g)`` or ``offset(z)``, or a plain ``z``.
 
     ``sources`` holds the arguments as Python code. A random effect with several is their product.
     The argument of ``by=`` is a factor too, of the kind "by"; ``by=a:b`` has several sources.
+    Those of ``lags()`` are its exposure, its longest lag, its time and any that tell its series.
 
     Attributes
     ----------
@@ -46,8 +47,12 @@ class Factor:
     @property
     def label(self) -> str:
         names = [to_text(source) for source in self.sources]
-        if self.kind == "re":
+        if self.kind == "re" and len(names) > 1:
             return ":".join(f"re({name})" for name in names)
+        if self.kind == "lags":
+            del names[1:]
+        if self.kind == "signal" and len(names[0]) > _LONGEST_OPTION:
+            names = [f"{names[0][: _LONGEST_OPTION // 2]}...{names[0][-_LONGEST_OPTION // 2 :]}"]
         names += [self.variant] * (self.shows_variant and bool(self.variant))
         return (
             ":".join(names) if self.kind in ("plain", "by") else f"{self.kind}({', '.join(names)})"
@@ -182,13 +187,18 @@ class Formula:
         """Every expression that reads the data."""
         return (*self.response, *(source for term in self.terms for source in term.sources))
 
+    @property
+    def own_calls(self) -> list[str]:
+        """The functions of the caller's that it uses in place of calls of the same names."""
+        return [name for name in LATER_CALLS if any(f"{name}(" in code for code in self.sources)]
+
     def options_of(self, factor: Factor) -> list[Option]:
-        """Return a factor's own options, and those of its other variants that it does not set."""
+        """Return a factor's own options and, but for ``re()``, those of its other variants too."""
         if (given := FOUND_OPTIONS.get(factor.variant)) is not None:
             return [Option(factor, name, source, False) for name, source in given.items()]
         found = [option for option in self.options if option.factor.key == factor.key]
         taken = {option.name for option in found}
-        for option in self.options:
+        for option in self.options if factor.kind != "re" else ():
             if option.factor.key[:2] == factor.key[:2] and option.name not in taken:
                 found.append(option)
                 taken.add(option.name)

@@ -29,14 +29,16 @@ class Variants:
     def of(self, factor: Factor, options: list[Option]) -> Factor:
         """Return the factor with the variant that these options belong to, which may be new."""
         given = {option.name: option.source for option in options if option.factor == factor}
+        variant = ", ".join(f"{name}={to_text(source)}" for name, source in given.items())
+        if factor.kind == "re":  # whose effects are independent unless it says otherwise
+            return replace(factor, variant=variant)
         known = self._known.setdefault(factor.key, {"": {}})
-        for variant, settings in known.items():
+        for other, settings in known.items():
             if not any(
                 _differ(source, settings.get(name, source)) for name, source in given.items()
             ):
                 settings |= given
-                return replace(factor, variant=variant)
-        variant = ", ".join(f"{name}={to_text(source)}" for name, source in given.items())
+                return replace(factor, variant=other)
         known[variant] = given
         return replace(factor, variant=variant)
 

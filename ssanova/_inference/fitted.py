@@ -34,6 +34,7 @@ from ssanova._inference.estimates.hyperparameters import (
     without_intervals,
 )
 from ssanova._inference.estimates.level_means import LevelMeans
+from ssanova._inference.estimates.tuned import with_tuned
 from ssanova._inference.estimates.uncertainty import ParameterCovariance, Sensitivity
 from ssanova._inference.facts import PREFIXES, Facts
 from ssanova._inference.hypotheses import anova
@@ -415,11 +416,13 @@ class FittedModel:
         if self.alone is not self:
             return self.alone.hyperparams_at(alpha)
         if self.estimate.sandwich:  # whose likelihood is no guide to their errors
-            return without_intervals(self.estimate, self.scale_is_known, data)
+            table = without_intervals(self.estimate, self.scale_is_known, data)
+            return with_tuned(table, self.design, np.nan)
         with progress_bar():
-            return Hyperparameters(
+            table = Hyperparameters(
                 self.estimate, search, data, self.family_eta, self.quadratic, self._information
             ).table(alpha)
+        return with_tuned(table, self.design, alpha)
 
     @cached_property
     def profiles(self) -> dict[str, ColumnProfile]:

@@ -11,11 +11,12 @@ from ssanova._data.intake import read_new_response
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._fitting.calibration import calibrated
-from ssanova._fitting.estimate import Settings
+from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._fitting.joint.fit import JointPlan
 from ssanova._fitting.joint.process import ProcessPlan
 from ssanova._fitting.robust.units import Units
+from ssanova._fitting.tuning import tunable, tuned
 from ssanova._fitting.variance import Weighting, fit_with_variance
 from ssanova._inference.checks.report import with_warnings
 from ssanova._inference.distribution.parameters import degeneracies, limits_reached
@@ -44,11 +45,17 @@ def fitted_model(
 
     If the error variance has a model, ``of_variance`` is the same rows with that model's design.
     """
+    if of_variance is not None and tunable(of_variance.design):
+        raise SSANOVAError("A gp() in variance= needs its range=. Or write it in varying=.")
     has_few_passes = of_variance is None and settings.likelihood.is_quadratic
     with nullcontext(observed.data) if has_few_passes else observed.data.for_many_passes() as data:
         if isinstance(settings.likelihood.family, Pinball):
             rows, data, likelihood = calibrated(data, settings)
             observed, settings = observed.of(rows), replace(settings, likelihood=likelihood)
+        if tunable(data.design):
+            plain = replace(settings, constraints=(), cov_type="model")
+            (data,) = tuned([data], plain, lambda sets: [Estimator(sets[0], plain).estimate()])
+            observed = replace(observed, data=replace(observed.data, design=data.design))
         if settings.is_robust:
             estimate = Estimator(data, settings).estimate_robustly(Units.of(observed), watch)
             return FittedModel(estimate, settings.with_df_of(estimate), facts, observed)
@@ -73,17 +80,21 @@ def jointly_fitted(
     others: Sequence[Dataset],
 ) -> FittedModel:
     """Fit several predictors. The ``others`` are the same rows with the designs of the rest."""
+
+    def plan(sets: Sequence[Dataset]) -> JointPlan:
+        if not ((series := facts.series) and series.spacing):
+            return JointPlan(likelihood, sets, settings)
+        errors = Autoregressive.of(settings.likelihood.family, series.spacing, series.errors.rho)
+        return ProcessPlan(likelihood, sets, settings, Latent.over(errors))
+
+    def estimates(sets: Sequence[Dataset]) -> list[Estimate]:
+        return [estimate for estimate, _ in plan(sets).estimate().predictors]
+
     with observed.data.for_many_passes() as data:
         likelihood = JointLikelihood.of(distribution, data, facts.response)
-        given, series = (likelihood, [data, *others], settings), facts.series
-        if series and series.spacing:
-            errors = Autoregressive.of(
-                settings.likelihood.family, series.spacing, series.errors.rho
-            )
-            plan: JointPlan = ProcessPlan(*given, Latent.over(errors))
-        else:
-            plan = JointPlan(*given)
-        ((estimate, settings), *rest), joint = plan.estimate()
+        data, *others = tuned([data, *others], settings, estimates, bool(facts.series))
+        observed = replace(observed, data=replace(observed.data, design=data.design))
+        ((estimate, settings), *rest), joint = plan([data, *others]).estimate()
     fits = (
         FittedModel(
             *found, Facts(each.name, None, facts.absent, facts.weightless), observed.of(its)
@@ -173,7 +184,7 @@ class Refitter:
                 settings = replace(fitted.settings, likelihood=likelihood)
                 fitted, self._estimator = replace(fitted, settings=settings), None
             is_plain = not (fitted.variance or fitted.joint or isinstance(family, Pinball))
-            if fitted.settings.is_robust or not is_plain:
+            if fitted.settings.is_robust or tunable(fitted.design) or not is_plain:
                 return with_warnings(fitted_again(fitted, observed.of(data), fitted.settings))
             if self._estimator is None:
                 self._estimator = Estimator(observed.data, fitted.settings)

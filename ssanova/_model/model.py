@@ -156,6 +156,7 @@ class SSANOVA:
             "variance": formulas.variance is not None,
             "sampling": sampling is not None,
             "constraints": bool(constraints),
+            "lags": any(factor.kind == "lags" for factor in formulas.joined.factors),
             "operator": operator is not None,
             "bar": any(each.correlated for each in (formulas.main, *formulas.varying.values())),
             "df": any(option.name == "df" for option in formulas.joined.options),

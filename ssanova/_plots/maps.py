@@ -9,6 +9,7 @@ from ssanova._data.schema import Schema
 from ssanova._design.design import Design
 from ssanova._messages import SSANOVAError
 from ssanova._plots.dimensions import Dimension
+from ssanova._spaces.matern import Matern
 from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.thin_plate import ThinPlate
 
@@ -22,7 +23,9 @@ def aspect_of(design: Design, axes: Sequence[Dimension]) -> float | None:
         return None
     for marginal in design.marginals:
         space = marginal.space
-        if isinstance(space, Sphere) or (isinstance(space, ThinPlate) and (space.units == 1).all()):
+        if isinstance(space, Sphere | Matern) or (
+            isinstance(space, ThinPlate) and (space.units == 1).all()
+        ):
             across, up = (_unit(design.schema, marginal.keys, axis) for axis in axes)
             width, height = (axis.profile.high - axis.profile.low for axis in axes)
             sides = across * width, up * height

@@ -18,7 +18,9 @@ from ssanova._linalg import Array
 from ssanova._plots.dimensions import Dimension, dimensions_of
 from ssanova._plots.labels import readable_term
 from ssanova._plots.marks import MOST_GROUPS
+from ssanova._plots.probes import POSITION, Probe, probes_of
 from ssanova._plots.sample import Sample
+from ssanova._spaces.table import CURVE_CALLS
 
 _MOST_SLICES = 9
 _MOST_TILES = 150  # along each side
@@ -34,6 +36,7 @@ class View:
     multipliers : the variables that are set to one, so that the term is their coefficient.
     slices : the values of the remaining dimensions, in each panel.
     on_sphere : whether the plane is longitude by latitude.
+    probe : for a term that reads a curve, the curves that its dimensions stand for.
     """
 
     term: str
@@ -44,13 +47,19 @@ class View:
     multipliers: tuple[str, ...] = ()
     slices: tuple[dict[Dimension, Any], ...] = ({},)
     on_sphere: bool = False
+    probe: Probe | None = None
 
     def grids(self, n: int) -> list[Array]:
         """Return the values along each axis."""
-        if len(self.axes) == 1:
-            return [self.axes[0].along_curve(n)]
-        tiled = self.axes[0].levels
-        return [axis.few(_MOST_TILES) if tiled else axis.grid(n) for axis in self.axes]
+
+        def along(axis: Dimension) -> Array:
+            if self.probe and axis.key == POSITION:
+                return np.sort(self.probe.positions)
+            if len(self.axes) == 1:
+                return axis.along_curve(n)
+            return axis.few(_MOST_TILES) if self.axes[0].levels else axis.grid(n)
+
+        return [*map(along, self.axes)]
 
     def encode(self, fitted: FittedModel, at: dict[Dimension, Any]) -> Columns:
         """Return the term's variables where the dimensions have these values, broadcast."""
@@ -58,23 +67,20 @@ class View:
         size, schema = len(next(iter(values.values()))), fitted.design.schema
         columns = {ONES: ones(size)} | {key: np.ones(size) for key in self.multipliers}
         columns |= {d.key: d.encoded(x) for d, x in values.items() if d.key}
+        columns |= {self.probe.key: self.probe.curves(columns)} if self.probe else {}
         frame = pd.DataFrame({d.label: d.decode(x) for d, x in values.items() if not d.key})
         rest = [key for key in fitted.design.keys(self.selection) if key not in columns]
         return columns | {key: schema.variables[key].encode(frame, schema.context) for key in rest}
 
 
-def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
-    """Return the view of the term with this label, which may be the intercept."""
+def views_of(fitted: FittedModel, label: str, sample: Sample | None) -> list[View]:
+    """Return the views of the term with this label, which may be the intercept. Lags have two."""
     design = fitted.design
     selection, variables = design.select([label]), design.schema.variables
     term = next((term for term in design.schema.formula.terms if term.label == label), None)
     if term is None:
-        return View(
-            label,
-            label,
-            selection,
-            (Dimension("", ColumnProfile("levels", 0, (label,)), None, label),),
-        )
+        one_level = Dimension("", ColumnProfile("levels", 0, (label,)), None, label)
+        return [View(label, label, selection, (one_level,))]
 
     def is_multiplier(factor: Factor) -> bool:
         variable = variables[keys_of(factor)[0]]
@@ -83,19 +89,26 @@ def view_of(fitted: FittedModel, label: str, sample: Sample | None) -> View:
 
     multipliers = [factor for factor in term.factors if is_multiplier(factor)]
     # The coordinates of a map stay together in the plane, with the longitude across.
-    factors = [factor for factor in term.factors if factor not in multipliers]
+    curves = [factor for factor in term.factors if factor.kind in CURVE_CALLS]
+    factors = [factor for factor in term.factors if factor not in multipliers + curves]
     factors.sort(key=lambda factor: len(keys_of(factor)) == 1)
     keys = [key for f in factors for key in keys_of(f)[:: -1 if f.kind == "sphere" else 1]]
     found = {(d.key, d.label): d for key in keys for d in _dimensions(fitted, key, sample)}
-    axes, by, rest = _arrange(list(found.values()))
     name = readable_term(term)
     if multipliers:
         name = f"coefficient of {readable_term(Term(tuple(multipliers)))} in {name}"
     elif not term.is_smooth:
         name = f"effect of {name}"
-    on_sphere = factors[0].kind == "sphere"
+    on_sphere = not curves and factors[0].kind == "sphere"
     held = tuple(factor.sources[0] for factor in multipliers)
-    return View(label, name, selection, tuple(axes), by, held, _slices(rest), on_sphere)
+
+    def view(name: str, leading: list[Dimension], probe: Probe | None) -> View:
+        axes, by, rest = _arrange([*leading, *found.values()])
+        return View(label, name, selection, tuple(axes), by, held, _slices(rest), on_sphere, probe)
+
+    if not curves:
+        return [view(name, [], None)]
+    return [view(*each) for each in probes_of(fitted, keys_of(curves[0])[0], name, sample)]
 
 
 def _dimensions(fitted: FittedModel, key: str, sample: Sample | None) -> list[Dimension]:

@@ -17,6 +17,7 @@ from ssanova._inference.checks.check import with_fit
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import functionals
 from ssanova._inference.predictions.evaluation import importance
+from ssanova._inference.predictions.lagged import against
 from ssanova._inference.predictions.target import Target
 from ssanova._inference.residuals.row_measures import working_residual
 from ssanova._linalg import Array
@@ -27,7 +28,7 @@ from ssanova._plots.dimensions import Dimension
 from ssanova._plots.layout import Group, grouped_axes
 from ssanova._plots.maps import aspect_of
 from ssanova._plots.marks import Band, Trace
-from ssanova._plots.panels import View, view_of
+from ssanova._plots.panels import View, views_of
 from ssanova._plots.sample import Sample, sample_of
 from ssanova._plots.surfaces import Plane
 
@@ -64,7 +65,7 @@ class TermPlot:
         """Draw on the caller's axes or on new ones, and return what `SSANOVAResults.plot` does."""
         ranked = self._ranked() if terms is None else None
         labels = self._labels(terms) if ranked is None else [*ranked.index[:_MOST_RANKED]]
-        plots, views = zip(*map(self._view, labels), strict=True)
+        plots, views = zip(*(view for label in labels for view in self._views(label)), strict=True)
         has_room = given_axes is None and ranked is None
         groups, shown, with_curves = [_panels(view, has_room) for view in views], [], []
         with progress_bar():
@@ -101,26 +102,28 @@ class TermPlot:
             raise SSANOVAError("terms= is empty. Name a term, or leave it out to plot them all.")
         return spellings
 
-    def _view(self, spelling: str) -> tuple["TermPlot", View]:
-        """Return the view of a term, with the plot of the fit that it belongs to."""
+    def _views(self, spelling: str) -> list[tuple["TermPlot", View]]:
+        """Return the views of a term, each with the plot of the fit that it belongs to."""
         fitted, spelling = self.fitted.owner(spelling)
         term = find_term(fitted.design.schema.formula, spelling)
         if fitted is self.fitted:
-            return self, view_of(fitted, term, self.sample)
+            return [(self, view) for view in views_of(fitted, term, self.sample)]
         plot = TermPlot.of(fitted, self.band, False, self.rug, self.mask)
-        view = view_of(fitted, term, plot.sample)
-        return plot, replace(view, label=f"{_predictor_name(self.fitted, fitted)}: {view.label}")
+        name, views = _predictor_name(self.fitted, fitted), views_of(fitted, term, plot.sample)
+        return [(plot, replace(view, label=f"{name}: {view.label}")) for view in views]
 
     def _effect(self, view: View, columns: Columns) -> Target:
         """Return the term's effect or, if the model was saved without its averages, the term."""
         fitted, size = self.fitted, count(columns)
         points = functionals.Points(pd.DataFrame(index=range(size)), columns, np.ones(size, bool))
         if view.term not in fitted.effects or fitted.averages is None:
-            return functionals.values_at(fitted.estimate, points, view.selection, "linear")
-        effect = fitted.effects[view.term].coefficient(view.multipliers)
-        return functionals.effect_at(
-            fitted.estimate.whole_posterior.effect(effect, fitted.averages), points
-        )
+            target = functionals.values_at(fitted.estimate, points, view.selection, "linear")
+        else:
+            effect = fitted.effects[view.term].coefficient(view.multipliers)
+            process = fitted.estimate.whole_posterior.effect(effect, fitted.averages)
+            target = functionals.effect_at(process, points)
+        probe = view.probe
+        return against(target.process, columns, probe.key, probe.reference) if probe else target
 
     def _blanked(self, view: View, columns: Columns, values: Array) -> Array:
         """Return values with NaN in the cells of ``by=a:b`` that have no curve."""
@@ -174,7 +177,7 @@ class TermPlot:
 
     def _partial_residuals(self, view: View) -> Array | None:
         """Return the effect plus the residuals, unless what is drawn is a coefficient."""
-        if not (self.residuals and self.sample) or view.multipliers:
+        if not (self.residuals and self.sample) or view.multipliers or view.probe:
             return None
         return self._effect(view, self.sample.points).estimate + self._working_residuals
 

@@ -20,6 +20,7 @@ from ssanova._inference.predictions import evaluation
 from ssanova._inference.predictions.forecast import forecast
 from ssanova._inference.predictions.functionals import Terms, chosen
 from ssanova._inference.predictions.grid import prediction_grid
+from ssanova._inference.predictions.lagged import lag_effect
 from ssanova._inference.predictions.prediction import Prediction
 from ssanova._inference.rates.histories import curves_along
 from ssanova._inference.rates.strata import require_within_strata
@@ -495,6 +496,42 @@ class SSANOVAResults:
         fitted, term = self._fitted.owner(term)
         target = evaluation.effect(fitted, term, data)
         return evaluation.with_uncertainty(fitted, target, unconditional)
+
+    def lag_effect(
+        self,
+        column: str,
+        at: Any,
+        reference: float,
+        *,
+        lag: Any = None,
+        unconditional: bool = False,
+    ) -> Prediction:
+        """Return the effect of some values of a lagged exposure, on the scale of the link.
+
+        Any variable that interacts with the term is averaged over its rows, as in `effect`.
+
+        Parameters
+        ----------
+        column : str
+            The exposure of a term ``lags(column, ...)``.
+        at, reference : array_like, float
+            The values, and the one that they are measured against.
+        lag : int or array_like, optional
+            Single lags, each of which gets a row for each value. By default the effect is summed
+            over all the lags.
+        unconditional
+            As in `get_prediction`.
+
+        Examples
+        --------
+        >>> import ssanova
+        >>> from statsmodels.datasets import macrodata
+        >>> data = macrodata.load_pandas().data.assign(t=range(203))
+        >>> result = ssanova.SSANOVA("unemp ~ lags(tbilrate, 8, time=t)", data).fit()
+        >>> table = result.lag_effect("tbilrate", [2, 10], reference=5).summary_frame()
+        """
+        found = lag_effect(self._fitted, column, at, reference, lag)
+        return evaluation.with_uncertainty(*found, unconditional)
 
     def contrasts(self, column: str, reference: Any = None, *, which: str = "mean") -> pd.DataFrame:
         """Return the change from one level of a factor to each other, averaged over the rows.

@@ -236,7 +236,8 @@ def _notes(fitted: FittedModel) -> list[str]:
     facts, notes = fitted.facts, _meaning_notes(fitted) + _error_notes(fitted)
     notes += _robust_notes(fitted) + search_notes(fitted)
     if facts.absent:
-        notes.append(f"Rows dropped for missing values: {facts.absent:,}.")
+        lags = " or an incomplete history of lags" * bool(fitted.design.schema.histories)
+        notes.append(f"Rows dropped for missing values{lags}: {facts.absent:,}.")
     if facts.weightless:
         notes.append(f"Rows dropped for zero weight: {facts.weightless:,}.")
     if limit := fitted.estimate.family.limit_reached:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from ssanova._linalg import Array, gram, matmul, slices
+from ssanova._spaces.space import distinct
 
 _SPECTRUM_ROWS = 2048  # sites that are used to order the features, unless the knots need more
 _NEIGHBOURS = 12  # the nearest sites from which the density at a site is estimated
@@ -114,3 +115,11 @@ def smoothest_first(
     Z = matmul(sections.T, loadings) * np.sqrt(shares[:, None])
     vectors = scipy.linalg.eigh(gram(Z), driver="evd")[1][:, ::-1].copy()
     return KnotBasis(space, knots, np.hstack([null, matmul(loadings, vectors)]), rank)
+
+
+def nystrom_basis(space: Radial, x: Array, weights: Array, rank: int, power: float) -> KnotBasis:
+    """Return Nyström's features of a space whose sections are its kernel."""
+    sites, shares = distinct(x, weights)
+    knots = sites[space_filling(space.coordinates(sites).T, shares, rank, power)]
+    loadings = inverse_root(space.sections(knots, knots))
+    return smoothest_first(space, knots, loadings[:, :0], loadings, sites, shares)

@@ -16,7 +16,7 @@ class _Unpenalised:
 
     penalised = False
     decay = 0.0
-    count = 0
+    count = dimension = 0
     null_degree = 1
     knots = None
 

@@ -2,10 +2,12 @@
 
 A space of functions of one input splits into the constant, an unpenalised part with a finite
 basis, and a penalised part with a reproducing kernel. Inputs are (n,) floats, (n, d) floats or
-(n,) integer codes of levels.
+(n,) integer codes of levels. A curve is a row of floats.
 """
 
-from typing import Any, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse
@@ -63,6 +65,10 @@ class Space(Protocol):
         """The number of levels of a penalised space on a finite set; zero for any other."""
 
     @property
+    def dimension(self) -> int:
+        """The number of penalised features if they decay, and are the same for any data; or 0."""
+
+    @property
     def null_degree(self) -> int:
         """The highest degree among the unpenalised functions, as polynomials of the input."""
 
@@ -86,11 +92,36 @@ class Space(Protocol):
         """Return a basis with about ``rank`` accurate features for inputs distributed as x."""
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """The limits of a space's parameter, the logarithms that were tried, and their deviances."""
+
+    lower: float
+    upper: float
+    tried: Array
+    excess: Array
+
+
+@runtime_checkable
+class Tunable(Protocol):
+    """A space with a positive parameter of its own, which is estimated if it has a ``tuning``."""
+
+    @property
+    def tuning(self) -> Tuning | None: ...
+
+    @property
+    def parameter(self) -> tuple[str, float]:
+        """Its name and its value."""
+
+    def tuned(self, value: float, tuning: Tuning) -> Space: ...
+
+
 class WhollyPenalised:
     """The members of `Space` that are the same for every space without unpenalised functions."""
 
     penalised = True
     null_degree = 0
+    dimension = 0
     knots = None
 
     @property
@@ -124,6 +155,16 @@ class Request(Protocol):
     @property
     def counts(self) -> Array:
         """The number of rows at each of the `sites`."""
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """The levels of its groups, with those that only an option names."""
+
+    def codes(self, labels: Sequence[Any]) -> list[int | None]:
+        """Return the place of each label among the `levels`, or None where it has none."""
+
+    def places(self, labels: Sequence[Any], where: str) -> Array:
+        """Return the place of each level among some labels, which must have each just once."""
 
     def sites(self) -> Array:
         """Return the sampled values of its variables, (points, variables)."""

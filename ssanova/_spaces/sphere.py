@@ -6,15 +6,8 @@ import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
-from ssanova._spaces.knots import (
-    TO_OUTLIERS,
-    KnotBasis,
-    inverse_root,
-    smoothest_first,
-    space_filling,
-    squared_distance,
-)
-from ssanova._spaces.space import Request, WhollyPenalised, distinct
+from ssanova._spaces.knots import TO_OUTLIERS, KnotBasis, nystrom_basis, squared_distance
+from ssanova._spaces.space import Request, WhollyPenalised
 
 
 @dataclass(frozen=True)
@@ -48,11 +41,7 @@ class Sphere(WhollyPenalised):
         return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
 
     def basis(self, x: Array, weights: Array, rank: int, power: float = TO_OUTLIERS) -> KnotBasis:
-        """Return Nyström features."""
-        sites, shares = distinct(x, weights)
-        knots = sites[space_filling(self.prepare(sites).T, shares, rank, power)]
-        loadings = inverse_root(self.sections(knots, knots))
-        return smoothest_first(self, knots, loadings[:, :0], loadings, sites, shares)
+        return nystrom_basis(self, x, weights, rank, power)
 
 
 def require_latitudes(label: str, south: float, north: float) -> None:

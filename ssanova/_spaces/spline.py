@@ -45,7 +45,7 @@ class Spline:
     periodic: bool = False
 
     penalised = True
-    count = 0
+    count = dimension = 0
     knots = None
 
     @property

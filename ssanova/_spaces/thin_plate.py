@@ -47,7 +47,7 @@ class ThinPlate:
     units: Array
     knots: Array | None = None
 
-    count = 0
+    count = dimension = 0
 
     @property
     def penalised(self) -> bool:

@@ -29,6 +29,7 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
 from ssanova._model.model import SSANOVA
 from ssanova._results.results import SSANOVAResults
+from ssanova._spaces.table import LATER_CALLS
 from ssanova.sklearn._additive import additive_formula
 from ssanova.sklearn._training import Training
 
@@ -37,7 +38,7 @@ def _right_side(formula: str) -> str:
     """Drop the name of the response, which scikit-learn passes as y."""
     if isinstance(formula, str) and not has_two_sides(formula):
         return f"~ {formula}"
-    response = parse(without_dots(formula, lambda: [RESPONSE])).response
+    response = parse(without_dots(formula, lambda: [RESPONSE]), LATER_CALLS).response
     if len(response) > 1 or not all(map(is_name, response)):
         raise SSANOVAError(
             "The response is the y given to fit(), so the formula cannot transform it. Leave out "
@@ -129,7 +130,7 @@ class BaseSSANOVA(BaseEstimator):
     def _formulas(self, formula: str, names: Sequence[str]) -> Formulas:
         """Read the formula, and those of any other predictors."""
         variance, varying = (getattr(self, name, None) for name in ("variance", "varying"))
-        return Formulas.of(formula, variance, varying, False, names, (), self.context or ())
+        return Formulas.of(formula, variance, varying, False, names, (), self.context or {})
 
     def _schema(self, formula: str, names: Sequence[str]) -> Schema:
         """Find the columns that the written terms read."""

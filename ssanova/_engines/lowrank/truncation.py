@@ -19,6 +19,7 @@ from ssanova._linalg import Array
 from ssanova._spaces.gridded import MOST_AXES, gridded, on_coarse_grid
 from ssanova._spaces.knots import BY_BANDWIDTH
 from ssanova._spaces.levels import RandomEffect
+from ssanova._spaces.matern import Matern
 from ssanova._spaces.space import Basis, distinct
 from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.thin_plate import ThinPlate
@@ -139,7 +140,9 @@ class Truncation:
         for index in used:
             marginal, summary = self.design.marginals[index], data.summary
             x, weights = marginal.values(summary.points), summary.weights
-            if marginal.space.decay and x.ndim == 1 and not summary.is_whole:
+            if marginal.space.dimension:  # whose features need no sample
+                x, weights = x[:1], weights[:1]
+            elif marginal.space.decay and x.ndim == 1 and not summary.is_whole:
                 x, weights = _with_tails(
                     x, weights, summary.extent.ranges[marginal.keys[0]], data.n
                 )
@@ -153,8 +156,10 @@ class Truncation:
     def _is_shared(self, index: int) -> bool:
         return self._one_level and isinstance(self.design.marginals[index].space, RandomEffect)
 
-    def _knots(self, index: int) -> Array | None:
-        return self.design.marginals[index].space.knots
+    def _given(self, index: int) -> int:
+        """Return how many features a marginal has if the data have no say in that, or zero."""
+        space = self.design.marginals[index].space
+        return space.dimension if space.knots is None else len(space.knots)
 
     def _shape(self, pieces: tuple[tuple[int, bool], ...]) -> _Shape:
         truncated, copies, groups = [], 1, 1
@@ -167,10 +172,7 @@ class Truncation:
             else:
                 copies *= space.count if penalised else len(space.null_names)
         decays = tuple(self.design.marginals[index].space.decay for index in truncated)
-        limits = tuple(
-            len(self._samples[index][0] if (knots := self._knots(index)) is None else knots)
-            for index in truncated
-        )
+        limits = tuple(self._given(index) or len(self._samples[index][0]) for index in truncated)
         on_knots = any(self.design.marginals[index].stacked for index in truncated)
         return _Shape(tuple(truncated), decays, limits, copies, on_knots, groups)
 
@@ -185,7 +187,7 @@ class Truncation:
     def _first_rank(self, part: Part, shape: _Shape, passes_once: bool, is_sparing: bool) -> int:
         """Return a subspace's first rank: more for a main effect and for more dimensions."""
         main_effect, few_rows = len(part.pieces) == 1, self._n <= _FEW_ROWS and not is_sparing
-        given = main_effect and self._knots(part.pieces[0][0]) is not None
+        given = main_effect and self._given(part.pieces[0][0])
         if given or (main_effect and shape.copies * shape.groups == 1 and few_rows):
             return shape.full
         dimensions = max(len(shape.decays) - 1, 0) + (min(shape.decays, default=_CUBIC) < _CUBIC)
@@ -239,7 +241,9 @@ class Truncation:
         space = RandomEffect(1) if self._is_shared(index) else marginal.space
         axes = len(marginal.keys)
         wants_grid = index in self._smoothed or self._n >= _GRIDDED_ROWS * _THIRD_AXIS ** (axes - 2)
-        if not (wants_grid and isinstance(space, ThinPlate | Sphere) and 1 < axes <= MOST_AXES):
+        if not (
+            wants_grid and isinstance(space, ThinPlate | Sphere | Matern) and 1 < axes <= MOST_AXES
+        ):
             return space.basis(x, weights, rank)
         basis = space.basis(x, weights, rank, BY_BANDWIDTH)  # a grid cannot follow outlying knots
         extents = [self._extent.ranges[key] for key in marginal.keys]

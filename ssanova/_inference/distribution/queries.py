@@ -155,7 +155,9 @@ def sample(fitted: FittedModel, size: int, data: Any, seed: Any) -> pd.DataFrame
         frame = fitted.observed("sample()").in_memory("sample()").frame
         frame = frame if cases.rows.operator is None else pd.DataFrame(index=cases.index)
     else:
-        frame = select(as_table(data), fitted.design.schema.columns())
+        frame = select(
+            fitted.design.schema.with_lags(as_table(data)), fitted.design.schema.columns()
+        )
     each = np.repeat(np.arange(len(frame)), size)
     weights, eta = cases.rows.unsampled.weights[each], cases.rows.eta[each]
     rows = Rows({ONES: ones(len(each))}, ones(len(each)), weights, eta=eta)

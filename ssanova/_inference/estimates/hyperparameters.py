@@ -64,8 +64,8 @@ def _variance_weights(design: Design, term: str, data: Dataset | None) -> Array:
         pieces = tuple(
             (index, penalised)
             for index, penalised in part.pieces
-            if (marginal := design.marginals[index]).space.decay
-            or (variables[marginal.keys[0]].is_factor and not variables[marginal.keys[0]].grouping)
+            if not (variable := variables[design.marginals[index].keys[0]]).grouping
+            and (design.marginals[index].space.decay or variable.is_factor)
         )
         if not pieces or data is None:
             weights[i] = np.nan if pieces else 1.0

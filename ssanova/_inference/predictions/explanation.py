@@ -70,18 +70,18 @@ def contributions(posterior: Posterior, averages: Averages) -> dict[str, Functio
     design, effects = posterior.design, effects_of(posterior.design)
     schema, together = design.schema, defaultdict[frozenset[str], list[Summand]](list)
     for summand in (summand for effect in effects.values() for summand in effect.summands):
-        together[frozenset(schema.columns(Effect(design, (summand,)).keys))].append(summand)
+        together[frozenset(schema.inputs(Effect(design, (summand,)).keys))].append(summand)
     pieces: list[tuple[frozenset[str], Function]] = [
         (names, posterior.effect(Effect(design, tuple(summands)), averages).mean)
         for names, summands in together.items()
     ]
     for term, function in _without_effects(posterior, effects).items():
         parts = {part.name for part in design.parts if part.term == term}
-        pieces.append((frozenset(schema.columns(design.keys(parts))), function))
+        pieces.append((frozenset(schema.inputs(design.keys(parts))), function))
     searched = schema.formula.automatic.columns if schema.formula.automatic else ()
     return {
         name: partial(_shared, pieces=[(f, len(names)) for names, f in pieces if name in names])
-        for name in (*searched, *schema.columns(design.keys(design.everything)))
+        for name in (*searched, *schema.inputs(design.keys(design.everything)))
     }
 
 

@@ -8,8 +8,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 
-from ssanova._data.frames import as_table, incomplete, select
+from ssanova._data.frames import as_frame, as_table, header_of, incomplete, select
 from ssanova._data.rows import Rows, take
 from ssanova._data.series import Series
 from ssanova._inference.distribution.mixture import moved
@@ -100,6 +101,17 @@ def _of_process(fitted: FittedModel, target: Target, last: Array, phi: Array) ->
     return replace(_onward(target, rows, last, shift, phi * of_level), noise=noise)
 
 
+def _with_earlier_lags(fitted: FittedModel, data: Any) -> Any:
+    """Give new rows the histories that reach back into the rows of the fit."""
+    schema, earlier = fitted.design.schema, fitted.observed("forecast()").in_memory("forecast()")
+    for key, history in schema.histories.items():
+        if not {*history.columns} <= {*header_of(data)}:
+            both = pd.concat([earlier.frame[history.reads], select(data, history.reads)])
+            later = schema.with_lags(both, [key]).iloc[len(earlier.frame) :]
+            data = as_frame(data).assign(**{name: later[name].array for name in history.columns})
+    return data
+
+
 def forecast(fitted: FittedModel, data: Any, weights: Any) -> tuple[FittedModel, Target]:
     """Return the forecast of each row, and the fit whose errors it has."""
     if (series := fitted.facts.series) is None:
@@ -108,6 +120,7 @@ def forecast(fitted: FittedModel, data: Any, weights: Any) -> tuple[FittedModel,
             "later errors, so use get_prediction()."
         )
     last, phi = _carried(fitted, series, data := as_table(data))
+    data = _with_earlier_lags(fitted, data)
     of_mean, selection, which = evaluation.resolve(fitted, None, None, "mean")
     target = evaluation.values(of_mean, data, selection, which, weights, among=np.isfinite(phi))
     onward = _of_process if fitted.process else _of_errors

@@ -59,6 +59,7 @@ class Points:
     @classmethod
     def of(cls, design: Design, data: Any, selection: Selection) -> "Points":
         data, keys = as_table(data), design.keys(selection)
+        data = design.schema.with_lags(data, keys)
         _require_groups(design, header_of(data), keys)
         frame = partly_read(data, design.schema.columns(keys))
         columns, complete = design.schema.encode(frame, keys)
@@ -216,6 +217,9 @@ def _length(design: Design, column: str, x: Array, span: float) -> Array:
 
 def require_differentiable(design: Design, column: str, selection: Selection) -> None:
     """Refuse a column that the selected parts do not read, or read only in steps."""
+    for key, history in design.schema.histories.items():
+        if column in history.inputs and key in design.keys(selection):
+            raise SSANOVAError(f"{column!r} acts through {history.term}. Use lag_effect().")
     if not (keys := _readers(design, column)):
         hint = suggestion(column, design.schema.columns())
         raise SSANOVAError(f"The model does not depend on {column!r}. {hint}")

@@ -14,6 +14,7 @@ from ssanova._engines.posterior import linear_predictor
 from ssanova._fitting.estimate import Estimate
 from ssanova._inference.predictions.functionals import Points, values_at
 from ssanova._inference.residuals.row_measures import RowMeasure
+from ssanova._supported import require_supported
 
 
 def _by_partition(frame: Any, function: Any) -> Any:
@@ -31,6 +32,8 @@ def _predict(
 
 def predict_lazily(estimate: Estimate, frame: Any, selection: Selection, which: str) -> Any:
     """Return the sum of the selected parts at each row of the frame, on the scale ``which``."""
+    histories = estimate.posterior.design.schema.histories
+    require_supported({"lags": bool(histories), "dask": True})
     predict = partial(_predict, estimate=estimate, selection=selection, which=which)
     predict(frame._meta)  # so that a missing column is reported now, not at compute()
     design = estimate.posterior.design

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ssanova._data.candidates import PARTS, Candidate
+from ssanova._data.curves import Curve, History
 from ssanova._data.operands import Operand
 from ssanova._data.schema import ONES, Schema, keys_of
 from ssanova._data.variables import Variable
@@ -80,6 +81,9 @@ DESIGN = (
     Record("candidate", Candidate,
            "source columns grouping kind levels ordered zone names state rowwise operands part "
            "held", since=3, check=_check_candidate, vet=trust.vet_variable, exposed="levels state"),
+    Record("curve", Curve, "source columns names term", since=3, vet=trust.vet_variable),
+    Record("history", History, "source columns names term exposure time groups step", since=3,
+           vet=trust.vet_variable),
     Record("operand", Operand, "kind zone categories ordered",
            added={2: {"frequency": None, "whole": False}}, exposed="categories"),
     Record("design", Design, "schema marginals[MARGINALS] fixed subspaces[K] offsets",

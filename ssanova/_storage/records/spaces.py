@@ -4,17 +4,24 @@ from math import comb
 
 import numpy as np
 
+from ssanova import _limits
 from ssanova._spaces.bsplines import SplineBasis
+from ssanova._spaces.functional import FunctionalBasis
 from ssanova._spaces.gridded import GriddedBasis
 from ssanova._spaces.knots import KnotBasis
+from ssanova._spaces.lags import Lagged
 from ssanova._spaces.levels import LevelBasis, Nominal, OrderedLevels, RandomEffect
+from ssanova._spaces.matern import Matern, is_valid
 from ssanova._spaces.parametric import Coded, Linear
+from ssanova._spaces.related import Related
+from ssanova._spaces.signal import Signal
+from ssanova._spaces.space import Tuning
 from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.spline import Spline
 from ssanova._spaces.thin_plate import ThinPlate
 from ssanova._spaces.warped import WarpedSpline
 from ssanova._storage.record import Record
-from ssanova._storage.records.checks import are_finite, require
+from ssanova._storage.records.checks import are_finite, are_indices, require
 
 
 def _check_thin_plate(space: ThinPlate) -> None:
@@ -36,6 +43,29 @@ def _check_spline_basis(basis: SplineBasis) -> None:
     require(len(basis.loadings) == splines and are_finite(basis.loadings), "the bases")
 
 
+def _check_matern(space: Matern) -> None:
+    require(is_valid(space.nu, space.range) and space.axes > 0, "a process's parameters")
+
+
+def _check_related(space: Related) -> None:
+    require(are_finite(space.root) and space.root.size, "related levels")
+    require(space.count <= _limits.RELATED_LEVELS, "related levels")
+
+
+def _check_signal(space: Signal) -> None:
+    require(are_finite(space.positions, space.weights) and space.dimension >= 0, "a signal")
+
+
+def _check_lagged(space: Lagged) -> None:
+    sizes = space.curve.rank, space.along.shape[1]
+    require(len(space.pairs) == 2 and all(map(are_indices, space.pairs, sizes)), "lags")
+    require(are_finite(space.along) and 0 < sizes[0] <= space.curve.loadings.shape[1], "lags")
+
+
+def _check_functional(basis: FunctionalBasis) -> None:
+    require(0 <= basis.rank <= basis.space.dimension, "the bases")
+
+
 SPACES = (
     Record("spline", Spline, "lower upper m periodic"),
     Record("warped-spline", WarpedSpline,
@@ -44,6 +74,13 @@ SPACES = (
     Record("thin-plate", ThinPlate, "names[d] m nodes[nodes d] shares[nodes] units[d] knots[_ d]",
            check=_check_thin_plate),
     Record("sphere", Sphere),
+    Record("matern", Matern, "axes nu range tuning", since=3, check=_check_matern),
+    Record("tuning", Tuning, "lower upper tried[trials] excess[trials]", since=3),
+    Record("related", Related, "root[_ _]", since=3, check=_check_related),
+    Record("signal", Signal, "null_names positions[positions] weights[positions _]", since=3,
+           check=_check_signal),
+    Record("lagged", Lagged, "curve along[_ _] pairs[_ _]", since=3, check=_check_lagged),
+    Record("functional-basis", FunctionalBasis, "space rank", since=3, check=_check_functional),
     Record("nominal", Nominal, "count"),
     Record("ordinal", OrderedLevels, "count"),
     Record("random-effect", RandomEffect, "count"),
