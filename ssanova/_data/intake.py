@@ -119,9 +119,9 @@ class Outcome:
         """Mark the rows that are complete and have weight. Also count the incomplete ones."""
         if self.series:
             self.series.require_times(frame, self.weights)
-        lagged = schema.columns(schema.histories)  # which the first rows always lack
+        lagged = [name for name in schema.columns(schema.histories) if name in frame]
         optional = {*schema.optional_columns(), *lagged} - {*self.columns}
-        keep = ~incomplete(frame, self.missing, optional)
+        keep = ~incomplete(frame, self.missing, optional)  # the first rows always lack their lags
         keep &= ~incomplete(frame[lagged]) if lagged else True
         absent = len(keep) - int(keep.sum())
         for column in self._weight_columns:

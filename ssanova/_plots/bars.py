@@ -72,7 +72,8 @@ def plot_explanation(fitted: FittedModel, row: Any, terms: Any, given_axes: Any)
     baseline, steps = table.iloc[0, -1], table.iloc[0, :-1]
     steps = steps[steps != 0].sort_values(key=np.abs, ascending=False)
     values = select(row, [name for name in steps.index if name in header_of(row)])
-    names = [f"{name} = {_value(values[name].iloc[0])}" for name in steps.index[:_MOST_BARS]]
+    shown = steps.index[:_MOST_BARS]
+    names = [f"{n} = {_value(values[n].iloc[0])}" if n in values else n for n in shown]
     sizes, rest = np.split(steps.to_numpy(), [_MOST_BARS])
     if len(rest):
         names, sizes = [*names, f"{len(rest)} more"], np.append(sizes, rest.sum())

@@ -10,7 +10,6 @@ from ssanova._data.labels import factorize, label
 from ssanova._data.profiles import ColumnProfile
 from ssanova._data.rows import Columns, Rows, take
 from ssanova._design.observed import Observed
-from ssanova._formula.expressions import is_name, split_factor
 from ssanova._inference.checks.check import unmerged_rows
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
@@ -48,7 +47,7 @@ class Sample:
         columns = {
             variable.columns[0]: variable.decode(rows.columns[key])
             for key, variable in variables.items()
-            if is_name((split_factor(variable.source) or [variable.source])[0])
+            if variable.is_column
         }
         return cls(pd.DataFrame(columns), rows.columns, rows)
 

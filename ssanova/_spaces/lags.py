@@ -3,14 +3,19 @@
 The parts of f in the lag alone would add only a constant, and are left out. That leaves four: the
 *line* in x times any curve in the lag, and a curve in x that is the same at every lag, that *tilts*
 along the lags, or that bends along them, which is the *surface*.
+
+An exposure often does its harm only at an extreme, and within a few lags, as a heat wave does. One
+such bend would make the whole surface rough. So the *low* and the *high* tail of x each have a part
+of their own, which starts smoothly from nothing and fades to nothing beyond the longest lag.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from ssanova._linalg import Array, matmul, slices
+from ssanova._linalg import Array, gram, matmul, slices
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.functional import Functional, cubic_features
 from ssanova._spaces.signal import NULL_NAMES, Signal
@@ -19,7 +24,9 @@ from ssanova._spaces.spline import Spline
 
 # The features along x, along the lag, and of the surface. The fullest of published models have a
 # hundred in all.
-_OF_EXPOSURE, _OF_LAG, _OF_SURFACE = 20, 24, 120
+_OF_EXPOSURE, _OF_LAG, _OF_SURFACE = 14, 24, 80
+# The share of the rows in each tail, its features along x, and those that it has in all.
+_TAIL, _OF_TAIL, _IN_TAIL = 0.1, 6, 40
 _CHUNK_VALUES = 2**16  # of the histories that are taken at once, whose sums then fit the cache
 
 
@@ -58,11 +65,31 @@ class Lagged(Functional):
         return found
 
 
-def _lagged(curve: SplineBasis, along: Array) -> Lagged:
+def _lagged(curve: SplineBasis, along: Array, most: int) -> Lagged:
     """Keep the products that have the largest eigenvalues."""
     i, j = np.indices((curve.rank, along.shape[1])).reshape(2, -1)
-    kept = np.argsort((i + 1.5) * (j + 1.5), kind="stable")[:_OF_SURFACE]
+    kept = np.argsort((i + 1.5) * (j + 1.5), kind="stable")[:most]
     return Lagged(curve, along, np.array([i[kept], j[kept]]))
+
+
+def _tail(spline: Spline, start: float, is_high: bool) -> SplineBasis:
+    """Return the features of a cubic spline that is zero on the inner side of ``start``."""
+    from scipy.interpolate import BSpline
+
+    inner = float(spline.unit(np.array(start)))
+    breaks = np.sort(np.append(np.linspace(inner, is_high, _OF_TAIL + 1), not is_high))
+    own = np.eye(len(breaks) + 2)[:, np.s_[4:] if is_high else np.s_[:-4]]
+    u = np.linspace(inner, is_high, 20 * _OF_TAIL)
+    splines = BSpline(np.pad(breaks, 3, mode="edge"), own, 3)
+    loadings = scipy.linalg.eigh(gram(splines(u)), gram(splines(u, 2)))[1][:, ::-1]
+    return SplineBasis(spline, breaks, matmul(own, loadings), own.shape[1])
+
+
+def _fading(places: Array) -> Array:
+    """Return the features of an integrated Wiener process that runs back from the last place."""
+    s, t = (f.outer(*[places[-1] - places[:-1]] * 2) for f in (np.minimum, np.maximum))
+    values, vectors = scipy.linalg.eigh(s**2 * (3 * t - s))
+    return (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :_OF_LAG]
 
 
 def choose_lags(request: Request) -> dict[str, Space] | Space:
@@ -81,4 +108,13 @@ def choose_lags(request: Request) -> dict[str, Space] | Space:
         return line
     curve = Spline(low, high).basis(x, np.append(request.counts, [1, 1]), _OF_EXPOSURE)
     parts = {"curve": along[:, :1], "tilt": along[:, 1:2], "surface": along[:, 2:]}
-    return {"line": line} | {name: _lagged(curve, g) for name, g in parts.items() if g.size}
+    spaces = {"line": line} | {
+        name: _lagged(curve, g, _OF_SURFACE) for name, g in parts.items() if g.size
+    }
+    fading = _fading(np.sqrt(1 + np.append(lags, len(lags))))
+    for name, start in zip(["low", "high"], np.quantile(x, [_TAIL, 1 - _TAIL]), strict=True):
+        if low < start < high:
+            spaces[name] = _lagged(
+                _tail(Spline(low, high), start, name == "high"), fading, _IN_TAIL
+            )
+    return spaces

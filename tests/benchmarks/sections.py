@@ -56,6 +56,11 @@ SECTIONS = {
         "latent-binary": Table("series.binary_bias"),
         "latent-races": Table("series.races", ("glmmTMB",)),
     },
+    "terms": {
+        "terms-accuracy": Table("terms.accuracy", ("mgcv",)),
+        "terms-idle": Table("terms.idle"),
+        "terms-races": Table("terms.races", ("mgcv", "dlnm")),
+    },
     "agreement": {
         "against-exact": Table("agreement.against_exact"),
         "ample-ranks": Table("agreement.against_ample_ranks"),

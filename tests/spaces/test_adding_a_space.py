@@ -16,10 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssanova._spaces import knots as nystrom
-from ssanova._spaces.space import WhollyPenalised, distinct
+from ssanova._spaces.space import WhollyPenalised
 
 @dataclass(frozen=True)
-class Matern(WhollyPenalised):
+class Cauchy(WhollyPenalised):
     reach: float
 
     decay = 2.5
@@ -32,24 +32,22 @@ class Matern(WhollyPenalised):
 
     def kernel(self, a, b):
         distance = np.sqrt(nystrom.squared_distance(a, b))
-        return (1 + distance) * np.exp(-distance)
+        return 1 / (1 + distance**2)
 
     def sections(self, knots, x):
         return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
 
     def basis(self, x, weights, rank, power=nystrom.TO_OUTLIERS):
-        sites, shares = distinct(x, weights)
-        knots = sites[nystrom.space_filling(self.prepare(sites).T, shares, rank, power)]
-        loadings = nystrom.inverse_root(self.sections(knots, knots))
-        return nystrom.smoothest_first(self, knots, loadings[:, :0], loadings, sites, shares)
+        return nystrom.nystrom_basis(self, x, weights, rank, power)
 """
 ENTRY = """
-from ssanova._spaces.matern import Matern
-SPATIAL_CALLS["matern"] = SpatialCall(lambda call: Matern(call.options["reach"]), ("reach",), 2, 2)
+from ssanova._spaces.cauchy import Cauchy
+CALLS = {
+    "cauchy": Call(lambda call: Cauchy(call.options["reach"]), "coordinates", ("reach",), 2, 2),
 """
 RECORD = f"""
-from ssanova._spaces.matern import Matern
-SPACES += (Record("matern", Matern, "reach", since={FORMAT + 1}),)
+from ssanova._spaces.cauchy import Cauchy
+SPACES += (Record("cauchy", Cauchy, "reach", since={FORMAT + 1}),)
 """
 SCRIPT = """
 import sys
@@ -65,16 +63,16 @@ new = data[:20] * 0.9
 def kriging(trace):
     "Return the fit of universal kriging that has this many degrees of freedom."
     distance = scipy.spatial.distance_matrix(data[["u", "v"]], data[["u", "v"]]) / 0.4
-    Q, S = (1 + distance) * np.exp(-distance), np.column_stack([np.ones(150), data.x])
+    Q, S = 1 / (1 + distance**2), np.column_stack([np.ones(150), data.x])
     F = np.linalg.qr(S, "complete")[0][:, 2:]
     def hat(ridge):
         return np.eye(150) - ridge * F @ np.linalg.solve(F.T @ Q @ F + ridge * np.eye(148), F.T)
     return hat(scipy.optimize.brentq(lambda ridge: hat(ridge).trace() - trace, 1e-6, 1e3)) @ data.y
 
 for engine, tolerance in ("exact", 1e-6), ("lowrank", 0.01):
-    result = ssanova.SSANOVA("y ~ matern(u, v, reach=0.4) + x", data).fit(engine=engine)
+    result = ssanova.SSANOVA("y ~ cauchy(u, v, reach=0.4) + x", data).fit(engine=engine)
     assert_allclose(result.fittedvalues, kriging(result.hat_diag.sum()), atol=tolerance)
-    assert result.anova().pvalue["matern(u, v)"] < 1e-6
+    assert result.anova().pvalue["cauchy(u, v)"] < 1e-6
     result.plot()
     result.save(engine, rows=engine == "exact")
     frames = [fit.get_prediction(new).summary_frame() for fit in (ssanova.load(engine), result)]
@@ -91,8 +89,9 @@ def append(file, text):
 def test_a_new_space_fits_as_kriging_does_and_is_saved_in_a_new_format(tmp_path):
     source, ignored = Path(ssanova.__file__).parent, ignore_patterns("__pycache__")
     package = copytree(source, tmp_path / "ssanova", ignore=ignored)
-    (package / "_spaces/matern.py").write_text(SPACE)
-    append(package / "_spaces/table.py", ENTRY)
+    (package / "_spaces/cauchy.py").write_text(SPACE)
+    table = package / "_spaces/table.py"
+    table.write_text(table.read_text("utf-8").replace("\nCALLS = {\n", ENTRY), "utf-8")
     append(package / "_storage/records/spaces.py", RECORD)
     record = package / "_storage/record.py"
     raised = record.read_text("utf-8").replace(f"FORMAT = {FORMAT}", f"FORMAT = {FORMAT + 1}")

@@ -6,8 +6,13 @@ import scipy.linalg
 from scipy import integrate, special
 
 from ssanova._engines.lowrank.products import marginal_features
+from ssanova._spaces.functional import cubic_features
+from ssanova._spaces.lags import Lagged
 from ssanova._spaces.levels import Nominal, OrderedLevels, RandomEffect
+from ssanova._spaces.matern import Matern
 from ssanova._spaces.parametric import Coded, Linear
+from ssanova._spaces.related import Related
+from ssanova._spaces.signal import Signal
 from ssanova._spaces.sphere import Sphere
 from ssanova._spaces.spline import Spline
 from ssanova._spaces.thin_plate import ThinPlate
@@ -38,6 +43,23 @@ def globe():
     return Sphere(), RNG.uniform([-90, -180], [90, 180], (N, 2)), grid, weights / weights.sum()
 
 
+def uncentred(space, x):
+    return space, x, x, np.zeros(N)
+
+
+def related():
+    root = RNG.normal(size=(6, 6))
+    return uncentred(Related.of(*np.linalg.eigh(root @ root.T)), np.arange(N) % 6)
+
+
+def curves(is_lagged):
+    x, along = RNG.random((N, 7)), cubic_features(np.arange(7.0), 7)
+    if not is_lagged:
+        return uncentred(Signal(("constant", "linear"), np.arange(7.0), along), x)
+    pairs = np.indices((3, 3)).reshape(2, -1)
+    return uncentred(Lagged(Spline(0, 1).basis(x[:, 0], np.ones(N), 5), along, pairs), x)
+
+
 # Each case is a space, some inputs, and the quadrature rule of the average that it is centred by.
 CASES = {
     **{f"spline m={m}": spline(m, False) for m in (1, 2, 3)},
@@ -45,6 +67,10 @@ CASES = {
     **{kind.__name__: levels(kind(6)) for kind in (Nominal, OrderedLevels, RandomEffect)},
     **{f"plate d={d} m={m}": plate(d, m) for d, m in [(1, 2), (2, 2), (2, 3), (3, 2)]},
     "sphere": globe(),
+    **{f"gp {nu}": uncentred(Matern(2, nu, 0.3), RNG.random((N, 2))) for nu in (0.5, 1.5, 2.5)},
+    "related": related(),
+    "signal": curves(False),
+    "lags": curves(True),
     "contrast": (
         Coded(("b",), np.array([[-0.5], [0.5]])),
         np.arange(N) % 2,

@@ -1,6 +1,7 @@
 """Whether one model is a special case of another, and by how many parameters they differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from ssanova._data.rows import Columns, count, take
 from ssanova._design.design import Design, Part
 from ssanova._design.marginals import Marginal
+from ssanova._fitting.tuning import tunable
 from ssanova._inference.comparison.observations import shared_points
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._linalg import Array, qr_triangle, slices, solve_lower
+from ssanova._spaces.space import Tunable
 
 _OUTSIDE = 1e-6  # the share of a column's length that rounding can leave outside a span
 # Words of a family's name, those that take their place at a limit, and the parameter that has it.
@@ -76,14 +79,20 @@ def _log_units(fitted: FittedModel) -> float:
     return float(np.linalg.slogdet(R)[1] - np.linalg.slogdet(fitted.design.units)[1])
 
 
-def _is_same_marginal(a: Marginal, b: Marginal) -> bool:
-    def settings(marginal: Marginal) -> list[Any]:
-        space: Any = marginal.space
-        return [getattr(space, name) for name in space.__dataclass_fields__]
+def _are_equal(a: Any, b: Any) -> bool:
+    """Compare two values, or two spaces or bases field by field."""
+    if not (is_dataclass(a) and is_dataclass(b)):
+        return np.array_equal(a, b)
+    pairs = ((getattr(a, field.name), getattr(b, field.name)) for field in fields(a))
+    return type(a) is type(b) and all(starmap(_are_equal, pairs))
 
-    if a.keys != b.keys or type(a.space) is not type(b.space):
-        return False
-    return all(map(np.array_equal, settings(a), settings(b)))
+
+def _is_same_marginal(a: Marginal, b: Marginal) -> bool:
+    """A parameter that both spaces estimate need not have the same estimate."""
+    x, y = a.space, b.space
+    if isinstance(x, Tunable) and isinstance(y, Tunable) and x.tuning and y.tuning:
+        x = x.tuned(y.parameter[1], y.tuning)
+    return a.keys == b.keys and _are_equal(x, y)
 
 
 def is_same_subspace(first: Design, a: Part, second: Design, b: Part) -> bool:
@@ -98,7 +107,7 @@ def is_same_subspace(first: Design, a: Part, second: Design, b: Part) -> bool:
 
 
 def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
-    """Return the smoothing parameters and angles that the large model adds to the small one.
+    """Return the smoothing parameters, angles and ranges that the large model adds to the small one.
 
     The result is None if it does not contain it. In the comparison, a θ_i is NaN where it is
     estimated and zero where a model lacks its subspace.
@@ -120,8 +129,9 @@ def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
     angles = len(large.estimate.posterior.angles) - len(small.estimate.posterior.angles)
     if np.any(np.isfinite(theirs) & (given != theirs)):
         return None
+    ranges = max(len(tunable(large.design)) - len(tunable(small.design)), 0)
     return Extra(
-        angles + int(np.sum(np.isnan(theirs) & (given > 0))),
+        angles + ranges + int(np.sum(np.isnan(theirs) & (given > 0))),
         int(np.sum(np.isnan(theirs) & (given == 0))),
     )
 

@@ -17,6 +17,8 @@ from ssanova._storage.record import Fields, Record
 from ssanova._storage.records.checks import are_finite, are_indices, require
 from ssanova._storage.records.values import Absent, or_absent
 
+_OF_VARIABLE = "source columns grouping kind levels ordered zone names state rowwise operands"
+
 
 def _write_context(schema: Schema) -> Fields:
     """Keep exactly what expressions compute with. An option takes only a constant's value."""
@@ -75,15 +77,13 @@ DESIGN = (
     Record("option", Option, "factor name source shared"),
     Record("schema", Schema, "formula variables context",
            write=_write_context, check=_check_schema, exposed="context"),
-    Record("variable", Variable,
-           "source columns grouping kind levels ordered zone names state rowwise operands",
-           vet=trust.vet_variable, exposed="levels state"),
-    Record("candidate", Candidate,
-           "source columns grouping kind levels ordered zone names state rowwise operands part "
-           "held", since=3, check=_check_candidate, vet=trust.vet_variable, exposed="levels state"),
-    Record("curve", Curve, "source columns names term", since=3, vet=trust.vet_variable),
-    Record("history", History, "source columns names term exposure time groups step", since=3,
-           vet=trust.vet_variable),
+    Record("variable", Variable, _OF_VARIABLE, vet=trust.vet_variable, exposed="levels state"),
+    Record("candidate", Candidate, f"{_OF_VARIABLE} part held",
+           since=3, check=_check_candidate, vet=trust.vet_variable, exposed="levels state"),
+    Record("curve", Curve, f"{_OF_VARIABLE} term",
+           since=3, vet=trust.vet_variable, exposed="levels state"),
+    Record("history", History, f"{_OF_VARIABLE} term exposure time groups step",
+           since=3, vet=trust.vet_variable, exposed="levels state"),
     Record("operand", Operand, "kind zone categories ordered",
            added={2: {"frequency": None, "whole": False}}, exposed="categories"),
     Record("design", Design, "schema marginals[MARGINALS] fixed subspaces[K] offsets",

@@ -33,7 +33,7 @@ def simulate(n, seed):
     signal = np.sin(5 * data.x) * (1 + (data.g == "elm")) + np.cos(6 * data.z) + (data.g == "oak")
     signal += data.grade.cat.codes + np.sin(data.t.dt.hour * np.pi / 12)
     data["y"], data["k"] = signal + rng.normal(0, 0.1, n), rng.poisson(np.exp(signal / 2 + 1))
-    data["who"] = np.arange(n) // 4
+    data["who"], data["step"] = np.arange(n) // 4, np.arange(n)
     return data.set_axis(pd.Index([f"r{i}" for i in range(n)], name="row"))
 
 
@@ -96,10 +96,14 @@ def fits(data):
     yield "automatic", SSANOVA("y ~ auto(x, z, g, grade, t)", gaps).fit(), False
     warped = SSANOVA("y ~ s(np.exp(9 * x), warp=True) + s(z, df=3)", data, select=True)
     yield "warped", warped.fit(rank=5), True
-    series = data.assign(k=(data.k + 1) * np.repeat([1, 4, 12, 2], 9), step=np.arange(len(data)))
+    series = data.assign(k=(data.k + 1) * np.repeat([1, 4, 12, 2], 9))
     for name, family in {"process": "poisson", "process-joint": "lognormal"}.items():
         yield name, SSANOVA("k ~ s(x)", series, family=family, errors=AR1("step")).fit(rank=5), True
     yield "nugget", SSANOVA("k ~ x", series, errors=AR1("step", nugget=True)).fit(), False
+    known = {"near": {"ash": ["elm"], "elm": ["ash", "yew"], "oak": [], "yew": ["elm"]}}
+    yield "lags", SSANOVA("y ~ lags(x, 2, time=step)", data).fit(rank=2), True
+    formula = "y ~ signal([x, z, w]) + re(g, neighbours=near) + gp(x, z)"
+    yield "areas", SSANOVA(formula, data, context=known).fit(rank=4), False
     # The records of large data, from data that are small enough to keep.
     with patch.object(route, "_LONG_SPLINE", 0):
         yield "long-spline", SSANOVA("y ~ s(x) + g", data).fit(engine="exact"), True
