@@ -34,7 +34,7 @@ from ssanova._inference.estimates.hyperparameters import (
     without_intervals,
 )
 from ssanova._inference.estimates.level_means import LevelMeans
-from ssanova._inference.estimates.tuned import with_tuned
+from ssanova._inference.estimates.tuned import after_tuning, with_tuned
 from ssanova._inference.estimates.uncertainty import ParameterCovariance, Sensitivity
 from ssanova._inference.facts import PREFIXES, Facts
 from ssanova._inference.hypotheses import anova
@@ -325,6 +325,7 @@ class FittedModel:
         """The tests of the terms that have a penalised part. This needs the rows."""
         with progress_bar():
             found = anova.penalised_tests(self)
+        found = {k: (z, after_tuning(self.design, k, p)) for k, (z, p) in found.items()}
         if self.alone is self:
             return found
         others = self.alone.penalised_tests  # which allow for the process, and not for the others

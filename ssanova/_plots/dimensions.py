@@ -37,6 +37,7 @@ class Dimension:
     observed : its values at the points of the sample, where they are known.
     key : the variable whose encoding these values are. It is None for a column of the data.
     is_indicator : whether the levels are the only two values of a number.
+    is_count : whether it has only whole values, although none is observed.
     knots : those of a warp, between which a curve needs as many points as anywhere else.
     """
 
@@ -48,6 +49,7 @@ class Dimension:
     logarithmic: bool = False
     is_indicator: bool = False
     knots: Array | None = None
+    is_count: bool = False
 
     @classmethod
     def of_column(cls, fitted: FittedModel, name: str, sample: Sample | None) -> "Dimension":
@@ -123,7 +125,9 @@ class Dimension:
     def _is_whole(self) -> bool:
         """Whether it holds whole numbers, such as years, and enough of them to serve as ticks."""
         wide = self.profile.kind == "number" and self.profile.high - self.profile.low >= 2
-        return wide and self.observed is not None and not np.any(self.observed % 1)
+        return self.is_count or (
+            wide and self.observed is not None and not np.any(self.observed % 1)
+        )
 
     def position(self, values: Array) -> Array:
         """Return values in matplotlib's coordinates."""

@@ -1,7 +1,7 @@
 """The curves at which a term that reads whole curves is drawn, and the axes that they lie along."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -56,5 +56,5 @@ def probes_of(
     observed = sample.points[key][:, 0] if sample else None
     exposure = _axis(readable(history.exposure.label), VALUE, now.low, now.high, observed)
     probe, reference = Probe(key, positions, now.mean), exposure.describe(now.mean)
-    yield f"{name} over all lags, against {reference}", [exposure], probe
-    yield f"{name} at each lag, against {reference}", [exposure, along], probe
+    yield f"{name}, total against {reference}", [exposure], probe
+    yield f"{name}, against {reference}", [exposure, replace(along, is_count=True)], probe

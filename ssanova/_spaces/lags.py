@@ -108,9 +108,8 @@ def choose_lags(request: Request) -> dict[str, Space] | Space:
         return line
     curve = Spline(low, high).basis(x, np.append(request.counts, [1, 1]), _OF_EXPOSURE)
     parts = {"curve": along[:, :1], "tilt": along[:, 1:2], "surface": along[:, 2:]}
-    spaces = {"line": line} | {
-        name: _lagged(curve, g, _OF_SURFACE) for name, g in parts.items() if g.size
-    }
+    spaces: dict[str, Space] = {"line": line}
+    spaces |= {name: _lagged(curve, g, _OF_SURFACE) for name, g in parts.items() if g.size}
     fading = _fading(np.sqrt(1 + np.append(lags, len(lags))))
     for name, start in zip(["low", "high"], np.quantile(x, [_TAIL, 1 - _TAIL]), strict=True):
         if low < start < high:

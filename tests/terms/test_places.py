@@ -97,6 +97,7 @@ def test_a_process_is_kriging_at_the_range_that_reml_prefers(nu):
     length, lower, upper = result.hyperparams.loc["range"]
     K = thetas(result).iloc[0] * matern(sites, sites, nu, length)
     assert_kriging(result, data, y, K, np.arange(150))
+    assert result.hyperparams.estimate.iloc[1] == pytest.approx(K[0, 0] * result.scale)
 
     def profile(length):
         K = matern(sites[:150], sites[:150], nu, length)
@@ -106,6 +107,31 @@ def test_a_process_is_kriging_at_the_range_that_reml_prefers(nu):
     assert profile(length) < least + 0.1
     assert profile(lower) - least == pytest.approx(3.84, abs=1.2)
     assert profile(min(upper, 2.5)) - least == pytest.approx(3.84, abs=1.2) or upper == np.inf
+
+
+def test_the_interval_of_a_scale_that_a_field_could_stand_in_for_is_its_profile():
+    data, near = a_map(30)
+    result = SSANOVA("y ~ re(area, neighbours=near)", data, context={"near": near}).fit()
+    F = np.linalg.qr(np.ones((30, 1)), "complete")[0][:, 1:]
+    values, vectors = np.linalg.eigh(F.T @ laplacian_kernel(near) @ F)
+    squares = (vectors.T @ F.T @ data.y.to_numpy()) ** 2
+
+    def profile(scale):
+        V = scale + np.geomspace(1e-6, 10, 3_000)[:, None] * values
+        return (squares / V + np.log(V)).sum(axis=1).min()
+
+    scale, lower, upper = result.hyperparams.loc["scale"]
+    assert profile(upper) - profile(scale) == pytest.approx(3.84, abs=0.05)
+    assert lower == 0 and profile(0.0) - profile(scale) < 3.84
+
+
+def test_an_idle_process_has_a_larger_p_value_for_the_search_of_its_range():
+    data = field(120, 0, noise=4)
+    found = SSANOVA("y ~ gp(east, north)", data).fit()
+    context = {"found": found.hyperparams.estimate["range"]}
+    given = SSANOVA("y ~ gp(east, north, range=found)", data, context=context).fit()
+    assert_allclose(found.fittedvalues, given.fittedvalues, atol=1e-4)
+    assert 1.5 < found.anova().pvalue.iloc[0] / given.anova().pvalue.iloc[0] < 3
 
 
 def test_a_given_range_is_kept_and_a_refit_estimates_one_anew():

@@ -107,7 +107,7 @@ def is_same_subspace(first: Design, a: Part, second: Design, b: Part) -> bool:
 
 
 def _extra_smoothing(small: FittedModel, large: FittedModel) -> Extra | None:
-    """Return the smoothing parameters, angles and ranges that the large model adds to the small one.
+    """Return the smoothing parameters, angles and ranges that the large model adds to the other.
 
     The result is None if it does not contain it. In the comparison, a θ_i is NaN where it is
     estimated and zero where a model lacks its subspace.

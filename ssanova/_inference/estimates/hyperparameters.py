@@ -36,6 +36,9 @@ from ssanova._optimize.search import Search
 COLUMNS = ["estimate", "ci_lower", "ci_upper"]
 
 _FLAT = 1.0  # the standard error, in a logarithm, past which a quadratic is no guide
+# A scale whose variance is this many times that of a linear model's trades off against some term.
+# Its profile is followed so far in the logarithm, and a limit that lies lower is zero.
+_TRADED, _SCALE_REACH = 4.0, (-7.0, 25.0)
 _FEWEST_DF = 0.25  # below which the data say nothing of a variance
 _NO_CURVATURE = 1e-8  # stands in for that of a flat likelihood
 _STEP = 1e-6  # of a forward difference in a coordinate of the search
@@ -48,6 +51,11 @@ _PROFILE_TOLERANCE = 0.01  # the deviance to which each of those fits converges
 def random_terms(design: Design) -> list[str]:
     """Return the labels of the random effects."""
     return [term.label for term in design.schema.formula.terms if "re" in term.kinds]
+
+
+def _with_variances(design: Design) -> list[str]:
+    """Return the labels of the terms whose variance has a meaning: those, and the processes."""
+    return [term.label for term in design.schema.formula.terms if term.kinds & {"re", "gp"}]
 
 
 def _variance_weights(design: Design, term: str, data: Dataset | None) -> Array:
@@ -83,7 +91,7 @@ def without_intervals(
     """Return the estimates alone, which is all that a robust fit or an old file can give."""
     design, theta = estimate.posterior.design, estimate.whole_posterior.theta
     values = {} if scale_is_known else {"scale": estimate.scale}
-    for term in random_terms(design):  # of which none correlate, in either case
+    for term in _with_variances(design):  # of which none correlate, in either case
         values[term] = estimate.scale * float(_variance_weights(design, term, data) @ theta)
     natural = {free.name: free.natural(free.value) for free in estimate.likelihood.parameters}
     values |= estimate.family.constants if estimate.family.moves_mean else natural
@@ -140,7 +148,7 @@ class Hyperparameters:
         variable. The logarithm of the sum is the coordinate in which θ_i is measured.
         """
         design, theta = self.estimate.posterior.design, self.estimate.posterior.theta
-        random = np.isin([part.term for part in design.subspaces], random_terms(design))
+        random = np.isin([part.term for part in design.subspaces], _with_variances(design))
         unknown = np.isnan(self.search.fixed) & (random | (theta > 0))
         return np.where(unknown, np.maximum(self.information.reach, theta), 0.0)
 
@@ -159,11 +167,37 @@ class Hyperparameters:
             return self._parameter_row(len(likelihood.parameters), nuisance.parameters[-1], alpha)
         if self.with_eta is None:
             variance = self._covariance[-1, -1]
+            if variance > max(_TRADED * 2 / (estimate.n - self.data.n_fixed), _FLAT**2 / 4):
+                return self._profiled_scale(alpha)
         else:
             variance = fletcher_variance(
                 self.with_eta, estimate.family, estimate.trace, estimate.scale
             )
         return [estimate.scale * x for x in (1.0, *_chi_squared_limits(1.0, 1.0, variance, alpha))]
+
+    def _profiled_scale(self, alpha: float) -> list[float]:
+        """Return the row of a Gaussian scale that some term could stand in for."""
+        estimate, likelihood = self.estimate, self.estimate.likelihood.held()
+        model, theta = repose.cheapest(estimate, self.quadratic), estimate.posterior.theta
+        n = estimate.n - self.data.n_fixed * (self.search.method == "reml")
+
+        def loss(change: float) -> float:
+            scale, start = estimate.scale * np.exp(change), np.where(theta > 0, theta, np.nan)
+            search = replace(self.search, scale=scale, tol=_PROFILE_TOLERANCE)
+            objective = GaussianObjective(likelihood, model, search)
+            try:
+                found = MultiStart(objective).run(
+                    [objective.parameters.vector(start / np.exp(change))]
+                )
+            except np.linalg.LinAlgError:
+                return np.inf
+            return float(found.best.loss.value + n * change)
+
+        ceiling = loss(0.0) + special.ndtri(alpha / 2) ** 2
+        low, high = (_accepted_limit(lambda x: loss(x) - ceiling, 0, end) for end in _SCALE_REACH)
+        return [
+            estimate.scale * x for x in (1.0, np.exp(low) * (low > _SCALE_REACH[0]), np.exp(high))
+        ]
 
     def _variance_row(self, term: str, alpha: float) -> list[float]:
         """Return the row of the variance of a random term that is correlated with no other."""
@@ -307,7 +341,7 @@ class Hyperparameters:
         rows = {} if self.search.scale else {"scale": self._scale_row(alpha)}
         design = self.data.design
         correlated = {i for group in design.correlated for i in group.subspaces}
-        for term in random_terms(design):
+        for term in _with_variances(design):
             of_term = [i for i, part in enumerate(design.subspaces) if part.term == term]
             if correlated.intersection(of_term):
                 rows |= {design.subspaces[i].name: self._correlated_row(i, alpha) for i in of_term}

@@ -1,5 +1,6 @@
 """The estimated parameters of spaces, with intervals from the profile of the likelihood."""
 
+from math import prod
 from typing import cast
 
 import numpy as np
@@ -12,6 +13,9 @@ from ssanova._inference.estimates.hyperparameters import COLUMNS
 from ssanova._linalg import Array
 from ssanova._spaces.space import Tunable, Tuning
 
+# The distance in the logarithm at which two values give tests that count as independent. Without
+# this, an idle process is rejected twice as often as it should be.
+_APART = 2.0
 _NOISE = 0.05  # a deviance by which fits with other features may differ
 
 
@@ -49,3 +53,11 @@ def with_tuned(table: pd.DataFrame, design: Design, alpha: float) -> pd.DataFram
         term = next(part.term for part in design.subspaces if index in part.marginals)
         rows[space.parameter[0] + f" of {term}" * (len(indices) > 1)] = _row(space, alpha)
     return pd.concat([table, pd.DataFrame([*rows.values()], [*rows], COLUMNS)]) if rows else table
+
+
+def after_tuning(design: Design, term: str, pvalue: float) -> float:
+    """Return the p-value of a term, with Šidák's correction for any search of its parameters."""
+    used = {index for part in design.subspaces if part.term == term for index in part.marginals}
+    tunings = (cast(Tunable, design.marginals[i].space).tuning for i in used & {*tunable(design)})
+    tests = prod(max(np.log(t.upper / t.lower) / _APART, 1) for t in tunings if t)
+    return pvalue if tests == 1 or pvalue == 1 else float(-np.expm1(tests * np.log1p(-pvalue)))
