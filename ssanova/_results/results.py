@@ -527,7 +527,8 @@ class SSANOVAResults:
         >>> import ssanova
         >>> from statsmodels.datasets import macrodata
         >>> data = macrodata.load_pandas().data.assign(t=range(203))
-        >>> result = ssanova.SSANOVA("unemp ~ lags(tbilrate, 8, time=t)", data).fit()
+        >>> formula, errors = "unemp ~ lags(tbilrate, 8, time=t)", ssanova.AR1("t")
+        >>> result = ssanova.SSANOVA(formula, data, errors=errors).fit()
         >>> table = result.lag_effect("tbilrate", [2, 10], reference=5).summary_frame()
         """
         found = lag_effect(self._fitted, column, at, reference, lag)

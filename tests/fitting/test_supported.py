@@ -23,6 +23,7 @@ USES = {
     "cox": ({"family": "cox", "formula": "Surv(t, y > 3) ~ g"}, {}, "cox family"),
     "hazard": ({"family": "hazard", "formula": "Surv(t, y > 3) ~ s(t)"}, {}, "hazard family"),
     "automatic": ({"terms": " + auto(g)"}, {}, r"auto\(\)"),
+    "lags": ({"terms": " + lags(g, 2, time=t)"}, {}, r"lags\(\)"),
     "start": ({}, {"start": 1e-3}, "start="),
     "df": ({"formula": "y ~ s(t, df=4)"}, {}, "df="),
     "quantile": ({"family": Quantile(0.5)}, {}, "Quantile"),

@@ -101,7 +101,7 @@ def fits(data):
         yield name, SSANOVA("k ~ s(x)", series, family=family, errors=AR1("step")).fit(rank=5), True
     yield "nugget", SSANOVA("k ~ x", series, errors=AR1("step", nugget=True)).fit(), False
     known = {"near": {"ash": ["elm"], "elm": ["ash", "yew"], "oak": [], "yew": ["elm"]}}
-    yield "lags", SSANOVA("y ~ lags(x, 2, time=step)", data).fit(rank=2), True
+    yield "lags", SSANOVA("y ~ s(x) + lags(z, 2, time=step)", data).fit(rank=2), True
     formula = "y ~ signal([x, z, w]) + re(g, neighbours=near) + gp(x, z)"
     yield "areas", SSANOVA(formula, data, context=known).fit(rank=4), False
     # The records of large data, from data that are small enough to keep.
