@@ -71,7 +71,11 @@ def _weights(sample_weight: Any, rows: int) -> Array:
 
 def _variances(fitted: FittedModel) -> pd.Series:
     data = fitted.population("feature_importances_")
-    return variances_by_input(fitted.estimate.posterior, fitted.averages or (), data)
+    found = variances_by_input(fitted.estimate.posterior, fitted.averages or (), data)
+    for curve in (v for v in fitted.design.schema.variables.values() if v.inputs != v.columns):
+        share = found.get(curve.inputs[0], 0.0) / len(curve.columns)
+        found = found.add(pd.Series(share, curve.columns), fill_value=0.0)
+    return found
 
 
 class BaseSSANOVA(BaseEstimator):
@@ -134,7 +138,13 @@ class BaseSSANOVA(BaseEstimator):
 
     def _schema(self, formula: str, names: Sequence[str]) -> Schema:
         """Find the columns that the written terms read."""
-        return Schema.of(self._formulas(formula, names).joined, names, dict(self.context or {}))
+        schema = Schema.of(self._formulas(formula, names).joined, names, dict(self.context or {}))
+        if schema.histories:
+            raise SSANOVAError(
+                "lags() reads other rows, which these estimators may shuffle or drop. Use SSANOVA, "
+                "or make a column of each lag and pass those to signal()."
+            )
+        return schema
 
     def _searched(self, formula: str | None, names: Sequence[str]) -> list[str]:
         """Return the columns of any ``auto()``, which takes them as they come."""

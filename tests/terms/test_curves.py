@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from term_data import SURFACES, daily_deaths, histories, spectra
 
 from ssanova import AR1, SSANOVA, SSANOVAError, compare, load
+from ssanova.sklearn import SSANOVARegressor
 
 from kriging import thetas
 from marks import misspecified
@@ -143,6 +144,15 @@ def test_curves_of_one_total_lose_the_level_of_their_coefficient():
     data[names] = data[names].div(data[names].sum(axis=1), axis=0)
     result = SSANOVA("y ~ signal(names)", data, context={"names": names}).fit()
     assert len(result.params) == 2
+
+
+def test_scikit_learn_shares_a_signal_among_its_columns_and_refuses_lags():
+    data, names, _, _ = spectra(100, 20, 0)
+    X = data[names].assign(x=np.cos(range(100)))
+    model = SSANOVARegressor("signal(names) + x", context={"names": names}).fit(X, data.y)
+    assert_allclose(model.feature_importances_, [0.05] * 20 + [0], atol=0.01)
+    with pytest.raises(SSANOVAError, match="reads other rows"):
+        SSANOVARegressor(LAGS).fit(series()[["temp", "t"]], series().y)
 
 
 def test_spellings_of_a_signal():
