@@ -296,8 +296,8 @@ def read_table(
     """Read one observation from each row. ``arrays`` holds any response and weights."""
     schema, data = schema.learn_lags(data, outcome.missing)
     sources = [name for history in schema.histories.values() for name in history.reads]
-    names = dict.fromkeys(outcome.columns + schema.columns() + sources)
-    names = {name: None for name in names if name not in arrays}
+    wanted = outcome.columns + schema.columns() + sources
+    names = dict.fromkeys(name for name in wanted if name not in arrays)
     given = _with_arrays(select(data, list(names)), arrays, aligned=True)
     inputs, response = schema.variables, outcome.response
     frame, schema, outcome = _with_stand_ins(given, schema, outcome)

@@ -166,10 +166,8 @@ class Schema:
             for key in keys_of(factor):
                 kinds[key].add(factor.kind)
         for key, variable in self.variables.items():
-            if variable.is_optional or isinstance(
-                variable, Curve
-            ):  # each takes its columns as they come
-                continue
+            if variable.is_optional or isinstance(variable, Curve):
+                continue  # as each takes its columns as they come
             name, levels = variable.label, variable.levels
             if variable.names and kinds[key] != {"plain"}:
                 raise SSANOVAError(f"{name} gives several columns, so it must be a plain term.")

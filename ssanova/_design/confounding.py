@@ -4,11 +4,6 @@ import numpy as np
 
 from ssanova._design.collinearity import cells
 from ssanova._design.dataset import Dataset
-from ssanova._design.design import Design, Part
-
-
-def _is_related(design: Design, part: Part) -> bool:
-    return any(design.marginals[index].space.decay for index in part.marginals)
 
 
 def terms_like_the_error(data: Dataset) -> list[str]:
@@ -20,7 +15,7 @@ def terms_like_the_error(data: Dataset) -> list[str]:
     for term in dict.fromkeys(part.term for part in design.subspaces):
         keys = design.keys({part.name for part in design.subspaces if part.term == term})
         variables = [design.schema.variables[key] for key in keys]
-        if any(_is_related(design, part) for part in design.subspaces if part.term == term):
+        if any(design.decays(part) for part in design.subspaces if part.term == term):
             continue
         if not all(
             variable.is_factor and (variable.grouping or not variable.ordered)

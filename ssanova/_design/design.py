@@ -137,6 +137,10 @@ class Design:
         groups = (i for i, _ in part.pieces if isinstance(self.marginals[i].space, RandomEffect))
         return next(groups, None)
 
+    def decays(self, part: Part) -> bool:
+        """Whether a part has a marginal whose eigenvalues fall, as those of a spline do."""
+        return any(self.marginals[index].space.decay for index in part.marginals)
+
     def select(self, terms: Iterable[str]) -> Selection:
         """Return the parts of the terms that these spellings name."""
         labels = {find_term(self.schema.formula, spelling) for spelling in terms}

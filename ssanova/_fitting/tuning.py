@@ -23,7 +23,7 @@ Fitter = Callable[[Sequence[Dataset]], Sequence[Estimate]]
 
 _ALL_ROWS, _FEWEST_ROWS = 2_500, 1_200  # up to which all are used, and otherwise the first sample
 _ENOUGH_DF = 30  # of a process in a sample; with fewer, more rows are needed, and are cheap to fit
-_PRECISION = 0.06  # of the logarithm, which is a fifth of the least standard error that is usual
+_PRECISION = 0.18  # of the logarithm, which is less than its usual standard error
 _FAILED = 1e100
 
 
@@ -75,7 +75,7 @@ def _profiled(
         return found.get(x, _FAILED)
 
     bounds = np.log([tuning.lower, tuning.upper])
-    minimize_scalar(loss, bounds=bounds, options={"xatol": 3 * _PRECISION})
+    minimize_scalar(loss, bounds=bounds, options={"xatol": _PRECISION})
     loss(bounds[1])  # towards which the likelihood may be flat
     if not found:
         return space.parameter[1], tuning

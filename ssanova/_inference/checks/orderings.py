@@ -134,7 +134,7 @@ def orderings(design: Design, windows: Windows) -> Iterator[tuple[Rows, Ordering
 
     Each comes with the rows that it orders. None depends on the order that the rows came in.
     """
-    smooth = design.keys({part.name for part in design.subspaces if _is_curve(design, part.pieces)})
+    smooth = design.keys({part.name for part in design.subspaces if design.decays(part)})
     for key in numeric_inputs(design):
         for rows in (windows[name] for name in (key, WHOLE_GROUPS) if name in windows):
             by_time = np.argsort(rows.columns[key])
@@ -143,10 +143,6 @@ def orderings(design: Design, windows: Windows) -> Iterator[tuple[Rows, Ordering
             # In a scattered input that is fitted by a line, likeness is curvature and not time.
             if found and (key in smooth or found.is_regular):
                 yield rows, found
-
-
-def _is_curve(design: Design, pieces: tuple[tuple[int, bool], ...]) -> bool:
-    return any(design.marginals[index].space.decay for index, _ in pieces)
 
 
 def in_series(rows: Rows) -> Ordering:

@@ -58,6 +58,7 @@ def with_tuned(table: pd.DataFrame, design: Design, alpha: float) -> pd.DataFram
 def after_tuning(design: Design, term: str, pvalue: float) -> float:
     """Return the p-value of a term, with Šidák's correction for any search of its parameters."""
     used = {index for part in design.subspaces if part.term == term for index in part.marginals}
-    tunings = (cast(Tunable, design.marginals[i].space).tuning for i in used & {*tunable(design)})
+    spaces = (design.marginals[index].space for index in used)
+    tunings = (space.tuning for space in spaces if isinstance(space, Tunable))
     tests = prod(max(np.log(t.upper / t.lower) / _APART, 1) for t in tunings if t)
     return pvalue if tests == 1 or pvalue == 1 else float(-np.expm1(tests * np.log1p(-pvalue)))

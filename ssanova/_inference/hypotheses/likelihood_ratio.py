@@ -99,9 +99,7 @@ class IdleSplines:
         """Return a fit's idle splines, or None if they are too few to be worth leaving out."""
         design, ranks = posterior.design, posterior.ranks
         is_spline = [
-            design.grouping_of(part) is None
-            and any(design.marginals[index].space.decay for index in part.marginals)
-            for part in design.subspaces
+            design.grouping_of(part) is None and design.decays(part) for part in design.subspaces
         ]
         marks = (posterior.theta == 0) & np.array(is_spline)
         if ranks is None or ranks[marks].sum() <= _FEW_IDLE:
@@ -193,8 +191,7 @@ class LikelihoodRatio:
         # Below this range the ratio hardly changes. A confounded term gets a range where it is nil.
         is_confounded = mu.max() <= _CONFOUNDED
         limits = (0.5, 1.0) if is_confounded else (0.02 / float(np.linalg.norm(mu)), _HIGHEST)
-        pieces = design.subspaces[int(self._in_term.argmax())].pieces
-        is_spline = any(design.marginals[index].space.decay for index, _ in pieces)
+        is_spline = design.decays(design.subspaces[int(self._in_term.argmax())])
 
         def loss(t: Array) -> Array:
             cost = np.log1p(np.outer(t, mu)).sum(axis=1)

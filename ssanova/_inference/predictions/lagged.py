@@ -28,7 +28,7 @@ def against(process: Process, columns: Columns, key: str, reference: Array | flo
 def _main_terms(fitted: FittedModel) -> dict[str, tuple[FittedModel, str, str]]:
     """Return the fit, the term and the key of each exposure, by each name that it has."""
     found: dict[str, tuple[FittedModel, str, str]] = {}
-    for fit in reversed([fitted, *fitted.others, *filter(None, [fitted.variance])]):
+    for fit in reversed([fitted, *fitted.further]):
         for term in fit.design.schema.formula.terms:
             if term.kinds == {"lags"}:
                 (key,) = keys_of(term.factors[0])
