@@ -90,15 +90,17 @@ def select(data: Any, names: Sequence[str]) -> pd.DataFrame:
             raise no_column(name, header)
         if header.count(name) > 1:
             raise SSANOVAError(f"The data have duplicate columns named {name!r}. Rename them.")
-    frame = data if isinstance(data, pd.DataFrame) else _converted(data, names)
-    dtypes = {name: frame[name].dtype for name in names}
+    frame = columns_named(
+        data if isinstance(data, pd.DataFrame) else _converted(data, names), names
+    )
+    dtypes = dict(zip(names, frame.dtypes.tolist(), strict=True))
     # FITS and netCDF files give big-endian arrays, which pandas cannot index.
     swapped = {
         name: dtype.newbyteorder("=")
         for name, dtype in dtypes.items()
         if isinstance(dtype, np.dtype) and not dtype.isnative
     }
-    frame = columns_named(frame.astype(swapped) if swapped else frame, names)
+    frame = frame.astype(swapped) if swapped else frame
     for name in (name for name in names if conversion.may_need_conversion(dtypes[name])):
         frame = frame.copy(deep=False)
         frame[name] = conversion.usable_column(frame[name])

@@ -29,6 +29,7 @@ _BITS = 15  # the most cells are 2 to this power: enough for 5,000 cycles, and f
 _BINS_PER_CELL = 4  # equal parts of an input's range, in the table that gives each part its cell
 _KNOTS = 256  # quantiles between which cells are equally wide; uneven cells would blur a wave
 _TRIMMED = 0.005  # the share of its values at each end that cannot stretch that range
+_UNTHREADED = 10_000  # the longest product that OpenBLAS leaves to one thread
 _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
 # The share of the rows that a thinned scan reads, and the fewest. Evaluating a Gaussian fit at all
 # of a million rows takes a third as long as finding it. A wave that REML follows still shows in
@@ -67,8 +68,8 @@ class Detail:
 
 
 def _dot(a: Array, b: Array) -> float:
-    """Return a'b without numpy's BLAS, whose threads would then spin against scipy's."""
-    return float(np.einsum("i,i->", a, b))
+    """Return a'b without BLAS if it is long, as its threads would then spin against ours."""
+    return float(a.dot(b) if len(a) <= _UNTHREADED else np.einsum("i,i->", a, b))
 
 
 class _Scale(NamedTuple):
@@ -119,10 +120,9 @@ class _Ruler:
         trimmed = int(np.ceil(_TRIMMED * len(x))) * (len(x) > 2 * _FEWEST_CELLS)
         self._low, width = x[trimmed], x[-1 - trimmed] - x[trimmed]
         self._density = self._bins / (width or 1.0)
-        centres = self._low + (np.arange(self._bins + 1) + 0.5) / self._density
         knots = np.linspace(0, len(x) - 1, min(len(x), _KNOTS)).round().astype(int)
-        places = (knots + 0.5) * (2**_BITS / len(x))
-        self._places = np.interp(centres, x[knots], places).astype(np.int16)
+        places, at = (knots + 0.5) * (2**_BITS / len(x)), (x[knots] - self._low) * self._density
+        self._places = np.interp(np.arange(0.5, self._bins + 1), at, places).astype(np.int16)
 
     def __call__(self, x: Array) -> Array:
         bins = x - self._low
@@ -180,7 +180,7 @@ class _Grid:
         A, n, fourth = A / sqrt(total), int(np.count_nonzero(Q)), _dot(Q, Q)
         scales = {}
         while (cells := len(A) // self._levels) >= _FEWEST_CELLS:
-            occupied = np.s_[:] if Q.all() else np.flatnonzero(Q)
+            occupied = np.s_[:] if Q.all() else Q > 0
             scales[cells] = _Scale.of(A[occupied], Q[occupied], n, fourth, read)
             A, Q = A[::2] + A[1::2], Q[::2] + Q[1::2]
 

@@ -218,9 +218,12 @@ class Plan:
         """Look for a lower minimum from other starts, as many as a problem of this size affords.
 
         They change one small Gaussian fit in fifty, and three of a family's in fifty. The minima of
-        separated data are made by the prior, so a lower one is no better.
+        separated data are made by the prior, so a lower one is no better. An exact finish has had
+        its restarts on the features.
         """
         if fit.attempt.stage is not Stage.SEARCH or fit.posed.likelihood.has_prior or self._units:
+            return None
+        if fit.attempt.route.is_finishing:
             return None
         return fit.then("another minimum may be lower", stage=Stage.RESTARTS)
 

@@ -10,7 +10,7 @@ from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting.attempt import ModelObjective
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.plan import Plan
-from ssanova._fitting.route import ALWAYS_EXACT, choose_route
+from ssanova._fitting.route import ONLY_EXACT, choose_route
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.latent.likelihood import Latent
@@ -24,9 +24,6 @@ from ssanova._objectives.mode import IRLSState, Posed
 from ssanova._optimize.newton import descend
 from ssanova._optimize.search import Search
 
-# Tests and curvatures hardly feel the last features, which fit little but noise.
-_SLACK = 8.0
-
 _TOLERANCE = 1e-3  # as a deviance; finer than a picture can show
 
 
@@ -38,7 +35,7 @@ def as_fitted(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
 
 def is_cheapest(estimate: Estimate) -> bool:
     """Whether no other form is cheaper than that of the fit."""
-    return estimate.ranks is not None or estimate.n <= ALWAYS_EXACT
+    return estimate.ranks is not None or estimate.n <= ONLY_EXACT
 
 
 def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
@@ -48,7 +45,7 @@ def cheapest(estimate: Estimate, quadratic: Quadratic) -> WorkingModel:
     data, automatic = quadratic.independent, np.full(len(estimate.edf), np.nan)
     search = Search("reml", fixed=estimate.posterior.theta, start=automatic)
     gaussian = Independent(as_family("gaussian"))
-    route = choose_route(data, Settings(gaussian, search, "auto", automatic), _SLACK)
+    route = choose_route(data, Settings(gaussian, search, "auto", automatic), is_for_tests=True)
     fit = Plan(route, gaussian, search).run("its tests are quicker on features")
     return fit.posed.model.reweighted(quadratic) if quadratic.correlation else fit.posed.model
 

@@ -24,10 +24,11 @@ from ssanova._messages import SSANOVAError
 
 ENGINES = ("exact", "lowrank")
 
-# The distinct points up to which Gaussian data always get the exact engine.
-ALWAYS_EXACT = 400
+_ALWAYS_EXACT = 400  # the distinct points up to which a Gaussian fit always ends exact
+ONLY_EXACT = 200  # and those up to which features are no quicker for anything
 _LONE_SURFACE = 2_200  # one decomposition does all, and a surface's eigenvalues fall slowly
-_COLD_START = 700  # beyond it a low-rank start saves more exact evaluations than it costs
+# Beyond it any exact fit starts on features. Below it only REML does, whose minima they can find.
+_COLD_START = 700
 
 _LONG_SPLINE = 1_500  # distinct points, past which dense matrices take longer than loading numba
 _BANDED_COLUMNS = 100  # of S; each site keeps a few numbers for every one
@@ -35,6 +36,7 @@ _WORTH_BANDED = 500  # features of a lone spline, whose basis then costs more th
 
 _WORTH_FEATURES = 0.5  # as a share of the points, past which the exact engine is about as quick
 _PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
+_ROUGH = 8.0  # that of features for tests or for a cheap start, which hardly feel the last ones
 _MANY_FEATURES = _limits.FEATURES // 4
 REHEARSED_ROWS = 40_000  # from which a rehearsal saves a pass
 
@@ -78,16 +80,21 @@ class Route:
         """Return the route of a fit that begins where another has come to."""
         return replace(self, ranks=ranks, rehearses=False)
 
+    @property
+    def is_finishing(self) -> bool:
+        """Whether the exact engine has only to finish what the features have found."""
+        return isinstance(self.exact, ExactEngine) and self.exact.surrogate is not None
+
     def with_surrogate(self, model: WorkingModel) -> "Route":
         """Give a route that `ends_exact` a low-rank model, whose Hessian is as good and cheaper."""
         assert isinstance(self.exact, ExactEngine)
         return replace(self, exact=replace(self.exact, surrogate=model))
 
 
-def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route:
+def choose_route(data: Dataset, settings: Settings, is_for_tests: bool = False) -> Route:
     """Return the quickest route that the model allows and the caller has not ruled out.
 
-    ``slack`` multiplies the tolerance of ranks that stand in for a possible exact fit.
+    A route that ``is_for_tests`` of an exact fit takes a few features wherever they are quicker.
     """
     likelihood, search, given = settings.likelihood, settings.search, settings.ranks
     curved = {region.curved_column for region in settings.constraints}
@@ -101,7 +108,7 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
         engine = LowRankEngine.of(data, given, not needs_dense, smoothed, passes_once)
         if isinstance(likelihood, Latent):  # whose every step takes several passes
             engine = engine.sparing(np.isnan(given))
-        return Route(data, RankRule(data, engine, np.isnan(given)), engine.ranks, min(slack, 1.0))
+        return Route(data, RankRule(data, engine, np.isnan(given)), engine.ranks)
 
     # Only features can hold correlated random effects, a curvature that ties the rows together, or
     # a sandwich.
@@ -132,18 +139,21 @@ def choose_route(data: Dataset, settings: Settings, slack: float = 1.0) -> Route
     points = data.n if remerges else min(len(sites), data.n)
     is_lone = fixed_weights and np.isnan(search.fixed).tolist() == [True] and search.method != "ml"
     exact = ExactEngine(data.design, sites, decomposes=is_lone)
-    if asked == "exact":
+    few = _LONE_SURFACE if is_lone and _has_surface(data) else _ALWAYS_EXACT
+    # A family gains from features at any size, since it factors at every reweighting.
+    is_small = likelihood.is_quadratic and points <= (ONLY_EXACT if is_for_tests else few)
+    if ends_exact := asked == "exact" or is_small:
         searches = not fixed_weights or np.isnan(search.fixed).sum() > 1
-        may_gain = points > _COLD_START and searches and not search.is_prescribed
-    else:  # a family gains at any size, since it factors at every reweighting
-        few = _LONE_SURFACE if is_lone and _has_surface(data) else ALWAYS_EXACT
-        may_gain = points > few or not likelihood.is_quadratic
-    if not may_gain or _features(low_rank()) > _WORTH_FEATURES * points:
+        cold = ONLY_EXACT if fixed_weights and search.method == "reml" else _COLD_START
+        if points <= cold or not searches or search.is_prescribed:
+            return Route(data, exact=exact)
+    if _features(low_rank()) > _WORTH_FEATURES * points:
         return Route(data, exact=exact)
-    route = replace(low_rank(), exact=exact, most=_WORTH_FEATURES * points, slack=slack)
-    if asked == "exact":
-        return replace(route, slack=_PRECISE, ends_exact=True)
-    return replace(route, is_lone=is_lone and points <= _LONE_SURFACE)
+    route = replace(low_rank(), exact=exact, most=_WORTH_FEATURES * points)
+    if ends_exact:
+        return replace(route, slack=_PRECISE if points > _COLD_START else _ROUGH, ends_exact=True)
+    is_lone &= points <= _LONE_SURFACE
+    return replace(route, is_lone=is_lone, slack=_ROUGH if is_for_tests else 1.0)
 
 
 def _features(route: Route) -> int:

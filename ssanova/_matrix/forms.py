@@ -13,7 +13,8 @@ import scipy.linalg
 import scipy.sparse
 
 from ssanova._engines.exact.problem import KernelFactor, KernelProblem, project_off
-from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._engines.lowrank.problem import FeatureProblem
+from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._linalg import (
     EPS,
     Array,

@@ -14,7 +14,7 @@ import numpy as np
 
 from ssanova._design.dataset import Dataset
 from ssanova._engines.protocol import Posterior
-from ssanova._likelihoods.likelihood import Curvature, Likelihood
+from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import Array, log_determinant
 from ssanova._messages import advance
 from ssanova._objectives import separation
@@ -33,13 +33,13 @@ from ssanova._optimize.problem import Evaluation, Factorisation
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective, interpolates, require_scorable
 
-_FEW_AT_RISK = 10_000  # rows of a partial likelihood, whose weights' term costs three passes
+_FEW_ROWS = 10_000  # up to which the two or three passes for the weights' term are cheap
 _SLIGHT_WEIGHTS = 0.2  # (tr A)² over the information, below which the weights' term is left out
 
 
-def _is_small(data: Dataset, likelihood: Likelihood) -> bool:
+def _is_small(data: Dataset) -> bool:
     """Whether the exact gradient is cheap enough to be had however little it matters."""
-    return data.summary.is_whole and not (likelihood.couples_rows and data.n > _FEW_AT_RISK)
+    return data.n <= _FEW_ROWS
 
 
 def _information(state: IRLSState, scale: float) -> float:
@@ -120,7 +120,7 @@ class LaplaceObjective:
         if not (self.parameters.free_theta.any() or state.likelihood.parameters):
             return False
         is_slight = trace**2 < _SLIGHT_WEIGHTS * _information(state, scale)
-        return _is_small(state.data, state.likelihood) or not is_slight
+        return _is_small(state.data) or not is_slight
 
     def __call__(self, x: Array, near: Iterate | None = None) -> Iterate:
         advance("smoothing parameters")
@@ -164,8 +164,7 @@ class LaplaceObjective:
             found,
             misfit=found.misfit._replace(value=misfit),
             complexity=found.complexity._replace(value=complexity),
-            complexity_error=error
-            + (0 if _is_small(data, mode.likelihood) else 2 * self._tolerance),
+            complexity_error=error + (0 if _is_small(data) else 2 * self._tolerance),
         )
 
     def _with_nuisance(

@@ -17,6 +17,8 @@ _BUDGET_FLOPS = 2e9
 _CALL_FLOPS = 2e7  # what the interpreter's share of one evaluation is worth
 _EVALUATIONS_PER_START = 6
 _FEWEST, _FEWEST_UP_TO_ROWS = 3, 700
+# Past these rows, a likelihood's lower minimum came from a later start in one design of 500.
+_FEW_MINIMA_ROWS = 200
 _PERSISTENCE = 2  # the multiple of the budget, once another minimum has come close
 
 MODERATE = 1e3  # the θ_i tr Q_i that gives a cubic spline eight degrees of freedom
@@ -49,9 +51,11 @@ def neighbouring_and_scattered(
 ) -> Iterator[Array]:
     """Yield two neighbours of the best minimum so far, then one seeded random start, in turn."""
     free, rng, budget = search.free(problem), np.random.default_rng(0), affordable(problem)
+    is_smooth = search.is_likelihood and problem.n > _FEW_MINIMA_ROWS
+    uncontested = min(budget, _FEWEST) if is_smooth else budget
     centre, neighbours = progress.best, _neighbours(progress.best, free)
     for turn in range(_PERSISTENCE * budget):
-        if turn >= budget and not progress.is_contested:
+        if turn >= uncontested and not progress.is_contested:
             return
         if progress.best is not centre:
             centre, neighbours = progress.best, _neighbours(progress.best, free)

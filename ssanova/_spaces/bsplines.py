@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import legendre, polynomial
 
-from ssanova._linalg import Array, cholesky, matmul, solve_lower, square_root
+from ssanova._linalg import Array, cholesky, matmul, solve_lower, square_root, squared_norm
 from ssanova._spaces.space import distinct
 
 _BINS = 4096  # in the table that finds the interval of a point
@@ -18,6 +18,8 @@ _LONGEST_INTERVAL = 1 / 12  # between breaks, so that a gap in the data still ha
 _NODES = 16  # in each interval, which stand for any number of inputs when features are ordered
 _RESOLVED = 1e-12  # an eigenvalue, over the largest, with four good digits; less needs an SVD
 _VANISHING = 1e-14  # a singular value, over the largest, that is only rounding
+
+_AT_ZERO = {1: -1 / 2, 2: 1 / 12, 4: -1 / 720}  # the scaled Bernoulli polynomials B_r / r! there
 
 _gauss_legendre = cache(legendre.leggauss)
 
@@ -54,7 +56,7 @@ def _pieces(breaks: Array, order: int) -> Array:
     Entry [r, j, c] is the coefficient of t^r in the j-th of the splines that are non-zero on
     interval c. This is de Boor's recurrence, applied to coefficients.
     """
-    knots, left, width = _clamped(breaks, order), breaks[:-1], np.diff(breaks)
+    knots, left, width = _clamped(breaks, order), breaks[:-1], breaks[1:] - breaks[:-1]
     cells = np.arange(len(width)) + order - 1
     pieces = np.zeros((order, order, len(width)))
     pieces[0, 0] = 1
@@ -178,14 +180,19 @@ class SplineBasis:
         return _pieces(self.breaks, 2 * self.spline.m)
 
     @cached_property
+    def guide(self) -> Array:
+        """The first interval of each of many equal bins, and of the end."""
+        bins = np.ceil(self.breaks[1:-1] * _BINS).astype(np.intp)
+        return np.bincount(bins, minlength=_BINS + 1).cumsum()
+
+    @cached_property
     def _lookup(self) -> tuple[Array, Array] | None:
         """A table that finds the interval of a point from its bin, among many equal bins.
 
         It has the first interval of each bin, and where that interval ends. It is None if some bin
         meets three intervals, so that one comparison would not do.
         """
-        inner = self.breaks[1:-1]
-        cells = np.searchsorted(inner, np.arange(_BINS + 2) / _BINS, side="right")
+        inner, cells = self.breaks[1:-1], self.guide
         return (cells, np.append(inner, np.inf)[cells]) if np.diff(cells).max() <= 1 else None
 
     def _cell(self, u: Array) -> Array:
@@ -228,14 +235,22 @@ def _with_gaps_divided(inner: Array) -> Array:
     return np.interp(np.arange(ends[-1] + 1), ends, breaks)
 
 
+def _kernel_at_start(spline: SplineSpace) -> float:
+    return (-1) ** (spline.m - 1) * _AT_ZERO[2 * spline.m] + (not spline.periodic) * _AT_ZERO[
+        spline.m
+    ] ** 2
+
+
 def _side_condition_features(spline: SplineSpace, breaks: Array, pieces: Array, T: Array) -> Array:
     """Return the polynomial features that the kernel has beyond the splines T.
 
     What splines miss between their breaks has a mean, and the side conditions subtract that from
     the function everywhere. It shows as the kernel's excess at the breaks themselves.
     """
-    order = 2 * spline.m
-    nodes = breaks[[0, len(breaks) // 2, -1] if spline.m == 3 else [0]]
+    if spline.m < 3:  # then it is a constant, and only the first B-spline is not zero at the start
+        excess = _kernel_at_start(spline) - squared_norm(T[0])
+        return np.full((len(T), 1), np.sqrt(max(excess, 0)))
+    order, nodes = 2 * spline.m, breaks[[0, len(breaks) // 2, -1]]
     cell, t = _locate(breaks, nodes)
     values = _values(pieces, cell, t)
     Z = np.einsum("jn,jnp->np", values, T[cell + np.arange(order)[:, None]])

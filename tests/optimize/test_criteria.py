@@ -6,7 +6,8 @@ import scipy.linalg
 
 from ssanova._engines.exact.one_kernel import OneKernelProblem
 from ssanova._engines.exact.problem import KernelProblem
-from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._engines.lowrank.problem import FeatureProblem
+from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.objective import Iterate
 

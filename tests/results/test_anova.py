@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from ssanova import SSANOVA, SSANOVAWarning, compare
-from ssanova._inference.hypotheses import likelihood_ratio
+from ssanova._inference.hypotheses import anova, narrowing
 from ssanova._inference.hypotheses.null_distribution import NullDistribution, logdet_discount
 
 from marks import arbitrary_weights
@@ -236,9 +236,14 @@ def test_the_tests_are_the_same_whether_or_not_the_summary_came_first():
 
 @pytest.mark.parametrize(
     "more, family",
-    [("", "gaussian"), (" + re(who)", "gaussian"), (" + g + s(a):g", "poisson")],
+    [
+        ("", "gaussian"),
+        (" + re(who)", "gaussian"),
+        (" + g + s(a):g", "poisson"),
+        (" + s(a, c) + s(c, d)", "gaussian"),
+    ],
 )
-def test_leaving_out_idle_splines_changes_no_test(monkeypatch, more, family):
+def test_holding_the_other_terms_still_changes_no_test(monkeypatch, more, family):
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.random((500, 5)), columns=[*"abcde"])
     data = data.assign(who=np.arange(500) % 100, g=np.resize([*"uvw"], 500))
@@ -247,7 +252,9 @@ def test_leaving_out_idle_splines_changes_no_test(monkeypatch, more, family):
     data["y"] = rng.normal(eta, 0.5) if family == "gaussian" else rng.poisson(np.exp(eta + 1))
     formula, tables = f"y ~ s(a) + s(b) + s(c) + s(d) + s(e) + s(mimicked){more}", []
     for fewest in (0, np.inf):
-        monkeypatch.setattr(likelihood_ratio, "_FEW_IDLE", fewest)
+        monkeypatch.setattr(narrowing, "_FEW_IDLE", fewest)
+        if fewest:
+            monkeypatch.setattr(anova, "with_others_integrated", lambda ratio, *_: ratio)
         result = SSANOVA(formula, data, family=family).fit(engine="lowrank")
         tables.append(result.anova())
     assert result.smoothing["s(b)"] == np.inf  # though it can take over most of s(mimicked)

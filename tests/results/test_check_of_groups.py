@@ -8,7 +8,7 @@ from scipy import stats
 
 from ssanova import SSANOVA
 from ssanova._inference.checks.autocorrelation import _score_test
-from ssanova._inference.checks.check import sampled_rows
+from ssanova._inference.checks.check import sampled_rows, whitened
 from ssanova._inference.checks.orderings import orderings
 from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.windows import fitted_windows
@@ -60,7 +60,8 @@ def test_the_test_of_autocorrelation_holds_in_short_series_of_uneven_length():
     for seed in range(25):
         data = visits(seed, 100, 3, 0.5, slopes=0).eval("y = f / 2 + e")
         fitted = SSANOVA("y ~ t + (1 | who)", data).fit()._fitted
-        found.append(_score_test(fitted, *next(orderings(fitted.design, fitted_windows(fitted)))).z)
+        rows, ordering = next(orderings(fitted.design, fitted_windows(fitted)))
+        found.append(_score_test(fitted, rows, whitened(fitted, rows), ordering).z)
     assert abs(np.mean(found)) < 0.6 and np.std(found) < 1.2
 
 

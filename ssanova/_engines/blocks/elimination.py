@@ -13,7 +13,7 @@ import numpy as np
 
 from ssanova._design.principal_axes import turned
 from ssanova._engines.blocks.layout import Arrow, Layout, Slab
-from ssanova._engines.lowrank.problem import GRAM_ERROR
+from ssanova._engines.lowrank.reduced import GRAM_ERROR
 from ssanova._linalg import (
     Array,
     add_product,

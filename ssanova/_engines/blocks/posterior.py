@@ -25,7 +25,7 @@ from ssanova._engines.blocks.problem import corner_owners
 from ssanova._engines.blocks.processes import BlockEffect, BlockSum
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.posterior import LowRankPosterior
-from ssanova._engines.lowrank.problem import Reduced
+from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._engines.protocol import Process
 from ssanova._linalg import Array, matmul, slices, solve_lower
 from ssanova._messages import advance

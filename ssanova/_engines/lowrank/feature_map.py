@@ -22,9 +22,9 @@ from ssanova._spaces.space import Basis
 
 _CHUNK_DOUBLES = 2**17  # of the features of a chunk of rows: 1 MiB, for the cache
 _FEWEST_ROWS = 2_048  # in a chunk, below which the interpreter takes longer than the cache saves
-# A dense pass costs about rows × (features + _ROW_WORK)². From _COMPILED_WORK, which is a tenth
-# of a second, a fit's few passes repay the half second that loading numba takes.
-_ROW_WORK, _COMPILED_WORK = 150, 2.5e9
+# A dense pass costs about rows × (features + _ROW_WORK)². From _COMPILED_WORK, a compiled fit takes
+# half the time, and a few of them repay the half second that loading numba takes.
+_ROW_WORK, _COMPILED_WORK = 150, 1e9
 # A family passes over the same rows some ten times, so the last small matrices are kept. They are
 # not kept on the map, which lives as long as its result and travels to Dask's workers.
 _KEPT_DOUBLES = 2**21

@@ -21,7 +21,8 @@ from ssanova._engines.lowrank.joint_pass import (
 )
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
-from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._engines.lowrank.problem import FeatureProblem
+from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import (

@@ -18,7 +18,8 @@ from ssanova._engines.lowrank.passes import (
     response_pass,
 )
 from ssanova._engines.lowrank.posterior import LowRankPosterior
-from ssanova._engines.lowrank.problem import FeatureProblem, Reduced
+from ssanova._engines.lowrank.problem import FeatureProblem
+from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._engines.lowrank.submodel import Columnwise, Substitution
 from ssanova._engines.protocol import Submodels
 from ssanova._likelihoods.likelihood import Quadratic
@@ -99,10 +100,14 @@ class LowRankModel:
         columns = Columnwise(
             self.problem, self.null_triangle(), self.ols, self.features.null_triangle
         )
-        if effect.summands:
-            points = self.quadratic.data.summary.points
-            columns.subtract(Substitution.of(self.features, effect, averages, points))
+        if change := self.substitution(effect, averages):
+            columns.subtract(change)
         return columns.problem
+
+    def substitution(self, effect: Effect, averages: Averages) -> Substitution | None:
+        """Return the change that takes an effect out of the columns, or None if it is nil."""
+        points = self.quadratic.data.summary.points
+        return Substitution.of(self.features, effect, averages, points) if effect.summands else None
 
     def posterior(self, solution: Solution) -> LowRankPosterior:
         d = solve_lower(self.features.null_triangle.T, solution.d + self.ols, transpose=True)

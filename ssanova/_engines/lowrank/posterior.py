@@ -12,7 +12,7 @@ from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.compiled import passes as compiled
 from ssanova._engines.lowrank.effects import LowRankEffect, averages_over
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.problem import Reduced
+from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._engines.posterior import Selected
 from ssanova._engines.protocol import Shift
 from ssanova._linalg import (

@@ -5,21 +5,20 @@ with the response and H = I + G, the scaled coefficients are β = H⁻¹b, and Z
 Z'P²Z = H⁻¹(I - H⁻¹) turn each trace of the exact problem into a sum over blocks of p × p matrices.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
+from ssanova._engines.lowrank.reduced import GRAM_ERROR, Reduced, gram_rounding
+from ssanova._engines.lowrank.start import one_at_a_time
 from ssanova._linalg import (
     EPS,
     Array,
-    add_to_diagonal,
-    cholesky,
     cholesky_of_identity_plus,
     gram,
     invert_cholesky,
     log_determinant,
-    lower_gram,
     matmul,
     mirror,
     solve_cholesky,
@@ -40,88 +39,10 @@ from ssanova._optimize.search import start_values
 _CEILING = 1e34  # of θ_i tr Q_i; higher than for kernels, as each feature keeps its own precision
 NEAR_ZERO = 1e-30  # stands in for θ_i tr Q_i = 0, where scaled derivatives would all vanish
 _SLIGHT = 1e-3  # a leverage, below which 1 - H⁻¹ cancels and H⁻¹G does not
-GRAM_ERROR = 200 * EPS  # of a sum of squares over the rows, as a pass forms it
-_LONGEST_SUM = 2**16  # the rows that a compiled pass adds up one by one
-_SPANNED = 1e-3  # the share of a feature's z'z that is left once S has taken nearly all of it
-
-
-def _rounding(left: Array, whole: Array, n: float) -> Array:
-    """Return the error of each z'z over n rows, given it after and before the projection off S.
-
-    Where inputs are tied or crowded, the error grows with the rows. That matters only for a feature
-    that S nearly spans, as it does the first few beside a far outlier.
-    """
-    worst = max(GRAM_ERROR, min(n, _LONGEST_SUM) * EPS / 4)
-    return np.where(left < _SPANNED * whole, worst, GRAM_ERROR) * whole
-
-
-@dataclass(frozen=True)
-class Reduced:
-    """The cross-products of [S, Z, y] after eliminating S = FR.
-
-    Attributes
-    ----------
-    R : (M, M) upper triangular.
-    C : (M, p) F'Z.
-    G : (p, p) Z'(I - FF')Z. Its diagonal includes the rounding error of forming it, which keeps
-        it positive semi-definite.
-    ranks : (k,) the number of features of each subspace.
-    """
-
-    R: Array
-    C: Array
-    G: Array
-    ranks: Array
-
-    @classmethod
-    def of(cls, products: Array, ranks: Array, n: float = 0) -> "Reduced":
-        """Reduce the symmetric matrix [S, Z]'[S, Z], which is a sum over n rows."""
-        M = len(products) - int(ranks.sum())
-        # A ridge the size of the rounding error lets a sample that lacks a rare level be solved.
-        L = cholesky(
-            products[:M, :M] + 50 * EPS * products.diagonal()[:M].max(initial=0) * np.eye(M)
-        )
-        C = solve_lower(L, products[:M, M:])
-        G = mirror(lower_gram(C, np.array(products[M:, M:], order="F"), sign=-1.0))
-        add_to_diagonal(G, _rounding(G.diagonal(), products.diagonal()[M:], n))
-        return cls(L.T, C, G, ranks)
-
-    @cached_property
-    def traces(self) -> Array:
-        """tr Z_i'Z_i, before the projection."""
-        return self.by_subspace(self.G.diagonal() + np.einsum("mp,mp->p", self.C, self.C))
-
-    @cached_property
-    def members(self) -> Array:
-        """(k, p) indicators of the features of each subspace."""
-        return np.eye(len(self.ranks)).repeat(self.ranks, axis=1)
-
-    @cached_property
-    def _starts(self) -> Array:
-        return self.ranks.cumsum() - self.ranks
-
-    def scaled(self, theta: Array) -> tuple[Array, Array]:
-        """Return √θ for each feature, and G scaled by it."""
-        root = np.sqrt(theta).repeat(self.ranks)
-        G = self.G * root
-        G *= root[:, None]
-        return root, G
-
-    def factor(self, theta: Array) -> tuple[Array, Array]:
-        """Return √θ for each feature, and the Cholesky factor of H."""
-        root, G = self.scaled(theta)
-        return root, cholesky_of_identity_plus(G)
-
-    def plus(self, factor: tuple[Array, Array], phi: Array, z: Array) -> Array:
-        """Return a root of the covariance of φ'd + z'β, given the `factor` at some θ."""
-        (root, L), psi = factor, solve_lower(self.R.T, phi)
-        return np.vstack([psi, solve_lower(L, root[:, None] * (z - matmul(self.C.T, psi)))])
-
-    def by_subspace(self, values: Array, axis: int = 0) -> Array:
-        """Sum over the features of each subspace."""
-        if not len(self.ranks):
-            return values
-        return np.add.reduceat(values, self._starts, axis=axis)
+# The features at θ_i = 0 from which leaving them out of a factorisation saves more than it costs.
+_MANY_IDLE = 100
+# The features from which even GCV, which their start suits, cannot afford Gu and Wahba's.
+_WIDE = 600
 
 
 class FeatureProblem:
@@ -149,7 +70,7 @@ class FeatureProblem:
 
         projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
         self.is_noiseless = is_rounding(misfit, floor)
-        projected = projected - 2 * _rounding(projected, whole, n)
+        projected = projected - 2 * gram_rounding(projected, whole, n)
         self.kernel_traces = usable_traces(projected, whole, self.is_noiseless)
         self.traces = np.maximum(whole, 1e-250)
         self.ceiling = _CEILING / self.traces
@@ -164,6 +85,8 @@ class FeatureProblem:
         return Ray(Tridiagonal.of(G), root * self.b, self.total, features=True)
 
     def start_values(self, criterion: Criterion, free: Array) -> Array:
+        if free.sum() > 1 and (criterion.is_likelihood or len(self.b) >= _WIDE):
+            return one_at_a_time(self, self.reduced, self.b, criterion, free)
         return start_values(self, criterion, free)
 
     def with_exact_hessian(self) -> "FeatureProblem":
@@ -172,8 +95,21 @@ class FeatureProblem:
     def subsample(self) -> None:
         """Fewer rows would give a Gram matrix of the same size."""
 
-    def factor(self, theta: Array) -> "FeatureFactorisation":
-        return FeatureFactorisation(self, theta)
+    def only(self, subspaces: Array) -> "FeatureProblem":
+        """Return the problem with the marked subspaces."""
+        other = copy(self)
+        other.reduced, other.b = (
+            self.reduced.only(subspaces),
+            self.b[subspaces.repeat(self.reduced.ranks)],
+        )
+        other.traces, other.kernel_traces, other.ceiling = (
+            values[subspaces] for values in (self.traces, self.kernel_traces, self.ceiling)
+        )
+        return other
+
+    def factor(self, theta: Array) -> "FeatureFactorisation | ActiveFactorisation":
+        is_sparse = self.reduced.ranks @ (theta == 0) >= _MANY_IDLE
+        return (ActiveFactorisation if is_sparse else FeatureFactorisation)(self, theta)
 
 
 def hat_matrix(G: Array, inverse: Array) -> Array:
@@ -208,6 +144,15 @@ class FeatureFactorisation:
     def log_determinant(self) -> float:
         return log_determinant(self._L)
 
+    @property
+    def scores(self) -> Array:
+        """Z'c, the product of each feature with the residuals."""
+        return self._beta / self._root
+
+    def whitened(self, between: Array) -> Array:
+        """Return W with W'W the share of X'X that the features explain, given Z'X."""
+        return solve_lower(self._L, self._root[:, None] * between)
+
     def cross_products(self, other: "FeatureFactorisation") -> Array:
         return self._problem.reduced.by_subspace(self._beta * other._beta) / self._theta
 
@@ -215,17 +160,10 @@ class FeatureFactorisation:
         problem, reduced = self._problem, self._problem.reduced
         used = np.repeat(direction > 0, reduced.ranks)
         root = np.repeat(np.sqrt(direction), reduced.ranks)[used]
-        between = self._root[:, None] * reduced.G[:, used] * root
-        G = reduced.G[np.ix_(used, used)] * root * root[:, None] - gram(
-            solve_lower(self._L, between)
-        )
-        b = root * problem.b[used] - matmul(self._beta, between)
+        between = reduced.G[:, used] * root
+        G = between[used] * root[:, None] - gram(self.whitened(between))
+        b = root * problem.b[used] - matmul(self._root * self._beta, between)
         return Ray(Tridiagonal.of(G), b, max(self._penalised, 1e-14 * problem.total), features=True)
-
-    def _blocks(self, A: Array) -> Array:
-        """Sum a symmetric p × p matrix over each pair of subspaces."""
-        reduced = self._problem.reduced
-        return reduced.by_subspace(reduced.by_subspace(A.T, axis=1))
 
     def _in_theta(self, scaled: Jet) -> Jet:
         """Divide out the θ_i by which the scaled features multiply each derivative."""
@@ -248,7 +186,7 @@ class FeatureFactorisation:
                 L = cholesky_of_identity_plus(whole.copy("F"))
                 logdet, A = log_determinant(L), hat_matrix(whole, mirror(invert_cholesky(L)))
             misfit = Jet(self._penalised, -reduced.by_subspace(beta**2), 2 * quadratic)
-            complexity = Jet(logdet, reduced.by_subspace(A.diagonal()), -self._blocks(A * A))
+            complexity = Jet(logdet, reduced.by_subspace(A.diagonal()), -reduced.by_blocks(A * A))
         else:
             gammas = reduced.members * (beta - A_betas.sum(axis=0))
             mixed = matmul(gammas, A_betas.T)
@@ -256,9 +194,78 @@ class FeatureFactorisation:
             misfit = Jet(self.solution.rss, -2 * matmul(gammas, beta), hessian)
             B = A - gram(A)
             slope = reduced.by_subspace(B.diagonal())
-            complexity = Jet(problem.n_fixed + edf.sum(), slope, -2 * self._blocks(A * B))
+            complexity = Jet(problem.n_fixed + edf.sum(), slope, -2 * reduced.by_blocks(A * B))
 
         misfit_error = 4 * EPS * (problem.total + float(matmul(G.diagonal(), beta**2)))
         error = EPS * float(np.abs(matmul(G.diagonal(), 1 - A.diagonal())))
         jets = self._in_theta(misfit), self._in_theta(complexity)
         return Evaluation(self.solution, edf / self._theta, *jets, misfit_error, error)
+
+
+class ActiveFactorisation:
+    """A `FeatureProblem` at a θ with many zeros, which factorises only the subspaces in use.
+
+    Under REML an idle subspace costs one triangular solve. That gives its gradient and its own
+    curvature. The Hessian lacks what it shares with others, which only matters in the one step by
+    which it leaves zero.
+    """
+
+    def __init__(self, problem: FeatureProblem, theta: Array) -> None:
+        self._problem, self._is_active, reduced = problem, theta > 0, problem.reduced
+        self._used = used = self._is_active.repeat(reduced.ranks)
+        self._active = FeatureFactorisation(problem.only(self._is_active), theta[self._is_active])
+        found, coefficients = self._active.solution, np.zeros(len(used))
+        coefficients[used] = found.coefficients
+        self.scores = problem.b - matmul(reduced.G, coefficients)
+        self.scores[used] = self._active.scores
+        self.solution = Solution(theta, found.d, coefficients, found.rss, self.cross_products(self))
+
+    @property
+    def log_determinant(self) -> float:
+        return self._active.log_determinant
+
+    def cross_products(self, other: "ActiveFactorisation") -> Array:
+        return self._problem.reduced.by_subspace(self.scores * other.scores)
+
+    def ray(self, direction: Array) -> Ray:
+        kept = self._is_active | (direction > 0)
+        factor = FeatureFactorisation(self._problem.only(kept), self.solution.theta[kept])
+        return factor.ray(direction[kept])
+
+    def _of_idle(self) -> Array:
+        """Return tr PQ_i, tr PQ_iPQ_i and c'Q_iPQ_i c for each idle subspace, as three rows."""
+        reduced, used, found = self._problem.reduced, self._used, []
+        W = self._active.whitened(reduced.G.T[~used].compress(used, axis=1).T)
+        ranks, ends = reduced.ranks[~self._is_active], reduced.ranks.cumsum()[~self._is_active]
+        for rank, end, explained in zip(
+            ranks, ends, np.split(W, ranks.cumsum()[:-1], axis=1), strict=True
+        ):
+            block = np.s_[end - rank : end]
+            left, scores = reduced.G[block, block] - gram(explained), self.scores[block]
+            found.append([left.trace(), np.sum(left * left), matmul(matmul(left, scores), scores)])
+        return np.maximum(found, 0).T
+
+    def evaluate(self, method: str) -> Evaluation:
+        solution, is_active = self.solution, self._is_active
+        if method != "reml":
+            return FeatureFactorisation(self._problem, solution.theta).evaluate(method)
+        traces, squares, quadratics = self._of_idle()
+        found = self._active.evaluate(method)
+
+        def merged(active: Array, idle: Array | float) -> Array:
+            values = np.empty(len(is_active))
+            values[is_active], values[~is_active] = active, idle
+            return values
+
+        def jet(active: Jet, gradient: Array, curvature: Array) -> Jet:
+            hessian = np.diag(merged(active.hessian.diagonal(), curvature))
+            hessian[np.ix_(is_active, is_active)] = active.hessian
+            return Jet(active.value, merged(active.gradient, gradient), hessian)
+
+        return replace(
+            found,
+            solution=solution,
+            trace_PQ=merged(found.trace_PQ, traces),
+            misfit=jet(found.misfit, -solution.cQc[~is_active], 2 * quadratics),
+            complexity=jet(found.complexity, traces, -squares),
+        )

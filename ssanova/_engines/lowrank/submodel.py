@@ -61,6 +61,12 @@ class Substitution:
         found = scipy.linalg.lstsq(X / lengths, Y[sources].T, _DEPENDENT, lapack_driver="gelsy")[0]
         return cls(targets, sources, (found / lengths[:, None])[: len(targets)])
 
+    def among(self, kept: Array) -> "Substitution":
+        """Return it for the marked columns of [S, Z] alone."""
+        places, to, of = kept.cumsum() - 1, kept[self.targets], kept[self.sources]
+        matrix = self.matrix[np.ix_(to, of)]
+        return Substitution(places[self.targets[to]], places[self.sources[of]], matrix)
+
     def apply(self, A: Array) -> None:
         """Take the effect out of the columns of A, in place."""
         A[:, self.sources] -= matmul(A[:, self.targets], self.matrix)

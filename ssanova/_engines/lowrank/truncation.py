@@ -42,6 +42,9 @@ _CURVE_ROWS = (1_500, 10_000)  # between these, a cubic curve's grows as its deg
 _FEW_ROWS = 200  # up to which features are cheap: all for a main effect, double for others
 _FIRST_MOST, _FIRST_LEAST = 200, 3  # the limits of a first rank
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
+# Most terms of a wide model need few features or none. So its first ranks shrink towards this
+# total, down to this share of themselves. All pairs of eight inputs then take a fifth of the time.
+_FIRST_IN_ALL, _FIRST_SHARE = 1_000, 0.3
 
 _GRIDDED_ROWS = 20_000  # from which a surface's passes cost more than putting it on a grid
 _THIRD_AXIS = 12  # the multiple of those rows if it has three coordinates
@@ -208,9 +211,13 @@ class Truncation:
         Few rows get more too, unless the fit ``is_sparing``, as one of several predictors must be.
         """
         pairs = zip(self.design.subspaces, self.shapes, strict=True)
-        return self.bounded(
+        ranks = self.bounded(
             np.array([self._first_rank(*pair, passes_once, is_sparing) for pair in pairs])
         )
+        may_grow = (ranks < [shape.full for shape in self.shapes]) & (self.groups == 1)
+        share = np.clip(_FIRST_IN_ALL / max(self.features(ranks * may_grow), 1), _FIRST_SHARE, 1)
+        fewer = np.maximum(np.ceil(share * ranks), np.minimum(ranks, _FIRST_LEAST))
+        return np.where(may_grow, fewer, ranks).astype(int)
 
     def feature_map(self, ranks: Array) -> FeatureMap:
         """Return the features of these ranks, with each marginal's basis as large as they need."""

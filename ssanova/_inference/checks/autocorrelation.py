@@ -8,6 +8,7 @@ correlation in one short series, which a likelihood ratio from the series' spect
 Neither needs a second fit.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -60,17 +61,17 @@ def _lag_sums(residuals: Array, later: Array, earlier: Array) -> Array:
     They are Σ ab, Σ (a² + b²) / 2 and Σ (ab)². The first over the second is the correlation, and
     the third estimates the variance of the first.
     """
-    products = residuals[later] * residuals[earlier]
-    squares = (np.sum(residuals[later] ** 2) + np.sum(residuals[earlier] ** 2)) / 2
-    return np.array([products.sum(), squares, np.sum(products**2)])
+    products = (a := residuals[later]) * (b := residuals[earlier])
+    squares = (squared_norm(a) + squared_norm(b)) / 2
+    return np.array([products.sum(), squares, squared_norm(products)])
 
 
 class _Evidence(NamedTuple):
-    """An estimate of ρ in one ordering of some rows, and its evidence in standard deviations."""
+    """The evidence for ρ in one ordering of some rows, in standard deviations; and its estimate."""
 
     rows: Rows
     ordering: Ordering
-    rho: float
+    rho: Callable[[], float]
     z: float
 
 
@@ -88,16 +89,16 @@ def _expected_products(fitted: FittedModel, rows: Rows, ordering: Ordering) -> f
     return float(below - above) / 4
 
 
-def _score_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidence:
+def _score_test(fitted: FittedModel, rows: Rows, residuals: Array, ordering: Ordering) -> _Evidence:
     """Compare the correlation of neighbouring residuals with that of independent errors.
 
     Uneven variances make it vary more than the model says, and the residuals show by how much. The
     model's figure is the floor, since rows without one rare event show next to no variance.
     """
-    estimate, residuals = fitted.estimate, whitened(fitted, rows)
+    estimate = fitted.estimate
     spectrum, used = ResidualSpectrum.of(estimate, ordering), np.zeros(len(rows), dtype=bool)
     used[ordering.later] = used[ordering.earlier] = True
-    residuals -= residuals[used].mean()  # which in a part of the rows need not be near zero
+    residuals = residuals - residuals[used].mean()  # which in some rows need not be near zero
     products, _, spread = _lag_sums(residuals, ordering.later, ordering.earlier)
     squares = np.sum(residuals[used] ** 2) + EPS
     mean_square = max(spread / len(ordering.later), (1 - estimate.trace / estimate.n) ** 2)
@@ -107,7 +108,7 @@ def _score_test(fitted: FittedModel, rows: Rows, ordering: Ordering) -> _Evidenc
     # The spectrum is rough for short series with slopes of their own, so the hat matrix must agree.
     if ordering.by and not fitted.joint and special.ndtr(-z) < LEVEL:
         z = min(z, (products - _expected_products(fitted, rows, ordering)) / np.sqrt(variance))
-    return _Evidence(rows, ordering, spectrum.rho(products / squares), float(z))
+    return _Evidence(rows, ordering, partial(spectrum.rho, products / squares), float(z))
 
 
 def _has_mean_model(fitted: FittedModel) -> bool:
@@ -130,7 +131,7 @@ def _likelihood_ratio_test(fitted: FittedModel, rows: Rows, ordering: Ordering) 
     slope = np.mean(family.link.slope(rows.eta) * np.sqrt(precision))  # of a residual, in η
     series = whitened(fitted, rows)[order] + slope * curve
     rho, ratio = whittle_test(series, curves_along(estimate, ordering)[1], not family.is_linear)
-    return _Evidence(rows, ordering, rho, float(np.sqrt(ratio)))
+    return _Evidence(rows, ordering, lambda: rho, float(np.sqrt(ratio)))
 
 
 def _advice(fitted: FittedModel, ordering: Ordering, rho: float) -> str:
@@ -173,7 +174,11 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
         mean = row_measures.mean(estimate, first)
         if is_new and not may_follow_response(fitted.design, first, mean):
             tried.append((first, given))
-    found = [_score_test(fitted, rows, order) for rows, order in tried if is_noisy(fitted, rows)]
+    sets = {id(rows): rows for rows, _ in tried}  # as small data have the same rows in each order
+    noisy = {key: whitened(fitted, rows) for key, rows in sets.items() if is_noisy(fitted, rows)}
+    found = [
+        _score_test(fitted, rows, noisy[id(rows)], by) for rows, by in tried if id(rows) in noisy
+    ]
     if not found:
         return None
     # A named time is better advice than the order of the rows, which often follows it.
@@ -184,7 +189,7 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
     if is_one_series and _has_mean_model(fitted) and special.ndtr(-best.z) < level:
         confirmed = _likelihood_ratio_test(fitted, best.rows, best.ordering)
         best = max(best, confirmed, key=lambda each: each.z)
-    rho, pvalue = best.rho, min(len(found) * special.ndtr(-best.z), 1.0)
+    rho, pvalue = best.rho(), min(len(found) * special.ndtr(-best.z), 1.0)
     # Where the caller held the fit back, like residuals may be no more than its misfit.
     is_free = np.isnan(fitted.settings.search.fixed).all() and not estimate.active
     is_serious = bool(is_free and pvalue < SERIOUS_LEVEL and rho > _SERIOUS_RHO)

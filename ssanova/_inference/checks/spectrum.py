@@ -8,6 +8,7 @@ what a likelihood would say of ρ follows from a few sums over frequencies.
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from ssanova._data.schema import ONES
 from ssanova._fitting.estimate import Estimate
 from ssanova._inference.checks.orderings import Ordering
-from ssanova._linalg import Array, matmul, squared_norm
+from ssanova._linalg import EPS, Array, matmul, squared_norm
 
 _FREQUENCIES = 256  # that stand for those of a longer series, as the sums are smooth in ω
 _CUTOFFS = np.pi * np.geomspace(1e-4, 10, 100)  # the ω₀ between which to interpolate
@@ -36,13 +37,7 @@ def _ar1_spectrum(frequencies: Array, rho: Array) -> Array:
     return 1 / (1 - 2 * rho * np.cos(frequencies) + rho**2)
 
 
-def _shares_taken(frequencies: Array, mean: float, decay: float) -> Array:
-    """Return a spline's share s of each wave, given the mean of those shares."""
-    roughness, cutoffs = frequencies**decay, _CUTOFFS**decay
-    means = np.mean(1 / (1 + roughness / cutoffs[:, None]), axis=1)
-    return 1 / (1 + roughness / np.interp(mean, means, _CUTOFFS) ** decay)
-
-
+@lru_cache(maxsize=64)
 def _waves(length: float) -> tuple[Array, Array, Array]:
     """Return the frequencies of a series, how many waves each stands for, and their likeness."""
     count = int(np.clip(round(length) - 1, 1, _FREQUENCIES))
@@ -51,6 +46,20 @@ def _waves(length: float) -> tuple[Array, Array, Array]:
     likeness = np.cos(frequencies) - np.append(1, 1 + np.cos(waves)) / length
     likeness -= np.average(likeness, weights=weights)  # exact already for a whole length
     return frequencies, weights, likeness
+
+
+@lru_cache(maxsize=64)
+def _mean_shares(length: float, decay: float) -> Array:
+    """Return the mean share that a spline takes of a series' waves, for each of the cutoffs."""
+    return np.mean(1 / (1 + _waves(length)[0][1:] ** decay / _CUTOFFS[:, None] ** decay), axis=1)
+
+
+def _shares_taken(length: float, df: float, decay: float) -> Array:
+    """Return the share s of each wave that a spline with so many degrees of freedom takes."""
+    cutoff = np.interp((df - 1) / (length - 1), _mean_shares(length, decay), _CUTOFFS)
+    shares = 1 / (1 + (_waves(length)[0] / cutoff) ** decay)
+    shares[0] = min(df, 1)
+    return shares
 
 
 def _df_by_length(mean: float, lengths: Array, counts: Array) -> Array:
@@ -102,13 +111,15 @@ class ResidualSpectrum:
     @classmethod
     def of(cls, estimate: Estimate, ordering: Ordering) -> "ResidualSpectrum":
         """Gather the waves of the series of each length. Long ones all count as of their mean."""
-        lengths = np.array([estimate.n]) if ordering.lengths is None else ordering.lengths
+        spent, decay = curves_along(estimate, ordering)
+        if (lengths := ordering.lengths) is None:
+            frequencies, weights, likeness = _waves(n := estimate.n)
+            return cls(frequencies, weights / n, likeness, _shares_taken(n, spent.total(), decay))
         series, is_long = estimate.n / lengths.mean(), lengths > _SHORT
         lengths = np.where(is_long, np.sum(lengths * is_long) / max(is_long.sum(), 1), lengths)
         lengths, counts = np.unique(lengths, return_counts=True)
 
         # A part with c curves smooths c combinations of the series, and leaves the others whole.
-        spent, decay = curves_along(estimate, ordering)
         ends, found = np.unique(np.minimum([*spent, series], series)), []
         for end, width in zip(ends, np.diff(ends, prepend=0), strict=True):
             mean = sum(total / min(c, series) for c, total in spent.items() if c >= end)
@@ -116,16 +127,14 @@ class ResidualSpectrum:
             for length, count, df in zip(lengths, counts, by_length, strict=True):
                 if length > 1:  # as a lone row has no neighbour
                     frequencies, weights, likeness = _waves(length)
-                    shares = _shares_taken(frequencies[1:], (df - 1) / (length - 1), decay)
-                    taken = np.append(min(df, 1), shares)
+                    taken = _shares_taken(length, df, decay)
                     found.append([frequencies, weights * width * count, likeness, taken])
         frequencies, weights, likeness, taken = np.hstack(found)
         return cls(frequencies, weights / weights.sum(), likeness, taken)
 
     def _correlation(self, variances: Array) -> Array:
         """Return Σ r_i r_(i-1) / Σ r_i² for residuals whose waves have each row of variances."""
-        shares = self.weights * variances
-        return np.sum(shares * self.likeness, axis=-1) / np.sum(shares, axis=-1)
+        return matmul(variances, self.weights * self.likeness) / matmul(variances, self.weights)
 
     @property
     def null_correlation(self) -> float:
@@ -144,13 +153,13 @@ class ResidualSpectrum:
         It is the information on ρ that is left once the scale is estimated. If the data have
         chosen the smoothing too, that has followed part of any chance correlation.
         """
-        root, left = np.sqrt(self.weights), 1 - self.taken
-        if has_chosen_smoothing:
-            X, score = np.column_stack([root, root * self.taken]), root * left * self.likeness
-            score -= X @ np.linalg.lstsq(X, score)[0]
+        weights, left = self.weights, 1 - self.taken
+        if has_chosen_smoothing:  # so the score is regressed on the shares
+            score, shares = (x - weights @ x for x in (left * self.likeness, self.taken))
+            score -= shares * (weights @ (shares * score)) / (weights @ shares**2 + EPS**2)
         else:
-            score = root * left * (self.likeness - self.null_correlation)
-        return float(2 * np.sum(score**2) / np.sum(self.weights * left) ** 2)
+            score = left * (self.likeness - self.null_correlation)
+        return float(2 * (weights @ score**2) / (weights @ left) ** 2)
 
     def rho(self, correlation: float) -> float:
         """Return the ρ of AR(1) errors about a smooth curve, given the residuals' correlation."""
@@ -180,7 +189,8 @@ def whittle_test(series: Array, decay: float, has_noise: bool) -> tuple[float, f
     cutoffs = np.geomspace(frequencies[0] / 4, 2 * np.pi, 50)[:, None]
     errors = _ar1_spectrum(frequencies, rhos[:, None]) + (noise / (1 - rhos**2))[:, None]
     variances = (cutoffs / frequencies) ** decay + errors[:, None]
-    misfit = np.sum(squares / variances, axis=-1)
-    losses = counts.sum() * np.log(misfit) + np.sum(counts * np.log(variances), axis=-1)
-    profile = losses.min(axis=1)
+    precisions = np.reciprocal(variances, out=variances).reshape(-1, len(counts))
+    losses = counts.sum() * np.log(matmul(precisions, squares))
+    losses -= matmul(np.log(precisions, out=precisions), counts)
+    profile = losses.reshape(len(rhos), -1).min(axis=1)
     return float(rhos[profile.argmin()]), float(profile[0] - profile.min())

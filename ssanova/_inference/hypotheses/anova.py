@@ -6,7 +6,7 @@ other term gets Wald's F test.
 
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ import pandas as pd
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import INTERCEPT, Averages, Effect
 from ssanova._design.observed import Observed
+from ssanova._engines.lowrank.integrated import SharedInverse
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
@@ -25,7 +26,8 @@ from ssanova._fitting.robust.units import Units
 from ssanova._inference.estimates import parametric
 from ssanova._inference.hypotheses.correlation import at_null_correlation, is_uncertain
 from ssanova._inference.hypotheses.hypothesis import Hypothesis, by_level
-from ssanova._inference.hypotheses.likelihood_ratio import IdleSplines, LikelihoodRatio
+from ssanova._inference.hypotheses.likelihood_ratio import LikelihoodRatio
+from ssanova._inference.hypotheses.narrowing import IdleSplines, with_others_integrated
 from ssanova._inference.hypotheses.score import Directions, columns_without, score_tests
 from ssanova._inference.hypotheses.wald import Estimates, Functionals
 from ssanova._likelihoods.joint import Profile
@@ -96,25 +98,42 @@ def _likelihood_ratios(
     estimate, posterior = fitted.estimate, fitted.estimate.posterior
     if not (is_same := repose.is_cheapest(estimate)):
         posterior = model.posterior(model.problem.factor(estimate.x).solution)
-    borrowed, averages = {each.term: _borrowed(fitted, each.term) for each in hypotheses}, None
+    borrowed = {each.term: _borrowed(fitted, each.term) for each in hypotheses}
+    averages: Averages = ()
     if any(effect.summands for effect in borrowed.values()):
-        averages = fitted.averages if is_same else posterior.averages(fitted.population("anova()"))
+        averages = (
+            fitted.averages or () if is_same else posterior.averages(fitted.population("anova()"))
+        )
     search, scale = fitted.settings.search, estimate.scale if fitted.scale_is_known else None
-    idle, everything = IdleSplines.of(model, posterior), np.ones(len(estimate.edf), dtype=bool)
-    plain = cache(lambda: model.less(Effect(posterior.design, ()), ()))
+    nothing, everything = Effect(posterior.design, ()), np.ones(len(estimate.edf), dtype=bool)
+    plain = cache(lambda: model.less(nothing, ()))
+    inverse = cache(lambda: SharedInverse(cast(LowRankModel, model), posterior.theta))
+    idle = cache(lambda: IdleSplines.of(model, posterior))
 
     def posed(on: WorkingModel, hypothesis: Hypothesis) -> LikelihoodRatio:
         borrows = bool((effect := borrowed[hypothesis.term]).summands)
-        submodels = on.less(effect, averages or ()) if borrows or on is not model else plain()
+        less = plain if on is model and not borrows else cache(lambda: on.less(effect, averages))
         return LikelihoodRatio(
-            on, estimate, search, scale, hypothesis, submodels, borrows, everything
+            on,
+            estimate,
+            search,
+            scale,
+            hypothesis,
+            lambda *marks: less()(*marks),
+            borrows,
+            everything,
         )
 
     def test(hypothesis: Hypothesis) -> Test:
         advance("tests")
-        ratio = posed(model, hypothesis)
-        nearest = ratio = ratio.without_idle(idle) if idle else ratio
-        if is_uncertain(estimate, _edf(estimate, hypothesis)):
+        ratio, effect = posed(model, hypothesis), borrowed[hypothesis.term]
+        varies = is_uncertain(estimate, _edf(estimate, hypothesis))
+        if isinstance(model, LowRankModel) and not (varies or hypothesis.subspaces.all()):
+            ratio = with_others_integrated(ratio, inverse(), model.substitution(effect, averages))
+        elif splines := idle():
+            ratio = splines.left_out(ratio)
+        nearest = ratio
+        if varies:
             data = fitted.family_eta or model.quadratic.data
             nearest = at_null_correlation(ratio, data, partial(posed, hypothesis=hypothesis))
         return ratio.test(posterior, nearest)

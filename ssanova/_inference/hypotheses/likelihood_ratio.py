@@ -7,7 +7,7 @@ al., 2008).
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from ssanova._linalg import Array
 from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.newton import descend
 from ssanova._optimize.objective import Iterate
-from ssanova._optimize.problem import Evaluation, Factorisation, Problem
+from ssanova._optimize.problem import Factorisation, Problem
 from ssanova._optimize.ray import grid_minimum
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
@@ -34,7 +34,7 @@ from ssanova._optimize.smoothing import SmoothingObjective
 # of the statistic. The step gains nearly all that is left.
 _TOLERANCE, _RELATIVE_TOLERANCE = 0.3, 0.05
 _TRUSTED_STEP = 0.5  # up in log θ; a longer one may be the start of a far greater gain
-_NO_CHANGE = 0.02  # a deviance, which moves a p-value near 0.05 by a hundredth of itself
+NO_CHANGE = 0.02  # a deviance, which moves a p-value near 0.05 by a hundredth of itself
 _HIGHEST = 1e10  # of t, for a term whose subspaces each have unit trace
 _PRECISION = 0.1  # of the grid in log t, after which a parabola has the statistic to six digits
 _CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
@@ -43,8 +43,6 @@ _CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
 _MANY_FEATURES = 600
 # The multiple of the p-value of a second test of a term, which adds under 1 point to a level of 5%.
 _SECOND_LOOK = 5
-_FEW_IDLE = 150  # features of unused splines, which cost less to carry than to leave out
-_LITTLE = 2.0  # a deviance with p > 0.15, too small for it to matter what could take it over
 
 
 class _Losses(NamedTuple):
@@ -55,12 +53,12 @@ class _Losses(NamedTuple):
     law: NullDistribution
 
 
-def _misfit(factor: Factorisation) -> float:
+def misfit_of(factor: Factorisation) -> float:
     return factor.solution.rss + factor.solution.penalty
 
 
 def _loss(criterion: Criterion, factor: Factorisation) -> float:
-    return float(criterion.loss(_misfit(factor), factor.log_determinant))
+    return float(criterion.loss(misfit_of(factor), factor.log_determinant))
 
 
 def _minimum(problem: Problem, search: Search, start: Array, floor: float) -> Factorisation:
@@ -75,37 +73,13 @@ def _minimum(problem: Problem, search: Search, start: Array, floor: float) -> Fa
         return is_slight and step.max() < _TRUSTED_STEP
 
     first, parameters = objective(objective.completed(start)), objective.parameters
-    found = descend(objective, parameters, first, _NO_CHANGE, search.maxiter, abandon=is_enough)
+    found = descend(objective, parameters, first, NO_CHANGE, search.maxiter, abandon=is_enough)
     best = found.best
     with suppress(np.linalg.LinAlgError):
         last = problem.factor(found.minimum)
         if _loss(objective.criterion, last) <= best.loss.value + best.error:
             return last
     return problem.factor(best.x)
-
-
-@dataclass(frozen=True)
-class IdleSplines:
-    """The subspaces of splines with θ_i = 0, which are most of the matrices of a wide model.
-
-    ``marks`` is (k,), and ``at_fit`` is the restricted likelihood of the whole model at the fit.
-    """
-
-    marks: Array
-    at_fit: Evaluation
-
-    @classmethod
-    def of(cls, model: WorkingModel, posterior: Posterior) -> "IdleSplines | None":
-        """Return a fit's idle splines, or None if they are too few to be worth leaving out."""
-        design, ranks = posterior.design, posterior.ranks
-        is_spline = [
-            design.grouping_of(part) is None and design.decays(part) for part in design.subspaces
-        ]
-        marks = (posterior.theta == 0) & np.array(is_spline)
-        if ranks is None or ranks[marks].sum() <= _FEW_IDLE:
-            return None
-        at_fit = model.problem.factor(np.append(posterior.theta, posterior.angles))
-        return cls(marks, at_fit.evaluate("reml"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +93,7 @@ class LikelihoodRatio:
     scale : the scale, if it is known.
     submodels : the problems in which f lacks what the term's effect takes from other terms.
     borrows : whether it takes anything.
-    kept : (k,) marks the subspaces that take part. The rest stay at θ_i = 0.
+    kept : (k,) marks the subspaces that take part. The rest keep the fit's θ_i.
     shift : what a correlation other than the fit's adds to each loss.
     """
 
@@ -169,7 +143,7 @@ class LikelihoodRatio:
         return np.append(self.estimate.posterior.theta[self.kept], self.estimate.posterior.angles)
 
     @cached_property
-    def _criterion(self) -> Criterion:
+    def criterion(self) -> Criterion:
         """REML with the contrasts of the whole model, which serve with the term and without."""
         return Criterion("reml", self.model.problem.n, self.model.problem.n_fixed, scale=self.scale)
 
@@ -182,8 +156,11 @@ class LikelihoodRatio:
 
     def _losses(self, others: Array, null: Factorisation) -> _Losses:
         """Let the term's subspaces share one ratio t, in proportions that y has no part in."""
-        problem, criterion, tested = self._full, self._criterion, self._tested
-        traces, factor = problem.kernel_traces, problem.factor(self._with_zeros(others))
+        problem, criterion, tested = self._full, self.criterion, self._tested
+        traces, factor = (
+            self.model.problem.kernel_traces[self.kept],
+            problem.factor(self._with_zeros(others)),
+        )
         ray = factor.ray(
             np.divide(1, traces, out=np.zeros(len(tested)), where=tested & (traces > 0))
         )
@@ -199,7 +176,7 @@ class LikelihoodRatio:
 
         best = loss(np.array([0.0, grid_minimum(loss, *limits, _PRECISION)])).min()
         m, contrasts = int(self._columns.sum()), int(criterion.n_effective)
-        misfit = _misfit(null) if m else ray.misfit(criterion, np.zeros(1))[0]
+        misfit = misfit_of(null) if m else ray.misfit(criterion, np.zeros(1))[0]
         law = NullDistribution(mu, limits, m, contrasts, self.scale is not None, is_spline)
         shift = factor.log_determinant
         return _Losses(criterion.loss(misfit, shift) + self.shift, best + shift + self.shift, law)
@@ -207,12 +184,12 @@ class LikelihoodRatio:
     def _loss_without(self, others: Array, null: Factorisation) -> float:
         same = not self._columns.any()
         factor = null if same else self._full.factor(self._with_zeros(others))
-        return float(self._criterion.loss(_misfit(null), factor.log_determinant)) + self.shift
+        return float(self.criterion.loss(misfit_of(null), factor.log_determinant)) + self.shift
 
     @cached_property
     def held_loss(self) -> float:
         """The loss without the term, at the fit's other θ_i."""
-        return self._loss_without(self._held.solution.x, self._held)
+        return self._loss_without(self.held.solution.x, self.held)
 
     def _null_fit(self, held: Factorisation, statistic: float) -> Factorisation:
         """Estimate the others' θ without the term, unless that hardly changes the statistic.
@@ -226,15 +203,15 @@ class LikelihoodRatio:
             return held
         criterion, edf = search.criterion(null), self.estimate.edf[self._others]
         before = _loss(criterion, held)
-        scale = self.scale or _misfit(held) / criterion.n_effective
+        scale = self.scale or misfit_of(held) / criterion.n_effective
         step = solution.theta**2 * solution.cQc / (scale * np.maximum(edf, 1))
         start = np.append(np.where(edf > 1, step, solution.theta), solution.angles)
         found = _minimum(null, search, start, before - statistic)
-        return found if before - _loss(criterion, found) > _NO_CHANGE else held
+        return found if before - _loss(criterion, found) > NO_CHANGE else held
 
     def _mixture_test(self, without: float, best: float) -> tuple[float, float]:
         """Refer a loss at which each of the term's θ_i was free to the limiting distribution."""
-        variances = np.count_nonzero(self._full.kernel_traces[self._tested])
+        variances = np.count_nonzero(self.model.problem.kernel_traces[self._in_term])
         angles = len(self._full.parameters) - len(self._null.parameters)
         statistic = float(max(without - best, 0.0))
         return statistic, chi_bar_tail(statistic, int(self._columns.sum()) + angles, int(variances))
@@ -242,15 +219,15 @@ class LikelihoodRatio:
     def _small_term(self, nearest: "LikelihoodRatio") -> tuple[float, float]:
         """Use the exact distribution, unless the term's signal is all in some of its subspaces."""
         found = [
-            ratio._losses(ratio._held.solution.x, ratio._held)
+            ratio._losses(ratio.held.solution.x, ratio.held)
             for ratio in dict.fromkeys([self, nearest])
         ]
-        held, fitted = nearest._held, np.inf
+        held, fitted = nearest.held, np.inf
         if (
             np.count_nonzero(self.estimate.posterior.theta[self._in_term])
             and self._tested.sum() > 1
         ):
-            fitted = _loss(self._criterion, self._full.factor(self._fitted_x))
+            fitted = _loss(self.criterion, self._full.factor(self._fitted_x))
         without, best = min(each.without for each in found), min(each.best for each in found)
         if (null := nearest._null_fit(held, without - min(best, fitted))) is not held:
             found.append(nearest._losses(null.solution.x, null))
@@ -258,7 +235,7 @@ class LikelihoodRatio:
         statistic = float(lowest.without - min(losses.best for losses in found))
         shared = (
             (statistic, lowest.law.tail(statistic))
-            if statistic > 1e-12 * self._criterion.n
+            if statistic > 1e-12 * self.criterion.n
             else (0.0, 1.0)
         )
         statistic, pvalue = self._mixture_test(lowest.without, fitted)
@@ -266,39 +243,24 @@ class LikelihoodRatio:
 
     def _large_term(self, nearest: "LikelihoodRatio") -> tuple[float, float]:
         """Use the limiting distribution, for a term whose eigenvalues would cost too much."""
-        held, without = nearest._held, nearest.held_loss
+        held, without = nearest.held, nearest.held_loss
         full, x, fixed = self._full, self._fitted_x, self.search.fixed[self.kept]
         is_at_minimum = self.search.method == "reml" and np.isnan(fixed[self._tested]).all()
         if is_at_minimum and not self.borrows:
-            best = _loss(self._criterion, full.factor(x))
+            best = _loss(self.criterion, full.factor(x))
         else:
             search = self._search(np.where(self._tested, np.nan, fixed))
-            best = _loss(self._criterion, _minimum(full, search, x, np.inf))
+            best = _loss(self.criterion, _minimum(full, search, x, np.inf))
         if (null := nearest._null_fit(held, without - best)) is not held:
             without = min(without, nearest._loss_without(null.solution.x, null))
         return self._mixture_test(without, best)
 
     @cached_property
-    def _held(self) -> Factorisation:
+    def held(self) -> Factorisation:
         """The problem without the term, at the fit's θ and at any angles that it still has."""
         posterior, count = self.estimate.posterior, len(self._null.parameters)
         angles = posterior.angles if len(posterior.angles) == count else np.zeros(count)
         return self._null.factor(np.append(posterior.theta[self._others], angles))
-
-    def without_idle(self, idle: IdleSplines) -> "LikelihoodRatio":
-        """Leave out the idle splines of other terms, unless they would take over from this one.
-
-        Without the term, the likelihood rises from θ_i = 0 if c'Q_i c / σ² exceeds tr PQ_i. That
-        trace only grows when a term is dropped, so the fit's own is a safe stand-in.
-        """
-        narrow, fitted = replace(self, kept=~idle.marks | self._in_term), idle.at_fit.solution
-        misfit = _misfit(narrow._held)
-        scale = self.scale or misfit / self._criterion.n_effective
-        if misfit - fitted.rss - fitted.penalty < _LITTLE * scale:
-            return narrow
-        kept, slopes = narrow.kept.copy(), self._held.solution.cQc / scale
-        kept[self._others] |= slopes > idle.at_fit.trace_PQ[self._others]
-        return narrow if np.array_equal(kept, narrow.kept) else replace(self, kept=kept)
 
     def test(self, posterior: Posterior, nearest: "LikelihoodRatio") -> tuple[float, float]:
         """Return the statistic and the p-value, given any posterior of the model.

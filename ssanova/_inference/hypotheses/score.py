@@ -16,7 +16,6 @@ from scipy import special
 
 from ssanova._design.effects import Averages, Effect
 from ssanova._engines.lowrank.model import LowRankModel
-from ssanova._engines.lowrank.submodel import Substitution
 from ssanova._fitting.robust.meat import Meat
 from ssanova._inference.hypotheses.hypothesis import Hypothesis
 from ssanova._linalg import Array, cholesky, gram, matmul, solve_cholesky, solve_lower
@@ -121,8 +120,8 @@ def columns_without(model: LowRankModel, effect: Effect, averages: Averages) -> 
     features, M = model.features, len(model.ols)
     T = np.eye(features.width)
     T[:M, :M] = features.null_triangle
-    if effect.summands:
-        Substitution.of(features, effect, averages, model.quadratic.data.summary.points).apply(T)
+    if change := model.substitution(effect, averages):
+        change.apply(T)
     return T
 
 

@@ -13,7 +13,7 @@ from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.exact.sites import Merged
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.posterior import LowRankPosterior
-from ssanova._engines.lowrank.problem import Reduced
+from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import on_features
 from ssanova._messages import SSANOVAError

@@ -21,6 +21,7 @@ from ssanova._linalg import Array, add_product, matmul, slices
 # An intermediate array may be as large as its operand, between these numbers of doubles. The first
 # fits the cache. Past the second, each is fresh memory, which the system supplies by the page.
 _ROOM = (2**17, 2**21)
+_FEW_RAW = 32  # raw functions, up to which multiplying by the identity costs less than a stage
 
 
 @dataclass(frozen=True)
@@ -158,8 +159,20 @@ def _ascend(stages: list[_Stage], size: int, columns: Array, V: Array) -> Array:
     return Y
 
 
+def _plain_loadings(pair: Pair) -> list[Array] | None:
+    """Return T and U for two unrelated main effects, whose contraction needs no stages."""
+    terms = pair.first, pair.second
+    if pair.is_banded or pair.cut or pair.size > _ROOM[0] or any(len(t.factors) > 1 for t in terms):
+        return None
+    if any(term.factors[0].loadings is None and term.size > _FEW_RAW for term in terms):
+        return None
+    return [term.factors[0].columns(term.choices[0]) for term in terms]
+
+
 def contracted(pair: Pair, sums: Array) -> Array:
     """Return the cross-products of the features of two terms, given the pair's flat array."""
+    if plain := _plain_loadings(pair):
+        return matmul(plain[0].T, matmul(sums.reshape(len(plain[0]), -1), plain[1]))
     stages, axes = _stages(pair)
     found = np.empty((len(pair.second.features), len(pair.first.features)))
     Y = np.ascontiguousarray(sums.reshape(pair.shape).transpose(axes))
@@ -169,6 +182,8 @@ def contracted(pair: Pair, sums: Array) -> Array:
 
 def expanded(pair: Pair, V: Array) -> Array:
     """Return the pair's array of a bilinear form V in the features of its two terms."""
+    if plain := _plain_loadings(pair):
+        return matmul(plain[0], matmul(V, plain[1].T)).reshape(pair.shape)
     stages, axes = _stages(pair)
     Y = _ascend(stages, pair.size, np.arange(V.shape[1]), V.T)
     return Y.reshape([pair.shape[axis] for axis in axes]).transpose(np.argsort(axes))

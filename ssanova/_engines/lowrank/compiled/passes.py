@@ -29,6 +29,7 @@ _LARGE = 2**20  # doubles, from which a pair is cut into slabs
 _SLAB, _FEWEST_SLABS = 2**22, 4  # its doubles, 32 MiB; each costs a contraction, so there are few
 # What a multiplication costs in the scatter and in a banded product, and what touching memory does.
 _SCATTER, _BANDED, _TOUCH = 4.0, 12.0, 300.0
+_PAIR = 4e6  # the interpreter's share of each pair, which is about a tenth of a millisecond
 _BOTH_SIDES = 3.5  # the same in the product with the other term's loadings, which follows that
 
 
@@ -194,6 +195,6 @@ def work(terms: Terms) -> float:
         each = 1.0
         if pair.is_banded:
             each = max(_BANDED, _BOTH_SIDES * widest.width / len(widest.offsets))
-        total += pair.size * (_TOUCH + widest.width * each)
+        total += _PAIR + pair.size * (_TOUCH + widest.width * each)
         total += _SCATTER * len(terms) * pair.first.band * (pair.second.band + RUN)
     return total

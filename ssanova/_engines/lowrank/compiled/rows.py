@@ -25,8 +25,6 @@ from ssanova._spaces.gridded import MOST_AXES, GriddedBasis
 from ssanova._spaces.levels import LevelBasis
 from ssanova._spaces.space import Basis
 
-_BINS = 4096  # of the guide to a spline's intervals
-
 
 def kernels() -> ModuleType:
     from ssanova._engines.lowrank.compiled import kernels
@@ -53,7 +51,6 @@ def _evaluator(basis: Basis) -> Callable[[Array, Array], Array]:
 
     if not isinstance(basis, SplineBasis):
         return plainly
-    guide = np.searchsorted(basis.breaks[1:-1], np.arange(_BINS + 1) / _BINS, side="right")
     breaks = np.array(basis.breaks)
     pieces = padded((basis.pieces / np.diff(breaks) ** np.c_[:band][:, None]).transpose(2, 0, 1))
     if len(pieces) + band - 1 != total:
@@ -63,7 +60,7 @@ def _evaluator(basis: Basis) -> Callable[[Array, Array], Array]:
         u = basis.spline.unit(x)
         if not (u.min() >= 0 and u.max() <= 1):
             return plainly(x, cells)
-        return kernels().bsplines(u, breaks, guide, pieces, cells)
+        return kernels().bsplines(u, breaks, basis.guide, pieces, cells)
 
     return quickly
 
