@@ -24,6 +24,7 @@ from ssanova._results.results import SSANOVAResults, load
 if _typing.TYPE_CHECKING:
     from ssanova import matrix
     from ssanova._covariance import CholeskyCovariance, CovarianceResults
+    from ssanova._each import fit_each
 
 __version__ = "0.1.0"
 
@@ -47,6 +48,7 @@ __all__ = [
     "ZeroInflated",
     "compare",
     "datasets",
+    "fit_each",
     "load",
     "matrix",
 ]
@@ -58,6 +60,8 @@ def __getattr__(name: str) -> _typing.Any:
         return _importlib.import_module(f"ssanova.{name}")
     if name in ("CholeskyCovariance", "CovarianceResults"):
         return getattr(_importlib.import_module("ssanova._covariance"), name)
+    if name == "fit_each":
+        return _importlib.import_module("ssanova._each").fit_each
     raise AttributeError(f"module 'ssanova' has no attribute {name!r}")
 
 

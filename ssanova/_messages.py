@@ -106,7 +106,8 @@ def _bar_class() -> type:
 class _Bar:
     """A tqdm bar that is not created until the work has gone on for a while."""
 
-    def __init__(self, delay: float) -> None:
+    def __init__(self, delay: float, total: int | None) -> None:
+        self.total = total
         self.due = time.monotonic() + delay
         self.steps = 0
         self.shown: Any = None
@@ -124,7 +125,7 @@ class _Bar:
     def _show(self, stage: str) -> None:
         if self.shown is None and time.monotonic() >= self.due:
             self.shown = _bar_class()(
-                desc=stage, initial=self.steps - 1, unit=" steps", leave=False
+                desc=stage, total=self.total, initial=self.steps - 1, unit=" steps", leave=False
             )
         if self.shown is not None:
             self.shown.set_description_str(stage, refresh=False)
@@ -144,9 +145,12 @@ def _is_shown(wanted: bool | None) -> bool:
 
 
 @contextmanager
-def progress_bar(wanted: bool | None = None) -> Iterator[None]:
-    """Show the enclosed work always, never, or (None) once it is long and someone is watching."""
-    bar = _Bar(0 if wanted else _PATIENCE) if _is_shown(wanted) else None
+def progress_bar(wanted: bool | None = None, total: int | None = None) -> Iterator[None]:
+    """Show the enclosed work always, never, or (None) once it is long and someone is watching.
+
+    ``total`` is the number of its steps, if that is known.
+    """
+    bar = _Bar(0 if wanted else _PATIENCE, total) if _is_shown(wanted) else None
     token = _bar.set(bar)
     try:
         yield

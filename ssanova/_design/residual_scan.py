@@ -13,12 +13,14 @@ The sums are the same in any order of the rows, and the sample only places the g
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from math import log1p, prod, sqrt
+from itertools import chain
+from math import prod, sqrt
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
-from ssanova._data.rows import Columns, Rows
+from ssanova._data.rows import Columns, Rows, take
 from ssanova._data.summary import thinned
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Part
@@ -29,7 +31,6 @@ _BITS = 15  # the most cells are 2 to this power: enough for 5,000 cycles, and f
 _BINS_PER_CELL = 4  # equal parts of an input's range, in the table that gives each part its cell
 _KNOTS = 256  # quantiles between which cells are equally wide; uneven cells would blur a wave
 _TRIMMED = 0.005  # the share of its values at each end that cannot stretch that range
-_UNTHREADED = 10_000  # the longest product that OpenBLAS leaves to one thread
 _FEWEST_CELLS = 4  # fewer show only what the unpenalised functions follow
 # The share of the rows that a thinned scan reads, and the fewest. Evaluating a Gaussian fit at all
 # of a million rows takes a third as long as finding it. A wave that REML follows still shows in
@@ -67,13 +68,13 @@ class Detail:
     clustering: float
 
 
-def _dot(a: Array, b: Array) -> float:
-    """Return a'b without BLAS if it is long, as its threads would then spin against ours."""
-    return float(a.dot(b) if len(a) <= _UNTHREADED else np.einsum("i,i->", a, b))
+def _dot(a: Array, b: Array) -> Array:
+    """Return a'b along the last axis without numpy's BLAS, whose threads spin against scipy's."""
+    return np.einsum("...i,...i->...", a, b)
 
 
-class _Scale(NamedTuple):
-    """The evidence of one number of cells.
+class _Scales(NamedTuple):
+    """The evidence of each number of cells, from the most, along the first axis of each array.
 
     Attributes
     ----------
@@ -83,28 +84,37 @@ class _Scale(NamedTuple):
         even if a model of correlated errors has lowered the power of all that is slow.
     """
 
-    power: float
-    z: float
-    stands_out: bool
-    is_smooth: bool
+    power: Array
+    z: Array
+    stands_out: Array
+    is_smooth: Array
 
     @classmethod
-    def of(cls, A: Array, Q: Array, n: float, fourth: float, read: float = 1.0) -> "_Scale":
-        """Judge the occupied cells of n sums, whose squares sum to one.
+    def of(cls, A: Array, fewest: int, read: float) -> "_Scales":
+        """Judge sums, (responses, cells), whose squares add up to one. Join down to ``fewest``.
 
         They hold the share ``read`` of the rows. The gain is that which all the rows would give.
         """
-        power, rows, products = _dot(A, A), n / len(A), A[1:] * A[:-1]
+        Q, found, counts = A * A, [], []
+        while A.shape[1] >= fewest:
+            occupied = np.flatnonzero(Q.any(axis=0))
+            a = A if len(occupied) == A.shape[1] else A.take(occupied, axis=1)
+            products = a[:, 1:] * a[:, :-1]
+            found.append([_dot(a, a), _dot(Q, Q), products.sum(axis=1), _dot(products, products)])
+            counts.append([len(occupied)])
+            A, Q = A[:, ::2] + A[:, 1::2], Q[:, ::2] + Q[:, 1::2]
+        (power, squares, lagged, chance), cells = np.swapaxes(found, 0, 1), np.array(counts)
+        n, rows = cells[0], cells[0] / cells
         # Half its variance is the sum of s²t² over their pairs in a cell, and at least what equal
         # sums give. Its cube root is nearly normal (Wilson and Hilferty, 1931).
-        spread = sqrt(2 * max(_dot(Q, Q) - fourth, (rows - 1) / n, 1 / n**2)) / 3
-        z = (power ** (1 / 3) - 1) / spread + spread
+        spread = np.sqrt(2 * np.maximum(squares - squares[0], np.maximum(rows - 1, 1 / n) / n)) / 3
+        z = (np.cbrt(power) - 1) / spread + spread
         # The gain in likelihood from a random effect for each cell, with its share of the variance.
-        share = min(max(power - 1, 0) / read / max(rows - 1, 1e-9), 1 - 1e-9)
-        gain = -rows * log1p(-share) - log1p(rows * share / (1 - share))
-        least, lagged = _LEAST_GAIN * min(len(A) / _COSTLY_CELLS, 1) ** 2, float(products.sum())
-        is_smooth = lagged > max(_SIGNIFICANT * sqrt(_dot(products, products)), sqrt(least) * power)
-        return cls(power, z, z > _SIGNIFICANT and gain > least, is_smooth)
+        share = np.minimum(np.maximum(power - 1, 0) / read / np.maximum(rows - 1, 1e-9), 1 - 1e-9)
+        gain = -rows * np.log1p(-share) - np.log1p(rows * share / (1 - share))
+        least = _LEAST_GAIN * np.minimum(cells / _COSTLY_CELLS, 1) ** 2
+        is_smooth = lagged > np.maximum(_SIGNIFICANT * np.sqrt(chance), np.sqrt(least) * power)
+        return cls(power, z, (z > _SIGNIFICANT) & (gain > least), is_smooth)
 
 
 def _finest(n: int) -> int:
@@ -157,7 +167,7 @@ class _Grid:
         self.size = self._levels << (self._bits * self._axes)
 
     def sums(self, columns: Columns, places: dict[int, list[Array]], scores: Array) -> Array:
-        """Return the sum of the scores in each cell, and then that of all their squares."""
+        """For each row of scores, return their sum in each cell and then that of their squares."""
         marginals, cells = self._design.marginals, None
         for index in self._multipliers:
             scores = scores * marginals[index].space.null(marginals[index].values(columns))[:, 0]
@@ -167,73 +177,103 @@ class _Grid:
         for digit, base in digits:
             cells = digit.astype(np.intp, copy=False) if cells is None else cells * base + digit
         assert cells is not None
-        return np.append(np.bincount(cells, scores, self.size), _dot(scores, scores))
+        sums = np.empty((len(scores), self.size + 1))
+        sums[:, -1] = _dot(scores, scores)
+        for total, values in zip(sums, scores, strict=True):
+            total[:-1] = np.bincount(cells, values, self.size)
+        return sums
 
-    def detail(self, sums: Array, read: float) -> Detail:
+    def details(self, sums: Array, read: float) -> list[Detail]:
         """Judge the sums of a share of the rows, joining cells in pairs along each axis in turn."""
-        A = sums[:-1]
+        A, fewest = sums[:, :-1], _FEWEST_CELLS * self._levels
         if self._axes > 1:
-            A = A.reshape(self._levels, -1)[:, _morton_order(self._axes, self._bits)].ravel()
-        if not (total := _dot(A, A)) > 0 or len(A) < _FEWEST_CELLS * self._levels:
-            return Detail(0.0, 0, 1.0, 1.0)
-        Q = A * A / total
-        A, n, fourth = A / sqrt(total), int(np.count_nonzero(Q)), _dot(Q, Q)
-        scales = {}
-        while (cells := len(A) // self._levels) >= _FEWEST_CELLS:
-            occupied = np.s_[:] if Q.all() else Q > 0
-            scales[cells] = _Scale.of(A[occupied], Q[occupied], n, fourth, read)
-            A, Q = A[::2] + A[1::2], Q[::2] + Q[1::2]
+            order = _morton_order(self._axes, self._bits)
+            A = A.reshape(len(A), self._levels, -1)[:, :, order].reshape(A.shape)
+        if self.size < fewest or not (totals := _dot(A, A)).all():
+            return [Detail(0.0, 0, 1.0, 1.0)] * len(A)
+        scales, n = _Scales.of(A / np.sqrt(totals)[:, None], fewest, read), int(A.any(axis=0).sum())
+        is_shown = scales.stands_out.copy()
+        for octaves in 1, 2:
+            is_shown |= scales.is_smooth[np.maximum(np.arange(len(is_shown)) - octaves, 0)]
+        found = zip(
+            scales.power.T, is_shown.T, scales.z.max(axis=0), totals / sums[:, -1], strict=True
+        )
+        return [self._detail(*each, n, read) for each in found]
 
-        def at(cells: int) -> _Scale:
-            return scales[min(cells, max(scales))]
+    def _detail(
+        self, powers: Array, is_shown: Array, z: float, ties: float, n: int, read: float
+    ) -> Detail:
+        """Find the peak among n occupied cells, whose squares are ``ties`` times their rows'."""
+        finest = self.size // self._levels
 
-        def is_shown(cells: int) -> bool:
-            return at(cells).stands_out or at(2 * cells).is_smooth or at(4 * cells).is_smooth
+        def at(cells: int) -> float:
+            return float(powers[max(finest.bit_length() - cells.bit_length(), 0)])
 
-        peak = max(filter(is_shown, scales), key=lambda cells: at(cells).power, default=0)
+        peak = finest >> int(np.where(is_shown, powers, -1).argmax()) if is_shown.any() else 0
         has_octaves = 0 < 8 * peak <= n / self._levels  # with a few sums in each of their cells
-        if has_octaves and at(peak).power < _PEAK * (2 * at(4 * peak).power - at(2 * peak).power):
+        if has_octaves and at(peak) < _PEAK * (2 * at(4 * peak) - at(2 * peak)):
             peak = 0
-        clustering = at(_COSTLY_CELLS << (self._axes - 1)).power * total / sums[-1]
-        power = at(peak).power if peak else 1.0
+        power, clustering = at(peak) if peak else 1.0, at(_COSTLY_CELLS << (self._axes - 1)) * ties
         # A few distinct inputs cannot show a wave alone, but their rows can show a misfit.
         if not peak and n <= _FEW_INPUTS * self._levels:
             is_misfit = clustering > max(_PEAK, 1 + _SIGNIFICANT * sqrt(2 / n))
-            peak = n // self._levels * is_misfit
-        whole = (1 + (ratio - 1) / read for ratio in (power, clustering))
-        return Detail(max(scale.z for scale in scales.values()), peak, *whole)
-
-
-def _sums(
-    rows: Rows,
-    scores: Callable[[Rows], Array],
-    design: Design,
-    rulers: dict[int, list[_Ruler]],
-    grids: list[_Grid],
-    thin: Callable[[Rows], Rows],
-) -> Array | float:
-    """Return the sums of every grid over a block of rows, one after the other."""
-    if not len(rows := thin(rows)):
-        return 0.0
-    values = scores(rows)
-
-    def of_chunk(chunk: slice) -> Array:
-        columns = {key: x[chunk] for key, x in rows.columns.items()}
-        places = {
-            index: [
-                ruler(x)
-                for ruler, x in zip(along, _coordinates(design, index, columns), strict=True)
-            ]
-            for index, along in rulers.items()
-        }
-        return np.concatenate([grid.sums(columns, places, values[chunk]) for grid in grids])
-
-    return np.asarray(sum(in_threads(of_chunk, slices(len(rows), CACHED_ROWS))))
+            peak = n // self._levels * bool(is_misfit)
+        return Detail(float(z), peak, *(1 + (ratio - 1) / read for ratio in (power, clustering)))
 
 
 def _has_own_features(design: Design, part: Part) -> bool:
     """Whether a part reads a curve or related levels, which have no place on a grid."""
     return any(design.marginals[index].space.dimension for index in part.marginals)
+
+
+class Scanner:
+    """The grids of some subspaces of a data set.
+
+    Subspaces with no smooth input are left out, as are all if the rows have no points of their own.
+    """
+
+    def __init__(self, data: Dataset, among: Sequence[int]) -> None:
+        self._design = design = data.design
+        smooth = {
+            i: [k for k, penalised in part.pieces if penalised and design.marginals[k].space.decay]
+            for i in (among if data.summary.sample.operator is None else ())
+            if not _has_own_features(design, part := design.subspaces[i])
+        }
+        self._rulers = {
+            index: [_Ruler(x, data.n) for x in _coordinates(design, index, data.summary.points)]
+            for index in dict.fromkeys(chain.from_iterable(smooth.values()))
+        }
+        self.grids = {
+            i: _Grid(design, design.subspaces[i], self._rulers, data.n) for i in smooth if smooth[i]
+        }
+
+    def sums(self, columns: Columns, scores: Array) -> list[Array]:
+        """Return the sums of each grid over some rows, given scores as (responses, rows)."""
+        places = {
+            index: [*map(call, rulers, _coordinates(self._design, index, columns))]
+            for index, rulers in self._rulers.items()
+        }
+        return [grid.sums(columns, places, scores) for grid in self.grids.values()]
+
+    def has_detail(self, columns: Columns, scores: Array) -> Array:
+        """Mark the responses whose scores, at all the rows, show detail in some subspace."""
+        marks = np.zeros(len(scores), dtype=bool)
+        for grid, sums in zip(self.grids.values(), self.sums(columns, scores), strict=True):
+            marks |= np.array([detail.cells for detail in grid.details(sums, 1.0)]) > 0
+        return marks
+
+
+def _sums(
+    rows: Rows, scores: Callable[[Rows], Array], scanner: Scanner, thin: Callable[[Rows], Rows]
+) -> Array | float:
+    if not len(rows := thin(rows)):
+        return 0.0
+    values = scores(rows)
+
+    def of_chunk(chunk: slice) -> Array:
+        return np.hstack(scanner.sums(take(rows.columns, chunk), values[None, chunk]))
+
+    return np.asarray(sum(in_threads(of_chunk, slices(len(rows), CACHED_ROWS))))
 
 
 def scan(
@@ -242,29 +282,15 @@ def scan(
     """Test some subspaces in one pass, given the function that finds the rows' scores.
 
     If it ``thins``, as it should where the scores are costly, it reads only some of many rows.
-    Subspaces with no smooth input are left out, as are all if the rows have no points of their own.
     """
-    design, points = data.design, data.summary.points
-    smooth = {
-        i: [
-            k
-            for k, penalised in design.subspaces[i].pieces
-            if penalised and design.marginals[k].space.decay
-        ]
-        for i in among
-    }
-    among = [i for i in among if not _has_own_features(design, design.subspaces[i])]
-    if data.summary.sample.operator is not None or not (among := [i for i in among if smooth[i]]):
+    if not (scanner := Scanner(data, among)).grids:
         return {}
-    used = dict.fromkeys(index for i in among for index in smooth[i])
-    rulers = {
-        index: [_Ruler(x, data.n) for x in _coordinates(design, index, points)] for index in used
-    }
-    grids = [_Grid(design, design.subspaces[i], rulers, data.n) for i in among]
     # Equal rows are all read or all left, so they show no more than one would.
     read = min(max(_SHARE, _FEWEST_ROWS / data.n) * data.summary.counts.mean(), 1) if thins else 1
     thin = partial(thinned, extent=data.summary.extent, share=read)
-    summarise = partial(_sums, scores=scores, design=design, rulers=rulers, grids=grids, thin=thin)
-    ends = np.cumsum([grid.size + 1 for grid in grids])
-    sums = np.split(data.sum(summarise, "residuals"), ends[:-1])
-    return {i: grid.detail(part, read) for i, grid, part in zip(among, grids, sums, strict=True)}
+    summarise = partial(_sums, scores=scores, scanner=scanner, thin=thin)
+    ends = np.cumsum([grid.size + 1 for grid in scanner.grids.values()])
+    sums = zip(
+        scanner.grids.items(), np.hsplit(data.sum(summarise, "residuals"), ends[:-1]), strict=True
+    )
+    return {i: grid.details(part, read)[0] for (i, grid), part in sums}

@@ -148,6 +148,14 @@ class FittedModel:
         """The effect of the intercept, and of each term that is neither random nor an offset."""
         return effects_of(self.design)
 
+    def bare(self) -> "FittedModel":
+        """Return the fit without its observations, which can still predict."""
+        others, variance = (
+            tuple(fit.bare() for fit in self.others),
+            self.variance and self.variance.bare(),
+        )
+        return replace(self, observations=None, others=others, variance=variance)
+
     # The observations
 
     @property
@@ -528,6 +536,10 @@ class FittedModel:
 
     @property
     def edf(self) -> pd.Series:
+        return pd.Series(self.edf_by_term, name="edf", dtype=float)
+
+    @property
+    def edf_by_term(self) -> dict[str, float]:
         """The effective degrees of freedom of each term, which sum to `df_model`."""
         design, estimate = self.design, self.estimate
         terms = [term.label for term in design.schema.formula.terms if "offset" not in term.kinds]
@@ -535,9 +547,12 @@ class FittedModel:
         edf = estimate.edf.copy()
         for turned, R in PrincipalAxes.of(design).turns(estimate.posterior.angles):
             edf[list(turned)] = R**2 @ edf[list(turned)]  # each axis is shared among the terms
-        values = [np.sum(design.column_terms == t) + edf[owners == t].sum() for t in terms]
-        lost = [estimate.lost_edf(term) for term in terms]
-        return pd.Series(np.subtract(values, lost, dtype=float), terms, name="edf")
+        return {
+            term: np.sum(design.column_terms == term)
+            + edf[owners == term].sum()
+            - estimate.lost_edf(term)
+            for term in terms
+        }
 
     # The fit as a whole
 

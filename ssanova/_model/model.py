@@ -48,6 +48,7 @@ from ssanova._messages import SSANOVAError, choose, listing, progress_bar
 from ssanova._model import reading
 from ssanova._objectives.mode import loss_tolerance
 from ssanova._optimize.options import Step, make_search, per_subspace
+from ssanova._optimize.search import Search
 from ssanova._results.results import SSANOVAResults
 from ssanova._supported import PARTS, require_supported
 
@@ -314,6 +315,19 @@ class SSANOVA:
                 variance = self._of_variance, watch, self._variance_name
                 fitted = fitted_model(observed, settings, self._facts, *variance)
             return SSANOVAResults(with_warnings(fitted, self._checks_its_fits))
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it has one predictor, whose terms are as written and have no constraints."""
+        others = "joint", "variance", "sampling", "constraints", "automatic"
+        return not any(self._parts[part] for part in others)
+
+    @property
+    def _default_settings(self) -> Settings:
+        """The settings of ``fit()`` without arguments, for a plain model."""
+        automatic = np.full(len(self._observed.data.design.subspaces), np.nan)
+        search = Search("reml", automatic, automatic, scale=self._family.scale)
+        return Settings(self._likelihood, search, "auto", automatic)
 
     def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
         """Wrap the caller's callback in the function that a fit calls after each step."""

@@ -85,16 +85,23 @@ def _variance_weights(design: Design, term: str, data: Dataset | None) -> Array:
     return weights
 
 
+def estimates_of(
+    estimate: Estimate, scale_is_known: bool, data: Dataset | None
+) -> dict[str, float]:
+    """Return the estimates by name, for a fit whose random effects do not correlate."""
+    design, theta = estimate.posterior.design, estimate.whole_posterior.theta
+    values = {} if scale_is_known else {"scale": estimate.scale}
+    for term in _with_variances(design):
+        values[term] = estimate.scale * float(_variance_weights(design, term, data) @ theta)
+    natural = {free.name: free.natural(free.value) for free in estimate.likelihood.parameters}
+    return values | (estimate.family.constants if estimate.family.moves_mean else natural)
+
+
 def without_intervals(
     estimate: Estimate, scale_is_known: bool, data: Dataset | None = None
 ) -> pd.DataFrame:
     """Return the estimates alone, which is all that a robust fit or an old file can give."""
-    design, theta = estimate.posterior.design, estimate.whole_posterior.theta
-    values = {} if scale_is_known else {"scale": estimate.scale}
-    for term in _with_variances(design):  # of which none correlate, in either case
-        values[term] = estimate.scale * float(_variance_weights(design, term, data) @ theta)
-    natural = {free.name: free.natural(free.value) for free in estimate.likelihood.parameters}
-    values |= estimate.family.constants if estimate.family.moves_mean else natural
+    values = estimates_of(estimate, scale_is_known, data)
     return pd.DataFrame({"estimate": pd.Series(values, dtype=float)}).reindex(columns=COLUMNS)
 
 

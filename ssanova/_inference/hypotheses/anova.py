@@ -4,6 +4,7 @@ A term with a penalised part gets a likelihood ratio test, or in a robust fit a 
 other term gets Wald's F test.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple, Protocol, cast
@@ -251,16 +252,35 @@ def coefficients(fitted: Tested) -> Functionals:
     return parametric.coefficients(posterior, smooths, averages)
 
 
-def conclusions(fitted: Tested) -> Conclusions:
-    """Test each term on the fit's quadratic, with any correlation or working weights held still."""
-    data, estimate = fitted.observed("anova()").data, fitted.estimate
-    design, tests, plain = data.design, dict(fitted.penalised_tests), _plain_terms(fitted)
-    of_coefficients, *found = fitted.estimates(
-        [coefficients(fitted), *(_wald_functionals(fitted, data, term) for term in plain)]
+def _tests_beside(
+    fitted: Tested, others: list[Functionals]
+) -> tuple[dict[str, Test], list[Estimates]]:
+    """Test each term, and estimate some other functionals with the same covariances.
+
+    The tests are on the fit's quadratic, with any correlation or working weights held still.
+    """
+    data, tests, plain = (
+        fitted.observed("anova()").data,
+        dict(fitted.penalised_tests),
+        _plain_terms(fitted),
     )
-    least = _rounding(fitted) / estimate.scale
-    for term, of_term in zip(plain, found, strict=True):
+    if not (plain or others):
+        return tests, []
+    found = fitted.estimates([*(_wald_functionals(fitted, data, term) for term in plain), *others])
+    least = _rounding(fitted) / fitted.estimate.scale
+    for term, of_term in zip(plain, found, strict=False):
         if len(of_term.values) and (test := of_term.f_test())[0] > least:
             tests[term] = test
+    return tests, found[len(plain) :]
+
+
+def by_term(fitted: Tested) -> defaultdict[str, Test]:
+    """Return the statistic and the p-value of any term."""
+    return defaultdict(lambda: _NO_EFFECT, _tests_beside(fitted, [])[0])
+
+
+def conclusions(fitted: Tested) -> Conclusions:
+    design = fitted.observed("anova()").data.design
+    tests, (of_coefficients,) = _tests_beside(fitted, [coefficients(fitted)])
     names = [name for part in parametric.parametric_parts(design) for name in part.columns]
     return Conclusions(_table(fitted.edf, tests), of_coefficients.table(names))

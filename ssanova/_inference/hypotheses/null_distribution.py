@@ -99,18 +99,22 @@ def _pooled(mu: Array) -> tuple[Array, Array]:
 
 def _tilts(e: Array, bound: Array, df: Array) -> Array:
     """Return, for each row, the s in [0, 1/2) at which Σ df e / (1 - 2se) reaches the bound."""
-    low, high = np.full(len(e), -25.0), np.zeros(len(e))  # limits for log(1 - 2s)
-    for _ in range(12):
-        middle = (low + high) / 2
-        beyond = matmul(e / (1 + np.expm1(middle)[:, None] * e), df) > bound
-        low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
-    return -np.expm1(low) / 2
+    middle = np.full(len(e), -8.0)  # log(1 - 2s), which is found by bisection to within 0.02
+    for step in 4 * 0.5 ** np.arange(9):
+        beyond = (e / (1 + np.expm1(middle)[:, None] * e)).dot(df) > bound
+        middle += np.where(beyond, step, -step)
+    return -np.expm1(middle) / 2
 
 
-@lru_cache(maxsize=256)
-def _chi_squared(df: float, seed: int) -> Array:
-    """Return seeded draws, which most tests share, since they pool their eigenvalues alike."""
+@lru_cache(maxsize=512)
+def _draws(df: float, seed: int) -> Array:
     return np.random.default_rng(seed).chisquare(df, _DRAWS)
+
+
+@lru_cache(maxsize=16)
+def _chi_squared(df: tuple[float, ...]) -> Array:
+    """Return seeded draws, which most tests share, since they pool their eigenvalues alike."""
+    return np.reshape([*map(_draws, df, range(len(df)))], (len(df), _DRAWS))
 
 
 def _chi_squared_tail(df: float, x: Array) -> Array:
@@ -132,16 +136,15 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
     s = _tilts(e, bound, df)
     variances = 1 / (1 - 2 * s[:, None] * e)
     cumulants = np.log(variances) * df / 2
-    shares = special.softmax(cumulants.sum(axis=1) - s * bound)  # by Chernoff's bounds
-    kept = shares > _UNLIKELY * shares.max()
+    chernoff = cumulants.sum(axis=1) - s * bound  # the logarithm of a bound on each event's chance
+    kept = (shares := np.exp(chernoff - chernoff.max())) > _UNLIKELY
     e, bound, s, variances, cumulants = (x[kept] for x in (e, bound, s, variances, cumulants))
     shares = shares[kept] / shares[kept].sum()
 
     def estimate(draws: int) -> float:
         counts = np.diff(np.floor(draws * shares.cumsum() + 0.5), prepend=0).astype(int)
         X = variances.T[1:].repeat(counts, axis=1)
-        for i, count in enumerate(df[1:].tolist()):
-            X[i] *= _chi_squared(count, i)[:draws]
+        X *= _chi_squared(tuple(df[1:].tolist()))[:, :draws]
         sums = matmul(e[:, 1:], X)  # (events, draws)
         needed, used = np.maximum((bound[:, None] - sums).min(axis=0), 0), counts > 0
         logs = s[used, None] * sums[used]
@@ -152,7 +155,8 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
         weights = np.exp(-largest) / terms.sum(axis=0)
         return min(float(matmul(_chi_squared_tail(df[0], needed), weights)), 1.0)
 
-    chernoff = np.exp((cumulants.sum(axis=1) - s * bound).max())
-    if chernoff > _SMALL / 10 and (first := estimate(_FEW_DRAWS)) > _SMALL:
+    if (likeliest := np.exp(chernoff.max())) > _SMALL / 10 and (
+        first := estimate(_FEW_DRAWS)
+    ) > _SMALL:
         return first
-    return estimate(_DRAWS if chernoff > _TINY else _DRAWS // 4)
+    return estimate(_DRAWS if likeliest > _TINY else _FEW_DRAWS)

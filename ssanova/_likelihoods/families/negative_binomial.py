@@ -11,7 +11,10 @@ from ssanova._likelihoods.families.poisson import Poisson
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
-_LIMITS = (1e-6, 1e3)  # of α: from the Poisson in all but name, to counts that are nearly all zero
+ALPHA_LIMITS = (
+    1e-6,
+    1e3,
+)  # of α: from the Poisson in all but name, to counts that are nearly all zero
 _THIN_TAIL = 1e-3  # below which a tail needs its own function, which takes twenty times as long
 
 
@@ -27,7 +30,7 @@ class NegativeBinomial(Poisson):
 
     @property
     def _size(self) -> float:
-        return 1 / max(self.alpha, 1e-100)
+        return 1 / (self.alpha + 1e-100)
 
     def variance(self, mean: Array) -> Array:
         return mean * (1 + self.alpha * mean)
@@ -58,7 +61,7 @@ class NegativeBinomial(Poisson):
     def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
         from scipy import stats
 
-        size = min(self._size, 1 / _LIMITS[0])
+        size = min(self._size, 1 / ALPHA_LIMITS[0])
         return stats.nbinom.ppf(p, precision * size, size / (mean + size)) / precision
 
     @property
@@ -69,12 +72,12 @@ class NegativeBinomial(Poisson):
     def parameters(self) -> tuple[Parameter, ...]:
         if not self.estimates_alpha:
             return ()
-        value, lower, upper = np.log([self.alpha, *_LIMITS])
+        value, lower, upper = np.log([self.alpha, *ALPHA_LIMITS])
         return (Parameter("alpha", "family", value, lower, upper, np.exp),)
 
     @property
     def limit_reached(self) -> str:
-        is_poisson = self.estimates_alpha and self.alpha < 1.001 * _LIMITS[0]
+        is_poisson = self.estimates_alpha and self.alpha < 1.001 * ALPHA_LIMITS[0]
         return "Alpha is at its lower limit, so this is the Poisson fit." * is_poisson
 
     def at(self, values: Array) -> Self:
