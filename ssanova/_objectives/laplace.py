@@ -26,7 +26,7 @@ from ssanova._objectives.moving_weights import complexity_adjoint
 from ssanova._objectives.nuisance import Nuisance
 from ssanova._optimize import restarts
 from ssanova._optimize.criteria import Jet
-from ssanova._optimize.multistart import returns_to
+from ssanova._optimize.multistart import rougher_minimum
 from ssanova._optimize.objective import Iterate, Progress
 from ssanova._optimize.parameters import Parameters
 from ssanova._optimize.problem import Evaluation, Factorisation
@@ -210,8 +210,9 @@ class LaplaceObjective:
         search = replace(self.search, scale=scale) if self.search.is_likelihood else self.search
         for theta in restarts.gently_curved(*given):
             working = SmoothingObjective(best.state.model.problem, search)
-            if not returns_to(best, working, np.append(theta, best.solution.angles)):
-                yield np.append(theta, best.x[len(theta) :])
+            start = rougher_minimum(best, working, np.append(theta, best.solution.angles))
+            if start is not None:
+                yield np.append(start, best.x[len(start) :])
 
     def scores(self, losses: Array, best: Iterate) -> Array:
         """Return the scores that users see for some losses.

@@ -14,6 +14,8 @@ from ssanova._optimize.objective import Descent, Iterate, Objective, Observer
 _CLOSE = 4.0  # a deviance by which a second minimum is near enough to suggest that there are more
 _SAME_BASIN = 0.25  # in the root of each edf and in every other parameter
 _HOPELESS = 1e-3  # the share of its excess loss that a descent's next step must promise to remove
+_SHORT_STEP = 1.7  # in u; a longer one can leap from five degrees of freedom over a minimum to none
+_NEAR_ENOUGH = 0.01  # a deviance, for a minimum that is only another search's start
 _LEAST_GAIN = 1e-4  # a deviance, below which another minimum is not worth a change of fit
 
 
@@ -22,8 +24,8 @@ def _position(at: Iterate) -> Array:
     return np.append(np.sqrt(at.evaluation.edf), at.x[len(at.theta) :])
 
 
-def returns_to(minimum: Iterate, objective: Objective, start: Array) -> bool:
-    """Whether a descent comes near a minimum, by its degrees of freedom, or falls short of them."""
+def rougher_minimum(minimum: Iterate, objective: Objective, start: Array) -> Array | None:
+    """Return where a descent ends, unless it comes back to a minimum's degrees of freedom."""
 
     def is_back(at: Iterate, *_: Any) -> bool:
         excess = np.sqrt(at.evaluation.edf) - np.sqrt(minimum.evaluation.edf)
@@ -31,9 +33,10 @@ def returns_to(minimum: Iterate, objective: Objective, start: Array) -> bool:
 
     first, search = objective(objective.completed(start)), objective.search
     found = descend(
-        objective, objective.parameters, first, search.tol, search.maxiter, abandon=is_back
-    )
-    return is_back(found.best)
+        objective, objective.parameters, first, max(search.tol, _NEAR_ENOUGH), search.maxiter,
+        abandon=is_back, longest=_SHORT_STEP,
+    )  # fmt: skip
+    return None if is_back(found.best) else found.minimum
 
 
 class MultiStart:

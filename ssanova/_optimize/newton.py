@@ -116,11 +116,13 @@ def _secant_update(correction: Array, old: Iterate, new: Iterate, u: _Coordinate
     return correction + np.outer(r, s) + np.outer(s, r) - (r @ s) * np.outer(s, s) / (s @ s)
 
 
-def _newton_step(at: Iterate, u: _Coordinates, correction: Array) -> tuple[Array, float]:
+def _newton_step(
+    at: Iterate, u: _Coordinates, correction: Array, longest: float
+) -> tuple[Array, float]:
     """Return Newton's step in u, and the gain that it promises."""
     g, H = u.derivatives(at)
-    lowest = np.minimum(np.maximum(u.lowest, -_LONGEST_STEP), 0)
-    return _bounded_step(g, H + correction, lowest, np.minimum(u.highest, _LONGEST_STEP))
+    lowest = np.minimum(np.maximum(u.lowest, -longest), 0)
+    return _bounded_step(g, H + correction, lowest, np.minimum(u.highest, longest))
 
 
 def _line_search(
@@ -157,12 +159,13 @@ def descend(
     secant: bool = False,
     observe: Observer | None = None,
     abandon: Callable[[Iterate, Array, float], bool] | None = None,
+    longest: float = _LONGEST_STEP,
 ) -> Descent:
     """Descend from ``start`` until a Newton step promises to lower the loss by less than ``tol``.
 
     ``score`` is called as an objective is. ``secant`` corrects a Hessian that is known to be
     incomplete. ``abandon`` sees each iterate, its step in u and the gain that this promises, and
-    may end the descent early.
+    may end the descent early. ``longest`` bounds each step in u.
     """
     at, u, earlier = start, _Coordinates(parameters, start), list[Iterate]()
     del start  # so that its state is freed once the descent has moved on
@@ -170,7 +173,7 @@ def descend(
     while True:
         if observe:
             observe(at)
-        step, gain = _newton_step(at, u, correction)
+        step, gain = _newton_step(at, u, correction, longest)
         settled = gain <= max(tol, min(at.error, _OVERRIDE * tol))
         drops = settled and np.any(u.is_ratio & (u.lowest < 0) & (step <= u.lowest))
         if (settled and not drops) or (abandon and abandon(at, step, gain)):
