@@ -20,7 +20,7 @@ def _as_table(given: Any) -> Any:
     if scipy.sparse.issparse(given):
         return scipy.sparse.csc_array(given) if given.ndim == 2 else given
     if isinstance(given, np.ma.MaskedArray):
-        return given.astype(float).filled(np.nan)
+        return np.ma.filled(given.astype(float), np.nan)
     if isinstance(given, np.ndarray):
         return np.asarray(given)
     try:
@@ -37,10 +37,14 @@ def _as_table(given: Any) -> Any:
 
 @dataclass(frozen=True)
 class Responses:
-    """A table with a column for each response, and a row for each row of the data."""
+    """A table with a column for each response, and a row for each row of the data.
+
+    Its rows are matched by position. If it ``is_labelled``, its index must confirm that.
+    """
 
     table: Any
     names: pd.Index
+    is_labelled: bool = False
 
     @classmethod
     def of(cls, given: Any) -> "Responses":
@@ -56,7 +60,7 @@ class Responses:
         if names.has_duplicates:
             repeated = listing(names[names.duplicated()].unique())
             raise SSANOVAError(f"responses= has duplicate columns named {repeated}. Rename them.")
-        return cls(table, names.rename("response"))
+        return cls(table, names.rename("response"), isinstance(given, pd.DataFrame))
 
     def __len__(self) -> int:
         return self.table.shape[0]
@@ -70,8 +74,7 @@ class Responses:
                 f"responses= must have a row for each of the {len(first):,} rows of the data, but "
                 f"has shape {self.table.shape}.{hint}"
             )
-        are_frames = isinstance(self.table, pd.DataFrame) and first is data
-        if are_frames and not self.table.index.equals(data.index):
+        if self.is_labelled and first is data and not self.table.index.equals(data.index):
             raise SSANOVAError(
                 "responses= is a frame whose index is not the data's. Reindex it, or pass "
                 ".set_axis(data.index) to match the rows by position."

@@ -121,7 +121,7 @@ class EachResults:
         for positions in groups.values():
             findings = [self._findings[position] for position in positions]
             rows, found = _of_batch(findings, given, terms, exclude, which)
-            values[np.ix_(rows, positions)] = found
+            values[np.ix_(rows, np.array(positions))] = found
         table = pd.DataFrame(values, points.frame.index, self._names, copy=False)
         return table[separate.rows.in_memory("").kept] if data is None else table
 

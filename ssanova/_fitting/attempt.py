@@ -54,6 +54,7 @@ class Attempt:
     ranks : those of the low-rank engine, or None for the route's exact one.
     after : the fit whose θ and η it starts from.
     restarts : θ from which to descend besides that of the fit before. NaN stands for the default.
+    is_fresh : whether the default takes the place of that fit's θ.
     """
 
     reason: str
@@ -64,6 +65,7 @@ class Attempt:
     search: Search
     after: "Fit | None" = None
     restarts: tuple[Array, ...] = ()
+    is_fresh: bool = False
 
     @property
     def known_scale(self) -> float | None:
@@ -100,8 +102,9 @@ class Fit:
 
     def then(self, reason: str, **changes: object) -> Attempt:
         """Return the same attempt for a new reason, with the likelihood that it ended on."""
-        same = replace(
-            self.attempt, reason=reason, likelihood=self.posed.likelihood, after=self, restarts=()
+        route, ranks, search = self.attempt.route, self.attempt.ranks, self.attempt.search
+        same = Attempt(
+            reason, self.attempt.stage, route, ranks, self.posed.likelihood, search, self
         )
         return replace(same, **changes)  # type: ignore[arg-type]
 
@@ -162,7 +165,7 @@ def _within(rows: Rows, posterior: Posterior, lowest: float, highest: float) -> 
 def _starts(attempt: Attempt, last: Fit | None, model: WorkingModel) -> list[Array]:
     """Return the θ to descend from: the caller's alone, or the last fit's and any restarts."""
     search = attempt.search
-    if last is None:
+    if last is None or attempt.is_fresh:
         first = first_start(model.problem, search)
     else:
         first = last.objective.parameters.split(last.minimum.descent.minimum)[0].copy()

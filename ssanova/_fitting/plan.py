@@ -21,7 +21,7 @@ from ssanova._fitting.robust.meat import Meat
 from ssanova._fitting.robust.smoothing import RobustSmoothing
 from ssanova._fitting.robust.units import Units
 from ssanova._fitting.route import Route
-from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.likelihood import Likelihood, has_fixed_weights
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
 from ssanova._objectives import separation
@@ -278,10 +278,18 @@ def _grown(attempt: Attempt, found: Evidence, wanted: Array) -> Attempt | None:
 
 
 def _exactly(attempt: Attempt) -> Attempt:
-    """Give an attempt to the exact engine. For a lone θ, its default start is a global search."""
-    restarts = (np.full(1, np.nan),) * (len(attempt.search.fixed) == 1)
-    stage = _first_stage(attempt.likelihood) if attempt.stage is Stage.REHEARSAL else attempt.stage
-    return replace(attempt, stage=stage, ranks=None, restarts=restarts)
+    """Give an attempt to the exact engine. For a lone θ, its default start is a global search.
+
+    If there is nothing else to find, that start replaces the last fit's.
+    """
+    likelihood, restarts = (
+        attempt.likelihood,
+        (np.full(1, np.nan),) * (len(attempt.search.fixed) == 1),
+    )
+    stage = _first_stage(likelihood) if attempt.stage is Stage.REHEARSAL else attempt.stage
+    attempt = replace(attempt, stage=stage, ranks=None, restarts=restarts)
+    is_fresh = bool(restarts) and has_fixed_weights(likelihood)
+    return replace(attempt, restarts=(), is_fresh=True) if is_fresh else attempt
 
 
 def _with_prior(attempt: Attempt, reached: IRLSState) -> Attempt:

@@ -48,8 +48,8 @@ _TURNS = 4  # in which ranks and their slack come to agree within a few per cent
 
 _BEYOND_DETAIL = 1.5  # which gives a wave from three to six features for each cycle
 
-# A smaller subspace may hold signal that the sample cannot show. Unless it is doubled, large
-# models with interactions need a second pass, and take from 1.2 to 1.7 times as long.
+# A smaller subspace may hold signal that the sample cannot show. Unless it is doubled, up to
+# this, large models with interactions need a second pass, and take 1.2 to 1.7 times as long.
 _UNSEEN_RANK = 20
 
 _CORNER_GROWTH, _CORNER_FEATURES = (4, 2, 1.5), 600  # the first growth that stays within those
@@ -149,7 +149,7 @@ class RankRule:
         """Return the ranks that all the rows should need, given the leverage on the sample."""
         summary = self.data.summary
         more = summary.extent.weight / summary.sample.weights.sum()
-        roomy = np.where(self.automatic & (ranks < _UNSEEN_RANK), 2 * ranks, ranks)
+        roomy = np.maximum(ranks, self.automatic * np.minimum(2 * ranks, _UNSEEN_RANK))
         wanted = self._grown(self.data.n, ranks, leverage * more, 1.0)
         return np.maximum(wanted, self.engine.truncation.bounded(roomy))
 

@@ -249,8 +249,9 @@ class SSANOVA:
             the steps of the last search, and the calls come when it has ended.
         tol : float, optional
             Stop when a step would gain less than this, on the scale of a deviance: by default
-            1e-8 up to 400 rows and then 5e-7 n, up to 1e-3. A family's default is at least 1e-5,
-            and rises to 0.02 for many rows. Under "gu-wahba" it is the paper's ε_A.
+            1e-8 up to 400 rows and then 5e-7 n, up to 1e-3. For a family, or for AR(1) errors at
+            uneven times, it is at least 1e-5 and rises to 0.02 for many rows. Under "gu-wahba" it
+            is the paper's ε_A.
         maxiter : int
             The most Newton steps in one descent.
         progress : bool, optional
@@ -275,9 +276,10 @@ class SSANOVA:
         require_supported(self._parts | {k: value is not None for k, value in given.items()})
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
-        is_exact = (
-            self._likelihood.is_quadratic and not self._joint
-        )  # as its search needs no passes
+        # A search that needs no passes over the rows can afford the tighter tolerance.
+        spacing = self._facts.series and self._facts.series.spacing
+        is_uneven = spacing and spacing.gaps is None and self._likelihood.parameters
+        is_exact = self._likelihood.is_quadratic and not (self._joint or is_uneven)
         tol = _COX_TOL if tol is None and isinstance(family, Cox) and not k else tol
         search = make_search(
             data.n, k, resolve, method=method, algorithm=algorithm, alpha=alpha, scale=scale,

@@ -27,6 +27,7 @@ from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
 _CHEAP_FLOPS = 5e8  # of an evaluation, up to which other correlations are always tried
+_ROW_FLOPS = 1e4  # what one row costs in the passes of an evaluation
 
 
 def correlation_term(posed: Posed, search: Search) -> float:
@@ -115,7 +116,10 @@ class GaussianObjective(SmoothingObjective):
 
     def restarts(self, progress: Progress) -> Iterator[Array]:
         k, angles = self.parameters.k, progress.best.solution.angles
-        ranks, is_cheap = progress.best.posterior.ranks, self.problem.cost < _CHEAP_FLOPS
+        ranks, cost = progress.best.posterior.ranks, self.problem.cost
+        if self._first.model.quadratic.gaps is None:  # so that each correlation takes a pass
+            cost += _ROW_FLOPS * self.problem.n
+        is_cheap = cost < _CHEAP_FLOPS
         flexibility = np.inf if is_cheap or ranks is None else ranks.sum() / self.problem.n
         for values, is_smooth in progress.best.state.likelihood.restart_values(flexibility):
             yield np.concatenate([np.full(k, 0.0 if is_smooth else np.nan), angles, values])

@@ -248,8 +248,8 @@ def _side_condition_features(spline: SplineSpace, breaks: Array, pieces: Array, 
     the function everywhere. It shows as the kernel's excess at the breaks themselves.
     """
     if spline.m < 3:  # then it is a constant, and only the first B-spline is not zero at the start
-        excess = _kernel_at_start(spline) - squared_norm(T[0])
-        return np.full((len(T), 1), np.sqrt(max(excess, 0)))
+        left = _kernel_at_start(spline) - squared_norm(T[0])
+        return np.full((len(T), 1), np.sqrt(max(left, 0)))
     order, nodes = 2 * spline.m, breaks[[0, len(breaks) // 2, -1]]
     cell, t = _locate(breaks, nodes)
     values = _values(pieces, cell, t)

@@ -3,6 +3,8 @@
 python tests/benchmarks/genes.py
 """
 
+import multiprocessing
+
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -42,7 +44,10 @@ def simulate(genes, seed=1, cells=CELLS):
 
 
 def ours(formula, genes):
-    """Return the seconds for each gene, the share of null genes rejected, and the peak memory."""
+    """Return the seconds for each gene, the share of null genes rejected, and the peak memory.
+
+    That is the sum of the peaks of all the processes.
+    """
     cells, counts, changes = simulate(genes)
 
     def tests(counts):
@@ -51,7 +56,11 @@ def ours(formula, genes):
     tests(counts[:, :5])
     seconds, found = timed(lambda: tests(counts))
     pvalues = found.pvalue[found.term == "s(time)"].to_numpy()
-    return seconds / genes, np.nanmean(pvalues[~changes] < 0.05), peak_gib()
+    workers = multiprocessing.active_children()
+    peak = peak_gib() + sum(peak_gib(worker.pid) for worker in workers)
+    for worker in workers:
+        worker.kill()
+    return seconds / genes, np.mean(pvalues[~changes] < 0.05), peak
 
 
 def gam(formula, genes):
@@ -64,7 +73,7 @@ def gam(formula, genes):
 
 
 def races():
-    for (title, formula), genes in zip(MODELS.items(), (20_000, 2_000), strict=True):
+    for (title, formula), genes in zip(MODELS.items(), (20_000, 1_000), strict=True):
         seconds, rejected, peak = in_new_process(ours, formula, genes := sized(genes, 20))
         theirs = gam(formula, sized(100, 3))
         yield {

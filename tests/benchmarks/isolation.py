@@ -48,9 +48,10 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def peak_gib():
-    """Return the peak resident memory of this process. getrusage would count its parent's too."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
+def peak_gib(process="self"):
+    """Return the peak resident memory of a process. getrusage would count its parent's too."""
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 2**20
 
 
 def watched_fit(formula, data, clock=time.perf_counter, **model):

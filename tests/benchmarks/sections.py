@@ -11,6 +11,12 @@ class Table(NamedTuple):
 
 SECTIONS = {
     "exact": {"exact-engine": Table("speed.exact_engine", ("gss",))},
+    "everyday": {
+        "against-gamrs": Table("everyday.against_gamrs", (), ("gamrs",)),
+        "small-with-tests": Table("everyday.with_tests", ("mgcv",)),
+    },
+    "wide": {"wide-models": Table("wide_models.races", ("mgcv",))},
+    "genes": {"genes": Table("genes.races", ("mgcv",), ("joblib",))},
     "many-rows": {
         "common-shapes": Table("shapes.common_shapes", ("mgcv",)),
         "costly-shapes": Table("shapes.costly_shapes", ("mgcv",)),
@@ -50,7 +56,10 @@ SECTIONS = {
         "multilevel-growth": Table("multilevel.growth"),
     },
     "summary": {"summary": Table("summary.table")},
-    "correlated": {"correlated": Table("speed.correlated_errors", ("mgcv", "nlme"))},
+    "correlated": {
+        "correlated": Table("speed.correlated_errors", ("mgcv", "nlme")),
+        "uneven-times": Table("speed.uneven_times", (), ("dask",)),
+    },
     "series": {
         "latent-calibration": Table("series.calibration"),
         "latent-binary": Table("series.binary_bias"),

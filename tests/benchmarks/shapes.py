@@ -119,6 +119,12 @@ SHAPES = {
         "s(x1, x2, k=100)",
         lambda d: np.sin(5 * d.x1) * np.cos(4 * d.x2) + np.exp(-30 * (d.x1 - d.x2) ** 2),
     ),
+    "two-surfaces": Shape(
+        "Two thin plates",
+        "tp(x1, x2) + tp(x3, x4)",
+        "s(x1, x2, k=60) + s(x3, x4, k=60)",
+        lambda d: np.sin(5 * d.x1) * np.cos(4 * d.x2) + np.exp(-8 * (d.x3 - d.x4) ** 2),
+    ),
     "binomial": Shape(
         "Four curves, binomial", ours(4), theirs(4), lambda d: waves(d, 4) / 2, "binomial"
     ),

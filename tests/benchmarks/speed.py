@@ -12,7 +12,7 @@ from scipy.special import expit
 import ssanova
 from ssanova.datasets import simulate_interaction
 
-from peers import INTERACTION, Run, here, in_r, in_seconds, race, race_cells, time_cells
+from peers import INTERACTION, Run, here, in_r, in_seconds, race, race_cells, time_cells, timed
 from sizes import sized
 
 
@@ -163,3 +163,20 @@ def correlated_errors():
                 "Peer": f"`{peer}`",
                 **race_cells(data, ours, theirs),
             }
+
+
+def uneven_times():
+    """Two curves with AR(1) errors, at a million times whose gaps all differ."""
+    import dask.dataframe as dd
+
+    rng, n = np.random.default_rng(1), sized(1_000_000)
+    data = pd.DataFrame({"t": np.cumsum(rng.uniform(0.5, 1.5, n)), "x": rng.random(n)})
+    errors = lfilter([1], [1, -0.6], rng.normal(size=n))
+    data["y"] = np.sin(6 * data.t / n) + np.sin(5 * data.x) + errors
+
+    def fit(rows):
+        return ssanova.SSANOVA("y ~ s(t) + s(x)", rows, errors=ssanova.AR1("t")).fit()
+
+    fit(data[: n // 10])
+    for title, rows in ("In memory", data), ("In 8 partitions of Dask", dd.from_pandas(data, 8)):
+        yield {"Rows": title, "Time": in_seconds(timed(partial(fit, rows))[0])}

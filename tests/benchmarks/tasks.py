@@ -14,11 +14,9 @@ from ssanova import SSANOVA
 
 import shapes
 import speed
-from distributions import RESPONSES
 from peers import Run, here, in_r, in_seconds, race, time_cells, timed
 from sizes import sized
 
-SMALL_FITS, TURNS = 30, 7
 SMOOTH_SPLINE = "with(d, list(fitted=predict(smooth.spline(x, y, all.knots=TRUE), x)$y))"
 
 
@@ -37,9 +35,10 @@ def standard_errors(shape):
     return seconds, in_r("mgcv", call, data, "fit$seconds", warm_up=3_000).score
 
 
-def long_wave(noise, n=1_000_000):
+def long_wave(noise, n=1_000_000, power=1):
+    """Return 1,000 cycles, which with a ``power`` of two come ever faster."""
     rng = np.random.default_rng(1)
-    truth = np.sin(2 * np.pi * sized(1_000, 5) * (x := rng.random(sized(n))))
+    truth = np.sin(2 * np.pi * sized(1_000, 5) * (x := rng.random(sized(n))) ** power)
     return pd.DataFrame({"x": x, "truth": truth, "y": rng.normal(truth, noise)})
 
 
@@ -48,31 +47,10 @@ def spline_here(data, method="reml"):
     return Run(seconds, result.score, result.fittedvalues.to_numpy())
 
 
-def long_spline():
+def long_spline(power):
     spline_here(long_wave(1.0, 100_000))
-    data = long_wave(1.0)
+    data = long_wave(1.0, power=power)
     return spline_here(data).seconds, in_r("stats", SMOOTH_SPLINE, data, warm_up=1_000).seconds
-
-
-def small_fits(family, peer):
-    """Return the mean seconds of two smooths at n = 250 with their tests, here and in mgcv."""
-    rng, fits = np.random.default_rng(1), sized(SMALL_FITS, 2)
-    data = pd.DataFrame(rng.random((250 * fits, 2)), columns=["a", "b"])
-    data["y"] = RESPONSES[family](rng, np.sin(5 * data.a.to_numpy()) + data.b.to_numpy() ** 2)
-    data["run"] = data.index // 250
-
-    def fit_all(data):
-        for _, draw in data.groupby("run"):
-            SSANOVA("y ~ s(a) + s(b)", draw, family=family).fit().anova()
-
-    def ours():
-        fit_all(data[:250])
-        return timed(partial(fit_all, data))[0]
-
-    call = f"""list(fitted=d$y, tests=lapply(split(d, d$run),
-        function(d) summary(gam(y ~ s(a) + s(b), {peer}, d, method="REML"))))"""
-    theirs = partial(in_r, "mgcv", call, data, warm_up=250)
-    return np.median([(ours(), theirs().seconds) for _ in range(sized(TURNS, 1))], axis=0) / fits
 
 
 def thin_plate():
@@ -87,14 +65,10 @@ def other_tasks():
         ("The same for the interaction model", "paper"),
     ):
         yield task(title, "`predict.bam`", *standard_errors(shapes.SHAPES[name]))
-    title = "One spline of 1,000 cycles, n = 1,000,000"
-    yield task(title, "`smooth.spline(all.knots=TRUE)`", *long_spline())
-    for title, family, peer in (
-        ("Two smooths and their tests at n = 250, Poisson", "poisson", "poisson"),
-        ("The same, binomial", "binomial", "binomial"),
-        ("The same, negative binomial", "negativebinomial", "nb"),
+    for power, title in enumerate(
+        ["One spline of 1,000 cycles, n = 1,000,000", "The same as a chirp"], 1
     ):
-        yield task(title, "`gam` and `summary`", *small_fits(family, peer))
+        yield task(title, "`smooth.spline(all.knots=TRUE)`", *long_spline(power))
     yield task("`tp(a, b)` by GCV, n = 2,000", "`fields::Tps`, unscaled", *thin_plate())
 
 

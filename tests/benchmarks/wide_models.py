@@ -4,6 +4,8 @@ python tests/benchmarks/wide_models.py [--seed N]
 """
 
 import argparse
+import signal
+import time
 from functools import partial
 from itertools import combinations
 
@@ -12,7 +14,7 @@ import pandas as pd
 
 from ssanova import SSANOVA
 
-from peers import Run, in_r, race, race_cells, timed
+from peers import Run, in_r, in_seconds, race, race_cells, timed
 from shapes import curves, twists, waves
 from sizes import sized
 
@@ -57,13 +59,24 @@ def here(data, formula):
     return Run(seconds, result.score, result.fittedvalues.to_numpy())
 
 
+def longest_wait(data, formula):
+    """Return the longest time for which a signal, such as that of Ctrl-C, goes unanswered."""
+    times = [time.perf_counter()]
+    signal.signal(signal.SIGALRM, lambda *_: times.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
+    here(data, formula)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return np.diff([*times, time.perf_counter()]).max()
+
+
 def races(seed=1):
     here(*many_curves(0, 10)[:2])  # which loads the code
     for title, model in MODELS.items():
         data, ours, theirs = model(seed)
         call = f"{{fit <- bam(y ~ {theirs}, data=d, discrete=TRUE); summary(fit); fit}}"
         runs = race(partial(here, data, ours), partial(in_r, "mgcv", call, data, warm_up=0), 1)
-        yield {"Model": title} | race_cells(data, *runs)
+        wait = {"Longest wait for Ctrl-C": in_seconds(longest_wait(data, ours))}
+        yield {"Model": title} | race_cells(data, *runs) | wait
 
 
 if __name__ == "__main__":

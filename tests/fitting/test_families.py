@@ -297,3 +297,13 @@ def test_rare_events_and_a_rare_level_among_many_rows():
     assert result.converged
     assert result.df_model < 10
     assert result.fittedvalues[[7, 8]].sum() == pytest.approx(1, abs=0.01)
+
+
+def test_a_restart_does_not_leap_over_a_gently_curved_minimum():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        x = rng.integers(8, size=500)
+        model = SSANOVA(
+            "y ~ s(x)", {"x": x, "y": rng.poisson(np.exp(0.12 * np.cos(1.8 * x)))}, family="poisson"
+        )
+        assert 500 * model.fit().score < 500 * model.fit(start=1e-4).score + 0.2

@@ -44,7 +44,7 @@ _FIRST_MOST, _FIRST_LEAST = 200, 3  # the limits of a first rank
 _FIRST_FEATURES = 1_000  # of one subspace, however many levels its factors have
 # Most terms of a wide model need few features or none. So its first ranks shrink towards this
 # total, down to this share of themselves. All pairs of eight inputs then take a fifth of the time.
-_FIRST_IN_ALL, _FIRST_SHARE = 1_000, 0.3
+_FIRST_IN_ALL, _FIRST_SHARE = 500, 0.3
 
 _GRIDDED_ROWS = 20_000  # from which a surface's passes cost more than putting it on a grid
 _THIRD_AXIS = 12  # the multiple of those rows if it has three coordinates

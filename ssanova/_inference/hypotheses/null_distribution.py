@@ -159,4 +159,4 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
         first := estimate(_FEW_DRAWS)
     ) > _SMALL:
         return first
-    return estimate(_DRAWS if likeliest > _TINY else _FEW_DRAWS)
+    return estimate(_DRAWS if likeliest > _TINY else _DRAWS // 4)

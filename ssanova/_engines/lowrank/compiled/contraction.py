@@ -21,6 +21,7 @@ from ssanova._linalg import Array, add_product, matmul, slices
 # An intermediate array may be as large as its operand, between these numbers of doubles. The first
 # fits the cache. Past the second, each is fresh memory, which the system supplies by the page.
 _ROOM = (2**17, 2**21)
+_SPARSE = 8  # combinations for each that is wanted, from which BLAS is slower to form them all
 _FEW_RAW = 32  # raw functions, up to which multiplying by the identity costs less than a stage
 
 
@@ -74,6 +75,11 @@ class _Stage:
             U = matmul(self.right.columns(chosen).T, Y[0])
         else:
             U = kernels().banded_product(Y, self.offsets, self.right.columns(chosen))
+        if self.left is not None and self.combinations > _SPARSE * len(self.picks):
+            before, here = np.divmod(self.picks, self.width)
+            U = np.ascontiguousarray(U).reshape(self.total, -1, self.combinations // self.width)
+            U = kernels().picked_product(U, before, self.left.take(here, axis=1))
+            return U.reshape(len(chosen), -1, len(self.picks))
         U = U.reshape(self.total, -1).T
         U = U if self.left is None else matmul(U, self.left)
         return U.reshape(len(chosen), -1, self.combinations).take(self.picks, axis=2)

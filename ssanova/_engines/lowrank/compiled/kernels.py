@@ -198,3 +198,14 @@ def add_transposed_product(Y: Array, offsets: Array, R: Array, U: Array) -> None
                 loading = R[j, c]
                 for r in range(rest if loading else 0):
                     Y[i, k, r] += loading * U[i, c, r]
+
+
+@compiled
+def picked_product(Y: Array, places: Array, L: Array) -> Array:
+    """Return U[r, j] = Σ_i Y[i, r, places[j]] L[i, j]."""
+    U = np.zeros((Y.shape[1], len(places)))
+    for r in range(len(U)):
+        for i in range(len(Y)):
+            for j in range(len(places)):
+                U[r, j] += Y[i, r, _index(places[j])] * L[i, j]
+    return U
