@@ -134,6 +134,16 @@ def test_a_response_without_a_fit_has_a_reason_and_stops_no_other():
     assert "3 of 9 responses fitted" in repr(results)
 
 
+def test_a_response_is_not_regressed_on_itself():
+    tests = fit_each("~ .", CELLS[["t", "z"]], CELLS[["t", "depth"]]).anova().set_index("response")
+    assert tests.reason["t"].str.contains("inputs").all() and tests.pvalue["depth"].notna().all()
+
+
+def test_a_term_that_auto_leaves_out_of_a_response_counts_towards_its_false_discoveries():
+    tests = fit_each("~ auto(t, depth)", CELLS, COUNTS[["B", "E"]], family="nb").anova()
+    assert tests.pvalue.notna().all() and tests.query("response == 'B'").pvalue.max() == 1
+
+
 def test_responses_that_are_all_faulty_still_have_their_rows():
     tests = fit_each("~ s(t) + batch", CELLS, np.zeros((N, 2))).anova()
     assert tests.shape[0] == 4 and tests.qvalue.isna().all()
@@ -217,7 +227,10 @@ def test_the_bar_counts_the_responses(capsys):
     ("formula", "responses", "options", "message"),
     [
         ("~ s(t)", COUNTS.to_numpy().T, {}, "Transpose it"),
-        ("~ s(t)", COUNTS[::-1], {}, "index is not the data's"),
+        ("~ s(t)", COUNTS[::-1], {}, "index that is not the data's"),
+        ("~ s(t)", {"A": COUNTS.A[::-1]}, {}, "index that is not the data's"),
+        ("~ s(t)", COUNTS, {"offset": "depth"}, "in the formula"),
+        ("~ s(t)", COUNTS[["E"]], {"family": "binomial"}, "It runs from .* trials in weights="),
         ("~ s(t)", COUNTS.A.to_numpy(), {}, "a column for each response"),
         ("~ s(t)", COUNTS[["A", "A"]], {}, "duplicate columns"),
         ("~ s(t)", "counts.csv", {}, "must be a frame"),

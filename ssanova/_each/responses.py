@@ -1,5 +1,6 @@
 """The caller's table of responses, which is made dense only a few columns at a time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,8 @@ from ssanova._messages import SSANOVAError, listing, suggestion
 
 def _as_table(given: Any) -> Any:
     """Return a pandas frame, a compressed matrix of columns or an array."""
-    if isinstance(given, pd.DataFrame):
-        return given.copy(deep=False)
+    if isinstance(given, pd.DataFrame | pd.Series):
+        return pd.DataFrame(given).copy(deep=False)
     if scipy.sparse.issparse(given):
         return scipy.sparse.csc_array(given) if given.ndim == 2 else given
     if isinstance(given, np.ma.MaskedArray):
@@ -31,7 +32,7 @@ def _as_table(given: Any) -> Any:
             raise
     raise SSANOVAError(
         "responses= must be a frame in memory, a dict of columns, an array or a sparse matrix, not "
-        f"{type(given).__name__}."
+        f"{type(given).__name__}. For some columns of the data, pass data[names]."
     )
 
 
@@ -39,12 +40,12 @@ def _as_table(given: Any) -> Any:
 class Responses:
     """A table with a column for each response, and a row for each row of the data.
 
-    Its rows are matched by position. If it ``is_labelled``, its index must confirm that.
+    Its rows are matched by position. The caller's ``indexes`` of them must confirm that.
     """
 
     table: Any
     names: pd.Index
-    is_labelled: bool = False
+    indexes: tuple[pd.Index, ...] = ()
 
     @classmethod
     def of(cls, given: Any) -> "Responses":
@@ -60,7 +61,9 @@ class Responses:
         if names.has_duplicates:
             repeated = listing(names[names.duplicated()].unique())
             raise SSANOVAError(f"responses= has duplicate columns named {repeated}. Rename them.")
-        return cls(table, names.rename("response"), isinstance(given, pd.DataFrame))
+        parts = given.values() if isinstance(given, Mapping) else [given]
+        indexes = (part.index for part in parts if isinstance(part, pd.DataFrame | pd.Series))
+        return cls(table, names.rename("response"), tuple(indexes))
 
     def __len__(self) -> int:
         return self.table.shape[0]
@@ -74,9 +77,9 @@ class Responses:
                 f"responses= must have a row for each of the {len(first):,} rows of the data, but "
                 f"has shape {self.table.shape}.{hint}"
             )
-        if self.is_labelled and first is data and not self.table.index.equals(data.index):
+        if first is data and not all(map(data.index.equals, self.indexes)):
             raise SSANOVAError(
-                "responses= is a frame whose index is not the data's. Reindex it, or pass "
+                "responses= has an index that is not the data's. Reindex it, or pass "
                 ".set_axis(data.index) to match the rows by position."
             )
 
@@ -113,10 +116,12 @@ class Responses:
         return np.ascontiguousarray(values.T, dtype=float)
 
 
-def fault_of(values: Any) -> str:
-    """Say why a response, at the rows that are used, has no fit; or nothing if it may have."""
+def fault_of(values: Array, namesake: pd.Series | None) -> str:
+    """Say why a response has no fit, given it and any input of its name at the usable rows."""
     if absent := np.count_nonzero(pd.isna(values)):
         return f"It is missing in {absent:,} of the rows."
+    if namesake is not None and np.array_equal(values, namesake):
+        return "It is one of the formula's inputs."
     if not np.all(values == values[0]):
         return ""
     return "It is all zeros." if values[0] == 0 else "It is constant."

@@ -15,7 +15,8 @@ from ssanova._linalg import Array, matmul
 from ssanova._messages import SSANOVAError, choose
 from ssanova._results.results import SSANOVAResults
 
-_UNTESTED = (np.nan,) * 3
+# The row of a term, by whether the response has a fit. One that has may lack what auto() left out.
+_UNTESTED = {False: (np.nan, np.nan, np.nan), True: (0.0, 0.0, 1.0)}
 
 
 def _false_discovery_rates(pvalues: pd.Series) -> pd.Series:
@@ -82,7 +83,11 @@ class EachResults:
         """
         terms = [*dict.fromkeys(term for each in self._findings for term in each.tests)]
         terms = terms or self._separate.terms
-        values = [each.tests.get(term, _UNTESTED) for each in self._findings for term in terms]
+        values = [
+            each.tests.get(term, _UNTESTED[each.is_fitted])
+            for each in self._findings
+            for term in terms
+        ]
         table = pd.DataFrame(np.reshape(values, (-1, 3)), columns=["edf", "statistic", "pvalue"])
         table.insert(0, "response", self._names.repeat(len(terms)))
         table.insert(1, "term", terms * len(self))

@@ -1,9 +1,11 @@
 """The model of `fit_each` for any one of its responses."""
 
 import inspect
+import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,23 @@ import numpy as np
 from ssanova._design.observed import Observed
 from ssanova._each.finding import Finding, overdispersion_of
 from ssanova._each.responses import Responses
+from ssanova._each.tier import Template
 from ssanova._each.together import Together
 from ssanova._inference.estimates.hyperparameters import estimates_of
 from ssanova._messages import SSANOVAError, SSANOVAWarning, suggestion
 from ssanova._model.model import SSANOVA, InnerModel
 from ssanova._results.results import SSANOVAResults
 
-_REFUSED = "response", "operator", "callback"
+_REFUSED = {
+    "response": "",
+    "operator": "",
+    "callback": "",
+    "offset": " Write offset(...) in the formula.",
+}
 _OF_ROWS = "weights", "sampling_weights", "missing", "context"
+
+
+_quiet = partial(warnings.catch_warnings, action="ignore", category=SSANOVAWarning)
 
 
 def _keywords(function: Any) -> set[str]:
@@ -38,6 +49,12 @@ def _right_side(formula: Any) -> Any:
     return f"~{right}"
 
 
+def _as_reason(error: Exception) -> str:
+    """Return the message of one response's model, without the names that only that model has."""
+    text = re.sub(r"^(The response (y|response=)|response=)", "It", str(error))
+    return text.replace("or successes + failures", "or successes over the trials in weights=")
+
+
 @dataclass(frozen=True)
 class Separate:
     """The arguments of the model and of its fit."""
@@ -54,7 +71,7 @@ class Separate:
     ) -> "Separate":
         of_model, of_fit = _keywords(SSANOVA.__init__), _keywords(SSANOVA.fit)
         for name in options.keys() - of_model - of_fit:
-            hint = "" if name in _REFUSED else f" {suggestion(name, sorted(of_model | of_fit))}"
+            hint = _REFUSED.get(name, f" {suggestion(name, sorted(of_model | of_fit))}")
             raise SSANOVAError(f"fit_each() does not take {name}=.{hint}")
         given = ({k: v for k, v in options.items() if k in names} for names in (of_model, of_fit))
         return cls(_right_side(formula), data, responses, *given)
@@ -76,17 +93,14 @@ class Separate:
 
     def together(self) -> Together | None:
         """Return what fits this model in batches, if anything can."""
-        try:
-            with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
-                model = self._stand_in(self.of_model)
-                if self.of_fit or not model._is_plain:
-                    return None
-                together = Together(model._observed, model._default_settings, model._facts)
+        # An error that is not the stand-in's own comes again from each response's fit.
+        with suppress(SSANOVAError), _quiet():
+            if not self.of_fit and (model := self._stand_in(self.of_model))._is_plain:
+                together = Together(
+                    Template(model._observed, model._default_settings, model._facts)
+                )
                 return together if together.is_possible else None
-        except (
-            SSANOVAError
-        ):  # which each response's own fit then gives, unless it is the stand-in's
-            return None
+        return None
 
     def result(self, position: int, kind: type[SSANOVA] = SSANOVA) -> SSANOVAResults:
         response = self.responses.column(position)
@@ -96,11 +110,11 @@ class Separate:
     def finding(self, position: int) -> Finding:
         """Fit and test one response. Any error or warning becomes its reason."""
         try:
-            with warnings.catch_warnings(action="ignore", category=SSANOVAWarning):
+            with _quiet():
                 result = self.result(position, InnerModel)
                 tests, fitted = result.anova(), result._fitted
-        except SSANOVAError as error:
-            return Finding(str(error), is_refused=True)
+        except (SSANOVAError, np.linalg.LinAlgError) as error:
+            return Finding(_as_reason(error), is_refused=True)
         estimate, dispersed = fitted.estimate, overdispersion_of(fitted)
         if fitted.joint or fitted.design.correlated:
             hyperparams = result.hyperparams["estimate"].to_dict()

@@ -27,8 +27,10 @@ def _task(separate: Separate, kept: Array, together: Together | None) -> list[Fi
     table, found = separate.responses, dict[int, Finding | None]()
     numbers = np.flatnonzero(table.are_numbers)
     columns = dict(zip(numbers.tolist(), table.dense(numbers)[:, kept], strict=True))
-    for i in range(len(table.names)):
-        if fault := fault_of(columns[i] if i in columns else np.asarray(table.column(i))[kept]):
+    inputs = separate.rows.in_memory("fit_each()").frame
+    for i, name in enumerate(table.names):
+        values = columns[i] if i in columns else np.asarray(table.column(i))[kept]
+        if fault := fault_of(values, inputs.get(name)):
             found[i] = Finding(fault)
     with progress_bar(False):
         if together and (

@@ -1,40 +1,29 @@
 """Fit responses in batches on shared features, and test each as a fit of its own would be."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ssanova._design.crowding import is_crowded
-from ssanova._design.dataset import Dataset
-from ssanova._design.effects import Averages, Effect, effects_of
 from ssanova._design.given_df import given_edf
-from ssanova._design.observed import Observed
 from ssanova._design.residual_scan import Scanner
-from ssanova._each.batch import Modes, Shared, settled_modes
+from ssanova._each.batch import settled_modes
 from ssanova._each.derivatives import LINKS
 from ssanova._each.finding import Finding, overdispersion_of
-from ssanova._each.gram import DenseFeatures
-from ssanova._engines.lowrank.effects import averages_over
+from ssanova._each.tier import Mode, OneOfMany, Template, Tier
 from ssanova._engines.lowrank.engine import LowRankEngine
-from ssanova._engines.lowrank.model import LowRankModel
-from ssanova._engines.lowrank.problem import FeatureProblem
-from ssanova._engines.lowrank.submodel import Substitution
 from ssanova._fitting.copies import Copies, distinct_rows
-from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.improper import without_confounded
 from ssanova._fitting.ranks import RankRule
 from ssanova._fitting.tuning import tunable
 from ssanova._inference.estimates.hyperparameters import estimates_of
-from ssanova._inference.facts import Facts
-from ssanova._inference.fitted import FittedModel
 from ssanova._inference.hypotheses import anova
 from ssanova._likelihoods.independent import Independent
-from ssanova._likelihoods.likelihood import Quadratic
-from ssanova._likelihoods.weights import population
-from ssanova._linalg import Array, matmul
+from ssanova._linalg import Array
 
 # A batch costs the rows times the square of the features, where a fit of its own is compiled.
 _MOST_FEATURES, _MOST_ROWS = 250, 100_000
@@ -43,68 +32,16 @@ _ORDINARY = 1e-50, 1e50  # sizes of a response, beyond which its own fit says wh
 _NOISELESS = 1e-6  # a share of the misfit, below which residuals are only error of approximation
 
 
-@dataclass(frozen=True)
-class _SharingModel(LowRankModel):
-    """A model whose `Substitution` of each effect is found once for all the responses."""
-
-    known: dict[object, Substitution | None] = field(default_factory=dict)
-
-    def substitution(self, effect: Effect, averages: Averages) -> Substitution | None:
-        if effect.summands not in self.known:
-            self.known[effect.summands] = super().substitution(effect, averages)
-        return self.known[effect.summands]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _OneOfMany(FittedModel):
-    """A fit whose matrices are at hand, and whose effects are those of its `_Tier`."""
-
-    model: LowRankModel
-    tier: "_Tier"
-    eta: Array
-
-    @property
-    def with_eta(self) -> Dataset:  # type: ignore[override]
-        data = self.model.quadratic.data
-        return (
-            data.map(lambda rows: rows.at(self.eta)) if data.summary.is_whole else super().with_eta
-        )
-
-    @property
-    def effects(self) -> dict[str, Effect]:  # type: ignore[override]
-        return self.tier.effects
-
-    @property
-    def averages(self) -> Averages:  # type: ignore[override]
-        return self.tier.averages
-
-    def cheapest(self) -> LowRankModel:
-        return self.model
-
-
-class _Tier:
-    """The features of some ranks, with all that the responses which have those ranks share."""
-
-    def __init__(self, data: Dataset, settings: Settings, rule: RankRule, ranks: Array) -> None:
-        rows, family = data.rows, settings.likelihood.family
-        self.ranks, self.features = ranks, rule.engine.truncation.feature_map(ranks)
-        dense, offset = (
-            DenseFeatures(self.features.observed(rows)),
-            data.design.offset(rows.columns),
-        )
-        self.shared = Shared(family, dense, self.features.ranks, np.array(rows.weights), offset)
-        self.effects = effects_of(data.design)
-        self.averages = averages_over(self.features, population(data, family))
-        self.substitutions = dict[object, Substitution | None]()
-
-
 class Together:
     """Fits any responses to the rows and the design of one model."""
 
-    def __init__(self, observed: Observed, settings: Settings, facts: Facts) -> None:
-        self._observed, self._settings, self._facts = observed, settings, facts
-        self._data, self._family = observed.data, settings.likelihood.family
-        self._tiers = dict[tuple[int, ...], _Tier]()
+    def __init__(self, template: Template) -> None:
+        self._template, self._data, self._settings = (
+            template,
+            template.observed.data,
+            template.settings,
+        )
+        self._family, self._tiers = self._settings.likelihood.family, dict[tuple[int, ...], Tier]()
         self.size = int(np.clip(_BATCH_DOUBLES // self._data.n, *_BATCH_SIZES))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -150,10 +87,20 @@ class Together:
     def _fits(self, ranks: Array) -> bool:
         return self._data.n_fixed + self._rule.features(ranks) <= _MOST_FEATURES
 
-    def _tier(self, ranks: Array) -> _Tier:
+    def _tier(self, ranks: Array) -> Tier:
         if (key := tuple(ranks.tolist())) not in self._tiers:
-            self._tiers[key] = _Tier(self._data, self._settings, self._rule, ranks)
+            features = self._rule.engine.truncation.feature_map(ranks)
+            self._tiers[key] = Tier(self._template, features, ranks)
         return self._tiers[key]
+
+    def _settled(self, tier: Tier, y: Array) -> Iterator[tuple[int, Mode]]:
+        """Yield the place and the mode of each response that settles, leaving no finer detail."""
+        with np.errstate(all="ignore"):  # a response that overflows only fails to settle
+            modes = settled_modes(tier.shared, y)
+        if len(modes.places):
+            posed, scores = tier.posed(y[modes.places], modes)
+            is_smooth = ~self._scanner.has_detail(self._data.rows.columns, scores)
+            yield from compress(zip(modes.places, posed, strict=True), is_smooth)
 
     def findings(self, y: Array) -> list[Finding | None]:
         """Fit a batch, (responses, rows). None stands for a response that needs a fit of its own.
@@ -161,80 +108,28 @@ class Together:
         Any whose last features are in use are fitted again, with twice as many in those subspaces.
         """
         found: list[Finding | None] = [None] * len(y)
-        ranks, waiting = self._rule.engine.ranks, np.arange(len(y))
-        while len(waiting) and self._fits(ranks):
+        ranks, waiting = self._rule.engine.ranks, [*range(len(y))]
+        while waiting and self._fits(ranks):
             tier, again, grows = self._tier(ranks), [], np.zeros(len(ranks), dtype=bool)
-            with np.errstate(all="ignore"):  # a response that overflows only fails to settle
-                modes = settled_modes(tier.shared, y[waiting])
-            for place, fitted in zip(
-                waiting[modes.places], self._fits_of(tier, y[waiting], modes), strict=True
-            ):
-                if fitted is None:
-                    continue
-                if (lacks := self._lacking(fitted)).any() and not overdispersion_of(fitted):
-                    again.append(place)
-                    grows |= lacks
-                elif not lacks.any():
-                    found[place] = _finding(fitted)
-            ranks = self._rule.engine.truncation.bounded(ranks * (1 + grows))
-            waiting = np.array(again, dtype=int)
+            for place, mode in self._settled(tier, y[waiting]):
+                with suppress(np.linalg.LinAlgError):
+                    if self._is_unusual(fitted := tier.fitted(mode)):
+                        continue
+                    if not (lacks := self._lacking(fitted)).any():
+                        found[waiting[place]] = _finding(fitted)
+                    elif not overdispersion_of(fitted):  # for which its own fit would not grow
+                        again.append(waiting[place])
+                        grows |= lacks
+            ranks, waiting = self._rule.engine.truncation.bounded(ranks * (1 + grows)), again
         return found
 
-    def _lacking(self, fitted: _OneOfMany) -> Array:
+    def _lacking(self, fitted: OneOfMany) -> Array:
         """Mark the subspaces that a fit of its own would give more features."""
-        rule, ranks, estimate = self._rule, fitted.tier.ranks, fitted.estimate
-        edge = rule.engine.truncation.edge(fitted.model.features, ranks, fitted.model.squares)
-        return edge * estimate.posterior.theta > rule.engine.truncation.tolerances
+        truncation, model = self._rule.engine.truncation, fitted.model
+        edge = truncation.edge(model.features, fitted.tier.ranks, model.squares)
+        return edge * fitted.estimate.posterior.theta > truncation.tolerances
 
-    def _fits_of(self, tier: _Tier, y: Array, modes: Modes) -> Iterator[_OneOfMany | None]:
-        """Pose each response at its mode with the expected information, as a finished fit is."""
-        shared, M, y = tier.shared, tier.shared.n_fixed, y[modes.places]
-        if not len(y):
-            return
-        family, X = self._family, shared.dense.X
-        if family.parameters:
-            family = replace(family, alpha=modes.alpha[:, None])  # type: ignore[call-arg]
-        scores, weights = family.expansion(y, modes.eta, shared.weights, observed=False)
-        z = modes.eta - shared.offset + scores / weights
-        G, weighted = shared.dense.grams(weights), weights * z
-        ols = np.linalg.solve(G[:, :M, :M], matmul(weighted, X[:M].T)[:, :, None])[:, :, 0]
-        magnitudes = np.einsum("bn,bn->b", weighted, z)
-        z -= matmul(ols, X[:M])
-        products = np.pad(G, ((0, 0), (0, 1), (0, 1)))
-        products[:, -1, :-1], products[:, -1, -1] = (
-            shared.dense.sums(weights * z),
-            np.sum(weights * z * z, 1),
-        )
-        has_detail = self._scanner.has_detail(self._data.rows.columns, scores)
-        for i, theta in enumerate(modes.theta):
-            problem = FeatureProblem.of(products[i], shared.ranks, self._data.n, magnitudes[i])
-            data = self._data.responding(y[i])
-            model = _SharingModel(
-                tier.features, Quadratic(data), ols[i], problem, None, tier.substitutions
-            )
-            fitted = self._fitted(
-                tier, model, theta * (problem.kernel_traces > 0), modes.alpha[i], modes.eta[i]
-            )
-            yield None if has_detail[i] or self._is_unusual(fitted) else fitted
-
-    def _fitted(
-        self, tier: _Tier, model: LowRankModel, theta: Array, alpha: float, eta: Array
-    ) -> _OneOfMany:
-        likelihood, problem = self._settings.likelihood, model.problem
-        likelihood = likelihood.at(np.log([alpha])) if likelihood.parameters else likelihood
-        found = problem.factor(theta).evaluate("reml")
-        solution, criterion = found.solution, self._settings.search.criterion(problem)
-        scale = criterion.estimate_scale(solution.rss, solution.penalty, found.trace)
-        estimate = Estimate(
-            model.posterior(solution), likelihood, self._data.n, scale, found.edf, found.trace,
-            scores=np.empty(0), thetas=theta[None], converged=True,
-        )  # fmt: skip
-        observed = replace(self._observed, data=model.quadratic.data)
-        return _OneOfMany(
-            estimate, self._settings, self._facts, observed, model=model, tier=tier, eta=eta
-        )
-
-    def _is_unusual(self, fitted: _OneOfMany) -> bool:
+    def _is_unusual(self, fitted: OneOfMany) -> bool:
         """Whether its own fit would meet copies of rows, or a curve without noise."""
         estimate, data = fitted.estimate, fitted.model.quadratic.data
         is_noisy = estimate.scale * data.n > _NOISELESS * fitted.model.problem.total
@@ -242,7 +137,7 @@ class Together:
         return has_copies or (estimate.family.is_linear and not is_noisy)
 
 
-def _finding(fitted: _OneOfMany) -> Finding:
+def _finding(fitted: OneOfMany) -> Finding:
     tests, estimate = anova.by_term(fitted), fitted.estimate
     return Finding(
         reason=(dispersed := overdispersion_of(fitted)),

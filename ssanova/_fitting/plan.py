@@ -234,7 +234,8 @@ class Plan:
         route = fit.attempt.route.with_surrogate(fit.posed.model)
         stage, reason = _first_stage(self._likelihood), "the low-rank fit was only a start"
         attempt = _exactly(fit.then(reason, route=route, stage=stage))
-        if self._evidence and self._evidence.depth.any():  # which the default start may yet find
+        has_detail = self._evidence and self._evidence.depth.any()  # which its own start may find
+        if has_detail or route.starts_twice:
             return replace(attempt, route=fit.attempt.route, restarts=(self._search.start,))
         return attempt
 

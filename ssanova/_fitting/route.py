@@ -38,6 +38,9 @@ _WORTH_FEATURES = 0.5  # as a share of the points, past which the exact engine i
 _PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
 _ROUGH = 8.0  # that of features for tests or for a cheap start, which hardly feel the last ones
 _MANY_FEATURES = _limits.FEATURES // 4
+# The subspaces from which REML often has several minima, and the features' start may find the lower.
+# For all pairs of five skewed inputs, it was lower than the exact engine's own by up to 15.
+_MANY_SUBSPACES = 12
 REHEARSED_ROWS = 40_000  # from which a rehearsal saves a pass
 
 
@@ -51,6 +54,7 @@ class Route:
     slack : multiplies the tolerance of the ranks.
     exact : an engine with no approximation, which takes over past ``most`` features.
     ends_exact : whether it takes over in any case, so that the low-rank fit is only its start.
+    starts_twice : whether it then also descends from its own start.
     is_lone : whether it has a single θ to search, and is then cheap at any roughness.
     rehearses : whether a fit to the sample gives the start values.
     templates : models of the same points and weights whose matrices serve again, with their ranks.
@@ -63,6 +67,7 @@ class Route:
     exact: Engine | None = None
     most: float = np.inf
     ends_exact: bool = False
+    starts_twice: bool = False
     is_lone: bool = False
     rehearses: bool = False
     templates: tuple[tuple[Array | None, WorkingModel], ...] = ()
@@ -142,13 +147,17 @@ def choose_route(data: Dataset, settings: Settings, is_for_tests: bool = False) 
     few = _LONE_SURFACE if is_lone and _has_surface(data) else _ALWAYS_EXACT
     # A family gains from features at any size, since it factors at every reweighting.
     is_small = likelihood.is_quadratic and points <= (ONLY_EXACT if is_for_tests else few)
+    is_plain_reml = fixed_weights and search.method == "reml"
     if ends_exact := asked == "exact" or is_small:
         searches = not fixed_weights or np.isnan(search.fixed).sum() > 1
-        cold = ONLY_EXACT if fixed_weights and search.method == "reml" else _COLD_START
+        cold = ONLY_EXACT if is_plain_reml else _COLD_START
         if points <= cold or not searches or search.is_prescribed:
             return Route(data, exact=exact)
     if _features(low_rank()) > _WORTH_FEATURES * points:
-        return Route(data, exact=exact)
+        is_rugged = is_plain_reml and np.isnan(search.fixed).sum() >= _MANY_SUBSPACES
+        if not is_rugged or search.is_prescribed or _features(low_rank()) > _MANY_FEATURES:
+            return Route(data, exact=exact)
+        return replace(low_rank(), exact=exact, slack=_ROUGH, ends_exact=True, starts_twice=True)
     route = replace(low_rank(), exact=exact, most=_WORTH_FEATURES * points)
     if ends_exact:
         return replace(route, slack=_PRECISE if points > _COLD_START else _ROUGH, ends_exact=True)

@@ -95,3 +95,15 @@ def test_a_small_exact_fit_that_is_found_on_features_is_the_exact_minimum(seed):
     assert found.engine == "exact" and len(found.history) < len(direct.history)
     assert found.score == pytest.approx(direct.score, rel=1e-9)
     assert_allclose(found.fittedvalues, direct.fittedvalues, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_fit_of_many_subspaces_is_as_low_as_either_start_leads_to(seed):
+    rng = np.random.default_rng(seed)
+    x = np.exp(rng.normal(size=(260, 4)) + rng.normal(size=(260, 1)) / 2)
+    data = pd.DataFrame(x, columns=[*"abcd"])
+    data["y"] = rng.normal(np.sin(np.log(data.a * data.b)) + np.log(data.c), 0.3)
+    model = SSANOVA("y ~ (s(a) + s(b) + s(c) + s(d)) ** 2", data)
+    found, on_features = model.fit(), model.fit(engine="lowrank")
+    finished = model.fit(engine="exact", start=on_features.smoothing)
+    assert found.engine == "exact" and 260 * np.log(found.score / finished.score) < 1
