@@ -38,7 +38,7 @@ _WORTH_FEATURES = 0.5  # as a share of the points, past which the exact engine i
 _PRECISE = 0.2  # the slack of features that stand in for the exact engine, or start it
 _ROUGH = 8.0  # that of features for tests or for a cheap start, which hardly feel the last ones
 _MANY_FEATURES = _limits.FEATURES // 4
-# The subspaces from which REML often has several minima, and the features' start may find the lower.
+# The subspaces from which REML often has several minima, and either start may find the lower.
 # For all pairs of five skewed inputs, it was lower than the exact engine's own by up to 15.
 _MANY_SUBSPACES = 12
 REHEARSED_ROWS = 40_000  # from which a rehearsal saves a pass
