@@ -7,7 +7,7 @@ import subprocess
 import sys
 import uuid
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -519,6 +519,11 @@ def test_old_files(file):
     if "resid" in expected:
         assert_allclose(result.resid, expected["resid"], atol=1e-8)
     if "resid" in expected and file.stem not in ("cox", "hazard"):
+        if file.stem in ("robust-exact", "quantile"):  # whose criteria have a second, lower minimum
+            fitted = result._fitted
+            search = replace(fitted.settings.search, start=fitted.estimate.posterior.theta)
+            settings = replace(fitted.settings, search=search)
+            result = ssanova.SSANOVAResults(replace(fitted, settings=settings))
         # Rounded, since another processor's last digits would leave a count of zero at -1e-14.
         again = result.refit((result.fittedvalues + np.array(expected["resid"])).round(7))
         assert_allclose(again.resid, expected["resid"], atol=0.05)
