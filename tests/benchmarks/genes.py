@@ -59,7 +59,7 @@ def ours(formula, genes):
     workers = multiprocessing.active_children()
     peak = peak_gib() + sum(peak_gib(worker.pid) for worker in workers)
     for worker in workers:
-        worker.kill()
+        worker.terminate()  # or this process would wait for them to time out
     return seconds / genes, np.mean(pvalues[~changes] < 0.05), peak
 
 
