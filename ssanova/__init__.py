@@ -26,7 +26,7 @@ if _typing.TYPE_CHECKING:
     from ssanova._covariance import CholeskyCovariance, CovarianceResults
     from ssanova._each import fit_each
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AR1",

@@ -60,13 +60,12 @@ def test_imports_form_no_circle():
 
 
 def test_the_reference_has_every_public_name():
-    words = set(
-        re.findall(r"\w+", (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8"))
-    )
-    names = set()
+    docs = Path(__file__).parents[1] / "docs"
+    listed = re.findall(r"`(?:ssanova\.)?(\w+)`", (docs / "reference.md").read_text("utf-8"))
+    pages = "".join(page.read_text("utf-8") for page in docs.glob("api/*.rst"))
     for module in (ssanova, ssanova.datasets, ssanova.matrix, ssanova.sklearn):
-        names.update(module.__all__)
-        for value in (getattr(module, name) for name in module.__all__):
-            if inspect.isclass(value) and value.__name__.endswith(("Results", "Prediction")):
-                names.update(name for name in dir(value) if not name.startswith("_"))
-    assert names - words == set()
+        for name in module.__all__:
+            assert name in listed
+            assert (
+                inspect.ismodule(getattr(module, name)) or f":: {module.__name__}.{name}\n" in pages
+            )
