@@ -1,1 +1,1 @@
-"""Saved models, in the format that docs/saved-models.md describes."""
+"""Saved models, in the format that docs/file-format.md describes."""
