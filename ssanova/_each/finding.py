@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._inference.checks.distribution import overdispersion
+from ssanova._inference.checks.dispersion import overdispersion
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array

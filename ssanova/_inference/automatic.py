@@ -63,11 +63,9 @@ def _working_rows(fitted: FittedModel, k: int) -> Rows:
         features = JointFeatures(tuple(posterior.features for posterior in posteriors))
         coefficients = np.concatenate([posterior.coefficients for posterior in posteriors])
         rows = working_rows(joint, features, coefficients, k, data.rows)
-    return (
-        rows
-        if rows.eta is not None
-        else rows.at(linear_predictor(fits[k].estimate.posterior, rows))
-    )
+    if rows.eta is not None:
+        return rows
+    return rows.at(linear_predictor(fits[k].estimate.posterior, rows))
 
 
 def automatically_fitted(
@@ -91,12 +89,11 @@ def automatically_fitted(
         unknown = np.full(len(narrow.data.design.subspaces), np.nan)
         tol = _ROUGH if is_rough else settings.search.tol
         search = replace(settings.search, fixed=unknown, start=unknown, tol=tol)
-        own = replace(settings, search=search, ranks=unknown).as_found(narrow.data.design)
+        as_found = replace(settings, search=search, ranks=unknown).as_found(narrow.data.design)
         if distribution is None:
-            return fitted_model(narrow, own, facts, None)
-        return jointly_fitted(
-            narrow, own, facts, distribution, [*map(narrow.data.under, formulas[1:])]
-        )
+            return fitted_model(narrow, as_found, facts, None)
+        rest = [*map(narrow.data.under, formulas[1:])]
+        return jointly_fitted(narrow, as_found, facts, distribution, rest)
 
     formulas, is_quadratic = [*written], settings.likelihood.is_quadratic and not distribution
     for done in range(_SEARCHES):

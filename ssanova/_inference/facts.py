@@ -34,6 +34,10 @@ class Facts:
     events: int | None = None
     sampling: str | None = None
 
+    def of_predictor(self, name: str) -> "Facts":
+        """Return the facts of a further predictor, whose name stands in for the response's."""
+        return Facts(name, None, self.absent, self.weightless)
+
     @property
     def is_sampled(self) -> bool:
         return self.sampling is not None

@@ -150,10 +150,8 @@ class FittedModel:
 
     def bare(self) -> "FittedModel":
         """Return the fit without its observations, which can still predict."""
-        others, variance = (
-            tuple(fit.bare() for fit in self.others),
-            self.variance and self.variance.bare(),
-        )
+        others = tuple(fit.bare() for fit in self.others)
+        variance = self.variance and self.variance.bare()
         return replace(self, observations=None, others=others, variance=variance)
 
     # The observations
@@ -227,10 +225,8 @@ class FittedModel:
         """The fit of the first predictor and its process, with any other predictors held still."""
         if not (self.joint and self.joint.process):
             return self
-        observed, estimates = (
-            self.observed("This result"),
-            [f.estimate for f in (self, *self.others)],
-        )
+        observed = self.observed("This result")
+        estimates = [fit.estimate for fit in (self, *self.others)]
         data, estimate = first_alone(observed.data, estimates, self.joint, self.facts.response)
         return FittedModel(estimate, self.settings, self.facts, observed.of(data))
 
@@ -242,9 +238,8 @@ class FittedModel:
     @property
     def quadratic(self) -> Quadratic:
         """The sum of squares of which the posterior is the penalised minimum."""
-        return self.estimate.likelihood.quadratic(
-            self.family_eta or self.observed("This result").data
-        )
+        data = self.family_eta or self.observed("This result").data
+        return self.estimate.likelihood.quadratic(data)
 
     @contextmanager
     def keeping_matrices(self) -> Iterator[None]:
@@ -272,9 +267,9 @@ class FittedModel:
     @property
     def independent_with_eta(self) -> Dataset:
         """The observations, decorrelated if need be, with their linear predictor."""
-        return (
-            with_eta(self.working, self.estimate.posterior) if self.is_correlated else self.with_eta
-        )
+        if self.is_correlated:
+            return with_eta(self.working, self.estimate.posterior)
+        return self.with_eta
 
     @cached_property
     def deletions(self) -> Deletions:
@@ -457,10 +452,17 @@ class FittedModel:
                     means |= {(column, k): self.level_means(column, links[k]) for k in links}
         tests, coefficients = self.conclusions
         return Digest(
-            self.goodness, tests, self.profiles, self.hyperparams, coefficients, self.averages,
-            self.sensitivity, means,
-            None if self.estimate.family.is_rate else self.outcome, self.importance,
-        )  # fmt: skip
+            goodness=self.goodness,
+            tests=tests,
+            profiles=self.profiles,
+            hyperparams=self.hyperparams,
+            coefficients=coefficients,
+            averages=self.averages,
+            sensitivity=self.sensitivity,
+            level_means=means,
+            outcome=None if self.estimate.family.is_rate else self.outcome,
+            importance=self.importance,
+        )
 
     # Uncertainty
 
@@ -587,9 +589,8 @@ class FittedModel:
     @property
     def bic(self) -> float:
         """Schwarz's criterion. In a survival model, the sample size is the number of events."""
-        return float(
-            -2 * self.goodness.llf + np.log(self.facts.events or self.nobs) * self.n_parameters
-        )
+        size = self.facts.events or self.nobs
+        return float(-2 * self.goodness.llf + np.log(size) * self.n_parameters)
 
     # The smoothing
 

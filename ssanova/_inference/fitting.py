@@ -63,12 +63,13 @@ def fitted_model(
             estimate = Estimator(data, settings).estimate(watch)
             return FittedModel(estimate, settings.with_df_of(estimate), facts, observed)
         mean, spread = fit_with_variance(data, settings, of_variance, watch)
-    its_facts = Facts(variance_name, None, facts.absent, facts.weightless)
-    settings, its_settings = (
-        settings.with_df_of(mean.estimate),
+    variance = FittedModel(
+        spread.estimate,
         spread.settings.with_df_of(spread.estimate),
+        facts.of_predictor(variance_name),
+        observed.of(spread.data),
     )
-    variance = FittedModel(spread.estimate, its_settings, its_facts, observed.of(spread.data))
+    settings = settings.with_df_of(mean.estimate)
     return FittedModel(mean.estimate, settings, facts, observed.of(mean.data), variance=variance)
 
 
@@ -96,10 +97,8 @@ def jointly_fitted(
         observed = replace(observed, data=replace(observed.data, design=data.design))
         ((estimate, settings), *rest), joint = plan([data, *others]).estimate()
     fits = (
-        FittedModel(
-            *found, Facts(each.name, None, facts.absent, facts.weightless), observed.of(its)
-        )
-        for found, each, its in zip(rest, distribution.predictors[1:], others, strict=True)
+        FittedModel(*found, facts.of_predictor(predictor.name), observed.of(rows))
+        for found, predictor, rows in zip(rest, distribution.predictors[1:], others, strict=True)
     )
     fitted = FittedModel(estimate, settings, facts, observed, joint=joint, others=tuple(fits))
     estimate = replace(estimate, warnings=estimate.warnings + degeneracies(fitted, likelihood))

@@ -63,7 +63,7 @@ def _explained(fitted: FittedModel, row: Any) -> tuple[Any, str]:
     return "linear", name if link.name == "identity" else f"{link.label} of {name}"
 
 
-def plot_explanation(fitted: FittedModel, row: Any, terms: Any, given_axes: Any) -> Axes:
+def draw_explanation(fitted: FittedModel, row: Any, terms: Any, given_axes: Any) -> Axes:
     """Draw the steps from the baseline to one row's linear predictor, from the largest."""
     which, name = _explained(fitted, row := _one_row(row))
     table = explain(fitted, row, which)
@@ -80,16 +80,11 @@ def plot_explanation(fitted: FittedModel, row: Any, terms: Any, given_axes: Any)
     (ax,), ends = axes_for(1, given_axes), baseline + np.cumsum(sizes)
     colours = [canvas.COLOURS[int(size > 0)] for size in sizes]
     bars = ax.barh(range(len(sizes)), sizes, left=ends - sizes, color=colours)
-    ax.bar_label(
-        bars,
-        [f"{size:+.3g}".replace("-", "\N{MINUS SIGN}") for size in sizes],
-        padding=2,
-        fontsize="small",
-    )
+    labels = [f"{size:+.3g}".replace("-", "\N{MINUS SIGN}") for size in sizes]
+    ax.bar_label(bars, labels, padding=2, fontsize="small")
+    total = baseline + sizes.sum()
     ax.axvline(baseline, color=canvas.grey(ax), linewidth=0.7, zorder=0.5)
-    ax.axvline(
-        total := baseline + sizes.sum(), color=canvas.grey(ax), linewidth=0.7, linestyle="--"
-    )
+    ax.axvline(total, color=canvas.grey(ax), linewidth=0.7, linestyle="--")
     _name_bars(ax, names)
     ax.use_sticky_edges = False
     ax.margins(x=0.2)

@@ -108,7 +108,7 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str
     names, columns = _in_columns([*map(printable, names)], room, font)
     lines = ceil(len(names) / columns) + bool(title)
     share = min(_LINE * lines * font.get_size_in_points() / points[1], 0.6)
-    (low, high) = ax.get_ylim()
+    low, high = ax.get_ylim()
     show_values(ax, low, high + (high - low) * share / (1 - share))
     # The names go in afterwards, as matplotlib would skip one that starts with an underscore.
     box = ax.legend(

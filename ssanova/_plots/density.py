@@ -95,19 +95,15 @@ class _DensityPlot:
         masses = np.einsum(table, range(table.ndim), [[*edges].index(key) for key in pair])
         heights = masses / np.outer(*(np.diff(edges[key]) for key in pair))
         order = np.argsort(-heights, axis=None)
-        levels = heights.ravel()[order][
-            np.searchsorted(np.cumsum(masses.ravel()[order]), _CONTOURS)
-        ]
+        enclosed = np.cumsum(masses.ravel()[order])
+        levels = heights.ravel()[order][np.searchsorted(enclosed, _CONTOURS)]
         x, y = (self.along[key] for key in pair)
         if x.observed is not None and y.observed is not None and not self.density.given:
             scatter(ax, x.position(x.observed), y.position(y.observed))
         grids = (self.along[k].position((edges[k][1:] + edges[k][:-1]) / 2) for k in pair)
         lines = ax.contour(*grids, heights.T, np.unique(levels), colors=colour_of(ax, 0))
-        ax.clabel(
-            lines,
-            fmt={h: f"{p:.0%}" for h, p in zip(levels, _CONTOURS, strict=True)},
-            fontsize="small",
-        )
+        names = {height: f"{p:.0%}" for height, p in zip(levels, _CONTOURS, strict=True)}
+        ax.clabel(lines, fmt=names, fontsize="small")
         x.decorate(ax.xaxis)
         y.decorate(ax.yaxis)
         if aspect := aspect_of(self.density.fitted.design, (x, y)):

@@ -27,6 +27,8 @@ from ssanova._plots.labels import response_name
 from ssanova._plots.layout import axes_for
 from ssanova._plots.marks import Trace
 from ssanova._plots.residuals import (
+    Z_95,
+    against_fit,
     against_normal,
     agreement,
     autocorrelation,
@@ -37,7 +39,6 @@ from ssanova._plots.residuals import (
 from ssanova._plots.sample import Sample, sample_of
 from ssanova._plots.sections import Section
 
-_Z = 1.96  # standard errors, for the 95% limits of a worm or a share
 _BEYOND_IN_A_BIN, _MOST_BINS = 10, 20  # rows beyond a quantile, for limits that are about right
 
 
@@ -75,7 +76,7 @@ def _worm(ax: Axes, residuals: Array) -> None:
     """Draw the quantile plot less its diagonal (van Buuren and Fredriks, 2001), with 95% limits."""
     p = (np.arange(len(residuals)) + 0.5) / len(residuals)
     z = special.ndtri(p)
-    reach = _Z * np.sqrt(2 * np.pi * p * (1 - p) / len(p)) * np.exp(z**2 / 2)
+    reach = Z_95 * np.sqrt(2 * np.pi * p * (1 - p) / len(p)) * np.exp(z**2 / 2)
     ax.fill_between(z, -reach, reach, color=canvas.grey(ax), alpha=0.2, linewidth=0)
     ax.plot(z, np.sort(residuals) - z, ".", color=COLOURS[0], markersize=4)
     canvas.zero_line(ax)
@@ -90,7 +91,7 @@ def _shares_below(ax: Axes, rows: Rows, q: float) -> None:
         [np.average(values[some], weights=rows.weights[some]) for some in bins]
         for values in (rows.eta, rows.y < rows.eta)
     )
-    reach = _Z * np.sqrt(q * (1 - q) / np.array([*map(len, bins)]))
+    reach = Z_95 * np.sqrt(q * (1 - q) / np.array([*map(len, bins)]))
     ax.vlines(x, q - reach, q + reach, canvas.grey(ax), linewidth=3, alpha=0.3)
     ax.axhline(q, color=canvas.grey(ax), linewidth=1)
     ax.plot(x, share, "o", color=COLOURS[0], markersize=4)
@@ -101,9 +102,7 @@ def draw_quantile_residuals(fitted: FittedModel, q: float, given_axes: Any) -> l
     rows = with_fit(fitted, Sample.of(fitted.observed("plot_residuals()")).rows)
     residuals, response = rows.y - rows.eta, response_name(fitted)
     axes = spread, shares, third, fourth = axes_for(4, given_axes)
-    marks.scatter(spread, rows.eta, residuals, COLOURS[0])
-    canvas.zero_line(spread)
-    name_axes(spread, f"fitted {response}", "residual")
+    against_fit(spread, rows.eta, residuals, f"fitted {response}", "residual")
     _shares_below(shares, rows, q)
     name_axes(shares, f"fitted {response}, in bins", "share below the fit")
     if found := correlogram(fitted):
@@ -122,19 +121,14 @@ def draw_law_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     found: Correlogram | None
     if fitted.process and fitted.facts.series:
         (rows, residuals, later), across = Steps.of(fitted), f"{across}, one step ahead"
-        found = correlations_along(
-            residuals, Ordering(None, (), later, later - 1), fitted.facts.series.errors.time
-        )
+        ordering = Ordering(None, (), later, later - 1)
+        found = correlations_along(residuals, ordering, fitted.facts.series.errors.time)
     else:
         assert law is not None
         rows = law.with_eta(Sample.of(fitted.observed("plot_residuals()")).rows)
         residuals, found = quantile_residual(law, rows), correlogram(fitted)
     axes = spread, second, worm, fourth = axes_for(4, given_axes)
-    marks.scatter(spread, rows.eta.reshape(len(rows), -1)[:, 0], residuals, COLOURS[0])
-    canvas.zero_line(spread)
-    name_axes(spread, across, name)
-    if len(rows) < fitted.nobs:
-        canvas.subtitle(spread, f"{len(rows):,} of the {fitted.nobs:,} observations")
+    against_fit(spread, rows.eta.reshape(len(rows), -1)[:, 0], residuals, across, name, fitted.nobs)
     if found and len(found.correlations):
         autocorrelation(second, found)
     else:
@@ -152,7 +146,6 @@ def draw_law_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
 
 
 def _are_counts(distribution: Distribution, rows: Rows) -> bool:
-    is_count = distribution.is_discrete and not distribution.has_trials
-    return (
-        is_count and bool(np.all(rows.weights == 1)) and not isinstance(distribution, Multinomial)
-    )
+    if distribution.has_trials or isinstance(distribution, Multinomial):
+        return False
+    return distribution.is_discrete and bool(np.all(rows.weights == 1))

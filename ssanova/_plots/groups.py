@@ -25,7 +25,6 @@ from ssanova._plots.sections import Section, rows_at
 from ssanova._plots.surfaces import Plane
 
 _BELOW_LEGEND = 0.86  # of the height of the axes
-
 _RATING_WIDTH = 14  # characters in a line of the name of a rating
 
 

@@ -22,7 +22,7 @@ from ssanova._plots.labels import LITERAL, readable, response_name, wrapped
 from ssanova._plots.layout import axes_for
 from ssanova._plots.sample import Sample
 
-_Z = 1.96  # standard errors, for the 95% limits of a correlation or a share
+Z_95 = 1.96  # standard errors, for the 95% limits in every plot of residuals
 _MOST_BINS = 25
 _LOGARITHMIC = 30  # the ratio of fitted means past which they would crowd at one end of an axis
 
@@ -34,6 +34,23 @@ def name_axes(ax: Axes, across: str, up: str) -> None:
 
 def diagonal(ax: Axes, x: Array) -> None:
     ax.plot([x.min(), x.max()], [x.min(), x.max()], color=canvas.grey(ax), linewidth=1, zorder=1)
+
+
+def against_fit(
+    ax: Axes, fit: Array, residuals: Array, across: str, name: str, total: int = 0
+) -> None:
+    """Draw residuals against the fit, and say if they are only some of a ``total``."""
+    marks.scatter(ax, fit, residuals, COLOURS[0])
+    canvas.zero_line(ax)
+    name_axes(ax, across, name)
+    if len(residuals) < total:
+        canvas.subtitle(ax, f"{len(residuals):,} of the {total:,} observations")
+
+
+def quantile_bins(x: Array, most: int) -> Array:
+    """Return the bin of each value, among up to ``most`` bins of about equal counts."""
+    edges = np.quantile(x, np.linspace(0, 1, min(int(len(x) ** 0.4), most) + 1)[1:-1])
+    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
 
 
 def histogram(ax: Axes, residuals: Array, name: str) -> None:
@@ -59,7 +76,7 @@ def against_normal(ax: Axes, residuals: Array, name: str) -> None:
 
 def autocorrelation(ax: Axes, found: Correlogram) -> None:
     """Draw the correlation at each lag, over the 95% limits for independent errors."""
-    lags, limit = np.arange(1, len(found.pairs) + 1), _Z / np.sqrt(found.pairs)
+    lags, limit = np.arange(1, len(found.pairs) + 1), Z_95 / np.sqrt(found.pairs)
     edges, ends = np.append(lags, lags[-1] + 1) - 0.5, found.expected + np.outer([-1, 1], limit)
     lower, upper = np.column_stack([ends, ends[:, -1]])
     ax.fill_between(edges, lower, upper, step="post", color=canvas.grey(ax), alpha=0.2, linewidth=0)
@@ -72,14 +89,13 @@ def autocorrelation(ax: Axes, found: Correlogram) -> None:
 
 def _binned(ax: Axes, rows: Rows, mean: Array, scale: float) -> None:
     """Set the share of successes beside the fitted one, in bins, with the model's 95% limits."""
-    edges = np.quantile(mean, np.linspace(0, 1, min(int(len(mean) ** 0.4), _MOST_BINS) + 1)[1:-1])
-    which = np.unique(np.searchsorted(edges, mean), return_inverse=True)[1]
+    which = quantile_bins(mean, _MOST_BINS)
     trials = np.bincount(which, rows.weights)
     fit, seen, variance = (
         np.bincount(which, rows.weights * values) / trials
         for values in (mean, rows.y, rows.sampled(mean * (1 - mean)))
     )
-    reach = _Z * np.sqrt(scale * variance / trials)
+    reach = Z_95 * np.sqrt(scale * variance / trials)
     limits = np.clip([fit - reach, fit + reach], 0, 1)
     ax.vlines(fit, limits[0], limits[1], canvas.grey(ax), linewidth=3, alpha=0.3)
     ax.plot(fit, seen, "o", color=COLOURS[0], markersize=4)
@@ -90,11 +106,10 @@ def rootogram(ax: Axes, y: Array, chances_below: Callable[[float], Array], respo
     """Set how often each count was seen beside how often the model expects it, on a root scale."""
     top = np.ceil(np.quantile(y, 0.98))
     is_narrow = top < _MOST_BINS
-    starts = (
-        np.arange(top + 1)
-        if is_narrow
-        else np.unique(np.geomspace(1, top + 1, _MOST_BINS).round()) - 1
-    )
+    if is_narrow:
+        starts = np.arange(top + 1)
+    else:
+        starts = np.unique(np.geomspace(1, top + 1, _MOST_BINS).round()) - 1
     below = [chances_below(count).sum() for count in starts]
     seen = np.bincount(np.searchsorted(starts, y, side="right") - 1, minlength=len(starts))
     places = np.arange(len(starts))
@@ -130,14 +145,13 @@ def _shares(ax: Axes, family: Ordinal, rows: Rows, response: str) -> None:
 def agreement(ax: Axes, fitted: FittedModel, rows: Rows, mean: Array, response: str) -> None:
     """Set the responses beside the fit, in the way that suits the family."""
     family = fitted.estimate.family
+    is_count = family.is_discrete and family.scale and not np.any(rows.y % 1)
     if family.has_trials:
         _binned(ax, rows, mean, fitted.estimate.scale)
         name_axes(ax, f"fitted {response}, in bins", f"observed {response}")
     elif isinstance(family, Ordinal):
         _shares(ax, family, rows, response)
-    elif (
-        family.is_discrete and family.scale and np.all(rows.weights == 1) and not np.any(rows.y % 1)
-    ):
+    elif is_count and np.all(rows.weights == 1):
         precision = rows.weights / fitted.estimate.scale
         rootogram(ax, rows.y, lambda k: family.tails(0 * mean + k, mean, precision)[0], response)
     else:
@@ -160,13 +174,9 @@ def draw_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     mean, response = row_measures.mean(estimate, rows), response_name(fitted)
 
     axes = spread, quantiles, third, fourth = axes_for(4, given_axes)
-    marks.scatter(spread, mean, residuals, COLOURS[0])
-    canvas.zero_line(spread)
+    against_fit(spread, mean, residuals, f"fitted {response}", name, estimate.n)
     if family.link.name == "log" and mean.max() > _LOGARITHMIC * mean.min():
         spread.set_xscale("log")
-    name_axes(spread, f"fitted {response}", name)
-    if len(rows) < estimate.n:
-        canvas.subtitle(spread, f"{len(rows):,} of the {estimate.n:,} observations")
     against_normal(quantiles, residuals, name)
     if found := correlogram(fitted):
         autocorrelation(third, found)

@@ -57,9 +57,8 @@ class Sample:
             return None
         column = self.frame[name]
         if profile.kind != "levels":
-            return np.nan_to_num(as_floats(column, profile.kind), nan=profile.mean).clip(
-                profile.low, profile.high
-            )
+            values = np.nan_to_num(as_floats(column, profile.kind), nan=profile.mean)
+            return values.clip(profile.low, profile.high)
         codes, found = factorize(column.ffill().bfill(), name)
         position = {label(level): code for code, level in enumerate(profile.levels)}
         return np.array([position[label(level)] for level in found])[codes]

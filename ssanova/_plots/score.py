@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 
 from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting import repose
-from ssanova._fitting.repose import scores_at
 from ssanova._inference.fitted import FittedModel
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
@@ -89,4 +88,4 @@ def _scores(
         criterion = search.criterion(problem)
         return t, criterion.score(problem.ray(theta).loss(criterion, t))
     data, thetas = fitted.observed("plot_score()").data, np.where(varied, np.outer(t, theta), theta)
-    return t, scores_at(estimate, data, fitted.family_eta, model, search, thetas)
+    return t, repose.scores_at(estimate, data, fitted.family_eta, model, search, thetas)

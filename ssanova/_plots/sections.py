@@ -74,12 +74,8 @@ class Section:
     def is_several(self, column: str, value: Any) -> bool:
         """Whether a value lists several of a column's. A tuple that is a level is one."""
         profile = self.fitted.profiles.get(column)
-        if (
-            isinstance(value, tuple)
-            and profile
-            and label(plain(value)) in map(label, profile.levels)
-        ):
-            return False
+        if isinstance(value, tuple) and profile:
+            return label(plain(value)) not in map(label, profile.levels)
         return pd.api.types.is_list_like(value)
 
     def _frame(self, varied: list[str], n: int, held: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,15 +1,14 @@
 """Plot the residuals of a Cox or a hazard model."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from ssanova._data.follow_up import FollowUp
 from ssanova._data.rows import STOP, Rows
 from ssanova._inference.checks.proportionality import trend_tests
 from ssanova._inference.fitted import FittedModel
-from ssanova._inference.rates.survival import as_counts
+from ssanova._inference.rates.survival import as_counts, follow_up_of
 from ssanova._inference.rates.trends import departures
 from ssanova._inference.residuals import row_measures
 from ssanova._linalg import Array
@@ -17,9 +16,8 @@ from ssanova._plots import canvas, marks
 from ssanova._plots.canvas import COLOURS
 from ssanova._plots.labels import readable
 from ssanova._plots.layout import axes_for
-from ssanova._plots.residuals import diagonal, name_axes
+from ssanova._plots.residuals import Z_95, against_fit, diagonal, name_axes, quantile_bins
 
-_Z = 1.96  # standard errors, for the 95% limits of a mean
 _MOST_BINS = 12
 _MOST_POINTS = 5_000  # more would only cover one another
 
@@ -34,12 +32,11 @@ def _with_means(ax: Axes, x: Array, y: Array, weights: Array) -> None:
     shown = _shown(len(x))
     marks.scatter(ax, x[shown], y[shown])
     canvas.zero_line(ax)
-    edges = np.quantile(x, np.linspace(0, 1, min(int(len(x) ** 0.4), _MOST_BINS) + 1)[1:-1])
-    which = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    which = quantile_bins(x, _MOST_BINS)
     shares = weights / np.bincount(which, weights)[which]
     centres, means = (np.bincount(which, shares * values) for values in (x, y))
     errors = np.sqrt(np.bincount(which, (shares * (y - means[which])) ** 2))
-    ax.errorbar(centres, means, _Z * errors, fmt="o", color=COLOURS[0], markersize=4)
+    ax.errorbar(centres, means, Z_95 * errors, fmt="o", color=COLOURS[0], markersize=4)
 
 
 def _cox_snell(ax: Axes, counts: Rows) -> None:
@@ -62,7 +59,7 @@ def _against_risk(fitted: FittedModel, counts: Rows) -> tuple[Array, str]:
 
     The time is the response, so the residuals would follow any function of it.
     """
-    design, time = fitted.design, {*_outcome(fitted).stop.columns}
+    design, time = fitted.design, {*follow_up_of(fitted, "plot_residuals()").stop.columns}
     steady = frozenset(
         part.name
         for part in design.parts
@@ -75,14 +72,10 @@ def _against_risk(fitted: FittedModel, counts: Rows) -> tuple[Array, str]:
     return eta, "fitted log hazard" + ", without terms in time" * (steady != design.everything)
 
 
-def _outcome(fitted: FittedModel) -> FollowUp:
-    return cast(FollowUp, fitted.observed("plot_residuals()").outcome)
-
-
 def _over_time(ax: Axes, fitted: FittedModel, counts: Rows) -> None:
     """Draw how the least proportional term changes with time; with no such term, the events."""
-    time = readable(_outcome(fitted).stop.label)
-    time += " (days)" * (_outcome(fitted).stop.kind == "duration")
+    stop = follow_up_of(fitted, "plot_residuals()").stop
+    time = readable(stop.label) + " (days)" * (stop.kind == "duration")
     if not (tests := trend_tests(fitted)):
         times, events = counts.columns[STOP], counts.weights * counts.y
         ax.hist(times, _MOST_BINS, weights=events, color=COLOURS[0], alpha=0.45)
@@ -102,11 +95,7 @@ def draw_survival_residuals(fitted: FittedModel, given_axes: Any) -> list[Axes]:
     axes = first, second, third, fourth = axes_for(4, given_axes)
     shown = _shown(len(counts))
     deviance = row_measures.deviance_residual(fitted.estimate, counts)
-    marks.scatter(first, eta[shown], deviance[shown], COLOURS[0])
-    canvas.zero_line(first)
-    name_axes(first, name, "deviance residual")
-    if len(shown) < len(counts):
-        canvas.subtitle(first, f"{len(shown):,} of the {len(counts):,} observations")
+    against_fit(first, eta[shown], deviance[shown], name, "deviance residual", len(counts))
     _cox_snell(second, counts)
     _with_means(third, eta, row_measures.residual(fitted.estimate, counts), counts.weights)
     name_axes(third, name, "martingale residual")

@@ -144,9 +144,8 @@ class TermPlot:
                 points = along.observed[rows], partial[rows]
             if banded or len(groups) <= marks.MOST_GROUPS:
                 limits = self.band.limits(self.band.prediction(self.fitted, target))
-            found.append(
-                Trace(by.describe(group[by]) if by else view.label, target.estimate, limits, points)
-            )
+            name = by.describe(group[by]) if by else view.label
+            found.append(Trace(name, target.estimate, limits, points))
         return found
 
     def _traces(self, axes: Sequence[Axes], view: View, is_small: bool) -> None:
@@ -155,12 +154,11 @@ class TermPlot:
         for ax in axes:
             canvas.zero_line(ax)
         if by and is_small:
-            marks.small_multiples(
-                axes, along, x, self._curves(view, {}, True), by.label, view.label
-            )
+            found = self._curves(view, {}, banded=True)
+            marks.small_multiples(axes, along, x, found, by.label, view.label)
             return
         for ax, at in zip(axes, view.slices, strict=True):
-            found = self._curves(view, at, False)
+            found = self._curves(view, at, banded=False)
             marks.traces(ax, along, x, found, by.label if by and ax is axes[0] else "")
             canvas.label_values(ax, view.label)
             canvas.subtitle(ax, *_phrases(view, at))

@@ -62,12 +62,13 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
         aic = plain_aic if all(fit.facts.series for fit in fits) else interpolating_aic
     if len({(fit.settings.cov_type, fit.settings.groups) for fit in fits}) > 1:
         raise SSANOVAError("compare() needs fits with the same cov_type= and groups=.")
+    found = np.full((len(fits), 3), np.nan)
     if fits[0].settings.is_robust:  # whose likelihood is not that of the data
-        found, method = np.full((len(fits), 3), np.nan), "robust"
+        method = "robust"
     elif any(fit.searches for fit in fits):  # whose terms were chosen for their likelihood
-        found, method = np.full((len(fits), 3), np.nan), "auto"
+        method = "auto"
     elif is_quantile:  # whose loss is calibrated anew for each fit
-        found, method = np.full((len(fits), 3), np.nan), "quantile"
+        method = "quantile"
     else:
         fixed = [*map(FixedParts.of, fits, fits[1:], points)]
         found, method = _likelihood_ratios(fits, fixed)
@@ -83,7 +84,8 @@ def comparison_table(fits: Sequence[FittedModel]) -> pd.DataFrame:
     return table
 
 
-def _errors(fitted: FittedModel) -> str:
+def _likelihood_name(fitted: FittedModel) -> str:
+    """Return the family of a fit, with any further formulas and any model of its errors."""
     series = fitted.facts.series
     errors = "" if series is None else ", AR1" + " with a nugget" * series.errors.nugget
     if fitted.joint:
@@ -100,7 +102,7 @@ def _errors(fitted: FittedModel) -> str:
 
 def _names(fits: Sequence[FittedModel]) -> list[str]:
     """Return each fit's formula, with its family and errors if those are not the same for all."""
-    kinds = [*map(_errors, fits)]
+    kinds = [*map(_likelihood_name, fits)]
     names = [" ".join(fit.design.schema.formula.text.split()) for fit in fits]
     if len({*kinds}) > 1:
         names = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)]
@@ -118,15 +120,23 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        A row for each fit, in the order given and named by its formula. ``edf`` is tr A.
-        ``loglik`` is the marginal log likelihood: REML's if all the fits have the same unpenalised
-        part, and otherwise ML's, for which they are fitted again. ``attrs["method"]`` says which.
-        ``aic`` is corrected for the uncertainty of the smoothing parameters. ``statistic`` and
-        ``pvalue`` are the likelihood ratio test of the row before, or NaN if that is not nested.
-        ``s(x)`` is tested against ``s(x, by=g)`` through the model that has both. Robust fits
-        have only ``edf`` and ``aic``, which counts each degree of freedom by its design effect.
-        So do quantiles and ``auto()``. If a fit has that, several predictors or a latent process,
-        no ``aic`` is corrected.
+        A row for each fit, in the order given and named by its formula, with these columns.
+
+        ``edf``
+            The effective degrees of freedom, tr A, of all the predictors.
+        ``loglik``
+            The marginal log likelihood. It is REML's if all the fits have the same unpenalised
+            part, unless all were made by ML or one has a further predictor. Otherwise it is ML's.
+            A model is fitted again if need be, and ``attrs["method"]`` names the method.
+        ``aic``
+            Akaike's criterion, corrected for the uncertainty of the smoothing parameters unless
+            some fit has ``auto()``, several predictors or a latent process. In a robust fit, each
+            degree of freedom counts by its design effect.
+        ``statistic``, ``pvalue``
+            The likelihood ratio test of the row before, or NaN if that is not nested. ``s(x)`` is
+            tested against ``s(x, by=g)`` through the model that has both.
+
+        Robust fits, quantiles and models with ``auto()`` have only ``edf`` and ``aic``.
 
     Raises
     ------

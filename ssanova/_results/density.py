@@ -21,8 +21,9 @@ from ssanova._messages import SSANOVAError, progress_bar
 class DensityResults:
     """A fitted density, as returned by `Density.fit` and `ssanova.load`.
 
-    Its methods take a frame with the columns of the formula or, for a density of one variable, just
-    the values. A row with a missing value gives NaN.
+    Wherever a method takes ``data``, that is a frame with the columns of the formula or, where only
+    one column is needed, just its values. By default it is the rows of the fit. A row with a
+    missing value gives NaN.
 
     Examples
     --------
@@ -130,8 +131,9 @@ class DensityResults:
 
         Returns
         -------
-        A frame with a row for each row of the data and a column for each probability. A single
-        probability drops the columns, and a density without given variables drops the rows.
+        DataFrame, Series or scalar
+            A row for each row of the data, and a column for each probability. A single
+            probability drops the columns, and a density without given variables drops the rows.
 
         Examples
         --------
@@ -147,9 +149,8 @@ class DensityResults:
         if complete.any():
             with progress_bar():
                 values[complete] = self._density.quantiles(given, chances)
-        variable = self._fitted.design.schema.variables[
-            next(iter(self._density.edges | self._density.levels))
-        ]
+        key = next(iter(self._density.edges | self._density.levels))
+        variable = self._fitted.design.schema.variables[key]
         table = pd.DataFrame(
             {i: pd.Series(variable.decode(column)) for i, column in enumerate(values.T)}
         )
@@ -204,6 +205,11 @@ class DensityResults:
     def summary(self, alpha: float = 0.05) -> Any:
         """Return the summary: print it, or call its ``as_text``, ``as_html`` or ``as_latex``.
 
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+
         Examples
         --------
         >>> import ssanova
@@ -218,7 +224,15 @@ class DensityResults:
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the density as curves or contours, or a conditional one as quantile curves.
 
-        Returns an array of the axes. ``ax`` may supply them.
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each panel. By default they are those of a new figure.
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each panel.
 
         Examples
         --------
@@ -232,7 +246,14 @@ class DensityResults:
         return np.array(draw_density(self._density, ax))
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
-        """Write the density to a file that `ssanova.load` opens, with or without its rows.
+        """Write the density to a file that `ssanova.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to create or replace.
+        rows : bool
+            Keep the observations, which ``data=None`` needs and which plots show.
 
         Examples
         --------

@@ -39,15 +39,28 @@ if TYPE_CHECKING:
 class SSANOVAResults:
     """A fitted model, as returned by `SSANOVA.fit` and `ssanova.load`.
 
-    Wherever a method takes ``terms`` or ``exclude``, each is one term or a list of them, in any
-    spelling, and "Intercept" counts as a term. Only the columns of the chosen terms are needed.
-    ``which`` is "mean", or "linear" for the scale of the link; or the name of a parameter that
-    has a predictor of its own, whose terms are then the ones to choose from. `predict` takes
-    "scale" for any Gaussian fit. `effect` and `plot` name such a term as in "scale: s(x)" or, for
+    Notes
+    -----
+    These arguments mean the same in every method that does not describe them itself.
+
+    ``data``
+        The rows to evaluate the fit at, as a frame or a mapping of columns. Only the columns of
+        the chosen terms are needed. None means the rows of the fit.
+    ``terms``, ``exclude``
+        The terms to add up, by default all, and the terms to leave out. Each is one term or a list
+        of them, in any spelling, and "Intercept" counts as a term.
+    ``which``
+        "mean", or "linear" for the scale of the link. It may also name a class of a multinomial
+        model, or a parameter that has a predictor of its own, whose terms are then the ones to
+        choose from. `predict` takes "scale" for any Gaussian fit.
+    ``unconditional``
+        Widen standard errors and intervals by the uncertainty of the smoothing parameters (Wood,
+        Pya and Säfken, 2016).
+    ``alpha``
+        One minus the level of the intervals.
+
+    `effect` and `plot` name a term of another predictor with a prefix, as in "scale: s(x)" or, for
     ``variance=``, "variance: s(x)".
-    ``data=None`` means the rows of the fit.
-    ``unconditional=True`` widens standard errors and intervals by the uncertainty of the
-    smoothing parameters (Wood, Pya and Säfken, 2016).
 
     Examples
     --------
@@ -484,7 +497,12 @@ class SSANOVAResults:
         Effects are the ANOVA decomposition of the fit in which each variable is averaged over its
         own rows. So a main effect has mean zero over the data, and includes the average of its
         interactions. Random effects are left at zero, and that of "Intercept" is the overall mean.
-        `plot` draws effects and `anova` tests them. ``data`` needs only the term's own columns.
+        `plot` draws effects and `anova` tests them.
+
+        Parameters
+        ----------
+        term : str
+            One term, in any spelling. ``data`` needs only its columns.
 
         Examples
         --------
@@ -602,10 +620,14 @@ class SSANOVAResults:
     def explain(self, data: Any = None, *, which: Any = "linear") -> pd.DataFrame:
         """Return what each input adds to the first linear predictor at each row.
 
-        ``which`` may name another parameter, or a class, whose log odds are against the first.
-
         An interaction is shared equally among its inputs. These are then Shapley values, where an
         input that is left out is averaged over its own values in the fit.
+
+        Parameters
+        ----------
+        which : str
+            Another predictor to explain: the name of a parameter, or a class, whose log odds are
+            against the first class.
 
         Returns
         -------
@@ -765,9 +787,10 @@ class SSANOVAResults:
         DataFrame
             A row for each check that applies, of overdispersion, autocorrelation, imprecise
             weights, changing variance, heavy tails, skew, excess zeros, impossible responses,
-            proportional hazards, concurvity, near interpolation and signal beyond the features. It
-            has a ``statistic``, a ``pvalue`` if the check is a test, and ``advice`` on what to
-            write instead, which is empty if the model passes.
+            skewed input, proportional hazards, concurvity, near interpolation and signal beyond
+            the features; and for a quantile, the share below it and the rows beyond it. Each has a
+            ``statistic``, a ``pvalue`` if the check is a test, and ``advice`` on what to write
+            instead, which is empty if the model passes.
 
         Examples
         --------
@@ -886,12 +909,12 @@ class SSANOVAResults:
         >>> left, right = result.plot(sharey=True)
         >>> ax = result.plot("s(x3)", residuals=True)
         """
-        from ssanova._plots.bars import plot_explanation
+        from ssanova._plots.bars import draw_explanation
         from ssanova._plots.marks import Band
         from ssanova._plots.terms import TermPlot
 
         if explain is not None:
-            return plot_explanation(self._fitted, explain, terms, ax)
+            return draw_explanation(self._fitted, explain, terms, ax)
         band = Band(alpha, simultaneous, unconditional)
         return TermPlot.of(self._fitted, band, residuals, rug, mask).draw(terms, sharey, ax)
 
@@ -947,7 +970,9 @@ class SSANOVAResults:
         >>> ax = result.plot_curves("x3", by="side")
         """
         from ssanova._plots.distribution import draw_centiles
-        from ssanova._plots.groups import Band, Section, draw_curves
+        from ssanova._plots.groups import draw_curves
+        from ssanova._plots.marks import Band
+        from ssanova._plots.sections import Section
 
         require_within_strata(self._fitted, x, by)
         section = Section.of(self._fitted, (x,), by, at, exclude, which, n)
@@ -955,9 +980,8 @@ class SSANOVAResults:
             if which != "mean":
                 raise SSANOVAError("quantiles= are those of the response. Leave out which=.")
             return draw_centiles(section, quantiles, levels, observations, ax)
-        return draw_curves(
-            section, Band(alpha, simultaneous, unconditional), levels, observations, ax
-        )
+        band = Band(alpha, simultaneous, unconditional)
+        return draw_curves(section, band, levels, observations, ax)
 
     def plot_surface(
         self,
@@ -976,7 +1000,16 @@ class SSANOVAResults:
     ) -> Any:
         """Plot the whole fit over two columns, with a panel for each group, all on one scale.
 
-        ``mask`` and ``rug`` are as in `plot`, and the other parameters as in `plot_curves`.
+        Parameters
+        ----------
+        x, y : str
+            The columns across the plot and up it, which hold numbers or dates.
+        by, levels, at
+            As in `plot_curves`.
+        mask, rug, ax
+            As in `plot`.
+        n : int
+            The number of points along each side.
 
         Returns
         -------
@@ -990,7 +1023,8 @@ class SSANOVAResults:
         >>> result = ssanova.SSANOVA("y ~ s(x1) * s(x2) + s(x3)", data).fit()
         >>> ax = result.plot_surface("x1", "x2")
         """
-        from ssanova._plots.groups import Section, draw_surfaces
+        from ssanova._plots.groups import draw_surfaces
+        from ssanova._plots.sections import Section
 
         require_within_strata(self._fitted, x, y, by)
         section = Section.of(self._fitted, (x, y), by, at, exclude, which, n)
@@ -1025,7 +1059,9 @@ class SSANOVAResults:
         >>> result = ssanova.SSANOVA("y ~ s(x3) * side", data).fit()
         >>> ax = result.plot_difference("x3", by="side")
         """
-        from ssanova._plots.groups import Band, Section, draw_difference
+        from ssanova._plots.groups import draw_difference
+        from ssanova._plots.marks import Band
+        from ssanova._plots.sections import Section
 
         require_within_strata(self._fitted, by)
         section = Section.of(self._fitted, (x,), by, at, exclude, which, n)
@@ -1040,6 +1076,9 @@ class SSANOVAResults:
 
         With several predictors or a latent process, any autocorrelation is second. The third is a
         worm plot, and the last is a rootogram for independent counts and otherwise the histogram.
+
+        For a quantile the first is the plain residuals, and the second is the share of the
+        responses below the fit, in bins.
 
         For a survival model they are the deviance residuals against the fit, the cumulative hazard
         of the Cox-Snell residuals, the martingale residuals against the fit, and the scaled
@@ -1059,14 +1098,16 @@ class SSANOVAResults:
         from ssanova._plots.residuals import draw_residuals
         from ssanova._plots.survival import draw_survival_residuals
 
-        if self._fitted.joint or self._fitted.process:
-            return np.array(draw_law_residuals(self._fitted, ax))
-        if isinstance(family := self._fitted.estimate.family, Pinball):
-            return np.array(draw_quantile_residuals(self._fitted, family.q, ax))
-        is_survival = family.is_rate
-        return np.array(
-            (draw_survival_residuals if is_survival else draw_residuals)(self._fitted, ax)
-        )
+        fitted, family = self._fitted, self._fitted.estimate.family
+        if fitted.joint or fitted.process:
+            axes = draw_law_residuals(fitted, ax)
+        elif isinstance(family, Pinball):
+            axes = draw_quantile_residuals(fitted, family.q, ax)
+        elif family.is_rate:
+            axes = draw_survival_residuals(fitted, ax)
+        else:
+            axes = draw_residuals(fitted, ax)
+        return np.array(axes)
 
     def plot_score(self, term: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the criterion against λ, for three decades on each side of the fit.
@@ -1172,6 +1213,11 @@ def load(
     trusted : bool
         Accept any Python expression in the formula. By default the file may use only arithmetic,
         known functions of numpy, pandas and formulaic, and what is in ``context``.
+
+    Returns
+    -------
+    SSANOVAResults or DensityResults
+        Whichever was saved.
 
     Raises
     ------

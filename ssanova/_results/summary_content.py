@@ -34,13 +34,11 @@ def _overview(fitted: FittedModel) -> Panel:
         ("Df Model:", f"{fitted.df_model:.2f}"),
         ("Df Residuals:", f"{fitted.df_resid:.2f}"),
     ]
+    explained = "R-squared:" if family.name == "gaussian" else "Deviance explained:"
     right = [
         ("Score:", f"{fitted.score:.7g}"),
         ("Scale:", number(estimate.error_scale)),
-        (
-            "R-squared:" if family.name == "gaussian" else "Deviance explained:",
-            f"{fitted.rsquared:.4f}",
-        ),
+        (explained, f"{fitted.rsquared:.4f}"),
         ("Log-Likelihood:", f"{fitted.goodness.llf:.2f}"),
         ("AIC:", f"{fitted.aic:.2f}"),
         ("BIC:", f"{fitted.bic:.2f}"),
@@ -149,11 +147,8 @@ def _boundary_notes(fitted: FittedModel) -> list[str]:
         names = " and ".join(design.subspaces[i].name for i in members)
         notes.append(f"The subspaces of {names} stand for their principal axes.")
         if is_zero[members].any() and not is_zero[members].all():
-            how = (
-                "their correlation is ±1"
-                if len(members) == 2
-                else "one is a combination of the others"
-            )
+            is_pair = len(members) == 2
+            how = "their correlation is ±1" if is_pair else "one is a combination of the others"
             notes.append(f"The fit is singular, at the boundary for {names}: {how}.")
     estimated = {part.name for part, free in zip(design.subspaces, is_free, strict=True) if free}
     for term in random_terms(design):

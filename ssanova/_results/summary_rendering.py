@@ -125,11 +125,9 @@ def _cell(column: str, value: float | str) -> str:
         return f"{value:.3f}"
     if column == "df":
         return f"{value:.1f}"
-    return (
-        f"{value:z.2f}"
-        if column in ("edf", "statistic", "gain", "t", "z") and abs(value) < 1e7
-        else number(value)
-    )
+    if column in ("edf", "statistic", "gain", "t", "z") and abs(value) < 1e7:
+        return f"{value:z.2f}"
+    return number(value)
 
 
 class _Table(SimpleTable):

@@ -49,8 +49,10 @@ def _as_base(value: Any) -> Any:
     return tuple(map(_as_base, value)) if isinstance(value, tuple) else labels.plain(value)
 
 
-def _has_own_class(value: Any) -> bool:
-    return any(map(_has_own_class, value)) if type(value) is tuple else not _is_plain(type(value))
+def _has_custom_class(value: Any) -> bool:
+    return (
+        any(map(_has_custom_class, value)) if type(value) is tuple else not _is_plain(type(value))
+    )
 
 
 def _converted(column: pd.Series, convert: Callable[[Any], Any]) -> Any:
@@ -58,7 +60,7 @@ def _converted(column: pd.Series, convert: Callable[[Any], Any]) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = _converted(pd.Series(column.cat.categories, dtype=object), convert)
         return column.cat.rename_categories(pd.Index(categories, tupleize_cols=False))
-    values = [convert(value) if _has_own_class(value) else value for value in column]
+    values = [convert(value) if _has_custom_class(value) else value for value in column]
     return pd.Series(values, column.index, dtype=object)
 
 
@@ -80,7 +82,7 @@ def plain_frame(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     for name, column in frame.items():
         values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
         holds_objects = values.dtype == object or getattr(values.dtype, "storage", "") == "python"
-        if not holds_objects or not any(map(_has_own_class, values)):
+        if not holds_objects or not any(map(_has_custom_class, values)):
             continue
         for convert in (labels.plain, _as_base):
             with suppress(SSANOVAError, ValueError):
@@ -90,7 +92,7 @@ def plain_frame(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
                     frame = plain
                     break
         else:
-            kind = type(next(filter(_has_own_class, values))).__name__
+            kind = type(next(filter(_has_custom_class, values))).__name__
             raise UnstorableError(
                 f"Cannot save the rows, because the formula computes with the {kind} objects in "
                 f"{name!r}. Compute its expression as a column and fit again, or pass rows=False."

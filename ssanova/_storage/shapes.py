@@ -47,7 +47,7 @@ def _items(node: Any) -> list[Any]:
 
 
 def _refuse_ranges(record: Fields) -> None:
-    """A range is the one record whose length costs no bytes, so it may not pose as a sequence."""
+    """Refuse a range that poses as a sequence. It is the one record whose length costs no bytes."""
     nodes = [*record.values(), *(record["items"] if record["type"] == "mapping" else ())]
     if record["type"] != "range-index" and any(
         isinstance(node, dict) and node["type"] == "range" for node in nodes

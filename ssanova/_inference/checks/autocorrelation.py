@@ -31,7 +31,7 @@ from ssanova._inference.checks.check import (
 )
 from ssanova._inference.checks.orderings import (
     Ordering,
-    as_given,
+    in_row_order,
     in_series,
     may_follow_response,
     orderings,
@@ -169,7 +169,7 @@ def _of_independent_fit(fitted: FittedModel, windows: Windows) -> Check | None:
     """
     estimate, tried = fitted.estimate, list(orderings(fitted.design, windows))
     if first := windows.get(FIRST_ROWS):
-        given = as_given(first)
+        given = in_row_order(first)
         is_new = not any(np.array_equal(order.later, given.later) for _, order in tried)
         mean = row_measures.mean(estimate, first)
         if is_new and not may_follow_response(fitted.design, first, mean):
@@ -218,7 +218,10 @@ def left_by_process(fitted: FittedModel, steps: Steps) -> Check | None:
 def _of_innovations(
     fitted: FittedModel, products: float, squares: float, spread: float
 ) -> Check | None:
-    """Allow for the fit, each of whose degrees of freedom may leave one pair of them unlike."""
+    """Test the `_lag_sums` of innovations against zero.
+
+    Each degree of freedom of the fit may leave one pair of them unlike, so that much is allowed.
+    """
     if not spread > 0:
         return None
     trace = fitted.estimate.trace
@@ -234,11 +237,9 @@ def _of_innovations(
 
 def autocorrelation(fitted: FittedModel, windows: Windows) -> Check | None:
     """Return the correlation of neighbouring errors in the likeliest time, if there is one."""
-    return (
-        _of_whitened_residuals(fitted)
-        if fitted.is_correlated
-        else _of_independent_fit(fitted, windows)
-    )
+    if fitted.is_correlated:
+        return _of_whitened_residuals(fitted)
+    return _of_independent_fit(fitted, windows)
 
 
 def ruled_out_alternation(fitted: FittedModel) -> Check | None:

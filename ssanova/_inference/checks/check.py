@@ -16,7 +16,10 @@ from ssanova._supported import refusal
 
 LEVEL = 0.01  # the p-value below which a check gives its advice
 SERIOUS_LEVEL = 0.001  # and that below which a large fault is a warning, as few sound fits may warn
-_MOST_ROWS = 20_000  # that a check of the distribution reads, which bounds its cost
+MOST_ROWS = 20_000  # that a check of the distribution reads, which bounds its cost
+# The least faults of shape that get advice.
+HEAVY = 1.0  # excess kurtosis: that of a t distribution with ten degrees of freedom
+SKEWED = 0.3  # skewness, at which a tail that should hold 1% of the responses holds about 1.6%
 _BINS = 6  # of an input, each with as many rows; enough to show a fault that rises and falls
 _NOISELESS = 1e-6  # residual variance, as a share of the response's, that is only truncation error
 _SEPARATED = 0.05  # a mean squared Pearson residual far below the 1 that counting alone gives
@@ -76,7 +79,7 @@ def sampled_rows(fitted: FittedModel) -> Rows:
     if summary.is_whole:
         return fitted.with_eta.summary.sample
     is_direct = summary.sample.operator is None
-    return with_fit(fitted, spread_rows(summary, _MOST_ROWS) if is_direct else summary.sample)
+    return with_fit(fitted, spread_rows(summary, MOST_ROWS) if is_direct else summary.sample)
 
 
 def binned(fitted: FittedModel, rows: Rows, fewest: float) -> Iterator[tuple[str, list[Array]]]:
@@ -96,9 +99,8 @@ def whitened(fitted: FittedModel, rows: Rows) -> Array:
     """Return the whitened residuals of rows with their linear predictor, at unit variance."""
     if fitted.law:
         return quantile_residual(fitted.law, fitted.law.with_eta(rows))
-    return row_measures.whitened_residual(fitted.estimate, rows) / np.sqrt(
-        fitted.estimate.error_scale
-    )
+    estimate = fitted.estimate
+    return row_measures.whitened_residual(estimate, rows) / np.sqrt(estimate.error_scale)
 
 
 def is_noisy(fitted: FittedModel, rows: Rows) -> bool:

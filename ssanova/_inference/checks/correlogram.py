@@ -63,11 +63,8 @@ def correlogram(fitted: FittedModel) -> Correlogram | None:
     """
     variables, data = fitted.design.schema.variables, fitted.observed("plot_residuals()").data
     if (series := fitted.facts.series) is not None:
-        rows = (
-            fitted.with_eta.rows
-            if isinstance(data.source, Rows)
-            else fitted_windows(fitted)[FIRST_ROWS]
-        )
+        is_in_memory = isinstance(data.source, Rows)
+        rows = fitted.with_eta.rows if is_in_memory else fitted_windows(fitted)[FIRST_ROWS]
         found = [correlations_along(_residuals(fitted, rows), in_series(rows), series.errors.time)]
     else:
         found = [

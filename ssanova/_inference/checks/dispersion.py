@@ -1,22 +1,30 @@
 """Whether responses vary more than a family of known scale allows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
 from ssanova._data.rows import Rows
+from ssanova._design.confounding import terms_like_the_error
 from ssanova._design.dataset import Dataset
+from ssanova._engines.posterior import with_eta
+from ssanova._fitting import repose
 from ssanova._fitting.copies import distinct_rows
+from ssanova._inference.checks.check import LEVEL, SERIOUS_LEVEL, Check
+from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.family import Family
 from ssanova._linalg import Array
+from ssanova._optimize.criteria import Criterion
 
 _MOST_KURTOSIS = 5.0  # past it, as for a Poisson mean below 0.2, one event would swamp the sum
 _FEWEST_DF = 3  # of the residuals, below which a dispersion cannot be judged
-# A fit is badly wrong only if it passes both. Its standard errors are then a fifth too small.
-_SERIOUS_RATIO, _SERIOUS_PVALUE = 1.5, 1e-3
+_SERIOUS_RATIO = 1.5  # of the variances, at which standard errors are a fifth too small
+_HIDES_DISPERSION = 0.1  # tr A over n, past which the fit may have absorbed the extra variance
+# Each shrinking takes about a third of a cubic spline's edf, and all together leave a hundredth.
+_SHRINKING, _MOST_SHRINKINGS = 5.0, 14
 
 
 def _is_binary(rows: Rows, family: Family) -> bool:
@@ -74,4 +82,77 @@ class Dispersion:
 
     @property
     def is_serious(self) -> bool:
-        return self.ratio > _SERIOUS_RATIO and self.pvalue < _SERIOUS_PVALUE
+        return self.ratio > _SERIOUS_RATIO and self.pvalue < SERIOUS_LEVEL
+
+
+def _smoother_fit(fitted: FittedModel) -> tuple[Dataset, float] | None:
+    """Return the rows with the η of a smoother fit, and its tr A, if a free scale would choose it.
+
+    The fit's own working rows are solved with all θ_i shrunk alike, while that raises their
+    restricted likelihood. So a sound fit costs two factorisations, and no reweighting.
+    """
+    estimate, model = fitted.estimate, repose.as_fitted(fitted.estimate, fitted.quadratic)
+    problem, theta = model.problem, estimate.posterior.theta
+    criterion, best, least = Criterion("reml", problem.n, problem.n_fixed), None, np.inf
+    for step in range(_MOST_SHRINKINGS):
+        factor = problem.factor(np.append(theta / _SHRINKING**step, estimate.posterior.angles))
+        misfit = factor.solution.rss + factor.solution.penalty
+        if (loss := criterion.loss(misfit, factor.log_determinant)) >= least:
+            break
+        best, least = factor if step else None, loss
+    if best is None:
+        return None
+    data = with_eta(fitted.observed("check()").data, model.posterior(best.solution))
+    return data, best.evaluate("reml").trace
+
+
+def _dispersion(fitted: FittedModel) -> Dispersion | None:
+    """Return the Pearson dispersion, or None if the rows cannot show one.
+
+    A rough fit may have absorbed the extra variance, so it is judged by any `_smoother_fit`.
+    """
+    estimate, family = fitted.estimate, fitted.estimate.family
+    is_rough = estimate.trace > _HIDES_DISPERSION * estimate.n and not family.is_linear
+    smoother = _smoother_fit(fitted) if is_rough else None
+    data, trace = smoother or (fitted.independent_with_eta, estimate.trace)
+    return Dispersion.of(data, family, estimate.scale, trace)
+
+
+def overdispersion(fitted: FittedModel) -> Check | None:
+    """Check the variance of the responses against the one that the model fixes.
+
+    The statistic is their ratio. A model that has a parameter for the variance is not checked.
+    """
+    family, data = fitted.estimate.family, fitted.observed("check()").data
+    has_parameter = family.parameters or not fitted.scale_is_known or terms_like_the_error(data)
+    if has_parameter or (found := _dispersion(fitted)) is None:
+        return None
+    advice = (
+        f"The responses are overdispersed: they vary {found.ratio:.3g} times as much as the "
+        f"{family.name} model allows. The fit takes that for signal, and its bands and p-values "
+        f"are too small. Use {family.overdispersed or 'fit() without scale='}."
+    )
+    is_serious = found.is_serious and family.is_discrete
+    return Check(found.ratio, found.pvalue, advice if found.pvalue < LEVEL else "", is_serious)
+
+
+def overdispersion_at_ties(fitted: FittedModel) -> Check | None:
+    """Check the variance of rows that share a value of a latent process, which cannot absorb it."""
+    estimate, data = fitted.estimate, fitted.observed("check()").data
+    family, lag = estimate.family, data.rows.lag
+    assert lag is not None
+    if fitted.joint or family.parameters or not fitted.scale_is_known or lag.steps.all():
+        return None
+    seen, rows = fitted.integral.filter, replace(fitted.with_eta.rows, lag=None)
+    trace = estimate.trace + float(np.sum(seen.weights * seen.found.variance))
+    at_mode = data.with_rows(rows.at(rows.eta + seen.found.mean))
+    if (found := Dispersion.of(at_mode, family, estimate.scale, trace)) is None:
+        return None
+    advice = (
+        f"Rows at the same time share the AR1 process, but vary {found.ratio:.3g} times as much as "
+        f"the {family.name} model allows, so its bands and p-values are too small. If they belong "
+        f"to several series, name those in by=. Otherwise use "
+        f"{family.overdispersed or 'fit() without scale='}."
+    )
+    advice = advice if found.pvalue < LEVEL else ""
+    return Check(found.ratio, found.pvalue, advice, found.is_serious)

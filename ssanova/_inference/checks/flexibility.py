@@ -70,11 +70,8 @@ def near_interpolation(fitted: FittedModel) -> Check | None:
     spare = max(n - estimate.trace, 0.0)
     # GCV falls without end as a fit chases zeros, whose leverages then seem to leave some to spare.
     is_gcv = fitted.settings.search.method == "gcv" and not estimate.likelihood.has_prior
-    if (
-        is_gcv
-        and family.reaches_range
-        and fits_all_perfectly(fitted.with_eta.summary.sample, family)
-    ):
+    may_chase_zeros = is_gcv and family.reaches_range
+    if may_chase_zeros and fits_all_perfectly(fitted.with_eta.summary.sample, family):
         spare = 0.0
     elif (
         spare >= max(_SPARE_SHARE * n, 1)

@@ -102,7 +102,7 @@ def may_follow_response(design: Design, rows: Rows, mean: Array) -> bool:
     return False
 
 
-def as_given(rows: Rows) -> Ordering:
+def in_row_order(rows: Rows) -> Ordering:
     """Return the order that the rows came in."""
     return Ordering(None, (), np.arange(1, len(rows)), np.arange(len(rows) - 1))
 

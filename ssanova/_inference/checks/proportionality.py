@@ -1,30 +1,24 @@
 """Whether each term of a survival model has the same effect at all times."""
 
-from typing import cast
-
 import numpy as np
 from scipy import special
 
-from ssanova._data.follow_up import FollowUp
 from ssanova._design.effects import population_terms
 from ssanova._design.rates.strata import written_strata
 from ssanova._formula.names import to_text
 from ssanova._formula.terms import Term
 from ssanova._inference.checks.check import LEVEL, Check
 from ssanova._inference.fitted import FittedModel
+from ssanova._inference.rates.survival import follow_up_of
 from ssanova._inference.rates.trends import trends, whitener
 from ssanova._linalg import gram, squared_norm
 
 _MOST_BASELINES = 10  # strata that can each have a smooth baseline of their own
 
 
-def _outcome(fitted: FittedModel) -> FollowUp:
-    return cast(FollowUp, fitted.observed("check()").outcome)
-
-
 def steady_terms(fitted: FittedModel) -> list[Term]:
     """Return the terms whose effects the model takes to be the same at all times."""
-    design, time = fitted.design, {*_outcome(fitted).stop.columns}
+    design, time = fitted.design, {*follow_up_of(fitted, "check()").stop.columns}
     reads = {
         term: {*design.schema.columns(design.keys(design.select([term.label])))}
         for term in population_terms(design)
@@ -55,7 +49,7 @@ def trend_tests(fitted: FittedModel) -> dict[str, tuple[float, float]]:
 
 def _remedy(fitted: FittedModel, changing: list[str]) -> str:
     """Give the formula of a hazard in which some terms change with time."""
-    formula, outcome = fitted.design.schema.formula, _outcome(fitted)
+    formula, outcome = fitted.design.schema.formula, follow_up_of(fitted, "check()")
     text, first, time = formula.text.strip(), "", to_text(outcome.stop.source)
     response, rest = outcome.label, text.partition("~")[2].strip()
     if outcome.strata:

@@ -3,7 +3,16 @@
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._inference.checks.check import LEVEL, Check, binned, spread_rows, whitened
+from ssanova._inference.checks.check import (
+    HEAVY,
+    LEVEL,
+    MOST_ROWS,
+    SKEWED,
+    Check,
+    binned,
+    spread_rows,
+    whitened,
+)
 from ssanova._inference.distribution.mixture import Steps
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.distributions.distribution import Distribution
@@ -11,10 +20,8 @@ from ssanova._likelihoods.distributions.multinomial import Multinomial
 from ssanova._likelihoods.distributions.table import DISTRIBUTIONS
 from ssanova._linalg import Array
 
-_FEWEST_ROWS, _MOST_ROWS = 40, 20_000  # for large-sample tests, and for their cost
-# The least faults that get advice: a ratio of variances, a skewness and an excess kurtosis. Each
-# takes a tail of 2.5% to about 3.5%.
-_UNEVEN, _SKEWED, _HEAVY = 1.35, 0.3, 1.0
+_FEWEST_ROWS = 40  # for large-sample tests
+_UNEVEN = 1.35  # the least ratio of variances that gets advice; it takes a tail of 2.5% to 3.5%
 _WIDER = {"poisson": "'negativebinomial'", "binomial": "'betabinomial'"}
 
 
@@ -54,14 +61,15 @@ def _of_shape(z: Array, remedy: str) -> dict[str, Check | None]:
     skewed = f"The residuals are skewed to the {'right' if skew > 0 else 'left'}. {remedy}".strip()
     heavy = f"The residuals have heavy tails. {remedy}".strip()
     return {
-        "heavy tails": Check(excess, of_tails, heavy * bool(of_tails < LEVEL and excess > _HEAVY)),
-        "skew": Check(skew, of_skew, skewed * bool(of_skew < LEVEL and abs(skew) > _SKEWED)),
+        "heavy tails": Check(excess, of_tails, heavy * bool(of_tails < LEVEL and excess > HEAVY)),
+        "skew": Check(skew, of_skew, skewed * bool(of_skew < LEVEL and abs(skew) > SKEWED)),
     }
 
 
 def checks_of_distribution(fitted: FittedModel) -> dict[str, Check | None]:
+    """Check the spread and the shape of the residuals of a fit with several predictors."""
     assert fitted.law is not None
-    rows = spread_rows(fitted.observed("check()").data.summary, _MOST_ROWS)
+    rows = spread_rows(fitted.observed("check()").data.summary, MOST_ROWS)
     if len(rows) < _FEWEST_ROWS or isinstance(fitted.law.distribution, Multinomial):
         return {}
     z, distribution = whitened(fitted, rows), fitted.law.distribution

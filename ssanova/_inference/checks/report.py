@@ -14,6 +14,7 @@ from ssanova._inference.checks.autocorrelation import (
     ruled_out_alternation,
 )
 from ssanova._inference.checks.check import Check, sampled_rows
+from ssanova._inference.checks.dispersion import overdispersion, overdispersion_at_ties
 from ssanova._inference.checks.proportionality import proportional_hazards
 from ssanova._inference.checks.quantile_residuals import checks_of_distribution, checks_of_steps
 from ssanova._inference.checks.shares import cases_beyond, share_below
@@ -21,6 +22,7 @@ from ssanova._inference.checks.skewed_input import skewed_input
 from ssanova._inference.checks.stuck_scale import stuck_scale
 from ssanova._inference.checks.studentised import Studentised
 from ssanova._inference.checks.support import impossible_responses
+from ssanova._inference.checks.variance import changing_variance
 from ssanova._inference.checks.weights import imprecise_weights
 from ssanova._inference.checks.windows import fitted_windows
 from ssanova._inference.distribution.mixture import Steps
@@ -38,9 +40,7 @@ def _checks_of_noise(fitted: FittedModel, rows: Rows) -> dict[str, Check | None]
     residuals = Studentised.of(fitted, rows)
     return {
         "imprecise weights": imprecise_weights(fitted),
-        "changing variance": distribution.changing_variance(fitted, residuals)
-        if residuals
-        else None,
+        "changing variance": changing_variance(fitted, residuals) if residuals else None,
         "heavy tails": distribution.heavy_tails(fitted, residuals) if residuals else None,
         "skew": distribution.skew(fitted, residuals) if residuals else None,
         "excess zeros": distribution.excess_zeros(fitted, rows),
@@ -51,7 +51,7 @@ def _checks_of_noise(fitted: FittedModel, rows: Rows) -> dict[str, Check | None]
 def _checks_of_responses(fitted: FittedModel) -> dict[str, Check | None]:
     rows, checks = sampled_rows(fitted), dict[str, Check | None]()
     if not fitted.settings.is_robust:
-        checks["overdispersion"] = stuck_scale(fitted) or distribution.overdispersion(fitted)
+        checks["overdispersion"] = stuck_scale(fitted) or overdispersion(fitted)
     if not _is_clustered(fitted):
         checks["autocorrelation"] = autocorrelation(fitted, fitted_windows(fitted))
     if not fitted.settings.is_robust:
@@ -75,7 +75,7 @@ def _checks_of_predictors(fitted: FittedModel) -> dict[str, Check | None]:
 def _checks_of_process(fitted: FittedModel) -> dict[str, Check | None]:
     return {
         "autocorrelation": left_by_process(fitted, steps := Steps.of(fitted)),
-        "overdispersion": distribution.overdispersion_at_ties(fitted),
+        "overdispersion": overdispersion_at_ties(fitted),
         **checks_of_steps(fitted, steps),
         "concurvity": flexibility.concurvity(fitted.alone),
     }
@@ -123,7 +123,7 @@ def check_table(fitted: FittedModel) -> pd.DataFrame:
 def _serious_findings(fitted: FittedModel) -> list[str]:
     """Run the quick checks, and return the advice of those that find the fit badly wrong."""
     if fitted.process:  # whose residuals hold the process, and would raise all the others
-        checks = [distribution.overdispersion_at_ties(fitted)]
+        checks = [overdispersion_at_ties(fitted)]
     else:
         checks = [imprecise_weights(fitted)]
         if not fitted.estimate.family.is_rate:
@@ -138,9 +138,7 @@ def _quick_checks_of_responses(fitted: FittedModel) -> list[Check | None]:
     elif not fitted.joint:
         checks.append(flexibility.near_interpolation(fitted))
         if not fitted.settings.is_robust:
-            checks.append(
-                (distribution.overdispersion if family.is_discrete else stuck_scale)(fitted)
-            )
+            checks.append(overdispersion(fitted) if family.is_discrete else stuck_scale(fitted))
     if fitted.is_correlated:
         checks.append(ruled_out_alternation(fitted))
     elif not _is_clustered(fitted):

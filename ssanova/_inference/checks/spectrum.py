@@ -142,7 +142,7 @@ class ResidualSpectrum:
         return float(self._correlation(1 - self.taken))
 
     def null_correlations(self, lags: Array) -> Array:
-        """Return about the same at each of some lags."""
+        """Return the `null_correlation`, approximately, at each of some lags."""
         shares = self.weights * (1 - self.taken)
         waves = np.cos(np.outer(lags, self.frequencies))
         return waves @ (shares - self.weights * shares.sum()) / shares.sum()

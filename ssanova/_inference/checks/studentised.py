@@ -38,10 +38,10 @@ class Studentised:
         estimate = fitted.estimate
         if estimate.family.reaches_range:
             return None
-        is_scaled = estimate.family.scale is None
-        raw = (
-            whitened(fitted, rows) if is_scaled else row_measures.quantile_residual(estimate, rows)
-        )
+        if estimate.family.scale is None:
+            raw = whitened(fitted, rows)
+        else:
+            raw = row_measures.quantile_residual(estimate, rows)
         working = row_measures.independent(estimate, rows)
         if not estimate.family.is_linear:
             working = estimate.likelihood.working(working)

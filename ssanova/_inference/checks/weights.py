@@ -6,6 +6,7 @@ from scipy import special
 from ssanova._data.rows import STOP, Rows
 from ssanova._inference.checks.check import (
     LEVEL,
+    MOST_ROWS,
     SERIOUS_LEVEL,
     Check,
     caveat,
@@ -26,7 +27,6 @@ _NOTICED = 1.1  # the same for weights that cannot be counts, where no sound fit
 _MANY_COPIES = 5.0
 _DISTINCT = 0.9  # the share of the rows that have a value of their own, in a measured variable
 _FEWEST_ROWS = 20  # for a large-sample p-value
-_MOST_ROWS = 20_000  # that are read
 
 _REMEDY = (
     "If these are survey weights, inverse probabilities or class weights, pass them as "
@@ -113,9 +113,7 @@ def imprecise_weights(fitted: FittedModel) -> Check | None:
     family, summary = fitted.estimate.family, fitted.observed("check()").cases.summary
     if fitted.variance or fitted.settings.is_robust:
         return None
-    rows = (
-        summary.sample if summary.sample.operator is not None else spread_rows(summary, _MOST_ROWS)
-    )
+    rows = spread_rows(summary, MOST_ROWS) if summary.sample.operator is None else summary.sample
     is_even = np.ptp(rows.weights) < 1e-9 * rows.weights.max()
     if fitted.joint or isinstance(family, Pinball):
         repeats = fitted.joint.distribution.weight_is_cases if fitted.joint else True

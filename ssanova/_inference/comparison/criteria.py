@@ -42,7 +42,7 @@ def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
     return again
 
 
-def _left_out(rows: Rows, family: Family, scale: float, has_normaliser: bool) -> float:
+def _omitted_constants(rows: Rows, family: Family, scale: float, has_normaliser: bool) -> float:
     """Return the part of -2 log likelihood that is the same for every f, and that scores omit."""
     total = -2 * family.saturated(rows.y, rows.weights, scale)
     return float(np.sum(total - family.normaliser(rows.y, rows.weights, scale) * has_normaliser))
@@ -63,7 +63,9 @@ def marginal_loglik(fitted: FittedModel) -> float:
     M = data.n_fixed if fitted.settings.search.method == "reml" else 0
     is_gaussian, scale = estimate.likelihood.is_quadratic, estimate.scale
     has_normaliser = fitted.process is not None or not (is_known or is_gaussian)
-    constants = partial(_left_out, family=family, scale=scale, has_normaliser=has_normaliser)
+    constants = partial(
+        _omitted_constants, family=family, scale=scale, has_normaliser=has_normaliser
+    )
     if is_gaussian and not is_known:  # the score is the misfit times a root of a determinant
         n = data.n - M
         total = n * (1 + np.log(data.n * fitted.score / (n * scale)))
@@ -127,14 +129,13 @@ def _loglik(fitted: FittedModel) -> float:
 
 def plain_aic(fitted: FittedModel) -> float:
     """Return the fit's own AIC, with the parameters of its family and any scale counted too."""
-    others = len((fitted.process or fitted.estimate.likelihood).parameters) + (
-        not fitted.scale_is_known
-    )
+    likelihood = fitted.process or fitted.estimate.likelihood
+    others = len(likelihood.parameters) + (not fitted.scale_is_known)
     return fitted.aic + 2 * others
 
 
 def interpolating_aic(fitted: FittedModel) -> float:
-    """Return the `plain_aic`, with any latent process told by the later rows too.
+    """Return the `plain_aic`, with any latent process predicted from the later rows too.
 
     A curve in time is fitted to the rows on both sides of each, and would otherwise seem better.
     """

@@ -88,7 +88,7 @@ def _are_equal(a: Any, b: Any) -> bool:
 
 
 def _is_same_marginal(a: Marginal, b: Marginal) -> bool:
-    """A parameter that both spaces estimate need not have the same estimate."""
+    """Whether two marginals are equal, but for the value of a parameter that both estimate."""
     x, y = a.space, b.space
     if isinstance(x, Tunable) and isinstance(y, Tunable) and x.tuning and y.tuning:
         x = x.tuned(y.parameter[1], y.tuning)
@@ -204,7 +204,7 @@ def _extra_predictors(small: FittedModel, large: FittedModel) -> list[Extra | No
 
 
 def _extra_distribution(small: FittedModel, large: FittedModel) -> Extra | None:
-    """The same as `_extra_likelihood`, where either model has several predictors.
+    """Return what `_extra_likelihood` does, where either model has several predictors.
 
     A parameter whose limit gives the small family must be constant, or its terms would have no
     meaning there.

@@ -102,9 +102,8 @@ class _Derived:
         eta, slopes = np.array(self._eta(columns)), []
         for k, values in enumerate(eta):
             step = np.outer(np.arange(len(eta)) == k, _STEP * (1 + np.abs(values)))
-            slopes.append(
-                (self.function([*eta + step]) - self.function([*eta - step])) / (2 * step[k])
-            )
+            rise = self.function([*eta + step]) - self.function([*eta - step])
+            slopes.append(rise / (2 * step[k]))
         return slopes
 
     def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
@@ -134,7 +133,7 @@ class _Derived:
 
 @dataclass(frozen=True, eq=False)
 class DerivedModel(FittedModel):
-    """The fit of such a function, which belongs to the fit of the ``source``."""
+    """A function of all the predictors of the fit ``source``, presented as a fit of one."""
 
     source: Any = None
 
@@ -174,7 +173,7 @@ def _linked_mean(eta: list[Array], distribution: Distribution) -> Array:
 
 
 def _log_odds(eta: list[Array], k: int) -> Array:
-    """Return those of one class against all the others."""
+    """Return the log odds of class k against all the others."""
     every = np.array([np.zeros_like(eta[0]), *eta])
     return every[k] - special.logsumexp(np.delete(every, k, axis=0), axis=0)
 

@@ -29,8 +29,6 @@ class Law(Protocol):
     def tails(self, y: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Return P(Y < y), P(Y = y) and P(Y > y), for any y."""
 
-    def cdf(self, rows: Rows) -> Array: ...
-
     def quantile(self, p: Array, rows: Rows) -> Array: ...
 
 
@@ -50,6 +48,12 @@ def _within(
         np.where(is_outside, 0.0, mass),
         np.where(is_outside, is_below, above),
     )
+
+
+def at_or_below(law: Law, y: Array, rows: Rows) -> Array:
+    """Return the distribution function, P(Y ≤ y)."""
+    below, mass, _ = law.tails(y, rows)
+    return np.minimum(below + mass, 1)
 
 
 def quantile_residual(law: Law, rows: Rows) -> Array:
@@ -99,9 +103,6 @@ class FamilyLaw:
         below, above = family.tails(y, mean, precision)
         return _within(below, family.mass(y, mean, precision), above, is_below, is_above)
 
-    def cdf(self, rows: Rows) -> Array:
-        return np.minimum(np.add(*self.tails(rows.y, rows)[:2]), 1)
-
     def quantile(self, p: Array, rows: Rows) -> Array:
         return self.family.quantile(p, *self._arguments(rows)).clip(*self.family.mean_range)
 
@@ -148,14 +149,10 @@ class JointLaw:
         (below, above), mass = distribution.tails(y, eta, w), distribution.mass(y, eta, w)
         return _within(below, mass, above, is_below, is_above)
 
-    def cdf(self, rows: Rows) -> Array:
-        return np.minimum(np.add(*self.tails(rows.y, rows)[:2]), 1)
-
     @np.errstate(all="ignore")
     def quantile(self, p: Array, rows: Rows) -> Array:
-        return self.distribution.quantile(p, *self._arguments(rows)).clip(
-            *self.distribution.support
-        )
+        distribution = self.distribution
+        return distribution.quantile(p, *self._arguments(rows)).clip(*distribution.support)
 
     def total(self, rows: Rows) -> float:
         """Return the log likelihood of rows that lack their predictors."""

@@ -11,7 +11,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy import special
 
 from ssanova._data.rows import Rows
-from ssanova._inference.distribution.laws import FamilyLaw, Law, quantile_residual
+from ssanova._inference.distribution.laws import FamilyLaw, Law, at_or_below, quantile_residual
 from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
@@ -76,9 +76,6 @@ class Mixture:
         below, mass, above = reduce(np.add, terms)
         return below, mass, above
 
-    def cdf(self, rows: Rows) -> Array:
-        return np.minimum(np.add(*self.tails(rows.y, rows)[:2]), 1)
-
     def quantile(self, p: Array, rows: Rows) -> Array:
         """Bisect. If the process and the noise are each below their √p quantiles, so is y."""
         spread, unit = rows.columns.get(SPREAD, self.spread), 1 / rows.unsampled.weights
@@ -86,13 +83,13 @@ class Mixture:
             self.given.quantile(q, moved(rows, spread * special.ndtri(q).clip(-8, 8)))
             for q in (1 - np.sqrt(1 - p), np.sqrt(p))
         )
-        high = np.where(self.cdf(replace(rows, y=low)) >= p, low, high)
+        high = np.where(at_or_below(self, low, rows) >= p, low, high)
         for _ in range(_BISECTIONS):
             if self.is_discrete and np.all(high - low < 1.5 * unit):
                 break
             middle = (low + high) / 2
             middle = np.round(middle / unit) * unit if self.is_discrete else middle
-            is_short = self.cdf(replace(rows, y=middle)) < p
+            is_short = at_or_below(self, middle, rows) < p
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         return high
 

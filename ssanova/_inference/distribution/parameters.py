@@ -11,6 +11,7 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._likelihoods.joint import JointLikelihood
 
 _MOST_ROWS = 5_000  # that show whether a parameter is at its limit
+_NEARLY_ALL = 0.9  # of the rows, which must be at a limit for the summary to say so
 _PILED = 0.9  # the share of the rows on spikes, which a floor under part of the data does not reach
 
 
@@ -68,11 +69,11 @@ def degeneracies(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str,
 def limits_reached(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str, ...]:
     """Say which parameters are at a limit on nearly all the rows, and if a spread is on any."""
     assert fitted.law is not None
-    rows = spread_rows(fitted.observed("summary()").data.summary, _MOST_ROWS)
-    notes, predictors, rows = [], fitted.law.distribution.predictors, fitted.law.with_eta(rows)
-    for predictor, eta in zip(predictors, rows.eta.T, strict=True):
+    rows = fitted.law.with_eta(spread_rows(fitted.observed("summary()").data.summary, _MOST_ROWS))
+    notes = []
+    for predictor, eta in zip(fitted.law.distribution.predictors, rows.eta.T, strict=True):
         values, limit = predictor.link.mean(eta), predictor.limit
-        if limit and np.mean((limit.lower <= values) & (values <= limit.upper)) > 0.9:
+        if limit and np.mean((limit.lower <= values) & (values <= limit.upper)) > _NEARLY_ALL:
             notes.append(limit.note)
     if share := np.mean(likelihood.narrowness(rows, [*rows.eta.T]) > 0):
         notes.append(

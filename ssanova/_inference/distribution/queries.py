@@ -15,7 +15,7 @@ from ssanova._data.intake import Outcome
 from ssanova._data.rows import Rows
 from ssanova._data.schema import ONES, ones
 from ssanova._data.variables import RESPONSE
-from ssanova._inference.distribution.laws import FamilyLaw, Law
+from ssanova._inference.distribution.laws import FamilyLaw, Law, at_or_below
 from ssanova._inference.distribution.mixture import Mixture, moved
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import evaluation
@@ -113,14 +113,14 @@ def _cases(
 
 def logpdf(fitted: FittedModel, data: Any) -> pd.Series:
     law, cases = _law(fitted, "logpdf()"), _cases(fitted, data, "logpdf()", True)
-    return cases.spread(
-        law.log_likelihood(cases.rows) if len(cases.rows) else np.empty(0), "logpdf"
-    )
+    rows = cases.rows
+    return cases.spread(law.log_likelihood(rows) if len(rows) else np.empty(0), "logpdf")
 
 
 def cdf(fitted: FittedModel, data: Any) -> pd.Series:
     law, cases = _law(fitted, "cdf()"), _cases(fitted, data, "cdf()", True)
-    return cases.spread(law.cdf(cases.rows) if len(cases.rows) else np.empty(0), "cdf")
+    rows = cases.rows
+    return cases.spread(at_or_below(law, rows.y, rows) if len(rows) else np.empty(0), "cdf")
 
 
 def _labelled(fitted: FittedModel, values: pd.Series) -> pd.Series:
@@ -155,9 +155,8 @@ def sample(fitted: FittedModel, size: int, data: Any, seed: Any) -> pd.DataFrame
         frame = fitted.observed("sample()").in_memory("sample()").frame
         frame = frame if cases.rows.operator is None else pd.DataFrame(index=cases.index)
     else:
-        frame = select(
-            fitted.design.schema.with_lags(as_table(data)), fitted.design.schema.columns()
-        )
+        schema = fitted.design.schema
+        frame = select(schema.with_lags(as_table(data)), schema.columns())
     each = np.repeat(np.arange(len(frame)), size)
     weights, eta = cases.rows.unsampled.weights[each], cases.rows.eta[each]
     rows = Rows({ONES: ones(len(each))}, ones(len(each)), weights, eta=eta)

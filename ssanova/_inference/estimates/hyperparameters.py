@@ -54,7 +54,7 @@ def random_terms(design: Design) -> list[str]:
 
 
 def _with_variances(design: Design) -> list[str]:
-    """Return the labels of the terms whose variance has a meaning: those, and the processes."""
+    """Return the labels of the terms whose variance has a meaning: ``re()`` and ``gp()``."""
     return [term.label for term in design.schema.formula.terms if term.kinds & {"re", "gp"}]
 
 
@@ -131,6 +131,14 @@ def _accepted_limit(excess: Callable[[float], float], inside: float, outside: fl
     return float(brentq(finite, inside, outside, xtol=_LIMIT_PRECISION * abs(outside - inside)))
 
 
+def _least_loss(objective: GaussianObjective, start: Array) -> float:
+    """Return the minimum of an objective, or infinity where no fit exists."""
+    try:
+        return MultiStart(objective).run([start]).best.loss.value
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
 @dataclass(frozen=True)
 class Hyperparameters:
     """The hyperparameters of an estimate, given its rows and its quadratic.
@@ -192,13 +200,8 @@ class Hyperparameters:
             scale, start = estimate.scale * np.exp(change), np.where(theta > 0, theta, np.nan)
             search = replace(self.search, scale=scale, tol=_PROFILE_TOLERANCE)
             objective = GaussianObjective(likelihood, model, search)
-            try:
-                found = MultiStart(objective).run(
-                    [objective.parameters.vector(start / np.exp(change))]
-                )
-            except np.linalg.LinAlgError:
-                return np.inf
-            return float(found.best.loss.value + n * change)
+            first = objective.parameters.vector(start / np.exp(change))
+            return float(_least_loss(objective, first) + n * change)
 
         ceiling = loss(0.0) + special.ndtri(alpha / 2) ** 2
         low, high = (_accepted_limit(lambda x: loss(x) - ceiling, 0, end) for end in _SCALE_REACH)
@@ -312,15 +315,12 @@ class Hyperparameters:
                 nuisance = Nuisance(likelihood.at(values), estimate.scale, True, False)
                 return nuisance.profiled(self.with_eta, estimate.trace, index)
             objective = GaussianObjective(held, model.reweighted(held.quadratic(self.data)), search)
-            try:
-                return MultiStart(objective).run([search.start * np.nan]).best.loss.value
-            except np.linalg.LinAlgError:
-                return np.inf
+            return _least_loss(objective, search.start * np.nan)
 
         return loss
 
     def _process_profile(self, index: int) -> Callable[[float], float]:
-        """The same beside a latent process, where all the parameters trade off and θ is held."""
+        """Return the `_profile` beside a latent process, whose parameters trade off. θ is held."""
         estimate, theta = self.estimate, self.estimate.posterior.theta
         search = replace(self.search, fixed=theta, tol=_PROFILE_TOLERANCE)
         model = repose.cheapest(estimate, self.quadratic)
@@ -354,11 +354,10 @@ class Hyperparameters:
                 rows |= {design.subspaces[i].name: self._correlated_row(i, alpha) for i in of_term}
             elif np.isnan(self.search.fixed[of_term]).any():
                 rows[term] = self._variance_row(term, alpha)
-        for i, j in (
-            pair for group in design.correlated for pair in combinations(group.subspaces, 2)
-        ):
-            name = f"corr({design.subspaces[i].name}, {design.subspaces[j].name})"
-            rows[name] = self._correlation_row(i, j, alpha)
+        for group in design.correlated:
+            for i, j in combinations(group.subspaces, 2):
+                name = f"corr({design.subspaces[i].name}, {design.subspaces[j].name})"
+                rows[name] = self._correlation_row(i, j, alpha)
         if isinstance(family := self.estimate.family, Ordinal):
             rows |= self._cut_rows(family, alpha)
         else:

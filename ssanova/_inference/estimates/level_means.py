@@ -84,9 +84,8 @@ class LevelMeans:
         if not getattr(posterior, "is_additive", True):
             reading, rest = reading | rest, frozenset()
         settings = schema.encode(pd.DataFrame({column: profile.span(0)}), keys)[0]
-        return cls(
-            posterior, link, reading, frozenset() if link.name == "identity" else rest, settings
-        )
+        rest = frozenset() if link.name == "identity" else rest
+        return cls(posterior, link, reading, rest, settings)
 
     @cached_property
     def _other_keys(self) -> list[str]:

@@ -5,7 +5,7 @@ may hold no data. So whatever is tested or summarised takes in those terms' aver
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -58,18 +58,15 @@ class _Linear:
         """Return the functionals' estimates under a posterior, and a covariance function."""
         values = matmul(self.on_d, posterior.d)
         if self.effect is not None and self.points is not None:
-            values += self.on_points @ posterior.effect(self.effect, self.averages).mean(
-                self.points
-            )
+            process = posterior.effect(self.effect, self.averages)
+            values += self.on_points @ process.mean(self.points)
         return Functionals(values, self.roots)
 
     def whitened(self, posterior: Posterior) -> "_Linear":
         """Return functionals with the same span, whose covariance is well conditioned."""
         L = qr_triangle(self.roots(posterior).plus).T
         on_points = None if self.on_points is None else solve_lower(L, self.on_points)
-        return _Linear(
-            solve_lower(L, self.on_d), self.effect, self.averages, self.points, on_points
-        )
+        return replace(self, on_d=solve_lower(L, self.on_d), on_points=on_points)
 
 
 def _spanning_inputs(design: Design, marginal: Marginal, centre: Array, rows: Columns) -> Columns:
@@ -79,9 +76,8 @@ def _spanning_inputs(design: Design, marginal: Marginal, centre: Array, rows: Co
         return {marginal.keys[0]: np.arange(len(variable.levels))}
     if marginal.space.decay:
         null = marginal.space.null(marginal.values(rows))
-        pivots = scipy.linalg.qr(
-            np.pad(null, ((0, 0), (1, 0)), constant_values=1).T, pivoting=True, mode="r"
-        )[1]
+        with_constant = np.pad(null, ((0, 0), (1, 0)), constant_values=1)
+        _, pivots = scipy.linalg.qr(with_constant.T, pivoting=True, mode="r")
         return {key: rows[key][pivots[: null.shape[1] + 1]] for key in marginal.keys}
     steps = np.maximum(np.abs(centre), 1) * np.eye(len(centre) + 1, len(centre), -1)
     x = np.pad(centre + steps, ((0, 0), ((len(variable.names) or 1) - len(centre), 0)))
@@ -192,15 +188,13 @@ def coefficients(posterior: Posterior, smooths: Effect, averages: Averages) -> F
     design = posterior.design
     parts = parametric_parts(design)
     is_parametric = np.isin(design.column_terms, [part.term for part in parts])
+    on_d = np.eye(len(is_parametric))[is_parametric]
     if not smooths.summands:
-        return _Linear(np.eye(len(is_parametric))[is_parametric]).under(posterior)
+        return _Linear(on_d).under(posterior)
     points = _coding_points(design, parts)
     S = design.null(points, {part.name for part in parts})[:, is_parametric]
     if design.centres is not None:
         stratum = equal_rows(*(points[k] for k in {ONES, *named_keys(design)} & {*points}))[1]
         S -= np.array([S[stratum == k].mean(axis=0) for k in range(stratum.max() + 1)])[stratum]
-    L = cholesky(gram(S))
-    inverse = solve_cholesky(L, S.T)
-    return _Linear(
-        np.eye(len(is_parametric))[is_parametric], smooths, averages, points, inverse
-    ).under(posterior)
+    regression = solve_cholesky(cholesky(gram(S)), S.T)
+    return _Linear(on_d, smooths, averages, points, regression).under(posterior)

@@ -43,9 +43,10 @@ def _row(space: Tunable, alpha: float) -> list[float]:
 
 
 def with_tuned(table: pd.DataFrame, design: Design, alpha: float) -> pd.DataFrame:
-    """Add a row for each such parameter. If there are several, each has its term in its name.
+    """Add a row for each estimated parameter of a space, such as the range of a ``gp()``.
 
-    With NaN for ``alpha`` there are no intervals.
+    If there are several, each has its term in its name. With NaN for ``alpha`` there are no
+    intervals.
     """
     rows, indices = {}, tunable(design)
     for index in indices:

@@ -6,7 +6,7 @@ other term gets Wald's F test.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ from ssanova._engines.lowrank.integrated import SharedInverse
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
-from ssanova._engines.protocol import WorkingModel
+from ssanova._engines.protocol import Posterior, Submodels, WorkingModel
 from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.robust.meat import Meat
@@ -90,66 +90,100 @@ class Conclusions(NamedTuple):
 
 
 def _borrowed(fitted: Tested, term: str) -> Effect:
+    """Return the part of a term's effect that is the average of the terms that contain it."""
     return fitted.effects.get(term, Effect(fitted.estimate.posterior.design, ())).borrowed(term)
 
 
-def _likelihood_ratios(
-    fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]
-) -> list[Test]:
-    estimate, posterior = fitted.estimate, fitted.estimate.posterior
-    if not (is_same := repose.is_cheapest(estimate)):
-        posterior = model.posterior(model.problem.factor(estimate.x).solution)
-    borrowed = {each.term: _borrowed(fitted, each.term) for each in hypotheses}
-    averages: Averages = ()
-    if any(effect.summands for effect in borrowed.values()):
-        averages = (
-            fitted.averages or () if is_same else posterior.averages(fitted.population("anova()"))
-        )
-    search, scale = fitted.settings.search, estimate.scale if fitted.scale_is_known else None
-    nothing, everything = Effect(posterior.design, ()), np.ones(len(estimate.edf), dtype=bool)
-    plain = cache(lambda: model.less(nothing, ()))
-    inverse = cache(lambda: SharedInverse(cast(LowRankModel, model), posterior.theta))
-    idle = cache(lambda: IdleSplines.of(model, posterior))
+class _RatioTests:
+    """The likelihood ratio tests of some hypotheses on one model, with the work that they share."""
 
-    def posed(on: WorkingModel, hypothesis: Hypothesis) -> LikelihoodRatio:
-        borrows = bool((effect := borrowed[hypothesis.term]).summands)
-        less = plain if on is model and not borrows else cache(lambda: on.less(effect, averages))
+    def __init__(self, fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]) -> None:
+        self.fitted, self.estimate, self.model = fitted, fitted.estimate, model
+        self.borrowed = {each.term: _borrowed(fitted, each.term) for each in hypotheses}
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The model's posterior at the fit's θ. The fit may have been made on another model."""
+        if repose.is_cheapest(self.estimate):
+            return self.estimate.posterior
+        return self.model.posterior(self.model.problem.factor(self.estimate.x).solution)
+
+    @cached_property
+    def averages(self) -> Averages:
+        """The `posterior`'s averages over the rows, if any effect borrows from other terms."""
+        if not any(effect.summands for effect in self.borrowed.values()):
+            return ()
+        if self.posterior is self.estimate.posterior:
+            return self.fitted.averages or ()
+        return self.posterior.averages(self.fitted.population("anova()"))
+
+    @cached_property
+    def plain_submodels(self) -> Submodels:
+        """The submodels for every term that borrows nothing."""
+        return self.model.less(Effect(self.posterior.design, ()), ())
+
+    @cached_property
+    def inverse(self) -> SharedInverse:
+        return SharedInverse(cast(LowRankModel, self.model), self.posterior.theta)
+
+    @cached_property
+    def idle_splines(self) -> IdleSplines | None:
+        return IdleSplines.of(self.model, self.posterior)
+
+    def _ratio(self, model: WorkingModel, hypothesis: Hypothesis) -> LikelihoodRatio:
+        """Pose a test with all the subspaces, on the shared model or on one at another ρ."""
+        estimate, effect = self.estimate, self.borrowed[hypothesis.term]
+
+        @cache  # and only on demand, as a narrowed test has submodels of its own
+        def submodels() -> Submodels:
+            if model is self.model and not effect.summands:
+                return self.plain_submodels
+            return model.less(effect, self.averages)
+
         return LikelihoodRatio(
-            on,
+            model,
             estimate,
-            search,
-            scale,
-            hypothesis,
-            lambda *marks: less()(*marks),
-            borrows,
-            everything,
+            self.fitted.settings.search,
+            scale=estimate.scale if self.fitted.scale_is_known else None,
+            hypothesis=hypothesis,
+            submodels=lambda *marks: submodels()(*marks),
+            borrows=bool(effect.summands),
+            kept=np.ones(len(estimate.edf), dtype=bool),
         )
 
-    def test(hypothesis: Hypothesis) -> Test:
+    def test(self, hypothesis: Hypothesis) -> Test:
+        """Pose a test, narrow it to the subspaces that matter, and allow for an uncertain ρ."""
         advance("tests")
-        ratio, effect = posed(model, hypothesis), borrowed[hypothesis.term]
-        varies = is_uncertain(estimate, _edf(estimate, hypothesis))
-        if isinstance(model, LowRankModel) and not (varies or hypothesis.subspaces.all()):
-            ratio = with_others_integrated(ratio, inverse(), model.substitution(effect, averages))
-        elif splines := idle():
-            ratio = splines.left_out(ratio)
-        nearest = ratio
-        if varies:
-            data = fitted.family_eta or model.quadratic.data
-            nearest = at_null_correlation(ratio, data, partial(posed, hypothesis=hypothesis))
+        model, posterior = self.model, self.posterior
+        ratio = self._ratio(model, hypothesis)
+        moves_rho = is_uncertain(self.estimate, _edf(self.estimate, hypothesis))
+        if isinstance(model, LowRankModel) and not (moves_rho or hypothesis.subspaces.all()):
+            change = model.substitution(self.borrowed[hypothesis.term], self.averages)
+            ratio = with_others_integrated(ratio, self.inverse, change)
+        elif self.idle_splines:
+            ratio = self.idle_splines.left_out(ratio)
+        if not moves_rho:
+            return ratio.test(posterior, ratio)
+        data = self.fitted.family_eta or model.quadratic.data
+        nearest = at_null_correlation(ratio, data, partial(self._ratio, hypothesis=hypothesis))
         return ratio.test(posterior, nearest)
 
-    return [*map(test, hypotheses)]
+
+def _ratio_tests(fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]) -> list[Test]:
+    return [*map(_RatioTests(fitted, model, hypotheses).test, hypotheses)]
 
 
 def _score_tests(fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]) -> list[Test]:
-    """A random effect within the clusters is their noise, so only the rows can test it."""
+    """Return the score test of each hypothesis, with the clusters as the independent units.
+
+    A random effect within the clusters is their noise, so its test has the rows as its units.
+    """
     estimate, units = fitted.estimate, Units.of(fitted.observed("anova()"))
     assert isinstance(model, LowRankModel) and isinstance(estimate.posterior, LowRankPosterior)
     assert estimate.sandwich is not None
     scales, found = estimate.sandwich.scales, dict[int, Test]()
-    for is_nested, judges in enumerate([units, units.as_rows()]):
-        meat, directions = Meat(judges, estimate.likelihood, estimate.posterior), {}
+    for is_nested, independent in ((False, units), (True, units.as_rows())):
+        meat, directions = Meat(independent, estimate.likelihood, estimate.posterior), {}
         for i, each in enumerate(hypotheses):
             if units.nested[each.subspaces].any() == is_nested:
                 effect = _borrowed(fitted, each.term)
@@ -168,7 +202,7 @@ def _penalised_tests(fitted: Tested, hypotheses: dict[str, Hypothesis]) -> dict[
     model = fitted.cheapest()
     traces = model.problem.kernel_traces
     usable = {name: each for name, each in hypotheses.items() if traces[each.subspaces].any()}
-    tests = _score_tests if fitted.estimate.sandwich else _likelihood_ratios
+    tests = _score_tests if fitted.estimate.sandwich else _ratio_tests
     return dict(zip(usable, tests(fitted, model, [*usable.values()]), strict=True))
 
 
@@ -206,7 +240,11 @@ def with_levels(fitted: Tested, tests: pd.DataFrame) -> pd.DataFrame:
 
 
 def _wald_functionals(fitted: Tested, data: Dataset, term: str) -> Functionals:
-    """Without an intercept, a term's columns may span a constant, which is not in its effect."""
+    """Return the functionals that are all zero if the effect of an unpenalised term is.
+
+    Its coefficients serve unless it borrows from other terms, or the model has no intercept. Its
+    columns may then span a constant, which is not in its effect.
+    """
     posterior, points = fitted.estimate.posterior, data.summary.points
     if data.design.schema.formula.intercept and not _borrowed(fitted, term).summands:
         return parametric.of_term(posterior, term, None, (), points)
@@ -259,11 +297,8 @@ def _tests_beside(
 
     The tests are on the fit's quadratic, with any correlation or working weights held still.
     """
-    data, tests, plain = (
-        fitted.observed("anova()").data,
-        dict(fitted.penalised_tests),
-        _plain_terms(fitted),
-    )
+    data = fitted.observed("anova()").data
+    tests, plain = dict(fitted.penalised_tests), _plain_terms(fitted)
     if not (plain or others):
         return tests, []
     found = fitted.estimates([*(_wald_functionals(fitted, data, term) for term in plain), *others])
@@ -280,6 +315,7 @@ def by_term(fitted: Tested) -> defaultdict[str, Test]:
 
 
 def conclusions(fitted: Tested) -> Conclusions:
+    """Test every term, and estimate the parametric coefficients."""
     design = fitted.observed("anova()").data.design
     tests, (of_coefficients,) = _tests_beside(fitted, [coefficients(fitted)])
     names = [name for part in parametric.parametric_parts(design) for name in part.columns]

@@ -157,13 +157,10 @@ class LikelihoodRatio:
     def _losses(self, others: Array, null: Factorisation) -> _Losses:
         """Let the term's subspaces share one ratio t, in proportions that y has no part in."""
         problem, criterion, tested = self._full, self.criterion, self._tested
-        traces, factor = (
-            self.model.problem.kernel_traces[self.kept],
-            problem.factor(self._with_zeros(others)),
-        )
-        ray = factor.ray(
-            np.divide(1, traces, out=np.zeros(len(tested)), where=tested & (traces > 0))
-        )
+        traces = self.model.problem.kernel_traces[self.kept]
+        proportions = np.divide(1, traces, out=np.zeros(len(tested)), where=tested & (traces > 0))
+        factor = problem.factor(self._with_zeros(others))
+        ray = factor.ray(proportions)
         mu, design = ray.eigenvalues, self.estimate.posterior.design
         # Below this range the ratio hardly changes. A confounded term gets a range where it is nil.
         is_confounded = mu.max() <= _CONFOUNDED
@@ -223,21 +220,15 @@ class LikelihoodRatio:
             for ratio in dict.fromkeys([self, nearest])
         ]
         held, fitted = nearest.held, np.inf
-        if (
-            np.count_nonzero(self.estimate.posterior.theta[self._in_term])
-            and self._tested.sum() > 1
-        ):
+        if self.estimate.posterior.theta[self._in_term].any() and self._tested.sum() > 1:
             fitted = _loss(self.criterion, self._full.factor(self._fitted_x))
         without, best = min(each.without for each in found), min(each.best for each in found)
         if (null := nearest._null_fit(held, without - min(best, fitted))) is not held:
             found.append(nearest._losses(null.solution.x, null))
         lowest = min(found, key=lambda losses: losses.without)
         statistic = float(lowest.without - min(losses.best for losses in found))
-        shared = (
-            (statistic, lowest.law.tail(statistic))
-            if statistic > 1e-12 * self.criterion.n
-            else (0.0, 1.0)
-        )
+        exceeds_rounding = statistic > 1e-12 * self.criterion.n
+        shared = (statistic, lowest.law.tail(statistic)) if exceeds_rounding else (0.0, 1.0)
         statistic, pvalue = self._mixture_test(lowest.without, fitted)
         return min(shared, (statistic, _SECOND_LOOK * pvalue), key=lambda test: test[1])
 

@@ -39,10 +39,9 @@ def _moving(shared: SharedInverse, ratio: LikelihoodRatio) -> Array:
     marks[order] = gains[order].cumsum() > allowed
     if not marks.any():
         return marks
-    overlaps = (shared.curvatures / (roots := np.sqrt(expected)) / roots[:, None])[
-        marks | tested.subspaces
-    ]
-    return marks | (overlaps.max(axis=0) > _OVERLAP)
+    roots = np.sqrt(expected)
+    overlaps = shared.curvatures / roots / roots[:, None]
+    return marks | (overlaps[marks | tested.subspaces].max(axis=0) > _OVERLAP)
 
 
 def with_others_integrated(
@@ -84,7 +83,7 @@ class IdleSplines:
         return cls(marks, at_fit.evaluate("reml"))
 
     def left_out(self, ratio: LikelihoodRatio) -> LikelihoodRatio:
-        """Leave out those of other terms, unless they would take over from the tested one.
+        """Leave other terms' idle splines out of a test, unless they would take over from its term.
 
         Without the term, the likelihood rises from θ_i = 0 if c'Q_i c / σ² exceeds tr PQ_i. That
         trace only grows when a term is dropped, so the fit's own is a safe stand-in.

@@ -155,8 +155,7 @@ def _union_probability(e: Array, bound: Array, df: Array) -> float:
         weights = np.exp(-largest) / terms.sum(axis=0)
         return min(float(matmul(_chi_squared_tail(df[0], needed), weights)), 1.0)
 
-    if (likeliest := np.exp(chernoff.max())) > _SMALL / 10 and (
-        first := estimate(_FEW_DRAWS)
-    ) > _SMALL:
+    likeliest = np.exp(chernoff.max())
+    if likeliest > _SMALL / 10 and (first := estimate(_FEW_DRAWS)) > _SMALL:
         return first
     return estimate(_DRAWS if likeliest > _TINY else _DRAWS // 4)

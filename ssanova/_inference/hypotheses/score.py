@@ -48,7 +48,7 @@ class Directions:
     def of(
         cls, model: LowRankModel, meat: Meat, scales: Array, tested: Hypothesis, T: Array
     ) -> "Directions":
-        """Find them, given each subspace's scale and the model's columns T among the features."""
+        """Find the directions, given each subspace's scale and the `columns_without`, T."""
         root, b = model.root_and_response()
         X, theta = matmul(root, T), meat.per_feature(meat.posterior.theta, np.inf)
         inside = np.append(tested.columns, np.repeat(tested.subspaces, model.ranks))
@@ -96,11 +96,11 @@ def _weights(m: int, eigenvalues: Array) -> Array:
     return np.pad(shares, ((0, 0), (m, 0)), constant_values=1.0)
 
 
-def _tail(statistic: float, weights: Array, covariance: Array, own_squares: float) -> float:
-    """Return the chance of a larger Q, given the sum of squares of the units' own values of it."""
+def _tail(statistic: float, weights: Array, covariance: Array, unit_squares: float) -> float:
+    """Return the chance of a larger Q, given the sum over the units of (Q of that unit alone)²."""
     A = covariance * np.sqrt(weights) * np.sqrt(weights)[:, None]
     mean, second, third = np.trace(A), np.sum(A * A), np.sum(matmul(A, A) * A)
-    if not (variance := 2 * (second - own_squares)) > 0:
+    if not (variance := 2 * (second - unit_squares)) > 0:
         return 1.0
     df = second * (second / third) ** 2
     return float(special.chdtrc(df, max(df + (statistic - mean) * np.sqrt(2 * df / variance), 0)))
@@ -108,11 +108,9 @@ def _tail(statistic: float, weights: Array, covariance: Array, own_squares: floa
 
 def _joined(pvalues: Array) -> float:
     """Join dependent p-values by Cauchy's rule, with more weight on the smooth."""
-    shares, cauchy = (
-        1 / np.arange(1, len(pvalues) + 1),
-        np.pi * pvalues.clip(1e-300, _LARGEST_PVALUE),
-    )
-    return float(np.arctan2(1, np.average(1 / np.tan(cauchy), weights=shares)) / np.pi)
+    shares = 1 / np.arange(1, len(pvalues) + 1)
+    cauchy = 1 / np.tan(np.pi * pvalues.clip(1e-300, _LARGEST_PVALUE))
+    return float(np.arctan2(1, np.average(cauchy, weights=shares)) / np.pi)
 
 
 def columns_without(model: LowRankModel, effect: Effect, averages: Averages) -> Array:
@@ -131,22 +129,22 @@ def score_tests(meat: Meat, terms: list[Directions]) -> list[tuple[float, float]
     The statistic is Q over its mean, at the roughness where the p-value is least.
     """
     covariances = [gram(term.bias) for term in terms]
-    own_squares = [np.zeros(len(term.weights)) for term in terms]
+    unit_squares = [np.zeros(len(term.weights)) for term in terms]
     for chunk, U in meat.chunks():
         X, weights = chunk.entries.X, chunk.entries.weights
-        for term, covariance, squares in zip(terms, covariances, own_squares, strict=True):
+        for term, covariance, squares in zip(terms, covariances, unit_squares, strict=True):
             scored = term.basis.T * meat.is_scored
             misfit = weights * matmul(meat.posterior.coefficients - term.null, X)
             z = matmul(scored, U) + chunk.totals(matmul(scored, X) * misfit)
             covariance += gram(z.T)
             squares += np.sum(matmul(term.weights, z**2) ** 2, axis=1)
-    return [*map(_test, terms, covariances, own_squares)]
+    return [*map(_test, terms, covariances, unit_squares)]
 
 
-def _test(term: Directions, covariance: Array, own_squares: Array) -> tuple[float, float]:
+def _test(term: Directions, covariance: Array, unit_squares: Array) -> tuple[float, float]:
     if not covariance.any():
         return 0.0, 1.0
     statistics, means = term.weights @ term.z**2, term.weights @ covariance.diagonal()
-    degrees = zip(statistics, term.weights, own_squares, strict=True)
-    pvalues = np.array([_tail(Q, weights, covariance, own) for Q, weights, own in degrees])
+    degrees = zip(statistics, term.weights, unit_squares, strict=True)
+    pvalues = np.array([_tail(Q, weights, covariance, squares) for Q, weights, squares in degrees])
     return float((statistics / means)[pvalues.argmin()]), _joined(pvalues)

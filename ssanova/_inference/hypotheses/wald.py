@@ -20,7 +20,7 @@ from ssanova._linalg import Array, cholesky, matmul, solve_lower, squared_norm
 from ssanova._messages import SSANOVAError
 
 
-def quantile(probability: float, df: Array | float) -> Array:
+def t_quantile(probability: float, df: Array | float) -> Array:
     """Return the value below which t lies with this probability, for each of ``df``."""
     return np.where(np.isinf(df), special.ndtri(probability), special.stdtrit(df, probability))
 
@@ -29,7 +29,7 @@ def critical_value(alpha: float, df: float) -> float:
     """Return the value that |t| exceeds with the probability ``alpha``, which is checked."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise SSANOVAError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
-    return -float(quantile(alpha / 2, df))
+    return -float(t_quantile(alpha / 2, df))
 
 
 def two_sided_pvalues(t: Array, df: Array | float) -> Array:

@@ -72,7 +72,10 @@ def _covariance(target: Target, matrix: Any, rows: Array, tail: bool) -> Array:
 
 
 def _with_tail(target: Target, matrix: Any, rows: Array) -> Array:
-    """Return that covariance with the tail, which for many rows comes from some of each group."""
+    """Return the `_covariance` with the variance that the features leave out.
+
+    For many rows, that part is found from some rows of each group.
+    """
     if len(rows) <= _TAIL_ROWS:
         return _covariance(target, matrix, rows, True)
     every = matrix.indices[:: -(-len(rows) // _TAIL_ROWS)]

@@ -194,18 +194,13 @@ def values(
         is_known = {*fitted.design.schema.columns()} <= {*points.frame.columns}
         is_whole = is_known and selection == fitted.design.everything
         has_noise = is_whole and not isinstance(law.distribution, Multinomial)
-        noise = JointNoise(
-            Mixture.of(fitted.whole) if fitted.whole.process else law, at, target.link
-        )
-        return replace(target, noise=noise if has_noise else None)
+        marginal = Mixture.of(fitted.whole) if fitted.whole.process else law
+        return replace(target, noise=JointNoise(marginal, at, target.link) if has_noise else None)
     if fitted.process and target.noise:
         return replace(target, noise=ProcessNoise(target.noise, fitted.process.variance))
     if fitted.variance is None:  # and the squares to which a variance is fitted are no response
         return replace(target, noise=None) if fitted.facts.is_variance else target
-    design = fitted.variance.design
-    return replace(
-        target, noise=_modelled(fitted.variance, points, _readable(design, points), weights)
-    )
+    return replace(target, noise=_modelled_noise(fitted.variance, points, weights))
 
 
 def _cases_at(fitted: FittedModel, points: Points, weights: Any) -> Rows:
@@ -226,11 +221,9 @@ def _readable(design: Design, points: Points) -> Selection:
     return design.everything - lacking
 
 
-def _modelled(
-    variance: FittedModel, points: Points, selection: Selection, weights: Any
-) -> Noise | None:
+def _modelled_noise(variance: FittedModel, points: Points, weights: Any) -> Noise | None:
     """Return the noise of new observations, or None if the points lack an input of the variance."""
-    design = variance.design
+    design, selection = variance.design, _readable(variance.design, points)
     if {*design.schema.columns(design.keys(selection))} - set(points.frame.columns):
         return None
     target = values(variance, points.frame, selection, "linear")
@@ -296,10 +289,8 @@ def explain(fitted: FittedModel, data: Any, which: Any = "linear") -> pd.DataFra
     fitted = fits[str(which)]
     if (averages := fitted.averages) is None:
         raise _saved_without("explain()")
-    functions, everything = (
-        contributions(fitted.estimate.posterior, averages),
-        fitted.design.everything,
-    )
+    functions = contributions(fitted.estimate.posterior, averages)
+    everything = fitted.design.everything
     points = _points(fitted, data, everything)
     table = np.full((len(points.frame), len(functions) + 1), np.nan)
     with progress_bar():
@@ -317,13 +308,11 @@ def difference(fitted: FittedModel, a: Any, b: Any, selection: Selection, which:
     """Return the estimate at each row of ``a`` less that at the same row of ``b``."""
     first, second = _points(fitted, a, selection), _points(fitted, b, selection)
     unit = np.where(across_strata(fitted, first, second, selection), np.nan, 1.0)
-    if which == "mean" and fitted.is_relative:
-        target = functionals.difference_of(
-            fitted.estimate, first, second, selection, "linear", unit
-        )
+    as_ratio = which == "mean" and fitted.is_relative
+    which = "linear" if as_ratio else which
+    target = functionals.difference_of(fitted.estimate, first, second, selection, which, unit)
+    if as_ratio:
         target = replace(target, link=fitted.estimate.family.link, neutral=1.0)
-    else:
-        target = functionals.difference_of(fitted.estimate, first, second, selection, which, unit)
     target = _counted(fitted, b if len(first.frame) == 1 else a, target)
     return replace(target, noise=None) if fitted.variance or fitted.process else target
 

@@ -18,15 +18,15 @@ from ssanova._messages import advance
 Function: TypeAlias = Callable[[Columns], Array]
 
 
-def _own_values(columns: Columns, posterior: Posterior, term: str) -> Array:
-    parts = frozenset(part.name for part in posterior.design.parts if part.term == term)
+def _term_values(columns: Columns, posterior: Posterior, term: str) -> Array:
+    parts = posterior.design.select([term])
     return posterior.mean(columns, parts) + posterior.design.offset(columns, parts)
 
 
 def _without_effects(posterior: Posterior, effects: dict[str, Effect]) -> dict[str, Function]:
     """Return the random effects and the offsets, which stand as they are."""
     terms = (term for term in posterior.design.terms if term not in effects)
-    return {term: partial(_own_values, posterior=posterior, term=term) for term in terms}
+    return {term: partial(_term_values, posterior=posterior, term=term) for term in terms}
 
 
 def _moments(columns: Columns, weights: Array, functions: list[Function]) -> Array:
@@ -34,10 +34,7 @@ def _moments(columns: Columns, weights: Array, functions: list[Function]) -> Arr
     for i, function in enumerate(functions):
         advance("importances")
         values = function(columns)
-        found[:, i] = (
-            matmul(values, weights),
-            matmul(values**2, weights),
-        )
+        found[:, i] = matmul(values, weights), matmul(values**2, weights)
     return found
 
 
@@ -76,8 +73,7 @@ def contributions(posterior: Posterior, averages: Averages) -> dict[str, Functio
         for names, summands in together.items()
     ]
     for term, function in _without_effects(posterior, effects).items():
-        parts = {part.name for part in design.parts if part.term == term}
-        pieces.append((frozenset(schema.inputs(design.keys(parts))), function))
+        pieces.append((frozenset(schema.inputs(design.keys(design.select([term])))), function))
     searched = schema.formula.automatic.columns if schema.formula.automatic else ()
     return {
         name: partial(_shared, pieces=[(f, len(names)) for names, f in pieces if name in names])

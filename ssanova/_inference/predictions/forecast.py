@@ -83,15 +83,13 @@ def _of_errors(fitted: FittedModel, target: Target, last: Array, phi: Array) -> 
 
 
 def _of_process(fitted: FittedModel, target: Target, last: Array, phi: Array) -> Target:
-    """Forecast a latent process. All the rows that told of it count as lying at the last."""
+    """Forecast a latent process. The error of f is taken to be the same at all the earlier rows."""
     assert fitted.process is not None
     seen, rows, noise = fitted.integral.filter, fitted.with_eta.rows, target.noise
     of_level = seen.chain.smoothed(seen.weights, np.ones(len(rows))).mean[last]
     left = fitted.estimate.scale * seen.found.variance[last]
-    shift, variance = (
-        phi * seen.found.mean[last],
-        fitted.process.variance * (1 - phi**2) + phi**2 * left,
-    )
+    shift = phi * seen.found.mean[last]
+    variance = fitted.process.variance * (1 - phi**2) + phi**2 * left
     if isinstance(noise, JointNoise) and fitted.law:
         cases = moved(noise.cases(), shift, np.sqrt(variance))
         shift = target.link.of(fitted.law.mean(cases)) - target.estimate

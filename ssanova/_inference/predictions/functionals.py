@@ -114,17 +114,13 @@ def linear_values(estimate: Estimate, columns: Columns, selection: Selection) ->
     """Return the sum of the selected parts, with any selected offset."""
     if not count(columns):
         return np.empty(0)
-    posterior = estimate.posterior
-    values = posterior.mean(columns, selection)
-    return (
-        values + posterior.design.offset(columns, selection) if posterior.design.offsets else values
-    )
+    design, values = estimate.posterior.design, estimate.posterior.mean(columns, selection)
+    return values + design.offset(columns, selection) if design.offsets else values
 
 
 def _link(estimate: Estimate, which: str) -> Link:
-    return (
-        estimate.family.link if choose("which", which, ["mean", "linear"]) == "mean" else _IDENTITY
-    )
+    is_mean = choose("which", which, ["mean", "linear"]) == "mean"
+    return estimate.family.link if is_mean else _IDENTITY
 
 
 def values_at(
@@ -175,9 +171,8 @@ def slope_of(
     """Return the central difference quotient in a column whose range in the fit is ``span``."""
     design = estimate.posterior.design
     given = Points.of(design, data, selection).frame  # so that errors quote the caller's own values
-    frame = select(
-        given, list(dict.fromkeys([*design.schema.columns(design.keys(selection)), wrt]))
-    )
+    inputs = design.schema.columns(design.keys(selection))
+    frame = select(given, list(dict.fromkeys([*inputs, wrt])))
     column = frame[wrt]
     kind = kind_of(column)
     if kind not in ("number", "date", "duration"):

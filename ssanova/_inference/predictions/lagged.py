@@ -72,11 +72,8 @@ def lag_effect(
     marks = np.ones((1, len(history.columns)), dtype=bool)
     if lag is not None:
         marks = (lags := _lags(lag, history))[:, None] == np.arange(len(history.columns))
-        index = (
-            pd.MultiIndex.from_product([index, lags], names=[column, "lag"])
-            if np.ndim(lag)
-            else index
-        )
+        if np.ndim(lag):
+            index = pd.MultiIndex.from_product([index, lags], names=[column, "lag"])
     curves = np.where(marks, values[:, None, None], base).reshape(len(index), -1)
     with progress_bar():
         process = fit.estimate.whole_posterior.effect(fit.effects[term], fit.averages or ())

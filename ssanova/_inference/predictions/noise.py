@@ -9,7 +9,7 @@ from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._inference.distribution.laws import Law
-from ssanova._inference.hypotheses import wald as student
+from ssanova._inference.hypotheses.wald import t_quantile
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
@@ -35,7 +35,12 @@ class Noise(Protocol):
 
 def _deviates(alpha: float, df: Array | float) -> Array:
     """Return the lower and the upper quantile of Student's t, (2, ·)."""
-    return np.outer([1, -1], student.quantile(alpha / 2, df))
+    return np.outer([1, -1], t_quantile(alpha / 2, df))
+
+
+def _probability(deviates: Array | float) -> Array:
+    """Return the normal distribution function, kept short of zero and one."""
+    return special.ndtr(np.clip(deviates, -_FURTHEST, _FURTHEST))
 
 
 @dataclass(frozen=True)
@@ -62,9 +67,8 @@ class ModelledNoise:
     def limits(self, fit: LinearEstimates, alpha: float) -> Array:
         log_variance = self.log_variance()
         df = np.clip(2 / np.maximum(log_variance.se, 1e-100) ** 2, 1, fit.df)
-        return fit.eta + _deviates(alpha, df) * np.sqrt(
-            fit.se**2 + np.exp(log_variance.eta) / self.weights
-        )
+        variance = np.exp(log_variance.eta) / self.weights
+        return fit.eta + _deviates(alpha, df) * np.sqrt(fit.se**2 + variance)
 
 
 @dataclass(frozen=True)
@@ -88,9 +92,7 @@ class FamilyNoise:
         for z in _deviates(alpha, fit.df):
             moved, deviate = link.mean(fit.eta + z * toward), z / np.sqrt(1 + ratio)
             moved = np.clip(moved, *np.add(family.mean_range, [1e-300, 0]))
-            exact = family.quantile(
-                special.ndtr(np.clip(deviate, -_FURTHEST, _FURTHEST)), moved, precision
-            )
+            exact = family.quantile(_probability(deviate), moved, precision)
             if (is_vast := ~np.isfinite(exact)).any():  # a count of so many is as good as normal
                 normal = moved + deviate / np.sqrt(family.pearson_weights(moved, precision))
                 exact = np.where(is_vast, np.clip(normal, *family.mean_range), exact)
@@ -113,8 +115,7 @@ class JointNoise:
         rows = self.cases()
 
         def at(deviates: Array | float) -> Array:
-            p = special.ndtr(np.clip(deviates, -_FURTHEST, _FURTHEST))
-            return self.law.quantile(np.broadcast_to(p, len(rows)), rows)
+            return self.law.quantile(np.broadcast_to(_probability(deviates), len(rows)), rows)
 
         spread, error = (at(2.0) - at(-2.0)) / 4, fit.se * self.link.slope(fit.eta)
         ratio = np.divide(error, spread, out=np.zeros(len(rows)), where=spread > 0)

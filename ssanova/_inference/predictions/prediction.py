@@ -23,7 +23,8 @@ _BAND_POINTS = 1_000  # a band over more points is extrapolated from this many
 class Prediction:
     """Estimates with posterior standard errors, a row for each row of the data.
 
-    `SSANOVAResults.get_prediction`, ``effect``, ``difference`` and ``derivative`` return this.
+    `SSANOVAResults.get_prediction` returns this, as do ``forecast``, ``effect``, ``lag_effect``,
+    ``difference`` and ``derivative``. A row that lacks an input has NaN.
 
     Examples
     --------
@@ -141,6 +142,13 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Return just the interval for the mean, as the columns ``lower`` and ``upper``.
 
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        simultaneous : bool
+            Widen the intervals to cover all the rows at once.
+
         Examples
         --------
         >>> import ssanova
@@ -215,7 +223,8 @@ class Prediction:
         lower, upper = self.conf_int(alpha, simultaneous).to_numpy()[x.index].T
         sign = (lower > self._target.neutral).astype(int) - (upper < self._target.neutral)
         edges = np.flatnonzero(np.diff(sign, prepend=2, append=2))
-        starts, ends = edges[:-1][sign[edges[:-1]] != 0], edges[1:][sign[edges[:-1]] != 0] - 1
+        is_significant = sign[edges[:-1]] != 0
+        starts, ends = edges[:-1][is_significant], edges[1:][is_significant] - 1
         return pd.DataFrame(
             {"start": x.iloc[starts].array, "end": x.iloc[ends].array, "sign": sign[starts]}
         )

@@ -165,20 +165,15 @@ class FittedDensity:
         grid, found = [*self.fine_edges.values()], np.empty(count(columns))
         ends, folded = [], self.folded(columns)
         for key, limits in self.edges.items():  # a period's end is not folded to its start
-            ends.append(
-                np.clip(
-                    np.where(columns[key] == limits[-1], limits[-1], folded[key]), *limits[[0, -1]]
-                )
-            )
+            x = np.where(columns[key] == limits[-1], limits[-1], folded[key])
+            ends.append(np.clip(x, limits[0], limits[-1]))
         for points, table in self._tables(columns):
             below = reduce(np.cumsum, range(table.ndim), np.pad(table, (1, 0)))
             at = np.column_stack([axis[points] for axis in ends])
-            is_curve = table.ndim == 1  # for which numpy is far quicker to start
-            found[points] = (
-                np.interp(at[:, 0], grid[0], below)
-                if is_curve
-                else RegularGridInterpolator(grid, below)(at)
-            )
+            if table.ndim == 1:  # for which numpy is far quicker to start
+                found[points] = np.interp(at[:, 0], grid[0], below)
+            else:
+                found[points] = RegularGridInterpolator(grid, below)(at)
         return np.minimum(found, 1.0)
 
     def quantiles(self, given: Columns, q: Array) -> Array:

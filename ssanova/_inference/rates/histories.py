@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ssanova._data.follow_up import FollowUp, rounding_of
+from ssanova._data.follow_up import rounding_of
 from ssanova._data.frames import incomplete, select
 from ssanova._data.rows import STOP, take
 from ssanova._design.design import Selection
@@ -26,7 +26,7 @@ Histories = list[tuple[Array, Array, Array]]
 
 def _spells(fitted: FittedModel, data: pd.DataFrame) -> tuple[Array, Array]:
     """Return the start and the stop of each row."""
-    outcome = cast(FollowUp, fitted.observed("survival() of groups").outcome)
+    outcome = survival.follow_up_of(fitted, "survival() of groups")
     if len(outcome.times) < 2:
         raise SSANOVAError(
             "A curve for each group of rows needs a model of Surv(start, stop, event). For a curve "
@@ -50,10 +50,8 @@ def _of_cox(
         advance("survival curves")
         columns = take(points.columns, np.cumsum(points.complete)[rows] - 1)
         place = np.searchsorted(wanted, strata[rows])[:, None]
-        sums = (
-            running[place, np.searchsorted(ends, stop)]
-            - running[place, np.searchsorted(ends, start)]
-        )
+        first, last = np.searchsorted(ends, start), np.searchsorted(ends, stop)
+        sums = running[place, last] - running[place, first]
         risk = np.exp(linear_values(fitted.estimate, columns, selection) - highest[strata[rows]])
         steps, centre = risk[:, None] * sums[..., 0], np.einsum("i,itk->kt", risk, sums[..., 2:])
         roots = matmul(f.covariance_roots(columns, False)[0], steps)
@@ -82,10 +80,8 @@ def _of_hazard(
         nodes = at_times(design.schema, frame.iloc[rows], columns, family.time, row, middles)
         rates = family.link.mean(linear_values(estimate, nodes, selection))
         steps = rates[:, None] * spent[row, :, interval]
-        yield (
-            steps.sum(axis=0),
-            np.sum(matmul(covariance(f, [(1.0, nodes)]), steps) * steps, axis=0),
-        )
+        variances = np.sum(matmul(covariance(f, [(1.0, nodes)]), steps) * steps, axis=0)
+        yield steps.sum(axis=0), variances
 
 
 def curves_along(
@@ -100,10 +96,8 @@ def curves_along(
     given, at = survival.read_times(fitted, times)
     start, stop = _spells(fitted, data)
     points = survival.read_inputs(fitted, data, selection)[1]
-    is_cox, fit_times = (
-        fitted.is_relative,
-        np.unique(fitted.observed("survival()").cases.rows.columns[STOP]),
-    )
+    fit_times = np.unique(fitted.observed("survival()").cases.rows.columns[STOP])
+    is_cox = fitted.is_relative
     strata = survival.strata_codes(fitted, data, points.complete) if is_cox else points.complete - 1
     slack = rounding_of(stop, fit_times)
     known, histories = [], []
@@ -118,18 +112,15 @@ def curves_along(
             known.append(place)
             histories.append((rows, *(np.minimum.outer(x[rows], at) for x in (start, stop))))
     totals, variances = np.full((2, len(subjects), len(at)), np.nan)
-    found = (
-        _of_cox(fitted, points, selection, histories, strata)
-        if is_cox
-        else _of_hazard(fitted, points, selection, histories)
-    )
+    if is_cox:
+        found = _of_cox(fitted, points, selection, histories, strata)
+    else:
+        found = _of_hazard(fitted, points, selection, histories)
     for subject, (rows, _, _), values in zip(known, histories, found, strict=False):
-        totals[subject], variances[subject] = np.where(
-            at <= (stop + slack)[rows[-1]], values, np.nan
-        )
+        is_followed = at <= (stop + slack)[rows[-1]]
+        totals[subject], variances[subject] = np.where(is_followed, values, np.nan)
     with np.errstate(divide="ignore"):
-        curves = survival.with_limits(
-            np.log(totals), variances / np.maximum(totals, 1e-150) ** 2, alpha, fitted.df
-        )
+        logs, log_variances = np.log(totals), variances / np.maximum(totals, 1e-150) ** 2
+    curves = survival.with_limits(logs, log_variances, alpha, fitted.df)
     index = pd.Index(list(subjects), name=groups.keys if isinstance(groups.keys, str) else None)
     return survival.long_frame(pd.DataFrame(index=index), given, curves)

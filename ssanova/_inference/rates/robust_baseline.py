@@ -42,15 +42,13 @@ def baseline_roots(fitted: FittedModel, profile: RiskProfile, wanted: Array, tim
     strata, stop, jumps = rows.columns[STRATUM], rows.columns[STOP], np.zeros(len(rows))
     jumps[sets.events] = (sets.by_time(1 / profile.totals) / np.bincount(sets.time))[sets.time]
     entered = _variance_until(profile, strata, rows.columns.get(START, -np.ones(len(rows))))
-    exposed, reached = (
-        sets.spread(profile.hazards / profile.totals),
-        _variance_until(profile, stratum, time),
-    )
+    exposed = sets.spread(profile.hazards / profile.totals)
+    reached = _variance_until(profile, stratum, time)
 
     def influences(some: Array, at: slice) -> Array:
         passed = (reached[at, None] - entered[some]).clip(0, exposed[some])
-        own = (stop[some] <= time[at, None]) * (rows.weights * jumps)[some]
-        return (own - profile.risk[some] * passed) * (strata[some] == stratum[at, None])
+        of_event = (stop[some] <= time[at, None]) * (rows.weights * jumps)[some]
+        return (of_event - profile.risk[some] * passed) * (strata[some] == stratum[at, None])
 
     posterior = cast(LowRankPosterior, estimate.posterior)
     meat = Meat(Units.of(fitted.observed("survival()")), estimate.likelihood, posterior)
@@ -65,8 +63,7 @@ def baseline_roots(fitted: FittedModel, profile: RiskProfile, wanted: Array, tim
     root, with_f = estimate.sandwich.root, matmul(meat.whitener.T, crossed)
     sizes = np.linalg.norm(root, axis=0)
     used = sizes > 0
-    shared = scipy.linalg.lstsq((root[:, used] / sizes[used]).T, with_f[used] / sizes[used, None])[
-        0
-    ]
+    unit_root = root[:, used] / sizes[used]
+    shared = scipy.linalg.lstsq(unit_root.T, with_f[used] / sizes[used, None])[0]
     roots = np.vstack([shared, square_root(squares - gram(shared))])
     return roots.T.reshape(len(wanted), len(times), -1)

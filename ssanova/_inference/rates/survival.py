@@ -30,6 +30,11 @@ _GROWTH = 1.02  # the ratio of the end of each later interval to its start
 _CHUNK_POINTS = 2**18
 
 
+def follow_up_of(fitted: FittedModel, asked: str) -> FollowUp:
+    """Return the reader of a survival model's response, for a feature that needs the rows."""
+    return cast(FollowUp, fitted.observed(asked).outcome)
+
+
 def _time_at_risk(edges: Array, start: Array, stop: Array) -> Array:
     """Return how long each row spends in each interval.
 
@@ -86,7 +91,7 @@ def as_counts(fitted: FittedModel) -> Rows:
 
 def strata_codes(fitted: FittedModel, data: Any, complete: Array) -> Array:
     """Return the stratum of each row of new data, or -1 where it is missing."""
-    outcome = cast(FollowUp, fitted.observed("survival() of a Cox model").outcome)
+    outcome = follow_up_of(fitted, "survival() of a Cox model")
     if outcome.strata is None:
         return np.where(complete, 0, -1)
     if absent := [name for name in outcome.strata.columns if name not in header_of(data)]:
@@ -227,9 +232,7 @@ def read_inputs(
         strata = cast(FollowUp, fitted.observations.outcome).strata
         names = list(dict.fromkeys([*names, *(strata.columns if strata else ())]))
     header = header_of(data)
-    names = [
-        name for name in names if name in header
-    ]  # the absent are reported with a remedy later
+    names = [name for name in names if name in header]  # `Points.of` reports those that are absent
     frame = select(data, names or header[:1])  # any one column gives the number of curves
     if time and time in fitted.profiles:  # any time that the terms can take will do for encoding
         frame = frame.assign(**{time: list(fitted.profiles[time].typical()) * len(frame)})

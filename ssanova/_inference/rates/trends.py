@@ -160,9 +160,10 @@ def _single_column(fitted: FittedModel, term: str, columns: Columns) -> Array:
     """Return a term's one column if it has no more, and otherwise its fitted value."""
     design, selection = fitted.design, fitted.design.select([term])
     is_smooth = any(part.term == term for part in design.subspaces)
-    if is_smooth or np.sum(own := design.column_terms == term) > 1:
+    in_term = design.column_terms == term
+    if is_smooth or np.sum(in_term) > 1:
         return fitted.estimate.posterior.mean(columns, selection)
-    return design.null(columns, selection)[:, own][:, 0]
+    return design.null(columns, selection)[:, in_term][:, 0]
 
 
 def departures(fitted: FittedModel, term: str) -> tuple[Array, Array, Array]:

@@ -65,10 +65,7 @@ def _inner_products(data: Dataset, posterior: Posterior, selections: Sequence[Se
 
 def _cosines(data: Dataset, posterior: Posterior, terms: Sequence[str]) -> tuple[Array, Array]:
     """Return the `_inner_products` of some terms, and their cosines, which are NaN for a zero."""
-    parts = data.design.parts
-    G = _inner_products(
-        data, posterior, [frozenset(p.name for p in parts if p.term == term) for term in terms]
-    )
+    G = _inner_products(data, posterior, [data.design.select([term]) for term in terms])
     lengths = np.sqrt(np.where(G.diagonal() > 0, G.diagonal(), np.nan))
     return G, np.clip(G / lengths / lengths[:, None], -1, 1)
 
@@ -80,7 +77,7 @@ def kappa_beside_others(data: Dataset, posterior: Posterior, terms: Sequence[str
     """
     G, cosines = _cosines(data, posterior, terms)
     design, present, found = data.design, np.flatnonzero(G.diagonal()[: len(terms)]), {}
-    keys = [{*design.keys({p.name for p in design.parts if p.term == term})} for term in terms]
+    keys = [{*design.keys(design.select([term]))} for term in terms]
     for i in present.tolist():
         others = [j for j in present if j != i and keys[i].isdisjoint(keys[j])]
         values, vectors = np.linalg.eigh(cosines[np.ix_(others, others)])

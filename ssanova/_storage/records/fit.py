@@ -54,10 +54,8 @@ def _check_estimate(estimate: Estimate) -> None:
     family.link.mean(linear_values(estimate, trial_points(design), design.everything))
     if sandwich := estimate.sandwich:
         require(isinstance(posterior, LowRankPosterior) and sandwich.df >= 1, "the sandwich")
-        require(
-            are_finite(sandwich.root, sandwich.theta, sandwich.scales, sandwich.trace),
-            "the sandwich",
-        )
+        numbers = sandwich.root, sandwich.theta, sandwich.scales, sandwich.trace
+        require(are_finite(*numbers), "the sandwich")
         estimate.whole_posterior.fixed_root()
     if correction := estimate.correction:
         require(are_finite(correction.under(posterior.d, lambda moved: moved.d)), "the cut points")
