@@ -12,7 +12,7 @@ from ssanova._inference.comparison.criteria import (
     corrected_aic,
     fitted_by,
     interpolating_aic,
-    marginal_loglik,
+    maximised_loglik,
     plain_aic,
     quantile_aic,
 )
@@ -33,7 +33,7 @@ def _likelihood_ratios(fits: Sequence[FittedModel], fixed: list[FixedParts]) -> 
     by_ml = np.isnan(volumes[-1]) or all(fit.settings.search.method == "ml" for fit in fits)
     by_ml = by_ml or any(fit.variance or fit.joint for fit in fits)
     method = "ml" if by_ml else "reml"
-    unshifted = np.array([marginal_loglik(fitted_by(fit, method)) for fit in fits])
+    unshifted = np.array([maximised_loglik(fitted_by(fit, method)) for fit in fits])
     loglik = unshifted + (0.0 if by_ml else volumes)  # as if all had the columns of the first
 
     tests = np.full((len(fits), 2), np.nan)
@@ -42,7 +42,7 @@ def _likelihood_ratios(fits: Sequence[FittedModel], fixed: list[FixedParts]) -> 
         gain = 2 * (loglik[i] - loglik[i - 1])
         may_nest = parts.is_inside and np.isfinite(gain)
         if may_nest and (both := with_common_curves(small, large, method)):
-            gain += 2 * (marginal_loglik(both) - unshifted[i])
+            gain += 2 * (maximised_loglik(both) - unshifted[i])
             large = both
         extra = extra_parameters(small, large, parts)
         if extra and any(extra) and np.isfinite(gain):
@@ -127,7 +127,8 @@ def compare(*results: SSANOVAResults) -> pd.DataFrame:
         ``loglik``
             The marginal log likelihood. It is REML's if all the fits have the same unpenalised
             part, unless all were made by ML or one has a further predictor. Otherwise it is ML's.
-            A model is fitted again if need be, and ``attrs["method"]`` names the method.
+            A model is fitted again if need be, and ``attrs["method"]`` names the method. It is
+            NaN, with a warning, if the likelihood grows without limit as the fit interpolates.
         ``aic``
             Akaike's criterion, corrected for the uncertainty of the smoothing parameters unless
             some fit has ``auto()``, several predictors or a latent process. In a robust fit, each

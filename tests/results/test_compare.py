@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from ssanova import AR1, SSANOVA, Monotone, SSANOVAError, compare, load
+from ssanova import AR1, SSANOVA, Monotone, SSANOVAError, SSANOVAWarning, compare, load
 
 from marks import misspecified
 
@@ -243,3 +243,45 @@ def test_what_is_no_fit_with_rows_is_refused(tmp_path):
         compare(result, load(tmp_path / "model"))
     with pytest.raises(SSANOVAError, match=r"compare\(\*results\)"):
         compare([result, result])
+
+
+def surface(noise):
+    rng = np.random.default_rng(0)
+    x, z = rng.random((2, 40))
+    return pd.DataFrame({"x": x, "z": z, "y": rng.normal(np.sin(5 * x) * np.cos(3 * z), noise)})
+
+
+def thin_plate_loglik(data, theta):
+    """Return the normal log likelihood of y ~ tp(x, z), at the best plane and scale."""
+    sites, n = data[["x", "z"]].to_numpy(), len(data)
+    S, r = np.c_[np.ones(n), sites], np.linalg.norm(sites - sites[:, None], axis=2)
+    P = np.eye(n) - S @ np.linalg.pinv(S)
+    V = np.eye(n) + theta * P @ (r**2 * np.log(r + np.eye(n)) / (8 * np.pi)) @ P
+    e = P @ data.y
+    return stats.multivariate_normal(cov=V * (e @ np.linalg.solve(V, e)) / n).logpdf(e)
+
+
+@ENGINES
+def test_a_likelihood_without_a_maximum_has_no_loglik_and_no_test(engine):
+    data = surface(0.01)
+    assert np.all(np.diff([thin_plate_loglik(data, 10.0**k) for k in range(10)]) > 0)
+    results = fits("y ~ x", "y ~ tp(x, z)", data=data, fit={"engine": engine})
+    with pytest.warns(SSANOVAWarning, match="has no maximum"):
+        line, plate = compare(*results).itertuples()
+    assert line.loglik == pytest.approx(smf.ols("y ~ x", data).fit().llf)
+    assert np.isnan([plate.loglik, plate.statistic, plate.pvalue]).all()
+    assert plate.aic < line.aic
+
+
+def test_loglik_of_a_thin_plate_is_the_mode_of_the_normal_likelihood():
+    data = surface(0.3)
+    mode = optimize.minimize_scalar(lambda k: -thin_plate_loglik(data, 10**k), bounds=(0, 4))
+    table = compare(*fits("y ~ x", "y ~ tp(x, z)", data=data, fit={"engine": "exact"}))
+    assert table.loglik.iloc[1] == pytest.approx(-mode.fun, abs=1e-4)
+
+
+def test_an_interpolant_whose_likelihood_is_bounded_keeps_its_loglik():
+    options = {"method": "ml", "engine": "exact"}
+    (result,) = fits("y ~ gp(x, z, range=0.5)", data=surface(0), fit=options)
+    assert result.df_resid < 0.01
+    assert np.isfinite(compare(result).loglik.item())

@@ -25,6 +25,9 @@ from ssanova._messages import warn
 # it whole up to about 20 of them in 200 rows. With none, a null random effect is chosen in 10% of
 # runs, not 7%; with no limit, true random curves on short series are hardly ever chosen.
 _BEYOND_GCV = 2.0
+_INTERPOLATES = 0.1  # residual degrees of freedom, beyond which a bounded likelihood gains little
+# An unbounded log likelihood gains at least log(10) / 2 for each tenfold θ. This is half of that.
+_STILL_RISING = np.log(10) / 4
 
 
 def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
@@ -83,6 +86,29 @@ def marginal_loglik(fitted: FittedModel) -> float:
     if variance := fitted.variance:  # whose integral adds its penalty and its determinant
         total += 2 * (variance.goodness.llf - marginal_loglik(variance))
     return float(-total / 2)
+
+
+def maximised_loglik(fitted: FittedModel) -> float:
+    """Return the `marginal_loglik`, or NaN with a warning if ML has no maximum.
+
+    Where the kernel vanishes along a column of S, as a thin plate's does, the likelihood grows
+    without limit as the scale falls to zero. A search that finds no mode on the way ends at the
+    largest θ that rounding allows. So an interpolant is compared with the fit at a tenth of its θ.
+    """
+    loglik, search = marginal_loglik(fitted), fitted.settings.search
+    if search.method != "ml" or fitted.scale_is_known or fitted.df_resid > _INTERPOLATES:
+        return loglik
+    theta = np.where(np.isnan(search.fixed), fitted.estimate.posterior.theta / 10, search.fixed)
+    settings = replace(fitted.settings, search=replace(search, fixed=theta))
+    smoother = fitted_again(fitted, as_given(fitted, "compare()"), settings)
+    if not loglik - marginal_loglik(smoother) > _STILL_RISING:
+        return loglik
+    warn(
+        f"The likelihood of {fitted.design.schema.formula.text!r} has no maximum: it grows without "
+        "limit as the fit by ML interpolates the data. So it has no loglik and no test. Fit by "
+        "REML, and use the aic or anova()."
+    )
+    return np.nan
 
 
 def _moves(rows: Rows, sensitivity: Sensitivity) -> float:
