@@ -25,6 +25,9 @@ from ssanova._messages import warn
 # it whole up to about 20 of them in 200 rows. With none, a null random effect is chosen in 10% of
 # runs, not 7%; with no limit, true random curves on short series are hardly ever chosen.
 _BEYOND_GCV = 2.0
+_INTERPOLATES = 0.1  # residual degrees of freedom, beyond which a bounded likelihood gains little
+# An unbounded log likelihood gains at least log(10) / 2 for each tenfold θ. This is half of that.
+_STILL_RISING = np.log(10) / 4
 
 
 def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
@@ -42,7 +45,7 @@ def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
     return again
 
 
-def _left_out(rows: Rows, family: Family, scale: float, has_normaliser: bool) -> float:
+def _omitted_constants(rows: Rows, family: Family, scale: float, has_normaliser: bool) -> float:
     """Return the part of -2 log likelihood that is the same for every f, and that scores omit."""
     total = -2 * family.saturated(rows.y, rows.weights, scale)
     return float(np.sum(total - family.normaliser(rows.y, rows.weights, scale) * has_normaliser))
@@ -63,7 +66,9 @@ def marginal_loglik(fitted: FittedModel) -> float:
     M = data.n_fixed if fitted.settings.search.method == "reml" else 0
     is_gaussian, scale = estimate.likelihood.is_quadratic, estimate.scale
     has_normaliser = fitted.process is not None or not (is_known or is_gaussian)
-    constants = partial(_left_out, family=family, scale=scale, has_normaliser=has_normaliser)
+    constants = partial(
+        _omitted_constants, family=family, scale=scale, has_normaliser=has_normaliser
+    )
     if is_gaussian and not is_known:  # the score is the misfit times a root of a determinant
         n = data.n - M
         total = n * (1 + np.log(data.n * fitted.score / (n * scale)))
@@ -81,6 +86,29 @@ def marginal_loglik(fitted: FittedModel) -> float:
     if variance := fitted.variance:  # whose integral adds its penalty and its determinant
         total += 2 * (variance.goodness.llf - marginal_loglik(variance))
     return float(-total / 2)
+
+
+def maximised_loglik(fitted: FittedModel) -> float:
+    """Return the `marginal_loglik`, or NaN with a warning if ML has no maximum.
+
+    Where the kernel vanishes along a column of S, as a thin plate's does, the likelihood grows
+    without limit as the scale falls to zero. A search that finds no mode on the way ends at the
+    largest θ that rounding allows. So an interpolant is compared with the fit at a tenth of its θ.
+    """
+    loglik, search = marginal_loglik(fitted), fitted.settings.search
+    if search.method != "ml" or fitted.scale_is_known or fitted.df_resid > _INTERPOLATES:
+        return loglik
+    theta = np.where(np.isnan(search.fixed), fitted.estimate.posterior.theta / 10, search.fixed)
+    settings = replace(fitted.settings, search=replace(search, fixed=theta))
+    smoother = fitted_again(fitted, as_given(fitted, "compare()"), settings)
+    if not loglik - marginal_loglik(smoother) > _STILL_RISING:
+        return loglik
+    warn(
+        f"The likelihood of {fitted.design.schema.formula.text!r} has no maximum: it grows without "
+        "limit as the fit by ML interpolates the data. So it has no loglik and no test. Fit by "
+        "REML, and use the aic or anova()."
+    )
+    return np.nan
 
 
 def _moves(rows: Rows, sensitivity: Sensitivity) -> float:
@@ -127,14 +155,13 @@ def _loglik(fitted: FittedModel) -> float:
 
 def plain_aic(fitted: FittedModel) -> float:
     """Return the fit's own AIC, with the parameters of its family and any scale counted too."""
-    others = len((fitted.process or fitted.estimate.likelihood).parameters) + (
-        not fitted.scale_is_known
-    )
+    likelihood = fitted.process or fitted.estimate.likelihood
+    others = len(likelihood.parameters) + (not fitted.scale_is_known)
     return fitted.aic + 2 * others
 
 
 def interpolating_aic(fitted: FittedModel) -> float:
-    """Return the `plain_aic`, with any latent process told by the later rows too.
+    """Return the `plain_aic`, with any latent process predicted from the later rows too.
 
     A curve in time is fitted to the rows on both sides of each, and would otherwise seem better.
     """
