@@ -71,7 +71,7 @@ UNSUPPORTED = {
     ("variance", "scale"): "Leave one of them out.",
     ("joint", "variance"): "Write varying={'scale': ...} in its place.",
     ("classes", "errors"): "Give each short stretch of a series a random effect.",
-    ("joint", "sampling"): "Use a family with one predictor.",
+    ("joint", "sampling"): "Use a family with one predictor, such as 'cox' for times.",
     ("joint", "robust"): "Allow for clusters with random effects.",
     ("joint", "constraints"): "Leave them out.",
     ("joint", "operator"): "Leave it out.",

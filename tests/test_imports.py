@@ -66,6 +66,5 @@ def test_the_reference_has_every_public_name():
     for module in (ssanova, ssanova.datasets, ssanova.matrix, ssanova.sklearn):
         for name in module.__all__:
             assert name in listed
-            assert (
-                inspect.ismodule(getattr(module, name)) or f":: {module.__name__}.{name}\n" in pages
-            )
+            is_module = inspect.ismodule(getattr(module, name))
+            assert is_module or re.search(rf":: {module.__name__}\.{name}\b", pages)

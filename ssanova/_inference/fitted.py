@@ -386,7 +386,10 @@ class FittedModel:
         if self.digest is not None and (column, link.name) in self.digest.level_means:
             return self.digest.level_means[column, link.name]
         means = LevelMeans.of(self.estimate.posterior, column, self.profiles[column], link)
-        asked = f"contrasts() of over {_limits.SAVED_CONTRASTS} levels, or from an earlier release,"
+        asked = (
+            f"contrasts() of over {_limits.SAVED_CONTRASTS} levels, of a mean that depends on "
+            "several predictors, or from an earlier release,"
+        )
         data = self.population(asked)
         with progress_bar():
             return self.estimates([means.functionals(data)])[0]

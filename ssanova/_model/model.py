@@ -416,7 +416,8 @@ def _joint_name(distribution: Distribution | None, varying: Mapping[str, Any], c
     """Return what a message is to call a model with several predictors; or nothing for others."""
     if distribution is None:
         return ""
-    return "varying=" if varying else f"{call}()" if call else f"the {distribution.name} family"
+    family = f"the {distribution.name} family"
+    return "varying=" if varying else f"{call}() with {family}" if call else family
 
 
 def _require_whole_groups(design: Design, fixed: Array) -> None:

@@ -383,3 +383,25 @@ def test_a_skew_that_runs_to_its_bound_is_warned_of_and_has_no_interval():
     with pytest.warns(SSANOVAWarning, match="skew has run to its limit"):
         found = SSANOVA("y ~ 1", data, family="bct").fit().hyperparams.loc["skew"]
     assert found.estimate == pytest.approx(-10, abs=0.1) and found.iloc[1:].isna().all()
+
+
+def test_a_curve_that_is_fitted_as_a_line_has_the_errors_of_that_line():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": np.linspace(-1, 1, 48)})
+    data["y"] = stats.genextreme.rvs(-0.25, data.x, random_state=rng)
+    line = SSANOVA("y ~ x", data, family="gev").fit("ml")
+    curve = SSANOVA("y ~ s(x)", data, family="gev").fit("ml", smoothing=np.inf)
+    found, wanted = (fit.get_prediction(which="location").se_mean for fit in (curve, line))
+    assert_allclose(found, wanted, rtol=0.01)
+
+
+@pytest.mark.parametrize("zero", [0.1, 0.5])
+def test_a_new_groups_counts_with_extra_zeros_stay_below_their_limit(zero):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(1000) // 10})
+    data["y"] = rng.poisson(np.exp(rng.normal(2.5, 1, 100))[data.g]) * (rng.random(1000) > zero)
+    result = SSANOVA("y ~ re(g)", data, family=ZeroInflated("poisson")).fit()
+    upper = result.get_prediction({"g": [-1]}).summary_frame().obs_ci_upper.item()
+    eta = result.get_prediction({"g": [-1]}, which="linear").summary_frame().iloc[0]
+    new = rng.poisson(np.exp(rng.normal(eta["mean"], eta.mean_se, 100_000)))
+    assert 0.01 < (1 - zero) * np.mean(new > upper) < 0.028

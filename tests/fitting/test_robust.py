@@ -252,6 +252,19 @@ def test_coefficients_of_single_clusters_are_not_given_errors_of_zero():
     assert (result.bse / plain.bse).between(0.6, 1.5).all()
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("terms", ["C(g)", "C(g) + s(t)"])
+def test_a_factor_of_the_clusters_keeps_the_errors_of_the_model(terms, family):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(240) // 8, "t": np.arange(240) % 8})
+    data["y"] = rng.poisson(np.exp(rng.normal(4, 0.1, 30)[data.g] + np.sin(data.t) / 5))
+    with warnings.catch_warnings(action="ignore"):  # without s(t), of its absence
+        plain = (model := SSANOVA(f"y ~ {terms}", data, family=family)).fit()
+    with pytest.warns(SSANOVAWarning, match="rest on a single cluster"):
+        result = model.fit(groups="g")
+    assert_allclose(result.bse.filter(like="C(g)"), plain.bse.filter(like="C(g)"), rtol=0.1)
+
+
 @pytest.mark.parametrize("given", [None, "z"])
 def test_a_density_under_sampling_weights_is_smooth_and_the_population_s(given):
     rng = np.random.default_rng(0)

@@ -98,6 +98,12 @@ def test_partial_residuals(result, data):
     assert_allclose(y, result.effect("s(x)").predicted_mean + result.resid)
 
 
+def test_partial_residuals_of_a_quantile_are_distances_from_it(data):
+    result = SSANOVA("y ~ s(x)", data, family=ssanova.Quantile(0.8)).fit()
+    _, y = points(result.plot("s(x)", residuals=True))
+    assert_allclose(y, result.effect("s(x)").predicted_mean + data.y - result.fittedvalues)
+
+
 def test_curve_for_each_level(result):
     ax = result.plot("s(x):h")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b"]

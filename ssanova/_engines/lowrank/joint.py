@@ -77,7 +77,8 @@ class ProfilePosterior(LowRankPosterior):
 class JointModel:
     """The likelihood near some coefficients. The ``score`` includes the ``tilt``.
 
-    ``cautious`` and ``damping`` are those of `Sums`.
+    The ``curvature`` is the ``observed`` one, reflected where that is negative. ``cautious`` and
+    ``damping`` are those of `Sums`.
     """
 
     features: JointFeatures
@@ -89,6 +90,7 @@ class JointModel:
     curvature: Array
     cautious: Array
     damping: Array
+    observed: Array
 
     @classmethod
     def of(
@@ -110,10 +112,10 @@ class JointModel:
         sums = data.sum(summarise, "Gram matrix")
         if not all(np.isfinite(values).all() for values in vars(sums).values()):
             return None
-        curvature = _reflected(symmetric(sums.curvature), sums.cautious)
+        curvature = _reflected(observed := symmetric(sums.curvature), sums.cautious)
         return cls(
             features, coefficients, data.n, sums.deviance, sums.score + sums.tilt, sums.tilt,
-            curvature, sums.cautious, sums.damping,
+            curvature, sums.cautious, sums.damping, observed,
         )  # fmt: skip
 
     def amended(self, deviance: float, change: Array) -> Self:
@@ -122,7 +124,9 @@ class JointModel:
         cautious[first, first] += change[first, first]
         cautious = _reflected(cautious, _RIDGE * self.cautious)
         curvature = _reflected(self.curvature + change, cautious)
-        return replace(self, deviance=deviance, curvature=curvature, cautious=cautious)
+        return replace(
+            self, deviance=deviance, curvature=curvature, cautious=cautious, observed=curvature
+        )
 
     @property
     def rest(self) -> float:
@@ -192,6 +196,18 @@ class JointModel:
             true, raised = (A.diagonal()[span] @ among for A in (G, self.cautious))
             G[span, span] = self.cautious[span, span] * np.clip(true / raised, _LEAST_SCALING, 1)
         return replace(self, curvature=_reflected(G, self.cautious))
+
+    def for_errors(self) -> Self:
+        """Return it with a curvature that is reflected in the features only, given S.
+
+        Reflecting all at once adds information about S, even from features whose θ is zero.
+        """
+        S, Z = self.features.is_fixed, ~self.features.is_fixed
+        fixed, rest, G = np.ix_(S, S), np.ix_(Z, Z), self.observed.copy()
+        G[fixed] = _reflected(G[fixed], self.cautious[fixed])
+        explained = gram(solve_lower(cholesky(G[fixed]), G[np.ix_(S, Z)]))
+        G[rest] = _reflected(G[rest] - explained, self.cautious[rest]) + explained
+        return replace(self, curvature=G)
 
     def damped(self, share: float, moving: int) -> Self:
         """Return it with the curvature for a step, which has a ``share`` of the caution.

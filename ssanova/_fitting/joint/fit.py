@@ -273,7 +273,10 @@ class JointPlan:
         return self._recorded(self.run())
 
     def _recorded(self, state: State) -> JointEstimate:
-        steadied = self._steadied(state.model) if len(state.theta) else state.model
+        steadied = state.model
+        if len(state.theta):
+            steadied = self._steadied(state.model)
+            state = replace(state, model=state.model.for_errors())
         estimates = [self._estimate(state, steadied, k) for k in range(len(self._sets))]
         found = [(e, each.with_df_of(e)) for e, each in zip(estimates, self._settings, strict=True)]
         distribution, extent = self._likelihood.distribution, self._sets[0].summary.extent

@@ -70,11 +70,14 @@ def _with_cut_points(estimate: Estimate, meat: Meat) -> tuple[Array, Array]:
     return whitener, spread
 
 
-def _unseen(spread: Array, M: int) -> Array:
-    """Return the combinations of the columns of S whose score is zero in every unit."""
-    values, vectors = np.linalg.eigh(spread[:M, :M])
-    unseen = vectors[:, values < _UNSEEN * values.max(initial=0)]
-    return np.pad(unseen, ((0, len(spread) - M), (0, 0)))
+def _unseen(meat: Meat, scale: float) -> Array:
+    """Return the combinations of the columns of S whose score is zero in every unit.
+
+    They show only at the fit's own mode, so the ``meat`` must be that of the fit.
+    """
+    M = len(meat.posterior.d)
+    values, vectors = np.linalg.eigh(meat.spread[:M, :M])
+    return vectors[:, values < _UNSEEN * values.max(initial=scale)]
 
 
 def _information(estimate: Estimate, problem: FeatureProblem, free: Array) -> Information:
@@ -92,16 +95,16 @@ def _nested_share(meat: Meat) -> Array:
     return np.eye(len(others)) - gram(thin_qr(others / np.linalg.norm(others, axis=0))[0].T)
 
 
-def _root(estimate: Estimate, meat: Meat, inflation: Array) -> tuple[Array, bool]:
-    """Return a root of the sandwich at some posterior, and whether the units show all of it."""
+def _root(estimate: Estimate, meat: Meat, inflation: Array, unseen: Array) -> Array:
+    """Return a root of the sandwich at some posterior. What is `_unseen` keeps its variance."""
     (whitener, spread), posterior = _with_cut_points(estimate, meat), meat.posterior
-    unseen, nested = _unseen(spread, len(posterior.d)), meat.units.nested
+    unseen, nested = np.pad(unseen, ((0, len(spread) - len(unseen)), (0, 0))), meat.units.nested
     precisions = meat.per_feature(~nested * inflation / meat.theta)
     middle = spread / estimate.scale + gram(unseen.T) + gram((whitener * np.sqrt(precisions)).T)
     if nested.any():
         middle[: posterior.features.width, : posterior.features.width] += _nested_share(meat)
     root = matmul(square_root(middle), whitener)
-    return root * meat.per_feature(posterior.theta > 0, 1.0), not unseen.size
+    return root * meat.per_feature(posterior.theta > 0, 1.0)
 
 
 def with_sandwich(estimate: Estimate, units: Units, model: LowRankModel, free: Array) -> Estimate:
@@ -119,17 +122,19 @@ def with_sandwich(estimate: Estimate, units: Units, model: LowRankModel, free: A
     curves = free & np.array(
         [design.grouping_of(part) is None for part in design.subspaces], dtype=bool
     )
+    unseen = _unseen(meat, scale)
     if curves.any():
         theta = chosen(problem, posterior.theta, curves, scales, _MORE_EDF)
         rougher = model.posterior(problem.factor(theta).solution)
         meat = replace(meat, posterior=rougher, is_jackknife=True)
-    root, is_shown = _root(estimate, meat, scales / scale)
+    root = _root(estimate, meat, scales / scale, unseen)
     gap = (meat.posterior.coefficients - posterior.coefficients) / np.sqrt(scale)
     sandwich = Sandwich(
         np.vstack([root, gap]), meat.posterior.theta * scales / scale, scales, float(trace),
         units.df, units.count,
     )  # fmt: skip
-    told = [] if is_shown else [_ALONE.format(unit="row" if units.clusters is None else "cluster")]
+    unit = "row" if units.clusters is None else "cluster"
+    told = [_ALONE.format(unit=unit)] if unseen.size else []
     information = _information(estimate, problem, free)
     return replace(
         estimate, sandwich=sandwich, information=information, warnings=(*estimate.warnings, *told)

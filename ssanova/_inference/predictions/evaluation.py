@@ -195,7 +195,7 @@ def values(
         is_whole = is_known and selection == fitted.design.everything
         has_noise = is_whole and not isinstance(law.distribution, Multinomial)
         marginal = Mixture.of(fitted.whole) if fitted.whole.process else law
-        return replace(target, noise=JointNoise(marginal, at, target.link) if has_noise else None)
+        return replace(target, noise=JointNoise(marginal, at) if has_noise else None)
     if fitted.process and target.noise:
         return replace(target, noise=ProcessNoise(target.noise, fitted.process.variance))
     if fitted.variance is None:  # and the squares to which a variance is fitted are no response

@@ -9,12 +9,13 @@ from scipy import special
 
 from ssanova._data.rows import Rows
 from ssanova._inference.distribution.laws import Law
+from ssanova._inference.distribution.mixture import moved
 from ssanova._inference.hypotheses.wald import t_quantile
 from ssanova._likelihoods.families.family import Family
-from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
 
 _FURTHEST = 7.0  # the normal deviate past which a probability would round to one
+_ANGLES = np.radians(np.arange(0, 90, 12))  # so near that a normal interval is at most 0.6% short
 
 
 class LinearEstimates(NamedTuple):
@@ -104,22 +105,22 @@ class FamilyNoise:
 class JointNoise:
     """The responses of a fit with several predictors, which ``cases`` gives at each row.
 
-    The limits are quantiles, as much further out as the error of the mean would take a normal's.
+    As in `FamilyNoise`, the deviate is shared between the error of the mean and the noise. With
+    extra zeros the noise has no one spread, so the limit is the furthest over some shares.
     """
 
     law: Law
     cases: Callable[[], Rows]
-    link: Link
 
     def limits(self, fit: LinearEstimates, alpha: float) -> Array:
         rows = self.cases()
 
-        def at(deviates: Array | float) -> Array:
-            return self.law.quantile(np.broadcast_to(_probability(deviates), len(rows)), rows)
+        def at(z: Array, angle: float) -> Array:
+            p = np.broadcast_to(_probability(z * np.cos(angle)), len(rows))
+            return self.law.quantile(p, moved(rows, z * np.sin(angle) * fit.se))
 
-        spread, error = (at(2.0) - at(-2.0)) / 4, fit.se * self.link.slope(fit.eta)
-        ratio = np.divide(error, spread, out=np.zeros(len(rows)), where=spread > 0)
-        return np.array([at(z * np.hypot(1, ratio)) for z in _deviates(alpha, fit.df)])
+        low, high = ([at(z, angle) for angle in _ANGLES] for z in _deviates(alpha, fit.df))
+        return np.array([np.fmin.reduce(low), np.fmax.reduce(high)])
 
 
 @dataclass(frozen=True)

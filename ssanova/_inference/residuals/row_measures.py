@@ -62,11 +62,13 @@ def deviance_residual(estimate: Estimate, rows: Rows) -> Array:
 def working_residual(estimate: Estimate, rows: Rows) -> Array:
     """Return the residual on the scale of the link, which is (y - μ) dη/dμ for most families.
 
-    For the t it keeps an outlier's whole distance. That of a rating is its score over the
-    information of the latent logistic variable, since an unlikely rating has next to none itself.
+    Without a link it is y - μ, also for a t or a quantile. That of a rating is its score over
+    the information of the latent logistic variable, since an unlikely one has next to none itself.
     """
     if isinstance(family := estimate.family, Ordinal):
         return family.expansion(rows.y, rows.eta, np.ones(len(rows)), False)[0] / _LOGISTIC
+    if family.link.name == "identity":
+        return rows.y - rows.eta
     kind = Curvature.CAUTIOUS if family.link.has_units else Curvature.EXPECTED
     return estimate.likelihood.working(rows, kind).y - rows.eta
 
