@@ -26,7 +26,6 @@ from ssanova._likelihoods.families.rates import Intensity
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.partial import Partial
 from ssanova._messages import SSANOVAError, choose, listing, progress_bar, suggestion
-from ssanova._optimize.search import Search
 from ssanova._results.density import DensityResults
 from ssanova._spaces.table import CALLS
 
@@ -103,14 +102,8 @@ class Density:
         self._likelihood = Partial.of(Intensity(Link("log"), edges, tuple(factors), warps), cells)
         label = ", ".join(name for name in schema.columns() if name not in names)
         label += f" | {', '.join(names)}" * bool(names)
-        self._facts = Facts(
-            label,
-            None,
-            table.absent,
-            table.weightless,
-            cases=len(table.rows),
-            sampling=sampling,
-        )
+        facts = Facts(label, None, table.absent, table.weightless)
+        self._facts = replace(facts, cases=len(table.rows), sampling=sampling)
 
     def __repr__(self) -> str:
         formula = self._observed.data.design.schema.formula
@@ -125,6 +118,10 @@ class Density:
             The criterion: the Laplace approximation to the restricted or the marginal likelihood.
             "gml" is "reml".
 
+        Returns
+        -------
+        DensityResults
+
         Examples
         --------
         >>> import ssanova
@@ -132,18 +129,15 @@ class Density:
         >>> result = ssanova.Density("~ s(y)", data).fit("ml")
         >>> density = result.pdf({"y": [5, 10, 15]})
         """
-        data = self._observed.data
+        design = self._observed.data.design
         method = choose("method", str(method).lower().replace("gml", "reml"), ["reml", "ml"])
-        free = np.full(len(data.design.subspaces), np.nan)
-        search = Search(
-            method, free, free, scale=1.0, tol=_TOLERANCE if len(free) else _PARAMETRIC_TOLERANCE
-        )
-        cov_type = "robust" if self._facts.is_sampled else "model"
-        settings = Settings(self._likelihood, search, "auto", free, cov_type=cov_type)
+        tol = _TOLERANCE if design.subspaces else _PARAMETRIC_TOLERANCE
+        settings = Settings.automatic(self._likelihood, design, method, scale=1.0, tol=tol)
+        if self._facts.is_sampled:
+            settings = replace(settings, cov_type="robust")
         with progress_bar():
-            return DensityResults(
-                with_warnings(fitted_model(self._observed, settings, self._facts, None))
-            )
+            fitted = fitted_model(self._observed, settings, self._facts, None)
+            return DensityResults(with_warnings(fitted))
 
 
 def _require_plain(formula: Formula) -> Formula:

@@ -107,6 +107,10 @@ class CholeskyCovariance:
         maxiter : int
             The most rounds.
 
+        Returns
+        -------
+        CovarianceResults
+
         Examples
         --------
         >>> import numpy as np

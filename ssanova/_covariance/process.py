@@ -57,9 +57,8 @@ class VisitProcess:
         A = scipy.linalg.solve(markov(knots, knots), markov(knots, at), assume_a="sym")
         C = markov(at, at) + matmul(A.T, matmul(smooth - markov(knots, knots), A))
         C = (1 - self.nugget) * (C + C.T) / 2 + self.nugget * np.eye(len(time))
-        size = np.exp(np.interp(time, self.schedule, np.log(self.deviations))) / np.sqrt(
-            C.diagonal()
-        )
+        deviations = np.exp(np.interp(time, self.schedule, np.log(self.deviations)))
+        size = deviations / np.sqrt(C.diagonal())
         return C * np.outer(size, size)
 
 

@@ -89,6 +89,11 @@ class CovarianceResults:
     def mean(self, times: Any = None) -> Array:
         """Return the mean that was taken from the response.
 
+        Parameters
+        ----------
+        times : array_like, optional
+            Distinct times of the data's kind, in any order. By default they are `times`.
+
         Examples
         --------
         >>> import numpy as np
@@ -108,6 +113,11 @@ class CovarianceResults:
         `innovation_variances`. Other times are filled in around those, so that an entry depends
         only on its own two times.
 
+        Parameters
+        ----------
+        times : array_like, optional
+            Distinct times of the data's kind, in any order. By default they are `times`.
+
         Examples
         --------
         >>> import numpy as np
@@ -123,6 +133,11 @@ class CovarianceResults:
     def correlation(self, times: Any = None) -> Array:
         """Return `covariance` scaled to a unit diagonal.
 
+        Parameters
+        ----------
+        times : array_like, optional
+            Distinct times of the data's kind, in any order. By default they are `times`.
+
         Examples
         --------
         >>> import numpy as np
@@ -137,6 +152,11 @@ class CovarianceResults:
 
     def precision(self, times: Any = None) -> Array:
         """Return the inverse of `covariance`.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Distinct times of the data's kind, in any order. By default they are `times`.
 
         Examples
         --------
@@ -161,6 +181,11 @@ class CovarianceResults:
 
         Row j holds the coefficients that predict visit j from the visits earlier in time.
 
+        Parameters
+        ----------
+        times : array_like, optional
+            Distinct times of the data's kind, in any order. By default they are `times`.
+
         Examples
         --------
         >>> import numpy as np
@@ -177,6 +202,11 @@ class CovarianceResults:
 
     def innovation_variances(self, times: Any = None) -> Array:
         """Return the variances of the errors in predicting each visit from the earlier ones.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            Distinct times of the data's kind, in any order. By default they are `times`.
 
         Examples
         --------

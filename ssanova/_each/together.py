@@ -18,7 +18,7 @@ from ssanova._each.tier import Mode, OneOfMany, Template, Tier
 from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._fitting.copies import Copies, distinct_rows
 from ssanova._fitting.improper import without_confounded
-from ssanova._fitting.ranks import RankRule
+from ssanova._fitting.steering.ranks import RankRule
 from ssanova._fitting.tuning import tunable
 from ssanova._inference.estimates.hyperparameters import estimates_of
 from ssanova._inference.hypotheses import anova

@@ -1,1 +1,1 @@
-"""The driver that joins an engine, a likelihood and an objective into one fit."""
+"""What joins an engine, a likelihood and an objective into a fit. `estimator.py` runs one."""

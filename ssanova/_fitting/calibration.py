@@ -24,7 +24,6 @@ from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.links import Link
 from ssanova._likelihoods.standardised import SPREAD, Standardised
 from ssanova._linalg import Array
-from ssanova._optimize.search import Search
 
 _PILOT_TOLERANCE = 0.1  # a deviance
 _LEAST_SIZE = 0.05  # of a typical residual; it is added to each, so that ties have a logarithm
@@ -45,10 +44,9 @@ def _as_cases(rows: Rows, mean_weight: float) -> Rows:
 
 
 def _pilot(data: Dataset, family: Family, settings: Settings) -> Estimate:
-    unknown = np.full(len(data.design.subspaces), np.nan)
-    search = Search("reml", unknown, unknown, scale=family.scale, tol=_PILOT_TOLERANCE)
-    given = Settings(Independent(family), search, settings.engine, settings.ranks)
-    return Estimator(data, given).estimate()
+    likelihood = Independent(family)
+    rough = Settings.automatic(likelihood, data.design, scale=family.scale, tol=_PILOT_TOLERANCE)
+    return Estimator(data, replace(rough, engine=settings.engine, ranks=settings.ranks)).estimate()
 
 
 def _residuals(rows: Rows, centre: Estimate) -> tuple[Array, Array]:

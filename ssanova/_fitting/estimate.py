@@ -1,7 +1,7 @@
 """What a fit was asked for, and the record of what it found."""
 
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -37,6 +37,14 @@ class Settings:
     cov_type: str = "model"
     groups: str = ""
 
+    @classmethod
+    def automatic(
+        cls, likelihood: Likelihood, design: Design, method: str = "reml", **options: Any
+    ) -> Self:
+        """Leave θ, the engine and the ranks to the fit. The ``options`` are for its `Search`."""
+        unknown = np.full(len(design.subspaces), np.nan)
+        return cls(likelihood, Search(method, unknown, unknown, **options), "auto", unknown)
+
     @property
     def is_robust(self) -> bool:
         return self.cov_type != "model"
@@ -46,7 +54,7 @@ class Settings:
         return replace(self, search=replace(self.search, fixed=fixed))
 
     def as_found(self, design: Design) -> "Settings":
-        """Return them with the ranks and the θ that ``auto()`` has found for a design."""
+        """Return the settings with the ranks and the θ that ``auto()`` has found for a design."""
         if not (found := design.schema.formula.found):
             return self
         given = {label: zip(term.ranks, term.theta, strict=True) for label, term in found.items()}
@@ -56,13 +64,11 @@ class Settings:
         return replace(self._holding(theta), ranks=ranks)
 
     def with_df_of(self, estimate: "Estimate") -> "Settings":
-        """Return them with the θ of each term that has ``df=`` fixed, as inference must take it."""
+        """Return the settings with the θ of each term with ``df=`` fixed, as inference takes it."""
         theta, wanted = estimate.posterior.theta, given_edf(estimate.posterior.design)
-        return (
-            self._holding(np.where(np.isin(range(len(theta)), [*wanted]), theta, np.nan))
-            if wanted
-            else self
-        )
+        if not wanted:
+            return self
+        return self._holding(np.where(np.isin(range(len(theta)), [*wanted]), theta, np.nan))
 
 
 @dataclass(frozen=True)
@@ -114,11 +120,9 @@ class Estimate:
     @property
     def model_posterior(self) -> Posterior:
         """The posterior with any ``correction``, by the model's word."""
-        return (
-            CorrectedPosterior(self.posterior, self.correction)
-            if self.correction
-            else self.posterior
-        )
+        if self.correction:
+            return CorrectedPosterior(self.posterior, self.correction)
+        return self.posterior
 
     @property
     def error_scale(self) -> float:

@@ -10,17 +10,18 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import Posterior
-from ssanova._fitting.attempt import ModelObjective, Reporter
-from ssanova._fitting.constrained_correlation import with_correlation_again
+from ssanova._fitting.constrained.correlation import with_correlation_again
+from ssanova._fitting.constrained.fit import constrained
 from ssanova._fitting.copies import Copies
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.improper import despite_copies, without_confounded
-from ssanova._fitting.plan import Plan, replay
-from ssanova._fitting.recording import constrained, recorded
+from ssanova._fitting.recording import recorded
 from ssanova._fitting.robust.sandwich import with_sandwich
 from ssanova._fitting.robust.units import Units
-from ssanova._fitting.route import Route, choose_route
-from ssanova._likelihoods.likelihood import has_fixed_weights
+from ssanova._fitting.steering.attempt import ModelObjective, Reporter
+from ssanova._fitting.steering.plan import Plan, replay
+from ssanova._fitting.steering.route import Route, choose_route
+from ssanova._likelihoods.likelihood import has_fixed_weights, needs_all_rows
 from ssanova._optimize.objective import Iterate
 
 # Told the score and the posterior at the start values and after each accepted step.
@@ -72,9 +73,7 @@ class Estimator:
         likelihood, search = self._settings.likelihood, self._settings.search
         family, scale, report = likelihood.family, None, _reporter(watch)
         # Counts repeat by nature, and at a known scale their repeats mislead no criterion.
-        is_exempt = (
-            family.is_rate or likelihood.couples_rows or (family.is_discrete and search.scale)
-        )
+        is_exempt = needs_all_rows(likelihood) or (family.is_discrete and search.scale)
         copies = None if is_exempt else Copies.of(route.data)
         if copies is None:
             fit = Plan(route, likelihood, search, report).run("the fit begins")

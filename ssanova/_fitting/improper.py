@@ -11,12 +11,12 @@ import numpy as np
 
 from ssanova._design.confounding import terms_like_the_error
 from ssanova._design.dataset import Dataset
-from ssanova._fitting.attempt import Fit
 from ssanova._fitting.copies import Copies
 from ssanova._fitting.estimate import Settings
-from ssanova._fitting.plan import Plan
 from ssanova._fitting.recording import recorded
-from ssanova._fitting.route import Route, choose_route
+from ssanova._fitting.steering.attempt import Fit
+from ssanova._fitting.steering.plan import Plan
+from ssanova._fitting.steering.route import Route, choose_route
 from ssanova._messages import SSANOVAError, listing
 from ssanova._optimize.search import Search
 

@@ -36,6 +36,6 @@ def _influences(rows: Rows, family: Family, scale: float) -> float:
 
 
 def fletcher_variance(data: Dataset, family: Family, trace: float, scale: float) -> float:
-    """Return the variance of the logarithm of that estimate, from each row's influence on it."""
+    """Return the variance of the log of `fletcher_scale`, from each row's influence on it."""
     squares = data.sum(partial(_influences, family=family, scale=scale), "residuals")
     return float(squares / max(data.n - trace, 1) ** 2)

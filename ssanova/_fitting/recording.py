@@ -1,24 +1,20 @@
-"""Turn a plan's last fit into an `Estimate`, and impose any constraints on it."""
+"""Turn a plan's last fit into an `Estimate`."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ssanova._constraints.fit import fit_constrained
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
-from ssanova._fitting.attempt import Fit
-from ssanova._fitting.constrained_family import constrained_family
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.pearson import fletcher_scale
+from ssanova._fitting.steering.attempt import Fit
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._objectives import latent
 from ssanova._objectives.coupling import correction
-from ssanova._objectives.gaussian import correlation_term
 from ssanova._optimize.options import not_converged
 
 _MODE_SHORTFALL = 0.05  # the most, as a deviance, that one more step of reweighting may still gain
@@ -74,28 +70,9 @@ def _shortcoming(fit: Fit, posterior: Posterior, maxiter: int) -> str:
     descent, state = fit.minimum.descent, fit.posed.irls
     if state is not None and state.is_blocked:
         family = state.likelihood.family
-        if state.rows.sum(
-            partial(_count_inadmissible, posterior=posterior, family=family), "range"
-        ):
+        count = partial(_count_inadmissible, posterior=posterior, family=family)
+        if state.rows.sum(count, "range"):
             return f"The fit did not converge. {family.range_advice}"
     if not descent.converged:
         return not_converged(None if descent.stalled else maxiter)
     return not_converged(None) if fit.posed.shortfall > _MODE_SHORTFALL else ""
-
-
-def constrained(estimate: Estimate, fit: Fit, settings: Settings) -> Estimate | None:
-    """Return the constrained fit as one more step of the search; None if it would be the same."""
-    if fit.posed.irls is not None:
-        return constrained_family(estimate, fit, settings)
-    model, search = fit.posed.model, settings.search
-    found = fit_constrained(fit.roomier, model, fit.best.evaluation, search, settings.constraints)
-    if found is None:
-        return None
-    best, criterion = found.best, search.criterion(model.problem)
-
-    def scores(losses: Any) -> Any:
-        return fit.objective.scores(losses + correlation_term(fit.posed, search), fit.best)
-
-    scale = float(criterion.estimate_scale(best.rss, best.penalty, best.trace))
-    moved = estimate.after_constraints(found, scale, scores(best.loss))
-    return replace(moved, curve=found.curve and (found.curve[0], scores(found.curve[1])))

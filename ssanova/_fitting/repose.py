@@ -7,10 +7,10 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posers import pose_like
 from ssanova._engines.protocol import WorkingModel
-from ssanova._fitting.attempt import ModelObjective
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.plan import Plan
-from ssanova._fitting.route import ONLY_EXACT, choose_route
+from ssanova._fitting.steering.attempt import ModelObjective
+from ssanova._fitting.steering.plan import Plan
+from ssanova._fitting.steering.route import ONLY_EXACT, choose_route
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.latent.likelihood import Latent
@@ -67,9 +67,8 @@ def objective_at(
         return GaussianObjective(likelihood, model, search, precise)
     state = IRLSState.of(likelihood, data, with_eta, Curvature.OBSERVED)
     if isinstance(likelihood, Latent):
-        return LatentObjective(
-            poser_at(Posed(likelihood, model, state), search), likelihood, search
-        )
+        poser = poser_at(Posed(likelihood, model, state), search)
+        return LatentObjective(poser, likelihood, search)
     near = model.problem.factor(estimate.x).evaluate("reml")
     if not likelihood.family.has_one_information:
         model = model.reweighted(state.quadratic)
@@ -98,7 +97,6 @@ def scores_at(
             start = objective(parameters.vector(np.append(other, estimate.posterior.angles)), fit)
         except np.linalg.LinAlgError:
             continue
-        losses[i] = descend(
-            objective, parameters, start, _TOLERANCE, search.maxiter
-        ).best.loss.value
+        descent = descend(objective, parameters, start, _TOLERANCE, search.maxiter)
+        losses[i] = descent.best.loss.value
     return objective.scores(losses, fit)

@@ -16,6 +16,7 @@ from ssanova._data.summary import summary_of, thinned
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._likelihoods.likelihood import needs_all_rows
 from ssanova._messages import SSANOVAError, advance
 from ssanova._spaces.space import Tunable, Tuning
 
@@ -24,7 +25,7 @@ Fitter = Callable[[Sequence[Dataset]], Sequence[Estimate]]
 _ALL_ROWS, _FEWEST_ROWS = 2_500, 1_200  # up to which all are used, and otherwise the first sample
 _ENOUGH_DF = 30  # of a process in a sample; with fewer, more rows are needed, and are cheap to fit
 _PRECISION = 0.18  # of the logarithm, which is less than its usual standard error
-_FAILED = 1e100
+_FAILED = 1e100  # the loss of a trial that has no fit, which the search needs to be finite
 
 
 def tunable(design: Design) -> list[int]:
@@ -42,10 +43,10 @@ def _with_space(data: Dataset, index: int, value: float, tuning: Tuning) -> Data
 
 def _samples(sets: Sequence[Dataset], settings: Settings) -> Iterator[list[Dataset]]:
     """Yield the same designs with ever more of the rows, unless each row needs the others."""
-    data, likelihood = sets[0], settings.likelihood
-    sample = data.summary.sample
-    is_tied = likelihood.couples_rows or likelihood.family.is_rate or sample.operator is not None
-    for size in () if is_tied or data.n <= _ALL_ROWS else (_FEWEST_ROWS, 4 * _FEWEST_ROWS):
+    data, sample = sets[0], sets[0].summary.sample
+    if needs_all_rows(settings.likelihood) or sample.operator is not None or data.n <= _ALL_ROWS:
+        return
+    for size in _FEWEST_ROWS, 4 * _FEWEST_ROWS:
         if 2 * size < data.n:
             rows = thinned(sample, data.summary.extent, size / len(sample))
             yield [replace(each, source=rows, summary=summary_of(rows)) for each in sets]
@@ -84,7 +85,7 @@ def _profiled(
     return float(np.exp(best)), replace(tuning, tried=places, excess=losses - losses.min())
 
 
-def _shows(sets: Sequence[Dataset], k: int, index: int, fit: Fitter) -> bool:
+def _shows_process(sets: Sequence[Dataset], k: int, index: int, fit: Fitter) -> bool:
     """Whether some rows give one marginal of the k-th design enough degrees of freedom."""
     with suppress(np.linalg.LinAlgError, SSANOVAError):
         uses = [index in part.marginals for part in sets[k].design.subspaces]
@@ -102,7 +103,7 @@ def tuned(
     sets = list(sets)
     for k, index in [(k, i) for k, data in enumerate(sets) for i in tunable(data.design)]:
         samples = () if needs_all else _samples(sets, settings)
-        enough = (some for some in samples if _shows(some, k, index, fit))
+        enough = (some for some in samples if _shows_process(some, k, index, fit))
         found = _profiled(next(enough, sets), k, index, fit, settings)
         sets[k] = _with_space(sets[k], index, *found)
     return sets

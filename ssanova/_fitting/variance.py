@@ -24,16 +24,15 @@ from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.estimator import Estimator, Watcher
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
-from ssanova._likelihoods.ties import MOST_ROUNDING, rounding_variances
+from ssanova._likelihoods.ties import MOST_ROUNDING, rounding_at, rounding_variances
 from ssanova._linalg import Array, solve_lower
 from ssanova._messages import SSANOVAError
 from ssanova._objectives.mode import loss_tolerance
-from ssanova._optimize.search import Search
 
 _TURNS = 40  # at most; a sound fit settles in under ten
 _EXPLORING_TURNS = 2  # after which each search starts from where the last one ended
 _SETTLED = 0.01  # a move of g, as a deviance for each degree of freedom: a tenth of its error
-_LEAST_SHARE = 1e-6  # of 1 - A_jj
+_LEAST_SHARE = 1e-6  # of 1 - A_jj, below which the mean interpolates the row
 _LEAST_SQUARE = 1e-10  # over the variance of a fit without g, since the gamma has no room for zero
 _ALONE = 0.9  # the leverage in the variance's unpenalised terms of a row that sets its own variance
 _NO_RESIDUALS = (
@@ -74,7 +73,7 @@ class _Squares:
     Attributes
     ----------
     pooled : the variance of a fit without g.
-    values, rounding : those of `rounding_variances`.
+    values, rounding : the distinct responses, and the variance that the ties at each hide.
     design, triangle : the variance's design, and the R with R'R = S'S for it.
     """
 
@@ -95,15 +94,13 @@ class _Squares:
         if correlation := mean.likelihood.correlation:
             fitted = correlation.decorrelate(weighted)
         left, given = np.maximum(1 - mean.leverage(fitted), 0), rows.weights / weighted.weights
-        squares = (
-            given * fitted.weights * (fitted.y - linear_predictor(mean.posterior, fitted)) ** 2
-        )
+        residuals = fitted.y - linear_predictor(mean.posterior, fitted)
+        squares = given * fitted.weights * residuals**2
         # A row that sets its own variance gets one more degree of freedom, at the pooled variance.
         # One that the mean interpolates gets a trace of one, which counts only if no row says more.
         S = solve_lower(self.triangle.T, self.design.null(rows.columns).T)
         prior = np.where((S**2).sum(axis=0) > _ALONE, 1, _LEAST_SHARE * (left < _LEAST_SHARE))
-        place = np.searchsorted(self.values[:-1], rows.y)
-        rounding = np.where(self.values[place] == rows.y, self.rounding[place], 0) * rows.weights
+        rounding = rounding_at(rows.y, self.values, self.rounding) * rows.weights
         least = np.clip(rounding, _LEAST_SQUARE * self.pooled, MOST_ROUNDING * self.pooled)
         y = np.maximum((squares + prior * self.pooled) / (left + prior), least)
         return Rows(rows.columns, y, left + prior)
@@ -118,14 +115,16 @@ class Fitted(NamedTuple):
 
 
 def _settings_of_variance(data: Dataset, mean: Settings) -> Settings:
-    unknown = np.full(len(data.design.subspaces), np.nan)
-    method = "ml" if mean.search.method == "ml" else "reml"
-    search = Search(method, unknown, unknown, scale=2.0, tol=loss_tolerance(data.n))
-    return Settings(Independent(as_family("gamma")), search, mean.engine, unknown)
+    gamma, method = Independent(as_family("gamma")), "ml" if mean.search.method == "ml" else "reml"
+    settings = Settings.automatic(gamma, data.design, method, scale=2.0, tol=loss_tolerance(data.n))
+    return replace(settings, engine=mean.engine)
 
 
 def _estimator(data: Dataset, settings: Settings, last: Estimate | None, turn: int) -> Estimator:
-    """Repeated rows have a search of their own, which a start would pass over."""
+    """Return the estimator of one turn, which in later turns starts from the ``last`` θ.
+
+    Repeated rows get no such start, as it would pass over the plan that allows for them.
+    """
     if last and turn >= _EXPLORING_TURNS and not (last.copies or settings.search.has_start):
         settings = replace(settings, search=replace(settings.search, start=last.posterior.theta))
     return Estimator(data, settings)

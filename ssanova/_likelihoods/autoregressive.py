@@ -67,9 +67,8 @@ class Autoregressive(Independent):
         with np.errstate(divide="ignore", over="ignore"):
             if not self.spacing.is_signed:
                 return Correlation(float(np.exp(-coordinate)))
-            return Correlation(
-                float(2 * np.arctanh(np.exp(-abs(coordinate)))), bool(coordinate < 0)
-            )
+            rate = float(2 * np.arctanh(np.exp(-abs(coordinate))))
+            return Correlation(rate, is_negative=bool(coordinate < 0))
 
     def _rho(self, coordinate: float) -> float:
         return self._correlation_at(coordinate).rho

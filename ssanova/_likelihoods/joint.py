@@ -19,9 +19,10 @@ from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.distributions.censoring import log_chance_between
 from ssanova._likelihoods.distributions.distribution import Distribution, Predictors
 from ssanova._likelihoods.distributions.taylor import Number, Taylor, value_of, variables, where
+from ssanova._likelihoods.families.family import out_of_range
 from ssanova._likelihoods.families.gaussian import Gaussian
 from ssanova._likelihoods.independent import Independent
-from ssanova._likelihoods.ties import MOST_ROUNDING, rounding_variances
+from ssanova._likelihoods.ties import MOST_ROUNDING, rounding_at, rounding_variances
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 
@@ -111,14 +112,10 @@ def require_support(distribution: Distribution, data: Dataset, label: str) -> No
     if np.isinf(lowest) or np.isinf(highest):
         raise SSANOVAError(f"Every row of {label} is censored on the same side, so it has no fit.")
     if wanted := distribution.unmet_requirement(lowest, highest):
-        is_zero = (
-            lowest == 0 and distribution.is_continuous and ends_of(data.summary.sample) is None
-        )
-        hint = f" For zeros, write family=Hurdle({distribution.name!r})." * is_zero
-        raise SSANOVAError(
-            f"The response {label} runs from {lowest:g} to {highest:g}, but for the "
-            f"{distribution.name} family it must be {wanted}.{hint}"
-        )
+        is_censored = ends_of(data.summary.sample) is not None
+        has_zeros = lowest == 0 and distribution.is_continuous and not is_censored
+        hint = f". For zeros, write family=Hurdle({distribution.name!r})" * has_zeros
+        raise out_of_range(label, lowest, highest, distribution.name, wanted + hint)
 
 
 def _ties(summary: DataSummary, spread: float) -> tuple[Array, Array]:
@@ -140,7 +137,7 @@ class JointLikelihood:
     ----------
     start : a constant for each predictor.
     n, spread : the number of the responses, and their variance.
-    values, rounding : those of `_ties`.
+    values, rounding : the responses that are tied, and the least variance of a density at each.
     """
 
     distribution: Distribution
@@ -163,8 +160,7 @@ class JointLikelihood:
 
     def _least_log_variance(self, rows: Rows) -> Array:
         """Return how narrow each row's density may become."""
-        place = np.searchsorted(self.values[:-1], rows.y)
-        rounding = np.where(self.values[place] == rows.y, self.rounding[place], 0)
+        rounding = rounding_at(rows.y, self.values, self.rounding)
         return np.log(np.maximum(rounding, _LEAST_VARIANCE * self.spread))
 
     def is_unitless(self, k: int) -> bool:

@@ -22,7 +22,7 @@ from ssanova._optimize.parameters import Parameter
 class Curvature(Enum):
     """Which second derivative stands for that of the deviance in η."""
 
-    OBSERVED = auto()  # its own, for Newton's method and Laplace's approximation
+    OBSERVED = auto()  # the true one, for Newton's method and Laplace's approximation
     EXPECTED = auto()  # Fisher's information, for standard errors
     CAUTIOUS = auto()  # one that keeps every step short, for a start that may be far from the mode
 
@@ -106,7 +106,7 @@ class Likelihood(Protocol):
         """Return the likelihood with other values of its `parameters`."""
 
     def with_scale(self, scale: float) -> Self:
-        """Return it at another scale, on which only a latent process's quadratic depends."""
+        """Return the likelihood at another scale, which only that of a latent process uses."""
 
     def held(self) -> Self:
         """Return the likelihood with its `parameters` fixed where they are."""
@@ -136,3 +136,8 @@ class Likelihood(Protocol):
 def has_fixed_weights(likelihood: Likelihood) -> bool:
     """Whether one quadratic serves a whole fit, as it does for independent Gaussian errors."""
     return likelihood.is_quadratic and not likelihood.parameters
+
+
+def needs_all_rows(likelihood: Likelihood) -> bool:
+    """Whether no sample can stand in, as it lacks a risk set's rows or a process's neighbours."""
+    return likelihood.couples_rows or likelihood.family.is_rate

@@ -76,9 +76,8 @@ class RiskProfile:
     @property
     def loglik(self) -> float:
         rows = self.rows
-        return rows.total(rows.y * self._eta) - float(
-            np.sum(self.sets.weight * np.log(self.totals))
-        )
+        of_totals = float(np.sum(self.sets.weight * np.log(self.totals)))
+        return rows.total(rows.y * self._eta) - of_totals
 
     @property
     def saturated(self) -> float:
@@ -124,9 +123,8 @@ class RiskProfile:
         means, (mean_squares,) = self.means(Z), self.means(squares[None])
         rest = 2 * np.einsum("ij,ij->j", means, means) - mean_squares
         crossed = np.einsum("ij,ij->j", Z, self.sets.spread(self.hazards, means))
-        return self.expected * squares + self.risk * (
-            self.sets.spread(self.hazards, rest) - 2 * crossed
-        )
+        others = self.sets.spread(self.hazards, rest) - 2 * crossed
+        return self.expected * squares + self.risk * others
 
 
 @dataclass(frozen=True)

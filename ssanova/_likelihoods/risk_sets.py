@@ -91,9 +91,10 @@ class RiskSets:
 
         place = np.empty_like(order)
         place[order] = np.arange(len(order))
-        ends = (
-            place[n:] if START in columns else np.searchsorted(stratum, columns[STRATUM], "right")
-        )
+        if START in columns:
+            ends = place[n:]
+        else:
+            ends = np.searchsorted(stratum, columns[STRATUM], "right")
         origins = np.flatnonzero(is_new)[np.cumsum(is_new) - 1]
         return cls(
             rows, np.where(kind == _LEAVES, -1.0, 1.0), origins,

@@ -18,3 +18,9 @@ def rounding_variances(y: Array, repeats: Array) -> tuple[Array, Array]:
     below = padded[np.searchsorted(ends, ends[:-1] - _REACHED * counts, side="right")]
     above = padded[np.searchsorted(ends, ends[1:] + _REACHED * counts)]
     return values, np.where(counts > 1, np.minimum(values - below, above - values) ** 2 / 12, 0)
+
+
+def rounding_at(y: Array, values: Array, variances: Array) -> Array:
+    """Return the variance of each response that is among the sorted ``values``, and else zero."""
+    place = np.searchsorted(values[:-1], y)
+    return np.where(values[place] == y, variances[place], 0)

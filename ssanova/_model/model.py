@@ -12,43 +12,30 @@ import pandas as pd
 from ssanova._arguments import require_callback
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
+from ssanova._constraints.regions import Region
 from ssanova._data.ar1 import AR1
 from ssanova._data.clusters import snapshot, with_clusters
 from ssanova._data.conversion import is_dask
-from ssanova._data.follow_up import FollowUp
 from ssanova._data.frames import as_table, header_of
 from ssanova._data.intake import arguments_as_columns
 from ssanova._data.series import Series
-from ssanova._design.design import Design
-from ssanova._design.given_df import given_edf
+from ssanova._design.observed import Observed
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior
 from ssanova._fitting.estimate import Settings
-from ssanova._fitting.route import ENGINES
+from ssanova._fitting.estimator import Watcher
+from ssanova._fitting.steering.route import ENGINES
 from ssanova._formula.formulas import Formulas
-from ssanova._formula.survival import as_survival, censoring_call
-from ssanova._formula.terms import Formula
-from ssanova._formula.varying import for_parameters
 from ssanova._inference.automatic import automatically_fitted
 from ssanova._inference.checks.report import with_warnings
-from ssanova._inference.facts import SCALE, VARIANCE
+from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import fitted_model, jointly_fitted
-from ssanova._likelihoods.distributions.distribution import Distribution
-from ssanova._likelihoods.distributions.gaussian import Gaussian
-from ssanova._likelihoods.distributions.multinomial import Multinomial
-from ssanova._likelihoods.distributions.table import as_distribution
-from ssanova._likelihoods.families.family import Family
-from ssanova._likelihoods.families.ordinal import Ordinal
-from ssanova._likelihoods.families.quantile import Pinball
-from ssanova._likelihoods.families.rates import Cox, Hazard
-from ssanova._likelihoods.families.table import as_family
-from ssanova._likelihoods.joint import Predicted
-from ssanova._linalg import Array
-from ssanova._messages import SSANOVAError, choose, listing, progress_bar
-from ssanova._model import reading
+from ssanova._likelihoods.families.rates import Cox
+from ssanova._messages import choose, progress_bar
+from ssanova._model import fit_arguments, reading
+from ssanova._model.specification import Specification, as_context, require_one_response
 from ssanova._objectives.mode import loss_tolerance
-from ssanova._optimize.options import Step, make_search, per_subspace
-from ssanova._optimize.search import Search
+from ssanova._optimize.options import Step, make_search
 from ssanova._results.results import SSANOVAResults
 from ssanova._supported import PARTS, require_supported
 
@@ -67,13 +54,14 @@ class SSANOVA:
         data choose among all the other columns.
     data : DataFrame
         From pandas, polars or Dask; or an Arrow table, or a dict of arrays. It is never changed.
-    family : str or statsmodels family
+    family : str, statsmodels family, Quantile, ZeroInflated or Hurdle
         "gaussian", "binomial", "poisson", "gamma", "negativebinomial", "quasibinomial",
         "quasipoisson", "inversegaussian", "tweedie", "beta", "t" or "ordinal". For the response
         ``Surv(time, event)`` or ``Surv(start, stop, event)``, "cox" or "hazard". With a predictor
         for each parameter, "lognormal", "weibull", "betabinomial", "gev", "shash", "bct",
         "multinomial", a `ZeroInflated` or a `Hurdle`. A continuous family also takes the censored
-        responses ``Interval(lower, upper)`` and ``Surv(time, event)``.
+        responses ``Interval(lower, upper)`` and ``Surv(time, event)``. A `Quantile` assumes no
+        distribution.
     errors : AR1, optional
         For errors that are correlated in time, such as ``AR1("day", by="subject")``.
     variance : str, optional
@@ -132,71 +120,45 @@ class SSANOVA:
         response: Any = None,
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        _require_mapping(context)
+        context = as_context(context)
         constraints, series = as_constraints(constraints), Series.of(errors)
         weights, sampling, arrays = arguments_as_columns(weights, sampling_weights, response)
-        header, context = header_of(frame := as_table(data)), dict(context or {})
+        header = header_of(frame := as_table(data))
         taken = [weights, sampling, *(series.columns if series else ())]
         formulas = Formulas.of(formula, variance, varying, select, header, taken, context)
-        censoring = censoring_call(formulas.main, context)
-        distribution = as_distribution(family, bool(formulas.varying), bool(censoring))
-        self._variance_name = VARIANCE
-        if (
-            series
-            and isinstance(distribution, Gaussian)
-            and not (series.errors.nugget or censoring)
-        ):
-            formulas, distribution, self._variance_name = _as_variance(formulas), None, SCALE
-        family = Predicted.of(distribution) if distribution else as_family(family)
-        formulas, strata = _formulas_for(family, formulas)
-        series = reading.series_for(family, distribution, series)
-        _require_one_response(formulas.main, response)
-        self._parts: dict[str, bool | str] = _parts_of_likelihood(family, series) | {
-            "joint": _joint_name(distribution, formulas.varying, censoring),
-            "classes": isinstance(distribution, Multinomial),
-            "variance": formulas.variance is not None,
+        spec = Specification.of(formulas, family, series, context)
+        require_one_response(spec.formulas.main, response)
+        self._parts: dict[str, bool | str] = spec.parts | {
             "sampling": sampling is not None,
             "constraints": bool(constraints),
-            "lags": any(factor.kind == "lags" for factor in formulas.joined.factors),
             "operator": operator is not None,
-            "bar": any(each.correlated for each in (formulas.main, *formulas.varying.values())),
-            "df": any(option.name == "df" for option in formulas.joined.options),
-            "automatic": any(each.automatic for each in formulas),
             "arrays": bool(arrays),
             "dask": is_dask(data),
         }
         require_supported(self._parts)
 
-        schema, formulas = reading.with_candidates(frame, header, formulas, context, self._parts)
+        schema, formulas = reading.with_candidates(frame, header, spec, context)
         missing = choose("missing", missing, ["drop", "raise"])
-        if distribution:
-            outcome = reading.joint_outcome(
-                distribution, censoring, schema, header, weights, missing
-            )
-        else:
-            outcome = reading.outcome_of(family, schema, header, weights, missing, strata)
-        outcome, self._frame = replace(outcome, sampling=sampling, series=series), snapshot(frame)
+        outcome = reading.outcome_of(spec, schema, header, weights, missing)
+        outcome = replace(outcome, sampling=sampling, series=spec.series)
+        self._frame, self._main = snapshot(frame), formulas.main
         with progress_bar():
-            if isinstance(outcome, FollowUp):
-                read = reading.read_survival(family, frame, schema, outcome, arrays)
-            else:
-                main = formulas.main
-                read = reading.read_responses(
-                    family, frame, schema, outcome, arrays, main, operator
-                )
-            self._observed = observed = read.observed
-            self._of_variance = (
-                observed.data.under(formulas.variance) if formulas.variance else None
+            read = reading.read_rows(
+                spec.family, frame, schema, outcome, arrays, formulas.main, operator
             )
+            self._observed = observed = read.observed
+            spread, distribution = formulas.variance, spec.distribution
+            self._of_variance = observed.data.under(spread) if spread else None
             self._joint = distribution and reading.predictors_of(distribution, observed, formulas)
 
         self._family, self._facts = reading.suited_family(read), reading.facts_of(read)
-        self._likelihood, self._main = reading.likelihood_of(self._family, observed), formulas.main
+        self._likelihood = reading.likelihood_of(self._family, observed)
+        self._variance_name = spec.variance_name
         reading.require_spare_rows(observed.data, self._family)
-        design = observed.data.design
-        self._constraints = (
-            place(constraints, design, reading.inputs_of(observed)) if constraints else ()
-        )
+        self._constraints: tuple[Region, ...] = ()
+        if constraints:
+            inputs = reading.inputs_of(observed)
+            self._constraints = place(constraints, observed.data.design, inputs)
 
     def __repr__(self) -> str:
         data = self._observed.cases
@@ -263,6 +225,10 @@ class SSANOVA:
         groups : str, list of str or array_like, optional
             The column, or the columns, whose values tell the clusters apart; or those values.
 
+        Returns
+        -------
+        SSANOVAResults
+
         Examples
         --------
         >>> import ssanova
@@ -271,34 +237,31 @@ class SSANOVA:
         >>> result = model.fit("gcv", smoothing={"s(x3)": 1e-4})
         """
         data, family = self._observed.data, self._family
-        k, resolve = len(data.design.subspaces), partial(_subspaces_named, data.design)
         given = {"scale": scale, "callback": callback, "smoothing": smoothing, "start": start}
-        require_supported(self._parts | {k: value is not None for k, value in given.items()})
+        require_supported(self._parts | {name: x is not None for name, x in given.items()})
+        k, resolve = len(data.design.subspaces), partial(fit_arguments.subspaces_named, data.design)
         if scale is None and str(method).lower() != "gcv":
             scale = family.scale
-        # A search that needs no passes over the rows can afford the tighter tolerance.
-        spacing = self._facts.series and self._facts.series.spacing
-        is_uneven = spacing and spacing.gaps is None and self._likelihood.parameters
-        is_exact = self._likelihood.is_quadratic and not (self._joint or is_uneven)
-        tol = _COX_TOL if tol is None and isinstance(family, Cox) and not k else tol
+        if tol is None and isinstance(family, Cox) and not k:
+            tol = _COX_TOL
         search = make_search(
             data.n, k, resolve, method=method, algorithm=algorithm, alpha=alpha, scale=scale,
             smoothing=smoothing, start=start, tol=tol, maxiter=maxiter,
-            least_default_tol=0.0 if is_exact else loss_tolerance(data.n),
+            least_default_tol=loss_tolerance(data.n) if self._has_many_passes else 0.0,
         )  # fmt: skip
-        _require_whole_groups(data.design, search.fixed)
-        _require_one_choice(data.design, search.fixed)
-        ranks = per_subspace("rank", rank, k, resolve)
-        if np.any(np.nan_to_num(ranks, posinf=0.5) % 1):
-            raise SSANOVAError(f"rank= must be whole numbers, not {rank!r}.")
+        fit_arguments.require_whole_groups(data.design, search.fixed)
+        fit_arguments.require_one_choice(data.design, search.fixed)
+        ranks = fit_arguments.as_ranks(data.design, rank)
         engine = choose("engine", engine, ["auto", *ENGINES])
+        cov_type = fit_arguments.as_cov_type(cov_type, groups, self._facts.is_sampled)
+
         asked = [search.method, search.algorithm, engine]
         if np.isfinite(ranks).any() or (rank is not None and self._parts["automatic"]):
             asked.append("rank")
-        cov_type = _cov_type(cov_type, groups, self._facts.is_sampled)
         robust = cov_type != "model" and f"cov_type={cov_type!r}"
         parts = self._parts | {"robust": "sampling_weights=" if self._facts.is_sampled else robust}
         require_supported(parts | {part: True for part in asked if part in PARTS})
+
         observed, label = self._observed, ""
         if groups is not None:
             table, label = with_clusters(observed.in_memory("groups="), self._frame, groups)
@@ -307,16 +270,25 @@ class SSANOVA:
             self._likelihood, search, engine, ranks, self._constraints, cov_type, label
         )
         with progress_bar(progress):
-            watch = self._watcher(callback)
-            if self._parts["automatic"]:
-                joint = self._joint or (None, [])
-                fitted = automatically_fitted(observed, self._main, settings, self._facts, *joint)
-            elif self._joint:
-                fitted = jointly_fitted(observed, settings, self._facts, *self._joint)
-            else:
-                variance = self._of_variance, watch, self._variance_name
-                fitted = fitted_model(observed, settings, self._facts, *variance)
+            fitted = self._fit(observed, settings, self._watcher(callback))
             return SSANOVAResults(with_warnings(fitted, self._checks_its_fits))
+
+    def _fit(self, observed: Observed, settings: Settings, watch: Watcher | None) -> FittedModel:
+        facts = self._facts
+        if self._parts["automatic"]:
+            joint = self._joint or (None, [])
+            return automatically_fitted(observed, self._main, settings, facts, *joint)
+        if self._joint:
+            return jointly_fitted(observed, settings, facts, *self._joint)
+        variance, name = self._of_variance, self._variance_name
+        return fitted_model(observed, settings, facts, variance, watch, name)
+
+    @property
+    def _has_many_passes(self) -> bool:
+        """Whether each step of its search passes over the rows, so that a tight one is costly."""
+        spacing = self._facts.series and self._facts.series.spacing
+        is_uneven = spacing and spacing.gaps is None and self._likelihood.parameters
+        return bool(not self._likelihood.is_quadratic or self._joint or is_uneven)
 
     @property
     def _is_plain(self) -> bool:
@@ -327,11 +299,10 @@ class SSANOVA:
     @property
     def _default_settings(self) -> Settings:
         """The settings of ``fit()`` without arguments, for a plain model."""
-        automatic = np.full(len(self._observed.data.design.subspaces), np.nan)
-        search = Search("reml", automatic, automatic, scale=self._family.scale)
-        return Settings(self._likelihood, search, "auto", automatic)
+        design = self._observed.data.design
+        return Settings.automatic(self._likelihood, design, scale=self._family.scale)
 
-    def _watcher(self, callback: Callable[[Step], Any] | None) -> Any:
+    def _watcher(self, callback: Callable[[Step], Any] | None) -> Watcher | None:
         """Wrap the caller's callback in the function that a fit calls after each step."""
         require_callback(callback)
         if callback is None:
@@ -339,109 +310,15 @@ class SSANOVA:
         iterations = count()
 
         def watch(score: float, posterior: Posterior) -> None:
-            callback(Step(next(iterations), score, partial(self._fitted, posterior)))
+            callback(Step(next(iterations), score, partial(self._means, posterior)))
 
         return watch
 
-    def _fitted(self, posterior: Posterior) -> pd.Series:
+    def _means(self, posterior: Posterior) -> pd.Series:
         """Return the fitted means at one step of the search, for a callback that asks for them."""
         table = self._observed.in_memory("A callback's fitted")
-        return pd.Series(
-            self._family.link.mean(linear_predictor(posterior, table.rows)), table.index
-        )
-
-
-def _formulas_for(family: Family, formulas: Formulas) -> tuple[Formulas, list[str]]:
-    """Return the formulas as the family reads them, and the strata of a survival model."""
-    if not family.is_rate:
-        return formulas, []
-    main, strata = as_survival(formulas.main)
-    if isinstance(family, Cox):
-        main = replace(main, intercept=True)  # for the factors' coding
-    return replace(formulas, main=main), strata
-
-
-def _as_variance(formulas: Formulas) -> Formulas:
-    """Return a Gaussian ``varying=`` as ``variance=``, whose errors may be exactly AR(1)."""
-    if formulas.variance is not None:
-        require_supported({"joint": "varying=", "variance": True})
-    (scale,) = for_parameters(formulas.varying, ["scale"], "gaussian", None)
-    return replace(formulas, variance=scale, varying={})
-
-
-def _require_one_response(formula: Formula, response: Any) -> None:
-    if bool(formula.response) == (response is not None):
-        raise SSANOVAError("Give the response once: on the left of '~', or as response=.")
-
-
-def _cov_type(given: str | None, groups: Any, is_sampled: bool) -> str:
-    """Return the kind of covariance, which must suit the ``groups`` and any sampling weights."""
-    default = "cluster" if groups is not None else "robust" if is_sampled else "model"
-    kind = choose("cov_type", default if given is None else given, ["model", "robust", "cluster"])
-    if (kind == "cluster") != (groups is not None):
-        raise SSANOVAError("Give cov_type='cluster' and groups= together, as in groups='school'.")
-    if kind == "model" and is_sampled:
-        raise SSANOVAError(
-            "With sampling_weights=, the model's own errors are wrong. Leave out cov_type=."
-        )
-    return kind
-
-
-def _require_mapping(context: Any) -> None:
-    if context is not None and not isinstance(context, Mapping):
-        raise SSANOVAError(f"context= must be a dict of names, not {type(context).__name__}.")
-
-
-def _parts_of_likelihood(family: Family, series: Series | None) -> dict[str, bool | str]:
-    """Return which of the `PARTS` the family and the errors use."""
-    return {
-        "family": not (family.is_linear or isinstance(family, Predicted)) and family.label,
-        "own scale": not family.takes_scale and f"the {family.name} family",
-        "survival": family.is_rate and f"the {family.name} family",
-        "cox": isinstance(family, Cox),
-        "hazard": isinstance(family, Hazard),
-        "quantile": isinstance(family, Pinball) and family.label,
-        "ordinal": isinstance(family, Ordinal),
-        "errors": series is not None,
-        "latent": series is not None and series.is_latent and _latent_name(series),
-        "estimated rho": series is not None and series.errors.rho is None,
-    }
-
-
-def _latent_name(series: Series) -> str:
-    return "AR1(nugget=True)" if series.errors.nugget else PARTS["latent"]
-
-
-def _joint_name(distribution: Distribution | None, varying: Mapping[str, Any], call: str) -> str:
-    """Return what a message is to call a model with several predictors; or nothing for others."""
-    if distribution is None:
-        return ""
-    return "varying=" if varying else f"{call}()" if call else f"the {distribution.name} family"
-
-
-def _require_whole_groups(design: Design, fixed: Array) -> None:
-    """Refuse a ``smoothing=`` that fixes only some of a group of correlated random effects."""
-    for group in design.correlated:
-        if len({*np.isnan(fixed[list(group.subspaces)])}) > 1:
-            raise SSANOVAError(
-                f"{listing([design.subspaces[i].name for i in group.subspaces])} correlate, so "
-                "their smoothing parameters belong to principal axes. Give smoothing= for all of "
-                "them or for none, or write '||' for effects that do not correlate."
-            )
-
-
-def _require_one_choice(design: Design, fixed: Array) -> None:
-    if twice := [design.subspaces[i].name for i in given_edf(design) if not np.isnan(fixed[i])]:
-        raise SSANOVAError(
-            f"{twice[0]} has df=, which sets its smoothing. Leave it out of smoothing=."
-        )
-
-
-def _subspaces_named(design: Design, name: Any) -> list[int]:
-    """Return the subspace of this name, or those of the term that it spells."""
-    if not (found := design.subspaces_named(name)):
-        raise SSANOVAError(f"{name} has no penalised part, so it has no smoothing parameter.")
-    return found
+        eta = linear_predictor(posterior, table.rows)
+        return pd.Series(self._family.link.mean(eta), table.index)
 
 
 class InnerModel(SSANOVA):

@@ -1,6 +1,5 @@
 """Read the rows of a model, and learn its likelihood from them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +16,6 @@ from ssanova._data.follow_up import FollowUp
 from ssanova._data.frames import select
 from ssanova._data.intake import Outcome, read_functionals, read_table
 from ssanova._data.schema import Schema
-from ssanova._data.series import Series
 from ssanova._data.variables import Context
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed, observe_lazily
@@ -40,27 +38,26 @@ from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._messages import SSANOVAError
+from ssanova._model.specification import Specification
 
 _SPAN_POINTS = 257  # evenly spaced values that stand for a numeric column of a Dask frame
 
 
 def with_candidates(
-    frame: Any, header: list[Any], formulas: Formulas, context: Context, parts: Mapping[str, Any]
+    frame: Any, header: list[Any], spec: Specification, context: Context
 ) -> tuple[Schema, Formulas]:
     """Return the schema of all the formulas, with the variables that ``auto()`` may choose from.
 
     Where the engine can eliminate it, the factor with too many levels for that is a random effect.
     """
+    formulas = spec.formulas
     searched = [name for f in formulas if f.automatic for name in f.automatic.columns]
     if not searched:
         return Schema.of(formulas.joined, header, context), formulas
     columns, groups = select(frame, [*dict.fromkeys(searched)]), {}
-    main, is_dense = formulas.main, parts["joint"] or parts["cox"]
-    if (
-        main.automatic
-        and not is_dense
-        and (name := largest_factor(columns, main.automatic.columns))
-    ):
+    main, is_dense = formulas.main, spec.distribution or isinstance(spec.family, Cox)
+    offered = main.automatic.columns if main.automatic and not is_dense else ()
+    if offered and (name := largest_factor(columns, offered)):
         formulas = replace(formulas, main=with_random_effect(main, name))
         groups[f"re({identifier(name)})"] = Candidate.of(name, grouping=True)
     schema = Schema.of(formulas.joined, header, context)
@@ -68,58 +65,17 @@ def with_candidates(
     return replace(schema, variables=variables), formulas
 
 
-def series_for(
-    family: Family, distribution: Distribution | None, series: Series | None
-) -> Series | None:
-    """Return the series with whether its errors are latent, as they are beside any other noise."""
-    if series is None:
-        return None
-    name, has_nugget = (distribution or family).name, series.errors.nugget
-    if has_nugget and name != "gaussian":
-        raise SSANOVAError(
-            f"nugget=True is for a Gaussian response. The {name} family has noise of its own "
-            "beside the process, so leave it out."
-        )
-    if name == "gaussian" and not (has_nugget or family.is_linear):
-        raise SSANOVAError(
-            "With a link or with censoring, Gaussian errors=AR1() need nugget=True, which adds "
-            "independent errors to the process."
-        )
-    if family.link.has_units and not family.admits(np.array([-1e10, 1e10])):
-        raise SSANOVAError(
-            f"The process of errors=AR1() could take {family.label} outside its range. Use the "
-            f"{family.links[0]} link."
-        )
-    return replace(series, is_latent=has_nugget or not family.is_linear)
-
-
 def outcome_of(
-    family: Family,
-    schema: Schema,
-    header: list[Any],
-    weights: str | None,
-    missing: str,
-    strata: list[str],
+    spec: Specification, schema: Schema, header: list[Any], weights: str | None, missing: str
 ) -> Outcome:
     """Return the reader of the response and the weights."""
+    family, distribution = spec.family, spec.distribution
     if family.is_rate:
-        return FollowUp.from_formula(schema, header, strata, weights, missing)
-    is_ordinal = isinstance(family, Ordinal)
-    return Outcome.of(schema, header, weights, missing, family.has_trials, is_ordinal)
-
-
-def joint_outcome(
-    distribution: Distribution,
-    call: str,
-    schema: Schema,
-    header: list[Any],
-    weights: str | None,
-    missing: str,
-) -> Outcome:
-    """Return the reader of the response of several predictors, which may be in a censoring call."""
-    if call:
-        return Censored.from_call(call, schema, header, weights, missing)
-    outcome = Outcome.of(schema, header, weights, missing, distribution.has_trials, False)
+        return FollowUp.from_formula(schema, header, spec.strata, weights, missing)
+    if distribution and spec.censoring:
+        return Censored.from_call(spec.censoring, schema, header, weights, missing)
+    has_trials, is_ordinal = (distribution or family).has_trials, isinstance(family, Ordinal)
+    outcome = Outcome.of(schema, header, weights, missing, has_trials, is_ordinal)
     return Classes.like(outcome) if isinstance(distribution, Multinomial) else outcome
 
 
@@ -134,10 +90,8 @@ def predictors_of(
     formulas = for_parameters(given.varying, names, distribution.name, shared)
     require_support(distribution, data, outcome.label)
     others = [*map(data.under, formulas)]
-    if (
-        data.n <= (fixed := sum(each.n_fixed for each in (data, *others)))
-        and not distribution.counts_cases
-    ):
+    fixed = sum(each.n_fixed for each in (data, *others))
+    if data.n <= fixed and not distribution.counts_cases:
         raise SSANOVAError(
             f"There are too few usable rows, {data.n}, for {fixed} unpenalised coefficients in all "
             "the predictors. Use more rows or fewer terms."
@@ -154,7 +108,7 @@ class Reading(NamedTuple):
     weightless: int
 
 
-def read_survival(
+def _read_survival(
     family: Family, frame: Any, schema: Schema, outcome: FollowUp, arrays: dict[str, Any]
 ) -> Reading:
     """Read times to events. They also give a hazard its intervals."""
@@ -166,7 +120,7 @@ def read_survival(
     return Reading(observed, family, observed.table.absent, observed.table.weightless)
 
 
-def read_responses(
+def read_rows(
     family: Family,
     frame: Any,
     schema: Schema,
@@ -176,32 +130,35 @@ def read_responses(
     operator: Any,
 ) -> Reading:
     """Read rows for a design of the ``formula``, which lacks any inputs of the variance alone."""
+    if isinstance(outcome, FollowUp):
+        return _read_survival(family, frame, schema, outcome, arrays)
     if is_dask(frame):
         observed, absent, weightless = observe_lazily(frame, schema, outcome, formula)
         return Reading(observed, family, absent, weightless)
-    read = read_table if operator is None else partial(read_functionals, operator=operator)
-    schema, outcome, table = read(frame, schema, outcome, arrays)
+    reader = read_table if operator is None else partial(read_functionals, operator=operator)
+    schema, outcome, table = reader(frame, schema, outcome, arrays)
     data = Dataset.of(replace(schema, formula=formula), table.rows)
     return Reading(Observed(data, outcome, table), family, table.absent, table.weightless)
 
 
-def suited_family(read: Reading) -> Family:
+def suited_family(found: Reading) -> Family:
     """Refuse responses outside the family's range, and return it as suited to the rest."""
-    data, outcome = read.observed.data, read.observed.outcome
+    data, outcome = found.observed.data, found.observed.outcome
     lowest, highest = data.summary.extent.ranges[None]
-    read.family.check_response(lowest, highest, outcome.label)
-    return read.family.suited_to(data, outcome.response[0].levels)
+    found.family.check_response(lowest, highest, outcome.label)
+    return found.family.suited_to(data, outcome.response[0].levels)
 
 
-def facts_of(read: Reading) -> Facts:
-    outcome = read.observed.outcome
+def facts_of(found: Reading) -> Facts:
+    """Return what the summary says of the response and the rows."""
+    outcome = found.observed.outcome
     levels = outcome.response[0].levels
     success = levels[-1] if levels and outcome.binomial else None
-    facts = Facts(outcome.label, success, read.absent, read.weightless, outcome.series)
+    facts = Facts(outcome.label, success, found.absent, found.weightless, outcome.series)
     facts = replace(facts, sampling=outcome.sampling)
-    if not read.family.is_rate:
+    if not found.family.is_rate:
         return facts
-    rows = read.observed.cases.rows
+    rows = found.observed.cases.rows
     return replace(facts, cases=len(rows), events=int(rows.y.sum()))
 
 

@@ -72,9 +72,8 @@ def correction(mode: Posed, x: Array, trace: float) -> CovarianceCorrection | No
     if mode.irls is None or not (mode.likelihood.family.moves_mean and mode.likelihood.parameters):
         return None
     coupling = Coupling.of(mode, mode.model.problem.factor(x))
-    held = Nuisance(mode.likelihood, 1.0, True, False).terms(
-        mode.irls.data, 0.0, trace, Curvature.OBSERVED
-    )[0]
+    nuisance = Nuisance(mode.likelihood, 1.0, estimates_family=True)
+    held = nuisance.terms(mode.irls.data, 0.0, trace, Curvature.OBSERVED)[0]
     values, vectors = np.linalg.eigh(held.hessian + coupling.hessian)
     root = vectors * np.sqrt(2 / np.maximum(np.abs(values), _LEAST_CURVATURE))
     return CovarianceCorrection(coupling.slopes, root.T)

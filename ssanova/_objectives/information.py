@@ -37,7 +37,7 @@ class Information:
         return self.covariance(np.zeros(k), _FLAT)[k:, k:]
 
     def covariance(self, reach: Array, least_curvature: float) -> Array:
-        """Return that of each log(θ_i + c_i), the likelihood's parameters, and any log scale.
+        """Return the covariance of each log(θ_i + c_i), the other parameters, and any log scale.
 
         A θ_i whose ``reach`` is given as zero counts as known.
         """

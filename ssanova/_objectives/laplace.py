@@ -72,14 +72,17 @@ class LaplaceObjective:
         assert start.irls is not None
         problem = start.model.problem
         require_scorable(search, problem.n, problem.n_fixed, 100 * problem.ceiling)
-        joint, data = search.is_likelihood, start.irls.data
+        is_likelihood, data = search.is_likelihood, start.irls.data
         least = 0.0 if search.scale else start.likelihood.family.least_scale(data)
         scale = search.scale or max(near.solution.rss / data.n, least)
-        is_restricted = search.method != "ml"
         nuisance = Nuisance(
-            start.likelihood, scale, False, joint and search.scale is None, is_restricted, least
+            start.likelihood,
+            scale,
+            estimates_scale=is_likelihood and search.scale is None,
+            is_restricted=search.method != "ml",
+            least_scale=least,
         )
-        nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=joint)
+        nuisance = replace(nuisance.given_mean(start.irls, near), estimates_family=is_likelihood)
         self._start, self._nuisance, self._near = start, nuisance, near
         self._precise, self.budget = precise, budget
         self.search, self.problem = search, problem

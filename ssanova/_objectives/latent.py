@@ -89,7 +89,11 @@ class LatentObjective:
         self.pose, self.search = pose, search
         self._latest = pose(likelihood)
         self._nuisance = Nuisance(
-            likelihood, likelihood.scale, True, not search.scale, least_scale=likelihood.least_scale
+            likelihood,
+            likelihood.scale,
+            estimates_family=True,
+            estimates_scale=not search.scale,
+            least_scale=likelihood.least_scale,
         )
         self.problem, others = self._latest.problem, self._nuisance.parameters
         self._values = self._nuisance.values

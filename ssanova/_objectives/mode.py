@@ -65,6 +65,12 @@ def typical_level(data: Dataset, family: Family) -> tuple[float, float]:
     return float(mean if mean > 0 or family.link.name == "identity" else size or 1.0), float(offset)
 
 
+def typical_intercept(data: Dataset, family: Family) -> float:
+    """Return the constant f that gives a row with the mean offset the `typical_level`."""
+    mean, offset = typical_level(data, family)
+    return float(family.link.of(np.array([mean]))[0]) - offset
+
+
 def _level_with_offset(columns: Columns, design: Design, level: float) -> Array:
     return level + design.offset(columns)
 
@@ -120,10 +126,8 @@ class IRLSState:
     @classmethod
     def level(cls, likelihood: Likelihood, rows: Dataset, curvature: Curvature) -> "IRLSState":
         """Return the state at a constant plus the offset, which has no penalty under any θ."""
-        design, level = rows.design, 0.0
-        if design.schema.formula.intercept:
-            mean, offset = typical_level(rows, likelihood.family)
-            level = float(likelihood.family.link.of(np.array([mean]))[0]) - offset
+        design, has_intercept = rows.design, rows.design.schema.formula.intercept
+        level = typical_intercept(rows, likelihood.family) if has_intercept else 0.0
         data = rows.map(partial(_at_level, design=design, level=level))
         return replace(cls.of(likelihood, rows, data, curvature), norms=0.0)
 

@@ -44,8 +44,8 @@ class Nuisance:
 
     likelihood: Likelihood
     scale: float
-    estimates_family: bool
-    estimates_scale: bool
+    estimates_family: bool = False
+    estimates_scale: bool = False
     is_restricted: bool = True
     least_scale: float = 0.0
 
@@ -63,7 +63,7 @@ class Nuisance:
         return np.array([parameter.value for parameter in self.parameters])
 
     def at(self, values: Array) -> "Nuisance":
-        """Return it with other values of its `parameters`."""
+        """Return the likelihood and the scale at other values of the `parameters`."""
         family = np.s_[: len(values) - self.estimates_scale]
         moved = values[family].tolist() != self.values[family].tolist()
         likelihood = self.likelihood.at(values[family]) if moved else self.likelihood
@@ -117,9 +117,8 @@ class Nuisance:
         parameters = Parameters(np.zeros(k, dtype=bool), np.ones(k), self.parameters)
 
         def score(x: Array, near: Iterate | None = None) -> Iterate:
-            loss = self.at(x[k:]).terms(
-                state.data, fit.solution.penalty, fit.trace, Curvature.EXPECTED
-            )[0]
+            there = self.at(x[k:])
+            loss = there.terms(state.data, fit.solution.penalty, fit.trace, Curvature.EXPECTED)[0]
             whole = Jet(loss.value, np.zeros(k), np.zeros((k, k)))
             whole = whole.extended(loss.gradient, loss.hessian, np.zeros((len(x) - k, k)))
             return Iterate(x, whole, 1e-12 * abs(loss.value), fit)

@@ -17,7 +17,7 @@ from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
 from ssanova._likelihoods.ridge_prior import WithRidgePrior
 from ssanova._linalg import Array
-from ssanova._objectives.mode import IRLSState, SeparatedError, typical_level
+from ssanova._objectives.mode import IRLSState, SeparatedError, typical_intercept
 from ssanova._optimize.objective import Iterate
 
 _PERFECT = 0.05  # the most that is left of a row's residual, in events, if it is fitted perfectly
@@ -37,11 +37,9 @@ _ADVICE = (
 
 def advice(data: Dataset) -> str:
     """Return the warning for a fit that needed a prior."""
-    far = " and ".join(far_inputs(data))
-    return (
-        _ADVICE
-        + f" Or the cause may be far outliers in {far}, such as a code for 'missing'." * bool(far)
-    )
+    if not (far := " and ".join(far_inputs(data))):
+        return _ADVICE
+    return f"{_ADVICE} Or the cause may be far outliers in {far}, such as a code for 'missing'."
 
 
 def _can_separate(family: Family) -> bool:
@@ -101,6 +99,4 @@ def with_prior(data: Dataset, likelihood: Likelihood) -> Likelihood:
         return replace(likelihood, is_separated=True)
     if isinstance(likelihood, Latent):
         return likelihood.beside(cast(Independent, with_prior(data, likelihood.given)))
-    mean, offset = typical_level(data, family)
-    centre = float(family.link.of(np.array([mean]))[0]) - offset
-    return WithRidgePrior(family, data.design, centre, precision)
+    return WithRidgePrior(family, data.design, typical_intercept(data, family), precision)

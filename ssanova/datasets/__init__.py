@@ -66,7 +66,14 @@ def simulate_additive(n: int = 100, *, noise: float = 1.0, seed: int = 0) -> pd.
 def simulate_interaction(n: int = 400, *, noise: float = 1.0, seed: int = 0) -> pd.DataFrame:
     """Simulate 10 sin(πx₂) + exp(3x₃) + 5 cos(2π(x₁ - x₂)) on [0, 1]³.
 
-    The parameters are those of `simulate_additive`.
+    Parameters
+    ----------
+    n : int
+        The number of rows, with independent uniform inputs.
+    noise : float
+        The standard deviation of the errors.
+    seed : int
+        The same seed gives the same frame.
 
     Examples
     --------

@@ -41,14 +41,29 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
         Such as ``"s(age) * s(dose)"``; a response's name on the left is ignored. The columns of an
         array are ``x0``, ``x1``, ... By default there is a spline in each numeric column and a
         random effect for each factor.
-    family, variance, varying, constraints, context
-        As for `ssanova.SSANOVA`, without the families "cox", "hazard" and "multinomial".
-    method, alpha, engine, smoothing
-        As for `ssanova.SSANOVA.fit`. Only GCV uses ``alpha``.
+    family : str or statsmodels family
+        As for `ssanova.SSANOVA`, without "cox", "hazard" and "multinomial".
+    variance : str, optional
+        A formula such as ``"~ s(age)"`` for the logarithm of a Gaussian error variance.
+    varying : mapping, optional
+        A formula for any other parameter of the family, as in ``{"scale": "~ s(age)"}``.
+    constraints : sequence
+        Shapes and bounds, as for `ssanova.SSANOVA`.
+    method : {"reml", "gml", "gcv", "ml", "ubre"}
+        The criterion that chooses the smoothing parameters.
+    alpha : float
+        Multiplies tr A in GCV. No other method uses it.
+    engine : {"auto", "exact", "lowrank"}
+        "auto" takes the cheaper.
+    smoothing : float, sequence or mapping, optional
+        Fixed smoothing parameters, as for `ssanova.SSANOVA.fit`.
+    context : mapping, optional
+        Functions and constants for the formula.
 
     Attributes
     ----------
     result_ : SSANOVAResults
+        The fit, with its tests, effects and plots.
     formula_ : str
         The formula that was fitted.
 
@@ -82,7 +97,16 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
         self.constraints = constraints
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to an array or a frame. A row's error variance is inverse to its weight.
+        """Choose the smoothing parameters and fit.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            The inputs, with a row for each observation.
+        y : array_like
+            The responses.
+        sample_weight : float or array_like, optional
+            A row's error variance is inverse to its weight.
 
         Examples
         --------
@@ -112,6 +136,13 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Return the estimated mean at each row, and if asked its standard error.
 
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            New inputs, with the columns that `fit` was given.
+        return_std : bool
+            Whether to return the standard errors of the means too.
+
         Examples
         --------
         >>> import ssanova.sklearn
@@ -127,7 +158,16 @@ class SSANOVARegressor(RegressorMixin, BaseSSANOVA):
         return found.predicted_mean.to_numpy(copy=True), found.se_mean.to_numpy(copy=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R². Labels in y count as the scores whose mean `predict` gives.
+        """Return R².
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            Inputs, with the columns that `fit` was given.
+        y : array_like
+            Their responses. Labels count as the scores whose mean `predict` gives.
+        sample_weight : array_like, optional
+            The weight of each row in the sums of squares.
 
         Examples
         --------
@@ -156,17 +196,27 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
     priors : array_like or mapping, optional
         The classes' shares of the population, in the order of ``classes_`` or by label, if the
         training set does not reflect them.
-    method, alpha, engine, smoothing, context
-        As for `SSANOVARegressor`.
+    method : {"reml", "gml", "gcv", "ml", "ubre"}
+        The criterion that chooses the smoothing parameters.
+    alpha : float
+        Multiplies tr A in GCV. No other method uses it.
+    engine : {"auto", "exact", "lowrank"}
+        "auto" takes the cheaper.
+    smoothing : float, sequence or mapping, optional
+        Fixed smoothing parameters, as for `ssanova.SSANOVA.fit`.
+    context : mapping, optional
+        Functions and constants for the formula.
 
     Attributes
     ----------
     classes_ : ndarray
+        The labels, sorted.
     results_ : list of SSANOVAResults
         The fit for the second of two classes, or for each of more; or the one multinomial fit.
     class_shares_, priors_ : ndarray
         The classes' weighted shares of the training set, and of the population.
     formula_ : str
+        The formula that was fitted.
 
     Examples
     --------
@@ -194,7 +244,16 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
         self.priors = priors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to an array or a frame, and labels of any type.
+        """Choose the smoothing parameters and fit.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            The inputs, with a row for each observation.
+        y : array_like
+            The labels, of any type.
+        sample_weight : float or array_like, optional
+            The weight of each row.
 
         Examples
         --------
@@ -247,9 +306,8 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
             priors = np.asarray(given, dtype=float)
         except (TypeError, ValueError):
             priors = np.array(np.nan)
-        if priors.shape != (len(classes),) or not (
-            priors.min() > 0 and np.isclose(priors.sum(), 1)
-        ):
+        has_all = priors.shape == (len(classes),)
+        if not (has_all and priors.min() > 0 and np.isclose(priors.sum(), 1)):
             raise SSANOVAError(
                 f"priors must be positive shares that sum to 1, one for each of {listing(classes)}."
             )
@@ -260,6 +318,11 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
 
         The fitted probabilities h_k hold at the training shares w_k. At the priors q_k they are
         proportional to h_k q_k / w_k (Villalobos and Wahba, section 4).
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            New inputs, with the columns that `fit` was given.
 
         Examples
         --------
@@ -281,6 +344,11 @@ class SSANOVAClassifier(ClassifierMixin, BaseSSANOVA):
 
     def predict(self, X: Any) -> Array:
         """Return the most probable class of each row.
+
+        Parameters
+        ----------
+        X : array_like or DataFrame
+            New inputs, with the columns that `fit` was given.
 
         Examples
         --------

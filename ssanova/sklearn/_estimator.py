@@ -70,6 +70,7 @@ def _weights(sample_weight: Any, rows: int) -> Array:
 
 
 def _variances(fitted: FittedModel) -> pd.Series:
+    """Return the variance that each column gives f. The columns of a curve share theirs equally."""
     data = fitted.population("feature_importances_")
     found = variances_by_input(fitted.estimate.posterior, fitted.averages or (), data)
     for curve in (v for v in fitted.design.schema.variables.values() if v.inputs != v.columns):
@@ -111,15 +112,17 @@ class BaseSSANOVA(BaseEstimator):
     def feature_importances_(self) -> Array:
         """Each column's share of the variances, over the rows, of what `explain` gives them."""
         check_is_fitted(self)
-        headers = [
-            *getattr(self, "feature_names_in_", (f"x{i}" for i in range(self.n_features_in_)))
-        ]
+        headers = self._headers(self.n_features_in_)
         results = getattr(self, "results_", None) or [self.result_]
         fits = [r._fitted for r in results]
         fits += fits[0].others if classes_of(fits[0]) else ()
         found = pd.concat(map(_variances, fits), axis=1).sum(axis=1)
         found = found.reindex([_input_name(name, headers) for name in headers], fill_value=0.0)
         return found.to_numpy() / (found.sum() or 1.0)
+
+    def _headers(self, width: int) -> list[str]:
+        """Return the names of the columns of X, which for an array are x0, x1 and so on."""
+        return list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(width)]))
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -161,7 +164,7 @@ class BaseSSANOVA(BaseEstimator):
         else:
             unread = {} if self.formula is None else {"dtype": None, "ensure_all_finite": False}
             X = validate_data(self, X, reset=reset, ensure_min_samples=2 if reset else 1, **unread)
-        headers = list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])]))
+        headers = self._headers(X.shape[1])
         names = [_input_name(header, headers) for header in headers]
         written = names if formula is None else self._schema(formula, names).columns()
         used = [*dict.fromkeys([*written, *self._searched(formula, names)])]

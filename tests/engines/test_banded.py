@@ -9,7 +9,7 @@ import ssanova
 from ssanova import SSANOVA
 from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.exact.posterior import ExactPosterior
-from ssanova._fitting import route
+from ssanova._fitting.steering import route
 from ssanova._inference.hypotheses.anova import penalised_tests
 
 from marks import misspecified

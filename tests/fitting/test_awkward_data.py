@@ -12,7 +12,7 @@ from responses import CUTS, RESPONSES
 from scipy import optimize, special, stats
 
 from ssanova import SSANOVA, Monotone, SSANOVAError, load
-from ssanova._fitting import route
+from ssanova._fitting.steering import route
 
 from steering import CURVES, errors_in_se, mean_square_error, run, two_curves
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ssanova import SSANOVA, SSANOVAWarning
-from ssanova._fitting import attempt
+from ssanova._fitting.steering import attempt
 from ssanova._likelihoods.independent import Independent
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
 from ssanova._engines.exact.problem import KernelProblem
-from ssanova._fitting import plan
+from ssanova._fitting.steering import plan
 
 from hard_shapes import hard_shapes
 from marks import misspecified

@@ -179,7 +179,7 @@ def test_the_checks_fit_no_model():
     folder = Path(ssanova.__file__).parent / "_inference" / "checks"
     sources = [path.read_text() for path in folder.glob("*.py")]
     assert sources and not any(
-        re.search(r"_fitting\.(plan|attempt|estimator)", text) for text in sources
+        re.search(r"_fitting\.(steering|estimator)", text) for text in sources
     )
 
 

@@ -206,6 +206,17 @@ def test_a_constant_in_varying_gives_the_fit_of_one_predictor():
     assert ((two.hyperparams - one.hyperparams).abs().max(axis=1) < 0.1 * widths).all()
 
 
+def test_a_t_with_a_varying_scale_keeps_its_tails_and_its_process():
+    data = simulate("t", 3, 100, seed=3)
+    noise = 0.5 * np.exp(data.w - 1.25) * np.random.default_rng(12).standard_t(4, len(data))
+    data["y"] = 0.3 * data.x + data.u + noise
+    result = fit(data, "t", varying={"scale": "~ w"})
+    assert_allclose(of_process(result), [0.7, 0.36], atol=0.15)
+    assert 2.5 < result.hyperparams.estimate["df"] < 8
+    slope = np.polyfit(data.w, np.log(result.predict(which="scale")), 1)[0]
+    assert slope == pytest.approx(2, abs=0.8)  # two standard errors
+
+
 def test_a_varying_dispersion_is_found_beneath_a_process():
     data, rng = simulate("gamma", length=200), np.random.default_rng(1)
     shape = np.exp(4.5 - 2 * data.w)

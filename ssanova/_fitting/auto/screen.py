@@ -16,6 +16,7 @@ from ssanova._fitting.auto.shapes import best_theta
 from ssanova._fitting.auto.working import Working
 from ssanova._linalg import Array, gram, matmul, slices
 
+# The features of a number alone, of a number in a pair, and of a factor.
 _COSINES, _COSINES_IN_PAIRS, _CONTRASTS = 16, 4, 24
 _CHANCE = 9.0  # a squared score, in standard errors, that is worth a closer look by itself
 _WIDEST = 640  # features of all the inputs whose pairs are looked at

@@ -49,11 +49,12 @@ class _Rule(NamedTuple):
 # An idle main effect costs little, as it is shrunk. A false pair misleads the reader.
 _RULES = {1: _Rule(1, 4.0, 40), 2: _Rule(4, 1.0, 10)}
 _LEAST_GAIN = 1.0  # a term with less is shrunk to almost nothing
-_ROUNDS = 7
+_ROUNDS = 7  # at most; a search ends sooner if a round leaves the same terms
 _TRIALS = 30  # the pairs of the screen that get an exact gain, in each round
 _MOST_IDLE = 2  # trials in which a pair may gain nothing, before it is given up
 _CLEARLY = 2.0  # the gain by which a shape must beat the present one, or else the plain one
 _REGROWN = 1.5  # the factor by which θ may rise before a term's features are made again
+_OUTGROWN = 1.25  # the factor by which the rank that a term needs may pass the one that it has
 _SUBSPACES = 5  # of all the shapes of a term, for Bonferroni's correction
 
 
@@ -115,7 +116,7 @@ class _Rounds:
 
     @property
     def shapes(self) -> list[Shape]:
-        """Those of the members, in the order of the columns."""
+        """The members' shapes, in the order of the columns."""
         ordered = sorted(self.members, key=lambda inputs: [self._places[each] for each in inputs])
         return [self.members[inputs].shape for inputs in ordered]
 
@@ -155,11 +156,8 @@ class _Rounds:
 
     def _best_main(self, input: Input) -> _Start:
         """Return the main effect that best fits the residuals plus the present one."""
-        sketch, selection, present = (
-            self._sketches[input],
-            self._selection,
-            self.members.get((input,)),
-        )
+        sketch, selection = self._sketches[input], self._selection
+        present = self.members.get((input,))
         totals, detail = sketch.totals(selection.scores), present.shape.detail if present else 1
         if present:
             (table,) = present.shape.tables(present.ranks)
@@ -175,13 +173,12 @@ class _Rounds:
         found, has_room = [], self._selection.width < self._search.most_features
         for inputs, (shape, ranks, block) in self.members.items():
             needed = np.array(shape.ranks(block.theta, self._weight))
+            is_too_small = has_room and any(needed > _OUTGROWN * np.array(ranks))
             if len(inputs) == 1 and (best := self._best_main(*inputs)).shape is not shape:
                 found.append(best)
             elif has_room and shape.detail == 1 and shape.is_saturated(block.theta, self._weight):
                 found.append(_Start(self._search.shape(inputs, shape.variants, FINER), block.theta))
-            elif (has_room and any(needed > 1.25 * np.array(ranks))) or 2 * sum(needed) < sum(
-                ranks
-            ):
+            elif is_too_small or 2 * sum(needed) < sum(ranks):
                 found.append(_Start(shape, block.theta))
         return found
 
@@ -233,11 +230,8 @@ class _Rounds:
         pairs = self._pairs(gains) if order > 1 else {}
         wanted = [*self._promising(gains, 1), *(x for p in pairs for x in (p[:1], p[1:], p))]
         features = self._search.most_features - selection.width
-        subspaces = (
-            _limits.SUBSPACES
-            - self._search.written
-            - sum(max(len(m.ranks), 2) for m in self.members.values())
-        )
+        taken = sum(max(len(member.ranks), 2) for member in self.members.values())
+        subspaces = _limits.SUBSPACES - self._search.written - taken
         for inputs in (inputs for inputs in dict.fromkeys(wanted) if inputs not in self.members):
             shape, theta = start = pairs.get(inputs) or self._best_main(*inputs)
             if features < 0 or (subspaces := subspaces - max(len(theta), 2)) < 0:

@@ -104,9 +104,8 @@ class Selection:
         problem = FeatureProblem.of(self._G[np.ix_(places, places)], widths, n, self._G[M, M])
         theta = np.concatenate([block.theta for block in self._blocks])
         for _ in range(_TURNS):
-            search = Search(
-                "reml", np.nan * theta, theta, scale=(before := self.scale), tol=_TOLERANCE
-            )
+            before = self.scale
+            search = Search("reml", np.nan * theta, theta, scale=before, tol=_TOLERANCE)
             theta = MultiStart(SmoothingObjective(problem, search)).run([theta]).best.theta
             self._root, L = problem.reduced.factor(theta)
             self._V = mirror(invert_cholesky(L))
@@ -150,11 +149,8 @@ class Selection:
                 self._beta -= matmul(solve_lower(L, self._beta[span]), B)
                 self._V -= gram(B)
         stays = self._keeping(gone)
-        self._V, self._beta, self._root = (
-            self._V[np.ix_(stays, stays)],
-            self._beta[stays],
-            self._root[stays],
-        )
+        self._V = self._V[np.ix_(stays, stays)]
+        self._beta, self._root = self._beta[stays], self._root[stays]
         self._take_residuals()
 
     def trials(self, Z: Array, widths: Iterable[int]) -> list[Trial]:

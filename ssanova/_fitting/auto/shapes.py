@@ -22,8 +22,8 @@ from ssanova._linalg import Array, gram, matmul
 # A term that uses them all gets `FINER` times as many.
 _CURVE_WIDTH, _PAIR_WIDTH, FINER = (0.6, 60), (1.5, 120), 3
 _MOST_CELLS = 250  # of a pair with a factor, counting two for a number
-_LEAST_RANK = 3
-_TRIAL_WIDTH = 24
+_LEAST_RANK = 3  # of a subspace, so that one whose θ is zero still has features to come back with
+_TRIAL_WIDTH = 24  # the features on which a pair is tried, before it may join with all of them
 _EDGE = 0.06  # the leverage below which a feature is left out
 _BEND = 0.25  # as for the first two features of a rough curve
 _LEVERAGES = np.geomspace(1e-2, 1e9, 45)  # of the first feature, among which θ is roughly chosen
@@ -36,9 +36,8 @@ def best_theta(scores: Array, information: Array) -> tuple[Array, Array]:
     """
     theta = _LEVERAGES / np.maximum(information.max(axis=-1), 1e-300)[..., None]
     leverages = theta[..., None] * information[..., None, :]
-    gains = (theta[..., None] * scores[..., None, :] / (1 + leverages) - np.log1p(leverages)).sum(
-        -1
-    )
+    explained = theta[..., None] * scores[..., None, :] / (1 + leverages)
+    gains = (explained - np.log1p(leverages)).sum(axis=-1)
     best = np.take_along_axis(theta, gains.argmax(axis=-1)[..., None], -1)[..., 0]
     return best, np.maximum(gains.max(axis=-1), 0)
 
@@ -87,10 +86,8 @@ class Subspace(NamedTuple):
         curves = [i for i, margin in enumerate(margins) if margin.decay and not lines[i]]
         whole = [i for i in range(len(margins)) if i not in curves]
         most = max(width // prod(len(rows[i]) for i in whole), 2)
-        decays, limits = (
-            tuple(margins[i].decay for i in curves),
-            tuple(len(rows[i]) for i in curves),
-        )
+        decays = tuple(margins[i].decay for i in curves)
+        limits = tuple(len(rows[i]) for i in curves)
         leading = leading_products(decays, limits, most)[0]
         ranks, *levels = np.indices([leading.shape[1], *(len(rows[i]) for i in whole)])
         places = dict(zip([*curves, *whole], [*leading[:, ranks], *levels], strict=True))
@@ -196,7 +193,7 @@ def variants_of(input: Input) -> tuple[str, ...]:
 
 
 def variants_of_pair(inputs: Sequence[Input]) -> list[tuple[str, ...]]:
-    """Return those of a smooth pair and of a rough one, or none if it has too many cells.
+    """Return the variants of a smooth pair and of a rough one, or none if it has too many cells.
 
     A skewed input is warped in both, since a product of two long tails is wild where they meet.
     """

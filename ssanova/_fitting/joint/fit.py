@@ -22,12 +22,12 @@ from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.joint import JointModel
 from ssanova._engines.lowrank.joint_pass import JointFeatures, working_rows
 from ssanova._engines.lowrank.posterior import LowRankPosterior
-from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.newton import Newton, State
-from ssanova._fitting.plan import Plan
-from ssanova._fitting.ranks import RankRule
-from ssanova._fitting.route import REHEARSED_ROWS, Route
+from ssanova._fitting.steering.attempt import Fit
+from ssanova._fitting.steering.plan import Plan
+from ssanova._fitting.steering.ranks import RankRule
+from ssanova._fitting.steering.route import REHEARSED_ROWS, Route
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.families.table import as_family
 from ssanova._likelihoods.independent import Independent
@@ -219,48 +219,47 @@ class JointPlan:
         """
         state = self._first_state(self._newton(data))
         newton = self._newton(data, state.model.features.owners > 0, is_rough=True)
+        # The location and the dispersion move. Zero stands for all, where there are no such two.
         moving = 2 * self._likelihood.distribution.has_dispersion
-        return self._settled(
-            newton, self._swept(newton, state, [0], True), "the fit begins", moving
-        )
+        start = self._swept(newton, state, [0], is_start=True)
+        return self._settled(newton, start, "the fit begins", moving)
 
     def _rehearsed(self, data: Dataset) -> State | None:
-        """Return a fit to the sample, unless it is wild at a level or a value that that lacks."""
+        """Return a fit to the sample, unless it is wild at some level or value outside that."""
         newton = self._newton(_sample_of(data), is_rough=True)
         start = self._swept(newton, self._begun(newton.data), range(len(self._sets)), True)
-        found = (state := self._settled(newton, start, "the sample is to give a start")).model
-        model = self._newton(data).posed(found.features, found.coefficients)
-        excess = (
-            model.deviance / data.n - found.deviance / data.summary.counts.sum()
-            if model
-            else np.inf
-        )
-        return replace(state, model=model) if model and excess < _WILD else None
+        state = self._settled(newton, start, "the sample is to give a start")
+        found = state.model
+        if not (model := self._newton(data).posed(found.features, found.coefficients)):
+            return None
+        excess = model.deviance / data.n - found.deviance / data.summary.counts.sum()
+        return replace(state, model=model) if excess < _WILD else None
 
     def run(self) -> State:
         """Fit the first predictor's curves and then all, on any sample and then on all the rows."""
         data, every, reason = self._sets[0], range(len(self._sets)), "every predictor has a start"
         rehearsed = self._rehearsed(data) if data.n > REHEARSED_ROWS else None
         state = rehearsed or self._begun(data)
-        start = self._swept(newton := self._newton(data), state, every, True)
+        start = self._swept(newton := self._newton(data), state, every, is_start=True)
         while start is not state:
             start = state = self._settled(newton, start, reason)
             if state.converged and not rehearsed:  # whose ranks were judged near the mode already
-                start, reason = self._swept(newton, state, every, False), "the features have grown"
+                start = self._swept(newton, state, every, is_start=False)
+                reason = "the features have grown"
         return state
 
     def _estimate(self, state: State, steadied: JointModel, k: int) -> Estimate:
-        settings, is_own = self._settings[k], state.model.features.owners == k
+        settings, subspaces = self._settings[k], state.model.features.owners == k
         posterior, data = state.model.profile(k, state.theta, steadied), self._sets[k]
         problem = posterior.model(settings.likelihood.quadratic(data)).problem
         at = SmoothingObjective(problem, settings.search)(posterior.theta)
-        edf = state.model.problem.factor(state.theta).evaluate("reml").edf[is_own]
+        edf = state.model.problem.factor(state.theta).evaluate("reml").edf[subspaces]
         scores, thetas = map(np.array, zip(*state.path, strict=True))
         told = [text for texts in self._warnings.values() for text in texts]
         told += [not_converged(None)] * (not state.converged)
         return Estimate(
             posterior, settings.likelihood, data.n, 1.0, edf, data.n_fixed + float(edf.sum()),
-            scores, thetas[:, is_own], state.converged,
+            scores, thetas[:, subspaces], state.converged,
             Information.of(at.loss, at.evaluation, settings.search.free(problem)),
             warnings=() if k else tuple(told),
         )  # fmt: skip

@@ -25,7 +25,7 @@ from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import SmoothingObjective
 
-_HALVINGS = 20
+_HALVINGS = 20  # of a step, at most, which leave a millionth of it
 _MODE_GAIN, _THETA_GAIN = 1e-4, 1e-2  # deviances, below which a step or a new θ is not worth a pass
 _UNSEEN_GAIN = 0.05  # a deviance that rounding may hide from the line search
 # The quadratic is a guide to θ only near the mode, and only near the θ of that mode. Further out a
@@ -35,9 +35,9 @@ _MOST_RISE = 5.0  # the factor by which θ may grow at one step
 # A step in a logit or a logarithm, for all but a tenth of the rows. A longer one may land where the
 # likelihood is flat, such as at no extra zeros, though its maximum lies short of that.
 _LONGEST_STEP = 1.5
-_RETURNING = 0.1  # the same, for a step back from there, whose gain is at first too small to see
+_RETURNING = 0.1  # a step back from such a plain, whose gain is at first too small to see
 _FADING = 4.0  # the factor by which the caution falls
-_PROBED_ROWS = 2_000
+_PROBED_ROWS = 2_000  # of the sample, which are enough for the quantiles of a step
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,10 @@ from ssanova._engines.lowrank.joint_pass import JointFeatures, working_rows
 from ssanova._engines.lowrank.joint_process import Beneath, with_predictors
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
-from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.fit import Joint, JointEstimate, JointPlan
 from ssanova._fitting.joint.newton import Newton, State
+from ssanova._fitting.steering.attempt import Fit
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._likelihoods.latent.likelihood import Latent
@@ -30,6 +30,7 @@ from ssanova._objectives.information import Information
 from ssanova._objectives.latent import LatentObjective, Posing, correction_of
 from ssanova._optimize.newton import descend
 from ssanova._optimize.objective import Iterate
+from ssanova._optimize.parameters import Parameter
 from ssanova._optimize.problem import Solution
 
 _ROUNDS = 30  # at most; a sound fit takes about five
@@ -39,6 +40,11 @@ _TRUSTED = 1.0  # a move in one of them, over which the quadratic in a dispersio
 
 def _coefficients(posing: Posing, solution: Solution) -> Array:
     return posing.state.coefficients + posing.state.step(solution)
+
+
+def _within_trust(parameter: Parameter) -> Parameter:
+    lower, upper = parameter.value - _TRUSTED, parameter.value + _TRUSTED
+    return replace(parameter, lower=max(parameter.lower, lower), upper=min(parameter.upper, upper))
 
 
 class ProcessPlan(JointPlan):
@@ -54,7 +60,7 @@ class ProcessPlan(JointPlan):
         return replace(super()._newton(data, held, is_rough), pose=self._beneath.posed)
 
     def _rehearsed(self, data: Dataset) -> None:
-        """A sample has no neighbours."""
+        """Return no fit to the sample, whose rows lack their neighbours."""
 
     def _working(self, data: Dataset, model: JointModel, k: int) -> Dataset:
         marked, likelihood = self._beneath.as_independent(data, self._likelihood, model)
@@ -108,25 +114,14 @@ class ProcessPlan(JointPlan):
         for _ in range(_ROUNDS):
             state = super()._settled(newton, state, reason, moving)
             (objective, start), k = self._objective(newton, state), len(state.theta)
-            near = tuple(
-                replace(
-                    p,
-                    lower=max(p.lower, p.value - _TRUSTED),
-                    upper=min(p.upper, p.value + _TRUSTED),
-                )
-                for p in objective.parameters.others
-            )
-            parameters, enough = (
-                replace(objective.parameters, others=near),
-                max(_GAIN, newton.slack),
-            )
+            near = tuple(map(_within_trust, objective.parameters.others))
+            parameters = replace(objective.parameters, others=near)
+            enough = max(_GAIN, newton.slack)
             best = descend(objective, parameters, start, enough, maxiter=1).best
             if best is start or not near:
                 return state
-            self._beneath.process, reason = (
-                objective.likelihood_at(best.x[k:]),
-                "the process has moved",
-            )
+            self._beneath.process = objective.likelihood_at(best.x[k:])
+            reason = "the process has moved"
             state = replace(state, model=best.state, theta=best.theta)
         return replace(state, converged=False)
 

@@ -106,19 +106,13 @@ def _root(estimate: Estimate, meat: Meat, inflation: Array) -> tuple[Array, bool
 
 def with_sandwich(estimate: Estimate, units: Units, model: LowRankModel, free: Array) -> Estimate:
     """Return the estimate with its sandwich. ``free`` marks the θ_i that were chosen."""
-    posterior, scale, problem = (
-        cast(LowRankPosterior, estimate.posterior),
-        estimate.scale,
-        model.problem,
-    )
-    meat, design = Meat(units, estimate.likelihood, posterior), posterior.design
-    scales, trace = (
-        meat.scales(scale),
-        np.trace(meat.spread) / scale + estimate.edf[units.nested].sum(),
-    )
-    curves = free & np.array(
-        [design.grouping_of(part) is None for part in design.subspaces], dtype=bool
-    )
+    posterior, scale = cast(LowRankPosterior, estimate.posterior), estimate.scale
+    problem, design = model.problem, posterior.design
+    meat = Meat(units, estimate.likelihood, posterior)
+    scales = meat.scales(scale)
+    trace = np.trace(meat.spread) / scale + estimate.edf[units.nested].sum()
+    is_curve = [design.grouping_of(part) is None for part in design.subspaces]
+    curves = free & np.array(is_curve, dtype=bool)
     if curves.any():
         theta = chosen(problem, posterior.theta, curves, scales, _MORE_EDF)
         rougher = model.posterior(problem.factor(theta).solution)

@@ -177,9 +177,8 @@ def _of_hazard(observed: Observed, family: Hazard, posterior: LowRankPosterior) 
     start, stop = spells(rows)
 
     def entries(index: Array) -> Entries:
-        spent = np.minimum(edges[1:], stop[index, None]) - np.maximum(
-            edges[:-1], start[index, None]
-        )
+        entered = np.maximum(edges[:-1], start[index, None])
+        spent = np.minimum(edges[1:], stop[index, None]) - entered
         place, interval = np.nonzero(spent > 0)
         row, times = index[place], middles[interval]
         points = at_times(design.schema, table.frame, rows.columns, family.time, row, times)

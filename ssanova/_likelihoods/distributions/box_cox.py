@@ -79,14 +79,12 @@ class BoxCoxT(Distribution):
         z, log_df = self._deviate(y, eta), bounded_log_df(eta[3])
         lost, is_below = student_log_cdf(-self._reach(eta), log_df), value_of(eta[2]) > 0
         lost = where(value_of(lost) > _NEGLIGIBLE, lost, -np.inf)
-        below, above = (
-            tail - log_complement(lost) + where(is_cut, log_complement(lost - tail), 0.0)
-            for tail, is_cut in (
-                (student_log_cdf(z, log_df), is_below),
-                (student_log_cdf(-z, log_df), ~is_below),
-            )
-        )
-        return below, above
+
+        def log_tail(z: Number, is_cut: Array) -> Number:
+            whole = student_log_cdf(z, log_df)
+            return whole - log_complement(lost) + where(is_cut, log_complement(lost - whole), 0.0)
+
+        return log_tail(z, is_below), log_tail(-z, ~is_below)
 
     def _deviate_at(self, p: Array | float, eta: Predictors) -> Array:
         df = np.exp(bounded_log_df(eta[3]))

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from ssanova._likelihoods.distributions.taylor import Number
-from ssanova._likelihoods.families.family import LOG_ROOT_2PI
 from ssanova._likelihoods.links import Link
+from ssanova._likelihoods.special import LOG_ROOT_2PI
 from ssanova._linalg import Array
 
 Predictors: TypeAlias = Sequence[Number]  # the value of each predictor at some rows
@@ -60,10 +60,14 @@ class Predictor:
 class Distribution(ABC):
     """The distribution of one response y, given its predictors ``eta`` and its weight w.
 
-    `log_density`, `log_tails` and `log_variance` may use only what `taylor.py` can differentiate.
+    A subclass gives its `predictors`, `log_density`, `quantile` and `start`. A continuous one adds
+    `log_tails` and `log_variance`, and any other `tails`. Unless it ``predicts_mean``, it adds its
+    `mean`. `log_density`, `log_tails` and `log_variance` may use only what `taylor.py` can
+    differentiate, which includes `numpy.square` but not ``**``.
 
     Attributes
     ----------
+    name : what ``family=`` calls it, in small letters alone.
     support : the ends of the range of y. A discrete y may be at either.
     is_discrete : whether y w is a count.
     has_trials : whether y is a share of w trials.
@@ -89,6 +93,10 @@ class Distribution(ABC):
         """Return the logarithm of the density, or of the probability where y has one."""
 
     @abstractmethod
+    def quantile(self, p: Array, eta: Predictors, w: Array) -> Array:
+        """Return the least y with P(Y ≤ y) ≥ p."""
+
+    @abstractmethod
     def start(self, y: Array, w: Array) -> list[float]:
         """Return a constant for each predictor, under which all these responses are possible."""
 
@@ -112,8 +120,8 @@ class Distribution(ABC):
             return np.zeros(len(y))
         return np.where(self.is_discrete | (y == 0), np.exp(self.log_density(y, eta, w)), 0.0)
 
-    def quantile(self, p: Array, eta: Predictors, w: Array) -> Array:
-        """Return the least y with P(Y ≤ y) ≥ p. This one bisects, for a y that is not negative."""
+    def _bisected(self, p: Array, eta: Predictors, w: Array) -> Array:
+        """Return a `quantile` that has no formula, for a y that is never negative."""
         centre = np.log(self.mean(eta))
         low, high = centre - _FURTHEST, np.minimum(centre + _FURTHEST, np.log(self.support[1]))
         for _ in range(_BISECTIONS):

@@ -46,10 +46,8 @@ class Gamma(Distribution):
     def log_tails(self, y: Array, eta: Predictors, w: Array) -> tuple[Number, Number]:
         log_shape = np.log(w) - eta[1]
         deviate = (np.log(y) - eta[0]) * np.exp(np.log1p(np.exp(log_shape)) / 2)
-        below, above = (
-            _log_tail(tail, deviate, log_shape) for tail in (special.gammainc, special.gammaincc)
-        )
-        return below, above
+        below = _log_tail(special.gammainc, deviate, log_shape)
+        return below, _log_tail(special.gammaincc, deviate, log_shape)
 
     def quantile(self, p: Array, eta: Predictors, w: Array) -> Array:
         shape = w * np.exp(-eta[1])

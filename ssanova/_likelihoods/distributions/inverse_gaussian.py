@@ -45,6 +45,9 @@ class InverseGaussian(Distribution):
         below, above = normal_log_tails(z)
         return np.logaddexp(below, mirrored), above + log_complement(mirrored - above)
 
+    def quantile(self, p: Array, eta: Predictors, w: Array) -> Array:
+        return self._bisected(p, eta, w)
+
     def start(self, y: Array, w: Array) -> list[float]:
         scale = np.mean(w * (y / y.mean() - 1) ** 2 / y) or 1 / y.mean()
         return [np.log(y.mean()), np.log(scale)]

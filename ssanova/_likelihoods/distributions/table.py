@@ -1,5 +1,6 @@
 """The distributions by name, and the reading of ``family=`` for a fit with several predictors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,9 +45,6 @@ _CLASSES: tuple[type[Distribution], ...] = (
     Multinomial,
 )
 DISTRIBUTIONS = {cls.name: cls for cls in _CLASSES}
-_COUNTS = ["poisson", "negativebinomial"]
-_INFLATED = [*_COUNTS, "binomial", "betabinomial"]
-_HURDLED = [*_COUNTS, "gamma", "lognormal", "weibull", "inversegaussian", "bct", "beta"]
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ class ZeroInflated:
     Parameters
     ----------
     family : {"poisson", "negativebinomial", "binomial", "betabinomial"}
-        That of the other counts, which may be zero too.
+        The family of the other counts, which may be zero too.
 
     Examples
     --------
@@ -85,9 +83,9 @@ class Hurdle:
     Parameters
     ----------
     family : str
-        That of the positive responses. For counts it is "poisson" or "negativebinomial", without
-        their zeros; for amounts "gamma", "lognormal", "weibull", "inversegaussian" or "bct"; and
-        for proportions "beta".
+        The family of the positive responses. For counts it is "poisson" or "negativebinomial",
+        without their zeros; for amounts "gamma", "lognormal", "weibull", "inversegaussian" or
+        "bct"; and for proportions "beta".
 
     Examples
     --------
@@ -115,7 +113,20 @@ def _name_of(given: Any) -> str:
     return family.name
 
 
-def _base(given: ZeroInflated | Hurdle, allowed: list[str]) -> Distribution:
+def _can_be_inflated(base: Distribution) -> bool:
+    """Whether it is a distribution of counts."""
+    return base.is_discrete and not isinstance(base, Multinomial)
+
+
+def _can_have_hurdle(base: Distribution) -> bool:
+    """Whether it is a distribution of positive amounts, or of counts without an upper end."""
+    if base.is_continuous:
+        return base.support[0] == 0
+    return _can_be_inflated(base) and not base.has_trials
+
+
+def _base(given: ZeroInflated | Hurdle, suits: Callable[[Distribution], bool]) -> Distribution:
+    allowed = [name for name, cls in DISTRIBUTIONS.items() if suits(cls())]
     is_nested = isinstance(given.family, ZeroInflated | Hurdle)
     if is_nested or (name := _name_of(given.family)) not in allowed:
         raise SSANOVAError(
@@ -136,9 +147,9 @@ def as_distribution(given: Any, varies: bool, is_censored: bool) -> Distribution
         )
     found: Distribution | None
     if isinstance(given, ZeroInflated):
-        found = ZeroInflation(_base(given, _INFLATED))
+        found = ZeroInflation(_base(given, _can_be_inflated))
     elif isinstance(given, Hurdle):
-        found = Truncation(_base(given, _HURDLED))
+        found = Truncation(_base(given, _can_have_hurdle))
     elif not (varies or is_censored or isinstance(given, str)):
         return None
     elif (name := _name_of(given)) in FAMILIES and not varies:

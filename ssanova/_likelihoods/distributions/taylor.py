@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
-from ssanova._likelihoods.families.beta import trigamma
+from ssanova._likelihoods.special import trigamma
 from ssanova._linalg import Array
 from ssanova._optimize.differences import differentiate, stencil
 
@@ -30,14 +30,10 @@ def _of_log_ndtr(x: Array, value: Array) -> tuple[Array, Array]:
 
 def _of_exprel(x: Array, value: Array) -> tuple[Array, Array]:
     is_small, slope = np.abs(x) < _NEAR_ZERO, (np.exp(x) - value) / x
-    return (
-        np.where(is_small, np.polyval([1 / 144, 1 / 30, 1 / 8, 1 / 3, 1 / 2], x), slope),
-        np.where(
-            is_small,
-            np.polyval([1 / 168, 1 / 36, 1 / 10, 1 / 4, 1 / 3], x),
-            (np.exp(x) - 2 * slope) / x,
-        ),
-    )
+    first = np.polyval([1 / 144, 1 / 30, 1 / 8, 1 / 3, 1 / 2], x)
+    second = np.polyval([1 / 168, 1 / 36, 1 / 10, 1 / 4, 1 / 3], x)
+    curvature = (np.exp(x) - 2 * slope) / x
+    return np.where(is_small, first, slope), np.where(is_small, second, curvature)
 
 
 # The first two derivatives of each function, given its argument and its value.

@@ -56,6 +56,9 @@ class Tweedie(Distribution):
         family = tweedie.Tweedie(LOG, 1 + special.expit(eta[2]), variation=np.exp(eta[1]))
         return family.tails(y, np.exp(eta[0]), w)
 
+    def quantile(self, p: Array, eta: Predictors, w: Array) -> Array:
+        return self._bisected(p, eta, w)
+
     def start(self, y: Array, w: Array) -> list[float]:
         mean, log_spread = centre_and_log_spread(y)
         return [np.log(mean), 2 * log_spread - 1.5 * np.log(mean) + np.log(w.mean()), 0.0]

@@ -8,19 +8,13 @@ from scipy.special import betainc, betaincinv, digamma, expit, gammaln, logit
 
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.families.family import Family
+from ssanova._likelihoods.special import trigamma
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
 _LIMITS = (1e-3, 1e9)  # of the precision at an average weight; past that, log Γ loses the deviance
 _FIRST_PRECISION = 1e3  # too large, so that the first fit estimates a scale of its own
 _NEWTON_STEPS = 2  # which leave the saturated log likelihood within 1e-6
-
-
-def trigamma(x: Array) -> Array:
-    """Return ψ'(x) to eight digits, in a tenth of scipy's time."""
-    z = 1 / (x + 4)
-    series = z * (1 + z * (1 / 2 + z * (1 / 6 - z * z * (1 / 30 - z * z * (1 / 42 - z * z / 30)))))
-    return series + sum(1 / (x + shift) ** 2 for shift in range(4))
 
 
 def _best_shapes(log_odds: Array, total: Array) -> tuple[Array, Array]:
@@ -122,10 +116,10 @@ class Beta(Family):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        if self.is_held:
+            return ()
         value, lower, upper = np.log([self.precision, *np.divide(_LIMITS, self.mean_weight)])
-        return (
-            () if self.is_held else (Parameter("precision", "family", value, lower, upper, np.exp),)
-        )
+        return (Parameter("precision", "family", value, lower, upper, np.exp),)
 
     def at(self, values: Array) -> Self:
         return self if self.is_held else replace(self, precision=float(np.exp(values[0])))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import gammaln
 
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.links import Link
@@ -13,8 +12,13 @@ from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._optimize.parameters import Parameter
 
-_STIRLING_FROM = 50  # where three terms of Stirling's series are exact to rounding
-LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+
+def out_of_range(label: str, lowest: float, highest: float, name: str, wanted: str) -> SSANOVAError:
+    """Return the error for a response that is not what the family of this name needs."""
+    return SSANOVAError(
+        f"The response {label} runs from {lowest:g} to {highest:g}, but for the {name} family it "
+        f"must be {wanted}."
+    )
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,8 @@ class Family(ABC):
     is_rate : whether its mean is a rate of events, and a row is no single response.
     moves_mean : whether an error in its own parameters brings one in f.
     overdispersed : what to write instead, for responses that vary more than it allows.
-    statsmodels_name : that of its counterpart in statsmodels, if it is not its own.
+    extra_variance : the name of any parameter that only adds variance, and none at its lower limit.
+    statsmodels_name : the name of its counterpart in statsmodels, if that is another.
     """
 
     link: Link
@@ -53,6 +58,7 @@ class Family(ABC):
     is_rate: ClassVar[bool] = False
     moves_mean: ClassVar[bool] = False
     overdispersed: ClassVar[str] = ""
+    extra_variance: ClassVar[str] = ""
     statsmodels_name: ClassVar[str] = ""
 
     @abstractmethod
@@ -98,12 +104,12 @@ class Family(ABC):
 
     @property
     def reaches_range(self) -> bool:
-        """Whether a response can lie at an end of that range."""
+        """Whether a response can lie at an end of the `mean_range`."""
         return self.is_discrete
 
     @property
     def unit(self) -> float:
-        """The size of one event, beside which a mean may be next to that end."""
+        """The size of one event, by which a mean is judged to be next to an end of its range."""
         return 1.0
 
     # Parameters of the family's own
@@ -144,7 +150,7 @@ class Family(ABC):
         """Return -2 × `saturated`, less the terms that no estimated parameter enters."""
         return -2 * self.saturated(y, weights, scale)
 
-    # What follows
+    # What follows from the above, unless a family knows better
 
     @property
     def is_linear(self) -> bool:
@@ -170,10 +176,7 @@ class Family(ABC):
 
     def check_response(self, lowest: float, highest: float, label: str) -> None:
         if wanted := self.unmet_requirement(lowest, highest):
-            raise SSANOVAError(
-                f"The response {label} runs from {lowest:g} to {highest:g}, but for the "
-                f"{self.name} family it must be {wanted}."
-            )
+            raise out_of_range(label, lowest, highest, self.name, wanted)
 
     def admits(self, eta: Array) -> bool:
         """Whether every mean is one that the distribution can have."""
@@ -218,14 +221,3 @@ class Family(ABC):
     def pearson_weights(self, mean: Array, weights: Array) -> Array:
         """Return the inverse of each response's variance at unit scale."""
         return weights / self.variance(mean)
-
-
-def stirling_remainder(x: Array) -> Array:
-    """Return log Γ(x) - (x - ½) log x + x - ½ log 2π, which for large x would cancel."""
-    x = np.atleast_1d(x)
-    if (small := x < _STIRLING_FROM).all():
-        return gammaln(x) - (x - 0.5) * np.log(x) + x - LOG_ROOT_2PI
-    inverse = 1 / np.maximum(x, 1)
-    remainder = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
-    remainder[small] = stirling_remainder(x[small])
-    return remainder

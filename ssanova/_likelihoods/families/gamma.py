@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincc, gammaincinv
 
 from ssanova._likelihoods.families.exponential import ExponentialFamily
-from ssanova._likelihoods.families.family import stirling_remainder
+from ssanova._likelihoods.special import stirling_remainder
 from ssanova._linalg import Array
 
 

@@ -6,15 +6,13 @@ from typing import Self
 import numpy as np
 from scipy.special import betainc, betaincc, xlogy
 
-from ssanova._likelihoods.families.family import stirling_remainder
 from ssanova._likelihoods.families.poisson import Poisson
+from ssanova._likelihoods.special import stirling_remainder
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 
-ALPHA_LIMITS = (
-    1e-6,
-    1e3,
-)  # of α: from the Poisson in all but name, to counts that are nearly all zero
+# From the Poisson in all but name, to counts that are nearly all zero.
+ALPHA_LIMITS = (1e-6, 1e3)
 _THIN_TAIL = 1e-3  # below which a tail needs its own function, which takes twenty times as long
 
 
@@ -27,6 +25,7 @@ class NegativeBinomial(Poisson):
 
     name = "negativebinomial"
     canonical_link = None
+    extra_variance = "alpha"
 
     @property
     def _size(self) -> float:

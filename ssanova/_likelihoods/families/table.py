@@ -70,10 +70,11 @@ _LACKING = {
 def family_name(given: str, others: Iterable[str] = ()) -> str:
     """Return the name that some text spells: that of a family, or one of the ``others``."""
     name = "".join(filter(str.isalpha, given)).lower()
+    name, known = _ALIASES.get(name, name), [*dict.fromkeys([*FAMILIES, *others])]
     for pattern, remedy in _LACKING.items():
-        if re.search(pattern, name):
+        if name not in known and re.search(pattern, name):
             raise SSANOVAError(f"There is no family {given!r}. {remedy}")
-    return choose("family", _ALIASES.get(name, name), [*dict.fromkeys([*FAMILIES, *others])])
+    return choose("family", name, known)
 
 
 def as_family(given: Any) -> Family:
@@ -126,12 +127,8 @@ def to_statsmodels(family: Family) -> Any:
     from statsmodels.genmod import families
 
     def named(module: Any, name: str) -> Any:
-        members = (
-            member
-            for key, member in vars(module).items()
-            if key[0].isupper() and key.lower() == name
-        )
-        return next(members, None)
+        classes = (key for key in vars(module) if key[0].isupper() and key.lower() == name)
+        return next((getattr(module, key) for key in classes), None)
 
     link = named(families.links, family.link.name)
     link = link(family.link.power) if family.link.name == "power" else link()

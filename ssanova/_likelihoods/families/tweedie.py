@@ -14,8 +14,8 @@ from scipy.special import expit, gammainc, gammaincc, logit
 
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.families.exponential import ExponentialFamily
-from ssanova._likelihoods.families.family import stirling_remainder
 from ssanova._likelihoods.families.inversion import positive_quantile
+from ssanova._likelihoods.special import stirling_remainder
 from ssanova._linalg import Array
 from ssanova._optimize.parameters import Parameter
 

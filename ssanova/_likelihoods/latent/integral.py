@@ -47,7 +47,7 @@ class Integral(NamedTuple):
     guess: Rows
 
     def with_weights(self, weights: Array) -> "Integral":
-        """Return it with other working rows, which have the same score."""
+        """Return the integral with other working rows, which have the same score."""
         chain, found = self.filter.chain, self.filter.found
         errors = found.mean + found.score / weights
         working = self.working.working(self.working.eta + errors, weights)
@@ -118,9 +118,8 @@ class Integrand:
         logs = LOG_WEIGHTS[:, None] + np.fmax((squares - deviances) / (2 * self.scale), -1e300)
         shares = np.exp(logs - (highest := logs.max(axis=0)))
         total, first, second = matmul(NODES ** np.arange(3)[:, None], shares)
-        return np.array(
-            [highest + np.log(total), first / total, second / total - (first / total) ** 2]
-        )
+        mean = first / total
+        return np.array([highest + np.log(total), mean, second / total - mean**2])
 
     @np.errstate(all="ignore")
     def by_propagation(self, guess: Rows | None) -> Integral:

@@ -51,7 +51,7 @@ class Latent(Autoregressive):
     scale, least_scale : the divisor of the deviance, and its bound if it is estimated.
     span : the steps that all the series cover together, which the process's memory cannot outlast.
         It would then be a second intercept, of any variance.
-    is_laplace : whether that method serves, which is the quicker of the two in `integral.py`.
+    is_laplace : whether Laplace's method serves, which is the quicker of the two in `integral.py`.
     guess : the `Integral.guess` of a likelihood, or at an η, that is near.
     """
 
@@ -107,8 +107,8 @@ class Latent(Autoregressive):
         widest = _WIDEST * self.shift if self.family.link.has_units else _WIDEST_UNITLESS
         value, upper = np.log(np.add([self.variance, widest], self.shift))
         lower, natural = self._least, self._variance_at
-        own = Parameter(VARIANCE, "correlation", max(value, lower), lower, upper, natural)
-        return *super().parameters, *[own] * self.estimates_variance, *self.given.parameters
+        variance = Parameter(VARIANCE, "correlation", max(value, lower), lower, upper, natural)
+        return *super().parameters, *[variance] * self.estimates_variance, *self.given.parameters
 
     def restart_values(self, flexibility: float) -> tuple[tuple[Array, bool], ...]:
         """Return values of ρ and the variance. A rough curve would leave the process little."""
@@ -119,18 +119,20 @@ class Latent(Autoregressive):
         )
 
     def without_dispersion(self) -> Array | None:
-        """Return values at which a quick process takes the place of a negative binomial's α."""
+        """Return values at which a quick process takes the place of a family's extra variance."""
         if not (self.estimates_rho and self.estimates_variance):
             return None
         _, variance, *others = self.parameters
-        if [p.name for p in others] != ["alpha"] or others[0].value <= others[0].lower:
+        is_extra = [p.name for p in others] == [self.family.extra_variance]
+        if not is_extra or others[0].value <= others[0].lower:
             return None
         quick = self._coordinate(Correlation(-np.log(_QUICK) / self.spacing.median))
         return np.array([quick, variance.value, others[0].lower])
 
     def at(self, values: Array) -> Self:
-        rho, own, rest = np.split(values, np.cumsum([self.estimates_rho, self.estimates_variance]))
-        variance = float(np.exp(own[0]) - self.shift) if len(own) else self.variance
+        ends = np.cumsum([self.estimates_rho, self.estimates_variance])
+        rho, shifted, rest = np.split(values, ends)
+        variance = float(np.exp(shifted[0]) - self.shift) if len(shifted) else self.variance
         given = self.given.at(rest) if len(rest) else self.given
         return replace(super().at(rho), variance=variance).beside(given)
 
@@ -139,7 +141,7 @@ class Latent(Autoregressive):
         return replace(self, given=given, family=given.family)
 
     def restarted(self, variance: float) -> Self:
-        """Return it with this variance, and with any free ρ where a search begins."""
+        """Return the process with this variance, and with any free ρ where a search begins."""
         start = Autoregressive.of(self.family, self.spacing, None).errors
         return replace(self, errors=start if self.estimates_rho else self.errors, variance=variance)
 
@@ -177,7 +179,10 @@ class Latent(Autoregressive):
 
     @property
     def log_stretch(self) -> float:
-        """Twice the logarithm of that factor. REML's flat prior would reward it in each column."""
+        """Twice the logarithm of the factor by which the process rescales f for binary responses.
+
+        REML's flat prior would reward that factor in each column.
+        """
         if not self._is_binary:
             return 0.0
         slope = self.family.link.slope(self.family.link.of(np.array(0.5)))

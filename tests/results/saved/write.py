@@ -17,7 +17,7 @@ import scipy.sparse
 
 from ssanova import AR1, SSANOVA, Bounds, Density, Hurdle, Monotone, Quantile, ZeroInflated
 from ssanova._engines.lowrank import truncation
-from ssanova._fitting import route
+from ssanova._fitting.steering import route
 from ssanova._storage.records import RECORDS
 from ssanova._storage.records.model import WITH_ROWS, WITHOUT_ROWS
 

@@ -13,10 +13,11 @@ import numpy as np
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting.attempt import Fit
+from ssanova._fitting.constrained.fit import constrained
 from ssanova._fitting.estimate import Estimate, Settings
-from ssanova._fitting.plan import Plan
-from ssanova._fitting.recording import constrained, recorded
+from ssanova._fitting.recording import recorded
+from ssanova._fitting.steering.attempt import Fit
+from ssanova._fitting.steering.plan import Plan
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._objectives.gaussian import GaussianObjective
 from ssanova._optimize.search import Search
@@ -58,9 +59,8 @@ def with_correlation_again(best: Estimate, fit: Fit, settings: Settings) -> Esti
         return best
     for _ in range(_TURNS):
         likelihood = _given_fit(best, fit.posed.model, settings.search)
-        plan = Plan(
-            fit.attempt.route.from_ranks(fit.attempt.ranks), likelihood.held(), settings.search
-        )
+        route = fit.attempt.route.from_ranks(fit.attempt.ranks)
+        plan = Plan(route, likelihood.held(), settings.search)
         fit = plan.run("the correlation about the constrained fit is another")
         free = recorded(fit, settings)
         again = constrained(free, fit, settings) or free

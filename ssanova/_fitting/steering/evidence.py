@@ -17,9 +17,9 @@ from ssanova._design.residual_scan import Detail, scan
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior, WorkingModel
-from ssanova._fitting.attempt import Fit, Stage
-from ssanova._fitting.ranks import RankRule
-from ssanova._fitting.start import WorkingSearch
+from ssanova._fitting.steering.attempt import Fit, Stage
+from ssanova._fitting.steering.ranks import RankRule
+from ssanova._fitting.steering.start import WorkingSearch
 from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._linalg import Array
@@ -162,18 +162,16 @@ class Evidence:
 
     @cached_property
     def wanted(self) -> Array:
-        """The same, but that a costly rank must also allow for errors that neighbours share.
+        """The ranks `asked`, of which a costly one must allow for errors that neighbours share.
 
         Without this, a curve in a subject's number runs to its budget on one real table in seven.
         """
         wanted = self.asked.copy()
         if self.fit.attempt.stage is Stage.REHEARSAL:  # which cannot judge more than a cheap rank
-            return np.where(
-                self.ranks < _CHEAP_RANK, np.minimum(wanted, 2 * _CHEAP_RANK), self.ranks
-            )
-        is_costly = (wanted > np.maximum(self.ranks, _CHEAP_RANK)) & (
-            not self.fit.attempt.route.is_lone
-        )
+            is_cheap = self.ranks < _CHEAP_RANK
+            return np.where(is_cheap, np.minimum(wanted, 2 * _CHEAP_RANK), self.ranks)
+        is_lone = self.fit.attempt.route.is_lone
+        is_costly = (wanted > np.maximum(self.ranks, _CHEAP_RANK)) & (not is_lone)
         for i, detail in self._scan(is_costly).items():
             if detail.clustering > _EXCESS:
                 wanted[i] = self._needed(detail.clustering * (self._robust_scale or self._scale))[i]
@@ -223,9 +221,8 @@ class Evidence:
         posed, search = self.fit.posed, self._search(self._robust_scale)
         if isinstance(likelihood := posed.likelihood, Latent):
             search = replace(self.fit.attempt.search, tol=search.tol)
-            return LatentObjective(
-                poser_at(replace(posed, model=model), search), likelihood, search
-            )
+            poser = poser_at(replace(posed, model=model), search)
+            return LatentObjective(poser, likelihood, search)
         held = likelihood if likelihood.is_quadratic else likelihood.held()
         return GaussianObjective(held, model, search)
 

@@ -86,7 +86,7 @@ def approach(
         is_settled = abs(state.deviance - before) < _SETTLED * typical * fit.trace * state.share
         if not state.share or (is_settled and done):  # the last revision had much the same mean
             break
-        nuisance = Nuisance(state.likelihood, scale, estimates_family=True, estimates_scale=False)
+        nuisance = Nuisance(state.likelihood, scale, estimates_family=True)
         revised = nuisance.given_mean(state, fit, is_rough=True)
         state = state.under(revised.likelihood, Curvature.CAUTIOUS)
         if is_settled:

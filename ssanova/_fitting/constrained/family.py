@@ -11,9 +11,9 @@ from itertools import count
 import numpy as np
 
 from ssanova._constraints.fit import ConstrainedFit, fit_constrained, solve_again
-from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.pearson import fletcher_scale
+from ssanova._fitting.steering.attempt import Fit
 from ssanova._likelihoods.likelihood import Curvature
 from ssanova._linalg import log_determinant
 from ssanova._objectives.coupling import correction
@@ -46,10 +46,9 @@ def _mode(
             return state, found, penalty == best.penalty
         if step == steps or work > _WORK:
             break
-        nuisance = Nuisance(state.likelihood, search.scale or 1.0, True, False)
-        state = state.under(
-            nuisance.given_mean(state, best.unconstrained).likelihood, state.curvature
-        )
+        nuisance = Nuisance(state.likelihood, search.scale or 1.0, estimates_family=True)
+        revised = nuisance.given_mean(state, best.unconstrained).likelihood
+        state = state.under(revised, state.curvature)
         last, model = state.deviance + penalty, found.model.reweighted(state.quadratic)
         found = solve_again(found, model, search, settings.constraints, thorough)
         work += found.work
@@ -98,13 +97,15 @@ def _best(
     A score leaves out the normaliser, in which a family's own parameters make the rounds differ.
     """
 
+    has_parameters = bool(rounds[0][0].likelihood.parameters)
+    if has_parameters and not search.is_likelihood:
+        return rounds[-1]
+
     def loss(state: IRLSState, found: ConstrainedFit) -> float:
-        nuisance = Nuisance(state.likelihood, search.scale or 1.0, False, False)
+        nuisance = Nuisance(state.likelihood, search.scale or 1.0)
         normaliser = nuisance.terms(state.data, 0.0, found.best.trace, Curvature.EXPECTED)[1]
         return _score(state, found, search) + has_parameters * normaliser / state.data.n
 
-    if (has_parameters := bool(rounds[0][0].likelihood.parameters)) and not search.is_likelihood:
-        return rounds[-1]
     return min(rounds, key=lambda pair: loss(*pair))
 
 
@@ -123,6 +124,8 @@ def _score(state: IRLSState, found: ConstrainedFit, search: Search) -> float:
     if is_restricted := search.method == "reml":
         loss += log_determinant(found.model.null_triangle())
     if search.scale is None:
-        nuisance = Nuisance(state.likelihood, scale, False, True, is_restricted)
+        nuisance = Nuisance(
+            state.likelihood, scale, estimates_scale=True, is_restricted=is_restricted
+        )
         loss += nuisance.terms(state.data, 0.0, best.trace, Curvature.EXPECTED)[1]
     return float(loss / problem.n)

@@ -12,9 +12,9 @@ from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Engine, Posterior, WorkingModel
-from ssanova._fitting import latent
-from ssanova._fitting.route import Route
-from ssanova._fitting.start import approach, first_state
+from ssanova._fitting.steering import latent
+from ssanova._fitting.steering.route import Route
+from ssanova._fitting.steering.start import approach, first_state
 from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Curvature, Likelihood, Quadratic
@@ -136,6 +136,11 @@ def _has_same_features(attempt: Attempt, last: Fit | None) -> bool:
     return last is not None and last.attempt.ranks is attempt.ranks
 
 
+def _with_norms_for(attempt: Attempt, last: Fit, state: IRLSState) -> IRLSState:
+    """Forget the norms of the last fit's function, if the new features need not hold it exactly."""
+    return state if _has_same_features(attempt, last) else replace(state, norms=np.inf)
+
+
 def _pose(attempt: Attempt, last: Fit | None, quadratic: Quadratic) -> WorkingModel:
     if last is not None and _has_same_features(attempt, last):
         return last.posed.model.reweighted(quadratic)
@@ -190,9 +195,7 @@ def _least_squares(attempt: Attempt, last: Fit | None, report: Reporter | None) 
 
 def _laplace(attempt: Attempt, last: Fit) -> Fit:
     """Minimise the criterion of any other likelihood, from a fit that is near the minimum."""
-    state = _state(attempt, last, Curvature.OBSERVED)
-    if not _has_same_features(attempt, last):  # which need not hold its function exactly
-        state = replace(state, norms=np.inf)
+    state = _with_norms_for(attempt, last, _state(attempt, last, Curvature.OBSERVED))
     posed = Posed(state.likelihood, _pose(attempt, last, state.quadratic), state)
     steps = last.objective.budget if isinstance(last.objective, LaplaceObjective) else _STEPS
     objective = LaplaceObjective(posed, attempt.search, last.best.evaluation, budget=steps)
@@ -220,7 +223,6 @@ def _with_process(attempt: Attempt, last: Fit | None) -> Fit:
     if is_approach:
         minimum, posed = approach(state, model, replace(search, scale=likelihood.scale), starts)
         return Fit(attempt, minimum, replace(posed, likelihood=likelihood))
-    if not _has_same_features(attempt, last):  # which need not hold its function exactly
-        state = replace(state, norms=np.inf)
+    state = _with_norms_for(attempt, last, state)
     minimum = latent.settled(Posed(likelihood, model, state), search, starts)
     return Fit(attempt, minimum, minimum.best.state)

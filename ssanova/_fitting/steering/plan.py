@@ -14,13 +14,13 @@ from ssanova import _limits
 from ssanova._design.given_df import given_edf
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.protocol import WorkingModel
-from ssanova._fitting.attempt import Attempt, Fit, Reporter, Stage, carry_out
-from ssanova._fitting.evidence import Evidence
-from ssanova._fitting.ranks import LEAST_GROWTH
 from ssanova._fitting.robust.meat import Meat
 from ssanova._fitting.robust.smoothing import RobustSmoothing
 from ssanova._fitting.robust.units import Units
-from ssanova._fitting.route import Route
+from ssanova._fitting.steering.attempt import Attempt, Fit, Reporter, Stage, carry_out
+from ssanova._fitting.steering.evidence import Evidence
+from ssanova._fitting.steering.ranks import LEAST_GROWTH
+from ssanova._fitting.steering.route import Route
 from ssanova._likelihoods.likelihood import Likelihood, has_fixed_weights
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
@@ -127,22 +127,20 @@ class Plan:
         """Go on from a family's approach to the criterion that was asked for."""
         if fit.attempt.stage is not Stage.APPROACH:
             return None
-        return self._exact_finish(fit) or fit.then(
-            "the start values have settled", stage=Stage.SEARCH
-        )
+        reason = "the start values have settled"
+        return self._exact_finish(fit) or fit.then(reason, stage=Stage.SEARCH)
 
     def _revised_family(self, fit: Fit) -> Attempt | None:
         """Set a family's parameters by their likelihood, if the criterion could not judge them."""
         state = fit.posed.irls
         if state is None or self._search.is_likelihood or not state.likelihood.parameters:
             return None
-        before = Nuisance(state.likelihood, state.likelihood.family.scale or 1.0, True, False)
+        scale = state.likelihood.family.scale or 1.0
+        before = Nuisance(state.likelihood, scale, estimates_family=True)
         after = before.given_mean(state, fit.best.evaluation)
         if np.abs(after.values - before.values).max() <= _TURN_TOLERANCE:
             return None
-        self._turns += 1
-        if self._turns >= _TURNS:
-            _mark_stalled(fit)
+        if not self._takes_turn(fit):
             return None
         reason = "the family's parameters have moved"
         return fit.then(reason, stage=Stage.SEARCH, likelihood=after.likelihood)
@@ -155,13 +153,18 @@ class Plan:
         is_given = np.isin(range(len(self._search.fixed)), [*self._wanted])
         if x is before and np.isfinite(fit.attempt.search.fixed[is_given]).all():
             return None
-        self._turns += 1
-        if self._turns >= _TURNS:
-            _mark_stalled(fit)
+        if not self._takes_turn(fit):
             return None
         theta = x[: len(is_given)]
         self._search = replace(self._search, fixed=np.where(is_given, theta, self._search.fixed))
         return fit.then("df= asks for another θ", search=self._holding(theta))
+
+    def _takes_turn(self, fit: Fit) -> bool:
+        """Count one more turn. If none is left, say so, and mark the fit as stalled."""
+        self._turns += 1
+        if self._turns >= _TURNS:
+            _mark_stalled(fit)
+        return self._turns < _TURNS
 
     def _holding(self, theta: Array) -> Search:
         """Return the caller's search, with this θ wherever the units are to choose it."""
@@ -283,13 +286,11 @@ def _exactly(attempt: Attempt) -> Attempt:
 
     If there is nothing else to find, that start replaces the last fit's.
     """
-    likelihood, restarts = (
-        attempt.likelihood,
-        (np.full(1, np.nan),) * (len(attempt.search.fixed) == 1),
-    )
+    likelihood, is_lone = attempt.likelihood, len(attempt.search.fixed) == 1
+    restarts = (np.full(1, np.nan),) if is_lone else ()
     stage = _first_stage(likelihood) if attempt.stage is Stage.REHEARSAL else attempt.stage
     attempt = replace(attempt, stage=stage, ranks=None, restarts=restarts)
-    is_fresh = bool(restarts) and has_fixed_weights(likelihood)
+    is_fresh = is_lone and has_fixed_weights(likelihood)
     return replace(attempt, restarts=(), is_fresh=True) if is_fresh else attempt
 
 

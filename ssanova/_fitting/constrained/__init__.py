@@ -1,0 +1,1 @@
+"""What follows a finished fit that has constraints. `fit.py` imposes them."""
