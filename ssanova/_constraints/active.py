@@ -56,9 +56,8 @@ class Active:
             total += np.einsum("ij,ij->", K, K)
         weights = np.abs(shares) + 1e-9 * total
         shares += (total - shares.sum()) * weights / (weights.sum() or 1)
-        return cls(
-            points, loadings, dict(zip(terms, map(float, shares * lost / total), strict=True))
-        )
+        edf = dict(zip(terms, map(float, shares * lost / total), strict=True))
+        return cls(points, loadings, edf)
 
     def _rows(
         self, posterior: DensePosterior, rows: Rows, selections: list[Selection]

@@ -120,7 +120,8 @@ def _finished(
     best: ConstrainedSolution, curve: tuple[Array, Array] | None, exchange: Exchange
 ) -> ConstrainedFit:
     """Return a solution with a warning of any constraints that it misses."""
-    model, regions, unit, shortcoming = exchange.model, exchange.regions, exchange.unit, ""
+    model, regions, unit = exchange.model, exchange.regions, exchange.unit
+    shortcoming = ""
     if unmet := best.unmet:
         left = unmet.shortfall(mean_function(best.posterior))
         if not np.all(left < 10 * unmet.tolerance * unit):

@@ -17,7 +17,7 @@ _TIE = 1e-4  # in the loss; a smaller gain may be rounding
 # The `Exchange.work` at which a compass search settles for what it has. That is a few seconds,
 # and is reached only on a surface, where hundreds of inequalities are active at every θ.
 _WORK = 4e9
-_THOROUGH_WORK = 1e10  # the same, past which no further point is tried on the full grids
+_THOROUGH_WORK = 1e10  # the work past which no further point is tried on the full grids
 _SWEEPS = 6  # over all the directions at one stride; they seldom take more than three
 
 

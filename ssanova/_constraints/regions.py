@@ -117,9 +117,8 @@ class Listed:
         shortfall = self.rows.shortfall(f)
         # Neighbouring rows tend to fail together, and to be mended by mending the worst.
         peaks = _peaks(shortfall, [0]) if len(shortfall) > _BATCH else True
-        return self.rows.take(
-            _worst(shortfall, peaks & (shortfall > _POINT_TOLERANCE * unit + slack))
-        )
+        allowed = _POINT_TOLERANCE * unit + slack
+        return self.rows.take(_worst(shortfall, peaks & (shortfall > allowed)))
 
 
 def _peaks(values: Array, axes: Sequence[int]) -> Array:
@@ -193,15 +192,9 @@ class Box:
         frame = pd.DataFrame(self.rest | varied, index=range(len(spread)))
         x = self.axes[0].numbers(spread[:, 0]) if self.order == 2 else np.empty(len(spread))
         matrix = difference_matrix(x, np.arange(len(spread)).reshape(rows, size))
+        matrix = self.sign * self._magnification * matrix
         floor = self.sign * bound_values(self.bound, frame, rows)
-        return inequalities_at(
-            self.design,
-            frame,
-            self.sign * self._magnification * matrix,
-            floor,
-            self.owner,
-            self.tolerance,
-        )
+        return inequalities_at(self.design, frame, matrix, floor, self.owner, self.tolerance)
 
     @cached_property
     def _ends(self) -> Array:
@@ -238,7 +231,8 @@ class Box:
             return _ScatteredBox(*(getattr(self, field.name) for field in fields(self)))
         if (counts := self._lattice(_LATTICE_POINTS // 8, _COARSE_NODES)) is None:
             return self
-        counts[: bool(self.order)] += self.order
+        if self.order:  # a difference reads that many nodes beyond its position
+            counts[0] += self.order
         return replace(self, axes=tuple(map(Axis.thinned, self.axes, counts)))
 
     @cached_property
@@ -309,9 +303,8 @@ class Box:
         """Return the worst violations at this box's own resolution."""
         seeds = self._seeds
         found, shortfall = seeds.rows, seeds.rows.shortfall(f)
-        allowed = (
-            self.tolerance if thorough else max(self.tolerance, _COARSE_TOLERANCE)
-        ) * unit + slack
+        tolerance = self.tolerance if thorough else max(self.tolerance, _COARSE_TOLERANCE)
+        allowed = tolerance * unit + slack
         peaks = np.isfinite(shortfall)
         if seeds.counts is None:
             starts = seeds.positions[_worst(shortfall, peaks)[: 8 if thorough else 2]]

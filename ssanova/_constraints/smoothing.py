@@ -82,9 +82,8 @@ def is_feasible_if_smoother(exchange: Exchange, theta: Array) -> bool:
 
     The functions of a model are the same at any positive θ, so the failure was then rounding's.
     """
-    moderate = np.minimum(
-        theta, _SLIGHTLY_CURVED / np.maximum(exchange.model.problem.kernel_traces, 1e-290)
-    )
+    traces = np.maximum(exchange.model.problem.kernel_traces, 1e-290)
+    moderate = np.minimum(theta, _SLIGHTLY_CURVED / traces)
     if np.array_equal(moderate, theta):
         return False
     try:

@@ -46,7 +46,7 @@ class CorrectedProcess:
 
 @dataclass(frozen=True)
 class CorrectedPosterior:
-    """A `Posterior` with that error in its coefficients, sums and effects."""
+    """A `Posterior` with the error of a `CovarianceCorrection` in its d, sums and effects."""
 
     posterior: Posterior
     correction: CovarianceCorrection

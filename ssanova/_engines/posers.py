@@ -10,7 +10,7 @@ from ssanova._engines.blocks.posterior import BlockPosterior
 from ssanova._engines.exact import engine as exact
 from ssanova._engines.exact.posterior import ExactPosterior
 from ssanova._engines.lowrank import model as lowrank
-from ssanova._engines.lowrank.joint import ProfilePosterior
+from ssanova._engines.lowrank.joint.model import ProfilePosterior
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.protocol import Posterior, WorkingModel
 from ssanova._likelihoods.likelihood import Quadratic

@@ -101,9 +101,8 @@ def variance(process: Process, combination: Combination) -> Array:
         ]
         plus, minus = _roots(process, some, True)
         prior = _prior(process, some, True, paired=True)
-        result[block] = (
-            prior - np.einsum("ij,ij->j", minus, minus) + np.einsum("ij,ij->j", plus, plus)
-        )
+        explained = np.einsum("ij,ij->j", minus, minus)
+        result[block] = prior - explained + np.einsum("ij,ij->j", plus, plus)
     return np.maximum(result, 0)
 
 
@@ -118,7 +117,7 @@ def covariance(process: Process, combination: Combination) -> Array:
 class Roots:
     """``plus``, ``minus`` and ``prior`` for some functionals, by default without any tail.
 
-    Those of functions that share no subspace add up to those of the functions' sum.
+    If functions share no subspace, their roots add up to the roots of their sum.
     """
 
     plus: Array
@@ -177,9 +176,8 @@ def cross_covariance(
 ) -> Iterator[Array]:
     """Yield the covariance of each selection at ``columns`` with loadings' f(points), over σ²."""
     design = posterior.design
-    plus, minus = (
-        matmul(x, loadings) for x in posterior.covariance_roots(points, design.everything, False)
-    )
+    plus, minus = posterior.covariance_roots(points, design.everything, False)
+    plus, minus = matmul(plus, loadings), matmul(minus, loadings)
     for selection in selections:
         more, less = posterior.covariance_roots(columns, selection, False)
         K = matmul(more.T, plus)

@@ -75,7 +75,7 @@ class Posterior(Protocol):
         """Return the sum of the selected parts at these points."""
 
     def sum_of(self, selection: Selection) -> Process:
-        """Return the posterior of that sum."""
+        """Return the posterior of the sum of the selected parts."""
 
     def fixed_root(self) -> Array:
         """Return B such that B'B is the covariance of d. It is the ``plus`` of d."""

@@ -10,7 +10,7 @@ from ssanova import _limits
 from ssanova._data.rows import Rows
 from ssanova._design.crowding import is_crowded
 from ssanova._design.dataset import Dataset
-from ssanova._engines.banded.chain import Lone
+from ssanova._engines.banded.chain import LoneSpline
 from ssanova._engines.banded.engine import BandedEngine
 from ssanova._engines.exact.engine import ExactEngine, exact_sites
 from ssanova._engines.lowrank.engine import LowRankEngine
@@ -222,7 +222,8 @@ def _for_curvature(
 
 def _banded(data: Dataset, asked: str, ranks: Array) -> BandedEngine | None:
     """Return the engine for a lone spline, if it can take the data and they are many."""
-    if asked == "lowrank" or np.isfinite(ranks).any() or (lone := Lone.of(data.design)) is None:
+    lone = LoneSpline.of(data.design)
+    if lone is None or asked == "lowrank" or np.isfinite(ranks).any():
         return None
     if not isinstance(data.source, Rows) or data.source.operator is not None:
         return None

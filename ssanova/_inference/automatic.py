@@ -12,7 +12,7 @@ from ssanova._data.schema import keys_of
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._design.rates.survival import cox_data
-from ssanova._engines.lowrank.joint_pass import JointFeatures, working_rows
+from ssanova._engines.lowrank.joint.passes import JointFeatures, working_rows
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
 from ssanova._fitting.auto.inputs import vetted

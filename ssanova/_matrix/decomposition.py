@@ -11,11 +11,19 @@ import numpy as np
 import scipy.linalg
 
 from ssanova._linalg import EPS, Array, add_product, gram, matmul, squared_norm
-from ssanova._matrix.forms import Features, Kernels, ResponseFit, Watcher, quadratic_forms, times
+from ssanova._matrix.forms import (
+    Features,
+    Kernels,
+    ResponseFit,
+    Watcher,
+    frobenius_norm,
+    quadratic_forms,
+    times,
+)
 from ssanova._matrix.inputs import Unpenalised
 from ssanova._matrix.spectrum import Spectrum
 from ssanova._optimize.criteria import Criterion
-from ssanova._optimize.problem import rounding_floor
+from ssanova._optimize.problem import is_rounding, rounding_floor
 from ssanova._optimize.search import Search
 from ssanova._optimize.smoothing import require_scorable
 
@@ -75,7 +83,7 @@ class Decomposition:
             whole = scipy.linalg.eigvalsh(Q, check_finite=False)
             Q = Kernels.of(fixed, [Q], 1, project=True).Q[0]
         if F.size:  # give S a negative eigenvalue, so that it cannot mix with the smallest others
-            add_product(Q, -(np.sqrt(squared_norm(Q.ravel())) or 1.0) * F, F.T)
+            add_product(Q, -(frobenius_norm(Q) or 1.0) * F, F.T)
         values, U = scipy.linalg.eigh(Q.T, overwrite_a=True, check_finite=False, driver="evd")
         # Any other negative eigenvalue is rounding error, and so shows how large that is.
         noise = max(noise, -2 * values[F.shape[1]], 1e-290)
@@ -90,8 +98,8 @@ class Decomposition:
     def of_dense(
         cls, fixed: Unpenalised, Z: Array, ml: bool, truncate: float | None = None
     ) -> "Decomposition":
-        """Take the singular value decomposition of Z projected off S (their eq. 5.4)."""
-        noise = 16 * EPS * np.sqrt(squared_norm(Z.ravel("K")))
+        """Take the singular value decomposition of Z projected off S (Bates et al., eq. 5.4)."""
+        noise = 16 * EPS * frobenius_norm(Z)
         U, singular, Vt, discarded = _truncated_svd(fixed.remove(Z), truncate)
         rank = min(int(np.sum(singular > noise)), len(Z) - fixed.F.shape[1])
         U, singular, Vt = fixed.remove(U[:, :rank]), singular[:rank], Vt[:rank]
@@ -136,7 +144,7 @@ class Decomposition:
         require_scorable(search, spectrum.criterion.n, spectrum.criterion.n_fixed, highest)
         if not np.isnan(search.fixed[0]):
             return search.fixed[0]
-        if squared_norm(spectrum.z) <= 100 * rounding_floor(squared_norm(y)):
+        if is_rounding(squared_norm(spectrum.z), rounding_floor(squared_norm(y))):
             return self.limits[0]
         return spectrum.minimize(*self.limits, search.start[0])
 
@@ -175,9 +183,10 @@ class Decomposition:
 
 
 def _truncated_svd(J: Array, tolerance: float | None) -> tuple[Array, Array, Array, float]:
-    """Return U, the singular values, V', and ‖J - UDV'‖² ≤ tolerance ‖J‖² (their appendix 3).
+    """Return U, the singular values, V', and ‖J - UDV'‖² ≤ tolerance ‖J‖².
 
-    A pivoted QR decomposition gathers J into the first rows of R, and only those are decomposed.
+    A pivoted QR decomposition gathers J into the first rows of R, and only those are decomposed
+    (Bates et al., 1987, appendix 3).
     """
     if tolerance is None or not J.any():
         return *_svd(J), 0.0

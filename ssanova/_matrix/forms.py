@@ -18,6 +18,7 @@ from ssanova._engines.lowrank.reduced import Reduced
 from ssanova._linalg import (
     EPS,
     Array,
+    add_to_diagonal,
     cholesky,
     gram,
     invert_cholesky,
@@ -38,6 +39,7 @@ from ssanova._optimize.smoothing import SmoothingObjective, first_start
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
 
 _INDEFINITE = 1e-7  # of a kernel's norm; single precision's rounding passes
+_NOISE_MARGIN = 25  # the multiple of a kernel's ``noise`` that its projection may leave
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,10 @@ def times(A: Any, B: Any) -> Array:
     """Return A @ B as an array, for matrices that may be sparse."""
     both_dense = isinstance(A, np.ndarray) and isinstance(B, np.ndarray)
     return matmul(A, B) if both_dense else dense(A @ B)
+
+
+def frobenius_norm(A: Array) -> float:
+    return np.sqrt(squared_norm(A.ravel("K")))
 
 
 def side_by_side(blocks: list[Any]) -> Any:
@@ -126,6 +132,18 @@ def _descend(
     )
 
 
+def _indefinite(i: int, method: str) -> SSANOVAError:
+    if method == "ml":
+        return SSANOVAError(
+            f"Q[{i}] is not positive semi-definite, as method='ml' requires. If it is so off the "
+            "columns of S, as a thin plate's is, use 'reml'."
+        )
+    return SSANOVAError(
+        f"Q[{i}] is not positive semi-definite, even off the columns of S. Check its sign, and "
+        "that S holds the functions that it leaves unpenalised."
+    )
+
+
 @dataclass(frozen=True)
 class Kernels:
     """Positive semi-definite kernels, projected off S for every method but ML.
@@ -156,30 +174,20 @@ class Kernels:
         for i, kernel in enumerate(kernels):
             Q = stack[i]
             Q[:] = kernel
-            along[i], noise[i] = matmul(fixed.F.T, Q), 4 * EPS * np.sqrt(squared_norm(Q.ravel()))
-            if project and np.sqrt(squared_norm(project_off(fixed.F, Q).ravel())) <= 25 * noise[i]:
+            along[i], noise[i] = matmul(fixed.F.T, Q), 4 * EPS * frobenius_norm(Q)
+            if project and frobenius_norm(project_off(fixed.F, Q)) <= _NOISE_MARGIN * noise[i]:
                 Q[:] = 0
         return cls(fixed, stack, along, noise)
 
     def require_definite(self, method: str) -> None:
         """Refuse a kernel that has no Cholesky factor even after a small shift of its diagonal."""
         for i, Q in enumerate(self.Q):
-            if size := np.sqrt(squared_norm(Q.ravel())):
-                shifted = Q.copy()
-                shifted[np.diag_indices_from(Q)] += _INDEFINITE * size + 25 * self.noise[i]
+            if size := frobenius_norm(Q):
+                shift = _INDEFINITE * size + _NOISE_MARGIN * self.noise[i]
                 try:
-                    cholesky(shifted)
+                    cholesky(add_to_diagonal(Q.copy(), shift))
                 except np.linalg.LinAlgError:
-                    raise SSANOVAError(
-                        f"Q[{i}] is not positive semi-definite"
-                        + (
-                            ", as method='ml' requires. If it is so off the columns of S, as a "
-                            "thin plate's is, use 'reml'."
-                            if method == "ml"
-                            else ", even off the columns of S. Check its sign, and that S holds "
-                            "the functions that it leaves unpenalised."
-                        )
-                    ) from None
+                    raise _indefinite(i, method) from None
 
     @cached_property
     def _template(self) -> KernelProblem:

@@ -8,7 +8,8 @@ from ssanova._linalg import Array
 from ssanova._optimize.problem import Problem
 
 _TOLERANCE = 2e-3  # of the degrees of freedom
-_LEVERAGES = np.log([1e-6, 1e16])  # the range of θ_i tr Q_i that is searched
+_LEAST, _MOST = np.log([1e-6, 1e16])  # the range of log θ_i tr Q_i that is searched
+_STRIDE = 5  # across that range, so that at most eleven steps bracket the root
 
 
 def with_edf(problem: Problem, x: Array, wanted: Mapping[int, float]) -> Array:
@@ -29,12 +30,12 @@ def with_edf(problem: Problem, x: Array, wanted: Mapping[int, float]) -> Array:
 
         if abs(now := excess(x)) < _TOLERANCE:
             continue
-        ends = _LEVERAGES[0], _LEVERAGES[0]
-        while ends[1] < _LEVERAGES[1] and excess(moved(ends[1])) < 0:
-            ends = ends[1], ends[1] + 5
-        if ends[1] == _LEVERAGES[0]:
+        low = high = _LEAST
+        while high < _MOST and excess(moved(high)) < 0:
+            low, high = high, high + _STRIDE
+        if high == _LEAST:
             found = moved(-np.inf)
-        elif excess(found := moved(ends[1])) > 0:
-            found = moved(brentq(lambda t: excess(moved(t)), *ends, xtol=1e-5))
+        elif excess(found := moved(high)) > 0:
+            found = moved(brentq(lambda t: excess(moved(t)), low, high, xtol=1e-5))
         x = found if abs(excess(found) - now) > _TOLERANCE / 2 else x
     return x

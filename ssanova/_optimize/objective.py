@@ -42,9 +42,8 @@ class Iterate:
             found.misfit_error * criterion.misfit_loss(found.misfit.value)[1]
             + found.complexity_error * criterion.complexity_loss(found.complexity.value)[1]
         )
-        return cls(
-            x, criterion.loss_jet(found.misfit, found.complexity), error, found, posterior, state
-        )
+        loss = criterion.loss_jet(found.misfit, found.complexity)
+        return cls(x, loss, error, found, posterior, state)
 
     @property
     def solution(self) -> Solution:

@@ -61,9 +61,8 @@ class Parameters:
 
     def vector(self, start: Array) -> Array:
         """Return θ and any parameters that come with it, and then the others' present values."""
-        return np.append(
-            start, [parameter.value for parameter in self.others[len(start) - self.k :]]
-        )
+        missing = self.others[len(start) - self.k :]
+        return np.append(start, [parameter.value for parameter in missing])
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """Return what a problem is factorised at, which is θ with any angles; and the rest."""

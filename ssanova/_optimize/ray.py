@@ -50,9 +50,8 @@ class Tridiagonal:
         """Return U'x, or ``back`` again Ux."""
         if not len(self.tau):
             return x
-        rest = lapack.dormqr(
-            "L", "N" if back else "T", self.reflections, self.tau, x[1:, None], 64
-        )[0]
+        trans = "N" if back else "T"
+        rest = lapack.dormqr("L", trans, self.reflections, self.tau, x[1:, None], 64)[0]
         return np.append(x[0], rest)
 
     def times(self, x: Array) -> Array:
@@ -134,8 +133,8 @@ class Ray:
     def residuals(self, t: float) -> tuple[Array, float, float]:
         """For a kernel, return c = (I + tT)⁻¹ z in the rows, their sum of squares, and c'Tc."""
         (x,) = self._T.solve(np.array([t]), self._x)
-        curvature = max(float(np.sum(x * self._T.times(x))), 0.0)
-        return self._T.rotate(x, back=True), self._rest + float(np.sum(x * x)), curvature
+        cTc = max(float(np.sum(x * self._T.times(x))), 0.0)
+        return self._T.rotate(x, back=True), self._rest + float(np.sum(x * x)), cTc
 
     def jets(self, t: float, is_likelihood: bool, n_fixed: int) -> tuple[Jet, Jet, float]:
         """For a kernel, return the misfit and complexity with two derivatives in t, and tr PT."""
@@ -204,7 +203,6 @@ def grid_minimum(
         values = loss(np.exp(grid))
         best = int(np.argmax(values <= values.min() + 1e-14 * abs(values.min())))
         if (spacing := grid[1] - grid[0]) <= precision:
-            return float(
-                np.exp(grid[best] + spacing * _vertex(values[max(best - 1, 0) : best + 2]))
-            )
+            vertex = _vertex(values[max(best - 1, 0) : best + 2])
+            return float(np.exp(grid[best] + spacing * vertex))
         low, high, count = grid[max(best - 1, 0)], grid[min(best + 1, count - 1)], 17

@@ -15,8 +15,8 @@ from ssanova._optimize.search import Search
 _SMALL_ROWS = 400
 _BUDGET_FLOPS = 2e9
 _CALL_FLOPS = 2e7  # what the interpreter's share of one evaluation is worth
-_EVALUATIONS_PER_START = 6
-_FEWEST, _FEWEST_UP_TO_ROWS = 3, 700
+_EVALUATIONS_PER_START = 6  # that a descent is taken to cost
+_FEWEST, _FEWEST_UP_TO_ROWS = 3, 700  # the starts that so few rows get even past the budget
 # Past these rows, a likelihood's lower minimum came from a later start in one design of 500.
 _FEW_MINIMA_ROWS = 200
 _PERSISTENCE = 2  # the multiple of the budget, once another minimum has come close
@@ -72,9 +72,8 @@ def turned(problem: Problem, search: Search, best: Iterate) -> Iterator[Array]:
     dropped, angles = search.free(problem) & (best.theta == 0), best.solution.angles
     if len(angles) and dropped.sum() > 1:
         one_edf = 1 / np.maximum(best.evaluation.trace_PQ, _TINY)
-        yield np.append(
-            np.where(dropped, one_edf / np.cumsum(dropped).clip(1), best.theta), angles + np.pi / 4
-        )
+        theta = np.where(dropped, one_edf / np.cumsum(dropped).clip(1), best.theta)
+        yield np.append(theta, angles + np.pi / 4)
 
 
 def gently_curved(problem: Problem, search: Search, best: Iterate) -> Iterator[Array]:

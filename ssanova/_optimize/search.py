@@ -9,7 +9,7 @@ from ssanova._optimize.criteria import Criterion
 from ssanova._optimize.problem import Problem
 
 _START_PRECISION = 0.1  # in log λ, of a start that Newton's method will refine
-_LONE_PRECISION = 2e-3  # the same, where that search is the whole one
+_LONE_PRECISION = 2e-3  # in log λ, of a single θ, for which the search over λ is the whole one
 
 
 @dataclass(frozen=True)

@@ -331,7 +331,7 @@ def test_many_groups_give_the_fit_of_dense_products(monkeypatch):
     data = simulate("gamma", 1500).assign(who=np.arange(1500) % 400)
     data["y"] *= np.exp(0.4 * np.sin(data.who))
     sparse = model("gamma", data, "s(x) + re(who)").fit()
-    monkeypatch.setattr("ssanova._engines.lowrank.joint_pass._WIDE", np.inf)
+    monkeypatch.setattr("ssanova._engines.lowrank.joint.passes._WIDE", np.inf)
     assert_allclose(model("gamma", data, "s(x) + re(who)").fit().predict(), sparse.predict(), 1e-6)
 
 

@@ -30,7 +30,7 @@ def kernels() -> ModuleType:
 
 
 @dataclass(frozen=True)
-class Lone:
+class LoneSpline:
     """The one spline of a design: its marginal, and the columns of S that are its polynomials."""
 
     design: Design
@@ -39,7 +39,7 @@ class Lone:
     polynomials: Array
 
     @classmethod
-    def of(cls, design: Design) -> "Lone | None":
+    def of(cls, design: Design) -> "LoneSpline | None":
         """Return the spline; None if another part is penalised or S lacks its polynomials."""
         if len(design.subspaces) != 1 or len(pieces := design.subspaces[0].pieces) != 1:
             return None
@@ -51,11 +51,9 @@ class Lone:
             for part in design.fixed
             for _ in part.columns
         ]
-        return (
-            cls(design, index, spline, np.flatnonzero(is_polynomial))
-            if sum(is_polynomial) == spline.m
-            else None
-        )
+        if sum(is_polynomial) != spline.m:
+            return None
+        return cls(design, index, spline, np.flatnonzero(is_polynomial))
 
     @property
     def process(self) -> Wiener:
@@ -66,9 +64,8 @@ class Lone:
 
     def sites(self, rows: Rows) -> tuple[Array, Array]:
         """Return the sorted sites, with both ends of the unit interval; and each row's site."""
-        sites, which = np.unique(
-            np.append(self.unit(rows.columns).round(_DIGITS), [0, 1]), False, True
-        )
+        u = self.unit(rows.columns).round(_DIGITS)
+        sites, which = np.unique(np.append(u, [0, 1]), return_inverse=True)
         return sites, which[:-2]
 
 
@@ -94,7 +91,7 @@ class Chain:
     cases: Array | None = None
 
     @classmethod
-    def of(cls, lone: Lone, rows: Rows, sites: Array, which: Array) -> tuple["Chain", Array]:
+    def of(cls, lone: LoneSpline, rows: Rows, sites: Array, which: Array) -> tuple["Chain", Array]:
         """Merge the rows. Also return an R with R'R = [S, y]'W[S, y]."""
         design, m, root = lone.design, lone.spline.m, np.sqrt(rows.weights)
         X = np.vstack([design.null(rows.columns).T, design.less_offset(rows)])
@@ -150,9 +147,8 @@ class Eliminated:
     @cached_property
     def smoothed(self) -> Array:
         """The states (sites, m, c) of the spline that is fitted to each column."""
-        return kernels().back_substitute(
-            self.kept, self.kept[:, :, 2 * self.kept.shape[1] :].copy()
-        )
+        m = self.kept.shape[1]
+        return kernels().back_substitute(self.kept, self.kept[:, :, 2 * m :].copy())
 
     @property
     def residual(self) -> Array:
@@ -162,7 +158,5 @@ class Eliminated:
     @cached_property
     def states(self) -> Array:
         """The states of the fitted spline with its polynomials, (sites, m)."""
-        smoothed = self.smoothed
-        return matmul(smoothed.reshape(-1, smoothed.shape[2]), self.residual).reshape(
-            len(smoothed), -1
-        )
+        sites, m, c = self.smoothed.shape
+        return matmul(self.smoothed.reshape(-1, c), self.residual).reshape(sites, m)

@@ -5,10 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import Averages, Effect
-from ssanova._engines.banded.chain import Chain, Lone
+from ssanova._engines.banded.chain import Chain, LoneSpline
 from ssanova._engines.banded.posterior import ChainPosterior
 from ssanova._engines.banded.problem import ChainProblem
 from ssanova._engines.lowrank.problem import FeatureProblem
@@ -25,7 +24,7 @@ class BandedEngine:
     ``cases`` is as in `Chain`.
     """
 
-    lone: Lone
+    lone: LoneSpline
     data: Dataset
     cases: Array | None = None
 
@@ -39,7 +38,7 @@ class BandedEngine:
         return self.lone.sites(self.data.rows)
 
     def pose(self, quadratic: Quadratic) -> "ChainModel":
-        rows: Rows = quadratic.data.rows
+        rows = quadratic.data.rows
         chain, R = Chain.of(self.lone, rows, *self._sites)
         chain = replace(chain, cases=self.cases)
         problem = ChainProblem(chain, self.lone.process, rows.total(rows.y**2))

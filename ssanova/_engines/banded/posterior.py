@@ -16,7 +16,7 @@ from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Selection
 from ssanova._design.effects import Average, Averages, Effect
-from ssanova._engines.banded.chain import Chain, Eliminated, Lone, kernels
+from ssanova._engines.banded.chain import Chain, Eliminated, LoneSpline, kernels
 from ssanova._engines.banded.problem import NEAR_ZERO, kernel_trace
 from ssanova._engines.banded.states import Points, StateCovariance, totals_of
 from ssanova._engines.posterior import variance
@@ -39,8 +39,8 @@ class ChainPosterior:
     ranks = None
 
     @cached_property
-    def lone(self) -> Lone:
-        if (lone := Lone.of(self.design)) is None:
+    def lone(self) -> LoneSpline:
+        if (lone := LoneSpline.of(self.design)) is None:
             raise ValueError("a chain needs a design with one spline")
         return lone
 
@@ -60,10 +60,8 @@ class ChainPosterior:
     @cached_property
     def totals(self) -> Array:
         """The totals of the spline that is fitted to each column, (m + 1, c)."""
-        loadings, smoothed = (
-            x.reshape(-1, x.shape[2]) for x in (self._loadings, self.solved.smoothed)
-        )
-        return matmul(loadings.T, smoothed)
+        loadings = self._loadings.reshape(-1, self._loadings.shape[2])
+        return matmul(loadings.T, self.solved.smoothed.reshape(len(loadings), -1))
 
     @cached_property
     def d(self) -> Array:
@@ -96,10 +94,9 @@ class ChainPosterior:
         plus = L.T @ on_totals
         if points is not None:
             on_gamma -= points.of(solved.smoothed)[:, :-1].T
-            with_totals = points.of(with_states).T + np.eye(
-                m + 1, 1
-            ) * self.covariance.with_integral(points)
-            plus = plus + (minus := inverse @ with_totals)
+            bridges = np.eye(m + 1, 1) * self.covariance.with_integral(points)
+            minus = inverse @ (points.of(with_states).T + bridges)
+            plus = plus + minus
         return np.vstack([solve_lower(solved.L, on_gamma), plus]), minus
 
     def fixed_root(self) -> Array:
@@ -161,9 +158,8 @@ class ChainProcess:
             x = posterior.design.marginals[lone.marginal].values(columns)
             on_totals[0], on_totals[1:-1] = -1, -lone.spline.null(x).T
         if of_mean:
-            on_totals += (
-                of_mean * np.concatenate([[-1], -self.averages[lone.marginal].null, [1]])[:, None]
-            )
+            in_mean = np.concatenate([[-1], -self.averages[lone.marginal].null, [1]])
+            on_totals += of_mean * in_mean[:, None]
         return on_d, on_totals, self.prepare(columns, True)
 
     def mean(self, columns: Columns) -> Array:
@@ -172,21 +168,18 @@ class ChainProcess:
             on_d, on_totals, points = self._functionals(take(columns, chunk))
             totals = posterior.totals @ posterior.solved.residual
             values[chunk] = matmul(posterior.d, on_d) + matmul(totals, on_totals)
-            values[chunk] += (
-                0 if points is None else points.of(posterior.solved.states[..., None])[:, 0]
-            )
+            if points is not None:
+                values[chunk] += points.of(posterior.solved.states[..., None])[:, 0]
         return values
 
     def covariance_roots(self, columns: Columns, tail: bool) -> tuple[Array, Array]:
         return self.posterior.plus(*self._functionals(columns))
 
     def prepare(self, columns: Columns, tail: bool) -> Points | None:
+        if not self._used[0]:
+            return None
         lone = self.posterior.lone
-        return (
-            Points.at(self.posterior.chain, lone.process, lone.unit(columns))
-            if self._used[0]
-            else None
-        )
+        return Points.at(self.posterior.chain, lone.process, lone.unit(columns))
 
     def prior(self, a: Points, b: Points, tail: bool) -> Array:
         return self.posterior.covariance.between(a, b)

@@ -136,7 +136,8 @@ class ChainFactorisation:
         trace_PQ, errors = np.maximum(complexity.gradient, 0), EPS * np.sqrt(problem.n) * 8
         if method != "reml":
             misfit = jet(*(misfits[:3] + misfits[1:]))
-            complexity, errors = jet(problem.n_fixed + logdets[1], *logdets[2:]), errors / _STEP
+            complexity = jet(problem.n_fixed + logdets[1], *logdets[2:])
+            errors /= _STEP
         misfit = misfit._replace(value=max(misfit.value, problem.floor))
         return Evaluation(
             solution, trace_PQ, misfit, complexity, errors * misfit.value, errors * problem.n**0.5

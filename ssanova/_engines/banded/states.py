@@ -58,9 +58,8 @@ class Points:
         """Return the points broadcast to a shape, in a row."""
         interval, t = (np.broadcast_to(array, shape).ravel() for array in (self.interval, self.t))
         each = self.weights.shape[-2:]
-        return Points(
-            interval, t, np.broadcast_to(self.weights, (*shape, *each)).reshape(-1, *each)
-        )
+        weights = np.broadcast_to(self.weights, (*shape, *each)).reshape(-1, *each)
+        return Points(interval, t, weights)
 
     def of(self, states: Array) -> Array:
         """Return the (points, c) values of some splines with the states (sites, m, c)."""
@@ -97,15 +96,14 @@ class StateCovariance:
         for i, j in product((0, 1), repeat=2):
             u, v = a.weights[:, i].copy(), b.weights[:, j].copy()
             found += kernels().between(*self._tree, a.interval + i, u, b.interval + j, v)
-        s, t = a.t[same := a.interval == b.interval], b.t[same]
+        same = a.interval == b.interval
+        s, t = a.t[same], b.t[same]
         inside = np.clip(s, 0, 1), np.clip(t, 0, 1)
         beyond = s - inside[0], t - inside[1]
-        outside = covariance(np.abs(beyond[0]), m - 1, np.abs(beyond[1]), m - 1) * (
-            beyond[0] * beyond[1] > 0
-        )
-        found[same] += self._size(self.chain.gaps[a.interval[same]]) * (
-            outside + self.process.bridge(*inside)
-        )
+        on_one_side = beyond[0] * beyond[1] > 0
+        outside = on_one_side * covariance(np.abs(beyond[0]), m - 1, np.abs(beyond[1]), m - 1)
+        size = self._size(self.chain.gaps[a.interval[same]])
+        found[same] += size * (outside + self.process.bridge(*inside))
         return found.reshape(shape)
 
     def with_integral(self, points: Points) -> Array:

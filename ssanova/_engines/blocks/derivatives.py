@@ -53,7 +53,7 @@ class Paired(NamedTuple):
 class Corner:
     """Some ``columns`` of the corner, with their subspaces, √θ, scaled Gram matrix and factor.
 
-    S has the subspace -1 and the scale one. REML takes all the columns, and ML all but those.
+    S has the subspace -1 and the scale one. REML takes all the columns, and ML all but S.
     """
 
     columns: Array
@@ -117,9 +117,8 @@ def pair_sums(
         flat = moved.reshape(size * q, m)
         squares += matmul(r.ravel(), flat)
         products += matmul(flat.T, times(D, moved).reshape(size * q, m))
-        pulls += matmul(
-            W.reshape(size * q, p).T, times(eliminated.inverse, moved).reshape(size * q, m)
-        )
+        whitened = times(eliminated.inverse, moved).reshape(size * q, m)
+        pulls += matmul(W.reshape(size * q, p).T, whitened)
         if is_exact:  # the overlaps have the products of YY' within blocks too
             trace_products -= paired.totals(np.einsum("lij,lji->ij", shared, shared))
             for i, N in _overlaps(times(back, W), paired):

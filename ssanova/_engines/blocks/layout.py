@@ -123,9 +123,8 @@ class Layout:
         widths = np.array([len(features) for features in per_level])
         counts = np.column_stack([np.bincount(blocks) for blocks in elimination.blocks])
         padded = _padded(counts)
-        _, examples, which = np.unique(
-            np.ravel_multi_index(padded.T, padded.max(axis=0) + 1), True, True
-        )
+        kinds = np.ravel_multi_index(padded.T, padded.max(axis=0) + 1)
+        _, examples, which = np.unique(kinds, return_index=True, return_inverse=True)
         starts, beside = np.empty(len(counts), dtype=int), self.population.width
         for kind, shape in enumerate(padded[examples]):
             owners = np.concatenate(
@@ -139,15 +138,12 @@ class Layout:
                 slabs.append(Slab(size, owners, rows, entries))
                 row, entry = rows.stop, entries.stop
         before, groupings = np.cumsum(padded * widths, axis=1) - padded * widths, []
-        for j, (marginal, blocks) in enumerate(
-            zip(elimination.groupings, elimination.blocks, strict=True)
-        ):
+        for j, marginal in enumerate(elimination.groupings):
+            blocks, earlier_levels = elimination.blocks[j], np.cumsum(counts[:, j]) - counts[:, j]
             order, slot = np.argsort(blocks, kind="stable"), np.empty(len(blocks), dtype=int)
-            slot[order] = (
-                np.arange(len(blocks)) - (np.cumsum(counts[:, j]) - counts[:, j])[blocks[order]]
-            )
+            slot[order] = np.arange(len(blocks)) - earlier_levels[blocks[order]]
             first = starts[blocks] + before[blocks, j] + slot * widths[j]
-            groupings.append(Grouping(marginal, per_level[j], first, True))
+            groupings.append(Grouping(marginal, per_level[j], first, is_eliminated=True))
         return groupings, slabs
 
     @property
@@ -166,9 +162,8 @@ class Layout:
             if marginal not in self.elimination.groupings:
                 features = self._features_of(marginal)
                 levels = self.design.marginals[marginal].space.count
-                found.append(
-                    Grouping(marginal, features, start + len(features) * np.arange(levels), False)
-                )
+                first = start + len(features) * np.arange(levels)
+                found.append(Grouping(marginal, features, first, is_eliminated=False))
                 start += len(features) * levels
         return found
 

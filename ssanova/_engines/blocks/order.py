@@ -28,9 +28,8 @@ class EliminationOrder:
     def sizes(self, widths: dict[int, int]) -> Array:
         """Return the features in each block, given those of one level of each grouping."""
         pairs = zip(self.groupings, self.blocks, strict=True)
-        return sum(
-            (widths[grouping] * np.bincount(blocks) for grouping, blocks in pairs), np.zeros(1, int)
-        )
+        by_grouping = (widths[grouping] * np.bincount(blocks) for grouping, blocks in pairs)
+        return sum(by_grouping, np.zeros(1, int))
 
 
 def level_widths(design: Design, ranks: Array) -> dict[int, int]:
@@ -87,10 +86,11 @@ def choose_elimination(data: Dataset, ranks: Array) -> EliminationOrder | None:
     partners = data.source.fold(summarise, _joined, "groups")
     options = []
     for outer in widths:
-        nested = {inner: partners[inner, outer] for inner in widths}
-        nested = {
-            inner: ends[0] for inner, ends in nested.items() if np.array_equal(ends[0], -ends[1])
-        }
+        nested = {}
+        for inner in widths:
+            greatest, minus_least = partners[inner, outer]
+            if np.array_equal(greatest, -minus_least):
+                nested[inner] = greatest
         if outer in nested:
             options.append(EliminationOrder(tuple(nested), tuple(nested.values())))
 

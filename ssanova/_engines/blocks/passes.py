@@ -12,7 +12,8 @@ from ssanova._engines.lowrank.passes import Sums
 from ssanova._linalg import Array, gram, matmul, slices
 from ssanova._messages import advance
 
-_CHUNK_DOUBLES = 2**19  # of the features of the rows that are summed at once, 4 MiB
+CHUNK_DOUBLES = 2**19  # of the features of the rows that are taken at once, 4 MiB
+FEWEST_ROWS = 2_000  # in a chunk, so that its work hides the interpreter's
 _DENSE_PRODUCT = 20_000  # multiplications for one level, which repay a call of BLAS for it alone
 
 
@@ -92,8 +93,9 @@ def _add(total: Arrow, layout: Layout, rows: Rows, ols: Array, only_response: bo
             total.border[grouping.places(levels), last] += sums
         else:
             total.corner[grouping.places(levels) - layout.n_eliminated, last] += sums
-    for a, b in () if only_response else combinations_with_replacement(slots, 2):
-        _add_pair(total, layout, a, b)
+    if not only_response:
+        for a, b in combinations_with_replacement(slots, 2):
+            _add_pair(total, layout, a, b)
 
 
 def cross_products(rows: Rows, layout: Layout, ols: Array, only_response: bool = False) -> Sums:
@@ -101,7 +103,7 @@ def cross_products(rows: Rows, layout: Layout, ols: Array, only_response: bool =
     total = layout.arrow(flat := np.zeros(layout.size))
     first = layout.groupings[0]  # sorting by it leaves few levels in a chunk
     order = np.argsort(first.first[layout.codes(first, rows.columns)], kind="stable")
-    for chunk in slices(len(rows), max(_CHUNK_DOUBLES // layout.features.width, 2_000)):
+    for chunk in slices(len(rows), max(CHUNK_DOUBLES // layout.features.width, FEWEST_ROWS)):
         advance("Gram matrix")
         _add(total, layout, rows.take(order[chunk]), ols, only_response)
     crossed = len(layout.crossed_owners)

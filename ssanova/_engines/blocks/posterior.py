@@ -20,7 +20,7 @@ from ssanova._design.principal_axes import PrincipalAxes, turned
 from ssanova._engines.blocks.elimination import Elimination, times
 from ssanova._engines.blocks.layout import Layout
 from ssanova._engines.blocks.order import EliminationOrder
-from ssanova._engines.blocks.passes import Slot, scattered, slots_of
+from ssanova._engines.blocks.passes import CHUNK_DOUBLES, FEWEST_ROWS, Slot, scattered, slots_of
 from ssanova._engines.blocks.problem import corner_owners
 from ssanova._engines.blocks.processes import BlockEffect, BlockSum
 from ssanova._engines.lowrank.feature_map import FeatureMap
@@ -30,7 +30,6 @@ from ssanova._engines.protocol import Process
 from ssanova._linalg import Array, matmul, slices, solve_lower
 from ssanova._messages import advance
 
-_CHUNK_DOUBLES = 2**19  # of the features of the points that are taken at once, 4 MiB
 _WASTED = 4  # the multiple of the blocks' own size that padding them all to the largest may take
 
 
@@ -127,7 +126,7 @@ class BlockPosterior:
 
     def mean(self, columns: Columns, selection: Selection) -> Array:
         values = self.population_mean.mean(columns, selection)
-        for block in slices(len(values), max(_CHUNK_DOUBLES // self.features.width, 2_000)):
+        for block in slices(len(values), max(CHUNK_DOUBLES // self.features.width, FEWEST_ROWS)):
             advance("predictions")
             for grouping, codes, Z in self.slots(take(columns, block), selection):
                 values[block] += np.einsum("ij,ij->i", Z, self.beta[grouping.places(codes)])
@@ -155,9 +154,8 @@ class BlockPosterior:
         if not eliminated:
             return None
         places = np.hstack([slot.grouping.places(slot.codes) for slot in eliminated])
-        return scattered(
-            np.hstack([slot.values for slot in eliminated]), places, self.layout.n_eliminated
-        )
+        values = np.hstack([slot.values for slot in eliminated])
+        return scattered(values, places, self.layout.n_eliminated)
 
     def block_roots(self, slots: list[Slot]) -> Array:
         """Return W, (·, points): given the corner, points in one block have the covariance W'W."""
@@ -198,7 +196,7 @@ class BlockPosterior:
         """Return `Posterior.leverage`, for rows that each combine points of one block."""
         result, M = np.empty(len(rows)), len(self.d)
         B = np.linalg.qr(self.fixed_root())[0][:, : M * given_d]  # the span of d's own errors
-        for chunk in slices(len(rows), max(_CHUNK_DOUBLES // self.layout.width, 500)):
+        for chunk in slices(len(rows), max(CHUNK_DOUBLES // self.layout.width, FEWEST_ROWS // 4)):
             some = rows.take(chunk).with_operator()
             X, slots = slots_of(self.layout, some, 1.0)
             slots = [*map(self._on_axes, slots)]

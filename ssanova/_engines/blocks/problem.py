@@ -8,9 +8,10 @@ import numpy as np
 
 from ssanova._design.principal_axes import ChainRule, PrincipalAxes
 from ssanova._engines.blocks.derivatives import Corner, PairSums, pair_sums
-from ssanova._engines.blocks.elimination import Elimination, times
+from ssanova._engines.blocks.elimination import Eliminated, Elimination, times
 from ssanova._engines.blocks.layout import Arrow, Layout
 from ssanova._engines.lowrank.problem import NEAR_ZERO, FeatureProblem
+from ssanova._engines.lowrank.reduced import GRAM_ERROR
 from ssanova._linalg import (
     EPS,
     Array,
@@ -29,8 +30,8 @@ from ssanova._optimize.search import start_values
 _CEILING = 1e12  # of θ_i times a level's sum of squares; past it the complement is rounding error
 _FIRST_LEVERAGE = 3.0  # of an average level at the start, whose effect is then a little shrunk
 _EXACT_HESSIAN_FLOPS = 5e8  # of an evaluation, below which leaving some out saves little
+_MANY_BLOCKS = 30  # from which some may be left out, as that is one part in the number of blocks
 _ANGLE_FLOPS = 2e7  # what the interpreter's work on one angle's derivatives is worth
-_MANY_BLOCKS = 30  # and what is left out is about one part in the number of blocks
 _SCALING_STEP = 1e-3  # in the logarithm of all of θ, for the Hessians of GCV and UBRE
 
 
@@ -61,8 +62,8 @@ class BlockProblem:
         corner, ranks = products.corner[crossed:, crossed:], layout.population.ranks
         self.plain = FeatureProblem.of(corner, ranks, n, magnitude)
         self.n_fixed, self.is_noiseless = self.plain.n_fixed, self.plain.is_noiseless
-        self.total = self.plain.total
-        self.floor, self.owners = self.plain.floor, corner_owners(layout, self.n_fixed)
+        self.total, self.floor = self.plain.total, self.plain.floor
+        self.owners = corner_owners(layout, self.n_fixed)
         q, p = np.array([len(slab.owners) for slab in layout.slabs]), float(len(self.owners))
         self.cost = 3 * p**3 + (3 * p + 2 * q.max(initial=0) + 100) * p * layout.n_eliminated
         self.cost += _ANGLE_FLOPS * len(self.parameters)
@@ -70,7 +71,8 @@ class BlockProblem:
         self.exact_hessian = self.cost < _EXACT_HESSIAN_FLOPS or n_blocks < _MANY_BLOCKS
 
         whole, projected = self._traces()
-        whole[~is_random], self.levels = self.plain.traces, layout.ranks / layout.features.ranks
+        whole[~is_random] = self.plain.traces
+        self.levels = layout.ranks / layout.features.ranks
         usable = usable_traces(projected, whole, self.is_noiseless)
         usable[~is_random] = self.plain.kernel_traces
         self.traces = np.maximum(whole, 1e-250)
@@ -85,11 +87,11 @@ class BlockProblem:
         layout, (_, border, corner), k = self.layout, self.products, len(self.kept)
         crossed = len(layout.crossed_owners)
         owners, S = layout.owners[: len(border) + crossed], np.s_[crossed : crossed + self.n_fixed]
-        along = solve_lower(
-            self.plain.reduced.R.T, np.vstack([border[:, S], corner[:crossed, S]]).T
-        )
+        with_S = np.vstack([border[:, S], corner[:crossed, S]])
+        along = solve_lower(self.plain.reduced.R.T, with_S.T)
         whole = np.bincount(owners, self.random_squares, k)
-        return whole, whole * (1 - 400 * EPS) - np.bincount(owners, np.sum(along**2, axis=0), k)
+        explained = np.bincount(owners, np.sum(along**2, axis=0), k)
+        return whole, whole * (1 - 2 * GRAM_ERROR) - explained
 
     @property
     def random_squares(self) -> Array:
@@ -124,6 +126,13 @@ class BlockProblem:
         return BlockFactorisation(self, theta)
 
 
+def _back_substitute(eliminated: Eliminated, residual: Array) -> Array:
+    """Return a slab's scaled coefficients, given the combination of the corner that it must fit."""
+    pulls = matmul(eliminated.border.reshape(-1, len(residual)), residual)
+    pulls = pulls.reshape(eliminated.slab.size, -1, 1)
+    return times(eliminated.inverse.swapaxes(1, 2), pulls)[..., 0]
+
+
 class BlockFactorisation:
     """A `BlockProblem` at one θ, with its angles."""
 
@@ -140,15 +149,7 @@ class BlockFactorisation:
         b = corner.root * C[-1, :-1]
         self._in_corner = gamma = solve_cholesky(corner.L, b)
         residual = np.append(-corner.root * gamma, 1.0)
-        self._in_blocks = [
-            times(
-                eliminated.inverse.swapaxes(1, 2),
-                matmul(eliminated.border.reshape(-1, len(C)), residual).reshape(
-                    eliminated.slab.size, -1, 1
-                ),
-            )[..., 0]
-            for eliminated in self._blocks.slabs
-        ]
+        self._in_blocks = [_back_substitute(slab, residual) for slab in self._blocks.slabs]
         floor = problem.floor
         self._penalised = max(C[-1, -1] - float(matmul(b, gamma)), 0.0) + floor
 
@@ -163,9 +164,8 @@ class BlockFactorisation:
         owners = self._problem.owners[columns]
         root = np.where(owners < 0, 1.0, np.sqrt(self._theta[owners]))
         G = self._complement.take(columns, axis=0).take(columns, axis=1) * np.outer(root, root)
-        return Corner(
-            columns, owners, root, G, cholesky(add_to_diagonal(G.copy(), 1.0 * (owners >= 0)))
-        )
+        L = cholesky(add_to_diagonal(G.copy(), 1.0 * (owners >= 0)))
+        return Corner(columns, owners, root, G, L)
 
     @cached_property
     def _scaled(self) -> Array:

@@ -81,15 +81,11 @@ class BlockSum:
     def _tails(self, tail: bool) -> list[int]:
         """Return the subspaces whose kernels count: those that do not correlate."""
         posterior, design = self.posterior, self.posterior.design
-        population = np.flatnonzero(~posterior.layout.is_random)[
-            posterior.population.priors(self.selection, tail)
-        ]
+        is_random = posterior.layout.is_random
+        population = np.flatnonzero(~is_random)[posterior.population.priors(self.selection, tail)]
         correlated = {i for group in design.correlated for i in group.subspaces}
         active = design.active(posterior.theta, self.selection) if tail else []
-        return [
-            *population,
-            *(i for i in active if posterior.layout.is_random[i] and i not in correlated),
-        ]
+        return [*population, *(i for i in active if is_random[i] and i not in correlated)]
 
     def _unexplained(self, columns: Columns) -> list[tuple[Array, Array, Array]]:
         """Take from the kernels what seen levels' features hold, and add unseen correlated ones."""
@@ -118,19 +114,15 @@ class BlockSum:
         if any(slot.grouping.is_eliminated for slot in slots):
             W = posterior.block_roots(slots)
             sections.append((blocks, W, W))
-        return (
-            _Points(posterior.design.prepare(columns, tails), sections)
-            if tails or sections
-            else None
-        )
+        if not (tails or sections):
+            return None
+        return _Points(posterior.design.prepare(columns, tails), sections)
 
     def prior(self, a: _Points, b: _Points, tail: bool) -> Array | float:
         posterior, tails = self.posterior, self._tails(tail)
-        total = (
-            posterior.design.combined_kernel(a.kernels, b.kernels, posterior.theta, tails)
-            if tails
-            else 0.0
-        )
+        total: Array | float = 0.0
+        if tails:
+            total = posterior.design.combined_kernel(a.kernels, b.kernels, posterior.theta, tails)
         for (first, u, _), (second, _, v) in zip(a.sections, b.sections, strict=True):
             total = total + (first == second) * np.einsum("i...,i...->...", u, v)
         return total

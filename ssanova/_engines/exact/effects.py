@@ -10,7 +10,7 @@ from ssanova._data.rows import Columns, Rows, count, take
 from ssanova._design.averaged_kernels import AveragedKernels, EffectPoints
 from ssanova._design.design import Design
 from ssanova._design.effects import Average, Averages, Effect, whole
-from ssanova._engines.exact.kernels import TILE
+from ssanova._engines.exact.kernels import SECTION_DOUBLES, TILE
 from ssanova._linalg import Array, matmul, slices
 from ssanova._spaces.space import distinct
 
@@ -113,7 +113,7 @@ class ExactEffect:
 
     def mean(self, columns: Columns) -> Array:
         c, d, values = self.posterior.c, self.posterior.d, np.empty(count(columns))
-        for block in slices(len(values), 2**21 // (len(c) + len(d))):
+        for block in slices(len(values), SECTION_DOUBLES // (len(c) + len(d))):
             some = take(columns, block)
             values[block] = matmul(self.effect.null(some, self.kernels.averages), d)
             values[block] += matmul(self._sections(some, len(c)), c)

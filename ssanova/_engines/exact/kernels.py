@@ -9,6 +9,7 @@ from ssanova._engines.exact.sites import Merged
 from ssanova._linalg import Array, matmul, slices
 
 TILE = 2**15  # entries of a kernel matrix computed at once, so that temporaries stay in cache
+SECTION_DOUBLES = 2**21  # of the kernel between points and centres that a prediction holds, 16 MiB
 
 
 def kernel_matrices(
@@ -33,8 +34,9 @@ def kernel_matrices(
                 target[block, :sites] = R
             else:
                 target += matmul(T[:, block], matmul(R, T.T))
-    for target in Q if sites <= rows else ():
-        _transform(merged, target[:sites, :sites], target)
+    if sites <= rows:
+        for target in Q:
+            _transform(merged, target[:sites, :sites], target)
     return Q
 
 

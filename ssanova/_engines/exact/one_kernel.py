@@ -64,10 +64,8 @@ class OneKernelFactorisation:
         dense, t = self.problem.dense, self.theta[0]
         if method == "ml":  # whose determinant is that of the kernel before its projection
             return dense.factor(self.theta).evaluate(method)
-        misfit, complexity, trace_PQ = self.problem.unit_ray.jets(
-            t, method == "reml", dense.n_fixed
-        )
-        rows = len(dense.z)
+        ray, rows = self.problem.unit_ray, len(dense.z)
+        misfit, complexity, trace_PQ = ray.jets(t, method == "reml", dense.n_fixed)
         error = EPS * (rows + t * dense.traces[0] / rows**1.5) * misfit.value / rows
         return Evaluation(
             self.solution, np.array([trace_PQ]), misfit, complexity, error, EPS * rows

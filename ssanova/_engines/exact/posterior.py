@@ -10,7 +10,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design, Prepared, Selection
 from ssanova._design.effects import Averages, Effect
 from ssanova._engines.exact.effects import ExactEffect, averages_over, kernels_over
-from ssanova._engines.exact.kernels import TILE, kernel_matrices
+from ssanova._engines.exact.kernels import SECTION_DOUBLES, TILE, kernel_matrices
 from ssanova._engines.exact.problem import KernelFactor
 from ssanova._engines.exact.sites import Merged
 from ssanova._engines.posterior import Selected, covariance, variance
@@ -56,7 +56,7 @@ class ExactPosterior:
 
     def mean(self, columns: Columns, selection: Selection) -> Array:
         active, values = self.priors(selection, True), np.empty(count(columns))
-        for block in slices(len(values), 2**21 // (len(self.c) + len(self.d))):
+        for block in slices(len(values), SECTION_DOUBLES // (len(self.c) + len(self.d))):
             advance("predictions")
             some = take(columns, block)
             values[block] = matmul(self.design.null(some, selection), self.d)
@@ -108,9 +108,8 @@ class ExactPosterior:
     def shifted(self, points: Columns, loadings: Array, move: Array) -> Shift:
         L, B = self._decomposition[0].L, self._decomposition[0].B
         design, merged = self.design, self.merged
-        plus, minus = (
-            matmul(x, loadings) for x in self.covariance_roots(points, design.everything, False)
-        )
+        plus, minus = self.covariance_roots(points, design.everything, False)
+        plus, minus = matmul(plus, loadings), matmul(minus, loadings)
         K = solve_lower(L, minus + matmul(B, plus), transpose=True)
         d = self.d + matmul(matmul(plus, move), self.fixed_root())
         c = np.append(self.c - merged.to_sites(matmul(K, move)), matmul(loadings, move))

@@ -162,7 +162,7 @@ class KernelProblem:
     def times(self, X: Array) -> Array:
         """Return every X Q_i, shaped (k, len(X), rows)."""
         products = np.zeros((len(self.Q), *X.shape))
-        for product, Q in zip(products, self.Q, strict=True) if X.size else ():
+        for product, Q in zip(products, self.Q, strict=True):
             add_product(product, X, Q)
         return products
 

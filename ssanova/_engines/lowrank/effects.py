@@ -23,27 +23,27 @@ _BLOCK_DOUBLES = 2**19  # of the features of the points that are taken at once, 
 
 def _raw_totals(basis: Basis, x: Array, weights: Array) -> Array:
     """Return the weighted sum of each raw function over some inputs."""
-    (band, total), sums = basis.band, np.zeros(basis.band[1])
+    band, total = basis.band
+    sums = np.zeros(total)
     for block in slices(len(x), _BLOCK_DOUBLES // 8 // band):
         first, values = basis.raw(x[block])
         if band == total:
             sums += np.einsum("ij,j->i", values, weights[block])
-        for j in range(band if band < total else 0):
-            sums += np.bincount(first + j, values[j] * weights[block], total)
+        else:
+            for j in range(band):
+                sums += np.bincount(first + j, values[j] * weights[block], total)
     return sums
 
 
 def _totals(columns: Columns, weights: Array, features: FeatureMap) -> Array:
     """Return an object array with the sums of each marginal's features, or of its columns in S."""
     found = np.empty(len(features.bases), dtype=object)
-    for i, (marginal, basis) in enumerate(
-        zip(features.design.marginals, features.bases, strict=True)
-    ):
+    for i, marginal in enumerate(features.design.marginals):
         if isinstance(marginal.space, RandomEffect):  # which no effect averages
             found[i] = np.empty(0)
             continue
         x = marginal.values(columns)
-        basis = basis or marginal.space.basis(x, np.empty(0), 0)
+        basis = features.bases[i] or marginal.space.basis(x, np.empty(0), 0)
         if isinstance(basis, GriddedBasis):
             found[i] = basis.totals(x, weights)
             continue
@@ -127,8 +127,8 @@ class LowRankEffect:
 
     def mean(self, columns: Columns) -> Array:
         posterior, values = self.posterior, np.empty(count(columns))
-        ranks = posterior.features.mask(self.effect.parts).sum() + len(posterior.d)
-        for rows in slices(len(values), max(_BLOCK_DOUBLES // max(ranks, 64), 256)):
+        width = posterior.features.mask(self.effect.parts).sum() + len(posterior.d)
+        for rows in slices(len(values), max(_BLOCK_DOUBLES // max(width, 64), 256)):
             some = take(columns, rows)
             values[rows] = matmul(self.effect.null(some, self.averages), posterior.d)
             for span, block in _blocks(posterior.features, self.effect, self.averages, some):

@@ -24,7 +24,7 @@ from ssanova._linalg import Array
 class LowRankEngine:
     """An `Engine` that replaces each kernel by some features.
 
-    With a ``elimination``, it eliminates the features of random effects group by group.
+    With an ``elimination``, it eliminates the features of random effects group by group.
     """
 
     truncation: Truncation
@@ -51,15 +51,13 @@ class LowRankEngine:
             ranks = np.where(np.isnan(given), truncation.first_ranks(passes_once), given)
             return cls(truncation, None, truncation.bounded(ranks))
 
-        engine = with_features(may_eliminate)
+        engine = with_features(one_level=may_eliminate)
         if not (engine.truncation.groups > 1).any():
             return engine
         elimination = choose_elimination(data, engine.ranks * engine.truncation.copies)
-        return (
-            with_features(False)
-            if elimination is None
-            else replace(engine, elimination=elimination)
-        )
+        if elimination is None:
+            return with_features(one_level=False)
+        return replace(engine, elimination=elimination)
 
     def at(self, ranks: Array) -> "LowRankEngine":
         return replace(self, ranks=ranks)

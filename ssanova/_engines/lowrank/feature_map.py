@@ -85,15 +85,8 @@ class FeatureMap:
             parts, choices = zip(*group, strict=True)
             joined = np.hstack(choices)
             features = np.arange(start, start + joined.shape[1])
-            products.append(
-                Product(
-                    marginals,
-                    tuple(map(self.basis, marginals)),
-                    joined,
-                    features,
-                    frozenset(p.name for p in parts),
-                )
-            )
+            bases, names = tuple(map(self.basis, marginals)), frozenset(p.name for p in parts)
+            products.append(Product(marginals, bases, joined, features, names))
             start += len(features)
         return products
 
@@ -119,7 +112,9 @@ class FeatureMap:
             index: marginal_features(self.basis(index), self._input(index, columns), np.s_[:most])
             for index, most in needed.items()
         }
-        for product in (product for product in products if len(product.features)):
+        for product in products:
+            if not len(product.features):
+                continue
             block = X[product.features[0] : product.features[-1] + 1]
             if (first := product.marginals[0]) not in shared:
                 x = self._input(first, columns)
@@ -173,12 +168,10 @@ class FeatureMap:
         is_few = count(columns) * (self.width + _ROW_WORK) ** 2 < _COMPILED_WORK
         if is_few or not all(product.is_banded for product in products) or not can_compile():
             return None
-        grids = (
-            (i, basis) for i, basis in enumerate(self.bases) if isinstance(basis, GriddedBasis)
-        )
-        used = {index for product in products for index in product.marginals}
-        if not all(basis.covers(self._input(i, columns)).all() for i, basis in grids if i in used):
-            return None
+        for i in {index for product in products for index in product.marginals}:
+            basis = self.bases[i]
+            if isinstance(basis, GriddedBasis) and not basis.covers(self._input(i, columns)).all():
+                return None
         fixed = self.fixed
         products += [product for product in fixed.factors if product.names & selection]
         return Terms(fixed.dense, products, columns, selection, fixed.whitener, fixed.columns)
@@ -193,8 +186,8 @@ class FeatureMap:
     def evaluate(self, columns: Columns, selection: Selection, coefficients: Array) -> Array:
         """Return the Z_i of the terms with a selected subspace, times their coefficients."""
         values, products = np.zeros(count(columns)), self.selected(selection)
-        tables_or_none = [product.table(coefficients) for product in products]
-        if len(tables := [table for table in tables_or_none if table is not None]) < len(products):
+        tables = [table for each in products if (table := each.table(coefficients)) is not None]
+        if len(tables) < len(products):
             for chunk in self.chunks(len(values)):
                 values[chunk] = matmul(coefficients, self.matrix(take(columns, chunk), selection))
             return values

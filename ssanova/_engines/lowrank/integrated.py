@@ -72,15 +72,16 @@ class Integrated:
         self._kept = kept = np.flatnonzero(subspaces.repeat(shared.reduced.ranks))
         self._between = between = shared.covariance.T[kept]
         self._L = L = cholesky(between[:, kept])
-        # Leaving out the kept features' own share, which would cancel, saves the digits.
+        # Leaving out the kept features' direct share, which would cancel, saves the digits.
         others = shared.slopes[columns]
-        own, others[:, kept] = others[:, kept], 0.0
+        direct = others[:, kept]
+        others[:, kept] = 0.0
         moved = matmul(others, shared.covariance)
         through = solve_cholesky(L, moved[:, kept].T).T
         self._moved = moved - matmul(through, between)
         variance = gram(shared.fixed_root[:, columns]) + matmul(self._moved, others.T)
         self._U = cholesky(mirror(invert_cholesky(cholesky(variance)))).T
-        self._slopes = own + through
+        self._slopes = direct + through
         self._level = shared.d[columns] + matmul(self._slopes, shared.beta[kept])
 
     @cached_property
@@ -124,7 +125,7 @@ class Integrated:
         return FeatureProblem(reduced, response, n, shared.problem.magnitude)
 
     def submodels(self, change: Substitution | None) -> Submodels:
-        """Return the problems with some of them, after any change that involves no others."""
+        """Return the problems within the marked parts, after any change that involves no others."""
         problem, M = self._problem(), len(self._U)
         columnwise = Columnwise(problem, self._U, np.zeros(M), np.eye(M))
         if change is not None:

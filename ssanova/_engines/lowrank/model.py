@@ -117,7 +117,7 @@ class LowRankModel:
 
 
 def _ols(quadratic: Quadratic) -> Array:
-    """Return what to take from the response: nothing, if more than its weights make the problem."""
+    """Return the fit on S to take from the response; zeros if the quadratic has a ``less``."""
     return np.zeros(quadratic.data.n_fixed) if quadratic.less else ols_start(quadratic.data)
 
 

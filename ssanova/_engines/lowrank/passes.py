@@ -129,11 +129,11 @@ def less_profiled(sums: Sums, quadratic: Quadratic, features: FeatureMap) -> Sum
 
 
 def whitened_gram(
-    seen: Filter, values: Callable[[Array], Array], width: int, chunks: list[slice]
+    kalman: Filter, values: Callable[[Array], Array], width: int, chunks: list[slice]
 ) -> Array:
     """Return X'V⁻¹X, for the functions X that ``values`` gives as `Filter.whitened` takes them."""
     total = np.zeros((width, width))
-    for used, X in seen.whitened(values, width, chunks):
+    for used, X in kalman.whitened(values, width, chunks):
         total[np.s_[:] if len(used) == width else np.ix_(used, used)] += gram(X.T)
     return total
 
@@ -229,12 +229,8 @@ def all_sums(
     quadratic: Quadratic, summarise: Summariser, size: int
 ) -> tuple[Sums, LaggedSums | None]:
     """Sum a quadratic's ``size`` cross-products, and if it is worth it those for any other ρ."""
-    gaps = quadratic.gaps
-    if (
-        gaps is None
-        or quadratic.correlation is None
-        or 3 * (len(gaps) + 1) * size > _LAGGED_DOUBLES
-    ):
+    gaps, correlation = quadratic.gaps, quadratic.correlation
+    if gaps is None or correlation is None or 3 * (len(gaps) + 1) * size > _LAGGED_DOUBLES:
         return quadratic.independent.sum(summarise, "Gram matrix"), None
     lagged = LaggedSums.of(quadratic.data, summarise, gaps)
-    return lagged.at(quadratic.correlation), lagged
+    return lagged.at(correlation), lagged

@@ -73,11 +73,9 @@ class LowRankPosterior:
             coefficients[dense[:1]] = 1  # of the one column into which the dense ones are summed
             return compiled.linear_form(terms, coefficients)
         values = design.fixed_values(columns, self.d, fixed)
-        return (
-            values + features.evaluate(columns, active, np.append(0 * self.d, beta))
-            if active
-            else values
-        )
+        if not active:
+            return values
+        return values + features.evaluate(columns, active, np.append(0 * self.d, beta))
 
     def priors(self, selection: Selection, tail: bool) -> list[int]:
         traces = self.reduced.traces
@@ -101,13 +99,13 @@ class LowRankPosterior:
     def selected(self, columns: Columns, selection: Selection, tail: bool) -> tuple[Array, ...]:
         """Return the whitened φ, the features z and ``minus`` of a sum of parts."""
 
-        def selected(features: FeatureMap, selection: Selection) -> list[Array]:
+        def split(features: FeatureMap, selection: Selection) -> list[Array]:
             return np.split(features.matrix(columns, selection), [len(self.d)])
 
-        phi, z = selected(self.features, selection)
+        phi, z = split(self.features, selection)
         tails = frozenset(self.design.subspaces[i].name for i in self.priors(selection, tail))
         wider = self.features.wider if tails else self.features
-        explained = z if wider.width == self.features.width else selected(wider, tails)[1]
+        explained = z if wider.width == self.features.width else split(wider, tails)[1]
         root = np.repeat(np.sqrt(self.theta), wider.ranks)[:, None]
         return phi, z, (root * explained)[wider.mask(tails)]
 

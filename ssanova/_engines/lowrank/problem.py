@@ -64,12 +64,10 @@ class FeatureProblem:
         self.along = solve_lower(reduced.R.T, response[:M])
         self.b = response[M:-1] - matmul(self.along, reduced.C)
         misfit = max(response[-1] - squared_norm(self.along), 0.0)
-        floor = rounding_floor(magnitude) + GRAM_ERROR * response[-1]
-        self.total = misfit + floor
-        self.floor = floor
-
+        self.floor = rounding_floor(magnitude) + GRAM_ERROR * response[-1]
+        self.total = misfit + self.floor
+        self.is_noiseless = is_rounding(misfit, self.floor)
         projected, whole = reduced.by_subspace(reduced.G.diagonal()), reduced.traces
-        self.is_noiseless = is_rounding(misfit, floor)
         projected = projected - 2 * gram_rounding(projected, whole, n)
         self.kernel_traces = usable_traces(projected, whole, self.is_noiseless)
         self.traces = np.maximum(whole, 1e-250)
@@ -98,13 +96,11 @@ class FeatureProblem:
     def only(self, subspaces: Array) -> "FeatureProblem":
         """Return the problem with the marked subspaces."""
         other = copy(self)
-        other.reduced, other.b = (
-            self.reduced.only(subspaces),
-            self.b[subspaces.repeat(self.reduced.ranks)],
-        )
-        other.traces, other.kernel_traces, other.ceiling = (
-            values[subspaces] for values in (self.traces, self.kernel_traces, self.ceiling)
-        )
+        other.reduced = self.reduced.only(subspaces)
+        other.b = self.b[subspaces.repeat(self.reduced.ranks)]
+        other.traces = self.traces[subspaces]
+        other.kernel_traces = self.kernel_traces[subspaces]
+        other.ceiling = self.ceiling[subspaces]
         return other
 
     def factor(self, theta: Array) -> "FeatureFactorisation | ActiveFactorisation":
@@ -237,9 +233,8 @@ class ActiveFactorisation:
         reduced, used, found = self._problem.reduced, self._used, []
         W = self._active.whitened(reduced.G.T[~used].compress(used, axis=1).T)
         ranks, ends = reduced.ranks[~self._is_active], reduced.ranks.cumsum()[~self._is_active]
-        for rank, end, explained in zip(
-            ranks, ends, np.split(W, ranks.cumsum()[:-1], axis=1), strict=True
-        ):
+        by_subspace = np.split(W, ranks.cumsum()[:-1], axis=1)
+        for rank, end, explained in zip(ranks, ends, by_subspace, strict=True):
             block = np.s_[end - rank : end]
             left, scores = reduced.G[block, block] - gram(explained), self.scores[block]
             found.append([left.trace(), np.sum(left * left), matmul(matmul(left, scores), scores)])

@@ -55,9 +55,8 @@ class Reduced:
         """Reduce the symmetric matrix [S, Z]'[S, Z], which is a sum over n rows."""
         M = len(products) - int(ranks.sum())
         # A ridge the size of the rounding error lets a sample that lacks a rare level be solved.
-        L = cholesky(
-            products[:M, :M] + 50 * EPS * products.diagonal()[:M].max(initial=0) * np.eye(M)
-        )
+        ridge = 50 * EPS * products.diagonal()[:M].max(initial=0)
+        L = cholesky(products[:M, :M] + ridge * np.eye(M))
         C = solve_lower(L, products[:M, M:])
         G = mirror(lower_gram(C, np.array(products[M:, M:], order="F"), sign=-1.0))
         add_to_diagonal(G, gram_rounding(G.diagonal(), products.diagonal()[M:], n))

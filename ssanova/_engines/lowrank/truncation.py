@@ -53,6 +53,11 @@ _MOST_GROWTH = 4  # at once, as a θ that was found with too few features is a p
 _WIDER = 8  # the multiple of a smooth product's rank that does not count as its tail
 
 
+def _cost(j: Array, decay: float) -> Array:
+    """Return minus the logarithm of a marginal's j-th eigenvalue over its first."""
+    return decay * np.log(j / 1.5 + 1)
+
+
 @lru_cache(maxsize=256)
 def leading_products(
     decays: tuple[float, ...], limits: tuple[int, ...], size: int
@@ -64,7 +69,7 @@ def leading_products(
         reach = np.minimum(size // np.arange(1, len(costs) + 1), limit)
         old = np.repeat(np.arange(len(costs)), reach)
         new = np.arange(len(old)) - np.repeat(np.cumsum(reach) - reach, reach)
-        costs = costs[old] + decay * np.log(new / 1.5 + 1)
+        costs = costs[old] + _cost(new, decay)
         order = np.argsort(costs.round(9), kind="stable")[:size]
         indices, costs = np.vstack([indices[:, old], new])[:, order], costs[order]
     return indices, costs
@@ -146,9 +151,7 @@ class Truncation:
             if marginal.space.dimension:  # whose features need no sample
                 x, weights = x[:1], weights[:1]
             elif marginal.space.decay and x.ndim == 1 and not summary.is_whole:
-                x, weights = _with_tails(
-                    x, weights, summary.extent.ranges[marginal.keys[0]], data.n
-                )
+                x, weights = _with_tails(x, weights, self._extent.ranges[marginal.keys[0]], data.n)
             self._samples[index] = distinct(x, weights) if marginal.space.decay else (x, weights)
         self.shapes = [self._shape(part.pieces) for part in self.design.subspaces]
         self.is_truncated = np.array([bool(shape.truncated) for shape in self.shapes], dtype=bool)
@@ -211,9 +214,8 @@ class Truncation:
         Few rows get more too, unless the fit ``is_sparing``, as one of several predictors must be.
         """
         pairs = zip(self.design.subspaces, self.shapes, strict=True)
-        ranks = self.bounded(
-            np.array([self._first_rank(*pair, passes_once, is_sparing) for pair in pairs])
-        )
+        wanted = [self._first_rank(part, shape, passes_once, is_sparing) for part, shape in pairs]
+        ranks = self.bounded(np.array(wanted))
         may_grow = (ranks < [shape.full for shape in self.shapes]) & (self.groups == 1)
         share = np.clip(_FIRST_IN_ALL / max(self.features(ranks * may_grow), 1), _FIRST_SHARE, 1)
         fewer = np.maximum(np.ceil(share * ranks), np.minimum(ranks, _FIRST_LEAST))
@@ -248,9 +250,8 @@ class Truncation:
         space = RandomEffect(1) if self._is_shared(index) else marginal.space
         axes = len(marginal.keys)
         wants_grid = index in self._smoothed or self._n >= _GRIDDED_ROWS * _THIRD_AXIS ** (axes - 2)
-        if not (
-            wants_grid and isinstance(space, ThinPlate | Sphere | Matern) and 1 < axes <= MOST_AXES
-        ):
+        on_grid = wants_grid and 1 < axes <= MOST_AXES
+        if not (on_grid and isinstance(space, ThinPlate | Sphere | Matern)):
             return space.basis(x, weights, rank)
         basis = space.basis(x, weights, rank, BY_BANDWIDTH)  # a grid cannot follow outlying knots
         extents = [self._extent.ranges[key] for key in marginal.keys]
@@ -270,9 +271,8 @@ class Truncation:
             if index not in shape.truncated
         }
         grid = np.indices([*whole.values(), leading.shape[1]]).reshape(len(whole) + 1, -1)
-        rows = dict(
-            zip([*whole, *shape.truncated], [*grid[:-1], *leading[:, grid[-1]]], strict=True)
-        )
+        rows = dict(zip(whole, grid[:-1], strict=True))
+        rows |= zip(shape.truncated, leading[:, grid[-1]], strict=True)
         return np.array([rows[index] + nulls[index] * penalised for index, penalised in pieces])
 
     def edge(self, features: FeatureMap, ranks: Array, squares: Array) -> Array:
@@ -285,9 +285,7 @@ class Truncation:
             costs = np.zeros(len(sizes))
             for index, decay in zip(shape.truncated, shape.decays, strict=True):
                 nulls = len(self.design.marginals[index].space.null_names)
-                costs += decay * np.log(
-                    (features.choices[i][pieces.index(index)] - nulls) / 1.5 + 1
-                )
+                costs += _cost(features.choices[i][pieces.index(index)] - nulls, decay)
             last = costs >= costs.max() - _EDGE * min(shape.decays)
             if shape.on_knots and len(shape.decays) == 1:
                 last &= costs <= costs[last].min() + _EDGE_OF_KNOTS * shape.decays[0]

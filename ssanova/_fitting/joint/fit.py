@@ -19,8 +19,8 @@ from ssanova._design.dataset import Dataset
 from ssanova._design.given_df import given_edf
 from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._engines.lowrank.feature_map import FeatureMap
-from ssanova._engines.lowrank.joint import JointModel
-from ssanova._engines.lowrank.joint_pass import JointFeatures, working_rows
+from ssanova._engines.lowrank.joint.model import JointModel
+from ssanova._engines.lowrank.joint.passes import JointFeatures, working_rows
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._fitting.attempt import Fit
 from ssanova._fitting.estimate import Estimate, Settings

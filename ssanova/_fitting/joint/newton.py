@@ -15,8 +15,8 @@ import numpy as np
 
 from ssanova._data.rows import Rows, apply
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.joint import JointModel
-from ssanova._engines.lowrank.joint_pass import JointFeatures, Tilting
+from ssanova._engines.lowrank.joint.model import JointModel
+from ssanova._engines.lowrank.joint.passes import JointFeatures, Tilting
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._linalg import Array, matmul
 from ssanova._objectives.mode import loss_tolerance

@@ -12,9 +12,9 @@ from typing import cast
 import numpy as np
 
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.joint import JointModel
-from ssanova._engines.lowrank.joint_pass import JointFeatures, working_rows
-from ssanova._engines.lowrank.joint_process import Beneath, with_predictors
+from ssanova._engines.lowrank.joint.model import JointModel
+from ssanova._engines.lowrank.joint.passes import JointFeatures, working_rows
+from ssanova._engines.lowrank.joint.process import LatentPoser, with_predictors
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._fitting.attempt import Fit
@@ -48,7 +48,8 @@ class ProcessPlan(JointPlan):
         self, likelihood: JointLikelihood, sets: Sequence[Dataset], first: Settings, process: Latent
     ) -> None:
         super().__init__(likelihood, sets, first)
-        self._unstarted, self._beneath = process.beside(FirstPredictor.of(likelihood)), Beneath()
+        self._unstarted = process.beside(FirstPredictor.of(likelihood))
+        self._beneath = LatentPoser()
 
     def _newton(self, data: Dataset, held: Array | bool = False, is_rough: bool = False) -> Newton:
         return replace(super()._newton(data, held, is_rough), pose=self._beneath.posed)
@@ -83,7 +84,7 @@ class ProcessPlan(JointPlan):
         fixed = np.flatnonzero(features.is_fixed[features.spans[0]])
 
         def pose(likelihood: Latent) -> Posing:
-            beneath = Beneath(likelihood)
+            beneath = LatentPoser(likelihood)
             model = replace(newton, pose=beneath.posed).posed(
                 features, state.model.coefficients, state
             )

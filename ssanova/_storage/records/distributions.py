@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from ssanova._engines.lowrank.joint import ProfilePosterior
+from ssanova._engines.lowrank.joint.model import ProfilePosterior
 from ssanova._fitting.joint.fit import Joint
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.distributions.table import DISTRIBUTIONS

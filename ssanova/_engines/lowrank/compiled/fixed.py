@@ -21,10 +21,8 @@ def _as_product(design: Design, part: Part, start: int) -> Product | None:
     """Return the term of a part that has many columns and only factors."""
     spaces = [design.marginals[index].space for index in part.marginals]
     coded = [space for space in spaces if isinstance(space, Coded)]
-    if (
-        part not in design.wide_factors
-        or prod(len(space.coding) for space in coded) > LARGEST_TABLE
-    ):
+    cells = prod(len(space.coding) for space in coded)
+    if part not in design.wide_factors or cells > LARGEST_TABLE:
         return None
     choices = np.indices([len(space.null_names) for space in coded]).reshape(len(coded), -1)
     bases, columns = tuple(space.levels for space in coded), start + np.arange(len(part.columns))

@@ -29,8 +29,8 @@ _LARGE = 2**20  # doubles, from which a pair is cut into slabs
 _SLAB, _FEWEST_SLABS = 2**22, 4  # its doubles, 32 MiB; each costs a contraction, so there are few
 # What a multiplication costs in the scatter and in a banded product, and what touching memory does.
 _SCATTER, _BANDED, _TOUCH = 4.0, 12.0, 300.0
+_BOTH_SIDES = 3.5  # a multiplication by the other term's loadings, which follows a banded product
 _PAIR = 4e6  # the interpreter's share of each pair, which is about a tenth of a millisecond
-_BOTH_SIDES = 3.5  # the same in the product with the other term's loadings, which follows that
 
 
 class Task(NamedTuple):
@@ -65,20 +65,22 @@ def _slabs(pair: Pair, terms: Terms) -> Iterator[Task]:
 
 
 def _visit(
-    terms: Terms, task: Task, act: Callable[..., None], arrays: list[Array], last: Callable
+    terms: Terms, task: Task, kernel: Callable[..., None], arrays: list[Array], last: Callable
 ) -> None:
-    """Call a kernel for each pair of a task with its array, on one chunk of the rows at a time."""
+    """Call a kernel for each pair of a task with its array, on one chunk of the rows at a time.
+
+    ``last`` gives the kernel's last argument, from a chunk's rows and their slice of the task's.
+    """
     wanted = {term for pair in task.pairs for term in (pair.first, pair.second)}
     rows = range(len(terms))[task.rows] if isinstance(task.rows, slice) else task.rows
-    size = int(
-        np.clip(_CHUNK_DOUBLES // sum((term.band + RUN for term in wanted), 1), 512, _CHUNK_ROWS)
-    )
+    doubles_per_row = 1 + sum(term.band + RUN for term in wanted)
+    size = int(np.clip(_CHUNK_DOUBLES // doubles_per_row, 512, _CHUNK_ROWS))
     for chunk in slices(len(rows), size):
         some: Any = rows[chunk]
         some = slice(some.start, some.stop) if isinstance(some, range) else some
         (cells, values), per_row = terms.at(some, wanted), last(some, chunk)
         for pair, array in zip(task.pairs, arrays, strict=True):
-            act(array, cells, *pair.places, values[pair.first], values[pair.second], per_row)
+            kernel(array, cells, *pair.places, values[pair.first], values[pair.second], per_row)
 
 
 def gram(terms: Terms, weights: Array, width: int, only_dense: bool = False) -> Array:
@@ -123,9 +125,8 @@ def _gathered(terms: Terms, task: Task, arrays: list[Array]) -> tuple[slice | Ar
 def _at_all_rows(terms: Terms, pairs: list[Pair], arrays: list[Array], stage: str) -> Array:
     """Return the sum of a'Cb over the pairs at each row, given each pair's array C."""
     found = np.empty(len(terms))
-    tasks = (
-        Task(pairs, rows) for rows in slices(len(terms), max(len(terms) // _LANES + 1, _LANE_ROWS))
-    )
+    lanes = slices(len(terms), max(len(terms) // _LANES + 1, _LANE_ROWS))
+    tasks = (Task(pairs, rows) for rows in lanes)
     for rows, values in in_threads(lambda task: _gathered(terms, task, arrays), tasks):
         advance(stage)
         found[rows] = values
@@ -176,9 +177,8 @@ def _squared(factor: BandedFactor) -> BandedFactor:
         return factor
     L = np.eye(axis.total) if L is None else L
     near = np.clip(np.c_[: axis.total] + np.arange(1 - axis.band, axis.band), 0, axis.total - 1)
-    return BandedFactor(
-        (axis._replace(total=near.size),), (L[:, None] * L[near]).reshape(near.size, -1)
-    )
+    loadings = (L[:, None] * L[near]).reshape(near.size, -1)
+    return BandedFactor((axis._replace(total=near.size),), loadings)
 
 
 def linear_form(terms: Terms, coefficients: Array) -> Array:

@@ -12,10 +12,10 @@ from ssanova._data.rows import Columns, Lag, count, take
 from ssanova._design.design import Design, Selection
 from ssanova._engines.lowrank.compiled.merging import merged
 from ssanova._engines.lowrank.compiled.terms import (
-    RUN,
     BandedAxis,
     BandedFactor,
     BandedTerm,
+    in_runs,
     padded,
 )
 from ssanova._engines.lowrank.products import LARGEST_TABLE, Product
@@ -76,9 +76,8 @@ def _term_of(product: Product, slots: Sequence[int]) -> BandedTerm:
     for slot, basis in ((slots[v], product.bases[v]) for v in order):
         axes = tuple(BandedAxis(slot + i, *one.band) for i, one in enumerate(_axis_bases(basis)))
         loadings = basis.on_grid if isinstance(basis, GriddedBasis) else basis.loadings
-        factors.append(
-            BandedFactor(axes, loadings, isinstance(basis, SplineBasis) or _is_coding(basis))
-        )
+        has_constant = isinstance(basis, SplineBasis) or _is_coding(basis)
+        factors.append(BandedFactor(axes, loadings, has_constant))
     return BandedTerm(tuple(factors), product.choices[order], product.features)
 
 
@@ -89,9 +88,8 @@ def _is_coding(basis: Basis) -> bool:
 
 def _plain_term(slot: int, features: Array, width: int) -> BandedTerm:
     """Return the term whose raw functions are its features, and are all in one band."""
-    return BandedTerm(
-        (BandedFactor((BandedAxis(slot, width, width),)),), np.arange(len(features))[None], features
-    )
+    factor = BandedFactor((BandedAxis(slot, width, width),))
+    return BandedTerm((factor,), np.arange(len(features))[None], features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +126,7 @@ class Terms:
 
     @cached_property
     def dense(self) -> BandedTerm:
-        return _plain_term(
-            self._shift, self.dense_features, -(-len(self.dense_features) // RUN) * RUN
-        )
+        return _plain_term(self._shift, self.dense_features, in_runs(len(self.dense_features)))
 
     @cached_property
     def one(self) -> BandedTerm:
@@ -214,13 +210,12 @@ class Terms:
             return values
 
         carry = None if self.lag is None or self.lag.carry is None else self.lag.carry[rows]
-        found = (
-            {self.dense: self._dense_values(rows, points, carry)} if self.dense in wanted else {}
-        )
-        found[self.one] = np.ones((cells.shape[1], 1))
-        for terms in (
-            twins for twins in zip(*self._sides, strict=True) if wanted.intersection(twins)
-        ):
+        found = {self.one: np.ones((cells.shape[1], 1))}
+        if self.dense in wanted:
+            found[self.dense] = self._dense_values(rows, points, carry)
+        for terms in zip(*self._sides, strict=True):
+            if wanted.isdisjoint(terms):
+                continue
             values = [*map(term_values, terms)]
             if carry is not None:
                 slots = ([axis.slot for axis in term.axes] for term in terms)

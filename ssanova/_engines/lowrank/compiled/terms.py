@@ -12,9 +12,14 @@ from ssanova._linalg import Array
 RUN = 4  # numbers that one instruction handles, which is also the band of a cubic spline
 
 
+def in_runs(size: int) -> int:
+    """Round a size up to whole runs."""
+    return -(-size // RUN) * RUN
+
+
 def padded(A: Array) -> Array:
     """Return a row-major copy whose last axis is filled with zeros up to whole runs."""
-    whole = np.zeros((*A.shape[:-1], -(-A.shape[-1] // RUN) * RUN))
+    whole = np.zeros((*A.shape[:-1], in_runs(A.shape[-1])))
     whole[..., : A.shape[-1]] = A
     return whole
 
@@ -107,7 +112,7 @@ def _tiles(
             outer[at] -= step
             start += (band - 1) * step
     A, B = (np.indices(bands).reshape(len(bands), -1) for bands in (first, second))
-    columns = np.arange(A.shape[1]) // first[-1] * (first[-1] + -first[-1] % RUN)
+    columns = np.arange(A.shape[1]) // first[-1] * in_runs(first[-1])
     height = 1 if first[-1] % RUN else RUN
     at_A, at_B = (start + outer @ A)[::height], inner @ B[:, B[-1] % RUN == 0]
     i, j = np.broadcast_arrays((columns + A[-1])[::height, None], RUN * np.arange(len(at_B)))
@@ -162,9 +167,8 @@ class Pair:
             axis for axis, at in zip(self.second.axes, self.shared, strict=True) if at is None
         )
         first, second = (tuple(axis.band for axis in t.axes) for t in (self.first, self.second))
-        strides, tiles, rise = _tiles(
-            self.shape, first, second, self.shared, self.first is self.second
-        )
+        is_square = self.first is self.second
+        strides, tiles, rise = _tiles(self.shape, first, second, self.shared, is_square)
         slots = [axis.slot for axis in (*self.first.axes, *unshared)]
         tiles = tiles - [0, 0, self.cut.start * strides[0], 0] if self.cut else tiles
         return np.array([*zip(slots, strides, strict=True)]), tiles, rise

@@ -45,7 +45,7 @@ def _product(X: Any, weights: Array, Y: Any) -> Array:
 
 
 def _weighted_gram(X: Any, weights: Array) -> Array:
-    """Return that product of X with itself, for weights that are not negative."""
+    """Return X diag(weights) X', for weights that are not negative."""
     return _product(X, weights, X) if scipy.sparse.issparse(X) else gram((X * np.sqrt(weights)).T)
 
 
@@ -137,7 +137,7 @@ class Tilting(NamedTuple):
 
 
 @dataclass
-class Sums:
+class JointSums:
     """A pass's totals. The last two are block diagonal, and the ``curvature`` is upper triangular.
 
     ``cautious`` has `JointLikelihood.cautious` for its weights.
@@ -150,8 +150,8 @@ class Sums:
     cautious: Array
     damping: Array
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(*map(np.add, vars(self).values(), vars(other).values()))
+    def __add__(self, other: "JointSums") -> "JointSums":
+        return JointSums(*map(np.add, vars(self).values(), vars(other).values()))
 
 
 @np.errstate(all="ignore")
@@ -161,9 +161,10 @@ def sums_of(
     features: JointFeatures,
     coefficients: Array,
     tilting: Tilting | None,
-) -> Sums:
+) -> JointSums:
+    """Return the totals over some rows, stopping early if their deviance is not finite."""
     p, spans, among = len(coefficients), features.spans, range(len(features.maps))
-    sums = Sums(0.0, np.zeros(p), np.zeros(p), *np.zeros((3, p, p)))
+    sums = JointSums(0.0, np.zeros(p), np.zeros(p), *np.zeros((3, p, p)))
     for chunk in features.in_chunks(rows, coefficients):
         advance("Gram matrix")
         found, X = likelihood.derivatives(chunk.rows, chunk.eta, among), chunk.X

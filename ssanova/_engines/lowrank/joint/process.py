@@ -12,8 +12,8 @@ import scipy.sparse
 
 from ssanova._data.rows import Rows
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.joint import JointModel
-from ssanova._engines.lowrank.joint_pass import JointFeatures, Tilting
+from ssanova._engines.lowrank.joint.model import JointModel
+from ssanova._engines.lowrank.joint.passes import JointFeatures, Tilting
 from ssanova._engines.lowrank.passes import whitened_gram
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._likelihoods.latent.integral import Integral
@@ -32,8 +32,11 @@ def with_predictors(features: JointFeatures, coefficients: Array, rows: Rows) ->
 
 
 @dataclass
-class Beneath:
-    """A ``process``, once it has a start. It keeps its last working rows as the next guess."""
+class LatentPoser:
+    """Poses a `JointModel` with a latent ``process``, or without one while that is None.
+
+    The process keeps its last working rows as the next guess.
+    """
 
     process: Latent | None = None
 
@@ -61,7 +64,7 @@ class Beneath:
         coefficients: Array,
         tilting: Tilting | None,
     ) -> JointModel | None:
-        """Do as `JointModel.of` does."""
+        """Pose the likelihood near some coefficients. The result is None if they are impossible."""
         if self.process is None:
             return JointModel.of(data, likelihood, features, coefficients, tilting)
         found = self._integral(with_predictors(features, coefficients, data.rows), likelihood)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from ssanova._design.dataset import Dataset
-from ssanova._engines.lowrank.joint_pass import (
+from ssanova._engines.lowrank.joint.passes import (
     JointFeatures,
     Tilting,
     score_products,
@@ -77,7 +77,7 @@ class ProfilePosterior(LowRankPosterior):
 class JointModel:
     """The likelihood near some coefficients. The ``score`` includes the ``tilt``.
 
-    ``cautious`` and ``damping`` are those of `Sums`.
+    ``cautious`` and ``damping`` are those of `JointSums`.
     """
 
     features: JointFeatures
@@ -139,12 +139,11 @@ class JointModel:
         return order, np.where(is_fixed, self.curvature.diagonal() ** -0.5, 1.0)[order]
 
     def _response(self, G: Array, span: slice) -> Array:
-        """Return that of a problem with this curvature, in which d is a change from here."""
+        """Return a `FeatureProblem`'s response for the curvature G. Its d is a change from here."""
         beta, score = (self.coefficients * ~self.features.is_fixed)[span], self.score[span]
-        explained = matmul(beta, matmul(G, beta)) + np.sum(
-            score**2 / self.curvature.diagonal()[span]
-        )
-        return np.append(matmul(G, beta) + score, _HEADROOM * (self.n + explained))
+        fitted = matmul(G, beta)
+        explained = matmul(beta, fitted) + np.sum(score**2 / self.curvature.diagonal()[span])
+        return np.append(fitted + score, _HEADROOM * (self.n + explained))
 
     @cached_property
     def problem(self) -> FeatureProblem:
@@ -170,8 +169,8 @@ class JointModel:
         features, coefficients = self.features.maps[k], self.coefficients[self.features.spans[k]]
         whitened, beta = np.split(coefficients, [len(features.null_triangle)])
         d = solve_lower(features.null_triangle.T, whitened, transpose=True)
-        own = theta[self.features.owners == k]
-        return LowRankPosterior(features, own, d, beta, Reduced.of(G, features.ranks))
+        theta = theta[self.features.owners == k]
+        return LowRankPosterior(features, theta, d, beta, Reduced.of(G, features.ranks))
 
     def first_root(self, theta: Array, given_d: bool) -> Array:
         """Return the `LowRankPosterior.root` of the first predictor, given the others."""
@@ -231,16 +230,13 @@ class JointModel:
         root = np.sqrt(features.per_feature(theta, 1.0))[others, None]
         H = self.curvature[np.ix_(others, others)] * root * root.T
         L = cholesky(add_to_diagonal(H, ~features.is_fixed[others]))
-        return self.curvature[span, span] - gram(
-            solve_lower(L, root * self.curvature[others, span])
-        )
+        whitened = solve_lower(L, root * self.curvature[others, span])
+        return self.curvature[span, span] - gram(whitened)
 
     def profile(self, k: int, theta: Array, steadied: Self) -> ProfilePosterior:
         """Return the posterior of one predictor, at the mode."""
-        posterior, G = (
-            self._posterior(k, theta, self._profiled(k, theta)),
-            steadied._profiled(k, theta),
-        )
+        posterior = self._posterior(k, theta, self._profiled(k, theta))
+        G = steadied._profiled(k, theta)
         steady, response = Reduced.of(G, posterior.ranks), self._response(G, self.features.spans[k])
         return ProfilePosterior(
             posterior.features,
