@@ -13,7 +13,7 @@ from scipy.special import expit
 from statsmodels.stats.multitest import multipletests
 
 from ssanova import AR1, SSANOVA, SSANOVAError, SSANOVAWarning, fit_each
-from ssanova._each import gram, tasks
+from ssanova._each import features, tasks
 
 rng = np.random.default_rng(0)
 N = 500
@@ -71,7 +71,7 @@ def test_batches_give_the_results_of_separate_fits(family, formula, is_weighted)
 
 
 def test_an_offset_and_features_too_wide_for_their_products(monkeypatch):
-    monkeypatch.setattr(gram, "_PRODUCT_DOUBLES", 0)
+    monkeypatch.setattr(features, "_PRODUCT_DOUBLES", 0)
     formula = "~ s(t) + batch + offset(depth)"
     assert_separate(fit_each(formula, CELLS, COUNTS, family="nb"), formula, COUNTS, family="nb")
 
@@ -199,6 +199,29 @@ def test_predictions_take_the_arguments_of_a_fits_own():
     assert_frame_equal(pickle.loads(pickle.dumps(results)).predict(new), results.predict(new))
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "gcv"}])
+def test_predictions_at_the_fitted_rows_pass_over_a_level_that_has_no_weight(options):
+    weights = 1.0 * (CELLS.batch != "c")
+    found = fit_each("~ s(t) + batch", CELLS, COUNTS[["D"]], weights=weights, **options).predict()
+    alone = SSANOVA("~ s(t) + batch", CELLS, response=COUNTS.D, weights=weights).fit(**options)
+    assert found.index.equals(CELLS.index[weights > 0])
+    assert_allclose(found.D, alone.fittedvalues, atol=0.01)
+
+
+def test_a_multinomial_response_is_predicted_by_its_classes():
+    responses = pd.DataFrame({"size": pd.qcut(ETA[:, 3] + CELLS.depth, 3, [*"SML"]), "none": "S"})
+    results = fit_each("~ s(t)", CELLS, responses, family="multinomial")
+    found = results.predict()
+    assert [*found["size"]] == [*results["size"].predict()] and found.none.isna().all()
+
+
+def test_a_doubt_about_the_inputs_is_raised_once_for_all_the_tasks(monkeypatch):
+    monkeypatch.setattr("ssanova._each.batches._BATCH_SIZES", (2, 2))
+    with pytest.warns(SSANOVAWarning, match="differ only in case") as caught:
+        fit_each("~ batch", CELLS.replace({"batch": {"c": "A"}}), COUNTS)
+    assert len(caught) == 1
+
+
 def test_overdispersed_responses_are_named_under_one_warning():
     with pytest.warns(SSANOVAWarning, match="of the 6 responses are overdispersed") as caught:
         tests = fit_each("~ s(t)", CELLS, COUNTS, family="poisson").anova().set_index("response")
@@ -211,7 +234,7 @@ def test_other_processes_give_the_same(monkeypatch):
     monkeypatch.setattr(tasks, "thread_count", lambda: 2)
     monkeypatch.setattr(tasks, "_WORTH_PROCESSES", 0)
     monkeypatch.setattr(tasks, "_SEPARATE_FITS", 6)
-    monkeypatch.setattr("ssanova._each.together._BATCH_SIZES", (6, 6))
+    monkeypatch.setattr("ssanova._each.batches._BATCH_SIZES", (6, 6))
     for family in "tweedie", "nb":
         results = fit_each("~ s(half(t))", CELLS, responses, **options | {"family": family})
         for values in results.anova().statistic.to_numpy(), results.predict().to_numpy()[0]:
@@ -251,3 +274,5 @@ def test_bad_arguments_are_refused(formula, responses, options, message):
 def test_an_unknown_response_is_refused_with_the_nearest():
     with pytest.raises(SSANOVAError, match="Did you mean 'D'"):
         fit_each("~ t", CELLS, COUNTS)["d"]
+    with pytest.raises(SSANOVAError, match="There is no response"):
+        fit_each("~ t", CELLS, COUNTS)[["A", "B"]]

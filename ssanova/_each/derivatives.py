@@ -108,8 +108,7 @@ def in_alpha(
     excess = matmul(damped - np.log1p(grown) / column, weights) / alpha
     with_y = y * damped * weights
     slope = (4 * near - 3 * here - far) / (2 * step) + 2 * (with_y.sum(axis=1) + excess)
-    slope += _inner(leverages, y / (1 + column * y) - 2 * damped) - _inner(
-        adjoint * at.score, damped
-    )
+    through_weights = _inner(leverages, y / (1 + column * y) - 2 * damped)
+    slope += through_weights - _inner(adjoint * at.score, damped)
     squares = (_inner(damped * weights, damped) + 2 * excess) / alpha + _inner(with_y, damped)
     return slope, (far - 2 * near + here) / step**2 - 2 * squares

@@ -84,7 +84,7 @@ class Responses:
             )
 
     def position(self, name: Any) -> int:
-        if name not in self.names:
+        if not pd.api.types.is_hashable(name) or name not in self.names:
             raise SSANOVAError(f"There is no response {name!r}. {suggestion(name, self.names)}")
         return self.names.get_loc(name)
 

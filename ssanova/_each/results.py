@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ssanova._data.conversion import is_dask
+from ssanova._data.frames import as_frame
+from ssanova._design.design import Design
 from ssanova._each.finding import Finding
 from ssanova._each.separate import Separate
 from ssanova._inference.predictions.functionals import Points, Terms, chosen
@@ -45,10 +47,8 @@ class EachResults:
         self._names = separate.responses.names
 
     def __repr__(self) -> str:
-        fitted = sum(finding.is_fitted for finding in self._findings)
-        return (
-            f"<EachResults: {self._separate.formula}, {fitted:,} of {len(self):,} responses fitted>"
-        )
+        formula, fitted = self._separate.formula, sum(each.is_fitted for each in self._findings)
+        return f"<EachResults: {formula}, {fitted:,} of {len(self):,} responses fitted>"
 
     def __len__(self) -> int:
         return len(self._names)
@@ -110,25 +110,36 @@ class EachResults:
         """
         if is_dask(data):
             raise SSANOVAError("This predict() does not take a Dask frame. Pass data.compute().")
-        separate, groups = self._separate, defaultdict[int, list[int]](list)
-        given = separate.data if data is None else data
-        design = separate.rows.data.design
-        points = Points.of(design, given, frozenset())
-        values = np.full((len(points.complete), len(self)), np.nan, order="F")
+        design = self._separate.rows.data.design
+        given = self._rows_to_predict(data, design)
+        index = Points.of(design, given, frozenset()).frame.index
+        values = np.full((len(index), len(self)), np.nan, order="F")
+        by_features = defaultdict[int, list[int]](list)
         for position, each in enumerate(self._findings):
             if each.features is not None:
-                groups[id(each.features)].append(position)
+                by_features[id(each.features)].append(position)
             elif each.fitted is not None:
                 result = SSANOVAResults(each.fitted)
-                values[:, position] = result.predict(
-                    given, terms=terms, exclude=exclude, which=which
-                )
-        for positions in groups.values():
+                rows = self._rows_to_predict(data, each.fitted.design)
+                found = result.predict(rows, terms=terms, exclude=exclude, which=which)
+                if not pd.api.types.is_numeric_dtype(found):  # the names of classes
+                    values = values.astype(object, copy=False)
+                values[:, position] = found
+        for positions in by_features.values():
             findings = [self._findings[position] for position in positions]
-            rows, found = _of_batch(findings, given, terms, exclude, which)
-            values[np.ix_(rows, np.array(positions))] = found
-        table = pd.DataFrame(values, points.frame.index, self._names, copy=False)
-        return table[separate.rows.in_memory("").kept] if data is None else table
+            complete, estimates = _of_batch(findings, given, terms, exclude, which)
+            values[np.ix_(complete, np.array(positions))] = estimates
+        return pd.DataFrame(values, index, self._names, copy=False)
+
+    def _rows_to_predict(self, data: Any, design: Design) -> Any:
+        """Return the data or, for None, the rows that were fitted.
+
+        The other rows may have levels or values that the design refuses.
+        """
+        if data is not None:
+            return data
+        data, kept = self._separate.data, self._separate.table.kept
+        return data if kept.all() else as_frame(design.schema.with_lags(data))[kept]
 
 
 def _of_batch(

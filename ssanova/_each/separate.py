@@ -10,23 +10,25 @@ from typing import Any
 
 import numpy as np
 
+from ssanova._data.intake import Table
 from ssanova._design.observed import Observed
+from ssanova._each.batches import BatchFitter
 from ssanova._each.finding import Finding, overdispersion_of
 from ssanova._each.responses import Responses
 from ssanova._each.tier import Template
-from ssanova._each.together import Together
 from ssanova._inference.estimates.hyperparameters import estimates_of
 from ssanova._messages import SSANOVAError, SSANOVAWarning, suggestion
 from ssanova._model.model import SSANOVA, InnerModel
 from ssanova._results.results import SSANOVAResults
 
+# The arguments that `fit_each` does not pass on, each with any hint.
 _REFUSED = {
     "response": "",
     "operator": "",
     "callback": "",
     "offset": " Write offset(...) in the formula.",
 }
-_OF_ROWS = "weights", "sampling_weights", "missing", "context"
+_OF_ROWS = "weights", "sampling_weights", "missing", "context"  # which decide the usable rows
 
 
 _quiet = partial(warnings.catch_warnings, action="ignore", category=SSANOVAWarning)
@@ -57,7 +59,7 @@ def _as_reason(error: Exception) -> str:
 
 @dataclass(frozen=True)
 class Separate:
-    """The arguments of the model and of its fit."""
+    """Fits the responses one at a time, with the arguments ``of_model`` and ``of_fit``."""
 
     formula: str
     data: Any
@@ -70,7 +72,8 @@ class Separate:
         cls, formula: str, data: Any, responses: Responses, options: dict[str, Any]
     ) -> "Separate":
         of_model, of_fit = _keywords(SSANOVA.__init__), _keywords(SSANOVA.fit)
-        for name in options.keys() - of_model - of_fit:
+        if unknown := options.keys() - of_model - of_fit:
+            name = min(unknown)
             hint = _REFUSED.get(name, f" {suggestion(name, sorted(of_model | of_fit))}")
             raise SSANOVAError(f"fit_each() does not take {name}=.{hint}")
         given = ({k: v for k, v in options.items() if k in names} for names in (of_model, of_fit))
@@ -87,19 +90,22 @@ class Separate:
         return self._stand_in({k: v for k, v in self.of_model.items() if k in _OF_ROWS})._observed
 
     @property
+    def table(self) -> Table:
+        return self.rows.in_memory("fit_each()")
+
+    @property
     def terms(self) -> list[str]:
         terms = self.rows.data.design.schema.formula.terms
         return [term.label for term in terms if "offset" not in term.kinds]
 
-    def together(self) -> Together | None:
+    def batch_fitter(self) -> BatchFitter | None:
         """Return what fits this model in batches, if anything can."""
         # An error that is not the stand-in's own comes again from each response's fit.
         with suppress(SSANOVAError), _quiet():
             if not self.of_fit and (model := self._stand_in(self.of_model))._is_plain:
-                together = Together(
-                    Template(model._observed, model._default_settings, model._facts)
-                )
-                return together if together.is_possible else None
+                template = Template(model._observed, model._default_settings, model._facts)
+                fitter = BatchFitter(template)
+                return fitter if fitter.is_possible else None
         return None
 
     def result(self, position: int, kind: type[SSANOVA] = SSANOVA) -> SSANOVAResults:

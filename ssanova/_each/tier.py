@@ -8,8 +8,8 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import Averages, Effect, effects_of
 from ssanova._design.observed import Observed
-from ssanova._each.batch import Modes, Shared
-from ssanova._each.gram import DenseFeatures
+from ssanova._each.features import DenseFeatures
+from ssanova._each.newton import Modes, Shared
 from ssanova._engines.lowrank.effects import averages_over
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._engines.lowrank.model import LowRankModel
@@ -82,15 +82,13 @@ class Mode(NamedTuple):
 
 
 class Tier:
-    """All that the responses share which have the same ranks."""
+    """The features of some ranks, with all else that the responses fitted on them share."""
 
     def __init__(self, template: Template, features: FeatureMap, ranks: Array) -> None:
         self._template, self.features, self.ranks = template, features, ranks
         data, family = template.observed.data, template.settings.likelihood.family
-        dense, offset = (
-            DenseFeatures(features.observed(data.rows)),
-            data.design.offset(data.rows.columns),
-        )
+        dense = DenseFeatures(features.observed(data.rows))
+        offset = data.design.offset(data.rows.columns)
         self.shared = Shared(family, dense, features.ranks, np.array(data.rows.weights), offset)
         self.effects = effects_of(data.design)
         self.averages = averages_over(features, population(data, family))
@@ -111,9 +109,8 @@ class Tier:
         ols = np.linalg.solve(products[:, :M, :M], matmul(weights * z, S.T)[:, :, None])[:, :, 0]
         z -= matmul(ols, S)
         products[:, -1] = np.c_[shared.dense.sums(weights * z), np.sum(weights * z * z, axis=1)]
-        return [
-            *map(Mode, y, modes.theta, modes.alpha, modes.eta, products, ols, magnitudes)
-        ], scores
+        posed = [*map(Mode, y, modes.theta, modes.alpha, modes.eta, products, ols, magnitudes)]
+        return posed, scores
 
     def fitted(self, mode: Mode) -> OneOfMany:
         observed, settings, facts = self._template

@@ -34,11 +34,11 @@ class DenseFeatures:
 
     def grams(self, weights: Array) -> Array:
         """Return X W X' for each row of weights, (responses, width, width)."""
-        G, (first, second) = np.empty((len(weights), len(self.X), len(self.X))), self._pairs
-        if self._is_narrow:
-            G[:, first, second] = G[:, second, first] = matmul(weights, self._products.T)
-        for i, roots in enumerate(() if self._is_narrow else np.sqrt(weights)):
-            G[i] = gram((self.X * roots).T)
+        if not self._is_narrow:
+            return np.array([gram((self.X * roots).T) for roots in np.sqrt(weights)])
+        first, second = self._pairs
+        G = np.empty((len(weights), len(self.X), len(self.X)))
+        G[:, first, second] = G[:, second, first] = matmul(weights, self._products.T)
         return G
 
     def variances(self, covariances: Array) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 from ssanova._design.crowding import is_crowded
 from ssanova._design.given_df import given_edf
 from ssanova._design.residual_scan import Scanner
-from ssanova._each.batch import settled_modes
 from ssanova._each.derivatives import LINKS
 from ssanova._each.finding import Finding, overdispersion_of
+from ssanova._each.newton import settled_modes
 from ssanova._each.tier import Mode, OneOfMany, Template, Tier
 from ssanova._engines.lowrank.engine import LowRankEngine
 from ssanova._fitting.copies import Copies, distinct_rows
@@ -32,16 +32,14 @@ _ORDINARY = 1e-50, 1e50  # sizes of a response, beyond which its own fit says wh
 _NOISELESS = 1e-6  # a share of the misfit, below which residuals are only error of approximation
 
 
-class Together:
+class BatchFitter:
     """Fits any responses to the rows and the design of one model."""
 
     def __init__(self, template: Template) -> None:
-        self._template, self._data, self._settings = (
-            template,
-            template.observed.data,
-            template.settings,
-        )
-        self._family, self._tiers = self._settings.likelihood.family, dict[tuple[int, ...], Tier]()
+        self._template = template
+        self._data, self._settings = template.observed.data, template.settings
+        self._family = self._settings.likelihood.family
+        self._tiers: dict[tuple[int, ...], Tier] = {}
         self.size = int(np.clip(_BATCH_DOUBLES // self._data.n, *_BATCH_SIZES))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,7 +49,9 @@ class Together:
     @cached_property
     def _rule(self) -> RankRule:
         automatic = np.ones(len(self._settings.ranks), dtype=bool)
-        engine = LowRankEngine.of(self._data, self._settings.ranks, False, (), False)
+        engine = LowRankEngine.of(
+            self._data, self._settings.ranks, may_eliminate=False, smoothed=(), passes_once=False
+        )
         return RankRule(self._data, engine.sparing(automatic), automatic)
 
     @cached_property
@@ -75,7 +75,7 @@ class Together:
             and not (design.correlated or given_edf(design) or tunable(design) or is_crowded(data))
             and not without_confounded(data, settings)[1]
             and data.n_fixed < data.n <= _MOST_ROWS
-            and self._fits(self._rule.engine.ranks)
+            and self._is_affordable(self._rule.engine.ranks)
         )
 
     def admits(self, y: Array) -> bool:
@@ -84,7 +84,7 @@ class Together:
         is_ordinary = _ORDINARY[0] < max(highest, -lowest) < _ORDINARY[1]
         return is_ordinary and not self._family.unmet_requirement(lowest, highest)
 
-    def _fits(self, ranks: Array) -> bool:
+    def _is_affordable(self, ranks: Array) -> bool:
         return self._data.n_fixed + self._rule.features(ranks) <= _MOST_FEATURES
 
     def _tier(self, ranks: Array) -> Tier:
@@ -109,7 +109,7 @@ class Together:
         """
         found: list[Finding | None] = [None] * len(y)
         ranks, waiting = self._rule.engine.ranks, [*range(len(y))]
-        while waiting and self._fits(ranks):
+        while waiting and self._is_affordable(ranks):
             tier, again, grows = self._tier(ranks), [], np.zeros(len(ranks), dtype=bool)
             for place, mode in self._settled(tier, y[waiting]):
                 with suppress(np.linalg.LinAlgError):
@@ -138,9 +138,9 @@ class Together:
 
 
 def _finding(fitted: OneOfMany) -> Finding:
-    tests, estimate = anova.by_term(fitted), fitted.estimate
+    tests, estimate, dispersed = anova.by_term(fitted), fitted.estimate, overdispersion_of(fitted)
     return Finding(
-        reason=(dispersed := overdispersion_of(fitted)),
+        reason=dispersed,
         converged=True,
         tests={term: (edf, *tests[term]) for term, edf in fitted.edf_by_term.items()},
         hyperparams=estimates_of(estimate, fitted.scale_is_known, fitted.model.quadratic.data),

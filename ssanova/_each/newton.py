@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssanova._each.derivatives import Counts, Expansion, alpha_error, expansion, in_alpha
-from ssanova._each.gram import DenseFeatures
+from ssanova._each.derivatives import Counts, alpha_error, expansion, in_alpha
+from ssanova._each.features import DenseFeatures
 from ssanova._engines.lowrank.problem import NEAR_ZERO
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.negative_binomial import ALPHA_LIMITS, NegativeBinomial
@@ -52,10 +52,8 @@ class Shared:
     @cached_property
     def spans(self) -> list[slice]:
         """Where each subspace's features lie among the penalised ones."""
-        return [
-            slice(end - rank, end)
-            for rank, end in zip(self.ranks, self.ranks.cumsum(), strict=True)
-        ]
+        ends = self.ranks.cumsum()
+        return [*map(slice, ends - self.ranks, ends)]
 
 
 @dataclass
@@ -95,11 +93,9 @@ class _Working:
     """The working models of some responses, solved at their θ."""
 
     def __init__(self, shared: Shared, state: State) -> None:
-        self._shared, self._state, M = shared, state, shared.n_fixed
-        self.at: Expansion = expansion(
-            shared.family, state.y, state.eta, shared.weights, state.alpha
-        )
-        G, size = shared.dense.grams(self.at.information), len(state.y)
+        self._shared, self._state = shared, state
+        self.at = expansion(shared.family, state.y, state.eta, shared.weights, state.alpha)
+        G, size, M = shared.dense.grams(self.at.information), len(state.y), shared.n_fixed
         squares = np.einsum("bii->bi", G)
         self.traces = np.broadcast_to(squares[:, M:] @ shared.members.T, state.theta.shape) + 1e-250
         self.theta = np.maximum(state.theta, NEAR_ZERO / self.traces)
@@ -127,7 +123,7 @@ class _Working:
         misfit += np.sum(self.beta[:, shared.n_fixed :] ** 2, axis=1)
         return misfit[:, None] / (y.shape[1] - shared.n_fixed) + 1e-250
 
-    def profiles(self, some: Array | slice = slice(None)) -> tuple[Array, Array]:
+    def profiles(self, some: Array | slice = np.s_[:]) -> tuple[Array, Array]:
         """Return the loss on the grid of each θ_i, (responses, k, grid), and that at θ_i itself.
 
         The other θ, the working weights and the scale are held still.
@@ -148,18 +144,16 @@ class _Working:
     def is_contested(self, some: Array) -> Array:
         """Mark, among some responses, those with another minimum that may be the lower."""
         losses, here = self.profiles(some)
-        least, padded = (
-            losses.min(axis=2),
-            np.pad(losses, ((0, 0), (0, 0), (1, 1)), constant_values=np.inf),
-        )
+        least = losses.min(axis=2)
+        padded = np.pad(losses, ((0, 0), (0, 0), (1, 1)), constant_values=np.inf)
         is_minimum = (losses < padded[:, :, :-2]) & (losses <= padded[:, :, 2:])
-        rivals = np.sum(is_minimum & (losses < least[:, :, None] + _CLOSE), axis=2)
-        return ((rivals > 1) | (here > least + 2 * _CLOSE)).any(axis=1)
+        close_minima = np.sum(is_minimum & (losses < least[:, :, None] + _CLOSE), axis=2)
+        return ((close_minima > 1) | (here > least + 2 * _CLOSE)).any(axis=1)
 
     def derivatives(self, counts: Counts | None) -> tuple[Array, Array, Array]:
         """Return c, and the gradient and Hessian in u = log(x + c), for x = θ and any α.
 
-        As in `newton.py`, c makes u linear near zero. The Hessian lacks what ties α to θ.
+        As in `_optimize/newton.py`, c makes u linear near zero. The Hessian lacks what ties α to θ.
         """
         shared, state, A, members = self._shared, self._state, self.A, self._shared.members
         beta, theta = self.beta[:, shared.n_fixed :], self.theta
@@ -168,9 +162,8 @@ class _Working:
         betas = members * beta[:, None]
         hessian = 2 * betas @ A @ betas.mT / self.scale[:, :, None] - members @ A**2 @ members.T
         if shared.family.is_linear:
-            hessian -= (
-                penalties[:, None] * penalties[:, :, None] / (state.y.shape[1] - shared.n_fixed)
-            )
+            contrasts = state.y.shape[1] - shared.n_fixed
+            hessian -= penalties[:, None] * penalties[:, :, None] / contrasts
         else:
             V = self.V * self.root[:, None] * self.root[:, :, None]
             leverages = self.at.information * shared.dense.variances(V)
@@ -211,14 +204,13 @@ def _move_parameters(state: State, working: _Working, counts: Counts | None, tur
     steps = _newton_steps(gradient, hessian, (x > lowest) | (gradient < 0))
     # Without a line search, steps that swing to and fro are shortened instead.
     swings = steps * state.steps < 0
-    state.reach = np.where(
-        swings, np.minimum(state.reach, np.abs(state.steps)) / 2, 1.5 * state.reach
-    )
-    state.reach = state.reach.clip(_MOVE, _LONGEST_STEP)
+    shorter = np.minimum(state.reach, np.abs(state.steps)) / 2
+    state.reach = np.where(swings, shorter, 1.5 * state.reach).clip(_MOVE, _LONGEST_STEP)
     taken = steps.clip(-state.reach, state.reach)
     moved = np.maximum(x + (x + shifts) * np.expm1(taken), lowest)
     gain = np.abs(gradient * np.where(moved > lowest, steps, (moved - x) / (x + shifts)))
-    state.theta, state.steps = moved[:, :k], taken * (turn >= _GLOBAL_TURNS)
+    state.theta = moved[:, :k]
+    state.steps = taken * (turn >= _GLOBAL_TURNS)
     if counts is not None:
         state.alpha = moved[:, k]
     if turn < _GLOBAL_TURNS:
@@ -265,5 +257,6 @@ def settled_modes(shared: Shared, y: Array) -> Modes:
         if not goes_on.any():
             break
         if not goes_on.all():
-            state, counts = state.only(goes_on), counts and counts.of_responses(goes_on)
+            state = state.only(goes_on)
+            counts = None if counts is None else counts.of_responses(goes_on)
     return Modes(*map(np.concatenate, zip(*found, strict=True)))
