@@ -93,7 +93,8 @@ class Specification:
             return ""
         if self.formulas.varying:
             return "varying="
-        return f"{self.censoring}()" if self.censoring else f"the {self.distribution.name} family"
+        family = f"the {self.distribution.name} family"
+        return f"{self.censoring}() with {family}" if self.censoring else family
 
 
 def as_context(given: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from ssanova import _limits
 from ssanova._data.rows import Rows
 from ssanova._design.crowding import is_crowded
 from ssanova._design.dataset import Dataset
-from ssanova._engines.banded.chain import Lone
+from ssanova._engines.banded.chain import LoneSpline
 from ssanova._engines.banded.engine import BandedEngine
 from ssanova._engines.exact.engine import ExactEngine, exact_sites
 from ssanova._engines.exact.sites import Sites
@@ -190,10 +190,10 @@ class _Engines:
         route = replace(self.low_rank, exact=engine, most=_WORTH_BANDED, is_lone=True)
         return replace(route, rehearses=data.n > REHEARSED_ROWS)
 
-    def _long_spline(self) -> Lone | None:
+    def _long_spline(self) -> LoneSpline | None:
         """Return the design's only penalised term, if it is a spline at many points in memory."""
         data, has_ranks = self.data, np.isfinite(self.settings.ranks).any()
-        if self.asked == "lowrank" or has_ranks or (lone := Lone.of(data.design)) is None:
+        if self.asked == "lowrank" or has_ranks or (lone := LoneSpline.of(data.design)) is None:
             return None
         if not isinstance(data.source, Rows) or data.source.operator is not None:
             return None
