@@ -50,7 +50,7 @@ class Marginal:
         values = columns[self.keys[0]]
         if self.column is not None:
             return values[:, self.column]
-        is_basis = values.ndim == 2 and not self.space.decay  # and no curve
+        is_basis = values.ndim == 2 and not self.space.decay  # such as bs(x); a curve is read whole
         return values[:, -len(self.space.null_names) :] if is_basis else values
 
 
@@ -118,6 +118,11 @@ class _Request:
             )
         return int(m)  # type: ignore[call-overload]
 
+    def flag(self, name: str) -> bool:
+        if not isinstance(value := self.options.get(name, False), bool | np.bool_):
+            raise self.error(f"{name} must be True or False, not {value!r}")
+        return bool(value)
+
     def quantity(self, name: str, value: Any, kind: str) -> float:
         """Return an option on the scale of the encoded variable."""
         try:
@@ -143,7 +148,8 @@ def default_domain(low: float, high: float) -> tuple[float, float]:
 
 def _domain(request: _Request) -> tuple[float, float]:
     """Return the interval of a spline: the default, or a ``domain`` that covers the data."""
-    (low, high), variable = request.span(), request.variables[0]
+    low, high = request.span()
+    variable = request.variables[0]
     if "domain" not in request.options:
         return default_domain(low, high)
     given = request.options["domain"]
@@ -171,9 +177,7 @@ def _spline(request: _Request) -> Space:
             )
         return _levels(variable, variable.ordered)
     request.require_varying()
-    m = request.order(2, range(1, 4))
-    if not isinstance(warp := options.get("warp", False), bool | np.bool_):
-        raise request.error(f"warp must be True or False, not {warp!r}")
+    m, warp = request.order(2, range(1, 4)), request.flag("warp")
     if warp and options.keys() & {"period", "domain"}:
         raise request.error("warp=True takes no period= or domain=")
     if "period" not in options:
@@ -208,9 +212,9 @@ def _levels(variable: Variable, ordered: bool) -> Space:
 def _plain(request: _Request) -> Space:
     """Return the space of a bare variable inside a smooth term, or of an offset."""
     variable = request.variables[0]
-    return (
-        _levels(variable, ordered=False) if variable.is_factor else Linear(variable.names or ("",))
-    )
+    if variable.is_factor:
+        return _levels(variable, ordered=False)
+    return Linear(variable.names or ("",))
 
 
 _SPACES: dict[str, Callable[[_Request], Space | Mapping[str, Space]]] = {

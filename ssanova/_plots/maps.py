@@ -9,9 +9,7 @@ from ssanova._data.schema import Schema
 from ssanova._design.design import Design
 from ssanova._messages import SSANOVAError
 from ssanova._plots.dimensions import Dimension
-from ssanova._spaces.matern import Matern
-from ssanova._spaces.sphere import Sphere
-from ssanova._spaces.thin_plate import ThinPlate
+from ssanova._spaces.knots import Radial
 
 # Times as long as it is wide. A narrower map would be thinner than one of its own tick labels.
 _LONGEST = 20
@@ -22,10 +20,7 @@ def aspect_of(design: Design, axes: Sequence[Dimension]) -> float | None:
     if any(axis.profile.kind != "number" or axis.logarithmic for axis in axes):
         return None
     for marginal in design.marginals:
-        space = marginal.space
-        if isinstance(space, Sphere | Matern) or (
-            isinstance(space, ThinPlate) and (space.units == 1).all()
-        ):
+        if isinstance(marginal.space, Radial) and marginal.space.is_isotropic:
             across, up = (_unit(design.schema, marginal.keys, axis) for axis in axes)
             width, height = (axis.profile.high - axis.profile.low for axis in axes)
             sides = across * width, up * height

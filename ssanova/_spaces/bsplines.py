@@ -236,9 +236,9 @@ def _with_gaps_divided(inner: Array) -> Array:
 
 
 def _kernel_at_start(spline: SplineSpace) -> float:
-    return (-1) ** (spline.m - 1) * _AT_ZERO[2 * spline.m] + (not spline.periodic) * _AT_ZERO[
-        spline.m
-    ] ** 2
+    """Return R(0, 0), for m of one or two."""
+    m = spline.m
+    return (-1) ** (m - 1) * _AT_ZERO[2 * m] + (0 if spline.periodic else _AT_ZERO[m] ** 2)
 
 
 def _side_condition_features(spline: SplineSpace, breaks: Array, pieces: Array, T: Array) -> Array:

@@ -21,7 +21,7 @@ class Functional(ABC):
     null_names: tuple[str, ...]
 
     count = 0
-    decay = 4.0
+    decay = 4.0  # that of the cubic splines which the features are made from
     null_degree = 1
     knots = None
 
@@ -66,7 +66,8 @@ class FunctionalBasis:
 
     @property
     def band(self) -> tuple[int, int]:
-        return (size := len(self.space.null_names) + self.rank), size
+        size = len(self.space.null_names) + self.rank
+        return size, size
 
     @cached_property
     def loadings(self) -> Array:

@@ -25,7 +25,8 @@ _EVEN = 0.15  # the share of its breaks that are even, for the rows that lie far
 # The relative error that the roughest features may have, by the number of coordinates. They get
 # next to no degrees of freedom, so the fit moves by far less. In three, most of that error is the
 # cusp at each knot, which no grid could follow and the exact fit does not have.
-_ERROR, _ROUGHEST = {2: 0.05, 3: 0.25}, 8
+_ERROR = {2: 0.05, 3: 0.25}
+_ROUGHEST = 8  # the last features, over which that error is measured
 _SQUARE = 1.2  # a stretch of the grid that gains less than the next fineness, and is not tried
 _SMOOTHING = 0.7  # a fineness at which the features can take any values at the nodes
 _MOST_LOADINGS = 2**25  # nodes times knots; so many doubles are 256 MiB
@@ -92,7 +93,8 @@ def _collocation(basis: SplineBasis) -> tuple[Array, Array]:
     knots, spline = np.pad(basis.breaks, 2, mode="edge"), basis.spline
     assert isinstance(spline, Spline)
     x = spline.lower + np.convolve(knots, np.ones(3) / 3, "valid") * (spline.upper - spline.lower)
-    (first, values), B = basis.raw(x), np.zeros((len(x), len(x)))
+    first, values = basis.raw(x)
+    B = np.zeros((len(x), len(x)))
     B[np.arange(len(x)), first + np.c_[:4]] = values
     return x, np.linalg.inv(B)
 

@@ -1,13 +1,13 @@
 """Low-rank features for spaces of several coordinates: kernel sections at space-filling knots."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import scipy.linalg
 
 from ssanova._linalg import Array, gram, matmul, slices
-from ssanova._spaces.space import distinct
+from ssanova._spaces.space import WhollyPenalised, distinct
 
 _SPECTRUM_ROWS = 2048  # sites that are used to order the features, unless the knots need more
 _NEIGHBOURS = 12  # the nearest sites from which the density at a site is estimated
@@ -16,14 +16,52 @@ _NEIGHBOURS = 12  # the nearest sites from which the density at a site is estima
 BY_BANDWIDTH, TO_OUTLIERS = 0.5, 0.3
 
 
-class Radial(Protocol):
-    """A space whose kernel comes from a function of the distance between inputs."""
+class Radial(ABC):
+    """A `Space` whose kernel comes from a function of the distance between inputs."""
 
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether a unit of each input counts the same, so that a plot of two is a map."""
+        return True
+
+    @abstractmethod
     def coordinates(self, x: Array) -> Array:
-        """Return the coordinates between which that distance is Euclidean, (·, n)."""
+        """Return the coordinates between which the distance is Euclidean, (·, n)."""
 
+    @abstractmethod
     def sections(self, knots: Array, x: Array) -> Array:
         """Return the raw functions, (n, ·): one for each knot, then any polynomials."""
+
+    @abstractmethod
+    def basis(self, x: Array, weights: Array, rank: int, power: float = TO_OUTLIERS) -> "KnotBasis":
+        """Return features on knots, which follow the density of x to this ``power``."""
+
+
+class Stationary(WhollyPenalised, Radial):
+    """A `Radial` space with no unpenalised part. A subclass gives its ``kernel`` and ``decay``."""
+
+    count = 0
+
+    @abstractmethod
+    def kernel(self, a: Array, b: Array) -> Array:
+        """Return R between `coordinates`, broadcasting over all but their first axis."""
+
+    def coordinates(self, x: Array) -> Array:
+        return np.ascontiguousarray(x.T)
+
+    def prepare(self, x: Array) -> Array:
+        return self.coordinates(x)
+
+    def sections(self, knots: Array, x: Array) -> Array:
+        """Return the kernel between each input and each knot, (n, knots)."""
+        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
+
+    def basis(self, x: Array, weights: Array, rank: int, power: float = TO_OUTLIERS) -> "KnotBasis":
+        """Return Nyström's features."""
+        sites, shares = distinct(x, weights)
+        knots = sites[space_filling(self.coordinates(sites).T, shares, rank, power)]
+        loadings = inverse_root(self.sections(knots, knots))
+        return smoothest_first(self, knots, loadings[:, :0], loadings, sites, shares)
 
 
 @dataclass(frozen=True)
@@ -110,16 +148,9 @@ def smoothest_first(
 
     ``null`` and ``loadings`` give the unpenalised functions and the features in the raw functions.
     """
-    (sites, shares), rank = _stratified(space, knots, sites, shares), loadings.shape[1]
+    sites, shares = _stratified(space, knots, sites, shares)
+    rank = loadings.shape[1]
     sections = KnotBasis(space, knots, loadings, rank).raw(sites)[1]
     Z = matmul(sections.T, loadings) * np.sqrt(shares[:, None])
     vectors = scipy.linalg.eigh(gram(Z), driver="evd")[1][:, ::-1].copy()
     return KnotBasis(space, knots, np.hstack([null, matmul(loadings, vectors)]), rank)
-
-
-def nystrom_basis(space: Radial, x: Array, weights: Array, rank: int, power: float) -> KnotBasis:
-    """Return Nyström's features of a space whose sections are its kernel."""
-    sites, shares = distinct(x, weights)
-    knots = sites[space_filling(space.coordinates(sites).T, shares, rank, power)]
-    loadings = inverse_root(space.sections(knots, knots))
-    return smoothest_first(space, knots, loadings[:, :0], loadings, sites, shares)

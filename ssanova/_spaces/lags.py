@@ -18,6 +18,7 @@ import scipy.sparse
 from ssanova._linalg import Array, gram, matmul, slices
 from ssanova._spaces.bsplines import SplineBasis
 from ssanova._spaces.functional import Functional, cubic_features
+from ssanova._spaces.products import leading_products
 from ssanova._spaces.signal import NULL_NAMES, Signal
 from ssanova._spaces.space import Request, Space
 from ssanova._spaces.spline import Spline
@@ -49,14 +50,16 @@ class Lagged(Functional):
 
     def _raw_sums(self, x: Array, along: Array) -> Array:
         """Return the sums of each B-spline times each column ``along``, (n, splines, columns)."""
-        (n, lags), (band, total) = x.shape, self.curve.band
+        n, lags = x.shape
+        band, total = self.curve.band
         first, values = self.curve.raw(x.T.ravel())
         places = (first.reshape(lags, n) + total * np.arange(n))[:, :, None] + np.arange(band)
         entries = values.T.ravel(), places.ravel(), n * band * np.arange(lags + 1)
         return (scipy.sparse.csc_array(entries, (n * total, lags)) @ along).reshape(n, total, -1)
 
     def features(self, x: Array, size: int) -> Array:
-        (i, j), found = self.pairs[:, :size], np.empty((size, len(x)))
+        i, j = self.pairs[:, :size]
+        found = np.empty((size, len(x)))
         loadings, along = self.curve.loadings[:, -self.curve.rank :], self.along[:, : j.max() + 1]
         for rows in slices(len(x), max(_CHUNK_VALUES // x.shape[1], 1)):
             sums = self._raw_sums(x[rows], along).transpose(2, 1, 0)
@@ -67,9 +70,8 @@ class Lagged(Functional):
 
 def _lagged(curve: SplineBasis, along: Array, most: int) -> Lagged:
     """Keep the products that have the largest eigenvalues."""
-    i, j = np.indices((curve.rank, along.shape[1])).reshape(2, -1)
-    kept = np.argsort((i + 1.5) * (j + 1.5), kind="stable")[:most]
-    return Lagged(curve, along, np.array([i[kept], j[kept]]))
+    pairs, _ = leading_products((Lagged.decay, Lagged.decay), (curve.rank, along.shape[1]), most)
+    return Lagged(curve, along, pairs.copy())
 
 
 def _tail(spline: Spline, start: float, is_high: bool) -> SplineBasis:
@@ -78,16 +80,17 @@ def _tail(spline: Spline, start: float, is_high: bool) -> SplineBasis:
 
     inner = float(spline.unit(np.array(start)))
     breaks = np.sort(np.append(np.linspace(inner, is_high, _OF_TAIL + 1), not is_high))
-    own = np.eye(len(breaks) + 2)[:, np.s_[4:] if is_high else np.s_[:-4]]
+    outer = np.eye(len(breaks) + 2)[:, np.s_[4:] if is_high else np.s_[:-4]]
     u = np.linspace(inner, is_high, 20 * _OF_TAIL)
-    splines = BSpline(np.pad(breaks, 3, mode="edge"), own, 3)
+    splines = BSpline(np.pad(breaks, 3, mode="edge"), outer, 3)
     loadings = scipy.linalg.eigh(gram(splines(u)), gram(splines(u, 2)))[1][:, ::-1]
-    return SplineBasis(spline, breaks, matmul(own, loadings), own.shape[1])
+    return SplineBasis(spline, breaks, matmul(outer, loadings), outer.shape[1])
 
 
 def _fading(places: Array) -> Array:
     """Return the features of an integrated Wiener process that runs back from the last place."""
-    s, t = (f.outer(*[places[-1] - places[:-1]] * 2) for f in (np.minimum, np.maximum))
+    back = places[-1] - places[:-1]
+    s, t = np.minimum.outer(back, back), np.maximum.outer(back, back)
     values, vectors = scipy.linalg.eigh(s**2 * (3 * t - s))
     return (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :_OF_LAG]
 
@@ -97,9 +100,8 @@ def choose_lags(request: Request) -> dict[str, Space] | Space:
 
     Effects change fastest at short lags, so the splines are in the square root of one plus the lag.
     """
-    histories, (low, high) = request.sites(), request.span()
-    if not isinstance(is_linear := request.options.get("linear", False), bool | np.bool_):
-        raise request.error(f"linear must be True or False, not {is_linear!r}")
+    histories, is_linear = request.sites(), request.flag("linear")
+    low, high = request.span()
     request.require_varying()
     lags = np.arange(histories.shape[1], dtype=float)
     along = cubic_features(np.sqrt(1 + lags), _OF_LAG)
@@ -113,7 +115,6 @@ def choose_lags(request: Request) -> dict[str, Space] | Space:
     fading = _fading(np.sqrt(1 + np.append(lags, len(lags))))
     for name, start in zip(["low", "high"], np.quantile(x, [_TAIL, 1 - _TAIL]), strict=True):
         if low < start < high:
-            spaces[name] = _lagged(
-                _tail(Spline(low, high), start, name == "high"), fading, _IN_TAIL
-            )
+            tail = _tail(Spline(low, high), start, name == "high")
+            spaces[name] = _lagged(tail, fading, _IN_TAIL)
     return spaces

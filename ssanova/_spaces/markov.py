@@ -60,9 +60,8 @@ def choose_markov(request: Request) -> Related:
     values, vectors = scipy.linalg.eigh(np.diag(A.sum(axis=1)) - A.astype(float), driver="evd")
     values, vectors = 1 / values[count:], vectors[:, count:]
     if (is_linked := A.any(axis=1)).any():
-        values /= np.exp(
-            np.log(np.einsum("ij,ij,j->i", vectors, vectors, values)[is_linked]).mean()
-        )
+        variances = np.einsum("ij,ij,j->i", vectors, vectors, values)
+        values /= np.exp(np.log(variances[is_linked]).mean())
     if count == 1:
         return Related.of(values, vectors)
     sizes, members = np.bincount(components), components[:, None] == np.arange(count)

@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 
 from ssanova._linalg import Array
-from ssanova._spaces.knots import TO_OUTLIERS, KnotBasis, nystrom_basis, squared_distance
-from ssanova._spaces.space import Request, Tuning, WhollyPenalised
+from ssanova._spaces.knots import Stationary, squared_distance
+from ssanova._spaces.space import Request, Tuning
 
 _POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}  # by ν, highest power first
 # The limits of an estimated range, as shares of the distance to the nearest site and of that across
@@ -17,7 +17,7 @@ _START = 0.1  # of the distance across the sites
 
 
 @dataclass(frozen=True)
-class Matern(WhollyPenalised):
+class Matern(Stationary):
     """A process on Rᵈ whose correlation is a polynomial in r times exp(-r).
 
     Here r is the distance over the ``range``. There is no ``tuning`` if the caller gave that.
@@ -27,8 +27,6 @@ class Matern(WhollyPenalised):
     nu: float
     range: float
     tuning: Tuning | None = None
-
-    count = 0
 
     @property
     def decay(self) -> float:
@@ -41,21 +39,9 @@ class Matern(WhollyPenalised):
     def parameter(self) -> tuple[str, float]:
         return "range", self.range
 
-    def prepare(self, x: Array) -> Array:
-        return np.ascontiguousarray(x.T)
-
-    coordinates = prepare
-
     def kernel(self, a: Array, b: Array) -> Array:
         r = np.sqrt(squared_distance(a, b)) / self.range
         return np.exp(-r) * (np.polyval(_POLYNOMIALS[self.nu], r) if self.nu > 0.5 else 1.0)
-
-    def sections(self, knots: Array, x: Array) -> Array:
-        """Return the kernel between each input and each knot, (n, knots)."""
-        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
-
-    def basis(self, x: Array, weights: Array, rank: int, power: float = TO_OUTLIERS) -> KnotBasis:
-        return nystrom_basis(self, x, weights, rank, power)
 
 
 def is_valid(nu: object, length: object) -> bool:

@@ -111,7 +111,7 @@ class Tunable(Protocol):
 
     @property
     def parameter(self) -> tuple[str, float]:
-        """Its name and its value."""
+        """The parameter's name and value."""
 
     def tuned(self, value: float, tuning: Tuning) -> Space: ...
 
@@ -174,6 +174,9 @@ class Request(Protocol):
 
     def order(self, default: int, allowed: range) -> int:
         """Return the option m, the order of the derivative that is penalised."""
+
+    def flag(self, name: str) -> bool:
+        """Return an option that is True or False, and by default False."""
 
     def require_varying(self) -> None:
         """Refuse a variable that is constant."""

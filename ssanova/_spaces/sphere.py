@@ -6,12 +6,12 @@ import numpy as np
 
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
-from ssanova._spaces.knots import TO_OUTLIERS, KnotBasis, nystrom_basis, squared_distance
-from ssanova._spaces.space import Request, WhollyPenalised
+from ssanova._spaces.knots import Stationary, squared_distance
+from ssanova._spaces.space import Request
 
 
 @dataclass(frozen=True)
-class Sphere(WhollyPenalised):
+class Sphere(Stationary):
     """Functions of latitude and longitude in degrees, with mean zero over the globe.
 
     The kernel is q(z) - 1/3, where z is the cosine of the angle between two points and
@@ -21,27 +21,17 @@ class Sphere(WhollyPenalised):
     """
 
     decay = 2.0
-    count = 0
 
-    def prepare(self, x: Array) -> Array:
+    def coordinates(self, x: Array) -> Array:
         """Return unit vectors."""
         latitude, longitude = np.radians(x.T)
         ring = np.cos(latitude)
         return np.array([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
 
-    coordinates = prepare
-
     def kernel(self, a: Array, b: Array) -> Array:
         w = squared_distance(a, b) / 4
         root = np.sqrt(w)
         return w * ((6 * w - 2) * np.log1p(1 / (root + 1e-150)) - 6 * root + 3) + 1 / 6
-
-    def sections(self, knots: Array, x: Array) -> Array:
-        """Return the kernel between each input and each knot, (n, knots)."""
-        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
-
-    def basis(self, x: Array, weights: Array, rank: int, power: float = TO_OUTLIERS) -> KnotBasis:
-        return nystrom_basis(self, x, weights, rank, power)
 
 
 def require_latitudes(label: str, south: float, north: float) -> None:

@@ -22,6 +22,7 @@ class Call(NamedTuple):
 
     Its variables are the "coordinates" of one input, the "groups" of a random effect, or a "curve".
     It takes from the ``fewest`` to the ``most`` of them. Coordinates also take ``df=`` and ``by=``.
+    If it ``is_random``, σ²θ is the variance of an effect or a process, and is reported as one.
     """
 
     choose: Callable[[Request], Space | Mapping[str, Space]]
@@ -29,6 +30,7 @@ class Call(NamedTuple):
     options: tuple[str, ...]
     fewest: int = 1
     most: int = 99
+    is_random: bool = False
 
 
 class Relation(NamedTuple):
@@ -53,12 +55,14 @@ def _choose_effects(request: Request) -> Space:
 CALLS = {
     "tp": Call(choose_thin_plate, "coordinates", ("m", "scale", "knots")),
     "sphere": Call(choose_sphere, "coordinates", (), 2, 2),
-    "gp": Call(choose_matern, "coordinates", ("nu", "range")),
-    "re": Call(_choose_effects, "groups", tuple(RELATIONS)),
+    "gp": Call(choose_matern, "coordinates", ("nu", "range"), is_random=True),
+    "re": Call(_choose_effects, "groups", tuple(RELATIONS), is_random=True),
     "lags": Call(choose_lags, "curve", ("time", "by", "linear"), 2, 2),
     "signal": Call(choose_signal, "curve", ("at",), 1, 1),
 }
 SPATIAL_CALLS = tuple(name for name, call in CALLS.items() if call.takes == "coordinates")
 CURVE_CALLS = tuple(name for name, call in CALLS.items() if call.takes == "curve")
-# Released programs may have functions of these names in their context=, which then come first.
-LATER_CALLS = frozenset({"gp", "lags", "signal"})
+RANDOM_CALLS = frozenset(name for name, call in CALLS.items() if call.is_random)
+# A released program may have a function in its context= with the name of any call but those of the
+# first release. That function then comes first.
+LATER_CALLS = frozenset(CALLS) - {"tp", "sphere", "re"}

@@ -14,6 +14,7 @@ from ssanova._linalg import Array, matmul, qr_triangle, slices, solve_lower
 from ssanova._spaces.knots import (
     TO_OUTLIERS,
     KnotBasis,
+    Radial,
     inverse_root,
     smoothest_first,
     space_filling,
@@ -25,7 +26,7 @@ _MOST_NODES = 5_000  # since the kernel at each input takes a sum over all of th
 
 
 @dataclass(frozen=True)
-class ThinPlate:
+class ThinPlate(Radial):
     """Functions on Rᵈ whose penalty integrates the squares of all derivatives of order m.
 
     The unpenalised functions are the non-constant polynomials of degree below m, orthonormal over
@@ -57,13 +58,16 @@ class ThinPlate:
     def decay(self) -> float:
         return 2 * self.m / len(self.names)
 
+    @property
+    def is_isotropic(self) -> bool:
+        return bool((self.units == 1).all())
+
     @cached_property
     def _frame(self) -> tuple[Array, float]:
         """The centre and radius of the nodes, by which all arithmetic is kept near one."""
         centre = self.shares @ self.nodes
-        return centre, float(
-            np.sqrt(self.shares @ (((self.nodes - centre) / self.units) ** 2).sum(1))
-        )
+        squares = (((self.nodes - centre) / self.units) ** 2).sum(axis=1)
+        return centre, float(np.sqrt(self.shares @ squares))
 
     def coordinates(self, x: Array) -> Array:
         """Return the inputs less the nodes' centre, over their radius, (d, n)."""
@@ -181,19 +185,17 @@ class ThinPlate:
 
 def choose_thin_plate(request: Request) -> ThinPlate:
     """Return the space of ``tp(...)``, whose side conditions hold over the distinct sites."""
-    sites, counts, options = request.sites(), request.counts, request.options
+    sites = request.sites()
     d = sites.shape[1]
     request.require_varying()
     m = request.order(max(2, d // 2 + 1), range(d // 2 + 1, d // 2 + 6))
     remedy = "Use fewer coordinates or a lower m."
     _limits.require(comb(m + d - 1, d), _limits.FIXED_COLUMNS, "Polynomials in tp()", remedy)
-    nodes, shares = distinct(sites, counts)
+    nodes, shares = distinct(sites, request.counts)
     if len(nodes) > _MOST_NODES:
         spread = np.linspace(0, len(nodes) - 1, _MOST_NODES).round().astype(int)
         nodes, shares = nodes[spread], shares[spread] / shares[spread].sum()
-    if not isinstance(options.get("scale", False), bool | np.bool_):
-        raise request.error(f"scale must be True or False, not {options['scale']!r}")
-    units = np.sqrt(shares @ (nodes - shares @ nodes) ** 2) if options.get("scale") else np.ones(d)
+    units = np.sqrt(shares @ (nodes - shares @ nodes) ** 2) if request.flag("scale") else np.ones(d)
     space = ThinPlate(request.names, m, nodes, shares, units, _knots(request))
     if not (units.all() and space.determines(nodes)):
         raise request.error(

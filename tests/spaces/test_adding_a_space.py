@@ -13,37 +13,24 @@ from ssanova._storage.record import FORMAT
 SPACE = """
 from dataclasses import dataclass
 
-import numpy as np
-
-from ssanova._spaces import knots as nystrom
-from ssanova._spaces.space import WhollyPenalised
+from ssanova._spaces.knots import Stationary, squared_distance
 
 @dataclass(frozen=True)
-class Cauchy(WhollyPenalised):
+class Cauchy(Stationary):
     reach: float
 
     decay = 2.5
-    count = 0
-
-    def prepare(self, x):
-        return x.T / self.reach
-
-    coordinates = prepare
 
     def kernel(self, a, b):
-        distance = np.sqrt(nystrom.squared_distance(a, b))
-        return 1 / (1 + distance**2)
+        return 1 / (1 + squared_distance(a, b) / self.reach**2)
 
-    def sections(self, knots, x):
-        return self.kernel(self.prepare(knots)[:, None, :], self.prepare(x)[:, :, None])
-
-    def basis(self, x, weights, rank, power=nystrom.TO_OUTLIERS):
-        return nystrom.nystrom_basis(self, x, weights, rank, power)
+def choose_cauchy(request):
+    return Cauchy(request.options["reach"])
 """
 ENTRY = """
-from ssanova._spaces.cauchy import Cauchy
+from ssanova._spaces.cauchy import choose_cauchy
 CALLS = {
-    "cauchy": Call(lambda call: Cauchy(call.options["reach"]), "coordinates", ("reach",), 2, 2),
+    "cauchy": Call(choose_cauchy, "coordinates", ("reach",), 2, 2, is_random=True),
 """
 RECORD = f"""
 from ssanova._spaces.cauchy import Cauchy
@@ -73,11 +60,16 @@ for engine, tolerance in ("exact", 1e-6), ("lowrank", 0.01):
     result = ssanova.SSANOVA("y ~ cauchy(u, v, reach=0.4) + x", data).fit(engine=engine)
     assert_allclose(result.fittedvalues, kriging(result.hat_diag.sum()), atol=tolerance)
     assert result.anova().pvalue["cauchy(u, v)"] < 1e-6
-    result.plot()
+    assert result.hyperparams.estimate["cauchy(u, v)"] > 0
+    assert 1 in [axes.get_aspect() for axes in result.plot().axes], "it is drawn as a map"
     result.save(engine, rows=engine == "exact")
     frames = [fit.get_prediction(new).summary_frame() for fit in (ssanova.load(engine), result)]
     assert_allclose(*frames, rtol=1e-9)
 assert ssanova.load(sys.argv[1]).nobs == 36
+
+# A program that has a function of the same name keeps its meaning.
+line = ssanova.SSANOVA("y ~ cauchy(x)", data, context={"cauchy": np.tanh}).fit()
+assert_allclose(line.params["cauchy(x)"], np.polyfit(np.tanh(data.x), data.y, 1)[0])
 """
 OLD_FILE = Path(__file__).parents[1] / "results/saved/format-1/splines-exact.ssanova"
 

@@ -7,7 +7,6 @@ its factors. Its *edge* is the last of them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -17,12 +16,10 @@ from ssanova._design.design import Part
 from ssanova._engines.lowrank.feature_map import FeatureMap
 from ssanova._linalg import Array
 from ssanova._spaces.gridded import MOST_AXES, gridded, on_coarse_grid
-from ssanova._spaces.knots import BY_BANDWIDTH
+from ssanova._spaces.knots import BY_BANDWIDTH, Radial
 from ssanova._spaces.levels import RandomEffect
-from ssanova._spaces.matern import Matern
+from ssanova._spaces.products import leading_products
 from ssanova._spaces.space import Basis, distinct
-from ssanova._spaces.sphere import Sphere
-from ssanova._spaces.thin_plate import ThinPlate
 
 # The leverage allowed at the edge, for a fit within 0.1 standard errors of the exact one. Products
 # bear more, as their edge is judged by the largest of many features. Knots bear less, as their last
@@ -51,23 +48,6 @@ _THIRD_AXIS = 12  # the multiple of those rows if it has three coordinates
 _TAIL_POINTS = 8  # that stand for the rows beyond each end of a sample
 _MOST_GROWTH = 4  # at once, as a θ that was found with too few features is a poor guide
 _WIDER = 8  # the multiple of a smooth product's rank that does not count as its tail
-
-
-@lru_cache(maxsize=256)
-def leading_products(
-    decays: tuple[float, ...], limits: tuple[int, ...], size: int
-) -> tuple[Array, Array]:
-    """Return the indices (marginals, ≤ size) of the largest products, and -log of each."""
-    indices, costs = np.zeros((0, 1), dtype=int), np.zeros(1)
-    for decay, limit in zip(decays, limits, strict=True):
-        # The a-th of the products so far can only be among the leaders with the first size / a.
-        reach = np.minimum(size // np.arange(1, len(costs) + 1), limit)
-        old = np.repeat(np.arange(len(costs)), reach)
-        new = np.arange(len(old)) - np.repeat(np.cumsum(reach) - reach, reach)
-        costs = costs[old] + decay * np.log(new / 1.5 + 1)
-        order = np.argsort(costs.round(9), kind="stable")[:size]
-        indices, costs = np.vstack([indices[:, old], new])[:, order], costs[order]
-    return indices, costs
 
 
 def _growth(n: float, between: tuple[int, int], power: float) -> float:
@@ -248,9 +228,7 @@ class Truncation:
         space = RandomEffect(1) if self._is_shared(index) else marginal.space
         axes = len(marginal.keys)
         wants_grid = index in self._smoothed or self._n >= _GRIDDED_ROWS * _THIRD_AXIS ** (axes - 2)
-        if not (
-            wants_grid and isinstance(space, ThinPlate | Sphere | Matern) and 1 < axes <= MOST_AXES
-        ):
+        if not (wants_grid and isinstance(space, Radial) and 1 < axes <= MOST_AXES):
             return space.basis(x, weights, rank)
         basis = space.basis(x, weights, rank, BY_BANDWIDTH)  # a grid cannot follow outlying knots
         extents = [self._extent.ranges[key] for key in marginal.keys]

@@ -13,10 +13,10 @@ import numpy as np
 from ssanova._design.dataset import Dataset
 from ssanova._design.marginals import marginal_of
 from ssanova._engines.lowrank.products import marginal_features
-from ssanova._engines.lowrank.truncation import leading_products
 from ssanova._fitting.auto.inputs import Input
 from ssanova._formula.terms import PLAIN, ROUGH, STEP, WARPED, Factor, Term
 from ssanova._linalg import Array, gram, matmul
+from ssanova._spaces.products import leading_products
 
 # The most features of a rough curve and of a pair, as multiples of the root of the rows and in all.
 # A term that uses them all gets `FINER` times as many.

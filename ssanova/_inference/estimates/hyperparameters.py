@@ -32,6 +32,7 @@ from ssanova._objectives.nuisance import Nuisance
 from ssanova._optimize.multistart import MultiStart
 from ssanova._optimize.parameters import Parameter
 from ssanova._optimize.search import Search
+from ssanova._spaces.table import RANDOM_CALLS
 
 COLUMNS = ["estimate", "ci_lower", "ci_upper"]
 
@@ -55,7 +56,7 @@ def random_terms(design: Design) -> list[str]:
 
 def _with_variances(design: Design) -> list[str]:
     """Return the labels of the terms whose variance has a meaning: those, and the processes."""
-    return [term.label for term in design.schema.formula.terms if term.kinds & {"re", "gp"}]
+    return [term.label for term in design.schema.formula.terms if term.kinds & RANDOM_CALLS]
 
 
 def _variance_weights(design: Design, term: str, data: Dataset | None) -> Array:
