@@ -113,5 +113,5 @@ def restored(learned: Variable, original: Variable, dropped: bool) -> Variable:
         )
     if learned.source == original.source:
         return learned
-    origin = {"source": original.source, "columns": original.columns}
-    return replace(learned, **origin, rowwise=False, operands={})  # type: ignore[arg-type]
+    source, columns = original.source, original.columns
+    return replace(learned, source=source, columns=columns, rowwise=False, operands={})

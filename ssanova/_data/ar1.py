@@ -101,9 +101,7 @@ class AR1:
         if not self._step_is_duration:
             return self.step
         try:
-            if isinstance(self.step, str) and not any(
-                map(str.isalpha, self.step.replace(":", "h"))
-            ):
+            if isinstance(self.step, str) and not any(c.isalpha() or c == ":" for c in self.step):
                 raise ValueError("it has no unit")
             return pd.Timedelta(self.step) / pd.Timedelta(days=1)
         except ValueError as error:

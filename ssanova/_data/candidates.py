@@ -11,7 +11,7 @@ from ssanova._data import labels
 from ssanova._data.dtypes import as_dates, as_floats, kind_of, zone_of
 from ssanova._data.frames import missing_in
 from ssanova._data.operands import Operand
-from ssanova._data.variables import Context, Variable
+from ssanova._data.variables import LARGEST_VALUE, Context, Variable
 from ssanova._formula.names import identifier
 from ssanova._linalg import Array
 
@@ -86,7 +86,7 @@ class Candidate(Variable):
             learned = self._as_factor(values, kind)
         else:
             x = as_floats(values, kind)
-            x = x[np.abs(x) < 1e60]
+            x = x[np.abs(x) < LARGEST_VALUE]
             held = np.quantile(x if len(x) else 0.0, [0, 0.5, 1], method="lower")
             held += np.ptp(held) * _REACH / np.sqrt(len(x) + 1) * np.array([-1, 0, 1])
             zone = zone_of(values) if kind == "date" else None
@@ -94,7 +94,8 @@ class Candidate(Variable):
         return learned, learned.encode(frame, context)
 
     def encode(self, frame: pd.DataFrame, context: Context) -> Array:
-        values, (low, middle, high) = self.values(frame, context, {}), self.held
+        values = self.values(frame, context, {})
+        low, middle, high = self.held
         if self.is_factor:
             codes, found = self._found(values)
             known = labels.match(found, self.levels)

@@ -10,7 +10,7 @@ from ssanova._data.follow_up import events_of
 from ssanova._data.intake import Outcome
 from ssanova._data.rows import Columns, Rows
 from ssanova._data.schema import Schema
-from ssanova._data.variables import Variable
+from ssanova._data.variables import LARGEST_VALUE, Variable
 from ssanova._formula.expressions import columns_of
 from ssanova._formula.names import to_text
 from ssanova._formula.survival import censoring_arguments
@@ -20,7 +20,7 @@ from ssanova._messages import SSANOVAError
 # A row's y is a finite end. Its upper end is in UPPER, unless OPEN is -1 or 1, which make the lower
 # or the upper infinite. So no column holds an infinity.
 UPPER, OPEN = "(upper end)", "(open end)"
-_FURTHEST = 1e60  # the largest value that a variable can have, which stands for an infinite end
+_FURTHEST = LARGEST_VALUE  # which stands for an infinite end
 
 
 def ends_of(rows: Rows) -> tuple[Array, Array] | None:

@@ -89,9 +89,8 @@ def as_column(values: Any) -> Any:
 
         return _from_narwhals(nw.from_native(values, series_only=True))
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu" and values.ndim == 1:
-        return pd.arrays.IntegerArray(
-            values.data.astype(values.dtype.name), np.ma.getmaskarray(values)
-        )
+        native = values.data.astype(values.dtype.name)  # in this machine's byte order
+        return pd.arrays.IntegerArray(native, np.ma.getmaskarray(values))
     if isinstance(values, list | tuple) and infer_dtype(values, skipna=False) != "integer":
         objects = pd.Series(values, dtype=object)
         if infer_dtype(objects.dropna()) == "integer":

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssanova import _limits
 from ssanova._data.dtypes import kind_of
-from ssanova._data.frames import incomplete, select
+from ssanova._data.frames import describe_row, incomplete, select
 from ssanova._data.labels import refuse_text
 from ssanova._data.variables import Context, Variable
 from ssanova._formula.expressions import columns_of, evaluate
@@ -103,8 +103,8 @@ class History(Curve):
         source = ", ".join(by)
         groups = Variable(source, columns_of(source, header, context), True) if by else None
         names = tuple(f"{exposure.label} lag {lag}" for lag in range(int(count) + 1))
-        parts = {"exposure": exposure, "time": time, "groups": groups}
-        return cls(x, names, names=names, term=factor.label, **parts)  # type: ignore[arg-type]
+        term = factor.label
+        return cls(x, names, names=names, term=term, exposure=exposure, time=time, groups=groups)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -112,7 +112,7 @@ class History(Curve):
 
     @property
     def reads(self) -> list[str]:
-        """The data's columns that it is made from."""
+        """The data's columns that the history is made from."""
         parts = filter(None, (self.exposure, self.time, self.groups))
         return list(dict.fromkeys(name for part in parts for name in part.columns))
 
@@ -127,17 +127,17 @@ class History(Curve):
         order = np.lexsort([times, series])
         gaps = np.append(np.inf, np.where(np.diff(series[order]), np.inf, np.diff(times[order])))
         if not gaps.all():
-            row = frame.iloc[order[gaps.argmin()]]
             names = [*self.time.columns, *(self.groups.columns if self.groups else ())]
+            where = describe_row(frame, order[gaps.argmin()], names)
             raise SSANOVAError(
                 f"{self.term} needs one row at each time in a series, but {np.sum(gaps == 0):,} "
-                f"have tied times, as at {' and '.join(f'{n} = {row[n]}' for n in names)}. Name "
-                "every column that tells the series apart in by=."
+                f"have tied times, as at {where}. Name every column that tells the series apart "
+                "in by=."
             )
         return order, gaps
 
     def learned(self, data: Any, context: Context, missing: str) -> "History":
-        """Return it with the step of these data, which is their median gap."""
+        """Return the history with the step of these data, which is their median gap."""
         frame, longest = select(data, self.reads), len(self.columns) - 1
         remedy = "Use fewer lags, or fit fewer series at once."
         _limits.require(len(frame) * longest, _limits.LAGGED_VALUES, "Rows times lags", remedy)

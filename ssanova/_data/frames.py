@@ -90,9 +90,8 @@ def select(data: Any, names: Sequence[str]) -> pd.DataFrame:
             raise no_column(name, header)
         if header.count(name) > 1:
             raise SSANOVAError(f"The data have duplicate columns named {name!r}. Rename them.")
-    frame = columns_named(
-        data if isinstance(data, pd.DataFrame) else _converted(data, names), names
-    )
+    frame = data if isinstance(data, pd.DataFrame) else _converted(data, names)
+    frame = columns_named(frame, names)
     dtypes = dict(zip(names, frame.dtypes.tolist(), strict=True))
     # FITS and netCDF files give big-endian arrays, which pandas cannot index.
     swapped = {
@@ -151,6 +150,11 @@ def incomplete(frame: pd.DataFrame, missing: str = "drop", but: Container[Any] =
             )
         marked |= here
     return marked
+
+
+def describe_row(frame: pd.DataFrame, position: int, names: Sequence[str]) -> str:
+    """Return text such as "t = 3 and g = a". Reading by column keeps integers from being floats."""
+    return " and ".join(f"{name} = {frame[name].iloc[position]}" for name in names)
 
 
 def per_row(values: Any, what: str, length: int, index: pd.Index | None = None) -> pd.Series:

@@ -122,7 +122,8 @@ class Outcome:
         lagged = [name for name in schema.columns(schema.histories) if name in frame]
         optional = {*schema.optional_columns(), *lagged} - {*self.columns}
         keep = ~incomplete(frame, self.missing, optional)  # the first rows always lack their lags
-        keep &= ~incomplete(frame[lagged]) if lagged else True
+        if lagged:
+            keep &= ~incomplete(frame[lagged])
         absent = len(keep) - int(keep.sum())
         for column in self._weight_columns:
             if keep.any():
@@ -282,12 +283,11 @@ def _with_arrays(frame: pd.DataFrame, arrays: dict[str, Any], aligned: bool) -> 
     if not arrays:
         return frame
     index = frame.index if aligned else None
-    return frame.assign(
-        **{
-            name: per_row(values, ARGUMENTS[name], len(frame), index).array
-            for name, values in arrays.items()
-        }
-    )
+    columns = {
+        name: per_row(values, ARGUMENTS[name], len(frame), index).array
+        for name, values in arrays.items()
+    }
+    return frame.assign(**columns)
 
 
 def read_table(
@@ -328,9 +328,8 @@ def _with_stand_ins(
 ) -> tuple[pd.DataFrame, Schema, Outcome]:
     """Make a column of each expression that reads other rows, in place of the columns it reads."""
     count = len(outcome.response)
-    found, computed = stand_ins(
-        [*outcome.response, *schema.variables.values()], frame, schema.context
-    )
+    variables = [*outcome.response, *schema.variables.values()]
+    found, computed = stand_ins(variables, frame, schema.context)
     if not computed:
         return frame, schema, outcome
     outcome = replace(outcome, response=tuple(found[:count]))

@@ -38,6 +38,8 @@ _DATE = re.compile(
 _MEASUREMENT = re.compile(r"[-+−]?\d[\d.,]*\s*([^\d\s][^\d]{0,7})")
 _POINT_ZERO = re.compile(r"(?<=\d)\.0(?=:|$)")  # as whole numbers are written from floats
 _LONGEST_VALUE = 60  # characters of a text that are matched against the patterns
+_MATCHED_VALUES = 2_000  # of a column's texts, which are ample to tell what most of them look like
+_MOST_CODES = 12  # texts such as "5 mg" that may be the levels of a factor; more are measurements
 
 
 def plain(value: Any) -> Any:
@@ -92,9 +94,8 @@ def factorize(column: pd.Series | tuple[pd.Series, ...], name: str) -> tuple[Arr
     found = found.categories[found.codes] if declared else found
     # Iterating an index would widen float32, and 0.1 would no longer be labelled 0.1.
     values = [plain(value) for value in (found.to_numpy() if found.dtype.kind == "f" else found)]
-    levels = list(
-        {label(value): value for value in (values if declared else sort_levels(values))}.values()
-    )
+    ordered = values if declared else sort_levels(values)
+    levels = list({label(value): value for value in ordered}.values())
     position = {label(level): code for code, level in enumerate(levels)}
     return np.array([position[label(value)] for value in values], dtype=np.intp)[codes], levels
 
@@ -124,9 +125,8 @@ def match(found: Sequence[Any], levels: Sequence[Any]) -> list[int | None]:
 def require_few(levels: Sequence[Any], name: str, are_groups: bool = False) -> None:
     """Refuse more levels than the limit for a factor, or for the groups of a random effect."""
     remedy = "Pool levels, or convert the column to numbers if that is what it holds."
-    _limits.require(
-        len(levels), _limits.GROUPS if are_groups else _limits.LEVELS, f"Levels of {name}", remedy
-    )
+    limit = _limits.GROUPS if are_groups else _limits.LEVELS
+    _limits.require(len(levels), limit, f"Levels of {name}", remedy)
 
 
 def _text_remedy(values: Sequence[Any]) -> str | None:
@@ -135,7 +135,7 @@ def _text_remedy(values: Sequence[Any]) -> str | None:
     dates = [text for text in texts if _DATE.fullmatch(text)]
     numbers = [text for text in texts if _NUMBER.fullmatch(text) and not _DATE.fullmatch(text)]
     measured = [found for text in texts if (found := _MEASUREMENT.fullmatch(text))]
-    if len(measured) > 12 and len({found[1] for found in measured}) == 1:
+    if len(measured) > _MOST_CODES and len({found[1] for found in measured}) == 1:
         numbers = numbers or [found[0] for found in measured]
     alike = max(dates, numbers, key=len)
     if 2 * len(alike) <= len(texts):
@@ -152,7 +152,7 @@ def _text_remedy(values: Sequence[Any]) -> str | None:
 
 def refuse_text(values: Any, name: str, or_factor: bool = False) -> None:
     """Raise an error if these distinct values are numbers or dates left as text."""
-    if remedy := _text_remedy(values[:: len(values) // 2000 + 1]):
+    if remedy := _text_remedy(values[:: len(values) // _MATCHED_VALUES + 1]):
         factor = f" If it is a factor, write C({name}) or make it categorical." if or_factor else ""
         raise SSANOVAError(f"{name} holds {remedy}.{factor}")
 

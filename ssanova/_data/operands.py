@@ -41,9 +41,8 @@ class Operand:
         if (kind := kind_of(column)) == "date":
             return cls(kind, zone_of(column), frequency=frequency_of(column))
         integers = kind == "number" and infer_dtype(column) == "integer"
-        return cls(
-            kind, whole=integers and max(int(column.max()), -int(column.min())) >= whole_from
-        )
+        whole = integers and max(int(column.max()), -int(column.min())) >= whole_from
+        return cls(kind, whole=whole)
 
     def require(self, column: pd.Series, name: str) -> pd.Series:
         """Return numbers, dates or durations, refusing any that are not what the fit had."""

@@ -178,11 +178,8 @@ def _level_examples(usable: pd.DataFrame, reader: Reader) -> pd.DataFrame:
     chosen, schema = [np.arange(min(len(usable), 3))], reader.schema
     for variable in (*schema.variables.values(), *reader.outcome.response) if len(usable) else ():
         learned, codes = variable.learn(usable, schema.context)
-        if (
-            learned.state
-            or not learned.rowwise
-            or variable.reads_whole_column(usable, schema.context)
-        ):
+        reads_others = learned.state or not learned.rowwise
+        if reads_others or variable.reads_whole_column(usable, schema.context):
             raise SSANOVAError(
                 f"{variable.label} learns from all the rows at once, which Dask data do not "
                 "support. Compute it as a column first."

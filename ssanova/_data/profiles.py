@@ -42,7 +42,7 @@ def _turn(factor: Factor, key: str, schema: Schema) -> float | None:
     return None
 
 
-def _in_own_units(column: pd.Series, factor: Factor, key: str, schema: Schema) -> float | None:
+def _period_in(column: pd.Series, factor: Factor, key: str, schema: Schema) -> float | None:
     """Return a factor's period in the units of a column, if its variable is linear in that."""
     variable, kind = schema.variables[key], kind_of(column)
     if variable.is_factor or len(variable.columns) > 1 or kind in ("text", "levels"):
@@ -61,7 +61,7 @@ def _in_own_units(column: pd.Series, factor: Factor, key: str, schema: Schema) -
 def period_of(column: pd.Series, schema: Schema) -> float | None:
     """Return the period that every term has in a column, if there is one."""
     periods = {
-        _in_own_units(column, factor, key, schema)
+        _period_in(column, factor, key, schema)
         for factor in schema.formula.factors
         for key in keys_of(factor)
         if column.name in schema.variables[key].columns
@@ -181,13 +181,12 @@ def profiles_of(
     frame: pd.DataFrame, schema: Schema, cases: Array | None = None
 ) -> dict[str, ColumnProfile]:
     """Profile the columns that the terms read. Numbers that name levels count as levels."""
-    columns = {name: frame[name] for name in schema.columns()}
-    return {
-        name: ColumnProfile.of(
-            column, _holds_levels(column, schema), period_of(column, schema), cases
-        )
-        for name, column in columns.items()
-    }
+
+    def profile(column: pd.Series) -> ColumnProfile:
+        is_factor, period = _holds_levels(column, schema), period_of(column, schema)
+        return ColumnProfile.of(column, is_factor, period, cases)
+
+    return {name: profile(frame[name]) for name in schema.columns()}
 
 
 def inputs_of(schema: Schema) -> list[str]:
@@ -240,8 +239,7 @@ def make_grid(
     require(size)
     columns, stride = {}, size
     for name, values in axes.items():
-        stride //= max(len(values), 1)
-        columns[name] = pd.Series(values).array[
-            np.arange(size) // max(stride, 1) % max(len(values), 1)
-        ]
+        length = max(len(values), 1)
+        stride //= length
+        columns[name] = pd.Series(values).array[np.arange(size) // max(stride, 1) % length]
     return pd.DataFrame(columns, index=range(size))

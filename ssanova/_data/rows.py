@@ -100,10 +100,8 @@ class Lag:
     carry: Array | None = None
 
     def take(self, index: Any) -> "Lag":
-        y, ratio, steps, carry = (
-            _some(x, index) for x in (self.y, self.ratio, self.steps, self.carry)
-        )
-        return Lag(take(self.columns, index), y, ratio, steps, None, carry)
+        y, ratio, steps = (pick(x, index) for x in (self.y, self.ratio, self.steps))
+        return Lag(take(self.columns, index), y, ratio, steps, carry=_some(self.carry, index))
 
 
 def _some(values: Array | None, index: Any) -> Any:

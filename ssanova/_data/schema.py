@@ -103,9 +103,8 @@ class Schema:
             if is_wanted and (anew or not {*history.columns} <= {*header_of(data)}):
                 lagged, frame = history.lagged(data, self.context), as_frame(data)
                 added = pd.DataFrame(lagged, frame.index, history.columns, copy=False)
-                data = pd.concat(
-                    [frame.drop(columns=added.columns, errors="ignore"), added], axis=1
-                )
+                others = frame.drop(columns=added.columns, errors="ignore")
+                data = pd.concat([others, added], axis=1)
         return data
 
     def with_related_levels(self) -> "Schema":
@@ -183,7 +182,7 @@ class Schema:
                 labels.refuse_text(levels, name, or_factor=not numeric)
             if numeric:
                 raise SSANOVAError(
-                    f"{numeric.pop()}() takes numbers, but {name} is a factor with the levels "
+                    f"{min(numeric)}() takes numbers, but {name} is a factor with the levels "
                     f"{listing(levels)}."
                 )
             if len(levels) < 2:

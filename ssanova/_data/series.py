@@ -8,7 +8,7 @@ import pandas as pd
 from ssanova._data import labels
 from ssanova._data.ar1 import AR1
 from ssanova._data.dtypes import as_dates, as_floats, kind_of
-from ssanova._data.frames import incomplete, missing_in
+from ssanova._data.frames import describe_row, incomplete, missing_in
 from ssanova._data.operands import Operand
 from ssanova._data.rows import Lag, Rows, pick, take
 from ssanova._data.spacing import GapCounts, Spacing
@@ -105,7 +105,8 @@ class Series:
 
     def neighbours(self, frame: pd.DataFrame) -> Neighbours:
         """Find the predecessor of each usable row."""
-        (times, rounding), groups = self._times(frame), self._group_codes(frame)
+        times, rounding = self._times(frame)
+        groups = self._group_codes(frame)
         order = np.lexsort([times, groups])
         later, earlier = order[1:], order[:-1]
         together = groups[later] == groups[earlier]
@@ -121,7 +122,7 @@ class Series:
 
     def _tie(self, rows: pd.DataFrame) -> SSANOVAError:
         """Return the error for rows that have the same time and group as another."""
-        where = " and ".join(f"{name} = {rows[name].iloc[0]}" for name in self.columns)
+        where = describe_row(rows, 0, self.columns)
         return SSANOVAError(
             f"errors=AR1() needs one row at each time in a group, but {len(rows):,} rows have the "
             f"same time as another, such as those with {where}. Name every column that tells the "
@@ -152,11 +153,11 @@ class Series:
         """Return the place of each row's series among the ``last`` rows, or -1 if it is new."""
         known, wanted = [np.zeros(len(last))], [np.zeros(len(frame))]
         for name in self.groups:
-            (given, levels), (codes, found) = (
-                labels.factorize(x[name], name) for x in (last, frame)
-            )
+            given, levels = labels.factorize(last[name], name)
+            codes, found = labels.factorize(frame[name], name)
             matched = [-1 if code is None else code for code in labels.match(found, levels)]
-            known, wanted = [*known, given], [*wanted, np.array(matched)[codes]]
+            known.append(given)
+            wanted.append(np.array(matched)[codes])
         return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
 
     def since(self, last: pd.DataFrame, frame: pd.DataFrame) -> tuple[Array, Array]:
@@ -166,15 +167,13 @@ class Series:
         """
         assert self.spacing is not None
         name, places = self.errors.time, self._among(last, frame)
-        kind = Operand.of(last[name])
-        ends, later = (
-            as_floats(kind.require(x[name], f"AR1's time {name!r}"), kind.kind)
-            for x in (last, frame)
-        )
+        time = Operand.of(last[name])
+        ends = as_floats(time.require(last[name], f"AR1's time {name!r}"), time.kind)
+        later = as_floats(time.require(frame[name], f"AR1's time {name!r}"), time.kind)
         gaps = np.where(places < 0, np.inf, later - ends[places])
         if (early := np.flatnonzero(gaps <= _TIED * self.spacing.step)).size:
-            row, end = frame.iloc[early[0]], last[name].iloc[places[early[0]]]
-            where = " and ".join(f"{column} = {row[column]}" for column in self.columns)
+            where = describe_row(frame, early[0], self.columns)
+            end = last[name].iloc[places[early[0]]]
             raise SSANOVAError(
                 f"forecast() needs times after the last of their series, but {len(early):,} rows "
                 f"are not, such as that with {where}, whose series ends at {end}. For earlier "
@@ -191,6 +190,5 @@ class Series:
 def with_lag(rows: Rows, previous: Array, steps: Array) -> Rows:
     """Attach the rows at the positions ``previous``, which lie these numbers of steps back."""
     ratio = np.sqrt(pick(rows.weights, previous) / rows.weights)
-    return replace(
-        rows, lag=Lag(take(rows.columns, previous), rows.y[previous], ratio, steps, previous)
-    )
+    lag = Lag(take(rows.columns, previous), rows.y[previous], ratio, steps, previous)
+    return replace(rows, lag=lag)

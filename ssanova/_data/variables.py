@@ -34,6 +34,7 @@ Context = Mapping[str, Any]
 RESPONSE, WEIGHTS = "(response)", "(weights)"
 ARGUMENTS = {RESPONSE: "response=", WEIGHTS: "weights=", SAMPLING: "sampling_weights="}
 
+LARGEST_VALUE = 1e60  # whose fourth power is still a float
 _PROBED_ROWS = 500  # enough to catch the lag of a column that seldom changes, and quick to evaluate
 
 
@@ -56,6 +57,11 @@ def extreme_rows(columns: Iterable[Any]) -> list[int]:
             ranks = column if column.dtype.kind in "biufmM" else pd.factorize(column)[0]
             rows |= {int(ranks.argmin()), int(ranks.argmax())}
     return sorted(rows)
+
+
+def _parts(values: Any) -> tuple[Any, ...]:
+    """Return the result of an expression as a tuple, which it already is for combined levels."""
+    return values if isinstance(values, tuple) else (values,)
 
 
 def _rounding(values: Array) -> float:
@@ -145,9 +151,7 @@ class Variable:
         """Return the result of an expression as a Series or a frame with this many rows."""
         try:
             if isinstance(value, dict):
-                value = pd.DataFrame(
-                    {str(key): np.asarray(column) for key, column in value.items()}
-                )
+                value = pd.DataFrame({str(key): np.asarray(x) for key, x in value.items()})
             if np.ndim(value) in (1, 2) and len(value) == length and np.size(value):
                 is_column = np.ndim(value) == 1
                 return pd.Series(value, name=self.label) if is_column else pd.DataFrame(value)
@@ -157,7 +161,7 @@ class Variable:
 
     def _require_present(self, values: Any) -> None:
         """Refuse an expression that is missing where its columns are not."""
-        for part in values if isinstance(values, tuple) else [values]:
+        for part in _parts(values):
             if isinstance(part, pd.Series) and (absent := missing_in(part)).any():
                 raise self._not_finite(absent, "not a number")
 
@@ -190,9 +194,7 @@ class Variable:
                 learned = replace(self, state={}, operands=operands)
                 return learned, learned.values(frame, context, learned.state)
             # What periods cannot do, such as day_name(), is done with their first days.
-            operands = {
-                name: replace(operand, frequency=None) for name, operand in operands.items()
-            }
+            operands = {n: replace(operand, frequency=None) for n, operand in operands.items()}
         learned = replace(self, state={}, operands=operands)
         return learned, learned.values(frame, context, learned.state)
 
@@ -215,9 +217,8 @@ class Variable:
         codes, found = labels.factorize(values, self.label)
         levels = found
         if declared and "levels" in declared[1]:
-            levels = labels.in_order(
-                found, evaluate(declared[1]["levels"], {}, context), self.label
-            )
+            listed = evaluate(declared[1]["levels"], {}, context)
+            levels = labels.in_order(found, listed, self.label)
         ordered = bool(getattr(getattr(values, "dtype", None), "ordered", False))
         learned = replace(learned, kind=kind, levels=tuple(levels), ordered=ordered)
         return learned, codes if levels is found else learned._recode(found)[codes]
@@ -229,8 +230,7 @@ class Variable:
         """
         if self.is_column:
             return True
-        size, parts = len(frame), values if isinstance(values, tuple) else (values,)
-        wholes = [np.asarray(part) for part in parts]
+        size, wholes = len(frame), [np.asarray(part) for part in _parts(values)]
         first = wholes[0].reshape(size, -1)[:, 0]
         spread = np.arange(size - 1, -1, -(size // _PROBED_ROWS + 2))
         ends = ([end] * 2 for end in extreme_rows([first, *(frame[n] for n in self.columns)]))
@@ -239,9 +239,7 @@ class Variable:
                 alone = self.values(frame.iloc[rows], context, deepcopy(self.state))
             except SSANOVAError:
                 return False
-            for part, whole in zip(
-                alone if isinstance(alone, tuple) else [alone], wholes, strict=False
-            ):
+            for part, whole in zip(_parts(alone), wholes, strict=False):
                 noise = _rounding(whole) if whole.dtype.kind == "f" else 0.0
                 if not same_values(part, whole[rows], noise):
                     return False
@@ -288,7 +286,7 @@ class Variable:
             raise SSANOVAError(f"{self.label} gives several columns, which must all be numbers.")
         if not np.isfinite(floats).all():
             raise self._not_finite(np.isinf(floats) | np.isnan(floats), "infinite")
-        if floats.size and max(floats.max(), -floats.min()) > 1e60:
+        if floats.size and max(floats.max(), -floats.min()) > LARGEST_VALUE:
             raise SSANOVAError(f"{self.label} has values beyond 1e60. Check them, or rescale it.")
         return floats
 

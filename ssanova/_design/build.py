@@ -48,10 +48,8 @@ class _Builder:
     def _indices(self, factor: Factor) -> dict[str, int]:
         """Return the index of each of a factor's marginals, which are made on first use."""
         if factor.key not in self.of_factors:
-            found = marginals_of(factor, self.schema, self.summary)
-            self.of_factors[factor.key] = {
-                name: i for i, name in enumerate(found, len(self.marginals))
-            }
+            found, first = marginals_of(factor, self.schema, self.summary), len(self.marginals)
+            self.of_factors[factor.key] = {name: i for i, name in enumerate(found, first)}
             self.marginals += found.values()
         return self.of_factors[factor.key]
 
@@ -128,9 +126,8 @@ class _Builder:
         for cell in cells:
             codes = list(zip(by, cell, strict=True))
             name = _cell_name([self.schema.variables[key].levels[code] for key, code in codes])
-            self._add_product(
-                term, [*indices, *starmap(self._indicator, codes)], f"{suffix}[{name}]"
-            )
+            indicators = starmap(self._indicator, codes)
+            self._add_product(term, [*indices, *indicators], f"{suffix}[{name}]")
 
     def _indicator(self, source: str, code: int) -> int:
         """Return the index of the marginal that is one at a level of a factor, and else zero."""
@@ -177,11 +174,10 @@ class _Builder:
             if (key := ("column", index, j)) in self.indices:
                 continue
             if isinstance(whole.space, Coded):
-                self._register(
-                    key, Marginal(whole.keys, Coded((name,), whole.space.coding[:, [j]]))
-                )
+                single = Marginal(whole.keys, Coded((name,), whole.space.coding[:, [j]]))
             else:
-                self._register(key, Marginal(whole.keys, Linear((name,)), column=j - len(names)))
+                single = Marginal(whole.keys, Linear((name,)), column=j - len(names))
+            self._register(key, single)
         return [(name, self.indices["column", index, j]) for j, name in enumerate(names)]
 
     def add_correlated(self, term: Term, blocks: list[list[tuple[str, bool]]]) -> None:
@@ -234,9 +230,8 @@ def _coded_slopes(group: Sequence[Term], categorical: set[str]) -> dict[Term, An
     """Return the blocks of columns of each term in a correlated group."""
     inner = {term: Term(tuple(f for f in term.factors if f.kind != "re")) for term in group}
     slopes = [term for term in group if inner[term].factors]
-    blocks = full_rank_blocks(
-        [inner[term] for term in slopes], len(slopes) < len(group), categorical
-    )
+    has_intercept = len(slopes) < len(group)
+    blocks = full_rank_blocks([inner[term] for term in slopes], has_intercept, categorical)
     return {term: [[]] for term in group} | dict(zip(slopes, blocks, strict=True))
 
 
@@ -274,9 +269,9 @@ def expand_terms(schema: Schema, summary: DataSummary, source: Source) -> Design
             crossed, _MOST_CROSSED, f"Factors crossed in {term.label[:60]}", "Cross fewer."
         )
     blocks = iter(full_rank_blocks(parametric, formula.intercept, categorical))
-    slopes = {
-        t: b for group in formula.correlated for t, b in _coded_slopes(group, categorical).items()
-    }
+    slopes: dict[Term, Any] = {}
+    for group in formula.correlated:
+        slopes |= _coded_slopes(group, categorical)
     if formula.intercept:
         builder.add_intercept()
     for term in formula.terms:
@@ -290,8 +285,8 @@ def expand_terms(schema: Schema, summary: DataSummary, source: Source) -> Design
             builder.add_offset(term)
     if not builder.fixed and not builder.subspaces:
         raise SSANOVAError(f"The formula {formula.text!r} has nothing to estimate. Add a term.")
-    parts = (builder.marginals, builder.fixed, builder.subspaces, builder.offsets)
-    design = Design(schema, *map(tuple, parts))  # type: ignore[arg-type]
+    fixed, subspaces, offsets = map(tuple, (builder.fixed, builder.subspaces, builder.offsets))
+    design = Design(schema, tuple(builder.marginals), fixed, subspaces, offsets)
     groups = (_correlated(design, group, summary) for group in formula.correlated)
     return replace(design, correlated=tuple(group for group in groups if group.n_angles))
 

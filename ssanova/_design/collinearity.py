@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import islice, product
+from itertools import product
 from math import prod
+from operator import or_
 
 import numpy as np
 
@@ -84,15 +85,14 @@ def cells(rows: Rows, keys: list[str]) -> set[tuple[int, ...]]:
 def _require_full_cells(design: Design, source: Source, label: str) -> None:
     """Refuse an unpenalised interaction of factors if a combination of their levels has no rows."""
     variables = design.schema.variables
-    keys = [
-        key for key in design.keys({p.name for p in design.fixed if p.term == label}) if key != ONES
-    ]
-    if len(keys := [key for key in keys if variables[key].is_factor]) < 2:
+    parts = {part.name for part in design.fixed if part.term == label}
+    keys = [key for key in design.keys(parts) if key != ONES and variables[key].is_factor]
+    if len(keys) < 2:
         return
     factors = [variables[key] for key in keys]
-    present = source.fold(partial(cells, keys=keys), lambda a, b: a | b, "cells")
+    present = source.fold(partial(cells, keys=keys), or_, "cells")
     sizes = [len(factor.levels) for factor in factors]
-    for cell in islice((c for c in product(*map(range, sizes)) if c not in present), 1):
+    if cell := next((c for c in product(*map(range, sizes)) if c not in present), None):
         where = " and ".join(
             f"{f.label} = {f.levels[i]!r}" for f, i in zip(factors, cell, strict=True)
         )

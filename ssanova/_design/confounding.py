@@ -1,6 +1,6 @@
 """Find the terms that cannot be told from the error, because each row has its own effect."""
 
-import numpy as np
+from math import prod
 
 from ssanova._design.collinearity import cells
 from ssanova._design.dataset import Dataset
@@ -13,15 +13,13 @@ def terms_like_the_error(data: Dataset) -> list[str]:
         return []
     found = []
     for term in dict.fromkeys(part.term for part in design.subspaces):
-        keys = design.keys({part.name for part in design.subspaces if part.term == term})
+        parts = [part for part in design.subspaces if part.term == term]
+        keys = design.keys({part.name for part in parts})
         variables = [design.schema.variables[key] for key in keys]
-        if any(design.decays(part) for part in design.subspaces if part.term == term):
+        are_unordered = all(v.is_factor and (v.grouping or not v.ordered) for v in variables)
+        if not are_unordered or any(map(design.decays, parts)):
             continue
-        if not all(
-            variable.is_factor and (variable.grouping or not variable.ordered)
-            for variable in variables
-        ):
-            continue
-        if np.prod([float(len(variable.levels)) for variable in variables]) >= data.n:
-            found += [term] * (len(cells(rows, keys)) == len(rows))
+        possible = prod(len(variable.levels) for variable in variables)
+        if possible >= data.n and len(cells(rows, keys)) == len(rows):
+            found.append(term)
     return found

@@ -45,12 +45,10 @@ class Dataset:
 
     def under(self, formula: Formula) -> "Dataset":
         """Return the same rows with the design of another formula in the same variables."""
-        design = build_design(
-            replace(self.design.schema, formula=formula), self.summary, self.source
-        )
-        return replace(
-            self, design=design, null_triangle=null_triangle(design, self.source, self.summary)
-        )
+        schema = replace(self.design.schema, formula=formula)
+        design = build_design(schema, self.summary, self.source)
+        triangle = null_triangle(design, self.source, self.summary)
+        return replace(self, design=design, null_triangle=triangle)
 
     def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
         """Change the response or the weights of every row, in the sample too."""

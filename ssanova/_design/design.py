@@ -149,7 +149,7 @@ class Design:
     def subspaces_named(self, name: str) -> list[int]:
         """Return the subspace of this name, or those of the term that it spells."""
         names = [part.name for part in self.subspaces]
-        # Saved programs know the polynomial part of a thin plate by the word "linear".
+        # Released programs know the polynomial part of a thin plate by the word "linear".
         for spellings in (names, [_as_linear(part) for part in self.subspaces]):
             if name in spellings:
                 return [spellings.index(name)]

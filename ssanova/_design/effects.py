@@ -142,11 +142,8 @@ class Effect:
             modes = [Mode.RAW] * len(part.pieces)
             if not (present := self.of(part)):
                 summands.append(Summand(part, tuple(modes)))
-            for i in (
-                np.flatnonzero([mode is Mode.AVERAGED for mode in present[0].modes])
-                if present
-                else ()
-            ):
+                continue
+            for i in np.flatnonzero([mode is Mode.AVERAGED for mode in present[0].modes]):
                 summands.append(Summand(part, (*modes[:i], Mode.CENTRED, *modes[i + 1 :])))
                 modes[i] = Mode.AVERAGED
         return Effect(self.design, tuple(summands))
@@ -188,13 +185,12 @@ def effects_of(design: Design) -> dict[str, Effect]:
     absorbed, searched = named_keys(design), design.schema.formula.found
     by_keys: dict[Any, list[tuple[str, list[Marginal]]]] = {}
     for term in terms:
-        own = dict.fromkeys(part.marginals for part in parts if part.term == term.label)
+        products = dict.fromkeys(part.marginals for part in parts if part.term == term.label)
         is_sum = "lags" in term.kinds  # whose parts have marginals of their own
         keys = frozenset(key for factor in term.factors for key in keys_of(factor))
-        for indices in own if is_sum else [max(own, key=len, default=())]:
-            by_keys.setdefault(keys, []).append(
-                (term.label, [design.marginals[i] for i in indices])
-            )
+        for indices in products if is_sum else [max(products, key=len, default=())]:
+            marginals = [design.marginals[i] for i in indices]
+            by_keys.setdefault(keys, []).append((term.label, marginals))
 
     def owner(varying: list[Marginal], source: str) -> str:
         keys = frozenset(key for marginal in varying for key in marginal.keys)

@@ -40,11 +40,11 @@ def require_reachable_df(design: Design, summary: DataSummary) -> None:
             raise SSANOVAError(f"df= is for a main effect, but {option.factor.label} is no term.")
     for i, edf in given_edf(design).items():
         part = design.subspaces[i]
-        least, is_own = _unpenalised(design, part), np.ones(len(summary.counts), dtype=bool)
+        least, in_cell = _unpenalised(design, part), np.ones(len(summary.counts), dtype=bool)
         curve, *levels = (design.marginals[index] for index in part.marginals)
         for level in levels:
-            is_own &= level.space.null(level.values(summary.points))[:, 0] > 0
-        most = len(equal_rows(curve.values(summary.points)[is_own])[0]) - 1
+            in_cell &= level.space.null(level.values(summary.points))[:, 0] > 0
+        most = len(equal_rows(curve.values(summary.points)[in_cell])[0]) - 1
         if not (0 <= edf < most - least or edf == 0):
             raise SSANOVAError(
                 f"In {part.name}, df must be at least {least} and below {most:,}, which is one "

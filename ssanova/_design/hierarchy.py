@@ -147,12 +147,13 @@ def _check_means_of_levels(schema: Schema, is_spanned: _Spanned) -> None:
         for by in (factor for factor in term.factors if factor.kind == "by"):
             has_means = any({*schema.columns(by.sources)} <= columns for columns in levels)
             if not (has_means or is_spanned(by.sources)):
-                random = f" If a cell is empty, write {Factor('re', by.sources).label} for them."
+                remedy = f"Write {by.label} + {term.label}."
+                if len(by.sources) > 1:
+                    random = Factor("re", by.sources).label
+                    remedy += f" If a cell is empty, write {random} for them."
                 warn(
                     f"The curves of {term.label} each average zero, and the model lacks the means "
-                    f"of the levels. Write {by.label} + {term.label}."
-                    + random
-                    * (len(by.sources) > 1)
+                    f"of the levels. {remedy}"
                 )
 
 

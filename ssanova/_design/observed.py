@@ -37,9 +37,8 @@ class Observed:
     def of(self, data: Dataset) -> "Observed":
         """Return the same rows with another design, response or weights."""
         table = self.table and replace(self.table, rows=data.rows)
-        return Observed(
-            data, self.outcome, table, self.lazy and replace(self.lazy, source=data.source)
-        )
+        lazy = self.lazy and replace(self.lazy, source=data.source)
+        return Observed(data, self.outcome, table, lazy)
 
     @cached_property
     def cases(self) -> Dataset:
@@ -119,6 +118,6 @@ def observe_lazily(
     from ssanova._data.partitions import read_partitions
 
     source, counts = read_partitions(frame, schema, outcome)
-    data = Dataset.of(replace(source.reader.schema.with_related_levels(), formula=formula), source)
+    data = Dataset.of(replace(source.reader.schema, formula=formula), source)
     observed = Observed(data, source.reader.outcome, None, LazyRows(source, counts.level_examples))
     return observed, counts.absent, counts.total - counts.absent - counts.usable

@@ -66,19 +66,13 @@ class PrincipalAxes:
         """Return the groups of a design, or of the submodel with only the ``kept`` subspaces."""
         groups = []
         for group in design.correlated:
-            left = (
-                np.ones(len(group.subspaces), dtype=bool)
-                if kept is None
-                else kept[[*group.subspaces]]
-            )
-            frame = (
-                np.eye(len(left))
-                if left.all()
-                else np.linalg.qr(np.linalg.inv(group.whitener)[:, left])[0]
-            )
-            groups.append(
-                Group(group.subspaces, tuple(np.array(group.subspaces)[left].tolist()), frame)
-            )
+            members = np.array(group.subspaces)
+            is_kept = np.ones(len(members), dtype=bool) if kept is None else kept[members]
+            if is_kept.all():
+                frame = np.eye(len(members))
+            else:
+                frame = np.linalg.qr(np.linalg.inv(group.whitener)[:, is_kept])[0]
+            groups.append(Group(group.subspaces, tuple(members[is_kept].tolist()), frame))
         return cls(len(design.subspaces), tuple(groups))
 
     def _places(self) -> Iterator[tuple[Group, range]]:
@@ -98,9 +92,8 @@ class PrincipalAxes:
         found = []
         for group, places in self._places():
             R = np.zeros((len(group.subspaces),) * 2)
-            R[:, np.isin(group.subspaces, group.axes)] = group.frame @ rotation(
-                angles[places], len(group.axes)
-            )
+            is_axis = np.isin(group.subspaces, group.axes)
+            R[:, is_axis] = group.frame @ rotation(angles[places], len(group.axes))
             found.append((group.subspaces, R))
         return found
 
@@ -125,10 +118,8 @@ class PrincipalAxes:
                 for j, axis in enumerate(axes):
                     curvatures.append((axis, k + places[a], entries(axes, move * np.eye(size)[j])))
                 for b in range(a + 1):
-                    half = (
-                        back @ rotation(group_angles, size, (a, b)) * variances
-                        + move * variances @ moves[b].T
-                    )
+                    bend = back @ rotation(group_angles, size, (a, b))
+                    half = bend * variances + move * variances @ moves[b].T
                     curvatures.append((k + places[b], k + places[a], entries(axes, half)))
         return ChainRule(np.array(pairs), slopes, curvatures)
 

@@ -45,7 +45,7 @@ _SIGNIFICANT = 4.0  # standard deviations; a sound subspace passes it once in so
 _LEAST_GAIN, _COSTLY_CELLS = 0.5, 1_024
 # A peak has this many times the power that is two octaves finer. A wave that REML only just follows
 # has over three times, and the errors of clusters or of a series have the same at both. Without
-# this, a long series that lacked its errors= got from three to ten times the degrees of freedom.
+# this, a long series that lacks its errors= gets from three to ten times the degrees of freedom.
 _PEAK = 1.5
 
 
@@ -103,7 +103,8 @@ class _Scales(NamedTuple):
             found.append([_dot(a, a), _dot(Q, Q), products.sum(axis=1), _dot(products, products)])
             counts.append([len(occupied)])
             A, Q = A[:, ::2] + A[:, 1::2], Q[:, ::2] + Q[:, 1::2]
-        (power, squares, lagged, chance), cells = np.swapaxes(found, 0, 1), np.array(counts)
+        power, squares, lagged, chance = np.swapaxes(found, 0, 1)
+        cells = np.array(counts)
         n, rows = cells[0], cells[0] / cells
         # Half its variance is the sum of s²t² over their pairs in a cell, and at least what equal
         # sums give. Its cube root is nearly normal (Wilson and Hilferty, 1931).
@@ -195,9 +196,8 @@ class _Grid:
         is_shown = scales.stands_out.copy()
         for octaves in 1, 2:
             is_shown |= scales.is_smooth[np.maximum(np.arange(len(is_shown)) - octaves, 0)]
-        found = zip(
-            scales.power.T, is_shown.T, scales.z.max(axis=0), totals / sums[:, -1], strict=True
-        )
+        ties = totals / sums[:, -1]
+        found = zip(scales.power.T, is_shown.T, scales.z.max(axis=0), ties, strict=True)
         return [self._detail(*each, n, read) for each in found]
 
     def _detail(
@@ -290,7 +290,6 @@ def scan(
     thin = partial(thinned, extent=data.summary.extent, share=read)
     summarise = partial(_sums, scores=scores, scanner=scanner, thin=thin)
     ends = np.cumsum([grid.size + 1 for grid in scanner.grids.values()])
-    sums = zip(
-        scanner.grids.items(), np.hsplit(data.sum(summarise, "residuals"), ends[:-1]), strict=True
-    )
-    return {i: grid.details(part, read)[0] for (i, grid), part in sums}
+    sums = np.hsplit(data.sum(summarise, "residuals"), ends[:-1])
+    grids = zip(scanner.grids.items(), sums, strict=True)
+    return {i: grid.details(part, read)[0] for (i, grid), part in grids}

@@ -40,7 +40,8 @@ def _random_terms(left: list[Token], right: list[Token], expand: Expander) -> li
     """Return, for each grouping on the right of a bar, the terms that vary by it."""
     if not left or not right or any(map(_is_bar, [*left, *right])):
         raise SSANOVAError(_INCOMPLETE)
-    (has_intercept, slopes), (has_number, groupings) = expand(left, True), expand(right, False)
+    has_intercept, slopes = expand(left, True)
+    has_number, groupings = expand(right, False)
     if other := [term.label for term in [*slopes, *groupings] if term.kinds != {"plain"}]:
         raise SSANOVAError(
             f"{other[0]} cannot stand beside a '|', which takes columns and expressions. For a "

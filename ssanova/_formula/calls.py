@@ -137,10 +137,10 @@ def _lags(call: ast.Call, crossed: list[ast.expr], shown: str) -> tuple[Factor, 
         )
     by = [_parsed(given.pop("by")), *crossed] if "by" in given else []
     by = [one for part in by for one in (part.elts if isinstance(part, ast.List) else [part])]
-    sources = [*map(ast.unparse, [*call.args, time := _parsed(given.pop("time")), *by])]
+    time = _parsed(given.pop("time"))
     if any(map(_is_no_variable, [call.args[0], time, *by])):
         raise SSANOVAError(f"In {shown}, write the names of columns without quotes.")
-    return Factor("lags", tuple(sources)), given
+    return Factor("lags", tuple(map(ast.unparse, [*call.args, time, *by]))), given
 
 
 def _signal(call: ast.Call, crossed: list[ast.expr], shown: str) -> tuple[Factor, dict[str, str]]:
@@ -158,10 +158,10 @@ def _signal(call: ast.Call, crossed: list[ast.expr], shown: str) -> tuple[Factor
 _CURVES = {"lags": _lags, "signal": _signal}
 
 
-def read_operand(code: str, own: Collection[str] = ()) -> tuple[list[Factor], list[Option]]:
+def read_operand(code: str, shadowed: Collection[str] = ()) -> tuple[list[Factor], list[Option]]:
     """Return the factors whose product the operand is, and the options that it gives them.
 
-    The caller's ``own`` functions are no calls of the formula's.
+    A call that is ``shadowed`` by a function of the caller's is read as a plain expression.
     """
     if nested := _NESTED_GROUPS.fullmatch(code.replace(" ", "")):
         ours = re.sub(r"\w+", r"re(\g<0>)", nested[1])
@@ -170,7 +170,7 @@ def read_operand(code: str, own: Collection[str] = ()) -> tuple[list[Factor], li
     node, crossed = _parsed(call), [*map(_parsed, rest)]
     compile(ast.unparse(node), "<formula>", "eval")  # repeated keywords and the like fail only here
     kind, shown = _called(node), to_text(code if crossed else ast.unparse(node))
-    calls = _CALLS.keys() - {*own}
+    calls = _CALLS.keys() - {*shadowed}
     if kind in _FOREIGN_CALLS:
         raise SSANOVAError(f"{shown} is R's spelling. {_FOREIGN_CALLS[kind]}")
     for inner in (inner for tree in (node, *crossed) for inner in ast.walk(tree)):

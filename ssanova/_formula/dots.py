@@ -67,8 +67,7 @@ def without_dots(text: Any, others: Callable[[], list[str]]) -> Any:
             continue
         before, after = code[start : dot.start()], code[dot.end() : stop]
         terms = " + ".join(before + identifier(name) + after for name in others())
-        is_summand = re.search(r"[~+]\s*$", masked[:start]) and re.match(
-            r"\s*([-+]|$)", masked[stop:]
-        )
+        left, right = masked[:start], masked[stop:]
+        is_summand = re.search(r"[~+]\s*$", left) and re.match(r"\s*([-+]|$)", right)
         code, done = code[:start] + (terms if is_summand else f"({terms})") + code[stop:], start
     return text if code is whole else to_text(code)

@@ -19,30 +19,13 @@ from ssanova._formula.names import column_name, identifier, to_text
 from ssanova._formula.terms import SMOOTH_KINDS, Formula
 from ssanova._messages import SSANOVAError, suggestion
 
+# The names that an expression may read as values, although they are not columns or in the context.
 _VALUES = (
-    "np",
-    "contr",
-    "Treatment",
-    "Sum",
-    "Poly",
-    "Helmert",
-    "Diff",
-    "float",
-    "int",
-    "str",
-    "bool",
-)
+    "np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool",
+)  # fmt: skip
 _ROUNDINGS = {
-    "round",
-    "around",
-    "rint",
-    "floor",
-    "ceil",
-    "trunc",
-    "fix",
-    "floor_divide",
-    "digitize",
-}
+    "round", "around", "rint", "floor", "ceil", "trunc", "fix", "floor_divide", "digitize",
+}  # fmt: skip
 _CONTINUOUS_IN_TIME = {"total_seconds", "tz_convert", "tz_localize"}
 _R_VALUES = {"c": "Write (a, b) for R's c(a, b).", "TRUE": "Write True.", "FALSE": "Write False."}
 

@@ -73,13 +73,11 @@ class Formulas:
         taken = [*taken, *columns_in(" ".join(main.response))]
 
         def further(argument: str, text: Any) -> Formula:
-            is_formula = isinstance(text, str) and "~" in text
-            if (
-                not is_formula
-                or (found := _read(text, bool(select), header, taken, context)).response
-            ):
-                raise SSANOVAError(f"{argument} must be a formula such as '~ s(x)', not {text!r}.")
-            return found
+            if isinstance(text, str) and "~" in text:
+                formula = _read(text, bool(select), header, taken, context)
+                if not formula.response:
+                    return formula
+            raise SSANOVAError(f"{argument} must be a formula such as '~ s(x)', not {text!r}.")
 
         others = {str(name): further(f"varying[{name!r}]", text) for name, text in varying.items()}
         return cls(main, None if variance is None else further("variance=", variance), others)

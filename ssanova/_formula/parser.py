@@ -26,24 +26,18 @@ _NUMBER_AS_TERM = "a number cannot be a term or multiply one, except in I(2 * x)
 
 
 @contextmanager
-def _own_errors(text: str) -> Iterator[None]:
+def _quoting_errors(text: str) -> Iterator[None]:
     """Turn the errors of formulaic and of Python's parser into one that quotes the formula."""
     from formulaic.errors import FormulaicError
 
+    unreadable = FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, IndexError
     try:
         yield
     except SSANOVAError:
         raise
     except (RecursionError, MemoryError):
         raise SSANOVAError(f"The formula {text[:80]!r} is nested too deeply.") from None
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        IndexError,
-    ) as error:
+    except unreadable as error:
         reason = to_text(str(getattr(error, "msg", error)).split("\n")[0].rstrip(".?"))
         reason = _NUMBER_AS_TERM if reason.startswith("Numeric literals") else reason
         reason = reason.removesuffix(". Perhaps you forgot a comma")
@@ -60,8 +54,8 @@ class _Placeholders:
     Spellings that differ in which of the options ``apart`` they give get names of their own.
     """
 
-    def __init__(self, own: Collection[str], apart: Collection[str] = ()) -> None:
-        self.own, self.apart = own, frozenset(apart)
+    def __init__(self, shadowed: Collection[str], apart: Collection[str] = ()) -> None:
+        self.shadowed, self.apart = shadowed, frozenset(apart)
         self.names: dict[Any, str] = {}
         self.factors: dict[str, Factor] = {}
         self.options: list[Option] = []
@@ -69,7 +63,7 @@ class _Placeholders:
 
     def _product(self, code: str) -> str:
         """Record the factors and options of an operand, and return its product of placeholders."""
-        factors, options = read_operand(code, self.own)
+        factors, options = read_operand(code, self.shadowed)
         variant = {factor: self._variants.of(factor, options) for factor in factors}
         factors = [*variant.values()]
         self.options += [replace(option, factor=variant[option.factor]) for option in options]
@@ -141,9 +135,9 @@ def _count_terms(node: Any) -> int:
     return count
 
 
-def _require_one_period(tokens: list[Token], parser: Any, own: Collection[str]) -> None:
+def _require_one_period(tokens: list[Token], parser: Any, shadowed: Collection[str]) -> None:
     """Refuse the likes of ``s(t) + s(t, period=7)``, which would merge into one term."""
-    spellings, seen = _Placeholders(own, apart=["period"]), dict[Any, set[str]]()
+    spellings, seen = _Placeholders(shadowed, apart=["period"]), dict[Any, set[str]]()
     for product in parser.get_terms(" ".join(map(spellings.rewrite, tokens))):
         names = {factor.expr for factor in product.factors} & spellings.factors.keys()
         first = seen.setdefault(frozenset(spellings.factors[name].key for name in names), names)
@@ -160,12 +154,12 @@ def _require_one_period(tokens: list[Token], parser: Any, own: Collection[str]) 
 
 
 def _side(
-    tokens: list[Token], intercept: bool, own: Collection[str]
+    tokens: list[Token], intercept: bool, shadowed: Collection[str]
 ) -> tuple[bool, list[Term], list[Option]]:
     """Expand one side of the formula into its intercept, terms and options."""
     from formulaic.parser import DefaultFormulaParser
 
-    placeholders = _Placeholders(own)
+    placeholders = _Placeholders(shadowed)
     code = " ".join(placeholders.rewrite(token) for token in tokens)
     _limits.require(
         len(placeholders.names), _limits.TERMS, "Variables in the formula", "Use fewer."
@@ -179,7 +173,7 @@ def _side(
     if any(factor.kind == "offset" for factor in set(placeholders.factors.values()) - kept):
         raise SSANOVAError("In a formula '-' removes terms. To subtract z, write + offset(-z).")
     if placeholders.options:
-        _require_one_period(tokens, parser, own)
+        _require_one_period(tokens, parser, shadowed)
     return len(terms) < len(products), terms, placeholders.options
 
 
@@ -207,14 +201,14 @@ def _tokens(text: Any) -> list[list[Token]]:
 
 def has_two_sides(text: str) -> bool:
     """Whether text has the '~' of a formula, as opposed to one in ``I(~x)`` or in backticks."""
-    with _own_errors(text):
+    with _quoting_errors(text):
         return len(_tokens(text)) > 1
 
 
 def _without_bars(
-    tokens: list[Token], own: Collection[str]
+    tokens: list[Token], shadowed: Collection[str]
 ) -> tuple[list[Token], list[list[Term]]]:
-    return without_bars(tokens, lambda some, intercept: _side(some, intercept, own)[:2])
+    return without_bars(tokens, lambda some, intercept: _side(some, intercept, shadowed)[:2])
 
 
 def parse(text: str, context: Collection[str] = ()) -> Formula:
@@ -230,14 +224,14 @@ def parse(text: str, context: Collection[str] = ()) -> Formula:
 
 
 @lru_cache(maxsize=64)
-def _parse(text: str, own: frozenset[str]) -> Formula:
-    with _own_errors(text):
+def _parse(text: str, shadowed: frozenset[str]) -> Formula:
+    with _quoting_errors(text):
         sides = _tokens(text)
         if len(sides) != 2 or not sides[1]:
             raise SyntaxError("it needs one '~' with terms to its right")
-        constant, left, _ = _side(sides[0], False, own) if sides[0] else (False, [], [])
-        right, correlated = _without_bars(sides[1], own)
-        intercept, terms, options = _side(right, True, own)
+        constant, left, _ = _side(sides[0], False, shadowed) if sides[0] else (False, [], [])
+        right, correlated = _without_bars(sides[1], shadowed)
+        intercept, terms, options = _side(right, True, shadowed)
     operators = {token.code for token in sides[0] if token.kind == "operator"}
     if constant or len(left) > 2 or operators - {"+"} or any(t.kinds != {"plain"} for t in left):
         raise SSANOVAError(
@@ -258,14 +252,8 @@ def _parse(text: str, own: frozenset[str]) -> Formula:
             raise SSANOVAError(
                 f"The response is also on the right of '~', in {term.label}. Remove it."
             )
-    return Formula(
-        text,
-        response,
-        intercept,
-        tuple(terms),
-        tuple(options),
-        correlated_groups(correlated, terms),
-    )
+    groups = correlated_groups(correlated, terms)
+    return Formula(text, response, intercept, tuple(terms), tuple(options), groups)
 
 
 @lru_cache(maxsize=64)
@@ -275,9 +263,9 @@ def options_left_to_products(formula: Formula) -> list[Option]:
 
     if not formula.options:
         return []
-    own = formula.own_calls
-    spellings = _Placeholders(own, apart=[option.name for option in formula.options])
-    code = " ".join(map(spellings.rewrite, _without_bars(_tokens(formula.text)[1], own)[0]))
+    shadowed = formula.shadowed_calls
+    spellings = _Placeholders(shadowed, apart=[option.name for option in formula.options])
+    code = " ".join(map(spellings.rewrite, _without_bars(_tokens(formula.text)[1], shadowed)[0]))
     alone = {str(product) for product in DefaultFormulaParser().get_terms(code)}
     written = {
         (key, name)

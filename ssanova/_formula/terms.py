@@ -54,9 +54,9 @@ class Factor:
         if self.kind == "signal" and len(names[0]) > _LONGEST_OPTION:
             names = [f"{names[0][: _LONGEST_OPTION // 2]}...{names[0][-_LONGEST_OPTION // 2 :]}"]
         names += [self.variant] * (self.shows_variant and bool(self.variant))
-        return (
-            ":".join(names) if self.kind in ("plain", "by") else f"{self.kind}({', '.join(names)})"
-        )
+        if self.kind in ("plain", "by"):
+            return ":".join(names)
+        return f"{self.kind}({', '.join(names)})"
 
 
 @dataclass(frozen=True)
@@ -188,8 +188,8 @@ class Formula:
         return (*self.response, *(source for term in self.terms for source in term.sources))
 
     @property
-    def own_calls(self) -> list[str]:
-        """The functions of the caller's that it uses in place of calls of the same names."""
+    def shadowed_calls(self) -> list[str]:
+        """The calls, such as ``gp``, whose names here mean functions of the caller's."""
         return [name for name in LATER_CALLS if any(f"{name}(" in code for code in self.sources)]
 
     def options_of(self, factor: Factor) -> list[Option]:

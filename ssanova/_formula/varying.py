@@ -14,9 +14,8 @@ def for_parameters(
     """Return the formula of each named parameter: by default a ``shared`` one, or a constant."""
     if unknown := [name for name in formulas if name not in names]:
         known = f"It takes {listing(names)}." if names else "Leave it out."
-        known += " For extra zeros, write ZeroInflated or Hurdle as family=." * (
-            unknown[0] == "zero"
-        )
+        if unknown[0] == "zero":
+            known += " For extra zeros, write ZeroInflated or Hurdle as family=."
         raise SSANOVAError(
             f"The {family} family has no parameter {unknown[0]!r} for varying=. {known}"
         )

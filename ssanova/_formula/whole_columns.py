@@ -19,7 +19,7 @@ _NAMES = frozenset(
 
 
 @lru_cache(maxsize=1024)
-def whole_arguments(source: str, own_functions: frozenset[str]) -> tuple[str, ...]:
+def whole_arguments(source: str, shadowed: frozenset[str]) -> tuple[str, ...]:
     """Return the parts of an expression that are summarised, ranked or shifted as a whole.
 
     Where such a part is one column, the expression reads other rows. It may instead be a constant,
@@ -32,7 +32,7 @@ def whole_arguments(source: str, own_functions: frozenset[str]) -> tuple[str, ..
                 found.append(subject)
             case ast.Call(ast.Attribute(ast.Name(), name), [first, *_]) if name in _NAMES:
                 found.append(first)
-            case ast.Call(ast.Name(name), [first, *_]) if name in _NAMES - own_functions:
+            case ast.Call(ast.Name(name), [first, *_]) if name in _NAMES - shadowed:
                 found.append(first)
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}

@@ -117,9 +117,8 @@ def _with_ties_spread(data: Dataset, keys: Sequence[str]) -> Rows:
     rows = rows.take(np.lexsort([rows.weights, *(rows.columns[k] for k in sorted(rows.columns))]))
     # A row of weight w stands for w tied observations, so it is copied for each to be spread.
     copies = np.ceil(rows.weights * min(1, _MOST_COPIES / rows.weights.sum())).astype(int)
-    rows = replace(rows, weights=rows.weights / copies).take(
-        np.repeat(np.arange(len(rows)), copies)
-    )
+    originals = np.repeat(np.arange(len(rows)), copies)
+    rows = replace(rows, weights=rows.weights / copies).take(originals)
     columns = dict(rows.columns)
     for key in sorted(keys):
         x, spline = spread_ties(columns[key], rng), spline_of(design, key)
@@ -168,13 +167,10 @@ def cell_data(
     ``given`` names the columns that are conditioned on.
     """
     variables = schema.variables
-    is_given = {key: variable.columns[0] in given for key, variable in variables.items()}
-    factors = [
-        key for key, variable in variables.items() if variable.is_factor and not is_given[key]
-    ]
-    numeric = [
-        key for key, variable in variables.items() if not (variable.is_factor or is_given[key])
-    ]
+    conditions = [key for key, variable in variables.items() if variable.columns[0] in given]
+    modelled = [key for key in variables if key not in conditions]
+    factors = [key for key in modelled if variables[key].is_factor]
+    numeric = [key for key in modelled if not variables[key].is_factor]
     # The model is checked on the rows as given, since spreading would hide a constant or collinear
     # column. Its spaces are then chosen for the spread values, which their domains must hold.
     checked = Dataset.of(schema, rows)
@@ -191,9 +187,7 @@ def cell_data(
     fewest, most = _CELLS[max(dimensions, 1)]
     count = int(np.clip(fewest * (len(rows) / _FEW_ROWS) ** 0.25, fewest, most))
     more = _LONE_GIVEN if (dimensions, len(numeric)) == (2, 1) else 1
-    points, stratum = _strata(
-        design, rows, [key for key in variables if is_given[key]], more * count
-    )
+    points, stratum = _strata(design, rows, conditions, more * count)
     edges = {
         k: _edges(rows.columns[k], _domain(checked.design, rows, k, k in warps), count)
         for k in numeric

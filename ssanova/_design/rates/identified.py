@@ -47,7 +47,5 @@ def centred(data: Dataset, design: Design) -> Dataset:
     η is then a contrast with a typical row, wherever an input has its zero.
     """
     design = replace(design, centres=data.average(partial(_totals, design=design), "means"))
-    triangle = (
-        null_triangle(design, data.source, data.summary) if design.fixed else np.empty((0, 0))
-    )
-    return replace(data, design=design, null_triangle=triangle)
+    R = null_triangle(design, data.source, data.summary) if design.fixed else np.empty((0, 0))
+    return replace(data, design=design, null_triangle=R)

@@ -75,10 +75,7 @@ def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]
     _limits.require(len(examples) * count, _limits.NODES, "Intervals of follow-up", remedy)
 
     edges = _edges(start, stop, events, count)
-    if any(
-        time in variable.columns and not variable.is_column
-        for variable in schema.variables.values()
-    ):
+    if any(time in v.columns and not v.is_column for v in schema.variables.values()):
         edges = np.union1d(edges, _by_ratio(stop))  # as the logarithm of time needs near zero
     shape = len(examples), len(edges) - 1
 

@@ -21,7 +21,7 @@ from ssanova._formula.terms import Factor, Term, order_of
 def written_strata(design: Design) -> list[str]:
     """Return the arguments of ``strata()``, which a file without rows has only in its formula."""
     formula = design.schema.formula
-    return [] if design.centres is None else strata_of(parse(formula.text, formula.own_calls))
+    return [] if design.centres is None else strata_of(parse(formula.text, formula.shadowed_calls))
 
 
 def named_keys(design: Design) -> set[str]:
