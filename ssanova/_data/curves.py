@@ -35,8 +35,9 @@ class Curve(Variable):
     def of(cls, factor: Factor, header: Collection[Any], context: Context) -> "Curve":
         """Return the variable of ``signal(columns)``."""
         given = evaluate(factor.sources[0], {}, context)
-        is_list = isinstance(given, list | tuple | np.ndarray | pd.Index | pd.Series)
-        if not is_list or np.ndim(given) != 1 or not all(isinstance(x, str) for x in given):
+        is_vector = isinstance(given, np.ndarray | pd.Index | pd.Series) and given.ndim == 1
+        is_list = is_vector or isinstance(given, list | tuple)
+        if not (is_list and all(isinstance(x, str) for x in given)):
             raise SSANOVAError(
                 f"{factor.label} needs a list of the names of columns, as in signal(bands) with "
                 "context={'bands': ['b1', 'b2', 'b3']}. The names must be text."

@@ -116,7 +116,7 @@ def match(found: Sequence[Any], levels: Sequence[Any]) -> list[int | None]:
     known = {spell(level): code for spell in (str, label) for code, level in enumerate(levels)}
 
     def position(value: Any) -> int | None:
-        spellings = str(value), label(value), _POINT_ZERO.sub("", str(value))
+        spellings = str(value), label(plain(value)), _POINT_ZERO.sub("", str(value))
         return next((known[spelling] for spelling in spellings if spelling in known), None)
 
     return [position(value) for value in found]

@@ -110,7 +110,8 @@ class Schema:
     def with_related_levels(self) -> "Schema":
         """Give groups the levels that only a graph or a covariance names, after their own."""
         variables = dict(self.variables)
-        for option in (each for each in self.formula.options if each.factor.kind == "re"):
+        random = {factor.key for factor in self.formula.factors if factor.kind == "re"}
+        for option in (each for each in self.formula.options if each.factor.key in random):
             (key,), given = keys_of(option.factor), evaluate(option.source, {}, self.context)
             named, levels = RELATIONS[option.name].labels(given) or [], variables[key].levels
             what, remedy = f"Levels of {option.factor.label}", "Pool them, or use gp() or tp()."

@@ -1,7 +1,7 @@
 """Warn of terms that lack their lower-order terms, and refuse a term that is written twice."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -110,6 +110,12 @@ def _check_varying_coefficients(schema: Schema, is_spanned: _Spanned) -> None:
             )
 
 
+def _are_same(a: Any, b: Any) -> bool:
+    """Whether two spaces agree in their class and in every field but any ``tuning``."""
+    names = (field.name for field in fields(a) if field.name != "tuning")
+    return type(a) is type(b) and all(np.array_equal(getattr(a, n), getattr(b, n)) for n in names)
+
+
 def _check_options(schema: Schema, summary: DataSummary) -> None:
     """Warn of an option that is written only in a product, yet changes a main effect."""
     formula = schema.formula
@@ -118,12 +124,8 @@ def _check_options(schema: Schema, summary: DataSummary) -> None:
     for factor in {option.factor.key: option.factor for option in stray}.values():
         if factor.kind in CURVE_CALLS or schema.variables[factor.sources[0]].is_factor:
             continue
-        spaces = [
-            vars(marginal_of(factor, version, summary).space)
-            for version in (schema, replace(schema, formula=unchanged))
-        ]
-        names = spaces[0].keys() - {"tuning"}
-        if all(np.array_equal(spaces[0][name], spaces[1][name]) for name in names):
+        without = marginal_of(factor, replace(schema, formula=unchanged), summary)
+        if _are_same(marginal_of(factor, schema, summary).space, without.space):
             continue
         given = {o.name: to_text(o.source) for o in stray if o.factor.key == factor.key}
         options = ", ".join(f"{name}={source}" for name, source in given.items())

@@ -17,6 +17,7 @@ from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
         ("tp(x, z):w", "w + tp(x, z):w"),
         ("s(x) + re(g) + re(g):s(x, m=1)", "s(I(x), m=1)"),
         ("s(x) + g + s(x, period=50):g", "s(I(x), period=50)"),
+        ("s(x) + g + s(x, warp=True):g", "s(I(x), warp=True)"),
         ("tp(x, z) + g + tp(x, z, scale=True):g", "tp(I(x), I(z), scale=True)"),
     ],
 )
@@ -34,6 +35,7 @@ def test_a_warning_gives_the_spelling(data, terms, spelling):
         "s(x, m=1) * g",
         "s(x, m=1) + g + s(x):g",
         "s(x) + g + s(x, m=2):g",
+        "tp(x, z) + g + tp(x, z, m=2):g",
         "s(x) + re(g) + re(g):s(I(x), m=1)",
     ],
 )

@@ -177,7 +177,7 @@ def test_a_function_of_the_callers_keeps_its_name(name):
     "terms, message",
     [
         ("lags(temp, 150, time=t)", "longer than the series"),
-        ("lags(temp, 4, time=t // 2)", "tied times, as at t = "),
+        ("lags(temp, 4, time=t // 2)", r"tied times, as at t = 1\. "),
         ("lags(temp, 4, time=np.where(t == 9, 8.5, t))", "needs regular times"),
         ("lags(temp, 4)", "needs an exposure, the longest lag and a time"),
         ("lags(temp, 4, time='t')", "without quotes"),
@@ -190,6 +190,7 @@ def test_a_function_of_the_callers_keeps_its_name(name):
         (f"{LAGS} + lags(temp, 9, time=t)", "twice"),
         (f"{LAGS}:signal([t, temp])", "multiplies two curves"),
         ("signal(3)", "list of the names of columns"),
+        ("signal(['t', ['temp', 'y']])", "list of the names of columns"),
         ("signal([t])", "two or more columns"),
         ("signal([t, tmp])", "no column 'tmp'"),
         ("signal([t, g])", "takes numbers"),

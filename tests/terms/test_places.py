@@ -64,6 +64,29 @@ def test_relatives_get_the_blup_and_the_variance_of_reml(engine):
     assert stranger.se_mean[0] ** 2 == pytest.approx(result.variances.iloc[0] * K.trace() / 90)
 
 
+@pytest.mark.parametrize("option", ["neighbours", "covariance"])
+def test_dates_name_related_levels_as_numbers_do(option):
+    day, chain = np.arange(120) % 12, np.arange(12)
+    y = np.random.default_rng(0).normal(np.sin(day / 2), 0.3)
+
+    def fitted(labels):
+        given = {
+            "neighbours": {labels[i]: labels[abs(chain - i) == 1] for i in chain},
+            "covariance": pd.DataFrame(0.8 ** abs(chain - chain[:, None]), labels, labels),
+        }
+        data, context = {"y": y, "day": labels[day]}, {"a": given[option]}
+        return SSANOVA(f"y ~ re(day, {option}=a)", data, context=context).fit().fittedvalues
+
+    assert_allclose(fitted(pd.date_range("2020-01-01", periods=12)), fitted(chain))
+
+
+def test_a_field_that_is_subtracted_leaves_the_other_terms():
+    data, near = a_map()
+    term = "re(area, neighbours=near)"
+    result = SSANOVA(f"y ~ 1 + {term} - {term}", data, context={"near": near}).fit()
+    assert_allclose(result.fittedvalues, data.y.mean())
+
+
 def test_a_field_and_independent_effects_of_the_same_areas_are_two_terms():
     places, near = areas(40, 0)
     data, rng = places.loc[np.tile(range(38), 3)], np.random.default_rng(0)
