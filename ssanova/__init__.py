@@ -11,7 +11,7 @@ import typing as _typing
 
 from ssanova import datasets
 from ssanova._constraints.kinds import Bounds, Concave, Convex, LinearConstraint, Monotone
-from ssanova._data.ar1 import AR1
+from ssanova._data.series.ar1 import AR1
 from ssanova._density import Density
 from ssanova._inference.predictions.prediction import Prediction
 from ssanova._likelihoods.distributions.table import Hurdle, ZeroInflated

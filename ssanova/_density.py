@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.conversion import is_dask
-from ssanova._data.frames import as_table, header_of, select
-from ssanova._data.intake import Unobserved, arguments_as_columns, read_table
+from ssanova._data.intake import arguments_as_columns, read_table
+from ssanova._data.responses.outcome import Unobserved
 from ssanova._data.schema import Schema
+from ssanova._data.tables.conversion import is_dask
+from ssanova._data.tables.frames import as_table, header_of, select
 from ssanova._design.observed import Observed
 from ssanova._design.rates.cells import cell_data
 from ssanova._fitting.estimate import Settings

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data import labels
-from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._data.schema import Schema
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import as_floats, from_floats, kind_of, zone_of
 from ssanova._linalg import Array
 
 _NEAR_TIE = 200  # a gap is a near tie if the six gaps around it span this many times as much

@@ -19,9 +19,9 @@ from ssanova._constraints.kinds import (
     Shape,
 )
 from ssanova._constraints.regions import Box, Listed, Region, bound_values, inequalities_at
-from ssanova._data import labels
-from ssanova._data.dtypes import as_floats, from_floats, kind_of
-from ssanova._data.frames import as_frame, incomplete, select
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import as_floats, from_floats, kind_of
+from ssanova._data.tables.frames import as_frame, incomplete, select
 from ssanova._design.design import Design
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, suggestion

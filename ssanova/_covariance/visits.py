@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.dtypes import from_floats
-from ssanova._data.frames import incomplete, select
-from ssanova._data.intake import column_variable, no_usable_rows
-from ssanova._data.labels import factorize, refuse_text
-from ssanova._data.variables import Variable
+from ssanova._data.intake import no_usable_rows
+from ssanova._data.tables.dtypes import from_floats
+from ssanova._data.tables.frames import incomplete, select
+from ssanova._data.tables.labels import factorize, refuse_text
+from ssanova._data.variables.variable import Variable, column_variable
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ssanova._data.frames import incomplete, per_row, select
 from ssanova._data.intake import Table
-from ssanova._data.labels import factorize
+from ssanova._data.tables.frames import incomplete, per_row, select
+from ssanova._data.tables.labels import factorize
 from ssanova._messages import SSANOVAError
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data import labels
-from ssanova._data.dtypes import as_floats, frequency_of, from_floats, kind_of, zone_of
-from ssanova._data.frames import missing_in
 from ssanova._data.schema import Schema, keys_of
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import as_floats, frequency_of, from_floats, kind_of, zone_of
+from ssanova._data.tables.frames import missing_in
 from ssanova._formula.expressions import bare_columns, evaluate
 from ssanova._formula.terms import Factor
 from ssanova._linalg import Array

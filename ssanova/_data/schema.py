@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data import labels
-from ssanova._data.curves import Curve, History
-from ssanova._data.dtypes import WHOLE_FLOATS
-from ssanova._data.frames import as_frame, header_of, incomplete, select
 from ssanova._data.rows import Columns
-from ssanova._data.variables import Context, Variable
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import WHOLE_FLOATS
+from ssanova._data.tables.frames import as_frame, header_of, incomplete, select
+from ssanova._data.variables.curves import Curve, History
+from ssanova._data.variables.variable import Context, Variable
 from ssanova._formula.expressions import columns_of, evaluate, used_context
 from ssanova._formula.terms import Factor, Formula
 from ssanova._linalg import Array

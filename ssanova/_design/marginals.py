@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.dtypes import as_floats
-from ssanova._data.labels import match
 from ssanova._data.rows import Columns
 from ssanova._data.schema import Schema, keys_of
 from ssanova._data.summary import DataSummary
-from ssanova._data.variables import Variable
+from ssanova._data.tables.dtypes import as_floats
+from ssanova._data.tables.labels import match
+from ssanova._data.variables.variable import Variable
 from ssanova._formula.expressions import evaluate
 from ssanova._formula.terms import Factor
 from ssanova._linalg import EPS, Array

@@ -1,6 +1,6 @@
 """The observations behind a fit, in memory or in a Dask frame.
 
-`ssanova._data.partitions` imports Dask, so it is imported only where a Dask frame is at hand.
+`ssanova._data.partitioned` imports Dask, so it is imported only where a Dask frame is at hand.
 """
 
 from dataclasses import dataclass, replace
@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ssanova._data.intake import Outcome, Table
-from ssanova._data.labels import in_natural_order
+from ssanova._data.intake import Table
 from ssanova._data.profiles import ColumnProfile, profiles_of
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.schema import Schema
 from ssanova._data.summary import summary_of
+from ssanova._data.tables.labels import in_natural_order
 from ssanova._design.dataset import Dataset
 from ssanova._formula.terms import Formula
 from ssanova._messages import SSANOVAError
 
 if TYPE_CHECKING:
-    from ssanova._data.partitions import Partitions, Reader
+    from ssanova._data.partitioned.partitions import Partitions, Reader
 
 
 @dataclass(frozen=True)
@@ -81,14 +82,14 @@ class LazyRows:
 
     def usable_frame(self) -> Any:
         """Return the Dask frame of the rows that the fit used."""
-        from ssanova._data.partitions import Opaque
+        from ssanova._data.partitioned.partitions import Opaque
 
         frame = self.source.frame
         return frame.map_partitions(Opaque(self.source.reader.usable), meta=frame._meta)
 
     def profiles(self, counts_cases: bool = False) -> dict[str, ColumnProfile]:
         """Return each column's range or levels, from one pass over the partitions."""
-        from ssanova._data.partitions import fold_partitions
+        from ssanova._data.partitioned.partitions import fold_partitions
 
         reader = self.source.reader
         found = fold_partitions(
@@ -115,7 +116,7 @@ def observe_lazily(
 
     Also count the rows that lack a value, and those without weight.
     """
-    from ssanova._data.partitions import read_partitions
+    from ssanova._data.partitioned.partitions import read_partitions
 
     source, counts = read_partitions(frame, schema, outcome)
     data = Dataset.of(replace(source.reader.schema, formula=formula), source)

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ssanova._data.clusters import snapshot
-from ssanova._data.conversion import is_dask
-from ssanova._data.frames import as_table
+from ssanova._data.tables.conversion import is_dask
+from ssanova._data.tables.frames import as_table
 from ssanova._each.finding import Finding
 from ssanova._each.responses import Responses
 from ssanova._each.results import EachResults

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ssanova._data.conversion import is_dask
-from ssanova._data.frames import header_of, select
+from ssanova._data.tables.conversion import is_dask
+from ssanova._data.tables.frames import header_of, select
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, suggestion
 

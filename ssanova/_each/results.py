@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.conversion import is_dask
+from ssanova._data.tables.conversion import is_dask
 from ssanova._each.finding import Finding
 from ssanova._each.separate import Separate
 from ssanova._inference.predictions.functionals import Points, Terms, chosen

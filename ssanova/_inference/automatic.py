@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from ssanova._data.frames import columns_named
 from ssanova._data.rows import Rows
 from ssanova._data.schema import keys_of
+from ssanova._data.tables.frames import columns_named
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._design.rates.survival import cox_data

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ssanova._data.intake import Outcome
 from ssanova._data.profiles import ColumnProfile
+from ssanova._data.responses.outcome import Outcome
 from ssanova._design.effects import Averages
 from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.hypotheses.wald import Estimates

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ssanova._data.series import Series
+from ssanova._data.series.neighbours import Series
 
 # The names of the response in a model of the error variance, as variance= and varying= ask for it.
 VARIANCE, SCALE = "the error variance", "the scale"

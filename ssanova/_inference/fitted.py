@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.intake import Outcome
 from ssanova._data.profiles import ColumnProfile, profiles_of
+from ssanova._data.responses.outcome import Outcome
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._design.effects import INTERCEPT, Averages, Effect, effects_of

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from ssanova import _limits
-from ssanova._data.censored import Censored
 from ssanova._data.intake import read_new_response
+from ssanova._data.responses.censored import Censored
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed
 from ssanova._fitting.calibration import calibrated

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._data.spacing import Spacing
+from ssanova._data.series.spacing import Spacing
 from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family

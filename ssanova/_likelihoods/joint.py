@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from ssanova._data.censored import ends_of
+from ssanova._data.responses.censored import ends_of
 from ssanova._data.rows import Rows
 from ssanova._data.summary import DataSummary
 from ssanova._design.dataset import Dataset

@@ -12,13 +12,13 @@ import pandas as pd
 from ssanova._arguments import require_callback
 from ssanova._constraints.kinds import as_constraints
 from ssanova._constraints.placement import place
-from ssanova._data.ar1 import AR1
 from ssanova._data.clusters import snapshot, with_clusters
-from ssanova._data.conversion import is_dask
-from ssanova._data.follow_up import FollowUp
-from ssanova._data.frames import as_table, header_of
 from ssanova._data.intake import arguments_as_columns
-from ssanova._data.series import Series
+from ssanova._data.responses.follow_up import FollowUp
+from ssanova._data.series.ar1 import AR1
+from ssanova._data.series.neighbours import Series
+from ssanova._data.tables.conversion import is_dask
+from ssanova._data.tables.frames import as_table, header_of
 from ssanova._design.design import Design
 from ssanova._design.given_df import given_edf
 from ssanova._engines.posterior import linear_predictor

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.candidates import Candidate, candidates_of, largest_factor
-from ssanova._data.censored import Censored
-from ssanova._data.classes import Classes
-from ssanova._data.conversion import is_dask
-from ssanova._data.follow_up import FollowUp
-from ssanova._data.frames import select
-from ssanova._data.intake import Outcome, read_functionals, read_table
+from ssanova._data.intake import read_functionals, read_table
+from ssanova._data.responses.censored import Censored
+from ssanova._data.responses.classes import Classes
+from ssanova._data.responses.follow_up import FollowUp
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.schema import Schema
-from ssanova._data.series import Series
-from ssanova._data.variables import Context
+from ssanova._data.series.neighbours import Series
+from ssanova._data.tables.conversion import is_dask
+from ssanova._data.tables.frames import select
+from ssanova._data.variables.candidates import Candidate, candidates_of, largest_factor
+from ssanova._data.variables.variable import Context
 from ssanova._design.dataset import Dataset
 from ssanova._design.observed import Observed, observe_lazily
 from ssanova._design.rates.survival import observe_survival

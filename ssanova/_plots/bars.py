@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 
-from ssanova._data.frames import as_table, header_of, select
+from ssanova._data.tables.frames import as_table, header_of, select
 from ssanova._formula.names import unquoted
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions.evaluation import classes_of, explain, probabilities

@@ -9,10 +9,10 @@ from matplotlib import dates
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
-from ssanova._data.dtypes import from_floats
-from ssanova._data.labels import plain
 from ssanova._data.profiles import ColumnProfile, make_grid
-from ssanova._data.variables import Variable
+from ssanova._data.tables.dtypes import from_floats
+from ssanova._data.tables.labels import plain
+from ssanova._data.variables.variable import Variable
 from ssanova._design.rates.cells import spline_of
 from ssanova._formula.expressions import is_name
 from ssanova._inference.fitted import FittedModel

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ssanova._arguments import positive
-from ssanova._data.dtypes import as_floats
 from ssanova._data.rows import count
+from ssanova._data.tables.dtypes import as_floats
 from ssanova._inference.predictions import evaluation
 from ssanova._likelihoods.families.ordinal import Ordinal
 from ssanova._linalg import Array

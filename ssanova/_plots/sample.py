@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ssanova._data.dtypes import as_floats
-from ssanova._data.labels import factorize, label
 from ssanova._data.profiles import ColumnProfile
 from ssanova._data.rows import Columns, Rows, take
+from ssanova._data.tables.dtypes import as_floats
+from ssanova._data.tables.labels import factorize, label
 from ssanova._design.observed import Observed
 from ssanova._inference.checks.check import unmerged_rows
 from ssanova._inference.fitted import FittedModel

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ssanova._arguments import whole_number
-from ssanova._data.dtypes import as_floats
-from ssanova._data.labels import label, plain
 from ssanova._data.profiles import held_values, make_grid
 from ssanova._data.schema import keys_of
+from ssanova._data.tables.dtypes import as_floats
+from ssanova._data.tables.labels import label, plain
 from ssanova._design.design import Selection
 from ssanova._engines.posterior import linear_predictor
 from ssanova._inference.distribution.derived import chance_name

@@ -5,7 +5,7 @@ from typing import Any, cast
 import numpy as np
 from matplotlib.axes import Axes
 
-from ssanova._data.follow_up import FollowUp
+from ssanova._data.responses.follow_up import FollowUp
 from ssanova._data.rows import STOP, Rows
 from ssanova._inference.checks.proportionality import trend_tests
 from ssanova._inference.fitted import FittedModel

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ssanova._arguments import generator, probabilities, whole_number
-from ssanova._data.frames import select
 from ssanova._data.rows import Columns, take
 from ssanova._data.schema import ONES, ones
+from ssanova._data.tables.frames import select
 from ssanova._design.by_cells import require_curves
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.rates.density import FittedDensity

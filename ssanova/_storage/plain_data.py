@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from ssanova._data import labels
 from ssanova._data.schema import Schema
+from ssanova._data.tables import labels
 from ssanova._messages import SSANOVAError
 from ssanova._storage.codec import Encoder, UnstorableError
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssanova._data.variables import Variable
+from ssanova._data.variables.variable import Variable
 from ssanova._formula.names import to_text
 from ssanova._formula.parser import parse
 from ssanova._formula.terms import Formula

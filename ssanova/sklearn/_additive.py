@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ssanova._data.dtypes import as_floats, kind_of
+from ssanova._data.tables.dtypes import as_floats, kind_of
 from ssanova._formula.names import quoted
 from ssanova._linalg import EPS, Array, matmul, qr_triangle
 from ssanova._messages import SSANOVAError

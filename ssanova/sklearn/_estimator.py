@@ -12,10 +12,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ssanova._data.across_rows import stand_ins
-from ssanova._data.frames import as_table, header_of, incomplete, select
 from ssanova._data.schema import Schema
-from ssanova._data.variables import ARGUMENTS, RESPONSE
+from ssanova._data.tables.frames import as_table, header_of, incomplete, select
+from ssanova._data.variables.across_rows import stand_ins
+from ssanova._data.variables.variable import ARGUMENTS, RESPONSE
 from ssanova._formula.dots import without_dots
 from ssanova._formula.expressions import is_name
 from ssanova._formula.formulas import Formulas

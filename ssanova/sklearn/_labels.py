@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.conversion import as_column
-from ssanova._data.variables import RESPONSE
+from ssanova._data.tables.conversion import as_column
+from ssanova._data.variables.variable import RESPONSE
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 from ssanova._results.results import SSANOVAResults

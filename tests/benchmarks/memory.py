@@ -86,8 +86,8 @@ def dask_reads():
         data = data.assign(y=y if title in cases else y * (data.g != "z"))
         with warnings.catch_warnings(action="ignore"):
             row = {"Family": title, "Copy in memory": count(family)}
-            with mock.patch("ssanova._data.kept._IN_MEMORY", 0):
+            with mock.patch("ssanova._data.partitioned.kept._IN_MEMORY", 0):
                 row["Copy on disk"] = count(family)
-                with mock.patch("ssanova._data.kept._SHARE_OF_DISK", 0):
+                with mock.patch("ssanova._data.partitioned.kept._SHARE_OF_DISK", 0):
                     row["No room for a copy"] = count(family)
         yield row

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ssanova import SSANOVA, SSANOVAError, SSANOVAWarning
-from ssanova._data.dtypes import zone_name
+from ssanova._data.tables.zones import zone_name
 
 START = pd.Timestamp("2021-03-01")
 

@@ -14,7 +14,7 @@ import pytest
 from distributed import Client
 
 from ssanova import SSANOVA, SSANOVAWarning
-from ssanova._data import kept, partitions
+from ssanova._data.partitioned import kept, partitions
 
 MODELS = {
     "t": ("y ~ s(x) + g", {"family": "t"}),

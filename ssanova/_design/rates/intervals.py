@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.dtypes import from_floats, kind_of
 from ssanova._data.intake import Table
 from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, equal_rows, take
 from ssanova._data.schema import Schema
+from ssanova._data.tables.dtypes import from_floats, kind_of
 from ssanova._linalg import Array
 
 # A spline has about events^(1/5) degrees of freedom, and each needs several intervals.

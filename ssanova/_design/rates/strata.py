@@ -10,7 +10,7 @@ import numpy as np
 
 from ssanova._data.rows import STRATUM, Columns
 from ssanova._data.schema import Schema, keys_of
-from ssanova._data.variables import Variable
+from ssanova._data.variables.variable import Variable
 from ssanova._design.design import Design
 from ssanova._formula.names import column_name
 from ssanova._formula.parser import parse

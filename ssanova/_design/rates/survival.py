@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from ssanova._data.follow_up import FollowUp, with_ties
 from ssanova._data.intake import read_table
+from ssanova._data.responses.follow_up import FollowUp, with_ties
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
 from ssanova._data.summary import Extent, summary_of

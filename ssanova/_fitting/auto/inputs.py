@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ssanova._data.candidates import MISSING, OTHER
-from ssanova._data.labels import refuse_text
-from ssanova._data.variables import Variable
+from ssanova._data.tables.labels import refuse_text
+from ssanova._data.variables.candidates import MISSING, OTHER
+from ssanova._data.variables.variable import Variable
 from ssanova._design.dataset import Dataset
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, advance

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
-from ssanova._data.censored import Censored
+from ssanova._data.responses.censored import Censored
 from ssanova._data.rows import Rows
 from ssanova._data.schema import ONES, ones
 from ssanova._inference.checks.check import (

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from ssanova._data.follow_up import FollowUp
+from ssanova._data.responses.follow_up import FollowUp
 from ssanova._design.effects import population_terms
 from ssanova._design.rates.strata import written_strata
 from ssanova._formula.names import to_text

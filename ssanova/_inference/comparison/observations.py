@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ssanova._data.censored import OPEN, UPPER
+from ssanova._data.responses.censored import OPEN, UPPER
 from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, take
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import as_given

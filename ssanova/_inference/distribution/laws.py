@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ssanova._data.censored import ends_of
+from ssanova._data.responses.censored import ends_of
 from ssanova._data.rows import Rows
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior

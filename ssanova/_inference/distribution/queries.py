@@ -9,12 +9,12 @@ import pandas as pd
 
 from ssanova import _limits
 from ssanova._arguments import generator, probabilities, whole_number
-from ssanova._data.conversion import is_dask
-from ssanova._data.frames import as_table, header_of, select
-from ssanova._data.intake import Outcome
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.rows import Rows
 from ssanova._data.schema import ONES, ones
-from ssanova._data.variables import RESPONSE
+from ssanova._data.tables.conversion import is_dask
+from ssanova._data.tables.frames import as_table, header_of, select
+from ssanova._data.variables.variable import RESPONSE
 from ssanova._inference.distribution.laws import FamilyLaw, Law
 from ssanova._inference.distribution.mixture import Mixture, moved
 from ssanova._inference.fitted import FittedModel

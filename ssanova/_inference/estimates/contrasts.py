@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data import labels
+from ssanova._data.tables import labels
 from ssanova._formula.names import quoted
 from ssanova._inference.distribution.derived import resolved
 from ssanova._inference.fitted import FittedModel

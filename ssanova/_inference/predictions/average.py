@@ -9,8 +9,8 @@ import pandas as pd
 import scipy.sparse
 
 from ssanova import _limits
-from ssanova._data.frames import incomplete, per_row, select
 from ssanova._data.rows import Columns, join, take
+from ssanova._data.tables.frames import incomplete, per_row, select
 from ssanova._engines.posterior import Roots
 from ssanova._engines.protocol import Process
 from ssanova._inference.predictions.target import Target

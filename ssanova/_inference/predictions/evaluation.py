@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ssanova._arguments import whole_number
-from ssanova._data.conversion import is_dask
 from ssanova._data.rows import Rows
 from ssanova._data.schema import ONES, ones
+from ssanova._data.tables.conversion import is_dask
 from ssanova._design.design import Design, Selection
 from ssanova._formula.parser import find_term
 from ssanova._inference.distribution.derived import resolved
@@ -151,7 +151,7 @@ def probabilities(fitted: FittedModel, data: Any, exclude: Terms) -> pd.DataFram
         data = observed.lazy.usable_frame() if data is None and observed and observed.lazy else data
         if not is_dask(data):
             return _of_classes(data, fitted, exclude)
-        from ssanova._data.partitions import Opaque
+        from ssanova._data.partitioned.partitions import Opaque
 
         each = partial(_of_classes, fitted=replace(fitted, observations=None), exclude=exclude)
         return data.map_partitions(Opaque(each), meta=each(data._meta))

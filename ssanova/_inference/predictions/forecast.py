@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ssanova._data.frames import as_frame, as_table, header_of, incomplete, select
 from ssanova._data.rows import Rows, take
-from ssanova._data.series import Series
+from ssanova._data.series.neighbours import Series
+from ssanova._data.tables.frames import as_frame, as_table, header_of, incomplete, select
 from ssanova._inference.distribution.mixture import moved
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions import evaluation

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.dtypes import as_floats, from_floats, kind_of, zone_of
-from ssanova._data.frames import as_table, header_of, partly_read, per_row, select
 from ssanova._data.rows import Columns, count, take
+from ssanova._data.tables.dtypes import as_floats, from_floats, kind_of, zone_of
+from ssanova._data.tables.frames import as_table, header_of, partly_read, per_row, select
 from ssanova._design.by_cells import require_curves
 from ssanova._design.design import Design, Selection
 from ssanova._engines.protocol import Process

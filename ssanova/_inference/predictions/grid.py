@@ -7,8 +7,8 @@ import pandas as pd
 
 from ssanova._arguments import whole_number
 from ssanova._data import profiles
-from ssanova._data.follow_up import FollowUp
 from ssanova._data.profiles import ColumnProfile
+from ssanova._data.responses.follow_up import FollowUp
 from ssanova._inference.fitted import FittedModel
 
 

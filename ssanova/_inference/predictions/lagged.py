@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.curves import History
 from ssanova._data.rows import Columns, count
 from ssanova._data.schema import ONES, keys_of, ones
+from ssanova._data.variables.curves import History
 from ssanova._engines.protocol import Process
 from ssanova._inference.fitted import FittedModel
 from ssanova._inference.predictions.target import Target

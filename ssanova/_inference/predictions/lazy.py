@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.partitions import Opaque, Partitions
+from ssanova._data.partitioned.partitions import Opaque, Partitions
 from ssanova._design.design import Selection
 from ssanova._design.observed import LazyRows
 from ssanova._engines.posterior import linear_predictor

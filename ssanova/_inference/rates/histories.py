@@ -6,9 +6,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ssanova._data.follow_up import FollowUp, rounding_of
-from ssanova._data.frames import incomplete, select
+from ssanova._data.responses.follow_up import FollowUp, rounding_of
 from ssanova._data.rows import STOP, take
+from ssanova._data.tables.frames import incomplete, select
 from ssanova._design.design import Selection
 from ssanova._design.rates.intervals import at_times
 from ssanova._engines.posterior import covariance

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ssanova._data.frames import header_of, incomplete, select
-from ssanova._data.labels import label, plain
-from ssanova._data.variables import Variable
+from ssanova._data.tables.frames import header_of, incomplete, select
+from ssanova._data.tables.labels import label, plain
+from ssanova._data.variables.variable import Variable
 from ssanova._design.design import Selection
 from ssanova._design.effects import population_terms
 from ssanova._design.rates.strata import constant_keys, named_keys, written_strata

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.dtypes import as_floats, kind_of
-from ssanova._data.follow_up import FollowUp, rounding_of
-from ssanova._data.frames import header_of, incomplete, select
 from ssanova._data.intake import Table
+from ssanova._data.responses.follow_up import FollowUp, rounding_of
 from ssanova._data.rows import STOP, STRATUM, Columns, Rows, take
+from ssanova._data.tables.dtypes import as_floats, kind_of
+from ssanova._data.tables.frames import header_of, incomplete, select
 from ssanova._design.design import Selection
 from ssanova._design.rates.intervals import at_times, spells
 from ssanova._engines.posterior import covariance, variance

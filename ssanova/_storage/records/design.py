@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ssanova._data.candidates import PARTS, Candidate
-from ssanova._data.curves import Curve, History
-from ssanova._data.operands import Operand
 from ssanova._data.schema import ONES, Schema, keys_of
-from ssanova._data.variables import Variable
+from ssanova._data.variables.candidates import PARTS, Candidate
+from ssanova._data.variables.curves import Curve, History
+from ssanova._data.variables.operands import Operand
+from ssanova._data.variables.variable import Variable
 from ssanova._design.design import Correlated, Design, Part
 from ssanova._design.marginals import Marginal
 from ssanova._formula.expressions import names_in

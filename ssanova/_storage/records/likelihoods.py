@@ -4,9 +4,9 @@ from collections import ChainMap
 from dataclasses import fields
 from typing import Any
 
-from ssanova._data.ar1 import AR1
-from ssanova._data.series import Series
-from ssanova._data.spacing import Spacing
+from ssanova._data.series.ar1 import AR1
+from ssanova._data.series.neighbours import Series
+from ssanova._data.series.spacing import Spacing
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.correlation import Correlation
 from ssanova._likelihoods.families.family import Family

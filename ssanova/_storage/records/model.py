@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ssanova._data.intake import Outcome, Table
+from ssanova._data.intake import Table
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.rows import STRATUM, Rows
 from ssanova._data.summary import summary_of
 from ssanova._design.dataset import Dataset

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ssanova._data.censored import Censored
-from ssanova._data.classes import Classes
-from ssanova._data.follow_up import FollowUp
-from ssanova._data.intake import Outcome, Table, Unobserved
+from ssanova._data.intake import Table
 from ssanova._data.profiles import ColumnProfile
+from ssanova._data.responses.censored import Censored
+from ssanova._data.responses.classes import Classes
+from ssanova._data.responses.follow_up import FollowUp
+from ssanova._data.responses.outcome import Outcome, Unobserved
 from ssanova._data.rows import Columns, Rows, count
-from ssanova._data.series import with_lag
+from ssanova._data.series.neighbours import with_lag
 from ssanova._design.effects import Average
 from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.facts import Facts

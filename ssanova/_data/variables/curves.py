@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.dtypes import kind_of
-from ssanova._data.frames import describe_row, incomplete, select
-from ssanova._data.labels import refuse_text
-from ssanova._data.variables import Context, Variable
+from ssanova._data.tables.dtypes import kind_of
+from ssanova._data.tables.frames import describe_row, incomplete, select
+from ssanova._data.tables.labels import refuse_text
+from ssanova._data.variables.variable import Context, Variable
 from ssanova._formula.expressions import columns_of, evaluate
 from ssanova._formula.headers import no_column
 from ssanova._formula.names import identifier

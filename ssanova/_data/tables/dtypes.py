@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ssanova._data.zones import zone_name
+from ssanova._data.tables.zones import zone_name
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError
 

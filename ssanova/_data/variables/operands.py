@@ -5,8 +5,15 @@ from dataclasses import dataclass, field
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ssanova._data.dtypes import as_dates, as_durations, as_floats, frequency_of, kind_of, zone_of
-from ssanova._data.labels import plain, refuse_text
+from ssanova._data.tables.dtypes import (
+    as_dates,
+    as_durations,
+    as_floats,
+    frequency_of,
+    kind_of,
+    zone_of,
+)
+from ssanova._data.tables.labels import plain, refuse_text
 from ssanova._messages import SSANOVAError, listing
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ssanova._data.frames import incomplete
-from ssanova._data.variables import Context, Variable, same_values
+from ssanova._data.tables.frames import incomplete
+from ssanova._data.variables.variable import Context, Variable, same_values
 from ssanova._formula.expressions import is_stateful, names_in
 from ssanova._formula.names import identifier, to_text
 from ssanova._messages import SSANOVAError

@@ -6,7 +6,7 @@ from typing import Self
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.intake import Outcome
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.schema import Schema
 from ssanova._formula.expressions import split_factor
 from ssanova._formula.names import to_text

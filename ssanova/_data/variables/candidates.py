@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ssanova._data import labels
-from ssanova._data.dtypes import as_dates, as_floats, kind_of, zone_of
-from ssanova._data.frames import missing_in
-from ssanova._data.operands import Operand
-from ssanova._data.variables import LARGEST_VALUE, Context, Variable
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import as_dates, as_floats, kind_of, zone_of
+from ssanova._data.tables.frames import missing_in
+from ssanova._data.variables.operands import Operand
+from ssanova._data.variables.variable import LARGEST_VALUE, Context, Variable
 from ssanova._formula.names import identifier
 from ssanova._linalg import Array
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data import conversion
+from ssanova._data.tables import conversion
 from ssanova._formula.headers import no_column
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing

@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import concat
 
-from ssanova._data import labels
-from ssanova._data.conversion import may_need_conversion
-from ssanova._data.frames import missing_in, select
-from ssanova._data.intake import Outcome, no_usable_rows
-from ssanova._data.kept import kept_partitions
-from ssanova._data.partitioned_series import Predecessors, Stretch, first_key
+from ssanova._data.intake import no_usable_rows
+from ssanova._data.partitioned.kept import kept_partitions
+from ssanova._data.partitioned.series import Predecessors, Stretch, first_key
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.rows import Rows
 from ssanova._data.schema import Schema
-from ssanova._data.variables import extreme_rows
+from ssanova._data.tables import labels
+from ssanova._data.tables.conversion import may_need_conversion
+from ssanova._data.tables.frames import missing_in, select
+from ssanova._data.variables.variable import extreme_rows
 from ssanova._messages import SSANOVAError, advance, filters_restored
 
 T = TypeVar("T")

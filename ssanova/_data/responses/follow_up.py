@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.intake import Outcome
-from ssanova._data.labels import refuse_text
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows
 from ssanova._data.schema import Schema
-from ssanova._data.variables import Variable
+from ssanova._data.tables.labels import refuse_text
+from ssanova._data.variables.variable import Variable
 from ssanova._formula.expressions import columns_of
 from ssanova._linalg import EPS, Array
 from ssanova._messages import SSANOVAError, listing

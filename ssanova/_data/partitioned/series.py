@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ssanova._data.series import Series
-from ssanova._data.spacing import GapCounts
+from ssanova._data.series.neighbours import Series
+from ssanova._data.series.spacing import GapCounts
 from ssanova._messages import SSANOVAError
 
 # By the group and time of each partition's first row, the row before it as a frame, if it has one.

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ssanova._data.follow_up import events_of
-from ssanova._data.intake import Outcome
+from ssanova._data.responses.follow_up import events_of
+from ssanova._data.responses.outcome import Outcome
 from ssanova._data.rows import Columns, Rows
 from ssanova._data.schema import Schema
-from ssanova._data.variables import LARGEST_VALUE, Variable
+from ssanova._data.variables.variable import LARGEST_VALUE, Variable
 from ssanova._formula.expressions import columns_of
 from ssanova._formula.names import to_text
 from ssanova._formula.survival import censoring_arguments

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data import labels
-from ssanova._data.dtypes import WHOLE_FLOATS, as_floats, from_floats, kind_of, zone_of
-from ssanova._data.frames import missing_in
-from ssanova._data.operands import Operand
 from ssanova._data.rows import SAMPLING
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import WHOLE_FLOATS, as_floats, from_floats, kind_of, zone_of
+from ssanova._data.tables.frames import missing_in
+from ssanova._data.variables.operands import Operand
 from ssanova._formula.expressions import (
     bare_columns,
     evaluate,
@@ -23,7 +23,7 @@ from ssanova._formula.expressions import (
     names_in,
     split_factor,
 )
-from ssanova._formula.names import column_name, to_text
+from ssanova._formula.names import column_name, identifier, to_text
 from ssanova._formula.whole_columns import whole_arguments
 from ssanova._linalg import Array
 from ssanova._messages import SSANOVAError, listing, suggestion
@@ -309,3 +309,8 @@ class Variable:
         if self.is_factor:
             return pd.Categorical.from_codes(values, pd.Index(self.levels), ordered=self.ordered)
         return from_floats(values, self.kind, self.zone)
+
+
+def column_variable(name: str) -> Variable:
+    """Return the variable that is just this column."""
+    return Variable(identifier(name), (name,))

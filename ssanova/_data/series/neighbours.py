@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ssanova._data import labels
-from ssanova._data.ar1 import AR1
-from ssanova._data.dtypes import as_dates, as_floats, kind_of
-from ssanova._data.frames import describe_row, incomplete, missing_in
-from ssanova._data.operands import Operand
 from ssanova._data.rows import Lag, Rows, pick, take
-from ssanova._data.spacing import GapCounts, Spacing
+from ssanova._data.series.ar1 import AR1
+from ssanova._data.series.spacing import GapCounts, Spacing
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import as_dates, as_floats, kind_of
+from ssanova._data.tables.frames import describe_row, incomplete, missing_in
+from ssanova._data.variables.operands import Operand
 from ssanova._linalg import EPS, Array
 from ssanova._messages import SSANOVAError, listing
 

@@ -1,0 +1,1 @@
+"""The caller's tables, from any library, and what their columns hold."""
