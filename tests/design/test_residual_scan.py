@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from ssanova import SSANOVA
-from ssanova._design.residual_scan import _Scale, scan
+from ssanova._design.residual_scan import _Scales, scan
 
 N = 4_096
 ERRORS = {
@@ -35,15 +35,13 @@ def details(data, scores):
 @pytest.mark.parametrize("cells", [32, 256])
 @pytest.mark.parametrize("errors", ERRORS)
 def test_the_statistic_at_one_scale_is_near_standard_normal(errors, cells):
-    rng, x, z = np.random.default_rng(1), np.linspace(0, 1, N), []
-    for _ in range(600):
-        scores = ERRORS[errors](rng, x)
-        scores = (scores / np.linalg.norm(scores)).reshape(cells, -1)
-        z.append(_Scale.of(scores.sum(axis=1), (scores**2).sum(axis=1), N, np.sum(scores**4)).z)
+    rng, x = np.random.default_rng(1), np.linspace(0, 1, N)
+    scores = np.array([ERRORS[errors](rng, x) for _ in range(600)])
+    z = _Scales.of(scores / np.linalg.norm(scores, axis=1, keepdims=True), cells, 1.0).z[-1]
     assert abs(np.mean(z)) < 0.2
     assert np.std(z) < 1.15
     assert np.std(z) > 0.7 or errors == "a few rows hold all"  # where the test is cautious
-    assert np.mean(np.array(z) > stats.norm.isf(0.01)) < 0.025
+    assert np.mean(z > stats.norm.isf(0.01)) < 0.025
 
 
 @pytest.mark.parametrize("terms", ["s(x)", "tp(x, z)"])

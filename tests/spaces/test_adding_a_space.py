@@ -61,7 +61,7 @@ for engine, tolerance in ("exact", 1e-6), ("lowrank", 0.01):
     assert_allclose(result.fittedvalues, kriging(result.hat_diag.sum()), atol=tolerance)
     assert result.anova().pvalue["cauchy(u, v)"] < 1e-6
     assert result.hyperparams.estimate["cauchy(u, v)"] > 0
-    assert 1 in [axes.get_aspect() for axes in result.plot().axes], "it is drawn as a map"
+    assert 1 in [axes.get_aspect() for axes in result.plot().flat], "it is drawn as a map"
     result.save(engine, rows=engine == "exact")
     frames = [fit.get_prediction(new).summary_frame() for fit in (ssanova.load(engine), result)]
     assert_allclose(*frames, rtol=1e-9)
