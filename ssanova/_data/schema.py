@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data import labels
-from ssanova._data.curves import Curve, History
-from ssanova._data.dtypes import WHOLE_FLOATS
-from ssanova._data.frames import as_frame, header_of, incomplete, select
 from ssanova._data.rows import Columns
-from ssanova._data.variables import Context, Variable
+from ssanova._data.tables import labels
+from ssanova._data.tables.dtypes import WHOLE_FLOATS
+from ssanova._data.tables.frames import as_frame, header_of, incomplete, select
+from ssanova._data.variables.curves import Curve, History
+from ssanova._data.variables.variable import Context, Variable
 from ssanova._formula.expressions import columns_of, evaluate, used_context
 from ssanova._formula.terms import Factor, Formula
 from ssanova._linalg import Array
@@ -103,15 +103,15 @@ class Schema:
             if is_wanted and (anew or not {*history.columns} <= {*header_of(data)}):
                 lagged, frame = history.lagged(data, self.context), as_frame(data)
                 added = pd.DataFrame(lagged, frame.index, history.columns, copy=False)
-                data = pd.concat(
-                    [frame.drop(columns=added.columns, errors="ignore"), added], axis=1
-                )
+                others = frame.drop(columns=added.columns, errors="ignore")
+                data = pd.concat([others, added], axis=1)
         return data
 
     def with_related_levels(self) -> "Schema":
         """Give groups the levels that only a graph or a covariance names, after their own."""
         variables = dict(self.variables)
-        for option in (each for each in self.formula.options if each.factor.kind == "re"):
+        random = {factor.key for factor in self.formula.factors if factor.kind == "re"}
+        for option in (each for each in self.formula.options if each.factor.key in random):
             (key,), given = keys_of(option.factor), evaluate(option.source, {}, self.context)
             named, levels = RELATIONS[option.name].labels(given) or [], variables[key].levels
             what, remedy = f"Levels of {option.factor.label}", "Pool them, or use gp() or tp()."
@@ -183,7 +183,7 @@ class Schema:
                 labels.refuse_text(levels, name, or_factor=not numeric)
             if numeric:
                 raise SSANOVAError(
-                    f"{numeric.pop()}() takes numbers, but {name} is a factor with the levels "
+                    f"{min(numeric)}() takes numbers, but {name} is a factor with the levels "
                     f"{listing(levels)}."
                 )
             if len(levels) < 2:

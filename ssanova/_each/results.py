@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssanova._data.conversion import is_dask
-from ssanova._data.frames import as_frame
+from ssanova._data.tables.conversion import is_dask
+from ssanova._data.tables.frames import as_frame
 from ssanova._design.design import Design
 from ssanova._each.finding import Finding
 from ssanova._each.separate import Separate

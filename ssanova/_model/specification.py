@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ssanova._data.series import Series
-from ssanova._data.variables import Context
+from ssanova._data.series.neighbours import Series
+from ssanova._data.variables.variable import Context
 from ssanova._formula.formulas import Formulas
 from ssanova._formula.survival import as_survival, censoring_call
 from ssanova._formula.terms import Formula

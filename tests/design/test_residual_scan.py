@@ -42,7 +42,7 @@ def test_the_statistic_at_one_scale_is_near_standard_normal(errors, cells):
     assert abs(np.mean(z)) < 0.2
     assert np.std(z) < 1.15
     assert np.std(z) > 0.7 or errors == "a few rows hold all"  # where the test is cautious
-    assert np.mean(np.array(z) > stats.norm.isf(0.01)) < 0.025
+    assert np.mean(z > stats.norm.isf(0.01)) < 0.025
 
 
 @pytest.mark.parametrize("terms", ["s(x)", "tp(x, z)"])

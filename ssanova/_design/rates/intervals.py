@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ssanova import _limits
-from ssanova._data.dtypes import from_floats, kind_of
 from ssanova._data.intake import Table
 from ssanova._data.rows import START, STOP, STRATUM, Columns, Rows, equal_rows, take
 from ssanova._data.schema import Schema
+from ssanova._data.tables.dtypes import from_floats, kind_of
 from ssanova._linalg import Array
 
 # A spline has about events^(1/5) degrees of freedom, and each needs several intervals.
@@ -75,10 +75,7 @@ def interval_rows(schema: Schema, table: Table, time: str) -> tuple[Rows, Array]
     _limits.require(len(examples) * count, _limits.NODES, "Intervals of follow-up", remedy)
 
     edges = _edges(start, stop, events, count)
-    if any(
-        time in variable.columns and not variable.is_column
-        for variable in schema.variables.values()
-    ):
+    if any(time in v.columns and not v.is_column for v in schema.variables.values()):
         edges = np.union1d(edges, _by_ratio(stop))  # as the logarithm of time needs near zero
     shape = len(examples), len(edges) - 1
 

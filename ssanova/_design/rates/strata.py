@@ -10,7 +10,7 @@ import numpy as np
 
 from ssanova._data.rows import STRATUM, Columns
 from ssanova._data.schema import Schema, keys_of
-from ssanova._data.variables import Variable
+from ssanova._data.variables.variable import Variable
 from ssanova._design.design import Design
 from ssanova._formula.names import column_name
 from ssanova._formula.parser import parse
@@ -21,7 +21,7 @@ from ssanova._formula.terms import Factor, Term, order_of
 def written_strata(design: Design) -> list[str]:
     """Return the arguments of ``strata()``, which a file without rows has only in its formula."""
     formula = design.schema.formula
-    return [] if design.centres is None else strata_of(parse(formula.text, formula.own_calls))
+    return [] if design.centres is None else strata_of(parse(formula.text, formula.shadowed_calls))
 
 
 def named_keys(design: Design) -> set[str]:

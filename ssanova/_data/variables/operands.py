@@ -5,8 +5,15 @@ from dataclasses import dataclass, field
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ssanova._data.dtypes import as_dates, as_durations, as_floats, frequency_of, kind_of, zone_of
-from ssanova._data.labels import plain, refuse_text
+from ssanova._data.tables.dtypes import (
+    as_dates,
+    as_durations,
+    as_floats,
+    frequency_of,
+    kind_of,
+    zone_of,
+)
+from ssanova._data.tables.labels import plain, refuse_text
 from ssanova._messages import SSANOVAError, listing
 
 
@@ -41,9 +48,8 @@ class Operand:
         if (kind := kind_of(column)) == "date":
             return cls(kind, zone_of(column), frequency=frequency_of(column))
         integers = kind == "number" and infer_dtype(column) == "integer"
-        return cls(
-            kind, whole=integers and max(int(column.max()), -int(column.min())) >= whole_from
-        )
+        whole = integers and max(int(column.max()), -int(column.min())) >= whole_from
+        return cls(kind, whole=whole)
 
     def require(self, column: pd.Series, name: str) -> pd.Series:
         """Return numbers, dates or durations, refusing any that are not what the fit had."""

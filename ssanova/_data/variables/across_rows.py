@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ssanova._data.frames import incomplete
-from ssanova._data.variables import Context, Variable, same_values
+from ssanova._data.tables.frames import incomplete
+from ssanova._data.variables.variable import Context, Variable, same_values
 from ssanova._formula.expressions import is_stateful, names_in
 from ssanova._formula.names import identifier, to_text
 from ssanova._messages import SSANOVAError
@@ -113,5 +113,5 @@ def restored(learned: Variable, original: Variable, dropped: bool) -> Variable:
         )
     if learned.source == original.source:
         return learned
-    origin = {"source": original.source, "columns": original.columns}
-    return replace(learned, **origin, rowwise=False, operands={})  # type: ignore[arg-type]
+    source, columns = original.source, original.columns
+    return replace(learned, source=source, columns=columns, rowwise=False, operands={})
