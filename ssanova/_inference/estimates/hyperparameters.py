@@ -55,7 +55,7 @@ def random_terms(design: Design) -> list[str]:
 
 
 def _with_variances(design: Design) -> list[str]:
-    """Return the labels of the terms whose variance has a meaning, such as ``re()`` and ``gp()``."""
+    """Return the labels of the terms with a meaningful variance, such as ``re()`` and ``gp()``."""
     return [term.label for term in design.schema.formula.terms if term.kinds & RANDOM_CALLS]
 
 
