@@ -25,6 +25,8 @@ from ssanova._inference.fitted import FittedModel
 from ssanova._inference.fitting import fitted_model, jointly_fitted
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.distributions.multinomial import Multinomial
+from ssanova._likelihoods.families.table import as_family
+from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._likelihoods.likelihood import Curvature
 
@@ -32,6 +34,7 @@ _FEATURES = 2_000  # of all the predictors; the search then holds 0.8 GiB of the
 # The searches of a likelihood that is not quadratic. Its first working rows know nothing of the
 # link, and would ask for pairs that the link explains.
 _SEARCHES = 3
+_NEGLIGIBLE = 1e-9  # the weight of a row that is not to count, as the search needs positive ones
 _ROUGH = 0.5  # the tolerance of a fit that only gives working rows, as a deviance
 
 
@@ -68,6 +71,19 @@ def _working_rows(fitted: FittedModel, k: int) -> Rows:
     return rows.at(linear_predictor(fits[k].estimate.posterior, rows))
 
 
+def _against_first(fitted: FittedModel, k: int) -> Rows:
+    """Return the working rows of one class's log odds, among the rows of it and of the first class.
+
+    Those of `_working_rows` hold the other classes still, so they hardly show a term that sets only
+    the first class apart. These show it whatever the others do.
+    """
+    rows, fits = fitted.observed("auto()").data.rows, (fitted, *fitted.others)
+    eta = linear_predictor(fits[k].estimate.posterior, rows)
+    weights = rows.weights * np.where(np.isin(rows.y, [0, k + 1]), 1, _NEGLIGIBLE)
+    binary = Rows(rows.columns, (rows.y == k + 1).astype(float), weights).at(eta)
+    return Independent(as_family("binomial")).working(binary, Curvature.CAUTIOUS).at(eta)
+
+
 def automatically_fitted(
     observed: Observed,
     main: Formula,
@@ -98,14 +114,14 @@ def automatically_fitted(
     formulas, is_quadratic = [*written], settings.likelihood.is_quadratic and not distribution
     for done in range(_SEARCHES):
         fitted, before = fit(formulas, is_rough=True), [formula.terms for formula in formulas]
-        is_settled = is_quadratic
+        is_settled, by_pairs = is_quadratic, done == 1 and isinstance(distribution, Multinomial)
         for k, auto in wanted.items():
             if k and not done and not isinstance(distribution, Multinomial):
                 continue  # as a spread would take up the signal of the mean
             posterior = (fitted, *fitted.others)[k].estimate.posterior
             working = Working.of(
                 sets[k],
-                _working_rows(fitted, k),
+                (_against_first if by_pairs else _working_rows)(fitted, k),
                 posterior,
                 float(fitted.scale_is_known) * fitted.estimate.scale,
             )
@@ -114,7 +130,8 @@ def automatically_fitted(
             terms = tuple(sorted([*written[k].terms, *found], key=order_of))
             formulas[k] = replace(written[k], terms=terms, automatic=auto)
             is_settled &= working.groups is None and not working.holds_terms
-        if is_settled or (done and before == [formula.terms for formula in formulas]):
+        is_same = before == [formula.terms for formula in formulas]
+        if is_settled or (done and is_same and not by_pairs):
             break
     fitted = fit(formulas, is_rough=False)
     warnings = dict.fromkeys(text for each in inputs.values() for text in each.warnings)

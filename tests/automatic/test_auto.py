@@ -340,3 +340,12 @@ def test_a_misspelt_column_cannot_be_left_out():
     for terms in "auto(.) - X1", ". - X1", "s(.) - s(X1)":
         with pytest.raises(SSANOVAError, match="Did you mean 'x1'"):
             SSANOVA(f"y ~ {terms}", table(50))
+
+
+def test_a_pair_that_sets_only_the_first_class_apart_is_found():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(-1, 1, (1_500, 5)), columns=[*"abcde"])
+    first = 2.2 * data.a * data.b - 2
+    data["y"] = np.argmax(np.c_[first, data.c, 0 * first] + rng.gumbel(size=(1_500, 3)), axis=1)
+    result = SSANOVA("y ~ auto(.)", data, family="multinomial").fit()
+    assert {name for name in result.importance().index if "," in name} == {"s(a, b)", "2: s(a, b)"}
