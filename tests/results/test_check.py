@@ -416,3 +416,9 @@ def test_warnings_are_saved_but_checks_need_the_rows(tmp_path):
     assert "overdispersed" in str(bare.summary())
     with pytest.raises(SSANOVAError, match=r"check\(\)"):
         bare.check()
+
+
+def test_a_curve_through_one_outlier_among_zeros_is_not_taken_for_precise_data():
+    data = {"x": np.random.default_rng(0).random(200), "y": np.eye(200)[0]}
+    with pytest.warns(SSANOVAWarning, match="nearly interpolates"):
+        SSANOVA("y ~ s(x)", data).fit()

@@ -50,15 +50,18 @@ def _has_rough_curves(design: Design) -> bool:
 def _may_fit_closely(fitted: FittedModel, share: float) -> bool:
     """Whether the data are so precise as to call for a fit that leaves only this ``share`` spare.
 
-    A criterion that knew their spread is believed. Otherwise cross-validation estimates it.
+    A criterion that knew their spread is believed. Otherwise cross-validation estimates it, unless
+    most responses are equal, as zeros are. Those predict one another, but not the rest.
     """
     estimate, rows = fitted.estimate, fitted.with_eta.summary.sample
     knows_spread = fitted.scale_is_known and not estimate.family.parameters
     if knows_spread and fitted.settings.search.method != "gcv":
         return True
+    if np.mean(rows.y == np.median(rows.y)) > 0.5:
+        return not np.ptp(rows.y)
     error = np.mean(row_measures.residual(estimate, rows) ** 2) / share**2
     noisy = _NOISY_IF_ROUGH if _has_rough_curves(fitted.design) else _NOISY
-    return bool(error < noisy * np.var(rows.y) or not np.ptp(rows.y))
+    return bool(error < noisy * np.var(rows.y))
 
 
 def near_interpolation(fitted: FittedModel) -> Check | None:
