@@ -91,15 +91,14 @@ def select(data: Any, names: Sequence[str]) -> pd.DataFrame:
         if header.count(name) > 1:
             raise SSANOVAError(f"The data have duplicate columns named {name!r}. Rename them.")
     frame = data if isinstance(data, pd.DataFrame) else _converted(data, names)
-    frame = columns_named(frame, names)
-    dtypes = dict(zip(names, frame.dtypes.tolist(), strict=True))
+    dtypes = dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
     # FITS and netCDF files give big-endian arrays, which pandas cannot index.
     swapped = {
         name: dtype.newbyteorder("=")
-        for name, dtype in dtypes.items()
-        if isinstance(dtype, np.dtype) and not dtype.isnative
+        for name in names
+        if isinstance(dtype := dtypes[name], np.dtype) and not dtype.isnative
     }
-    frame = frame.astype(swapped) if swapped else frame
+    frame = columns_named(frame.astype(swapped) if swapped else frame, names)
     for name in (name for name in names if conversion.may_need_conversion(dtypes[name])):
         frame = frame.copy(deep=False)
         frame[name] = conversion.usable_column(frame[name])
