@@ -1,6 +1,8 @@
 """What the package says to its user: errors, warnings and the progress bar."""
 
+import contextlib
 import difflib
+import functools
 import inspect
 import os
 import sys
@@ -13,7 +15,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-_PACKAGE = f"{Path(__file__).parent}{os.sep}"
+# Our files, and those of the wrappers through which they call each other, such as cached_property.
+_INSIDE = (f"{Path(__file__).parent}{os.sep}", functools.__file__, contextlib.__file__)
 _PATIENCE = 2.0  # seconds before the bar appears by itself
 # What a missing (as under pythonw), closed or broken sys.stderr raises. None may stop a fit.
 _NO_STREAM = (AttributeError, OSError, ValueError)
@@ -61,7 +64,7 @@ def filters_restored() -> Iterator[None]:
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SSANOVAWarning, stacklevel=level)
 
