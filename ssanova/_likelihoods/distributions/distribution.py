@@ -17,9 +17,6 @@ Predictors: TypeAlias = Sequence[Number]  # the value of each predictor at some 
 
 IDENTITY, LOG, LOGIT = Link("identity"), Link("log"), Link("logit")
 
-_BISECTIONS = 64  # of the range of a logarithm, which leave a quantile its last digit
-_FURTHEST = 200.0  # that logarithm's distance from the mean's
-
 
 class Limit(NamedTuple):
     """A range of a parameter over which the distribution is in effect another, and what to say."""
@@ -119,16 +116,6 @@ class Distribution(ABC):
         if self.is_continuous:
             return np.zeros(len(y))
         return np.where(self.is_discrete | (y == 0), np.exp(self.log_density(y, eta, w)), 0.0)
-
-    def _bisected(self, p: Array, eta: Predictors, w: Array) -> Array:
-        """Return a `quantile` that has no formula, for a y that is never negative."""
-        centre = np.log(self.mean(eta))
-        low, high = centre - _FURTHEST, np.minimum(centre + _FURTHEST, np.log(self.support[1]))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_short = self.tails(np.exp(middle), eta, w)[1] > 1 - p
-            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        return np.where(p > self.mass(np.zeros(len(p)), eta, w), np.exp(high), 0.0)
 
     def mean(self, eta: Predictors) -> Array:
         return self.predictors[0].link.mean(eta[0])

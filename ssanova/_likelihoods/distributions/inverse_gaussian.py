@@ -17,6 +17,7 @@ from ssanova._likelihoods.distributions.taylor import (
     Number,
     log_complement,
 )
+from ssanova._likelihoods.families import inverse_gaussian
 from ssanova._linalg import Array
 
 
@@ -46,7 +47,7 @@ class InverseGaussian(Distribution):
         return np.logaddexp(below, mirrored), above + log_complement(mirrored - above)
 
     def quantile(self, p: Array, eta: Predictors, w: Array) -> Array:
-        return self._bisected(p, eta, w)
+        return inverse_gaussian.InverseGaussian(LOG).quantile(p, np.exp(eta[0]), w / np.exp(eta[1]))
 
     def start(self, y: Array, w: Array) -> list[float]:
         scale = np.mean(w * (y / y.mean() - 1) ** 2 / y) or 1 / y.mean()

@@ -18,6 +18,7 @@ from ssanova._likelihoods.distributions.taylor import (
     where,
 )
 from ssanova._likelihoods.families import tweedie
+from ssanova._likelihoods.families.inversion import positive_quantile
 from ssanova._likelihoods.links import Link
 from ssanova._linalg import Array
 
@@ -57,7 +58,12 @@ class Tweedie(Distribution):
         return family.tails(y, np.exp(eta[0]), w)
 
     def quantile(self, p: Array, eta: Predictors, w: Array) -> Array:
-        return self._bisected(p, eta, w)
+        def tails(y: Array, rows: Array) -> tuple[Array, Array]:
+            return self.tails(y, [each[rows] for each in eta], w[rows])
+
+        spread = np.exp((eta[1] - special.expit(-eta[2]) * eta[0]) / 2) / np.sqrt(w)
+        at_zero = self.mass(np.zeros(len(p)), eta, w)
+        return positive_quantile(tails, p, np.exp(eta[0]), spread, at_zero)
 
     def start(self, y: Array, w: Array) -> list[float]:
         mean, log_spread = centre_and_log_spread(y)

@@ -49,7 +49,10 @@ class InverseGaussian(ExponentialFamily):
         return ndtr(z) + mirrored, np.maximum(ndtr(-z) - mirrored, 0)
 
     def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
-        return positive_quantile(self.tails, p, mean, precision, np.sqrt(mean / precision))
+        def tails(y: Array, rows: Array) -> tuple[Array, Array]:
+            return self.tails(y, mean[rows], precision[rows])
+
+        return positive_quantile(tails, p, mean, np.sqrt(mean / precision))
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         return None if lowest > 0 else "positive. For zeros too, use family='tweedie'"

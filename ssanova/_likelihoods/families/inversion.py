@@ -14,27 +14,28 @@ _LONGEST_REACH = 200.0  # in the logarithm, from the mean
 
 
 def positive_quantile(
-    tails: Callable[[Array, Array, Array], tuple[Array, Array]],
+    tails: Callable[[Array, Array], tuple[Array, Array]],
     p: Array,
     mean: Array,
-    precision: Array,
     spread: Array,
+    at_zero: Array | float = 0.0,
 ) -> Array:
-    """Return the y with P(Y < y) = p, where ``spread`` is the standard deviation over the mean.
+    """Return the least y with P(Y ≤ y) ≥ p, where ``at_zero`` is P(Y = 0).
 
-    The normal deviate is nearly linear in log y, so the secant method needs few steps. One that
-    would leave the known bracket halves it instead.
+    ``tails(y, rows)`` is P(Y < y) and P(Y > y) in the rows with those numbers, and ``spread`` is
+    the standard deviation over the mean. The normal deviate is nearly linear in log y, so the
+    secant method needs few steps. One that would leave the known bracket halves it instead.
     """
     size, wanted = np.sqrt(np.log1p(spread**2)), ndtri(p)
     x, slope = size * (wanted - size / 2), 1 / size
     low, high = np.full((2, len(x)), [[-_LONGEST_REACH], [_LONGEST_REACH]])
 
     def excess(rows: Array) -> Array:
-        both = tails(mean[rows] * np.exp(x[rows]), mean[rows], precision[rows])
+        both = tails(mean[rows] * np.exp(x[rows]), rows)
         nearer = ndtri(np.maximum(np.minimum(*both), _LEAST_TAIL))
         return np.where(both[0] < both[1], nearer, -nearer) - wanted[rows]
 
-    error = excess(rows := np.arange(len(x)))
+    error = excess(rows := np.flatnonzero(p > at_zero))
     for _ in range(_STEPS):
         low[rows], high[rows] = np.where(error < 0, [x[rows], high[rows]], [low[rows], x[rows]])
         is_open = np.minimum(np.abs(error), high[rows] - low[rows]) > _TOLERANCE
@@ -46,4 +47,4 @@ def positive_quantile(
         x[rows] = np.where(is_inside, step, (low[rows] + high[rows]) / 2)
         error, previous = excess(rows), error
         slope[rows] = np.maximum((error - previous) / (x[rows] - before), _TOLERANCE)
-    return mean * np.exp(x)
+    return np.where(p > at_zero, mean * np.exp(x), 0.0)

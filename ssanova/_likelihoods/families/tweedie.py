@@ -145,12 +145,12 @@ class Tweedie(ExponentialFamily):
         return np.exp(-self._rate(mean, precision)) * (y == 0)
 
     def quantile(self, p: Array, mean: Array, precision: Array) -> Array:
-        rate, found = self._rate(mean, precision), np.zeros(len(mean))
-        above, spread = p > np.exp(-rate), 1 / np.sqrt(rate * (2 - self.power))
-        found[above] = positive_quantile(
-            self.tails, p[above], mean[above], precision[above], spread[above]
-        )
-        return found
+        def tails(y: Array, rows: Array) -> tuple[Array, Array]:
+            return self.tails(y, mean[rows], precision[rows])
+
+        rate = self._rate(mean, precision)
+        spread = 1 / np.sqrt(rate * (2 - self.power))
+        return positive_quantile(tails, p, mean, spread, np.exp(-rate))
 
     def unmet_requirement(self, lowest: float, highest: float) -> str | None:
         if lowest < 0:
