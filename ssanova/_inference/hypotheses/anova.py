@@ -32,6 +32,7 @@ from ssanova._inference.hypotheses.narrowing import IdleSplines, with_others_int
 from ssanova._inference.hypotheses.score import Directions, columns_without, score_tests
 from ssanova._inference.hypotheses.wald import Estimates, Functionals
 from ssanova._likelihoods.joint import Profile
+from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._messages import advance
 from ssanova._optimize.problem import rounding_floor
 
@@ -100,6 +101,7 @@ class _RatioTests:
     def __init__(self, fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]) -> None:
         self.fitted, self.estimate, self.model = fitted, fitted.estimate, model
         self.borrowed = {each.term: _borrowed(fitted, each.term) for each in hypotheses}
+        self.reweighted = model  # the latest at another ρ, whose sums may serve for every ρ
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -151,6 +153,11 @@ class _RatioTests:
             kept=np.ones(len(estimate.edf), dtype=bool),
         )
 
+    def _ratio_at(self, hypothesis: Hypothesis, quadratic: Quadratic) -> LikelihoodRatio:
+        """Pose a test on the quadratic of another ρ."""
+        self.reweighted = self.reweighted.reweighted(quadratic)
+        return self._ratio(self.reweighted, hypothesis)
+
     def test(self, hypothesis: Hypothesis) -> Test:
         """Pose a test, narrow it to the subspaces that matter, and allow for an uncertain ρ."""
         advance("tests")
@@ -165,7 +172,7 @@ class _RatioTests:
         if not moves_rho:
             return ratio.test(posterior, ratio)
         data = self.fitted.family_eta or model.quadratic.data
-        nearest = at_null_correlation(ratio, data, partial(self._ratio, hypothesis=hypothesis))
+        nearest = at_null_correlation(ratio, data, partial(self._ratio_at, hypothesis))
         return ratio.test(posterior, nearest)
 
 

@@ -11,14 +11,13 @@ import numpy as np
 
 from ssanova._design.dataset import Dataset
 from ssanova._engines.posers import pose_like
-from ssanova._engines.protocol import WorkingModel
 from ssanova._fitting.estimate import Estimate
 from ssanova._inference.estimates.uncertainty import STEP
 from ssanova._inference.hypotheses.likelihood_ratio import LikelihoodRatio
 from ssanova._inference.hypotheses.wald import Estimates, Functionals
 from ssanova._likelihoods.autoregressive import Autoregressive
 from ssanova._likelihoods.latent.likelihood import Latent
-from ssanova._likelihoods.likelihood import Likelihood
+from ssanova._likelihoods.likelihood import Likelihood, Quadratic
 from ssanova._linalg import Array
 from ssanova._objectives.gaussian import correlation_term
 from ssanova._objectives.information import Information
@@ -68,23 +67,22 @@ def _minimise(loss: Callable[[Array], float], likelihood: Likelihood, n: int) ->
 
 
 def at_null_correlation(
-    ratio: LikelihoodRatio, data: Dataset, posed: Callable[[WorkingModel], LikelihoodRatio]
+    ratio: LikelihoodRatio, data: Dataset, posed: Callable[[Quadratic], LikelihoodRatio]
 ) -> LikelihoodRatio:
     """Return the same test at the errors that are best without the term, given a way to pose it.
 
     For a latent process, the ``data`` have the fit's linear predictor.
     """
-    likelihood, model = ratio.estimate.likelihood, ratio.model
-    restricted = ratio.search.by_likelihood("reml", None)
-    here = correlation_term(Posed(likelihood, model), restricted)
+    likelihood, restricted = ratio.estimate.likelihood, ratio.search.by_likelihood("reml", None)
+    here = correlation_term(Posed(likelihood, ratio.model), restricted)
     best, least = ratio, ratio.held_loss
 
     def loss(values: Array) -> float:
-        nonlocal model, best, least
+        nonlocal best, least
         moved = likelihood.at(values)
-        model = model.reweighted(moved.quadratic(data))
-        shift = correlation_term(Posed(moved, model), restricted) - here
-        other = replace(posed(model), kept=ratio.kept, shift=shift)
+        other = posed(moved.quadratic(data))
+        shift = correlation_term(Posed(moved, other.model), restricted) - here
+        other = replace(other, kept=ratio.kept, shift=shift)
         if (found := other.held_loss) < least:
             best, least = other, found
         return found
