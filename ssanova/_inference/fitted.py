@@ -524,8 +524,8 @@ class FittedModel:
 
     @property
     def df_resid(self) -> float:
-        """n - tr A."""
-        return self.nobs - self.estimate.trace
+        """n - tr A, where A is that of all the predictors of a distribution."""
+        return self.nobs - (self.total_edf if self.joint else self.estimate.trace)
 
     @property
     def scale_is_known(self) -> bool:

@@ -203,7 +203,11 @@ class SSANOVAResults:
 
     @property
     def df_resid(self) -> float:
-        """The residual degrees of freedom: `nobs` less the trace of the hat matrix A."""
+        """The residual degrees of freedom: `nobs` less the trace of the hat matrix A.
+
+        With several predictors it is less the degrees of freedom of them all, whereas `df_model`
+        counts the first alone.
+        """
         return self._fitted.df_resid
 
     @property

@@ -66,6 +66,7 @@ def test_classes_are_those_of_statsmodels():
     assert_allclose(ours.predict_proba(), theirs.predict(), rtol=1e-5)
     assert (ours.predict() == ours.predict_proba().idxmax(axis=1)).all()
     assert set(ours.sample(seed=0).y) == set("abc")
+    assert ours.df_resid == pytest.approx(theirs.df_resid)
 
 
 def test_censored_ends_of_every_kind_maximise_their_likelihood():
