@@ -153,7 +153,7 @@ def _interacting_columns(design: Design, column: Any) -> list[str]:
     if column not in schema.columns():
         hint = suggestion(column, schema.columns())
         raise SSANOVAError(f"The formula has no column {column!r}. {hint}")
-    read = [schema.columns(design.keys({part.name})) for part in design.parts]
+    read = [design.columns_read({part.name}) for part in design.parts]
     found = [name for names in read if column in names for name in names if name != column]
     return list(dict.fromkeys(found))
 

@@ -161,6 +161,10 @@ class Design:
         used = [index for part in self.parts if part.name in selection for index, _ in part.pieces]
         return list(dict.fromkeys(key for index in used for key in self.marginals[index].keys))
 
+    def columns_read(self, selection: Collection[str]) -> list[str]:
+        """Return the data's columns that some parts read."""
+        return self.schema.columns(self.keys(selection))
+
     def _product(self, part: Part, columns: Columns) -> Array:
         marginals = [self.marginals[index] for index, _ in part.pieces]
         return reduce(row_products, [m.space.null(m.values(columns)).T for m in marginals])

@@ -114,14 +114,15 @@ def automatically_fitted(
     formulas, is_quadratic = [*written], settings.likelihood.is_quadratic and not distribution
     for done in range(_SEARCHES):
         fitted, before = fit(formulas, is_rough=True), [formula.terms for formula in formulas]
-        is_settled, by_pairs = is_quadratic, done == 1 and isinstance(distribution, Multinomial)
+        is_settled = is_quadratic
+        is_against_first = done == 1 and isinstance(distribution, Multinomial)
         for k, auto in wanted.items():
             if k and not done and not isinstance(distribution, Multinomial):
                 continue  # as a spread would take up the signal of the mean
             posterior = (fitted, *fitted.others)[k].estimate.posterior
             working = Working.of(
                 sets[k],
-                (_against_first if by_pairs else _working_rows)(fitted, k),
+                (_against_first if is_against_first else _working_rows)(fitted, k),
                 posterior,
                 float(fitted.scale_is_known) * fitted.estimate.scale,
             )
@@ -131,7 +132,7 @@ def automatically_fitted(
             formulas[k] = replace(written[k], terms=terms, automatic=auto)
             is_settled &= working.groups is None and not working.holds_terms
         is_same = before == [formula.terms for formula in formulas]
-        if is_settled or (done and is_same and not by_pairs):
+        if is_settled or (done and is_same and not is_against_first):
             break
     fitted = fit(formulas, is_rough=False)
     warnings = dict.fromkeys(text for each in inputs.values() for text in each.warnings)

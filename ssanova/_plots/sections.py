@@ -158,7 +158,7 @@ class Section:
     def held(self) -> list[str]:
         """Say where the other columns that matter are held."""
         design, row = self.fitted.design, self._frame([*self.inputs], 1, self.at)
-        used = design.schema.columns(design.keys(self.selection))
+        used = design.columns_read(self.selection)
         held = [name for name in used if name not in self._varied]
         return [f"{name} = {self.name(name, row[name].iloc[0])}" for name in held]
 

@@ -63,7 +63,7 @@ def _against_risk(fitted: FittedModel, counts: Rows) -> tuple[Array, str]:
     steady = frozenset(
         part.name
         for part in design.parts
-        if fitted.is_relative or time.isdisjoint(design.schema.columns(design.keys({part.name})))
+        if fitted.is_relative or time.isdisjoint(design.columns_read({part.name}))
     )
     eta = fitted.estimate.posterior.mean(counts.columns, steady)
     eta = eta + design.offset(counts.columns, steady)

@@ -32,7 +32,7 @@ def without_terms(design: Design, labels: Collection[str]) -> Design:
 def identified_terms(design: Design, given: Collection[str]) -> Design:
     """Return a density's design without its intercept, or any term of only ``given`` columns."""
     schema = design.schema
-    read = {term: schema.columns(design.keys(design.select([term]))) for term in design.terms}
+    read = {term: design.columns_read(design.select([term])) for term in design.terms}
     design = without_terms(design, [term for term in read if {*read[term]} <= {*given}])
     if not design.fixed and not design.subspaces:
         raise SSANOVAError(

@@ -20,7 +20,7 @@ def steady_terms(fitted: FittedModel) -> list[Term]:
     """Return the terms whose effects the model takes to be the same at all times."""
     design, time = fitted.design, {*follow_up_of(fitted, "check()").stop.columns}
     reads = {
-        term: {*design.schema.columns(design.keys(design.select([term.label])))}
+        term: {*design.columns_read(design.select([term.label]))}
         for term in population_terms(design)
     }
     changing = [] if fitted.is_relative else [read for read in reads.values() if read & time]

@@ -33,7 +33,7 @@ def _selections(design: Design, column: str) -> tuple[Selection, Selection]:
         if factor.kind == "re" and schema.columns(keys_of(factor)) != [column]
     }
     kept = frozenset(part.name for part in design.parts if part.term not in at_zero)
-    reading = frozenset(name for name in kept if column in schema.columns(design.keys({name})))
+    reading = frozenset(name for name in kept if column in design.columns_read({name}))
     return reading, kept - reading
 
 
@@ -67,7 +67,7 @@ class LevelMeans:
     ) -> "LevelMeans":
         design, schema = posterior.design, posterior.design.schema
         reading, rest = _selections(design, column)
-        if column not in schema.columns(design.keys(design.everything)):
+        if column not in design.columns_read(design.everything):
             raise SSANOVAError(f"{column!r} is only in the formula of another parameter.")
         if not reading:
             raise SSANOVAError(

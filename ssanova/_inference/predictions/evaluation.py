@@ -215,16 +215,14 @@ def _readable(design: Design, points: Points) -> Selection:
     """Return all the parts of a design, less any random effects whose groups the points lack."""
     header = set(points.frame.columns)
     random = (part for part in design.parts if part.term in random_terms(design))
-    lacking = {
-        part.name for part in random if {*design.schema.columns(design.keys({part.name}))} - header
-    }
+    lacking = {part.name for part in random if {*design.columns_read({part.name})} - header}
     return design.everything - lacking
 
 
 def _modelled_noise(variance: FittedModel, points: Points, weights: Any) -> Noise | None:
     """Return the noise of new observations, or None if the points lack an input of the variance."""
     design, selection = variance.design, _readable(variance.design, points)
-    if {*design.schema.columns(design.keys(selection))} - set(points.frame.columns):
+    if {*design.columns_read(selection)} - set(points.frame.columns):
         return None
     target = values(variance, points.frame, selection, "linear")
 

@@ -89,7 +89,7 @@ def _require_groups(design: Design, header: list[Any], keys: list[str]) -> None:
         needing = [
             part.term
             for part in design.parts
-            if set(absent) & set(schema.columns(design.keys({part.name})))
+            if set(absent) & set(design.columns_read({part.name}))
         ]
         raise SSANOVAError(
             f"The data have no column {absent[0]!r}. For the population, pass "
@@ -171,7 +171,7 @@ def slope_of(
     """Return the central difference quotient in a column whose range in the fit is ``span``."""
     design = estimate.posterior.design
     given = Points.of(design, data, selection).frame  # so that errors quote the caller's own values
-    inputs = design.schema.columns(design.keys(selection))
+    inputs = design.columns_read(selection)
     frame = select(given, list(dict.fromkeys([*inputs, wrt])))
     column = frame[wrt]
     kind = kind_of(column)

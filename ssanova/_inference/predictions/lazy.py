@@ -37,7 +37,7 @@ def predict_lazily(estimate: Estimate, frame: Any, selection: Selection, which: 
     predict = partial(_predict, estimate=estimate, selection=selection, which=which)
     predict(frame._meta)  # so that a missing column is reported now, not at compute()
     design = estimate.posterior.design
-    return _by_partition(frame[design.schema.columns(design.keys(selection))], predict)
+    return _by_partition(frame[design.columns_read(selection)], predict)
 
 
 def _measure(

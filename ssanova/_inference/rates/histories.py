@@ -67,7 +67,7 @@ def _of_hazard(
     """Yield each subject's cumulative hazard and its variance, by the delta method."""
     estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
     edges = survival.edges_until(family, max(stop.max() for _, _, stop in histories))
-    frame = select(points.frame, design.schema.columns(design.keys(selection)))
+    frame = select(points.frame, design.columns_read(selection))
     f = estimate.whole_posterior.sum_of(selection)
     for rows, start, stop in histories:
         advance("survival curves")

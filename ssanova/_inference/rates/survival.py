@@ -189,7 +189,7 @@ def _of_hazard(
     estimate, family, design = fitted.estimate, cast(Hazard, fitted.estimate.family), fitted.design
     edges = edges_until(family, times[-1])
     middles, spent = (edges[1:] + edges[:-1]) / 2, _time_at_risk(edges, 0 * times, times)
-    frame = select(points.frame, design.schema.columns(design.keys(selection)))
+    frame = select(points.frame, design.columns_read(selection))
     f = estimate.whole_posterior.sum_of(selection)
     first_row = np.zeros(len(middles), int)
     logs, variances = np.full((2, len(frame), len(times)), np.nan)
@@ -227,7 +227,7 @@ def read_inputs(
     """
     family, design = fitted.estimate.family, fitted.design
     time = family.time if isinstance(family, Hazard) else None
-    names = [name for name in design.schema.columns(design.keys(selection)) if name != time]
+    names = [name for name in design.columns_read(selection) if name != time]
     if time is None and fitted.observations:
         strata = cast(FollowUp, fitted.observations.outcome).strata
         names = list(dict.fromkeys([*names, *(strata.columns if strata else ())]))
