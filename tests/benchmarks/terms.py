@@ -1,18 +1,22 @@
 """Lags, signals, areas and processes: their errors and bands beside mgcv's, speed and memory."""
 
 import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from term_data import SURFACES, areas, daily_deaths, field, histories, spectra
 
 from ssanova import SSANOVA
 
 from isolation import in_new_process, peak_gib
 from peers import digits, in_r, in_seconds, time_cells, timed
 from sizes import sized
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from term_data import SURFACES, areas, daily_deaths, field, histories, spectra
 
 LIMIT = 300  # seconds, after which a peer is stopped
 LAGS = np.arange(22)
