@@ -153,7 +153,8 @@ def fit_with_variance(
         before, g = g, linear_predictor(variance.posterior, summary.sample)
         weighting = Weighting(variance.posterior, float(np.exp(_average(g, data))))
         mean = _estimator(weighted := data.map(weighting), settings, mean, turn).estimate()
-        move = data.n * _average((g - before) ** 2, data) / 2
+        # A row counts by its weight, or one that the mean is closing in on would never settle.
+        move = data.n * _average(squares.summary.sample.weights * (g - before) ** 2, data) / 2
         if is_settled := move < _SETTLED * max(variance.trace, 1):
             break
     assert variance is not None and weighting is not None

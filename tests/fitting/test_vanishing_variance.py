@@ -85,3 +85,18 @@ def test_a_far_row_that_the_curve_passes_through_keeps_a_variance_like_the_other
     result = SSANOVA("y ~ s(x)", data, variance="~ x").fit()
     assert result.converged
     assert_allclose(result.predict(which="scale"), 1, atol=0.4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_turns_settle_where_the_mean_closes_in_on_a_level_of_two_rows(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": [*rng.random(40), 0.1, 0.9], "g": [*"ab" * 20, "z", "z"]})
+    data["y"] = rng.normal(data.x)
+    line = np.polyval(np.polyfit(data.x[:40], data.y[:40], 1), data.x)
+    data.loc[40:, "y"] = line[40:] + 0.05
+    result = SSANOVA("y ~ x", data, variance="~ g").fit()
+    assert result.converged
+    assert_allclose(result.fittedvalues, line, atol=0.06)
+    assert_allclose(
+        result.predict(which="scale")[:2], (data.y - line).groupby(data.g).var()[:2], 0.1
+    )
