@@ -163,6 +163,15 @@ def test_correlated_slopes_of_counts_maximise_the_laplace_approximation():
     assert -2 * compare(result).loglik.iloc[0] == pytest.approx(best.fun, abs=2e-3)
 
 
+@pytest.mark.parametrize(("formula", "family"), [("k", "poisson"), ("I(1 * (y > 1))", "binomial")])
+def test_a_familys_correlation_is_found_again_at_its_fixed_variances(formula, family):
+    model = SSANOVA(f"{formula} ~ x + (x | g)", simulate(groups=40, seed=1), family=family)
+    free = model.fit()
+    held = model.fit(smoothing=free.smoothing)
+    assert held.score == pytest.approx(free.score, abs=1e-6)
+    assert_allclose(held.hyperparams.estimate[CORR], free.hyperparams.estimate[CORR], atol=2e-3)
+
+
 @pytest.mark.parametrize("engine", ["exact", "lowrank"])
 @pytest.mark.parametrize(
     "term",

@@ -120,7 +120,8 @@ class LaplaceObjective:
 
         It goes as tr A times the posterior variance of η, so among many rows it is negligible.
         """
-        if not (self.parameters.free_theta.any() or state.likelihood.parameters):
+        others = self.problem.parameters or state.likelihood.parameters
+        if not (self.parameters.free_theta.any() or others):  # so the mode cannot move
             return False
         is_slight = trace**2 < _SLIGHT_WEIGHTS * _information(state, scale)
         return _is_small(state.data) or not is_slight
