@@ -1,7 +1,7 @@
 """The design: S and the subspaces as tensor products of marginals, at any inputs."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import comb
 from typing import TypeAlias
@@ -145,6 +145,26 @@ class Design:
         """Return the parts of the terms that these spellings name."""
         labels = {find_term(self.schema.formula, spelling) for spelling in terms}
         return frozenset(part.name for part in self.parts if part.term in labels)
+
+    def without(self, labels: Collection[str]) -> "Design":
+        """Return the design less some terms. The rest keep the coding that they had beside them.
+
+        None of them may be `Correlated`.
+        """
+        fixed, subspaces = (
+            tuple(part for part in parts if part.term not in labels)
+            for parts in (self.fixed, self.subspaces)
+        )
+        terms = tuple(term for term in self.schema.formula.terms if term.label not in labels)
+        schema = replace(self.schema, formula=replace(self.schema.formula, terms=terms))
+        places = np.cumsum([part.term not in labels for part in self.subspaces]) - 1
+        correlated = tuple(
+            replace(each, subspaces=tuple(places[[*each.subspaces]].tolist()))
+            for each in self.correlated
+        )
+        kept = [term not in labels for term in self.column_terms]
+        centres = None if self.centres is None else self.centres[kept]
+        return Design(schema, self.marginals, fixed, subspaces, self.offsets, correlated, centres)
 
     def subspaces_named(self, name: str) -> list[int]:
         """Return the subspace of this name, or those of the term that it spells."""

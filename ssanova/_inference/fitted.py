@@ -82,6 +82,7 @@ class FittedModel:
     takes a pass over the rows is computed on first use and kept, so callers must not change it.
     ``variance`` is the fit of any model for the error variance, which is then in the rows' weights.
     With several predictors this is the fit of the first, and the ``others`` share its ``joint``.
+    Each of those has this fit as its ``first``.
     """
 
     estimate: Estimate
@@ -92,7 +93,11 @@ class FittedModel:
     variance: "FittedModel | None" = None
     joint: Joint | None = None
     others: tuple["FittedModel", ...] = ()
+    first: "FittedModel | None" = field(default=None, repr=False)
     _kept: _KeptMatrices = field(default_factory=_KeptMatrices, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "others", tuple(replace(fit, first=self) for fit in self.others))
 
     @property
     def further(self) -> tuple["FittedModel", ...]:
@@ -323,11 +328,17 @@ class FittedModel:
         with progress_bar():
             return explanation.importance(self.estimate.posterior, self.averages or (), data)
 
+    def retested(self, tests: dict[str, anova.Test]) -> dict[str, anova.Test]:
+        """Return some terms' tests, with another for each that is too steep for the `quadratic`."""
+        from ssanova._inference.comparison.steep_terms import retested  # which makes new fits
+
+        return retested(self, tests)
+
     @cached_property
     def penalised_tests(self) -> dict[str, anova.Test]:
         """The tests of the terms that have a penalised part. This needs the rows."""
         with progress_bar():
-            found = anova.penalised_tests(self)
+            found = self.retested(anova.penalised_tests(self))
         found = {k: (z, after_tuning(self.design, k, p)) for k, (z, p) in found.items()}
         if self.alone is self:
             return found

@@ -42,7 +42,7 @@ def advice(data: Dataset) -> str:
     return f"{_ADVICE} Or the cause may be far outliers in {far}, such as a code for 'missing'."
 
 
-def _can_separate(family: Family) -> bool:
+def can_separate(family: Family) -> bool:
     return family.reaches_range and not family.link.has_units
 
 
@@ -59,7 +59,7 @@ def _is_perfect(rows: Rows, family: Family) -> Array:
 def fits_all_perfectly(rows: Rows, family: Family) -> bool:
     """Whether a fit has all but reached every response, even some that no finite η can give."""
     return bool(
-        _can_separate(family) and _is_near(rows, family).all() and _is_perfect(rows, family).any()
+        can_separate(family) and _is_near(rows, family).all() and _is_perfect(rows, family).any()
     )
 
 

@@ -13,7 +13,7 @@ from ssanova._design.collinearity import null_triangle
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import INTERCEPT
 from ssanova._design.observed import Observed
-from ssanova._design.rates.identified import centred, without_terms
+from ssanova._design.rates.identified import centred
 from ssanova._design.rates.intervals import interval_rows
 from ssanova._design.rates.strata import constant_keys, with_margins
 from ssanova._messages import SSANOVAError
@@ -24,9 +24,9 @@ def cox_data(schema: Schema, rows: Rows) -> Dataset:
     schema, absorbed = with_margins(schema, constant_keys(schema, rows.columns))
     design = build_design(schema, summary := summary_of(rows), rows)
     # A term that is all penalised, such as s(g), does no harm: it is shrunk to zero.
-    design = without_terms(design, absorbed & {*design.column_terms})
+    design = design.without(absorbed & {*design.column_terms})
     data = Dataset(design, rows, summary, null_triangle(design, rows, summary))
-    return centred(data, without_terms(design, [INTERCEPT]))
+    return centred(data, design.without([INTERCEPT]))
 
 
 def observe_survival(

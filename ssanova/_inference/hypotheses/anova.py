@@ -77,6 +77,8 @@ class Tested(Protocol):
 
     def cheapest(self) -> WorkingModel: ...
 
+    def retested(self, tests: dict[str, Test]) -> dict[str, Test]: ...
+
     def estimates(self, sets: Sequence[Functionals]) -> list[Estimates]: ...
 
 
@@ -310,10 +312,11 @@ def _tests_beside(
         return tests, []
     found = fitted.estimates([*(_wald_functionals(fitted, data, term) for term in plain), *others])
     least = _rounding(fitted) / fitted.estimate.scale
-    for term, of_term in zip(plain, found, strict=False):
-        if len(of_term.values) and (test := of_term.f_test())[0] > least:
-            tests[term] = test
-    return tests, found[len(plain) :]
+    wald = {
+        term: each.f_test() for term, each in zip(plain, found, strict=False) if len(each.values)
+    }
+    wald = {term: test if test[0] > least else _NO_EFFECT for term, test in wald.items()}
+    return tests | fitted.retested(wald), found[len(plain) :]
 
 
 def by_term(fitted: Tested) -> defaultdict[str, Test]:

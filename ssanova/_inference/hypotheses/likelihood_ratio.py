@@ -42,7 +42,7 @@ _CONFOUNDED = 1e-11  # an eigenvalue of such a term that is only rounding error
 # limiting distribution is close to the exact one.
 _MANY_FEATURES = 600
 # The multiple of the p-value of a second test of a term, which adds under 1 point to a level of 5%.
-_SECOND_LOOK = 5
+SECOND_LOOK = 5
 
 
 class _Losses(NamedTuple):
@@ -230,7 +230,7 @@ class LikelihoodRatio:
         exceeds_rounding = statistic > 1e-12 * self.criterion.n
         shared = (statistic, lowest.law.tail(statistic)) if exceeds_rounding else (0.0, 1.0)
         statistic, pvalue = self._mixture_test(lowest.without, fitted)
-        return min(shared, (statistic, _SECOND_LOOK * pvalue), key=lambda test: test[1])
+        return min(shared, (statistic, SECOND_LOOK * pvalue), key=lambda test: test[1])
 
     def _large_term(self, nearest: "LikelihoodRatio") -> tuple[float, float]:
         """Use the limiting distribution, for a term whose eigenvalues would cost too much."""
