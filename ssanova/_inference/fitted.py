@@ -24,6 +24,7 @@ from ssanova._fitting import repose
 from ssanova._fitting.estimate import Estimate, Settings
 from ssanova._fitting.joint.fit import Joint
 from ssanova._fitting.joint.process import first_alone
+from ssanova._fitting.nested import NestedModels
 from ssanova._formula.terms import Automatic
 from ssanova._inference.digest import Digest
 from ssanova._inference.distribution.laws import JointLaw
@@ -38,8 +39,8 @@ from ssanova._inference.estimates.tuned import after_tuning, with_tuned
 from ssanova._inference.estimates.uncertainty import ParameterCovariance, Sensitivity
 from ssanova._inference.facts import PREFIXES, Facts
 from ssanova._inference.hypotheses import anova
-from ssanova._inference.hypotheses.anova import Conclusions
 from ssanova._inference.hypotheses.correlation import is_uncertain, with_uncertain_correlation
+from ssanova._inference.hypotheses.tested import Conclusions, Test
 from ssanova._inference.hypotheses.wald import Estimates, Functionals, estimates
 from ssanova._inference.predictions import explanation
 from ssanova._inference.residuals.deletions import Deletions
@@ -265,6 +266,16 @@ class FittedModel:
         return model
 
     @property
+    def nested(self) -> NestedModels | None:
+        """The models without some of its terms, unless a process lies beside several predictors."""
+        fits = (whole := self.first or self), *whole.others
+        if whole.joint and whole.process:
+            return None
+        sets = tuple(fit.observed("This result").data for fit in fits)
+        distribution = whole.joint.distribution if whole.joint else None
+        return NestedModels(sets, whole.settings, distribution, fits.index(self))
+
+    @property
     def working(self) -> Dataset:
         """The independent Gaussian rows whose sum of squares is the `quadratic`."""
         return self.quadratic.independent
@@ -328,17 +339,11 @@ class FittedModel:
         with progress_bar():
             return explanation.importance(self.estimate.posterior, self.averages or (), data)
 
-    def retested(self, tests: dict[str, anova.Test]) -> dict[str, anova.Test]:
-        """Return some terms' tests, with another for each that is too steep for the `quadratic`."""
-        from ssanova._inference.comparison.steep_terms import retested  # which makes new fits
-
-        return retested(self, tests)
-
     @cached_property
-    def penalised_tests(self) -> dict[str, anova.Test]:
+    def penalised_tests(self) -> dict[str, Test]:
         """The tests of the terms that have a penalised part. This needs the rows."""
         with progress_bar():
-            found = self.retested(anova.penalised_tests(self))
+            found = anova.penalised_tests(self)
         found = {k: (z, after_tuning(self.design, k, p)) for k, (z, p) in found.items()}
         if self.alone is self:
             return found

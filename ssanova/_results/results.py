@@ -771,7 +771,8 @@ class SSANOVAResults:
             distribution allows for the choice of the term's smoothing (Crainiceanu and Ruppert,
             2004; Greven et al., 2008). For any other term it is Wald's F, beside random effects
             with Satterthwaite's degrees of freedom. In a robust fit, a penalised term has a score
-            statistic over its mean.
+            statistic over its mean. A term that predicts some responses almost perfectly is
+            tested by fits with and without it, which can take a few times as long as the fit.
 
         Examples
         --------

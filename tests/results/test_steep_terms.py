@@ -90,6 +90,38 @@ def test_petals_tell_the_species_of_iris_in_a_saved_model_too(iris, rows, tmp_pa
         assert (each.anova().pvalue < 1e-20).all()
 
 
+def test_main_effects_are_found_beside_a_cell_in_which_all_survive():
+    cells = {
+        ("first", "adult"): (200, 120),
+        ("first", "child"): (6, 0),
+        ("third", "adult"): (150, 470),
+        ("third", "child"): (27, 52),
+    }
+    rows = [(*cell, y) for cell, counts in cells.items() for y in np.repeat([1, 0], counts)]
+    data = pd.DataFrame(rows, columns=["deck", "age", "y"])
+    small, large = (smf.logit(f"y ~ {f}", data).fit(disp=False) for f in ("age", "age + deck"))
+    tests = SSANOVA("y ~ deck * age", data, family="binomial").fit().anova()
+    assert tests.statistic["deck"] == pytest.approx(2 * (large.llf - small.llf), rel=1e-4)
+
+
+def test_a_factor_gets_no_credit_for_the_input_of_its_steep_curves():
+    rng = np.random.default_rng(3)
+    g = np.repeat([0, 1], 50)
+    x = rng.normal(1.5 * g - 0.75)
+    data = pd.DataFrame({"x": x, "g": g.astype(str), "y": rng.random(100) < expit(15 * x)})
+    result = SSANOVA("y ~ g + s(x, by=g)", data, family="binomial").fit()
+    assert smf.logit("y ~ g", data.astype({"y": int})).fit(disp=False).llr_pvalue < 1e-4
+    assert result.anova().pvalue["g"] > 0.01
+    assert result.anova().pvalue["s(x, by=g)"] < 1e-10
+
+
+def test_the_summary_of_several_predictors_tells_of_responses_fitted_with_certainty(iris):
+    blurred = iris.assign(petal=iris.petal + np.random.default_rng(0).normal(0, 2, len(iris)))
+    for data, is_told in (iris, True), (blurred, False):
+        summary = SSANOVA("species ~ petal", data, family="multinomial").fit().summary()
+        assert ("fitted with certainty" in " ".join(str(summary).split())) == is_told
+
+
 def test_an_idle_curve_beside_a_steep_one_is_seldom_found():
     fits = (SSANOVA("y ~ s(x) + s(z)", band(seed, 60), family="binomial") for seed in range(20))
     pvalues = pd.DataFrame([model.fit().anova().pvalue for model in fits])

@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 
 from ssanova._data.rows import Rows
-from ssanova._design.collinearity import whole_triangle
 from ssanova._engines.posterior import linear_predictor
+from ssanova._fitting.marginal_likelihood import maximum
 from ssanova._inference.distribution.mixture import Mixture, left_out
 from ssanova._inference.estimates.uncertainty import Sensitivity
 from ssanova._inference.fitted import FittedModel
@@ -16,9 +16,8 @@ from ssanova._inference.fitting import as_given, fitted_again
 from ssanova._likelihoods.families.family import Family
 from ssanova._likelihoods.families.gaussian import Gaussian
 from ssanova._likelihoods.families.quantile import Pinball
-from ssanova._likelihoods.partial import Partial
 from ssanova._likelihoods.standardised import SPREAD
-from ssanova._linalg import EPS, Array, log_determinant
+from ssanova._linalg import EPS, Array
 from ssanova._messages import warn
 
 # The most degrees of freedom by which the small-sample correction may pass that of GCV. This leaves
@@ -45,47 +44,14 @@ def fitted_by(fitted: FittedModel, method: str) -> FittedModel:
     return again
 
 
-def _omitted_constants(rows: Rows, family: Family, scale: float, has_normaliser: bool) -> float:
-    """Return the part of -2 log likelihood that is the same for every f, and that scores omit."""
-    total = -2 * family.saturated(rows.y, rows.weights, scale)
-    return float(np.sum(total - family.normaliser(rows.y, rows.weights, scale) * has_normaliser))
-
-
 def marginal_loglik(fitted: FittedModel) -> float:
-    """Return the log likelihood that a fit by REML or ML maximised, with all its constants.
-
-    As in lme4, REML integrates over unpenalised coefficients in the data's units. Constraints that
-    bind leave it undefined. With several predictors, only that of ML has all its constants.
-    """
-    estimate, data = fitted.estimate, fitted.observed("compare()").data
-    if estimate.active:
+    """Return the `maximum` of a fit, or NaN if constraints bind, which leave it undefined."""
+    if fitted.estimate.active:
         return np.nan
-    if fitted.joint:
-        return -data.n * fitted.score / 2
-    is_known, family = fitted.scale_is_known, estimate.family
-    M = data.n_fixed if fitted.settings.search.method == "reml" else 0
-    is_gaussian, scale = estimate.likelihood.is_quadratic, estimate.scale
-    has_normaliser = fitted.process is not None or not (is_known or is_gaussian)
-    constants = partial(
-        _omitted_constants, family=family, scale=scale, has_normaliser=has_normaliser
-    )
-    if is_gaussian and not is_known:  # the score is the misfit times a root of a determinant
-        n = data.n - M
-        total = n * (1 + np.log(data.n * fitted.score / (n * scale)))
-    else:
-        total = data.n * fitted.score
-    if isinstance(estimate.likelihood, Partial):
-        rest = estimate.likelihood.normaliser(fitted.with_eta.rows, scale)
-    else:
-        rest = data.sum(constants, "likelihood")
-    total += rest - M * np.log(2 * np.pi * scale) * (not has_normaliser)
-    if M:
-        total -= 2 * np.linalg.slogdet(data.design.units)[1]
-        if is_gaussian:
-            total += log_determinant(whole_triangle(data.design, data.source))
+    found = maximum(fitted.estimate, fitted.observed("compare()").data, fitted.settings.search)
     if variance := fitted.variance:  # whose integral adds its penalty and its determinant
-        total += 2 * (variance.goodness.llf - marginal_loglik(variance))
-    return float(-total / 2)
+        found += marginal_loglik(variance) - variance.goodness.llf
+    return found
 
 
 def maximised_loglik(fitted: FittedModel) -> float:

@@ -8,11 +8,13 @@ from ssanova._inference.checks.check import spread_rows
 from ssanova._inference.estimates import coefficients
 from ssanova._inference.estimates.hyperparameters import COLUMNS
 from ssanova._inference.fitted import FittedModel
-from ssanova._likelihoods.joint import JointLikelihood
+from ssanova._likelihoods.joint import JointLikelihood, own_weights
 
 _MOST_ROWS = 5_000  # that show whether a parameter is at its limit
 _NEARLY_ALL = 0.9  # of the rows, which must be at a limit for the summary to say so
 _PILED = 0.9  # the share of the rows on spikes, which a floor under part of the data does not reach
+_CERTAIN = 1 - 1e-4  # the chance of a response; a separated fit stops a little beyond it
+_THIN_TAIL = 0.01  # of the rows, which a sound curve in a skewed input may fit with certainty
 
 
 def is_constant(predictor: FittedModel) -> bool:
@@ -67,7 +69,7 @@ def degeneracies(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str,
 
 @np.errstate(all="ignore")
 def limits_reached(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[str, ...]:
-    """Say which parameters are at a limit on nearly all the rows, and if a spread is on any."""
+    """Tell of parameters at a limit on nearly all the rows, and of spreads or chances on some."""
     assert fitted.law is not None
     rows = fitted.law.with_eta(spread_rows(fitted.observed("summary()").data.summary, _MOST_ROWS))
     notes = []
@@ -79,5 +81,12 @@ def limits_reached(fitted: FittedModel, likelihood: JointLikelihood) -> tuple[st
         notes.append(
             f"The spread is at its lower limit for {np.ceil(100 * share):.0f}% of the rows, "
             "whose responses are tied or fitted exactly."
+        )
+    distribution = fitted.law.distribution
+    mass = distribution.mass(rows.y, [*rows.eta.T], own_weights(distribution, rows))
+    if np.mean(mass > _CERTAIN) > _THIN_TAIL:
+        notes.append(
+            "Some responses are fitted with certainty, as those of a level with no events are. A "
+            "coefficient that would be infinite has no meaning, nor have its error and its test."
         )
     return tuple(notes)

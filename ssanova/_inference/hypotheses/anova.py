@@ -1,27 +1,25 @@
 """A test that the effect of each term is zero, and the coefficients that go with those tests.
 
 A term with a penalised part gets a likelihood ratio test, or in a robust fit a score test. Any
-other term gets Wald's F test.
+other term gets Wald's F test. A steep term of either kind may get a second test.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
 from functools import cache, cached_property, partial
-from typing import NamedTuple, Protocol, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from ssanova._design.dataset import Dataset
 from ssanova._design.effects import INTERCEPT, Averages, Effect
-from ssanova._design.observed import Observed
 from ssanova._engines.lowrank.integrated import SharedInverse
 from ssanova._engines.lowrank.model import LowRankModel
 from ssanova._engines.lowrank.posterior import LowRankPosterior
 from ssanova._engines.posterior import linear_predictor
 from ssanova._engines.protocol import Posterior, Submodels, WorkingModel
 from ssanova._fitting import repose
-from ssanova._fitting.estimate import Estimate, Settings
+from ssanova._fitting.estimate import Estimate
 from ssanova._fitting.robust.meat import Meat
 from ssanova._fitting.robust.units import Units
 from ssanova._inference.estimates import parametric
@@ -30,71 +28,16 @@ from ssanova._inference.hypotheses.hypothesis import Hypothesis, by_level
 from ssanova._inference.hypotheses.likelihood_ratio import LikelihoodRatio
 from ssanova._inference.hypotheses.narrowing import IdleSplines, with_others_integrated
 from ssanova._inference.hypotheses.score import Directions, columns_without, score_tests
+from ssanova._inference.hypotheses.steep_terms import retested
+from ssanova._inference.hypotheses.tested import Conclusions, Test, Tested, borrowed
 from ssanova._inference.hypotheses.wald import Estimates, Functionals
 from ssanova._likelihoods.joint import Profile
 from ssanova._likelihoods.likelihood import Quadratic
 from ssanova._messages import advance
 from ssanova._optimize.problem import rounding_floor
 
-Test = tuple[float, float]  # a statistic and its p-value
 _NO_EFFECT = 0.0, 1.0
 _COLUMNS = ["edf", "statistic", "pvalue"]
-
-
-class Tested(Protocol):
-    """What the tests read of a `FittedModel`."""
-
-    @property
-    def estimate(self) -> Estimate: ...
-
-    @property
-    def settings(self) -> Settings: ...
-
-    @property
-    def effects(self) -> dict[str, Effect]: ...
-
-    @property
-    def averages(self) -> Averages | None: ...
-
-    @property
-    def edf(self) -> pd.Series: ...
-
-    @property
-    def penalised_tests(self) -> dict[str, Test]: ...
-
-    @property
-    def conclusions(self) -> "Conclusions": ...
-
-    @property
-    def scale_is_known(self) -> bool: ...
-
-    @property
-    def family_eta(self) -> Dataset | None: ...
-
-    def observed(self, asked: str) -> Observed: ...
-
-    def population(self, asked: str) -> Dataset: ...
-
-    def cheapest(self) -> WorkingModel: ...
-
-    def retested(self, tests: dict[str, Test]) -> dict[str, Test]: ...
-
-    def estimates(self, sets: Sequence[Functionals]) -> list[Estimates]: ...
-
-
-class Conclusions(NamedTuple):
-    """The ``edf``, ``statistic`` and ``pvalue`` by term, and the `parametric.coefficients`.
-
-    A model that was saved without its rows in version 1 lacks the latter.
-    """
-
-    tests: pd.DataFrame
-    coefficients: pd.DataFrame | None
-
-
-def _borrowed(fitted: Tested, term: str) -> Effect:
-    """Return the part of a term's effect that is the average of the terms that contain it."""
-    return fitted.effects.get(term, Effect(fitted.estimate.posterior.design, ())).borrowed(term)
 
 
 class _RatioTests:
@@ -102,7 +45,7 @@ class _RatioTests:
 
     def __init__(self, fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesis]) -> None:
         self.fitted, self.estimate, self.model = fitted, fitted.estimate, model
-        self.borrowed = {each.term: _borrowed(fitted, each.term) for each in hypotheses}
+        self.borrowed = {each.term: borrowed(fitted, each.term) for each in hypotheses}
         self.reweighted = model  # the latest at another ρ, whose sums may serve for every ρ
 
     @cached_property
@@ -195,7 +138,7 @@ def _score_tests(fitted: Tested, model: WorkingModel, hypotheses: list[Hypothesi
         meat, directions = Meat(independent, estimate.likelihood, estimate.posterior), {}
         for i, each in enumerate(hypotheses):
             if units.nested[each.subspaces].any() == is_nested:
-                effect = _borrowed(fitted, each.term)
+                effect = borrowed(fitted, each.term)
                 T = columns_without(model, effect, fitted.averages or () if effect.summands else ())
                 directions[i] = Directions.of(model, meat, scales, each, T)
         if directions:
@@ -220,7 +163,8 @@ def penalised_tests(fitted: Tested) -> dict[str, Test]:
     design = fitted.estimate.posterior.design
     found = {label: (t.gain, t.pvalue) for label, t in design.schema.formula.found.items()}
     terms = dict.fromkeys(part.term for part in design.subspaces if part.term not in found)
-    return found | _penalised_tests(fitted, {term: Hypothesis.of(design, term) for term in terms})
+    hypotheses = {term: Hypothesis.of(design, term) for term in terms}
+    return found | retested(fitted, _penalised_tests(fitted, hypotheses))
 
 
 def _edf(estimate: Estimate, hypothesis: Hypothesis) -> float:
@@ -255,7 +199,7 @@ def _wald_functionals(fitted: Tested, data: Dataset, term: str) -> Functionals:
     columns may then span a constant, which is not in its effect.
     """
     posterior, points = fitted.estimate.posterior, data.summary.points
-    if data.design.schema.formula.intercept and not _borrowed(fitted, term).summands:
+    if data.design.schema.formula.intercept and not borrowed(fitted, term).summands:
         return parametric.of_term(posterior, term, None, (), points)
     return parametric.of_term(posterior, term, fitted.effects[term], fitted.averages or (), points)
 
@@ -316,7 +260,7 @@ def _tests_beside(
         term: each.f_test() for term, each in zip(plain, found, strict=False) if len(each.values)
     }
     wald = {term: test if test[0] > least else _NO_EFFECT for term, test in wald.items()}
-    return tests | fitted.retested(wald), found[len(plain) :]
+    return tests | retested(fitted, wald), found[len(plain) :]
 
 
 def by_term(fitted: Tested) -> defaultdict[str, Test]:
