@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.metrics import log_loss, root_mean_squared_error
+from threadpoolctl import threadpool_limits
 from wide_tables import small_tables, wide_tables
 
 from ssanova import SSANOVA
@@ -32,9 +33,10 @@ CROSS_VALIDATED = """{{
 
 def loss_and_time(regressor, classifier, X, y):
     warnings.simplefilter("ignore")
-    is_held, start = np.arange(len(y)) % 3 == 0, time.process_time()
-    model = (classifier if y.nunique() == 2 else regressor).fit(X[~is_held], y[~is_held])
-    seconds = time.process_time() - start
+    with threadpool_limits(1):  # as a thread that only waits would count in the processor's time
+        is_held, start = np.arange(len(y)) % 3 == 0, time.process_time()
+        model = (classifier if y.nunique() == 2 else regressor).fit(X[~is_held], y[~is_held])
+        seconds = time.process_time() - start
     if model is regressor:
         return root_mean_squared_error(y[is_held], model.predict(X[is_held])), seconds
     return log_loss(y[is_held], model.predict_proba(X[is_held])[:, 1].clip(1e-6, 1 - 1e-6)), seconds

@@ -104,6 +104,11 @@ def test_tweedie_tails(power, scale):
     assert max(deviates) > 20
 
 
+def test_a_precise_tweedie_has_no_chance_far_below_its_mean():
+    assert at(Tweedie(LOG, 1.5, variation=1e-6).tails, 1e-60, 1, 1).tolist() == [0, 1]
+    assert at(Tweedie(LOG, 1.5, variation=1e-12).tails, 1e-60, 1, 1e6).tolist() == [0, 1]
+
+
 def test_a_tweedie_outlier_has_its_whole_residual():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.random(2_000), "y": rng.gamma(2 * rng.poisson(2, 2_000), 0.25)})

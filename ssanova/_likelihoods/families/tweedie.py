@@ -16,7 +16,7 @@ from ssanova._design.dataset import Dataset
 from ssanova._likelihoods.families.exponential import ExponentialFamily
 from ssanova._likelihoods.families.inversion import positive_quantile
 from ssanova._likelihoods.special import stirling_remainder
-from ssanova._linalg import Array
+from ssanova._linalg import EPS, Array
 from ssanova._optimize.parameters import Parameter
 
 POWER_LIMITS = (1.01, 1.99)  # nearer to one, the density is a spike at each multiple of the scale
@@ -30,7 +30,7 @@ _GRID_STEP = 0.02  # in log λ and over 1 + α, at which a cubic interpolates a 
 
 def _distance(j: Array, rate: Array) -> Array:
     """Return j log(j / λ) - j + λ, which is half the Poisson deviance."""
-    return j * np.log1p((j - rate) / rate) - (j - rate)
+    return j * np.log1p(np.maximum((j - rate) / rate, EPS - 1)) - (j - rate)
 
 
 def _counts(rate: Array, width: Array, finest: Array) -> Iterator[tuple[Array, Array]]:
