@@ -7,6 +7,7 @@ halves the speed of both, so every large product in the package goes through thi
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
@@ -155,6 +156,11 @@ def qr_triangle(A: Array) -> Array:
         return np.zeros((A.shape[1], A.shape[1]))
     size = min(A.shape)
     return np.triu(lapack.dgeqrt(min(size, 32), A)[0][:size])
+
+
+def eigh(A: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, from the least, and the eigenvectors, by the lower triangle of A."""
+    return scipy.linalg.eigh(A, check_finite=False, driver="evd")
 
 
 def square_root(A: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from ssanova._fitting.auto.inputs import Input
 from ssanova._fitting.auto.shapes import best_theta
 from ssanova._fitting.auto.working import Working
-from ssanova._linalg import Array, gram, matmul, slices
+from ssanova._linalg import Array, eigh, gram, matmul, slices
 
 # The features of a number alone, of a number in a pair, and of a factor.
 _COSINES, _COSINES_IN_PAIRS, _CONTRASTS = 16, 4, 24
@@ -42,7 +42,7 @@ class Sketch:
             k = np.arange(1, _COSINES + 1)[:, None]
             F = np.cos(np.pi * k * (np.cumsum(input.shares) - input.shares / 2)) / k
         F = F - (F @ weights / weights.sum())[:, None]
-        values, vectors = np.linalg.eigh(F * weights @ F.T)
+        values, vectors = eigh(F * weights @ F.T)
         return cls(input, codes, weights, vectors[:, values >= 1e-9 * values[-1]].T[::-1] @ F)
 
     @property

@@ -12,6 +12,7 @@ from ssanova._fitting.auto.working import Working
 from ssanova._linalg import (
     Array,
     cholesky,
+    eigh,
     gram,
     invert_cholesky,
     log_determinant,
@@ -163,7 +164,7 @@ class Selection:
 
     def _trial(self, Z: Array, G: Array) -> Trial:
         """Judge some features, given their information beside the fit."""
-        values, vectors = np.linalg.eigh(G)
+        values, vectors = eigh(G)
         values = np.maximum(values, 1e-10 * abs(values[-1]) + 1e-300)
         axes, squares = matmul(vectors.T, Z), self._residuals**2
         scores, axes = matmul(axes, self._residuals), np.square(axes, out=axes)

@@ -15,7 +15,7 @@ from ssanova._design.marginals import marginal_of
 from ssanova._engines.lowrank.products import marginal_features
 from ssanova._fitting.auto.inputs import Input
 from ssanova._formula.terms import PLAIN, ROUGH, STEP, WARPED, Factor, Term
-from ssanova._linalg import Array, gram, matmul
+from ssanova._linalg import Array, eigh, gram, matmul
 from ssanova._spaces.products import leading_products
 
 # The most features of a rough curve and of a pair, as multiples of the root of the rows and in all.
@@ -221,7 +221,7 @@ class Alone:
         line, rest = np.split(F, [int(margin.has_line)])
         size = matmul(line**2, weights)
         rest = rest - matmul(matmul(rest, (line * weights).T) / np.maximum(size, 1e-300), line)
-        values, vectors = np.linalg.eigh(gram((rest * np.sqrt(weights)).T))
+        values, vectors = eigh(gram((rest * np.sqrt(weights)).T))
         axes = np.vstack([line, matmul(vectors.T, rest)])
         return cls(shape, axes, np.append(size, np.maximum(values, 0)))
 
