@@ -163,6 +163,11 @@ def eigh(A: Array) -> tuple[Array, Array]:
     return scipy.linalg.eigh(A, check_finite=False, driver="evd")
 
 
+def least_squares(A: Array, b: Array) -> Array:
+    """Return the shortest x that brings A x nearest to b."""
+    return scipy.linalg.lstsq(A, b, cond=EPS * max(A.shape), check_finite=False)[0]
+
+
 def square_root(A: Array) -> Array:
     """Return R, with as few rows as the rank allows, such that R'R = A.
 

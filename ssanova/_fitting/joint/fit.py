@@ -34,7 +34,7 @@ from ssanova._likelihoods.independent import Independent
 from ssanova._likelihoods.joint import JointLikelihood, Predicted, Profile
 from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Likelihood
-from ssanova._linalg import Array, solve_lower
+from ssanova._linalg import Array, least_squares, solve_lower
 from ssanova._messages import SSANOVAError
 from ssanova._objectives.information import Information
 from ssanova._optimize.options import not_converged
@@ -81,7 +81,7 @@ def _level(data: Dataset, features: FeatureMap, level: float) -> Array:
     """Return the coefficients that bring a predictor nearest to a constant."""
     points, R = data.summary.points, features.null_triangle
     S = solve_lower(R.T, data.design.null(points).T).T
-    d = np.linalg.lstsq(S, level - data.design.offset(points))[0]
+    d = least_squares(S, level - data.design.offset(points))
     return np.pad(d, (0, features.width - len(d)))
 
 
