@@ -97,7 +97,7 @@ class Working:
         return np.sqrt(self.weights)
 
     def _within_groups(self, X: Array) -> Array:
-        return X if self.groups is None else X - matmul(matmul(X, self.groups.T), self.groups)
+        return X if self.groups is None else X - (X @ self.groups.T) @ self.groups
 
     def whitened(self, X: Array) -> Array:
         """Return some features (width, rows) as they are where the errors are independent."""
