@@ -65,6 +65,15 @@ class DataSummary:
     def is_whole(self) -> bool:
         return len(self.sample) == self.n
 
+    def at(self, places: Array) -> Array:
+        """Return the index in the sample of some places among its rows with their repeats."""
+        return np.searchsorted(np.cumsum(self.counts), places, side="right")
+
+    def spread(self, most: int) -> Array:
+        """Return up to ``most`` such places, from all over the sample."""
+        size = self.counts.sum()
+        return np.linspace(0, size - 1, int(min(size, most)))
+
 
 def _hashes(rows: Rows, extent: Extent, is_rounded: bool) -> Array:
     """Hash each row's values. Rounded within their ranges, they hash alike in any units."""

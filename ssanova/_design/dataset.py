@@ -46,9 +46,12 @@ class Dataset:
     def under(self, formula: Formula) -> "Dataset":
         """Return the same rows with the design of another formula in the same variables."""
         schema = replace(self.design.schema, formula=formula)
-        design = build_design(schema, self.summary, self.source)
-        triangle = null_triangle(design, self.source, self.summary)
-        return replace(self, design=design, null_triangle=triangle)
+        return self.with_design(build_design(schema, self.summary, self.source))
+
+    def with_design(self, design: Design) -> "Dataset":
+        """Return the same rows with another design, whose S must have full rank."""
+        R = null_triangle(design, self.source, self.summary) if design.fixed else np.empty((0, 0))
+        return replace(self, design=design, null_triangle=R)
 
     def map(self, change: Callable[[Rows], Rows]) -> "Dataset":
         """Change the response or the weights of every row, in the sample too."""

@@ -16,7 +16,7 @@ from ssanova._design.marginals import marginal_of
 from ssanova._formula.names import to_text
 from ssanova._formula.parser import options_left_to_products
 from ssanova._formula.terms import Factor, Term
-from ssanova._linalg import Array
+from ssanova._linalg import Array, least_squares
 from ssanova._messages import SSANOVAError, warn
 from ssanova._spaces.table import CURVE_CALLS
 
@@ -48,7 +48,7 @@ def _is_spanned(design: Design, summary: DataSummary, sources: Sequence[str]) ->
     if STRATUM in rows.columns:
         X = X - pd.DataFrame(X).groupby(rows.columns[STRATUM]).transform("mean").to_numpy()
     effects, S = np.hsplit(X, [len(sources)])
-    left = effects - S @ np.linalg.lstsq(S, effects, rcond=None)[0]
+    left = effects - S @ least_squares(S, effects)
     return bool(np.linalg.norm(left, axis=0).min() < _ROUNDING)
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssanova._design.collinearity import null_triangle
 from ssanova._design.dataset import Dataset
 from ssanova._fitting.estimate import Settings
 from ssanova._fitting.estimator import Estimator
@@ -14,12 +13,6 @@ from ssanova._fitting.marginal_likelihood import maximum
 from ssanova._likelihoods.distributions.distribution import Distribution
 from ssanova._likelihoods.joint import JointLikelihood
 from ssanova._messages import SSANOVAError
-
-
-def _without(data: Dataset, terms: Collection[str]) -> Dataset:
-    design = data.design.without(terms)
-    R = null_triangle(design, data.source, data.summary) if design.fixed else np.empty((0, 0))
-    return replace(data, design=design, null_triangle=R)
 
 
 @dataclass(frozen=True)
@@ -48,7 +41,7 @@ class NestedModels:
         The ``freed`` terms lose any θ that the caller gave. The result is NaN if there is no fit.
         """
         settings, sets = self._settings(dropped, freed), [*self.sets]
-        sets[self.k] = _without(sets[self.k], dropped)
+        sets[self.k] = sets[self.k].with_design(sets[self.k].design.without(dropped))
         try:
             with sets[0].for_many_passes() as data:
                 if self.distribution:

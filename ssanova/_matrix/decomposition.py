@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ssanova._linalg import EPS, Array, add_product, gram, matmul, squared_norm
+from ssanova._linalg import EPS, Array, add_product, eigh, gram, matmul, squared_norm
 from ssanova._matrix.forms import (
     Features,
     Kernels,
@@ -116,7 +116,7 @@ class Decomposition:
         """Take the eigenvectors of the features' Gram matrix."""
         G, C = features.reduced.G, features.reduced.C
         noise = 1e-12 * (G.diagonal().max() + squared_norm(C.ravel("K")))
-        values, V = scipy.linalg.eigh(G, check_finite=False, driver="evd")
+        values, V = eigh(G)
         values, V = values[values > noise], V[:, values > noise]
         whole = scipy.linalg.eigvalsh(G + gram(C)) if ml else values
         U = Orthonormal(features.X, features.off_fixed(V / np.sqrt(values)))

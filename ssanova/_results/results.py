@@ -772,7 +772,7 @@ class SSANOVAResults:
             2004; Greven et al., 2008). For any other term it is Wald's F, beside random effects
             with Satterthwaite's degrees of freedom. In a robust fit, a penalised term has a score
             statistic over its mean. A term that predicts some responses almost perfectly is
-            tested by fits with and without it, which can take a few times as long as the fit.
+            tested by fits with and without it, so each such term costs one or two more fits.
 
         Examples
         --------

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from ssanova._data.rows import Columns
-from ssanova._design.collinearity import null_triangle
 from ssanova._design.dataset import Dataset
 from ssanova._design.design import Design
 from ssanova._linalg import Array
@@ -35,6 +34,5 @@ def centred(data: Dataset, design: Design) -> Dataset:
 
     η is then a contrast with a typical row, wherever an input has its zero.
     """
-    design = replace(design, centres=data.average(partial(_totals, design=design), "means"))
-    R = null_triangle(design, data.source, data.summary) if design.fixed else np.empty((0, 0))
-    return replace(data, design=design, null_triangle=R)
+    centres = data.average(partial(_totals, design=design), "means")
+    return data.with_design(replace(design, centres=centres))

@@ -63,14 +63,13 @@ def with_fit(fitted: FittedModel, rows: Rows) -> Rows:
 
 def unmerged_rows(summary: DataSummary, places: Array) -> Rows:
     """Return the rows at some places in the sample, with its merged repeats written out."""
-    chosen = np.searchsorted(np.cumsum(summary.counts), places, side="right")
+    chosen = summary.at(places)
     return replace(summary.sample, weights=summary.sample.weights / summary.counts).take(chosen)
 
 
 def spread_rows(summary: DataSummary, most: int) -> Rows:
     """Return up to ``most`` rows from all over the sample, each with its own weight."""
-    size = summary.counts.sum()
-    return unmerged_rows(summary, np.linspace(0, size - 1, int(min(size, most))))
+    return unmerged_rows(summary, summary.spread(most))
 
 
 def sampled_rows(fitted: FittedModel) -> Rows:

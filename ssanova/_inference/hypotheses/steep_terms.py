@@ -8,8 +8,6 @@ Donner, 1977). The ratio of the likelihoods themselves has no such fault.
 from collections.abc import Iterator
 from functools import cache, partial
 
-import numpy as np
-
 from ssanova._data.rows import take
 from ssanova._engines.posterior import variance
 from ssanova._fitting.nested import NestedModels
@@ -58,8 +56,7 @@ def _is_steep(fitted: Tested, term: str) -> bool:
     One cell of an interaction without events leaves its main effects small, with vast errors.
     """
     posterior, summary = fitted.estimate.posterior, fitted.population("anova()").summary
-    totals = np.cumsum(summary.counts)
-    points = take(summary.points, np.searchsorted(totals, np.linspace(1, totals[-1], _POINTS)))
+    points = take(summary.points, summary.at(summary.spread(_POINTS)))
     if not _interactions(fitted, term):
         return bool(posterior.sum_of(posterior.design.select([term])).mean(points).std() > _STEEP)
     effect = posterior.effect(fitted.effects[term], fitted.averages or ())
@@ -90,6 +87,6 @@ def retested(fitted: Tested, tests: dict[str, Test]) -> dict[str, Test]:
     if fitted.estimate.sandwich or not ((models := fitted.nested) and _loses_weight(models)):
         return tests
     doubtful = (term for term, (_, pvalue) in tests.items() if pvalue > _BEYOND_DOUBT)
-    steep = [term for term in doubtful if _is_steep(fitted, term) and _can_be_dropped(fitted, term)]
+    steep = [term for term in doubtful if _can_be_dropped(fitted, term) and _is_steep(fitted, term)]
     again = _ratio_tests(fitted, models, steep)
     return tests | {term: test for term, test in again if test[1] < tests[term][1]}

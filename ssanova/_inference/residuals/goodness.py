@@ -22,7 +22,7 @@ from ssanova._likelihoods.latent.integral import Integral
 from ssanova._likelihoods.latent.likelihood import Latent
 from ssanova._likelihoods.likelihood import Likelihood
 from ssanova._likelihoods.partial import Partial
-from ssanova._linalg import Array
+from ssanova._linalg import Array, least_squares
 
 # The limits of Fisher scoring for the intercept of the null model.
 _NULL_STEPS = 100
@@ -139,7 +139,7 @@ def _has_constant(data: Dataset) -> bool:
         return data.design.schema.formula.intercept
     S = data.design.null(data.summary.points)
     S, ones = S / np.maximum(np.abs(S).max(axis=0), 1e-300), np.ones(len(S))
-    return bool(np.abs(S @ np.linalg.lstsq(S, ones)[0] - ones).max() < 1e-8)
+    return bool(np.abs(S @ least_squares(S, ones) - ones).max() < 1e-8)
 
 
 def _null_deviance(data: Dataset, family: Family) -> float:
